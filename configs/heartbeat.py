@@ -1,0 +1,14 @@
+"""Heartbeat: normal or abnormal heart sounds."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "classification"
+    config.data.name = "Heartbeat"
+    if recipe == "paper":
+        config.model.update(num_blocks=1, num_heads=8, d_model=64, d_ff=256)
+        config.pretrain.epochs = 700
+        config.train.epochs = 400
+    return config

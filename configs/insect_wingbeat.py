@@ -1,0 +1,13 @@
+"""InsectWingbeat: the kind of insect, from the sound of its wings."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "classification"
+    config.data.name = "InsectWingbeat"
+    if recipe == "paper":
+        config.pretrain.epochs = 700
+        config.train.epochs = 400
+    return config

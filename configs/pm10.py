@@ -1,0 +1,15 @@
+"""BeijingPM10Quality: the day's highest PM10 from nine other air and weather sensors."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "regression"
+    config.data.name = "BeijingPM10Quality"
+    config.validation.split = "time"  # twelve stations share each day, so a random split leaks
+    if recipe == "paper":
+        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
+        config.pretrain.epochs = 700
+        config.train.epochs = 200
+    return config

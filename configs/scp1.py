@@ -1,0 +1,14 @@
+"""SelfRegulationSCP1: the intended cursor movement, from EEG."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "classification"
+    config.data.name = "SelfRegulationSCP1"
+    if recipe == "paper":
+        config.model.update(num_blocks=3, num_heads=16, d_model=256, d_ff=512)
+        config.pretrain.epochs = 700
+        config.train.epochs = 400
+    return config

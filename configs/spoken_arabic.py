@@ -1,0 +1,14 @@
+"""SpokenArabicDigits: the digit spoken."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "classification"
+    config.data.name = "SpokenArabicDigits"
+    if recipe == "paper":
+        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
+        config.pretrain.epochs = 700
+        config.train.epochs = 400
+    return config

@@ -1,0 +1,14 @@
+"""UWaveGestureLibrary: which of eight gestures an accelerometer recorded."""
+
+import tst_jax
+
+
+def get_config(recipe="tuned"):
+    config = tst_jax.default_config(recipe)
+    config.task = "classification"
+    config.data.name = "UWaveGestureLibrary"
+    if recipe == "paper":
+        config.model.update(num_blocks=3, num_heads=16, d_model=256, d_ff=512)
+        config.pretrain.epochs = 700
+        config.train.epochs = 400
+    return config

@@ -1,0 +1,146 @@
+"""Orbax in and out. A saved model and a checkpoint are both a folder of arrays and one JSON file."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import orbax.checkpoint as ocp
+from etils import epath
+from flax import traverse_util
+
+from tst_jax import files
+from tst_jax.errors import InputError, TrainingStopped
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+KEPT_CHECKPOINTS = 3
+RECORD = "record/record.json"
+
+Arrays = dict[str, Any]  # nested, with NumPy leaves: independent of any device layout
+Record = dict[str, Any]
+
+
+class DamagedError(InputError):
+    pass
+
+
+def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
+    """Every host calls this. The folder appears whole or not at all."""
+    with ocp.Checkpointer(
+        ocp.CompositeCheckpointHandler(handler_registry=_handlers())
+    ) as checkpointer:
+        _explaining_failure(
+            folder, lambda: checkpointer.save(_absolute(folder), args=_items(arrays, record))
+        )
+
+
+def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
+    try:
+        record = json.loads((_absolute(folder) / RECORD).read_bytes())
+        version = record["format_version"]
+        if version <= FORMAT_VERSION:
+            flat = ocp.PyTreeCheckpointer().restore(_absolute(folder) / "arrays")
+            if record.pop("digest") != _digest(flat, record):
+                raise ValueError("its checksum does not match")
+    except Exception as error:  # Orbax and TensorStore raise many kinds
+        cause = (str(error).splitlines() or [type(error).__name__])[0][:100]
+        raise DamagedError(
+            f"{folder} is damaged ({cause}). Restore it from a copy, or train again."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
+        )
+    return traverse_util.unflatten_dict(flat, sep="."), record
+
+
+class Checkpoints:
+    """The latest few states of a run, written in the background."""
+
+    def __init__(self, folder: files.PathLike) -> None:
+        self._folder = _absolute(folder)
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=KEPT_CHECKPOINTS, cleanup_tmp_directories=True
+        )
+        self._manager = ocp.CheckpointManager(
+            self._folder, options=options, handler_registry=_handlers()
+        )
+
+    def save(self, arrays: Arrays, record: Record) -> None:
+        number = (self._manager.latest_step() or 0) + 1
+        _explaining_failure(
+            self._folder,
+            lambda: self._manager.save(number, args=_items(arrays, record), force=True),
+        )
+
+    def latest(self) -> tuple[Arrays, Record] | None:
+        """The newest whole checkpoint, if any was ever written."""
+        numbers = sorted(self._manager.all_steps(), reverse=True)
+        for number in numbers:
+            try:
+                return restore(self._folder / str(number))
+            except DamagedError:
+                log.warning(
+                    "Checkpoint %s is damaged, and is passed over.", self._folder / str(number)
+                )
+        if numbers:
+            raise InputError(
+                f"Every checkpoint in {self._folder} is damaged. Delete that folder to start the run again."
+            )
+        return None
+
+    def close(self) -> None:
+        """Waits for the last save."""
+        _explaining_failure(self._folder, self._manager.close)
+
+
+def _absolute(folder: files.PathLike) -> epath.Path:
+    return (
+        epath.Path(folder) if files.is_remote(folder) else epath.Path(folder).expanduser().resolve()
+    )
+
+
+def _handlers() -> Any:
+    registry = ocp.handlers.DefaultCheckpointHandlerRegistry()
+    registry.add("arrays", ocp.args.PyTreeSave, ocp.PyTreeCheckpointHandler())
+    registry.add("record", ocp.args.JsonSave, ocp.JsonCheckpointHandler("record.json"))
+    return registry
+
+
+def _items(arrays: Arrays, record: Record) -> Any:
+    flat = {
+        name: np.asarray(array)
+        for name, array in traverse_util.flatten_dict(arrays, sep=".").items()
+    }
+    record = json.loads(
+        json.dumps({**record, "format_version": FORMAT_VERSION})
+    )  # a copy, safe from the loop
+    record["digest"] = _digest(flat, record)
+    return ocp.args.Composite(arrays=ocp.args.PyTreeSave(flat), record=ocp.args.JsonSave(record))
+
+
+def _digest(flat: dict[str, np.ndarray], record: Record) -> str:
+    """Orbax does not notice every flipped bit, and a silently wrong weight is the worst outcome."""
+    digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
+    for name in sorted(flat):
+        digest.update(name.encode() + np.asarray(flat[name]).tobytes())
+    return digest.hexdigest()
+
+
+def _explaining_failure(folder: files.PathLike, action: Callable[[], object]) -> None:
+    try:
+        action()
+    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+        cause = (
+            "the disk is full"
+            if "No space left" in str(error)
+            else str(error).splitlines()[0][:200]
+        )
+        raise TrainingStopped(
+            f"Could not write to {folder}: {cause}. Earlier checkpoints are intact. "
+            "Make room, then run the same command again."
+        ) from error

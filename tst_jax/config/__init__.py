@@ -1,0 +1,6 @@
+"""Config keys, recipes and validation."""
+
+from tst_jax.config.loading import load_config
+from tst_jax.config.values import checked, default_config, flatten
+
+__all__ = ["checked", "default_config", "flatten", "load_config"]

@@ -1,0 +1,112 @@
+"""Every config key, with its type, its meaning and its value in each recipe.
+
+A value of None is left to sizing, or to the reader's detection.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+TASKS = ("classification", "regression", "imputation", "forecasting")
+RECIPES = ("tuned", "paper")
+_AS_TUNED: Any = object()
+
+
+@dataclass(frozen=True)
+class Key:
+    kind: type | tuple[str, ...] | list[type]  # a type, the allowed words, or [type] for a list
+    meaning: str
+    tuned: Any = None
+    paper: Any = _AS_TUNED
+    at_least: float | None = None
+    below: float | None = None
+
+    def default(self, recipe: str) -> Any:
+        return self.tuned if recipe == "tuned" or self.paper is _AS_TUNED else self.paper
+
+
+# fmt: off
+KEYS = {
+    "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
+    "seed": Key(int, "The only source of randomness.", 0, at_least=0),
+
+    "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),
+    "data.root": Key(str, "Where named data sets are looked up. Unset: `TST_DATA_DIR`, else the cache."),
+    "data.train": Key(str, "The training file or folder; the same as `--data`."),
+    "data.test": Key(str, "The test file or folder; the same as `--test`."),
+    "data.unlabelled": Key(str, "A further file, used for pre-training only."),
+    "data.layout": Key(("long", "rows"), "Whether a table's row is a time step (`long`) or a sample (`rows`)."),
+    "data.channels": Key([str], "The columns to use. Unset: every column of measurements."),
+    "data.id_column": Key(str, "The column that says which series a row belongs to. Empty: there is none."),
+    "data.time_column": Key([str], "The column, or columns, that hold the time. Empty: there is none."),
+    "data.target_column": Key([str], "The column of labels, or the columns of regression targets."),
+    "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-200`."),
+    "data.decimal": Key((".", ","), "The decimal mark, for files that leave it open, as `1,234` does."),
+    "data.day_first": Key(bool, "Whether `01/02/2024` is 1 February, for files that leave it open."),
+    "data.timezone": Key(str, "The zone of times without an offset, such as `Europe/Rome`."),
+    "data.duplicates": Key(("refuse", "keep", "mean"), "Rows with the same id and time: refused, kept as successive steps, or averaged.", "refuse"),
+    "data.encoding": Key(str, "The code page of text that is not Unicode, such as `cp1251`."),
+    "data.sheet": Key(str, "The sheet to read, in a workbook with several."),
+    "data.window": Key(int, "Steps of a long series that the model looks at.", at_least=1),
+    "data.horizon": Key(int, "Steps forecast after the window.", at_least=1),
+    "data.stride": Key(int, "An epoch, and validation, take one sliding window in this many.", at_least=1),
+    "data.max_steps": Key(int, "Train and test on the first this many steps of a long series only.", at_least=1),
+    "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, and no whole samples.", at_least=0, below=1),
+    "data.scaling": Key(("standard", "minmax", "none"), "How channels are scaled, from the training part's statistics.", "standard"),
+    "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
+
+    "validation.split": Key(("stratified", "random", "time"), "How whole samples are held out. Unset: stratified for classes, else by time where there are timestamps, else random. Long series are always split by time."),
+    "validation.fraction": Key(float, "Share of the training data that chooses the best epoch. 0 keeps the last epoch.", None, 0.2, at_least=0, below=1),
+
+    "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
+    "model.num_heads": Key(int, "Attention heads; must divide `d_model`.", None, 16, at_least=1),
+    "model.num_blocks": Key(int, "Encoder blocks.", None, 3, at_least=1),
+    "model.d_ff": Key(int, "Width of the feed-forward layers.", None, 256, at_least=1),
+    "model.dropout": Key(float, "Dropout rate.", None, 0.1, at_least=0, below=1),
+    "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
+    "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
+    "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
+    "model.input": Key(("linear", "conv", "conv_qk", "multiscale"), "How steps become tokens: a projection, a convolution, a convolution for queries and keys only, or pooled convolutions at four dilations.", None, "linear"),
+    "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
+    "model.stride": Key(int, "Steps per token, for `conv` and `multiscale`.", at_least=1),
+    "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale`.", at_least=1),
+    "model.head": Key(("flat", "pool"), "Whether a classifier or regressor reads all tokens side by side, or their mean.", None, "flat"),
+    "model.forecast_head": Key(("direct", "steps"), "Forecasts straight from the window, with a linear skip path, or by restoring the hidden horizon.", "direct", "steps"),
+    "model.fill": Key(("zeros", "interpolation"), "Hidden cells become 0, or are interpolated and flagged, with the model predicting a correction.", None, "zeros"),
+    "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
+    "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
+    "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
+    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files.", at_least=1),
+    "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
+    "model.remat": Key(bool, "Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
+
+    "mask.kind": Key(("geometric", "bernoulli", "mixed"), "Hides runs, single cells, or a per-sample mix of rates and gap lengths.", None, "geometric"),
+    "mask.rate": Key(float, "Share of cells hidden by `geometric` and `bernoulli`.", 0.15, at_least=0.001, below=1),
+    "mask.final_rate": Key(float, "Hardens the masks: their rate moves to this one over the stage.", at_least=0.001, below=1),
+    "mask.mean_length": Key(float, "Mean length of a `geometric` run.", 3.0, at_least=1),
+    "mask.shared": Key(bool, "Hides the same steps in all channels.", False),
+    "mask.hide_channels": Key([str], "Transduction: hides these channels whole, and nothing else. Names, or numbers from 0.", ()),
+    "mask.keep_channels": Key([str], "Channels that random masks never hide.", ()),
+
+    "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
+    "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
+
+    "pretrain.epochs": Key(int, "Epochs of masked pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
+    "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
+    "pretrain.init_from": Key(str, "A workdir or saved model whose encoder and scaling this run starts from."),
+
+    "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
+    "train.batch_size": Key(int, "The global batch, whatever the number of devices.", None, 128, at_least=1),
+    "train.optimizer": Key(("adamw", "radam"), "The optimizer.", "adamw", "radam"),
+    "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
+    "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
+    "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),
+    "train.weight_decay": Key(float, "Decoupled weight decay on the weight matrices.", 0.05, 0.0, at_least=0),
+    "train.clip_norm": Key(float, "Largest gradient norm; 0 turns clipping off.", 4.0, at_least=0),
+    "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
+    "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
+    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never.", 0, at_least=0),
+    "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs. Unset: yes, except for imputation."),
+
+    "checkpoint.every_seconds": Key(float, "Least time between checkpoints; 0 saves after every epoch.", 60.0, at_least=0),
+}
+# fmt: on

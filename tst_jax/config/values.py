@@ -1,0 +1,103 @@
+"""Making configs, and checking their values."""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from tst_jax.config.keys import KEYS, RECIPES, Key
+from tst_jax.errors import InputError, suggestion
+
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+
+
+def default_config(recipe: str = "tuned") -> ConfigDict:
+    """A config with every key at the value of the `tuned` or the `paper` recipe."""
+    if recipe not in RECIPES:
+        raise InputError(f"There is no recipe {recipe!r}. {suggestion(recipe, RECIPES)}")
+    return _nested({name: key.default(recipe) for name, key in KEYS.items()})
+
+
+def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in config.items():
+        if isinstance(value, ConfigDict | Mapping):
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def checked(
+    config: ConfigDict | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+) -> ConfigDict:
+    """A complete copy with `changes` made, and every value of its key's type and in its range."""
+    flat = flatten(default_config()) | flatten(config) | flatten(changes or {})
+    return _nested({name: convert(name, value) for name, value in flat.items()})
+
+
+def lookup(name: str) -> Key:
+    if name not in KEYS:
+        same_ending = [key for key in KEYS if key.split(".")[-1] == name.split(".")[-1]]
+        hint = f"Did you mean {same_ending[-1]!r}?" if same_ending else suggestion(name, KEYS)
+        raise InputError(
+            f"There is no config key {name!r}. {hint} `tst-jax configs --keys` lists them."
+        )
+    return KEYS[name]
+
+
+def convert(name: str, value: Any) -> Any:
+    """The value in its key's type. Text, as typed on a command line, is parsed."""
+    key = lookup(name)
+    if value is None or (value == "None" if isinstance(value, str) else False):
+        if key.tuned is not None:
+            raise InputError(f"{name} needs a value. Its default is {key.tuned!r}.")
+        return None
+    if not isinstance(key.kind, list):
+        return _scalar(name, key, key.kind, value)
+    if isinstance(value, str):
+        value = [
+            item.strip().strip("'\"") for item in _unbracketed(value).split(",") if item.strip()
+        ]
+    items = [value] if isinstance(value, numbers.Number) else value
+    return tuple(_scalar(name, key, key.kind[0], item) for item in items)
+
+
+def _unbracketed(text: str) -> str:
+    return text[1:-1] if text[:1] + text[-1:] in ("()", "[]") else text
+
+
+def _scalar(name: str, key: Key, kind: type | tuple[str, ...], value: Any) -> Any:
+    if isinstance(kind, tuple):
+        if value not in kind:
+            raise InputError(f"{name} cannot be {value!r}. {suggestion(str(value), kind)}")
+        return value
+    try:
+        if kind is str:
+            return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+        if kind is bool:
+            return _BOOLEANS[str(value).lower()]
+        number = float(value)
+        if isinstance(value, bool) or not math.isfinite(number) or (kind is int and number % 1):
+            raise ValueError
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name} must be {_NOUNS[kind]}, not {value!r}.") from None
+    if key.at_least is not None and number < key.at_least:
+        raise InputError(f"{name} must be at least {key.at_least}, not {value}.")
+    if key.below is not None and number >= key.below:
+        raise InputError(f"{name} must be below {key.below}, not {value}.")
+    return kind(number)
+
+
+def _nested(flat: Mapping[str, Any]) -> ConfigDict:
+    config = ConfigDict(type_safe=False)
+    for name, value in flat.items():
+        section, _, leaf = name.rpartition(".")
+        if section and section not in config:
+            config[section] = ConfigDict(type_safe=False)
+        (config[section] if section else config)[leaf] = value
+    return config.lock()

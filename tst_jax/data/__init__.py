@@ -1,0 +1,1 @@
+"""Reading, windowing, scaling and splitting series. No JAX here."""

@@ -1,0 +1,77 @@
+"""Targets as the tasks need them: class numbers, or a matrix of real numbers."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tst_jax.errors import InputError
+
+
+def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
+    absent = (
+        (targets != targets) | np.equal(targets, None)
+        if targets.dtype.kind in "fO"
+        else np.zeros(targets.shape, bool)
+    )  # type: ignore[call-overload]
+    return ~absent.reshape(len(targets), -1).any(axis=1) if len(targets) else np.zeros(0, bool)
+
+
+def find_classes(targets: np.ndarray, name: str) -> list[Any]:
+    """The distinct labels, in their own type and spelling; numbers in numeric order."""
+    classes = list(set(_one_column(targets, name).tolist()))
+    if len(classes) < 2:
+        raise InputError(
+            f"{name} has a single class, {classes[0]!r}, so there is nothing to tell apart. "
+            "Add samples of another class, or check data.target_column."
+        )
+    if len(classes) > max(20, len(targets) / 2) and any(
+        (_number(label) or 0) % 1 for label in classes
+    ):
+        raise InputError(
+            f"{name} has {len(classes):,} different labels, with fractions. Did you mean --task=regression?"
+        )
+    numeric = all(_number(label) is not None for label in classes)
+    return sorted(classes, key=lambda label: (_number(label) if numeric else 0, str(label)))
+
+
+def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int[np.ndarray, " n"]:
+    """Each label's place among `classes`, or -1. Formats differ on 1, 1.0 and "1", so those match."""
+    places = {_spelling(label): i for i, label in enumerate(classes)}
+    places |= {str(label): i for i, label in enumerate(classes)}
+    labels = _one_column(targets, name).tolist()
+    return np.array([places.get(str(x), places.get(_spelling(x), -1)) for x in labels], np.int32)
+
+
+def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets"]:
+    try:
+        numbers = targets.astype(float).reshape(len(targets), -1)
+    except (TypeError, ValueError):
+        word = next(label for label in targets.ravel().tolist() if _number(label) is None)
+        raise InputError(
+            f"{name} has the label {word!r}, but regression needs numbers. Use --task=classification, or correct the labels."
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} has an infinite target. Correct it, or leave it empty.")
+    return numbers
+
+
+def _one_column(targets: np.ndarray, name: str) -> np.ndarray:
+    if targets.size != len(targets):
+        raise InputError(
+            f"{name} has {targets.shape[1]} labels per sample. Classification takes one; undo any one-hot coding."
+        )
+    return targets.ravel()
+
+
+def _number(label: Any) -> float | None:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(label)
+    return None
+
+
+def _spelling(label: Any) -> str:
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(label))

@@ -1,0 +1,148 @@
+"""The one entry point for data: any supported file or object in, a `Series` out."""
+
+import dataclasses
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tst_jax.data import arrays
+from tst_jax.data.series import Reading, Series, chunks
+from tst_jax.data.text import inner_suffix
+from tst_jax.errors import InputError, listing, suggestion
+
+log = logging.getLogger(__name__)
+
+LARGEST_VALUE = 1e30  # its square must stay finite
+SENTINELS = (-99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 999.9, 9999, 99999)
+
+
+def read(source: Any, reading: Reading = Reading(), targets: Any = None) -> Series:
+    """Reads and checks a path, an array, a list of samples or a DataFrame."""
+    series = _read(source, reading)
+    if targets is not None:
+        series = arrays.with_targets(series, targets)
+    series = _chosen_channels(series, reading)
+    _check_values(series)
+    return series
+
+
+def reading_like(series: Series) -> Reading:
+    """How to read further data for a model trained on `series`."""
+    shape = (int(series.lengths.max()), series.num_channels)
+    return dataclasses.replace(
+        series.reading, channels=series.channels or series.reading.channels, expected=shape
+    )
+
+
+def _read(source: Any, reading: Reading) -> Series:
+    # The table readers are imported late because pandas is slow to load.
+    if isinstance(source, Series):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return _read_path(Path(source).expanduser(), reading)
+    is_list = isinstance(source, list | tuple) and len(source) > 0
+    if hasattr(source, "iloc") or (is_list and hasattr(source[0], "iloc")):
+        from tst_jax.data.tables import read_frame
+
+        return read_frame(source, reading)
+    if is_list and np.ndim(source[0]) > 0:
+        return arrays.from_list(source, reading)
+    return arrays.from_array(source, reading)
+
+
+def _read_path(path: Path, reading: Reading) -> Series:
+    if not path.exists():
+        near = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
+        hint = suggestion(path.name, near) if near else ""
+        raise InputError(
+            f"{path} does not exist. {hint if hint.startswith('Did') else 'Check the path.'}"
+        )
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path} is empty. Check that it was saved or copied completely.")
+    suffix = "" if path.is_dir() else inner_suffix(path)
+    if suffix in (".npy", ".npz"):
+        return arrays.read_numpy(path, reading)
+    if suffix in (".ts", ".arff"):
+        from tst_jax.data.panels import read_panel
+
+        return read_panel(path, suffix, reading)
+    if suffix in (".pkl", ".pickle", ".pt", ".pth"):
+        raise InputError(
+            f"{path} is a pickle, which could run code and is never loaded. Save it as .npz, Parquet or CSV."
+        )
+    from tst_jax.data.tables import read_folder, read_table
+
+    return read_folder(path, reading) if path.is_dir() else read_table(path, suffix, reading)
+
+
+def _chosen_channels(series: Series, reading: Reading) -> Series:
+    """Applies `data.channels` to sources without names, by number, and checks the count."""
+    wanted = reading.channels or ()
+    by_number = series.channels is None and wanted and all(name.isdecimal() for name in wanted)
+    if by_number and not (reading.expected and series.num_channels == len(wanted)):
+        numbers = [int(name) for name in wanted]
+        if max(numbers) >= series.num_channels:
+            raise InputError(
+                f"{series.name} has channels 0 to {series.num_channels - 1}, and no {max(numbers)}. Correct data.channels."
+            )
+        series = series.replace(values=series.values[:, :, numbers], origin=None)
+    elif series.channels is None and wanted and not by_number and not reading.expected:
+        raise InputError(
+            f"{series.name} has no channel names. Give data.channels as numbers from 0."
+        )
+    if reading.expected and series.num_channels != reading.expected[1]:
+        expected = reading.expected[1]
+        remedy = f"Give it the model's channels{': ' + listing(wanted) if wanted else ''}."
+        if series.values.shape[1] == expected:
+            remedy = "The axes look swapped: they should be (samples, time, channels). Use x.swapaxes(-1, -2)."
+        raise InputError(
+            f"{series.name} has {series.num_channels} channels, but the model takes {expected}. {remedy}"
+        )
+    return series
+
+
+def _check_values(series: Series) -> None:
+    any_value = False
+    for samples, steps in chunks(series.values):
+        cells = series.values[samples, steps]
+        if cells.dtype.kind != "f":
+            return _warn_of_sentinels(series)
+        any_value = any_value or not np.isnan(cells).all()
+        too_large = np.abs(cells) > min(LARGEST_VALUE, float(np.finfo(cells.dtype).max))
+        if too_large.any():
+            sample, step, channel = np.argwhere(too_large)[0]
+            raise InputError(
+                f"{series.name} has an infinite or enormous value ({cells[sample, step, channel]}) in sample "
+                f"{samples.start + sample}, step {steps.start + step}, channel {series.channel_names[channel]}. "
+                "Replace it with NaN if it is missing."
+            )
+    if not any_value and not series.reading.expected:
+        raise InputError(
+            f"{series.name} has only missing values. Check the file, and data.missing_value."
+        )
+    return _warn_of_sentinels(series)
+
+
+def _warn_of_sentinels(series: Series) -> None:
+    """A usual code for missing is suspect where it recurs, far outside its channel's other values."""
+    cells = series.values[next(chunks(series.values))].reshape(-1, series.num_channels)
+    ends = np.stack([np.fmin.reduce(cells), np.fmax.reduce(cells)])
+    for code in SENTINELS:
+        suspects = []
+        for channel in np.flatnonzero((ends == code).any(axis=0)):
+            column = cells[:, channel].astype(float)
+            others = column[(column != code) & ~np.isnan(column)]
+            if (
+                (column == code).sum() > 1
+                and len(others)
+                and abs(others - code).min() > others.std()
+            ):
+                suspects.append(series.channel_names[channel])
+        if suspects:
+            log.warning(
+                "%s: %s looks like a code for missing in %s. If it is, pass --config.data.missing_value=%s.",
+                series.name, code, listing(suspects, 5), code,
+            )  # fmt: skip

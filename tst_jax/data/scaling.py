@@ -1,0 +1,81 @@
+"""Per-channel statistics, and the scaling that follows from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tst_jax.data.series import Series, chunks
+from tst_jax.data.windows import Spans
+
+PerChannel = Float[np.ndarray, " channels"]
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Works on NumPy and JAX arrays alike, along their last axis."""
+
+    offset: PerChannel
+    scale: PerChannel
+
+    def apply(self, values: Any) -> Any:
+        return (values - self.offset) / self.scale
+
+    def undo(self, values: Any) -> Any:
+        return values * self.scale + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Of observed cells. A channel without any has zeros throughout."""
+
+    mean: PerChannel
+    std: PerChannel
+    minimum: PerChannel
+    maximum: PerChannel
+    binary: Bool[np.ndarray, " channels"]  # only ever 0 and 1
+
+    @classmethod
+    def of(cls, series: Series, spans: Spans) -> "Statistics":
+        """One pass in bounded memory, merging the chunks' moments so that large offsets cost no precision."""
+        start, stop = np.zeros((2, len(series), 1), int)
+        start[spans.sample, 0], stop[spans.sample, 0] = spans.start, spans.stop
+        count, mean, squares = np.zeros((3, series.num_channels))
+        low, high = np.full((2, series.num_channels), np.nan)
+        binary = np.ones(series.num_channels, bool)
+        for samples, steps in chunks(series.values):
+            at = np.arange(*steps.indices(series.values.shape[1]))
+            cells = series.values[samples, steps][
+                (at >= start[samples]) & (at < stop[samples])
+            ].astype(float)
+            if not len(cells):
+                continue
+            absent = np.isnan(cells)
+            n = len(cells) - absent.sum(axis=0)
+            centre = np.nansum(cells, axis=0) / np.maximum(n, 1)
+            shift, share = centre - mean, n / np.maximum(count + n, 1)
+            squares += np.nansum((cells - centre) ** 2, axis=0) + shift**2 * count * share
+            mean += shift * share
+            count += n
+            low, high = np.fmin(low, np.fmin.reduce(cells)), np.fmax(high, np.fmax.reduce(cells))
+            if binary.any():
+                binary &= (absent | (cells == 0) | (cells == 1)).all(axis=0)
+        low, high = np.nan_to_num(low), np.nan_to_num(high)
+        std = np.where(low < high, np.sqrt(squares / np.maximum(count, 1)), 0)
+        return cls(mean, std, low, high, binary & (low < high))
+
+    def scaler(self, kind: str = "standard") -> Scaler:
+        offset, scale = {
+            "standard": (self.mean, self.std),
+            "minmax": (self.minimum, self.maximum - self.minimum),
+            "none": (0 * self.mean, 0 * self.std),
+        }[kind]
+        return Scaler(offset, np.where(scale > 0, scale, 1.0))
+
+    def plausible(self, values: Any) -> Any:
+        """Keeps estimates non-negative, 0/1 or constant in channels that always were."""
+        xp = values.__array_namespace__()
+        values = xp.where(self.minimum >= 0, xp.maximum(values, 0), values)
+        values = xp.where(self.binary, xp.round(xp.minimum(values, 1)), values)
+        return xp.where(self.minimum == self.maximum, self.minimum, values)

@@ -1,0 +1,120 @@
+"""Stretches of series, held as positions so that nothing is copied until a batch needs it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from tst_jax.data.series import Series
+
+Positions = Int[np.ndarray, " n"]
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """Steps `start` to `stop` of some samples: a split of the data."""
+
+    sample: Positions
+    start: Positions
+    stop: Positions
+
+    @classmethod
+    def whole(cls, series: Series) -> "Spans":
+        return cls(np.arange(len(series)), np.zeros(len(series), int), series.lengths)
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Spans":
+        return Spans(self.sample[which], self.start[which], self.stop[which])
+
+    @property
+    def steps(self) -> tuple[Positions, Positions]:
+        """The (sample, step) of every step covered."""
+        span, offset = _enumerate(self.stop - self.start)
+        return self.sample[span], self.start[span] + offset
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Model inputs of one `length`. Steps from `stop` on are padding.
+
+    Steps before a series begins, or after it ends, are missing values.
+    """
+
+    series: Series
+    spans: Spans
+    length: int
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Windows":
+        return Windows(self.series, self.spans[which], self.length)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.length, self.series.num_channels
+
+    @property
+    def targets(self) -> Shaped[np.ndarray, "n ..."] | None:
+        """Each window's label: its sample's, or that of its last step."""
+        targets, spans = self.series.targets, self.spans
+        if targets is None:
+            return None
+        return (
+            targets[spans.sample, spans.stop - 1]
+            if self.series.labels_steps
+            else targets[spans.sample]
+        )
+
+    def take(
+        self, which: np.ndarray | slice = slice(None)
+    ) -> tuple[Float[np.ndarray, "n length channels"], Bool[np.ndarray, "n length"]]:
+        """The values of some windows, and which of their steps are not padding."""
+        spans, stored = self.spans[which], self.series.values
+        steps = spans.start[:, None] + np.arange(self.length)
+        valid = steps < spans.stop[:, None]
+        values = np.asarray(
+            stored[spans.sample[:, None], steps.clip(0, stored.shape[1] - 1)], float
+        )
+        values[~valid | (steps < 0) | (steps >= stored.shape[1])] = np.nan
+        return values, valid
+
+    def count(self, flags: Bool[np.ndarray, "samples time"], last: int | None = None) -> Positions:
+        """How many flagged steps each window has, or has among its `last` steps."""
+        totals = np.pad(np.cumsum(flags, axis=1, dtype=np.int32), ((0, 0), (1, 0)))
+        sample, stop = self.spans.sample, self.spans.stop
+        start = self.spans.start if last is None else stop - last
+        return (
+            totals[sample, stop.clip(0, flags.shape[1])]
+            - totals[sample, start.clip(0, flags.shape[1])]
+        )
+
+
+def samples(series: Series, spans: Spans, length: int) -> Windows:
+    """A window per sample. Trailing steps without any value are padding, whatever the format."""
+    stop = np.minimum(spans.stop, series.observed_lengths[spans.sample])
+    return Windows(series, Spans(spans.sample, spans.start, stop), length)
+
+
+def sliding(series: Series, spans: Spans, length: int, hop: int = 1) -> Windows:
+    """Windows that cover each span and stay inside it. A shorter span gives one, padded."""
+    slack = np.maximum(spans.stop - spans.start - length, 0)
+    span, number = _enumerate(-(-slack // hop) + 1)
+    start = spans.start[span] + np.minimum(number * hop, slack[span])
+    return Windows(
+        series,
+        Spans(spans.sample[span], start, np.minimum(start + length, spans.stop[span])),
+        length,
+    )
+
+
+def ending_at(series: Series, sample: Positions, stop: Positions, length: int) -> Windows:
+    return Windows(series, Spans(sample, stop - length, stop), length)
+
+
+def _enumerate(counts: Positions) -> tuple[Positions, Positions]:
+    """For counts [2, 3]: owners [0, 0, 1, 1, 1] and numbers [0, 1, 0, 1, 2]."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -1,0 +1,30 @@
+"""The errors that are explained to users instead of shown as a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in the data, the config or the arguments. The message names cause and remedy."""
+
+
+class TrainingStopped(RuntimeError):
+    """A run could not go on. Its last checkpoint is intact."""
+
+
+class Interrupted(TrainingStopped):
+    """A signal ended the run, after it had saved its state."""
+
+
+def suggestion(word: str, options: Iterable[str]) -> str:
+    """A sentence that offers the nearest option, or lists them when none is near."""
+    options = list(options)
+    nearest = difflib.get_close_matches(word, options, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {listing(options)}."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Items joined by commas, cut short so that 963 channels do not fill the screen."""
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

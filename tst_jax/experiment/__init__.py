@@ -1,0 +1,1 @@
+"""One run: load, pre-train, fine-tune, test, and write the results."""

@@ -1,0 +1,328 @@
+"""From a config and data to the stages of a run. Every mistake is caught here, before compiling."""
+
+import dataclasses
+import logging
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import PyTree
+from ml_collections import ConfigDict
+
+from tst_jax.config import flatten
+from tst_jax.data import labels, limits, windows
+from tst_jax.data.read import reading_like
+from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.data.series import Series
+from tst_jax.data.windows import Spans, Windows
+from tst_jax.errors import InputError, listing, suggestion
+from tst_jax.experiment import memory, sizing
+from tst_jax.experiment.sources import Parts, Sources, divide
+from tst_jax.model import baselines
+from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
+from tst_jax.nn import Architecture
+from tst_jax.objectives import (
+    Augmentation,
+    Classification,
+    Masking,
+    Objective,
+    Reconstruction,
+    Regression,
+)
+from tst_jax.training.feed import Examples
+from tst_jax.training.loop import Stage
+from tst_jax.training.optimizer import Optimizer
+
+log = logging.getLogger(__name__)
+Settings = TypeVar("Settings")
+
+# The `model.*` keys that an encoder's weights are tied to.
+ENCODER_KEYS = (
+    "d_model", "num_heads", "num_blocks", "d_ff", "activation", "norm", "positions",
+    "input", "kernel", "stride", "dilation", "fill", "instance_norm", "shared_channels",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: ConfigDict
+    sources: Sources
+    model: Trained  # everything but the weights
+    stages: dict[str, Stage]
+    initial: PyTree | None  # another run's weights to start from
+    validation: Windows | None
+    test: Windows | None
+
+
+def make_plan(config: ConfigDict, sources: Sources) -> Plan:
+    """Fills in `config`'s unset keys on the way."""
+    series = sources.train
+    parent = Trained.load(config.pretrain.init_from) if config.pretrain.init_from else None
+    if parent:
+        _inherit(config, parent, series)
+    sizing.size_windows(config, series)
+    parts = divide(config, sources)
+    model = _describe(config, sources, parts, parent)
+
+    fit = model.examples(series, parts.fit)
+    if not len(fit):
+        raise InputError(
+            f"{series.name} has nothing to train on: no {fit.length} steps in a row with a known answer, once "
+            "validation and test data are set aside. Lower data.window or data.horizon, or give more data."
+        )
+    validation = (
+        _held_out(model, series, parts.validation, "validation")
+        if config.validation.fraction
+        else None
+    )
+    test = _held_out(model, series, parts.test, "test") if config.data.test_fraction else None
+    if sources.test is not None:
+        test = _held_out(model, sources.test, Spans.whole(sources.test), "test")
+    everything = model.examples(series, parts.refit)
+    model = _learn_targets(config, model, fit, everything)
+    if test:
+        model.encode_targets(test)  # refuses bad test labels now, and not after training
+
+    spare = [_unlabelled_windows(model, series, parts.fit)]
+    if sources.unlabelled is not None:
+        spare.append(
+            _unlabelled_windows(model, sources.unlabelled, Spans.whole(sources.unlabelled))
+        )
+    sizing.size_training(config, model.arch, len(fit), sum(map(len, spare[1:])))
+    memory.fit_in_memory(config, model.arch)
+    if config.train.freeze_encoder and not (parent or config.pretrain.epochs):
+        raise InputError(
+            "train.freeze_encoder would keep a random encoder. Set pretrain.epochs or pretrain.init_from."
+        )
+
+    if validation:
+        validation = validation[:: config.data.stride]
+    stages = _stages(config, model, fit, validation, everything, spare)
+    architectures = {TASK: model.arch}
+    if "pretrain" in stages and config.task != "imputation":
+        architectures[RECONSTRUCTION] = _reconstructing(model.arch)
+    model = model.replace(config=flatten(config), architectures=architectures)
+    initial = parent and parent.variables[parent.imputer or TASK]
+    if parent and initial and not parent.imputer:  # its head answers another question
+        initial = {
+            collection: {k: v for k, v in tree.items() if k == "encoder"}
+            for collection, tree in initial.items()
+        }
+    return Plan(config, sources, model, stages, initial, validation, test)
+
+
+def _inherit(config: ConfigDict, parent: Trained, series: Series) -> None:
+    source = config.pretrain.init_from
+    fixed = {f"model.{key}": getattr(parent.arch, key) for key in ENCODER_KEYS}
+    fixed["data.scaling"] = parent.config["data.scaling"]
+    for name, value in fixed.items():
+        section, key = name.split(".")
+        if config[section][key] not in (None, value):
+            raise InputError(
+                f"{source} has {name}={value}, and this run {config[section][key]}. Use the same value."
+            )
+        config[section][key] = value
+    if series.num_channels != parent.arch.channels or (
+        series.channels and parent.channels and series.channels != parent.channels
+    ):
+        raise InputError(
+            f"{source} was trained on the channels {listing(parent.channel_names)}, and {series.name} has "
+            f"{listing(series.channel_names)}. Choose the same, in that order, with data.channels."
+        )
+    if series.labels_steps or config.task == "imputation":
+        sizing.settle(config.data, window=parent.arch.max_length)
+
+
+def _describe(
+    config: ConfigDict, sources: Sources, parts: Parts, parent: Trained | None
+) -> Trained:
+    series, data, model = sources.train, config.data, config.model
+    length = data.window or int(series.observed_lengths.max())
+    sizing.size_model(config, length)
+    if data.window:
+        model.max_length = data.window + (data.horizon or 0)
+    else:  # the longest length is all that training learns from the other files
+        others = [
+            int(other.observed_lengths.max())
+            for other in (sources.test, sources.unlabelled)
+            if other
+        ]
+        sizing.settle(model, max_length=max(length, *others, 0))
+    if parent and model.positions == "learned" and model.max_length > parent.arch.max_length:
+        raise InputError(
+            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, and this run needs "
+            f"{model.max_length}. Pre-train with a larger model.max_length or data.window."
+        )
+    _check_model(config)
+
+    direct = config.task == "forecasting" and model.forecast_head == "direct"
+    head = model.head if series.reading.supervised else "flat" if direct else "steps"
+    arch = _from(
+        Architecture,
+        model,
+        channels=series.num_channels,
+        horizon=data.horizon or 0,
+        head=head,
+        remat=False,
+    )
+    reading = dataclasses.replace(reading_like(series), window=data.window)
+    log.info(
+        "Channels: %s", listing(series.channels, 30) if series.channels else series.num_channels
+    )
+    statistics = parent.statistics if parent else Statistics.of(series, parts.fit)
+    hidden = _channel_numbers(series, config.mask.hide_channels, "mask.hide_channels")
+    return Trained(
+        flatten(config), reading, series.channels, statistics, {TASK: arch}, hide_channels=hidden
+    )
+
+
+def _check_model(config: ConfigDict) -> None:
+    model = config.model
+    problems = {
+        f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. Change one of them.":
+            model.d_model % model.num_heads,
+        f"model.stride={model.stride} needs model.input=conv or multiscale.":
+            model.stride > 1 and model.input in ("linear", "conv_qk"),
+        f"model.shared_channels is for imputation and forecasting, not {config.task}. Leave it unset.":
+            model.shared_channels and config.task in ("classification", "regression"),
+        f"The model would read {model.max_length:,} steps at once, over the limit of {limits.SAMPLE_STEPS:,}. Cut the series into shorter samples.":
+            model.max_length > limits.SAMPLE_STEPS,
+        "train.decay_at needs train.schedule=constant.":
+            config.train.decay_at and config.train.schedule != "constant",
+    }  # fmt: skip
+    for message, found in problems.items():
+        if found:
+            raise InputError(message)
+
+
+def _held_out(model: Trained, series: Series, spans: Spans, purpose: str) -> Windows | None:
+    found = model.examples(series, spans, scoring=True)
+    if not len(found):
+        log.warning(
+            "%s is too small to give any %s examples, so the run goes without.",
+            series.name,
+            purpose,
+        )
+    return found if len(found) else None
+
+
+def _learn_targets(
+    config: ConfigDict, model: Trained, fit: Windows, everything: Windows
+) -> Trained:
+    """Adds classes or target scaling, and what the baselines need."""
+    name, learnt = fit.series.name, dict[str, Any]()
+    outputs = 0
+    if config.task == "classification":
+        classes = labels.find_classes(np.asarray(everything.targets), name)
+        commonest = np.bincount(
+            labels.class_numbers(np.asarray(everything.targets), classes, name)
+        ).argmax()
+        outputs, learnt = len(classes), {"classes": classes, "baseline": {"class": int(commonest)}}
+    elif config.task == "regression":
+        numbers = labels.real_numbers(np.asarray(fit.targets), name)
+        outputs, spread = numbers.shape[1], numbers.std(axis=0)
+        scaler = Scaler(numbers.mean(axis=0), np.where(spread > 0, spread, 1.0))
+        mean = labels.real_numbers(np.asarray(everything.targets), name).mean(axis=0)
+        unscaled = Scaler(np.zeros(outputs), np.ones(outputs))
+        learnt = {
+            "target_scaler": scaler if config.data.scale_targets else unscaled,
+            "baseline": {"mean": mean.tolist()},
+        }
+    elif config.task == "forecasting":
+        seen = fit if config.train.refit is False else everything
+        season, ridge = baselines.fit(seen, model.statistics.scaler(), config.data.horizon)
+        learnt = {"ridge": ridge, "baseline": {"season": season}}
+    return model.replace(
+        architectures={TASK: dataclasses.replace(model.arch, outputs=outputs)}, **learnt
+    )
+
+
+def _unlabelled_windows(model: Trained, series: Series, spans: Spans) -> Windows:
+    return (
+        windows.sliding(series, spans, model.arch.max_length)
+        if model.windowed
+        else model.whole_samples(series, spans)
+    )
+
+
+def _reconstructing(arch: Architecture) -> Architecture:
+    return dataclasses.replace(arch, head="steps", outputs=0, horizon=0)
+
+
+def _stages(
+    config: ConfigDict,
+    model: Trained,
+    fit: Windows,
+    validation: Windows | None,
+    everything: Windows,
+    spare: list[Windows],
+) -> dict[str, Stage]:
+    def examples(found: Windows) -> Examples:
+        return Examples((found,), model.scaler, model.encode_targets(found))
+
+    kept = _channel_numbers(fit.series, config.mask.keep_channels, "mask.keep_channels")
+    masking = _from(Masking, config.mask, hide_channels=model.hide_channels, keep_channels=kept)
+    augmentation = _from(Augmentation, config.augment)
+    objectives: dict[str, Objective] = {
+        "classification": Classification(augmentation, config.train.label_smoothing),
+        "regression": Regression(augmentation),
+        "imputation": Reconstruction(masking),
+        "forecasting": Reconstruction(Masking(horizon=model.arch.horizon)),
+    }
+    arch = dataclasses.replace(model.arch, remat=config.model.remat)
+    train = Stage(
+        name="train",
+        arch=dataclasses.replace(arch, frozen_encoder=config.train.freeze_encoder),
+        objective=objectives[config.task],
+        optimizer=_from(Optimizer, config.train),
+        examples=examples(fit),
+        validation=validation and examples(validation),
+        epochs=config.train.epochs,
+        batch_size=config.train.batch_size,
+        seed=config.seed,
+        stride=config.data.stride,
+        patience=config.train.patience,
+    )
+    stages = [train]
+    if config.pretrain.epochs:
+        pretrain = dataclasses.replace(
+            train,
+            name="pretrain",
+            arch=_reconstructing(arch),
+            objective=Reconstruction(masking),
+            optimizer=_from(
+                Optimizer,
+                config.train,
+                learning_rate=config.pretrain.learning_rate,
+                freeze_encoder=False,
+            ),
+            examples=Examples(tuple(spare), model.scaler),
+            validation=validation and Examples((validation,), model.scaler),
+            epochs=config.pretrain.epochs,
+        )
+        stages.insert(0, pretrain)
+    if config.train.refit and validation:
+        stages.append(
+            dataclasses.replace(train, name="refit", examples=examples(everything), validation=None)
+        )
+    return {stage.name: stage for stage in stages}
+
+
+def _channel_numbers(series: Series, names: tuple[str, ...], key: str) -> tuple[int, ...]:
+    known = {str(i): i for i in range(series.num_channels)}
+    known |= {name.casefold(): i for i, name in enumerate(series.channel_names)}
+    for name in names:
+        if name.casefold() not in known:
+            raise InputError(
+                f"{key} names {name!r}, which is no channel. {suggestion(name, series.channel_names)}"
+            )
+    numbers = tuple(sorted({known[name.casefold()] for name in names}))
+    if len(numbers) == series.num_channels:
+        raise InputError(f"{key} names every channel. Leave at least one out.")
+    return numbers
+
+
+def _from(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
+    """Frozen settings from the config keys that share their fields' names."""
+    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in section.items() if name in names} | more)

@@ -1,0 +1,169 @@
+"""Carrying out a plan: choose on validation data, refit, save, and score the test set once."""
+
+import contextlib
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from tst_jax import files
+from tst_jax.checkpoint import Checkpoints
+from tst_jax.errors import Interrupted, TrainingStopped
+from tst_jax.experiment.plan import Plan
+from tst_jax.experiment.progress import Progress
+from tst_jax.experiment.workdir import Workdir
+from tst_jax.model import evaluation
+from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
+from tst_jax.training import devices
+from tst_jax.training.loop import Trainer
+
+log = logging.getLogger(__name__)
+
+Observer = Callable[[Trainer], None]  # called after every dispatch
+
+
+@dataclass(frozen=True)
+class Result:
+    model: Trained
+    metrics: dict[str, Any]  # empty on hosts other than the lead
+
+
+def run(
+    plan: Plan, path: files.PathLike | None = None, observe: Observer = lambda _: None
+) -> Result:
+    """Trains in a workdir, going on from its checkpoint if it has one; or, without, in memory."""
+    started = time.monotonic()
+    if path is None:
+        progress = Progress(plan)
+        for trainer in _dispatches(progress):
+            observe(trainer)
+        model = _final_model(progress)
+        return Result(model, _metrics(progress, model, started))
+
+    workdir = Workdir(path)
+    with (
+        _write_failures_explained(path),
+        workdir.claimed(plan.model.config, plan.sources.fingerprints()),
+    ):
+        if metrics := workdir.metrics():
+            log.info("The run in %s is already finished.", path)
+            return Result(Trained.load(path), metrics)
+        progress = _train_with_checkpoints(plan, workdir, observe, started)
+        model = _final_model(progress)
+        if not devices.on_any_host((workdir.path / "model").exists())[0]:
+            model.save(workdir.path / "model")
+        metrics = {}
+        if devices.is_lead():
+            metrics = _metrics(progress, model, started)
+            files.write_json(workdir.path / "metrics.json", metrics)
+        devices.on_any_host(False)  # the others wait here, or the runtime would take them for dead
+    return Result(model, metrics)
+
+
+def _dispatches(progress: Progress) -> Iterator[Trainer]:
+    for name in progress.plan.stages:
+        if name not in progress.best:
+            trainer = progress.begin(name)
+            for _ in trainer.run():
+                yield trainer
+            progress.best[name] = trainer.best
+
+
+def _train_with_checkpoints(
+    plan: Plan, workdir: Workdir, observe: Observer, started: float
+) -> Progress:
+    every = plan.config.checkpoint.every_seconds
+    with (
+        contextlib.closing(Checkpoints(workdir.path / "checkpoints")) as checkpoints,
+        _stop_requests() as stop,
+    ):
+        latest = checkpoints.latest()
+        progress = Progress.restored(plan, *latest) if latest else Progress(plan)
+        if trainer := progress.trainer:
+            log.info(
+                "Resuming from the checkpoint in %s: %d of %d %s epochs are done.",
+                workdir.path,
+                trainer.position.epoch,
+                trainer.stage.epochs,
+                trainer.stage.name,
+            )
+        workdir.write_history(progress.history, final=True)
+        saved_at = time.monotonic()
+        for trainer in _dispatches(progress):
+            observe(trainer)
+            epoch_ended = trainer.position.step == 0
+            if epoch_ended:
+                workdir.write_history(progress.history, final=trainer.finished)
+            due = time.monotonic() - saved_at >= every if every else epoch_ended
+            due, stopping = devices.on_any_host(due, stop.is_set())
+            if due or stopping or trainer.finished:
+                checkpoints.save(*progress.snapshot(time.monotonic() - started))
+                saved_at = time.monotonic()
+            if stopping:
+                raise Interrupted(
+                    f"Stopped, with the state saved in {workdir.path}. Run the same command to go on."
+                )
+    return progress
+
+
+@contextlib.contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Turns SIGTERM and Ctrl-C into a flag, so that all hosts can stop at the same step."""
+    requested = threading.Event()
+
+    def request(number: int, _: object) -> None:
+        if requested.is_set() and number == signal.SIGINT and jax.process_count() == 1:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        requested.set()
+
+    signals = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    previous = {number: signal.signal(number, request) for number in signals}
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise TrainingStopped(
+            f"Could not write to {path}: {error.strerror or error}. Any checkpoint there is intact. "
+            "Make room or fix the permissions, then run the same command again."
+        ) from error
+
+
+def _final_model(progress: Progress) -> Trained:
+    model, best = progress.plan.model, progress.best
+    weights = {TASK: best.get("refit", best["train"]), RECONSTRUCTION: best.get("pretrain")}
+    return model.replace(variables={name: weights[name] for name in model.architectures})
+
+
+def _metrics(progress: Progress, model: Trained, started: float) -> dict[str, Any]:
+    plan, chosen = progress.plan, progress.positions["train"]
+    metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
+    if plan.validation:
+        before_refit = model.replace(variables={TASK: progress.best["train"]})
+        scores, metrics["baseline"] = evaluation.score(before_refit, plan.validation)
+        metrics["validation"] = scores | {"loss": chosen.best_loss, "epoch": chosen.best_epoch}
+    if plan.test:
+        metrics["test"], metrics["baseline"] = evaluation.score(model, plan.test)
+    metrics["run"] = {
+        "devices": jax.device_count(),
+        "hosts": jax.process_count(),
+        "backend": jax.default_backend(),
+        "seconds": round(progress.earlier_seconds + time.monotonic() - started, 1),
+    }
+    return metrics

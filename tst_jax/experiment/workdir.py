@@ -1,0 +1,133 @@
+"""A run's folder: who may write there, and the files that the run leaves."""
+
+import contextlib
+import importlib.util
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import filelock
+from etils import epath
+
+from tst_jax import files
+from tst_jax.config import checked, flatten
+from tst_jax.errors import InputError
+from tst_jax.training import devices
+
+HISTORY_COLUMNS = ("stage", "epoch", "samples", "seconds", "train_loss", "validation_loss")
+RESULTS = ("model", "checkpoints", "config.json", "metrics.json", "history.csv", "report.html")
+# These may change between attempts at one run. Files are compared by content instead of by path.
+FREE_KEYS = (
+    "checkpoint.every_seconds",
+    "model.remat",
+    "data.name",
+    "data.root",
+    "data.train",
+    "data.test",
+    "data.unlabelled",
+)
+REMOTE_WRITE_SECONDS = 5  # Cloud Storage limits how often one object may change
+
+
+class Workdir:
+    def __init__(self, path: files.PathLike) -> None:
+        self.path = epath.Path(path).expanduser()
+        self._lines: list[str] = []
+        self._written_at = 0.0
+        self._board: Any = None
+
+    @contextlib.contextmanager
+    def claimed(self, config: dict[str, Any], fingerprints: dict[str, Any]) -> Iterator[None]:
+        """Holds the folder for one run, which must be new there or the same as before."""
+        with contextlib.ExitStack() as stack:
+            refusal = None
+            try:
+                if devices.is_lead():
+                    self._lock(stack)
+                    self._register(config, fingerprints)
+            except InputError as error:
+                refusal = error
+            if devices.on_any_host(refusal is not None)[0]:
+                raise refusal or InputError(f"Host 0 could not use {self.path}, and says why.")
+            stack.callback(lambda: self._board and self._board.close())
+            yield
+
+    def metrics(self) -> dict[str, Any] | None:
+        """Written last, so that their presence means the run is finished."""
+        path = self.path / "metrics.json"
+        return files.read_json(path) if path.exists() and (self.path / "model").exists() else None
+
+    def write_history(self, rows: list[dict[str, Any]], final: bool = False) -> None:
+        """Rewrites the file whole, so that after a resumption each epoch is in it once."""
+        if not devices.is_lead():
+            return
+        for row in rows[len(self._lines) :]:
+            self._lines.append(
+                ",".join("" if row[name] is None else str(row[name]) for name in HISTORY_COLUMNS)
+            )
+            self._to_tensorboard(row)
+        if (
+            final
+            or not files.is_remote(self.path)
+            or time.monotonic() > self._written_at + REMOTE_WRITE_SECONDS
+        ):
+            files.write(
+                self.path / "history.csv", "\n".join([",".join(HISTORY_COLUMNS), *self._lines, ""])
+            )
+            self._written_at = time.monotonic()
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Name a folder as --workdir.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            if not files.is_remote(
+                self.path
+            ):  # the system frees this lock however the process ends
+                stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is training in {self.path}. Wait for it, or choose another --workdir."
+            ) from None
+
+    def _register(self, config: dict[str, Any], fingerprints: dict[str, Any]) -> None:
+        data_file, config_file = self.path / "data.json", self.path / "config.json"
+        remedy = "Repeat the earlier command to go on with it, or choose another --workdir."
+        if data_file.exists():
+            before = files.read_json(data_file)
+            for role, now in fingerprints.items():
+                if not isinstance(before, dict) or before.get(role) != now:
+                    was = before.get(role) if isinstance(before, dict) else None
+                    raise InputError(
+                        f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, and is now {now or 'absent'}. {remedy}"
+                    )
+        elif taken := [name for name in RESULTS if (self.path / name).exists()]:
+            raise InputError(
+                f"{self.path} already has {taken[0]}, which no run of tst-jax left there. Choose another --workdir."
+            )
+        else:
+            files.write_json(data_file, fingerprints)
+        if not config_file.exists():
+            return files.write_json(config_file, checked(config).to_dict())
+        before = flatten(checked(files.read_json(config_file)))
+        changes = [
+            f"{key} was {before[key]} and is now {now}"
+            for key, now in config.items()
+            if key not in FREE_KEYS and before[key] != now
+        ]
+        if changes:
+            raise InputError(
+                f"{self.path} holds a run with another config: {'; '.join(changes)}. {remedy}"
+            )
+        return None
+
+    def _to_tensorboard(self, row: dict[str, Any]) -> None:
+        if self._board is None:
+            self._board = False
+            if importlib.util.find_spec("tensorboardX"):
+                from tensorboardX import SummaryWriter
+
+                self._board = SummaryWriter(str(self.path / "tensorboard"), purge_step=0)
+        for name in ("train_loss", "validation_loss"):
+            if self._board and row[name] is not None:
+                self._board.add_scalar(f"{row['stage']}/{name}", row[name], row["epoch"])

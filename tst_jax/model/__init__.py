@@ -1,0 +1,1 @@
+"""A trained model: predict, impute, forecast, embed, evaluate."""

@@ -1,0 +1,124 @@
+"""The public face of a trained model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PyTree
+from ml_collections import ConfigDict
+
+from tst_jax import config, files
+from tst_jax.data import refill
+from tst_jax.data.read import read
+from tst_jax.data.series import Series
+from tst_jax.data.windows import Spans
+from tst_jax.errors import InputError
+from tst_jax.model import evaluation, functions, inference, pure
+from tst_jax.model.trained import Trained
+
+
+class Model:
+    """A trained model, from `tst_jax.load` or `tst_jax.train`.
+
+    `x` is a (samples, time, channels) array, a list of (time, channels) arrays, a DataFrame or the
+    path of a file, with NaN for missing values. Results are in original units and labels.
+    """
+
+    def __init__(self, trained: Trained) -> None:
+        self._trained = trained
+
+    def __repr__(self) -> str:
+        arch = self._trained.arch
+        return f"<tst_jax.Model for {self.task}: {arch.channels} channels, {arch.max_length - arch.horizon} steps>"
+
+    def __reduce__(self) -> tuple:
+        return _from_record, self._trained.to_record()
+
+    @property
+    def task(self) -> str:
+        return self._trained.task
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The channels' names, in the order of an array's last axis."""
+        return self._trained.channel_names
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """A classifier's labels, in the order of `predict_proba`'s columns."""
+        return self._trained.classes and list(self._trained.classes)
+
+    @property
+    def config(self) -> ConfigDict:
+        """A copy of the resolved config that the model was trained with."""
+        return config.checked(self._trained.config)
+
+    def predict(self, x: Any) -> np.ndarray:
+        """A label or a target per sample, or a row of targets if there are several."""
+        return inference.decide(self._trained, self._scores(x))
+
+    def predict_proba(self, x: Any) -> Float[np.ndarray, "samples classes"]:
+        if self.task != "classification":
+            raise InputError(
+                f"This model was trained for {self.task}, and has no class probabilities."
+            )
+        return self._scores(x)
+
+    def impute(self, x: Any) -> Any:
+        """A copy of `x`, of the same type and shape, with its gaps filled."""
+        series = read_for(self._trained, x, "impute")
+        return refill.like_source(series, inference.impute(self._trained, series))
+
+    def forecast(self, x: Any) -> Float[np.ndarray, "samples horizon channels"]:
+        """The steps that follow each series, from its last `data.window` steps."""
+        return inference.forecast(self._trained, read_for(self._trained, x, "forecast"))
+
+    def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
+        """(samples, width), with a row per window of a long series; or (samples, time, width)."""
+        series = read_for(self._trained, x, "embed")
+        if per_step:
+            return inference.embed_steps(self._trained, series)
+        return self._trained.all_outputs(
+            functions.embed, inference.embedding_windows(self._trained, series)
+        )
+
+    def evaluate(self, x: Any, y: Any = None) -> dict[str, dict[str, Any]]:
+        """`{"test": …, "baseline": …}`, as in a run's `metrics.json`. Labels come from `y` or from `x`."""
+        return evaluate(self._trained, read(x, self._trained.reading, y))
+
+    def pure_function(self, method: str) -> tuple[pure.PureFunction, PyTree]:
+        """`(function, variables)` for "predict", "impute", "forecast" or "embed".
+
+        `function(variables, x)` can be jitted, vmapped and differentiated. A classifier's gives
+        probabilities.
+        """
+        return pure.pure_function(self._trained, method)
+
+    def _scores(self, x: Any) -> np.ndarray:
+        series = read_for(self._trained, x, "predict")
+        return inference.scores(self._trained, inference.prediction_windows(self._trained, series))
+
+
+def load(path: files.PathLike) -> Model:
+    """Opens the model in a workdir, or a workdir's `model/` folder."""
+    return Model(Trained.load(path))
+
+
+def read_for(trained: Trained, x: Any, action: str) -> Series:
+    """Reads `x` as the training data was read, if the model is able to do `action` with it."""
+    inference.require(trained, action)
+    reading = trained.reading
+    return read(
+        x, dataclasses.replace(reading, task="imputation") if action == "impute" else reading
+    )
+
+
+def evaluate(trained: Trained, series: Series) -> dict[str, dict[str, Any]]:
+    test, baseline = evaluation.score(
+        trained, trained.examples(series, Spans.whole(series), scoring=True)
+    )
+    return {"test": test, "baseline": baseline}
+
+
+def _from_record(arrays: dict[str, Any], record: dict[str, Any]) -> Model:
+    return Model(Trained.from_record(arrays, record))

@@ -1,0 +1,51 @@
+"""Simple forecasts to hold a model against. They work on standardised windows."""
+
+import numpy as np
+from jaxtyping import Float
+
+from tst_jax.data.scaling import Scaler
+from tst_jax.data.windows import Windows
+
+SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
+RIDGE_PENALTY = 1e-3  # per row of the regression
+FITTED_CELLS = 2**25
+
+Past = Float[np.ndarray, "n window channels"]
+Future = Float[np.ndarray, "n horizon channels"]
+
+
+def carried_forward(past: Past) -> Past:
+    """Gaps take the value before them, or else the training mean."""
+    latest = np.maximum.accumulate(
+        np.where(np.isnan(past), 0, np.arange(past.shape[1])[:, None]), axis=1
+    )
+    return np.nan_to_num(np.take_along_axis(past, latest, axis=1))
+
+
+def seasonal(past: Past, horizon: int, season: int) -> Future:
+    """Repeats the last season. A season of 1 repeats the last value."""
+    return past[:, past.shape[1] - season + np.arange(horizon) % season]
+
+
+def ridge(past: Past, weights: Float[np.ndarray, "window horizon"]) -> Future:
+    """One linear map for all channels, each centred on its window's mean."""
+    centre = past.mean(axis=1, keepdims=True)
+    return weights.T @ (past - centre) + centre
+
+
+def fit(
+    found: Windows, scaler: Scaler, horizon: int
+) -> tuple[int, Float[np.ndarray, "window horizon"]]:
+    """The best season and the ridge weights, from evenly spaced training windows."""
+    values = scaler.apply(
+        found.take(slice(None, None, 1 + len(found) * np.prod(found.shape) // FITTED_CELLS))[0]
+    )
+    past, future = carried_forward(values[:, :-horizon]), values[:, -horizon:]
+    seasons = [season for season in SEASONS if season <= past.shape[1]] or [1]
+    season = min(
+        seasons, key=lambda season: np.nansum((seasonal(past, horizon, season) - future) ** 2)
+    )
+    centre = past.mean(axis=1, keepdims=True)
+    x = (past - centre).swapaxes(1, 2).reshape(-1, past.shape[1])
+    y = np.nan_to_num(future - centre).swapaxes(1, 2).reshape(-1, horizon)
+    return season, np.linalg.solve(x.T @ x + RIDGE_PENALTY * len(x) * np.eye(x.shape[1]), x.T @ y)

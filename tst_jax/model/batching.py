@@ -1,0 +1,68 @@
+"""Running a pure function over any number of inputs with a few compiled shapes."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from tst_jax.nn import Architecture
+from tst_jax.training import devices
+
+Function = Callable[[Architecture, PyTree, Array, Array], Array]
+
+# Tokens that go through the network together: on a CPU, few enough to stay in its cache.
+CPU_TOKENS = 1024
+ACCELERATOR_TOKENS = 2**16
+BATCHES_PER_DISPATCH = 8
+
+
+def batch_size(arch: Architecture) -> int:
+    tokens = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
+    return max(1, tokens // arch.tokens_per_sample)
+
+
+def dispatch_size(arch: Architecture) -> int:
+    return jax.local_device_count() * BATCHES_PER_DISPATCH * batch_size(arch)
+
+
+def run(
+    function: Function,
+    arch: Architecture,
+    variables: PyTree,
+    x: Float[np.ndarray, "n time channels"],
+    valid: Bool[np.ndarray, "n time"],
+    all_devices: bool,
+) -> np.ndarray:
+    """At most `dispatch_size` inputs, in one of three shapes: a sample, a batch, or a whole dispatch."""
+    if all_devices:
+        shape = (jax.local_device_count(), BATCHES_PER_DISPATCH, batch_size(arch))
+        outputs = np.asarray(_on_all_devices(function, arch)(variables, _padded((x, valid), shape)))
+        return outputs.reshape(-1, *outputs.shape[3:])[: len(x)]
+    size = 1 if len(x) == 1 else batch_size(arch)
+    batches = zip(*_padded((x, valid), (-(-len(x) // size), size)), strict=True)
+    return np.concatenate([_on_one_device(function, arch)(variables, *batch) for batch in batches])[
+        : len(x)
+    ]
+
+
+def _padded(arrays: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    def pad(array: np.ndarray) -> np.ndarray:
+        filler = np.zeros((np.prod(shape) - len(array), *array.shape[1:]), array.dtype)
+        return np.concatenate([array, filler]).reshape(*shape, *array.shape[1:])
+
+    return tuple(map(pad, arrays))
+
+
+@functools.lru_cache(maxsize=32)
+def _on_one_device(function: Function, arch: Architecture) -> Callable[..., Array]:
+    return jax.jit(functools.partial(function, arch))
+
+
+@functools.lru_cache(maxsize=32)
+def _on_all_devices(function: Function, arch: Architecture) -> Callable[..., Array]:
+    def batches(variables: PyTree, stacked: tuple[Array, Array]) -> Array:
+        return jax.lax.map(lambda batch: function(arch, variables, *batch), stacked)
+
+    return devices.parallel_here(batches)

@@ -1,0 +1,116 @@
+"""What a model does with a `Series`, in original units."""
+
+import numpy as np
+from jaxtyping import Float
+
+from tst_jax.data import windows
+from tst_jax.data.series import Series, Values
+from tst_jax.data.windows import Spans, Windows
+from tst_jax.errors import InputError
+from tst_jax.model import batching, functions
+from tst_jax.model.trained import TASK, Trained
+
+OVERLAP = 4  # windows over each step when their outputs are blended
+
+
+def require(trained: Trained, action: str) -> None:
+    """Refuses an action that the model was not trained for."""
+    able = {
+        "predict": trained.reading.supervised,
+        "impute": trained.imputer is not None,
+        "forecast": trained.task == "forecasting",
+        "embed": True,
+    }
+    if not able.get(action):
+        needs = {
+            "predict": "--task=classification or regression",
+            "impute": "--task=imputation or pretrain.epochs above 0",
+            "forecast": "--task=forecasting",
+        }
+        can = " and ".join(name for name, possible in able.items() if possible)
+        remedy = f" To {action}, train with {needs[action]}." if action in needs else ""
+        raise InputError(
+            f"This model was trained for {trained.task}: it can {can}, but not {action}.{remedy}"
+        )
+
+
+def prediction_windows(trained: Trained, series: Series) -> Windows:
+    """One per sample or, for a model of labelled steps given a long table, one ending at each row."""
+    if not trained.windowed:
+        return trained.whole_samples(series, Spans.whole(series))
+    length = trained.arch.max_length
+    if hasattr(series.origin, "step"):
+        return windows.ending_at(series, series.origin.sample, series.origin.step + 1, length)
+    trained.require_length(series, series.lengths, length)
+    return windows.ending_at(series, np.arange(len(series)), series.lengths, length)
+
+
+def scores(trained: Trained, found: Windows) -> Float[np.ndarray, "n outputs"]:
+    """Class probabilities, or regression targets."""
+    outputs = trained.all_outputs(functions.predict, found).astype(float)
+    if trained.target_scaler:
+        return trained.target_scaler.undo(outputs)
+    weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def decide(trained: Trained, scored: Float[np.ndarray, "n outputs"]) -> np.ndarray:
+    if trained.classes is not None:
+        return np.array(trained.classes)[scored.argmax(axis=1)]
+    return scored[:, 0] if scored.shape[1] == 1 else scored
+
+
+def impute(trained: Trained, series: Series) -> Values:
+    """The series' values with every gap filled. Padding stays NaN."""
+    network = trained.imputer or TASK
+    length = trained.architectures[network].max_length
+    values = np.array(series.values, float)
+    gaps = np.isnan(values) & (np.arange(values.shape[1]) < series.lengths[:, None])[..., None]
+    found = windows.sliding(series, Spans.whole(series), length, max(1, length // OVERLAP))
+    found = found[found.count(gaps.any(axis=2)) > 0]
+    estimate = _blended(trained, functions.reconstruct, found, network, series.num_channels)
+    np.copyto(values, trained.statistics.plausible(trained.scaler.undo(estimate)), where=gaps)
+    return values
+
+
+def forecast(trained: Trained, series: Series) -> Float[np.ndarray, "samples horizon channels"]:
+    """What follows the last step of each sample."""
+    arch = trained.arch
+    found = windows.ending_at(
+        series, np.arange(len(series)), series.lengths + arch.horizon, arch.max_length
+    )
+    return trained.statistics.plausible(
+        trained.scaler.undo(trained.all_outputs(functions.forecast, found))
+    )
+
+
+def embedding_windows(trained: Trained, series: Series, overlap: int = 1) -> Windows:
+    if not trained.windowed:
+        return trained.whole_samples(series, Spans.whole(series))
+    window = trained.arch.max_length - trained.arch.horizon
+    found = windows.sliding(series, Spans.whole(series), window, max(1, window // overlap))
+    return Windows(series, found.spans, trained.arch.max_length)
+
+
+def embed_steps(trained: Trained, series: Series) -> Float[np.ndarray, "samples time width"]:
+    arch = trained.arch
+    width = arch.d_model * (arch.channels if arch.shared_channels else 1)
+    return _blended(
+        trained, functions.embed_steps, embedding_windows(trained, series, OVERLAP), TASK, width
+    )
+
+
+def _blended(
+    trained: Trained, function: batching.Function, found: Windows, network: str, width: int
+) -> np.ndarray:
+    """Per-step outputs averaged over windows. Each fades out towards its ends, so there are no seams."""
+    total = np.zeros((*found.series.values.shape[:2], width), np.float32)
+    weight = np.zeros((*total.shape[:2], 1), np.float32)
+    for part, outputs in trained.outputs(function, found, network):
+        taper = np.sin(np.pi * (np.arange(outputs.shape[1]) + 0.5) / outputs.shape[1])[:, None] ** 2
+        for sample, start, stop, output in zip(
+            part.spans.sample, part.spans.start, part.spans.stop, outputs, strict=True
+        ):
+            total[sample, start:stop] += (taper * output)[: stop - start]
+            weight[sample, start:stop] += taper[: stop - start]
+    return np.divide(total, weight, out=total, where=weight > 0)

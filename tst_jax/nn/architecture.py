@@ -1,0 +1,50 @@
+"""Everything that decides a network's shape and arithmetic."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """Fields that share a name with a `model.*` config key mean what that key means."""
+
+    channels: int
+    max_length: int  # the horizon included
+    outputs: int = 0  # classes or targets; 0 gives a value per cell
+    horizon: int = 0
+    head: str = "steps"
+    d_model: int = 128
+    num_heads: int = 8
+    num_blocks: int = 3
+    d_ff: int = 256
+    dropout: float = 0.1
+    activation: str = "gelu"
+    norm: str = "batch"
+    positions: str = "learned"
+    input: str = "linear"
+    kernel: int = 1
+    stride: int = 1
+    dilation: int = 1
+    fill: str = "zeros"
+    instance_norm: str = "none"
+    shared_channels: bool = False
+    attention_window: int = 0
+    dtype: str = "float32"
+    remat: bool = False
+    frozen_encoder: bool = False
+    axis_name: str | None = None  # the device axis that BatchNorm's statistics span
+    backend: str | None = None  # what attention is tuned for; None is JAX's default backend
+
+    @property
+    def max_tokens(self) -> int:
+        return -(-self.max_length // self.stride)
+
+    @property
+    def tokens_per_sample(self) -> int:
+        return self.max_tokens * (self.channels if self.shared_channels else 1)
+
+    @property
+    def flops_per_sample(self) -> int:
+        """Matrix-product operations in the blocks' forward pass. Training takes three times it."""
+        keys = min(self.max_tokens, 3 * self.attention_window or self.max_tokens)
+        per_token = 4 * self.d_model * (2 * self.d_model + self.d_ff + keys)
+        return self.tokens_per_sample * self.num_blocks * per_token

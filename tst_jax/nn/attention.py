@@ -1,0 +1,183 @@
+"""Multi-head attention, computed a tile of scores at a time so that memory is linear in length.
+
+Each (sample, head) pair is a *group*. A tile is some groups and some of their queries, against all
+of their keys.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from tst_jax.nn.dropout import drop
+
+# Scores per tile: a CPU wants them in its second-level cache, an accelerator wants few launches.
+CPU_TILE = 2**16
+ACCELERATOR_TILE = 2**27
+MIN_QUERIES = 128  # fewer, and re-reading the keys costs more than the cache saves
+EXCLUDED = -1e9
+
+Heads = Float[Array, "batch time heads width"]
+Queries = Float[Array, "groups queries width"]
+Keys = Float[Array, "groups keys width"]
+Bias = Float[Array, "groups keys"]
+RowSeeds = UInt32[Array, "groups queries"] | None
+Scores = Float[Array, "groups queries keys"]
+
+
+def attention(
+    q: Heads,
+    k: Heads,
+    v: Heads,
+    valid: Bool[Array, "batch time"],
+    seeds: UInt32[Array, "batch heads time"] | None = None,
+    rate: float = 0.0,
+    window: int = 0,
+    backend: str | None = None,
+) -> Heads:
+    """dropout(softmax(q kᵀ / √width)) v over valid keys at most `window` away (0: any distance)."""
+    batch, time, heads, width = q.shape
+    q, k, v = (
+        x.swapaxes(1, 2).reshape(batch * heads, time, width) for x in (q * width**-0.5, k, v)
+    )
+    bias = jnp.repeat(jnp.where(valid, 0, EXCLUDED).astype(jnp.float32), heads, axis=0)
+    row_seeds = None if seeds is None else seeds.reshape(batch * heads, time)
+    window = window if window < time - 1 else 0
+
+    on_cpu = (backend or jax.default_backend()) == "cpu"
+    tile: Callable[..., Queries]
+    if not on_cpu and not window and (seeds is None or rate == 0):
+        tile = _library_tile
+    else:
+        # Without the hand-written backward pass, inference stays open to forward-mode autodiff.
+        tile = functools.partial(_tile if seeds is None else _training_tile, rate, window)
+    attend = functools.partial(_in_tiles, tile, CPU_TILE if on_cpu else ACCELERATOR_TILE)
+    if window:
+        attend = functools.partial(_in_bands, attend, window)
+    return attend(q, k, v, bias, row_seeds).reshape(batch, heads, time, width).swapaxes(1, 2)
+
+
+def _blocks(x: Array, size: int) -> Array:
+    """(groups, time, ...) to (groups, blocks, size, ...), padded with zeros."""
+    padded = jnp.pad(x, [(0, 0), (0, -x.shape[1] % size)] + [(0, 0)] * (x.ndim - 2))
+    return padded.reshape(x.shape[0], padded.shape[1] // size, size, *x.shape[2:])
+
+
+def _in_tiles(
+    tile: Callable[..., Queries],
+    size: int,
+    q: Queries,
+    k: Keys,
+    v: Keys,
+    bias: Bias,
+    seeds: RowSeeds,
+) -> Queries:
+    groups, queries, keys = q.shape[0], q.shape[1], k.shape[1]
+    # A band's mask is laid out for all of its queries, so only full attention is cut by query.
+    blocks = max(1, queries // max(MIN_QUERIES, size // keys)) if queries == keys else 1
+
+    def over_queries(q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds) -> Queries:
+        if blocks == 1:
+            return tile(q, k, v, bias, seeds)
+        rows = jax.tree.map(lambda x: _blocks(x, -(-queries // blocks)).swapaxes(0, 1), (q, seeds))
+        out = jax.lax.map(lambda row: tile(row[0], k, v, bias, row[1]), rows)
+        return out.swapaxes(0, 1).reshape(q.shape[0], -1, q.shape[2])[:, :queries]
+
+    fit = max(1, size // (queries * keys))
+    if jax.export.is_symbolic_dim(groups) or groups <= fit:
+        return over_queries(q, k, v, bias, seeds)
+    together = next(n for n in range(fit, 0, -1) if groups % n == 0)
+    chunks = jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), (q, k, v, bias, seeds))
+    return jax.lax.map(lambda chunk: over_queries(*chunk), chunks).reshape(q.shape)
+
+
+def _in_bands(
+    attend: Callable[..., Queries],
+    window: int,
+    q: Queries,
+    k: Keys,
+    v: Keys,
+    bias: Bias,
+    seeds: RowSeeds,
+) -> Queries:
+    """Local attention: each block of `window` queries is a group that sees three blocks of keys."""
+
+    def with_neighbours(x: Array) -> Array:
+        x = _blocks(x, window)
+        x = jnp.pad(x, [(0, 0), (1, 1)] + [(0, 0)] * (x.ndim - 2))
+        return jnp.concatenate([x[:, :-2], x[:, 1:-1], x[:, 2:]], axis=2)
+
+    banded = (
+        _blocks(q, window),
+        with_neighbours(k),
+        with_neighbours(v),
+        jnp.where(with_neighbours(bias == 0), 0, EXCLUDED).astype(jnp.float32),
+        None if seeds is None else _blocks(seeds, window),
+    )
+    out = attend(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), banded))
+    return out.reshape(q.shape[0], -1, q.shape[2])[:, : q.shape[1]]
+
+
+def _library_tile(q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds) -> Queries:
+    attend = jax.checkpoint(functools.partial(jax.nn.dot_product_attention, scale=1.0))
+    return attend(q[:, :, None], k[:, :, None], v[:, :, None], bias[:, None, None])[:, :, 0]
+
+
+def _dots(a: Queries, b: Keys) -> Scores:
+    return jnp.einsum("gqw,gkw->gqk", a, b, preferred_element_type=jnp.float32)
+
+
+def _scores(window: int, q: Queries, k: Keys, bias: Bias) -> Scores:
+    scores = _dots(q, k) + bias[:, None]
+    if window:
+        distance = np.arange(3 * window) - window - np.arange(window)[:, None]
+        scores += np.where(abs(distance) <= window, 0, EXCLUDED).astype(np.float32)
+    return scores
+
+
+def _forward(
+    rate: float, window: int, q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds
+) -> tuple[Queries, tuple]:
+    scores = _scores(window, q, k, bias)
+    peak = jax.lax.stop_gradient(scores.max(-1, keepdims=True))
+    weights = jnp.exp(scores - peak)
+    total = weights.sum(-1, keepdims=True)
+    # Dividing the output instead of the weights saves a pass over the tile.
+    out = (drop(weights, seeds, rate).astype(v.dtype) @ v / total).astype(v.dtype)
+    return out, (q, k, v, bias, seeds, out, peak + jnp.log(total))
+
+
+def _backward(rate: float, window: int, saved: tuple, d_out: Queries) -> tuple:
+    """Recomputes the weights, which would take quadratic memory to keep."""
+    q, k, v, bias, seeds, out, log_total = saved
+    weights = jnp.exp(_scores(window, q, k, bias) - log_total)
+    d_weights = drop(_dots(d_out, v), seeds, rate)
+    centre = (out * d_out).sum(-1, keepdims=True, dtype=jnp.float32)
+    d_scores = (weights * (d_weights - centre)).astype(q.dtype)
+    kept = drop(weights, seeds, rate).astype(v.dtype)
+    return (
+        d_scores @ k,
+        _transposed_product(d_scores, q),
+        _transposed_product(kept, d_out),
+        None,
+        None,
+    )
+
+
+def _transposed_product(scores: Scores, x: Queries) -> Keys:
+    """scoresᵀ x as (xᵀ scores)ᵀ: XLA's fast CPU kernels take no transposed left operand."""
+    keep_apart = jax.lax.optimization_barrier
+    return keep_apart(keep_apart(x.swapaxes(1, 2)) @ scores).swapaxes(1, 2)
+
+
+def _tile(
+    rate: float, window: int, q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds
+) -> Queries:
+    return _forward(rate, window, q, k, v, bias, seeds)[0]
+
+
+_training_tile = jax.custom_vjp(_tile, nondiff_argnums=(0, 1))
+_training_tile.defvjp(_forward, _backward)

@@ -1,0 +1,34 @@
+"""What stands in for the cells that the network does not get to see."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Cells = Float[Array, "batch time channels"]
+Seen = Bool[Array, "batch time channels"]
+PerChannel = Float[Array, "batch 1 channels"]
+
+
+def interpolate(x: Cells, seen: Seen) -> Cells:
+    """Straight lines between seen cells, level beyond the outermost; 0 where a channel has none."""
+    time = x.shape[1]
+    steps = jnp.arange(time)[:, None]
+    before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
+    after = jax.lax.cummin(jnp.where(seen, steps, time), axis=1, reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == time, before, after)
+    x = jnp.where(seen, x, 0)
+    start, end = (jnp.take_along_axis(x, at, axis=1, mode="clip") for at in (before, after))
+    return start + (end - start) * (steps - before) / jnp.maximum(after - before, 1)
+
+
+def instance_statistics(x: Cells, seen: Seen, kind: str) -> tuple[PerChannel, PerChannel]:
+    """The centre and spread of each sample's channels, from seen cells alone."""
+    centre = jnp.zeros_like(x[:, :1])
+    spread = jnp.ones_like(centre)
+    count = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
+    if kind != "none":
+        centre = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
+    if kind == "standard":
+        squares = jnp.where(seen, x - centre, 0) ** 2
+        spread = jnp.sqrt(squares.sum(axis=1, keepdims=True) / count + 1e-5)
+    return centre, spread

@@ -1,0 +1,49 @@
+"""From the encoder's tokens to the task's outputs."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tst_jax.nn.architecture import Architecture
+from tst_jax.nn.dropout import Dropout, Seeds
+from tst_jax.nn.layers import TORCH_INIT, activate, pad_time
+from tst_jax.nn.projection import Steps, Tokens
+
+
+class Head(nn.Module):
+    arch: Architecture
+
+    @nn.compact
+    def __call__(
+        self, z: Tokens, valid: Bool[Array, "batch tokens"], x: Steps, seeds: Seeds
+    ) -> Float[Array, "batch outputs"] | Steps:
+        """`x` is the filled series that the encoder read."""
+        arch = self.arch
+        batch, _, channels = x.shape
+        z = Dropout(arch.dropout)(activate(arch, z), seeds)
+        if arch.head == "steps":
+            return self.per_step(z, x)
+
+        z = z.reshape(*valid.shape, arch.d_model) * valid[..., None]
+        if arch.head == "pool":
+            summary = z.sum(axis=1) / jnp.maximum(valid.sum(axis=1, keepdims=True), 1)
+        else:
+            tokens = -(-(arch.max_length - arch.horizon) // arch.stride)
+            summary = pad_time(z, tokens).reshape(batch, tokens * arch.d_model)
+        if not arch.horizon:
+            return nn.Dense(arch.outputs, kernel_init=TORCH_INIT, name="out")(summary)
+
+        zeros = nn.initializers.zeros
+        future = nn.Dense(arch.horizon * channels, kernel_init=zeros, name="out")(summary)
+        linear = nn.Dense(arch.horizon, kernel_init=zeros, name="skip")(x.swapaxes(1, 2))
+        future = future.reshape(batch, arch.horizon, channels) + linear.swapaxes(1, 2)
+        return jnp.concatenate([x, future], axis=1)
+
+    @nn.nowrap
+    def per_step(self, z: Tokens, x: Steps) -> Steps:
+        batch, time, channels = x.shape
+        corrects = self.arch.fill == "interpolation"
+        init = nn.initializers.zeros if corrects else TORCH_INIT
+        cells = nn.Dense(self.arch.stride * channels, kernel_init=init, name="out")(z)
+        cells = cells.reshape(batch, -1, channels)[:, :time]
+        return x + cells if corrects else cells

@@ -1,0 +1,32 @@
+"""Small layers, initialised and computed as in the official PyTorch model."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tst_jax.nn.architecture import Architecture
+
+TORCH_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+def dense(arch: Architecture, features: int, name: str) -> nn.Dense:
+    return nn.Dense(features, dtype=arch.dtype, kernel_init=TORCH_INIT, name=name)
+
+
+def activate(arch: Architecture, x: Float[Array, "*any"]) -> Float[Array, "*any"]:
+    if arch.activation == "relu":
+        return nn.relu(x)
+    # Exact GELU. `jax.nn.gelu` goes through erfc, which is several operations on a CPU.
+    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
+    angles = np.arange(length)[:, None] * 10_000.0 ** (-np.arange(0, width, 2) / width)
+    table = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(length, -1)
+    return table[:, :width].astype(np.float32)
+
+
+def pad_time(x: Float[Array, "batch time c"], length: int) -> Float[Array, "batch length c"]:
+    return jnp.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)))

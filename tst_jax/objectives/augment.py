@@ -1,0 +1,40 @@
+"""Random changes to a labelled sample that should leave its label as it is."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+KNOTS = 6  # the speed of warped time changes this many times in a sample
+
+Sample = Float[Array, "time channels"]
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """Fields mean what the `augment.*` config keys mean."""
+
+    warp: float = 0.0
+    scale: float = 0.0
+
+    def apply(self, key: PRNGKeyArray, x: Sample, valid: Bool[Array, " time"]) -> Sample:
+        if not self.warp and not self.scale:
+            return x
+        noise = jax.random.normal(key, (KNOTS + 2 + x.shape[1],))
+        if self.warp:
+            x = _warp(x, valid.sum(), self.warp * noise[: KNOTS + 2])
+        return x * jnp.exp(self.scale * noise[KNOTS + 2 :])
+
+
+def _warp(x: Sample, length: Array, noise: Float[Array, " knots+2"]) -> Sample:
+    """Replays the real steps at a varying speed, starting and ending a little early or late."""
+    knots = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.exp(noise[:KNOTS]))])
+    first, last = noise[KNOTS] / KNOTS, 1 + noise[KNOTS + 1] / KNOTS
+    knots = first + (last - first) * knots / knots[-1]
+    end = jnp.maximum(length - 1, 0)
+    phase = jnp.arange(len(x)) / jnp.maximum(end, 1)
+    source = jnp.clip(jnp.interp(phase, jnp.linspace(0, 1, KNOTS + 1), knots), 0, 1) * end
+    below = source.astype(int)
+    above = jnp.minimum(below + 1, end)
+    return x[below] + (x[above] - x[below]) * (source - below)[:, None]

@@ -1,0 +1,78 @@
+"""Which cells of a sample to hide. Pre-training, imputation and forecasting differ only here."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+Mask = Bool[Array, "time channels"]
+
+# The `mixed` scheme: each sample draws its own kind of damage.
+MIXED_RATES = (0.05, 0.55)
+MIXED_LONGEST_MEAN = 24.0
+SHARE_SCATTERED = 0.4
+SHARE_ALL_CHANNELS = 0.15
+SHARE_WITH_DEAD_CHANNEL = 0.1
+
+
+@dataclass(frozen=True)
+class Masking:
+    """Fields mean what the `mask.*` config keys mean. A horizon or `hide_channels` replaces `kind`."""
+
+    kind: str = "geometric"
+    rate: float = 0.15
+    final_rate: float | None = None
+    mean_length: float = 3.0
+    shared: bool = False
+    hide_channels: tuple[int, ...] = ()
+    keep_channels: tuple[int, ...] = ()
+    horizon: int = 0
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], progress: ArrayLike = 0.0) -> Mask:
+        """One sample's mask, true where hidden. `progress` runs from 0 to 1 over a stage."""
+        time, channels = shape
+        if self.horizon:
+            return jnp.broadcast_to(jnp.arange(time)[:, None] >= time - self.horizon, shape)
+        if self.hide_channels:
+            return jnp.broadcast_to(np.isin(np.arange(channels), self.hide_channels), shape)
+
+        draws = jax.random.uniform(key, (time + 6, channels))
+        dice, draws = draws[:6, 0], draws[6:]
+        rate = self.rate + ((self.final_rate or self.rate) - self.rate) * jnp.asarray(progress)
+        if self.kind == "mixed":
+            hidden = _mixed(dice, draws)
+        elif self.kind == "bernoulli":
+            hidden = draws < rate
+        else:
+            hidden = _runs(draws, rate, self.mean_length)
+        if self.shared:
+            hidden = jnp.broadcast_to(hidden[:, :1], shape)
+        return hidden & ~np.isin(np.arange(channels), self.keep_channels)
+
+
+def _runs(draws: Float[Array, "time channels"], rate: Array, mean_length: Array | float) -> Mask:
+    """A two-state Markov chain per channel, whose hidden runs have geometric lengths."""
+    # Above a rate of length / (length + 1), only longer runs can hide enough.
+    stop = jnp.minimum(1 / mean_length, (1 - rate) / rate)
+    start = stop * rate / (1 - rate)
+
+    def advance(hidden: Array, draw: Array) -> tuple[Array, Array]:
+        hidden = draw < jnp.where(hidden, 1 - stop, start)
+        return hidden, hidden
+
+    first = draws[0] < rate
+    return jnp.concatenate([first[None], jax.lax.scan(advance, first, draws[1:])[1]])
+
+
+def _mixed(dice: Float[Array, " 6"], draws: Float[Array, "time channels"]) -> Mask:
+    """Scattered holes or outages, at any rate, so that one model serves them all."""
+    time, channels = draws.shape
+    rate = MIXED_RATES[0] + (MIXED_RATES[1] - MIXED_RATES[0]) * dice[0]
+    longest = min(MIXED_LONGEST_MEAN, max(time / 4, 2))
+    outages = _runs(draws, rate, 2 * (longest / 2) ** dice[1] ** 2)
+    outages = jnp.where(dice[2] < SHARE_ALL_CHANNELS, outages[:, :1], outages)
+    hidden = jnp.where(dice[3] < SHARE_SCATTERED, draws < rate, outages)
+    dead = (jnp.arange(channels) == jnp.floor(dice[4] * channels)) & (channels > 1)
+    return hidden | (dead & (dice[5] < SHARE_WITH_DEAD_CHANNEL))

@@ -1,0 +1,139 @@
+"""The one train step, for every task and any number of devices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from tst_jax.nn import Architecture, Network
+from tst_jax.objectives import Batch, Objective
+from tst_jax.training import devices
+from tst_jax.training.optimizer import Optimizer
+
+Key = UInt32[Array, " 2"]  # a PRNG key's data, which travels like any other array
+Totals = Float[Array, " 2"]  # the loss's sum and count over the global batch
+
+
+class State(NamedTuple):
+    step: Int[Array, ""]
+    params: PyTree
+    batch_stats: PyTree
+    optimizer: optax.OptState
+
+    @property
+    def variables(self) -> dict[str, PyTree]:
+        return {"params": self.params, "batch_stats": self.batch_stats}
+
+
+def train_step(
+    network: Network,
+    objective: Objective,
+    optimizer: Optimizer,
+    state: State,
+    batch: Batch,
+    key: Key,
+    total_steps: Int[Array, ""],
+) -> tuple[State, Totals]:
+    progress = (state.step + 0.5) / total_steps
+    keys, dropout_seeds = _per_sample(key, state.step, batch)
+    values, hidden = objective.corrupt(keys, batch, progress)
+
+    def summed_loss(params: PyTree) -> tuple[Array, tuple[Array, PyTree]]:
+        variables = {"params": params, "batch_stats": state.batch_stats}
+        outputs, updated = network.apply(
+            variables, values, batch.valid, hidden, dropout_seeds, mutable="batch_stats"
+        )
+        loss, count = objective.loss(outputs, batch, hidden)
+        return loss, (count, updated["batch_stats"])
+
+    (loss, (count, batch_stats)), grads = jax.value_and_grad(summed_loss, has_aux=True)(
+        state.params
+    )
+    grads, loss, count = devices.sum_across((grads, loss, count))
+    grads = jax.tree.map(lambda grad: grad / jnp.maximum(count, 1), grads)
+    updates, moments = optimizer.at(progress).update(grads, state.optimizer, state.params)
+    params = optax.apply_updates(state.params, updates)
+    return State(state.step + 1, params, batch_stats, moments), jnp.stack([loss, count])
+
+
+def validation_step(
+    network: Network, objective: Objective, variables: PyTree, batch: Batch, key: Key
+) -> Totals:
+    keys, _ = _per_sample(key, 0, batch)  # no step in the key: validation masks never change
+    values, hidden = objective.corrupt(keys, batch, None)
+    outputs = network.apply(variables, values, batch.valid, hidden)
+    return devices.sum_across(jnp.stack(objective.loss(outputs, batch, hidden)))  # type: ignore[arg-type]
+
+
+def _per_sample(
+    key: Key, step: Array | int, batch: Batch
+) -> tuple[PRNGKeyArray, UInt32[Array, " batch"]]:
+    """A key and a dropout seed that follow each sample to whichever device it lands on."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), step)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, batch.number)
+    return keys, jax.random.key_data(keys)[:, 0]
+
+
+def _spanning_devices(arch: Architecture) -> Network:
+    return Network(dataclasses.replace(arch, axis_name=devices.AXIS))
+
+
+@functools.lru_cache(maxsize=16)
+def compile_training(
+    arch: Architecture, objective: Objective, optimizer: Optimizer
+) -> Callable[..., tuple[State, Float[Array, "devices steps 2"]]]:
+    """Takes the first `count` of a stack of batches in one dispatch, which reuses its buffers."""
+    step = functools.partial(train_step, _spanning_devices(arch), objective, optimizer)
+
+    def steps(
+        state: State, batches: Batch, count: Array, key: Key, total: Array
+    ) -> tuple[State, Array]:
+        def one(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, totals = step(carry[0], jax.tree.map(lambda x: x[i], batches), key, total)
+            return state, carry[1].at[i].set(totals)
+
+        return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))
+
+    return devices.parallel(steps, donate_first=True)
+
+
+@functools.lru_cache(maxsize=16)
+def compile_validation(arch: Architecture, objective: Objective) -> Callable[..., Array]:
+    return devices.parallel(functools.partial(validation_step, _spanning_devices(arch), objective))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _initialise(arch: Architecture, key: Key) -> PyTree:
+    x = jnp.zeros((1, arch.max_length, arch.channels))
+    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    variables = Network(arch).init(
+        key, x, jnp.ones(x.shape[:2], bool), mutable=["params", "batch_stats"]
+    )
+    return {"batch_stats": {}, **variables}
+
+
+def initial_state(
+    arch: Architecture, optimizer: Optimizer, key: np.ndarray, pretrained: PyTree | None = None
+) -> State:
+    """A fresh state on the host. From `pretrained` it takes the encoder, and a per-step head."""
+    variables = jax.device_get(_initialise(arch, key))
+    for collection, parts in (pretrained or {}).items():
+        for part in parts.keys() & ({"encoder", "head"} if arch.head == "steps" else {"encoder"}):
+            # Only the table of positions can be larger than what this network needs.
+            variables[collection][part] = jax.tree.map(
+                lambda own, given: given[: len(own)], variables[collection][part], parts[part]
+            )
+    moments = fresh_moments(optimizer, variables["params"])
+    return State(np.zeros((), np.int32), variables["params"], variables["batch_stats"], moments)  # type: ignore[arg-type]
+
+
+def fresh_moments(optimizer: Optimizer, params: PyTree) -> optax.OptState:
+    """The optimizer's initial state, which is all zeros, made without compiling anything."""
+    shapes = jax.eval_shape(lambda params: optimizer.at(0.0).init(params), params)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
