@@ -6,7 +6,7 @@ Lines are split and converted by Arrow, a block at a time, so no Python code run
 import logging
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from tst_jax.data import limits
 from tst_jax.data.series import Reading, Series, Values, blank
-from tst_jax.data.text import Text, read_text
+from tst_jax.data.text import Text, read_text, split_lines
 from tst_jax.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -41,13 +41,14 @@ class Header:
 class PanelOrigin:
     """The text, and for each missing value in it: line, ordinal in the line, sample, step, channel."""
 
+    suffix: str
     text: Text
     header: Header
     gaps: np.ndarray
 
     def filled(self, values: Values) -> bytes:
         """The same text, with only the missing values replaced."""
-        lines = _lines(self.text.content, keep_ends=True)
+        lines = split_lines(self.text.content, keep_ends=True)
         separators = (
             r"\),\s*\(|\)\s*:\s*\(|,"
             if self.header.timestamps
@@ -68,7 +69,7 @@ class PanelOrigin:
 
 def read_panel(path: Path, suffix: str, reading: Reading) -> Series:
     text = read_text(path, reading.encoding)
-    lines = _lines(text.content)
+    lines = split_lines(text.content)
     header = _ts_header(path, lines) if suffix == ".ts" else _arff_header(path, lines)
     numbers = [
         i
@@ -95,7 +96,9 @@ def read_panel(path: Path, suffix: str, reading: Reading) -> Series:
         log.warning(
             "%s has channels of unequal length; the steps that one lacks count as missing.", path
         )
-    origin = PanelOrigin(text, header, np.concatenate([block.gaps for block in blocks]))
+    origin = PanelOrigin(suffix, text, header, np.concatenate([block.gaps for block in blocks]))
+    declared = {"class": "classification", "number": "regression"}.get(header.target or "")
+    reading = replace(reading, task=reading.task or declared)
     times = None if stamps is None else parser.times(stamps)
     series = Series(
         values,
@@ -107,14 +110,6 @@ def read_panel(path: Path, suffix: str, reading: Reading) -> Series:
         origin=origin,
     )
     return series.without_padding() if suffix == ".arff" else series
-
-
-def _lines(content: str, keep_ends: bool = False) -> list[str]:
-    if keep_ends:
-        return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", content)
-    return (
-        content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
-    ).split("\n")
 
 
 def _block_bounds(bodies: tuple[str, ...]) -> Iterator[tuple[int, int]]:

@@ -80,15 +80,16 @@ def _read_path(path: Path, reading: Reading) -> Series:
 
 def _chosen_channels(series: Series, reading: Reading) -> Series:
     """Applies `data.channels` to sources without names, by number, and checks the count."""
-    wanted = reading.channels or ()
-    by_number = series.channels is None and wanted and all(name.isdecimal() for name in wanted)
+    wanted = () if series.reading.layout == "rows" else reading.channels or ()
+    by_number = wanted and wanted != series.channels and all(name.isdecimal() for name in wanted)
     if by_number and not (reading.expected and series.num_channels == len(wanted)):
         numbers = [int(name) for name in wanted]
         if max(numbers) >= series.num_channels:
             raise InputError(
                 f"{series.name} has channels 0 to {series.num_channels - 1}, and no {max(numbers)}. Correct data.channels."
             )
-        series = series.replace(values=series.values[:, :, numbers], origin=None)
+        names = series.channels and tuple(series.channels[number] for number in numbers)
+        series = series.replace(values=series.values[:, :, numbers], channels=names, origin=None)
     elif series.channels is None and wanted and not by_number and not reading.expected:
         raise InputError(
             f"{series.name} has no channel names. Give data.channels as numbers from 0."

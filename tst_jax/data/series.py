@@ -73,6 +73,7 @@ class Series:
     channels: tuple[str, ...] | None = None
     ids: Shaped[np.ndarray, " samples"] | None = None
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
+    rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
     reading: Reading = field(default_factory=Reading)  # with what detection settled filled in
     ignored: tuple[str, ...] = ()  # columns that are neither channels, ids, times nor targets
     origin: Any = None  # what `data.refill` needs to give the source back in its own form

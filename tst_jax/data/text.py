@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import logging
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -45,7 +46,20 @@ def inner_suffix(path: Path) -> str:
     if path.suffix.lower() == ".zip":
         with _damage_explained(path), zipfile.ZipFile(path) as archive:
             return Path(_only_member(path, archive).filename).suffix.lower()
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).suffix.lower()
+    return named_suffix(path)
+
+
+def named_suffix(path: Path) -> str:
+    return (path.with_suffix("") if path.suffix.lower() in (".gz", ".zip") else path).suffix.lower()
+
+
+def split_lines(content: str, keep_ends: bool = False) -> list[str]:
+    """At LF, CRLF and CR only; `str.splitlines` also splits at characters that cells may hold."""
+    if keep_ends:
+        return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", content)
+    if "\r" in content:
+        content = content.replace("\r\n", "\n").replace("\r", "\n")
+    return content.split("\n")
 
 
 def read_text(path: Path, encoding: str | None = None) -> Text:

@@ -60,9 +60,15 @@ def read_sources(
         )
 
     series = read(train, Reading.of({**data, "task": config.task}), targets)
+    config.task = series.reading.task
     if config.task is None:
-        config.task = _task_of(series)
-        series = series.replace(reading=Reading.of({**vars(series.reading), "task": config.task}))
+        raise InputError(
+            f"Say what to learn from {series.name}: pass --task with one of {listing(TASKS)}."
+        )
+    if series.reading.supervised and series.targets is None:
+        raise InputError(
+            f"{series.name} has no labels. Add them, or name their column with data.target_column."
+        )
     for key in ("window", "horizon"):
         needs_steps = series.reading.supervised and not series.labels_steps
         if data[key] and (needs_steps if key == "window" else config.task != "forecasting"):
@@ -123,16 +129,6 @@ def divide(config: ConfigDict, sources: Sources) -> Parts:
 
     refit, test = hold_out(spans, data.test_fraction)
     return Parts(*hold_out(refit, validation.fraction), refit, test)
-
-
-def _task_of(series: Series) -> str:
-    if series.targets is None or not hasattr(
-        series.origin, "header"
-    ):  # only those formats declare it
-        raise InputError(
-            f"Say what to learn from {series.name}: pass --task with one of {listing(TASKS)}."
-        )
-    return "regression" if series.targets.dtype.kind == "f" else "classification"
 
 
 def _fingerprint(series: Series) -> str:

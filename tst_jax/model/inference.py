@@ -39,8 +39,8 @@ def prediction_windows(trained: Trained, series: Series) -> Windows:
     if not trained.windowed:
         return trained.whole_samples(series, Spans.whole(series))
     length = trained.arch.max_length
-    if hasattr(series.origin, "step"):
-        return windows.ending_at(series, series.origin.sample, series.origin.step + 1, length)
+    if series.rows is not None:
+        return windows.ending_at(series, series.rows[0], series.rows[1] + 1, length)
     trained.require_length(series, series.lengths, length)
     return windows.ending_at(series, np.arange(len(series)), series.lengths, length)
 

@@ -1,0 +1,294 @@
+"""Tables out: new ones, and the user's own with its gaps filled."""
+
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tst_jax.data import text
+from tst_jax.data.series import Series, Values
+from tst_jax.data.tables.delimited import NO_DELIMITER, DelimitedFile
+from tst_jax.data.tables.layouts import TableOrigin
+from tst_jax.data.tables.sources import PARQUET, WORKBOOKS, Frame, Sheet
+from tst_jax.errors import InputError
+
+DELIMITED = (".csv", ".tsv", ".txt", ".dat")
+SUFFIXES = (*DELIMITED, *WORKBOOKS, *PARQUET)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+def as_text(cell: Any) -> Any:
+    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell.strip()) else cell
+
+
+def frame_bytes(frame: pd.DataFrame, path: Path, like: Series | None = None) -> bytes:
+    """The frame in the format of `path`; as delimited text, in the dialect that `like` was read from."""
+    suffix, buffer = text.named_suffix(path), io.BytesIO()
+    if suffix in PARQUET:
+        frame.rename(columns=str).to_parquet(buffer)
+    elif suffix in WORKBOOKS:
+        zoned = {
+            name: column.astype(str)
+            for name, column in frame.items()
+            if isinstance(column.dtype, pd.DatetimeTZDtype)
+        }
+        with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+            frame.assign(**zoned).to_excel(writer, index=False)
+            for row in writer.book.active.iter_rows():
+                for cell in row:
+                    if cell.data_type == "f":
+                        cell.data_type = "s"
+    else:
+        home = like.origin.table.home if like and isinstance(like.origin, TableOrigin) else None
+        own = (
+            home
+            if isinstance(home, DelimitedFile) and home.delimiter not in (NO_DELIMITER, " ")
+            else None
+        )
+        safe = frame.apply(
+            lambda column: column if column.dtype.kind in "fiubM" else column.map(as_text)
+        ).rename(columns=as_text)
+        delimiter = "\t" if suffix == ".tsv" else own.delimiter if own else ","
+        decimal = like.reading.decimal if own and like and like.reading.decimal else "."
+        content = safe.to_csv(sep=delimiter, decimal=decimal, index=False, lineterminator="\n")
+        return text.pack(path, own.text.encode(content) if own else content.encode())
+    return buffer.getvalue()
+
+
+def key_columns(series: Series, sample: np.ndarray, times: np.ndarray | None) -> dict[str, Any]:
+    """The id and time columns for some rows, named and spelled as in the source."""
+    if not isinstance(series.origin, TableOrigin) or series.rows is None:
+        return {"id": series.sample_ids[sample]} | ({} if times is None else {"time": times})
+    roles = series.origin.roles
+    columns = {roles.id: series.sample_ids[sample]} if roles.id else {}
+    return columns | (roles.clock.spell(times) if roles.clock and times is not None else {})
+
+
+@dataclass(frozen=True)
+class Edit:
+    """Changes to a table. Its rows keep their numbers, and new rows continue from there."""
+
+    order: np.ndarray  # the numbers of the output's rows
+    cells: dict[str, tuple[np.ndarray, Any]]  # per column, old or new: row numbers and their values
+
+
+def filling(series: Series, values: Values, mark: bool, insert: bool) -> Edit:
+    origin: TableOrigin = series.origin
+    count = len(origin.table)
+    sample, step = series.rows or (np.arange(count), np.zeros(count, int))
+    order, cells = np.arange(count), {}
+    if insert:
+        new_sample, new_step, order = _absent_rows(series)
+        times = None if series.times is None else series.times[new_sample, new_step]
+        cells = {
+            name: (np.arange(count, len(order)), new)
+            for name, new in key_columns(series, new_sample, times).items()
+        }
+        sample, step = np.concatenate([sample, new_sample]), np.concatenate([step, new_step])
+    marks = {}
+    for column, (channel, own_step) in origin.cells.items():
+        rows = np.concatenate([origin.gaps[column], np.arange(count, len(order))])
+        cells[column] = (
+            rows,
+            values[sample[rows], step[rows] if own_step is None else own_step, channel],
+        )
+        marks[f"{column}_filled"] = (
+            np.arange(len(order)),
+            np.isin(np.arange(len(order)), rows).astype(int),
+        )
+    if mark and (clash := marks.keys() & origin.table.columns.keys()):
+        raise InputError(
+            f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out --mark."
+        )
+    return Edit(order, cells | marks if mark else cells)
+
+
+def _absent_rows(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (sample, step) of absent timestamps, and an order with each after the step before it."""
+    cadence = series.origin.cadence
+    if series.rows is None or not (cadence and cadence.regular):
+        raise InputError(
+            f"{series.name} has no regular timestamps, so none can be inserted. Leave out --insert-missing."
+        )
+    count = len(series.rows[0])
+    row_at = np.full(series.values.shape[:2], -1)
+    row_at[series.rows] = np.arange(count)
+    steps = np.arange(row_at.shape[1])
+    sample, step = np.nonzero((row_at < 0) & (steps < series.lengths[:, None]))
+    latest = np.maximum.accumulate(np.where(row_at < 0, 0, steps), axis=1)[sample, step]
+    side = (
+        -1 if (np.diff(series.rows[1]) < 0).mean() > 0.5 else 1
+    )  # some files run from newest to oldest
+    beside = np.concatenate([np.arange(count), row_at[sample, latest]])
+    return (
+        sample,
+        step,
+        np.lexsort((np.concatenate([np.zeros(count), side * (step - latest)]), beside)),
+    )
+
+
+def edited_frame(origin: TableOrigin, edit: Edit) -> Any:
+    """A DataFrame in the source's own shape if it was one, and otherwise with the file's columns."""
+    table, home = origin.table, origin.table.home
+    if isinstance(home, Frame):
+        frame, own_names = home.flat, dict(zip(table.columns, home.flat.columns, strict=True))
+        rows = table.lines - 1
+    else:
+        typed = {
+            c: origin.numbers.values(c)
+            if c in origin.cells or c in origin.roles.measurements
+            else table.labels(c)
+            for c in table.columns
+        }
+        frame, own_names, rows = pd.DataFrame(typed), {}, np.arange(len(table))
+    added = len(edit.order) - len(table)
+    rows = np.concatenate([rows, len(frame) + np.arange(added)])
+    out = frame.reindex(range(len(frame) + added))
+    for column, (numbers, new) in edit.cells.items():
+        name = own_names.get(column, column)
+        if name not in out:
+            out[name] = 0
+        if not len(numbers):
+            continue
+        if column in origin.cells:
+            kind = out[name].dtype if out[name].dtype.kind == "f" else float
+            merged = np.full(len(out), np.nan)
+            merged[rows[: len(table)]] = origin.numbers.values(column)
+            merged[rows[numbers]] = new
+            out[name] = (
+                pd.array(merged).astype(kind)
+                if pd.api.types.is_extension_array_dtype(kind)
+                else merged.astype(kind)
+            )
+        else:
+            new = (
+                np.asarray(new).astype(str)
+                if column in table.columns and table.is_text(column)
+                else new
+            )
+            out.iloc[rows[numbers], out.columns.get_loc(name)] = new
+            if name in frame and frame[name].dtype.kind in "iu":
+                out[name] = out[name].astype(frame[name].dtype)
+    if added:
+        out = out.iloc[rows[edit.order]].reset_index(drop=True)
+    if not isinstance(home, Frame):
+        return out
+    index, levels = (
+        home.original.index,
+        home.flat.shape[1] - (home.original.shape[1] if home.original.ndim == 2 else 1),
+    )
+    if levels:
+        out = out.set_index(list(out.columns[:levels])).rename_axis(index.names)
+    if not added:
+        out.index = index
+    if home.original.ndim == 1:
+        return out.iloc[:, 0].rename(home.original.name)
+    return (
+        out.set_axis(home.original.columns, axis=1)
+        if out.shape[1] == home.original.shape[1]
+        else out
+    )
+
+
+def edited_bytes(series: Series, edit: Edit, path: Path) -> bytes:
+    """The file in its own dialect if `path` is of its kind, and otherwise converted."""
+    origin: TableOrigin = series.origin
+    home, suffix = origin.table.home, text.named_suffix(path)
+    if isinstance(home, DelimitedFile) and suffix not in (*WORKBOOKS, *PARQUET):
+        return text.pack(path, _edited_text(origin, home, edit))
+    if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
+        return _edited_workbook(origin, home, edit)
+    frame = edited_frame(origin, edit)
+    keeps_index = (
+        suffix in PARQUET
+        or frame.index.names == [None]
+        and not isinstance(frame.index, pd.DatetimeIndex)
+    )
+    return frame_bytes(frame if keeps_index else frame.reset_index(), path)
+
+
+def _by_row(origin: TableOrigin, edit: Edit) -> tuple[dict[int, dict[int, Any]], dict[int, str]]:
+    """Each changed row's new cells by their place, and the names of new columns."""
+    places, first_free = origin.table.places, max(origin.table.places.values()) + 1
+    titles = dict(enumerate((name for name in edit.cells if name not in places), first_free))
+    places = places | {name: place for place, name in titles.items()}
+    changes: dict[int, dict[int, Any]] = {}
+    for column, (rows, values) in edit.cells.items():
+        cells = (
+            _rounded(np.asarray(values)) if column in origin.cells else np.asarray(values).tolist()
+        )
+        for row, cell in zip(rows.tolist(), cells, strict=True):
+            changes.setdefault(row, {})[places[column]] = cell
+    return changes, titles
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    """Seven digits, which is what the model computes, but never coarser than thousandths."""
+    return [
+        float(f"{value:.7g}") if abs(value) < 1e4 else round(value, 3) for value in values.tolist()
+    ]
+
+
+def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
+    table, records = origin.table, home.raw_records()
+    changes, titles = _by_row(origin, edit)
+    ending = next(iter(re.findall(r"\r\n|\r|\n", home.text.content[:100_000])), "\n")
+    decimal = origin.numbers.decimal or "."
+    if home.delimiter == NO_DELIMITER and titles:
+        raise InputError(
+            f"{table.name} has a single column and no delimiter, so --mark cannot add one. Write .xlsx or Parquet."
+        )
+
+    def spelled(row: int) -> dict[int, str]:
+        return {
+            place: repr(cell).removesuffix(".0").replace(".", decimal)
+            if isinstance(cell, float)
+            else str(cell)
+            for place, cell in changes[row].items()
+        }
+
+    if home.header_line and titles:
+        records[home.header_line] = home.with_cells(
+            records[home.header_line], {place: as_text(title) for place, title in titles.items()}
+        )
+    empty = (
+        ('""' if home.delimiter == " " else "")
+        + (' ""' if home.delimiter == " " else home.delimiter) * max(table.places.values())
+        + ending
+    )
+    waiting = ""  # new rows go in before the next old one
+    for row in edit.order.tolist():
+        if row >= len(table):
+            waiting += home.with_cells(empty, spelled(row))
+            continue
+        line = table.lines[row]
+        records[line] = waiting + (
+            home.with_cells(records[line], spelled(row)) if row in changes else records[line]
+        )
+        waiting = ""
+    if waiting:
+        records[table.lines[-1]] = records[table.lines[-1]].rstrip("\r\n") + ending + waiting
+    return home.text.encode("".join(records.values()))
+
+
+def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(home.path, keep_vba=home.path.suffix.lower() == ".xlsm")
+    sheet, buffer = book[home.title], io.BytesIO()
+    changes, titles = _by_row(origin, edit)
+    for row, cells in changes.items():
+        for place, cell in cells.items():
+            sheet.cell(origin.table.lines[row], place + 1).value = cell
+    for place, title in titles.items() if home.header_line else ():
+        sheet.cell(home.header_line, place + 1, title).data_type = "s"
+    book.save(buffer)
+    return buffer.getvalue()
