@@ -23,6 +23,24 @@ class Key:
     def default(self, recipe: str) -> Any:
         return self.tuned if recipe == "tuned" or self.paper is _AS_TUNED else self.paper
 
+    @property
+    def accepts(self) -> str:
+        if isinstance(self.kind, tuple):
+            return " or ".join(f"`{word}`" for word in self.kind)
+        return (
+            f"list of {self.kind[0].__name__}"
+            if isinstance(self.kind, list)
+            else self.kind.__name__
+        )
+
+    @property
+    def defaults(self) -> str:
+        tuned, paper = (
+            {None: "unset", (): "none"}.get(value, str(value))
+            for value in map(self.default, RECIPES)
+        )
+        return tuned if tuned == paper else f"{tuned}, paper {paper}"
+
 
 # fmt: off
 KEYS = {

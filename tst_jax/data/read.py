@@ -26,6 +26,11 @@ def read(source: Any, reading: Reading = Reading(), targets: Any = None) -> Seri
         series = arrays.with_targets(series, targets)
     series = _chosen_channels(series, reading)
     _check_values(series)
+    for code, channels in suspect_codes(series).items():
+        log.warning(
+            "%s: %s looks like a code for missing in %s. If it is, pass --config.data.missing_value=%s",
+            series.name, code, listing(channels, 5), code,
+        )  # fmt: skip
     return series
 
 
@@ -110,7 +115,7 @@ def _check_values(series: Series) -> None:
     for samples, steps in chunks(series.values):
         cells = series.values[samples, steps]
         if cells.dtype.kind != "f":
-            return _warn_of_sentinels(series)
+            return
         any_value = any_value or not np.isnan(cells).all()
         too_large = np.abs(cells) > min(LARGEST_VALUE, float(np.finfo(cells.dtype).max))
         if too_large.any():
@@ -124,26 +129,23 @@ def _check_values(series: Series) -> None:
         raise InputError(
             f"{series.name} has only missing values. Check the file, and data.missing_value."
         )
-    return _warn_of_sentinels(series)
 
 
-def _warn_of_sentinels(series: Series) -> None:
-    """A usual code for missing is suspect where it recurs, far outside its channel's other values."""
-    cells = series.values[next(chunks(series.values))].reshape(-1, series.num_channels)
+def suspect_codes(series: Series) -> dict[float, list[str]]:
+    """Usual codes for missing that recur far outside a channel's other values, with those channels."""
+    cells = (
+        series.values[next(chunks(series.values))].reshape(-1, series.num_channels).astype(float)
+    )
     ends = np.stack([np.fmin.reduce(cells), np.fmax.reduce(cells)])
+    suspects: dict[float, list[str]] = {}
     for code in SENTINELS:
-        suspects = []
         for channel in np.flatnonzero((ends == code).any(axis=0)):
-            column = cells[:, channel].astype(float)
+            column = cells[:, channel]
             others = column[(column != code) & ~np.isnan(column)]
             if (
                 (column == code).sum() > 1
                 and len(others)
                 and abs(others - code).min() > others.std()
             ):
-                suspects.append(series.channel_names[channel])
-        if suspects:
-            log.warning(
-                "%s: %s looks like a code for missing in %s. If it is, pass --config.data.missing_value=%s.",
-                series.name, code, listing(suspects, 5), code,
-            )  # fmt: skip
+                suspects.setdefault(code, []).append(series.channel_names[channel])
+    return suspects

@@ -13,7 +13,7 @@ from tst_jax.data.read import read
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError
-from tst_jax.model import evaluation, functions, inference, pure
+from tst_jax.model import evaluation, inference, pure
 from tst_jax.model.trained import Trained
 
 
@@ -75,12 +75,7 @@ class Model:
 
     def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
         """(samples, width), with a row per window of a long series; or (samples, time, width)."""
-        series = read_for(self._trained, x, "embed")
-        if per_step:
-            return inference.embed_steps(self._trained, series)
-        return self._trained.all_outputs(
-            functions.embed, inference.embedding_windows(self._trained, series)
-        )
+        return inference.embed(self._trained, read_for(self._trained, x, "embed"), per_step)
 
     def evaluate(self, x: Any, y: Any = None) -> dict[str, dict[str, Any]]:
         """`{"test": …, "baseline": …}`, as in a run's `metrics.json`. Labels come from `y` or from `x`."""

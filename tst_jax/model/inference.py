@@ -92,7 +92,10 @@ def embedding_windows(trained: Trained, series: Series, overlap: int = 1) -> Win
     return Windows(series, found.spans, trained.arch.max_length)
 
 
-def embed_steps(trained: Trained, series: Series) -> Float[np.ndarray, "samples time width"]:
+def embed(trained: Trained, series: Series, per_step: bool) -> np.ndarray:
+    """(samples, time, width), or else a row for each of `embedding_windows`."""
+    if not per_step:
+        return trained.all_outputs(functions.embed, embedding_windows(trained, series))
     arch = trained.arch
     width = arch.d_model * (arch.channels if arch.shared_channels else 1)
     return _blended(

@@ -43,6 +43,10 @@ class Trained:
         return self.config["task"]
 
     @property
+    def main_method(self) -> str:
+        return {"imputation": "impute", "forecasting": "forecast"}.get(self.task, "predict")
+
+    @property
     def arch(self) -> Architecture:
         return self.architectures[TASK]
 
@@ -65,6 +69,11 @@ class Trained:
     @property
     def channel_names(self) -> tuple[str, ...]:
         return self.channels or tuple(str(i) for i in range(self.arch.channels))
+
+    @property
+    def target_names(self) -> tuple[str, ...]:
+        numbered = tuple(f"target_{i}" for i in range(self.arch.outputs))
+        return self.reading.target_column or (("target",) if len(numbered) == 1 else numbered)
 
     @functools.cached_property
     def scaler(self) -> Scaler:

@@ -1,0 +1,63 @@
+"""Training from Python."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from etils import epath
+from ml_collections import ConfigDict
+
+from tst_jax import files
+from tst_jax.config import checked, load_config
+from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.run import Observer, Result, run
+from tst_jax.experiment.sources import read_sources
+from tst_jax.model.api import Model
+from tst_jax.training import devices
+
+log = logging.getLogger(__name__)
+
+
+def train(
+    config: str | ConfigDict | Mapping[str, Any] = "default",
+    data: Any = None,
+    labels: Any = None,
+    *,
+    task: str | None = None,
+    test: Any = None,
+    unlabelled: Any = None,
+    workdir: files.PathLike | None = None,
+) -> Model:
+    """Runs what `tst-jax train` runs, and returns the model.
+
+    `config` is a name such as `"pm25:paper"`, a ConfigDict, or a dict of changes to the default
+    such as `{"train.epochs": 5}`. `data`, `test` and `unlabelled` are paths or objects, as for
+    `Model.predict`. Without a `workdir`, nothing is written.
+    """
+    resolved = checked(
+        load_config(config) if isinstance(config, str) else config, {"task": task} if task else None
+    )
+    return Model(
+        run_and_report(resolved, workdir, lambda _: None, data, labels, test, unlabelled).model
+    )
+
+
+def run_and_report(
+    config: ConfigDict, workdir: files.PathLike | None, observe: Observer, *objects: Any
+) -> Result:
+    sources = read_sources(config, *objects)
+    devices.use_all_cores()
+    plan = make_plan(config, sources)
+    result = run(plan, workdir, observe)
+    if (
+        workdir is not None
+        and devices.is_lead()
+        and not (page := epath.Path(workdir).expanduser() / "report.html").exists()
+    ):
+        try:
+            from tst_jax.report.page import render
+
+            files.write(page, render(plan, result, page.parent))
+        except Exception as error:  # a picture must never cost a trained model
+            log.warning("The model is saved, but report.html could not be made: %r", error)
+    return result

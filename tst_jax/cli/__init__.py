@@ -1,0 +1,1 @@
+"""The `tst-jax` command. Nothing heavy is imported until a command needs it."""

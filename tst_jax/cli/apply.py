@@ -1,0 +1,135 @@
+"""The commands that use a saved model: evaluate, predict, impute, forecast and embed."""
+
+import argparse
+import json
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from tst_jax import files
+from tst_jax.cli import display, runtime
+from tst_jax.cli.lookup import changed_reading
+from tst_jax.data import refill, text
+from tst_jax.data.read import read
+from tst_jax.data.series import Series
+from tst_jax.data.tables import writing
+from tst_jax.errors import InputError
+from tst_jax.model import api, inference, tables
+from tst_jax.model.trained import Trained
+from tst_jax.training import devices
+
+log = logging.getLogger(__name__)
+
+ARRAYS = (".npy", ".npz")
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    trained = _model(args)
+    metrics = api.evaluate(trained, read(args.input, trained.reading))
+    if args.json:
+        print(json.dumps(metrics, indent=2))
+    else:
+        display.print_metrics(metrics)
+
+
+def predict(args: argparse.Namespace) -> None:
+    trained, series = _inputs(args)
+    table = tables.predictions(trained, series)
+    if _wants_array(args):
+        answers = table.filter(regex="^prediction").to_numpy()
+        answers = answers.astype(str) if answers.dtype == object else answers
+        _write(
+            args.out,
+            refill.array_bytes(answers[:, 0] if answers.shape[1] == 1 else answers, args.out),
+        )
+    else:
+        _write(args.out, writing.frame_bytes(table, args.out))
+
+
+def impute(args: argparse.Namespace) -> None:
+    trained, series = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
+    values = inference.impute(trained, series)
+    _write(args.out, refill.file_bytes(series, values, args.out, args.mark, args.insert_missing))
+    filled = np.isnan(series.values) & ~np.isnan(values)
+    absent = (
+        series.lengths.sum() - len(set(zip(*series.rows, strict=True)))
+        if series.rows and not args.insert_missing
+        else 0
+    )
+    log.info("Filled %s cells.", f"{filled.sum() - absent * series.num_channels:,}")
+    if absent:
+        log.info("%s timestamps have no row; --insert-missing adds them.", f"{absent:,}")
+    if args.plot:
+        from tst_jax.report import pictures, plots
+
+        _write(
+            args.plot,
+            plots.to_bytes(
+                pictures.filled_gaps(series, values), plots.check_format(args.plot.suffix)
+            ),
+        )
+
+
+def forecast(args: argparse.Namespace) -> None:
+    trained, series = _inputs(args)
+    future = inference.forecast(trained, series)
+    if _wants_array(args):
+        _write(args.out, refill.array_bytes(future, args.out))
+    else:
+        _write(
+            args.out,
+            writing.frame_bytes(tables.forecasts(trained, series, future), args.out, like=series),
+        )
+    if args.plot:
+        from tst_jax.report import pictures, plots
+
+        figure = pictures.forecast_of_first(
+            series, future, tables.future_times(series, future.shape[1])
+        )
+        _write(args.plot, plots.to_bytes(figure, plots.check_format(args.plot.suffix)))
+
+
+def embed(args: argparse.Namespace) -> None:
+    trained, series = _inputs(args)
+    if _wants_array(args):
+        _write(
+            args.out, refill.array_bytes(inference.embed(trained, series, args.per_step), args.out)
+        )
+    else:
+        _write(
+            args.out,
+            writing.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out),
+        )
+
+
+def _model(args: argparse.Namespace) -> Trained:
+    runtime.cache_compilations()
+    devices.use_all_cores()
+    trained = Trained.load(args.model)
+    return trained.replace(reading=changed_reading(trained.reading, args.overrides))
+
+
+def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Series]:
+    """Checks the outputs first, so that a mistake there costs no time."""
+    files.require_new(args.out, args.overwrite)
+    if text.named_suffix(args.out) not in (*writing.SUFFIXES, *ARRAYS, *more_suffixes):
+        raise InputError(
+            f"{args.out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy."
+        )
+    if getattr(args, "plot", None):
+        from tst_jax.report import plots
+
+        files.require_new(args.plot, args.overwrite)
+        plots.check_format(args.plot.suffix)
+    trained = _model(args)
+    return trained, api.read_for(trained, args.input, args.command)
+
+
+def _wants_array(args: argparse.Namespace) -> bool:
+    return text.named_suffix(args.out) in ARRAYS
+
+
+def _write(path: Path, content: bytes) -> None:
+    files.write(path, content)
+    log.info("Wrote %s", path)

@@ -1,0 +1,31 @@
+"""The commands that convert models: export and import-torch."""
+
+import argparse
+
+from tst_jax import files
+from tst_jax.errors import InputError
+from tst_jax.interop import official
+from tst_jax.interop.export import export as serialised
+from tst_jax.model.pure import input_length
+from tst_jax.model.trained import Trained
+
+
+def export(args: argparse.Namespace) -> None:
+    files.require_new(args.out, args.overwrite)
+    trained = Trained.load(args.model)
+    method = args.method or trained.main_method
+    files.write(args.out, serialised(trained, method))
+    print(
+        f"{args.out} runs `{method}` on float32 arrays of shape (batch, {input_length(trained, method)}, {trained.arch.channels})."
+    )
+    if method == "predict" and trained.classes:
+        print(f"It gives the probabilities of the classes {trained.classes}.")
+
+
+def import_torch(args: argparse.Namespace) -> None:
+    if args.out.exists():
+        raise InputError(f"{args.out} already exists. Name a new folder.")
+    given = {"task": args.task, "num_heads": args.num_heads, "activation": args.activation}
+    trained = official.import_checkpoint(args.checkpoint, args.data, args.configuration, given)
+    trained.save(args.out)
+    print(f"Saved a model for {trained.task} in {args.out}.")

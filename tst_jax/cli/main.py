@@ -1,0 +1,61 @@
+"""Runs a command, and turns expected failures into one message and an exit status."""
+
+import importlib
+import logging
+import os
+import sys
+
+from tst_jax.cli.arguments import parse
+from tst_jax.errors import InputError, Interrupted, TrainingStopped
+
+_MODULES = {
+    "train": "train",
+    "inspect": "lookup",
+    "configs": "lookup",
+    "export": "convert",
+    "import-torch": "convert",
+}
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main(argv: list[str] | None = None) -> int:
+    log = logging.getLogger("tst_jax")
+    log.handlers, log.propagate = [_ToStandardError()], False
+    log.setLevel(logging.INFO)
+    for noisy in (
+        "absl",
+        "asyncio",
+    ):  # Orbax logs with a traceback the failures that it also raises
+        logging.getLogger(noisy).setLevel(logging.CRITICAL)
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+        module = importlib.import_module(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
+        getattr(module, args.command.replace("-", "_"))(args)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
+    except Interrupted as error:
+        return _fail(str(error), 130)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    except TrainingStopped as error:
+        return _fail(f"Error: {error}", 1)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _fail(
+            f"Error: {error.filename or 'a file'}: {error.strerror or error}. Check the path, its permissions and the free space.",
+            2,
+        )
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr, flush=True)
+    return status

@@ -1,0 +1,82 @@
+"""`tst-jax train`."""
+
+import argparse
+import contextlib
+import logging
+import os
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+
+from tst_jax.api import run_and_report
+from tst_jax.cli import display, runtime
+from tst_jax.config import checked, load_config
+from tst_jax.config.loading import split_recipe
+from tst_jax.data.text import named_suffix
+from tst_jax.errors import InputError
+from tst_jax.training import devices
+
+
+def train(args: argparse.Namespace) -> None:
+    changes = {"data.train": args.data, "data.test": args.test, "task": args.task}
+    changes = {key: value for key, value in changes.items() if value is not None} | args.overrides
+    config = checked(load_config(args.config), ({"data.name": None} if args.data else {}) | changes)
+    workdir = args.workdir or _default_workdir(args)
+    runtime.cache_compilations()
+    _join_hosts(args)
+    lead = not jax.distributed.is_initialized() or devices.is_lead()
+    if not lead:
+        logging.getLogger("tst_jax").setLevel(logging.ERROR)
+    try:
+        with display.progress() if lead else contextlib.nullcontext(lambda _: None) as observe:
+            result = run_and_report(config, workdir, observe)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or not jax.distributed.is_initialized():
+            raise
+        cause = str(error).splitlines()[0][:200]
+        print(
+            f"Error: lost contact with another host ({cause}). Run the same command on all hosts to go on.",
+            file=sys.stderr,
+            flush=True,
+        )
+        os._exit(1)  # an orderly exit would wait for the lost host
+    if lead:
+        display.print_metrics(result.metrics)
+        command = result.model.main_method
+        source = config.data.test or config.data.train or "FILE"
+        out = (
+            f"--out=filled{named_suffix(Path(source)) or '.csv'}"
+            if command == "impute"
+            else f"--out={command}.csv"
+        )
+        print(f"The model and its report are in {workdir}. Next, try:")
+        print("  " + shlex.join(["tst-jax", command, workdir, source, out]))
+
+
+def _default_workdir(args: argparse.Namespace) -> str:
+    name, recipe = split_recipe(args.config)
+    stem = Path(args.data).name.partition(".")[0] if args.data else Path(name).stem
+    return f"runs/{stem}" + (f"_{recipe}" if recipe else "")
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
+    explicit = (args.coordinator, args.num_processes, args.process_id)
+    if explicit == (None, None, None) and not args.detect_cluster:
+        return
+    if args.detect_cluster != (None in explicit) or (
+        args.detect_cluster and explicit != (None, None, None)
+    ):
+        raise InputError(
+            "Pass --coordinator, --num-processes and --process-id together, or else --detect-cluster alone."
+        )
+    if args.coordinator and not (
+        0 <= args.process_id < args.num_processes
+        and args.coordinator.rpartition(":")[2].isdecimal()
+    ):
+        raise InputError(
+            "--coordinator must be HOST:PORT, and --process-id from 0 to --num-processes minus 1."
+        )
+    devices.use_all_cores()
+    devices.join_hosts(*explicit)

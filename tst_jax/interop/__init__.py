@@ -1,0 +1,1 @@
+"""Bridges to sktime, the official PyTorch code, and StableHLO."""

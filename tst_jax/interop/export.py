@@ -1,0 +1,23 @@
+"""A model as a `jax.export` artifact, which needs nothing but JAX to run."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from tst_jax.model.pure import input_length, pure_function
+from tst_jax.model.trained import Trained
+
+PLATFORMS = ("cpu", "cuda", "tpu")
+
+
+def export(trained: Trained, method: str) -> bytes:
+    """Weights and scaling are inside. It maps (batch, length, channels) float32, for any batch."""
+    function, variables = pure_function(trained, method, backend="portable")
+    shape = jax.export.symbolic_shape(
+        f"batch, {input_length(trained, method)}, {trained.arch.channels}"
+    )
+    exporter = jax.export.export(
+        jax.jit(functools.partial(function, variables)), platforms=PLATFORMS
+    )
+    return bytes(exporter(jax.ShapeDtypeStruct(shape, jnp.float32)).serialize())

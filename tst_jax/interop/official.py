@@ -1,0 +1,175 @@
+"""Checkpoints of the official PyTorch code (gzerveas/mvts_transformer) as saved models."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+from jaxtyping import PyTree
+
+from tst_jax import files
+from tst_jax.config import checked, default_config
+from tst_jax.data.read import read
+from tst_jax.data.series import Reading
+from tst_jax.errors import InputError
+from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.sources import Sources
+from tst_jax.model.trained import TASK, Trained
+from tst_jax.nn.layers import sinusoids
+
+Weights = dict[str, np.ndarray]
+
+_LAYERS = {
+    "self_attn.out_proj": "attention/out",
+    "linear1": "expand",
+    "linear2": "contract",
+    "norm1": "norm_1",
+    "norm2": "norm_2",
+}
+_SCALINGS = {
+    "standardization": {"data.scaling": "standard"},
+    "minmax": {"data.scaling": "minmax"},
+    "per_sample_std": {"data.scaling": "standard", "model.instance_norm": "standard"},
+    None: {"data.scaling": "none"},
+}
+
+
+def to_variables(weights: Weights) -> PyTree:
+    """The official state dict in this package's names and layout."""
+    ours = {
+        "params/encoder/projection/kernel": weights["project_inp.weight"].T,
+        "params/encoder/projection/bias": weights["project_inp.bias"],
+        "params/head/out/kernel": weights["output_layer.weight"].T,
+        "params/head/out/bias": weights["output_layer.bias"],
+    }
+    if _learned_positions(weights):
+        ours["params/encoder/positions"] = weights["pos_enc.pe"][:, 0]
+    for name, value in weights.items():
+        if not (
+            match := re.fullmatch(
+                r"transformer_encoder\.layers\.(\d+)\.(.+)[._](weight|bias|mean|var)", name
+            )
+        ):
+            continue
+        block, layer, kind = f"encoder/block_{match[1]}", match[2], match[3]
+        if layer == "self_attn.in_proj":
+            for part, own in zip(("query", "key", "value"), np.split(value, 3), strict=True):
+                ours[
+                    f"params/{block}/attention/{part}/{'kernel' if kind == 'weight' else kind}"
+                ] = own.T
+        elif layer.endswith(".running"):
+            ours[
+                f"batch_stats/{block}/{_LAYERS[layer.removesuffix('.running')]}/{'variance' if kind == 'var' else kind}"
+            ] = value
+        else:
+            leaf = kind if kind == "bias" else "scale" if layer.startswith("norm") else "kernel"
+            ours[f"params/{block}/{_LAYERS[layer]}/{leaf}"] = value.T
+    variables = traverse_util.unflatten_dict(ours, sep="/")
+    return {
+        "batch_stats": {},
+        **jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables),
+    }
+
+
+def import_checkpoint(
+    path: Path, data: Path, configuration: Path | None, given: dict[str, Any]
+) -> Trained:
+    """`given` holds `task`, `num_heads` and `activation`; those that are None come from `configuration`."""
+    weights = _load_weights(path)
+    options = files.read_json(configuration) if configuration else {}
+    if not isinstance(options, dict):
+        raise InputError(
+            f"{configuration} is not a configuration.json of the official code. Leave it out, and pass flags."
+        )
+    options |= {name: value for name, value in given.items() if value is not None}
+    for name in ("num_heads", "activation"):
+        if name not in options:
+            raise InputError(
+                f"The weights do not reveal {name}. Pass --{name.replace('_', '-')}, or --configuration with the run's configuration.json."
+            )
+    scaling = options.get("normalization", "standardization")
+    if scaling not in _SCALINGS or options.get("subsample_factor"):
+        raise InputError(
+            f"{configuration} uses subsample_factor or per_sample_minmax, which cannot be imported. Train again here."
+        )
+
+    d_model, channels = weights["project_inp.weight"].shape
+    outputs, head_inputs = weights["output_layer.weight"].shape
+    reconstructs = head_inputs == d_model and outputs == channels
+    task = "imputation" if reconstructs else options.get("task")
+    series = read(data, Reading(task=task))
+    task = series.reading.task
+    if task not in ("classification", "regression") and not reconstructs:
+        raise InputError(
+            f"{path} predicts labels, but {data} does not say of what kind. Pass --task=classification or regression."
+        )
+    length = len(weights["pos_enc.pe"])
+    settings = {
+        "task": task,
+        "data.window": length if reconstructs else None,
+        "data.test_fraction": 0,
+        "validation.fraction": 0,
+        "model.max_length": length,
+        "model.d_model": d_model,
+        "model.num_heads": options["num_heads"],
+        "model.activation": options["activation"],
+        "model.num_blocks": sum(name.endswith("linear1.bias") for name in weights),
+        "model.d_ff": len(weights["transformer_encoder.layers.0.linear1.bias"]),
+        "model.norm": "batch"
+        if any(name.endswith("running_mean") for name in weights)
+        else "layer",
+        "model.positions": "learned" if _learned_positions(weights) else "sinusoidal",
+        "train.batch_size": 1,
+    }
+    model = make_plan(
+        checked(default_config("paper"), settings | _SCALINGS[scaling]), Sources(series)
+    ).model
+    if model.arch.channels != channels or model.arch.outputs not in (0, outputs):
+        raise InputError(
+            f"{path} has {channels} channels and {outputs} outputs, but {data} has {model.arch.channels} and "
+            f"{model.arch.outputs or model.arch.channels}. Pass the file that it was trained on."
+        )
+    if (
+        model.classes
+    ):  # the official code numbers classes by their lower-cased text, so 10 precedes 2
+        classes = sorted(model.classes, key=lambda label: str(label).lower())
+        model = model.replace(
+            classes=classes,
+            baseline={"class": classes.index(model.classes[model.baseline["class"]])},
+        )
+    steps = series.observed_steps.sum()
+    sample_std = model.statistics.std * np.sqrt(steps / max(steps - 1, 1))  # as pandas computes it
+    return model.replace(
+        variables={TASK: to_variables(weights)},
+        statistics=dataclasses.replace(model.statistics, std=sample_std),
+    )
+
+
+def _learned_positions(weights: Weights) -> bool:
+    table = weights["pos_enc.pe"][:, 0]
+    return not np.allclose(table, sinusoids(*table.shape), atol=1e-3)
+
+
+def _load_weights(path: Path) -> Weights:
+    try:
+        import torch
+    except ImportError:
+        raise InputError("Importing needs PyTorch. Install it with: pip install torch") from None
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        weights = {
+            name.removeprefix("module."): tensor.numpy()
+            for name, tensor in saved.get("state_dict", saved).items()
+        }
+        to_variables(weights)
+    except Exception as error:  # PyTorch raises many kinds
+        raise InputError(
+            f"{path} is not a checkpoint of the official code, or holds more than weights ({type(error).__name__}). "
+            "Only tensors are loaded, since anything else could run code."
+        ) from None
+    return weights

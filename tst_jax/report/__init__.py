@@ -1,0 +1,1 @@
+"""Plots, and the HTML page of a run."""

@@ -1,0 +1,150 @@
+"""`report.html`: one file, with no scripts and no outside requests."""
+
+import base64
+import csv
+import importlib.metadata
+import logging
+import platform
+import shlex
+import warnings
+from collections.abc import Callable
+from html import escape
+
+from etils import epath
+from matplotlib.figure import Figure
+
+import tst_jax
+from tst_jax.experiment.plan import Plan
+from tst_jax.experiment.run import Result
+from tst_jax.report import pictures, plots, summary
+
+log = logging.getLogger(__name__)
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin: 2.2rem 0 .2rem; }
+.result { font-size: 1.25rem; background: #eef4fb; border-left: 4px solid #2563a8; padding: .7rem 1rem; }
+.note { color: #59616c; margin-top: 0; }
+img { max-width: 100%; } pre { background: #f4f5f7; padding: .7rem; white-space: pre-wrap; }
+.scroll { max-height: 30rem; overflow: auto; display: inline-block; vertical-align: top; margin: .5rem 2rem .5rem 0; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
+th, td { padding: .15rem .7rem; border-bottom: 1px solid #e1e4e8; text-align: right; }
+th:first-child, td:first-child { text-align: left; }
+"""
+PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
+
+
+def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
+    model, metrics, config = result.model, result.metrics, result.model.config
+    name = config["data.name"] or epath.Path(plan.sources.train.name).name
+    title = escape(f"{model.task.capitalize()} on {name}")
+    body = [
+        f"<h1>{title}</h1>",
+        f'<p class="result">{"<br>".join(map(escape, summary.verdict(metrics)))}</p>',
+    ]
+    body += map(_table, summary.tables(metrics))
+
+    history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
+    own_loss = (
+        "cross-entropy" if model.task == "classification" else "mean squared error, as scaled"
+    )
+    losses = {
+        stage: "MSE on hidden cells, as scaled" if stage == "pretrain" else own_loss
+        for stage in plan.stages
+    }
+    body.append(
+        _picture(
+            "Learning curves",
+            "Training loss includes dropout and any augmentation.",
+            lambda: plots.learning_curves(history, losses),
+        )
+    )
+    if found := plan.test or plan.validation:
+        split = "test" if plan.test else "validation"
+        seen = (
+            ""
+            if plan.test or "refit" not in plan.stages
+            else " The final model was refitted on it, so this flatters it."
+        )
+        if model.reading.supervised:
+            body.append(
+                _picture(
+                    "Predictions",
+                    f"On the {split} data.{seen}",
+                    lambda: pictures.predictions(model, found),
+                )
+            )
+        if model.imputer or model.task == "forecasting":
+            heading = "Forecast" if model.task == "forecasting" else "Imputation"
+            body.append(
+                _picture(
+                    heading,
+                    f"The middle example of the {split} data.",
+                    lambda: pictures.restored(model, found),
+                )
+            )
+        if len(found) > 2:
+            body.append(
+                _picture(
+                    "Embeddings",
+                    f"Each point is a {split} example.",
+                    lambda: pictures.embeddings(model, found),
+                )
+            )
+        body.append(
+            _picture(
+                "Attention",
+                "The last block, averaged over heads.",
+                lambda: pictures.attention(model, found),
+            )
+        )
+
+    command = shlex.join(
+        ["tst-jax", "train", f"--config={workdir / 'config.json'}", f"--workdir={workdir}_again"]
+    )
+    if not config["data.name"] and not config["data.train"]:
+        command += " --data=FILE  # the data was given from Python"
+    versions = [f"tst-jax {tst_jax.__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{package} {importlib.metadata.version(package)}" for package in PACKAGES]
+    run = metrics["run"]
+    body += [
+        f"<h2>Reproducing this run</h2><pre>{escape(command)}</pre>",
+        f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} {escape(run["backend"].upper())} device(s), with {escape(", ".join(versions))}.</p>',
+        _table(
+            [
+                ["Config key", "value"],
+                *(
+                    [key, str(value)]
+                    for key, value in config.items()
+                    if value not in (None, (), [])
+                ),
+            ]
+        ),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>\n<body>\n'
+        + "\n".join(body)
+        + "\n</body></html>\n"
+    )
+
+
+def _table(rows: list[list[str]]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f'<div class="scroll"><table>{line(rows[0], "th")}{"".join(line(row, "td") for row in rows[1:])}</table></div>'
+
+
+def _picture(heading: str, note: str, draw: Callable[[], Figure]) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
+            encoded = base64.b64encode(plots.to_bytes(draw())).decode()
+        content = f'<img alt="{heading}" src="data:image/png;base64,{encoded}">'
+    except Exception as error:  # one failed picture should not take the others with it
+        log.warning("The report's picture %r could not be drawn: %r", heading, error)
+        content = "<p>This picture could not be drawn.</p>"
+    return f'<h2>{heading}</h2><p class="note">{note}</p>{content}'

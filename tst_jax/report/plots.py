@@ -1,0 +1,208 @@
+"""Matplotlib figures. They are built without pyplot, so they need no display and share no state."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tst_jax.errors import InputError
+
+BLUE, ORANGE, GREY = "#2563a8", "#e06c1f", "#8a8f98"
+MOST_CHANNELS = 6
+MOST_TICKS = 40
+FORMATS = ("png", "svg", "pdf")
+
+
+def literal(text: object, longest: int = 24) -> str:
+    """Users' text as a label: short, and never read as mathematics."""
+    text = str(text)
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def check_format(suffix: str) -> str:
+    if suffix.lower().lstrip(".") not in FORMATS:
+        raise InputError(f"A plot cannot be saved as {suffix!r}. Use .png, .svg or .pdf.")
+    return suffix.lower().lstrip(".")
+
+
+def to_bytes(figure: Figure, form: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=form, dpi=110)
+    return buffer.getvalue()
+
+
+def _panels(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=size, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def learning_curves(history: list[dict[str, str]], losses: dict[str, str]) -> Figure:
+    """A panel per stage; `losses` names each stage's loss."""
+    figure, axes = _panels(1, len(losses), (min(9, 5.5 * len(losses)), 3))
+    for axis, (stage, loss) in zip(axes, losses.items(), strict=True):
+        for column, colour in (("train", BLUE), ("validation", ORANGE)):
+            points = [
+                (int(row["epoch"]), float(row[f"{column}_loss"]))
+                for row in history
+                if row["stage"] == stage and row[f"{column}_loss"]
+            ]
+            if points:
+                axis.plot(
+                    *zip(*points, strict=True),
+                    color=colour,
+                    label=column,
+                    marker="o" if len(points) < 15 else "",
+                    ms=3,
+                )
+        axis.set(title=stage, xlabel="epoch", ylabel=loss)
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+        axis.legend(frameon=False)
+    return figure
+
+
+def confusion(truth: np.ndarray, predicted: np.ndarray, classes: Sequence[object]) -> Figure:
+    size = len(classes)
+    counts = np.zeros((size, size), int)
+    np.add.at(counts, (truth, predicted), 1)
+    side = float(np.clip(2.5 + 0.25 * size, 4, 9))
+    figure, (axis,) = _panels(1, 1, (side + 1, side))
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    figure.colorbar(
+        axis.imshow(shares, cmap="Blues", vmin=0, vmax=1),
+        label="share of the true class",
+        shrink=0.7,
+    )
+    ticks = range(0, size, -(-size // MOST_TICKS))
+    names = [literal(classes[i], 16) for i in ticks]
+    axis.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 3 else 0, fontsize=8)
+    axis.set_yticks(ticks, names, fontsize=8)
+    axis.set(xlabel="predicted class", ylabel="true class")
+    for i, j in np.argwhere(counts > 0) if size <= MOST_TICKS else ():
+        axis.text(
+            j,
+            i,
+            str(counts[i, j]),
+            ha="center",
+            va="center",
+            fontsize=7,
+            color="white" if shares[i, j] > 0.5 else "black",
+        )
+    return figure
+
+
+def predicted_against_true(
+    truth: np.ndarray, predicted: np.ndarray, names: Sequence[str]
+) -> Figure:
+    shown = min(len(names), 3)
+    figure, axes = _panels(1, shown, (min(9, 5 * shown), 4.5 if shown == 1 else 3.3))
+    for i, axis in enumerate(axes):
+        axis.scatter(
+            truth[:, i],
+            predicted[:, i],
+            s=9,
+            alpha=0.35 if len(truth) > 300 else 0.8,
+            color=BLUE,
+            linewidths=0,
+        )
+        axis.axline((truth[0, i], truth[0, i]), slope=1, color=GREY, linewidth=1)
+        axis.set(
+            xlabel=f"true {literal(names[i])} (original units)",
+            ylabel=f"predicted {literal(names[i])}",
+        )
+    return figure
+
+
+def overlay(
+    x: np.ndarray,
+    known: np.ndarray,
+    estimate: np.ndarray,
+    names: Sequence[str],
+    label: str,
+    truth: np.ndarray | None = None,
+) -> Figure:
+    """(time, channels) estimates over the known series, for the channels with most of them."""
+    channels = np.sort(np.argsort(np.isnan(estimate).sum(axis=0), kind="stable")[:MOST_CHANNELS])
+    figure, axes = _panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
+    for axis, channel in zip(axes, channels, strict=True):
+        if truth is not None:
+            axis.plot(
+                x, truth[:, channel], color=GREY, linewidth=1, label="truth, hidden from the model"
+            )
+        axis.plot(
+            x, known[:, channel], color=BLUE, linewidth=1.4, marker=".", ms=2, label="observed"
+        )
+        axis.plot(
+            x, estimate[:, channel], color=ORANGE, linewidth=1.2, marker=".", ms=4, label=label
+        )
+        axis.set_ylabel(
+            literal(
+                f"channel {names[channel]}" if names[channel].isdecimal() else names[channel], 16
+            )
+        )
+    if x.dtype.kind == "M":
+        axes[-1].xaxis.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(axes[-1].xaxis.get_major_locator())
+        )
+    part = f"; {len(channels)} of {len(names)} channels" if len(channels) < len(names) else ""
+    axes[-1].set_xlabel(
+        f"{'time' if x.dtype.kind == 'M' else 'step'} (values in original units{part})"
+    )
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    figure.align_ylabels()
+    return figure
+
+
+def embedding_map(
+    vectors: np.ndarray, colours: np.ndarray, legend: str, classes: Sequence[object] | None
+) -> Figure:
+    """The first two principal components, coloured by class number or by a quantity."""
+    left, spread, _ = np.linalg.svd(vectors - vectors.mean(axis=0), full_matrices=False)
+    points, shares = left[:, :2] * spread[:2], spread**2 / max((spread**2).sum(), 1e-12)
+    figure, (axis,) = _panels(1, 1, (7, 5))
+    if classes is None:
+        figure.colorbar(axis.scatter(*points.T, c=colours, s=12, linewidths=0), label=legend)
+    else:
+        palette = np.array(
+            matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"](
+                np.arange(len(classes)) % 20
+            )
+        )
+        axis.scatter(*points.T, c=palette[colours], s=12, linewidths=0)
+        for number in np.unique(colours)[
+            :MOST_TICKS
+        ]:  # names on the clusters stay readable where a legend would not
+            box = {"facecolor": "white", "edgecolor": palette[number], "alpha": 0.85, "pad": 1.5}
+            x, y = np.median(points[colours == number], axis=0)
+            axis.text(
+                x, y, literal(classes[number], 14), ha="center", va="center", fontsize=8, bbox=box
+            )
+    axis.set(
+        xlabel=f"first component ({shares[0]:.0%} of variance)",
+        ylabel=f"second component ({shares[1]:.0%})",
+    )
+    return figure
+
+
+def attention_maps(maps: Sequence[np.ndarray], titles: Sequence[str], stride: int) -> Figure:
+    figure, axes = _panels(1, len(maps), (3 * len(maps), 2.9))
+    for axis, weights, title in zip(axes, maps, titles, strict=True):
+        steps = len(weights) * stride
+        figure.colorbar(
+            axis.imshow(weights, cmap="magma", vmin=0, extent=(0, steps, steps, 0)), shrink=0.7
+        ).ax.tick_params(labelsize=7)
+        axis.set_title(literal(title), fontsize=10)
+        axis.set(xlabel="step attended to", ylabel="step attending")
+    return figure

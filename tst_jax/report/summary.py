@@ -1,0 +1,60 @@
+"""A run's metrics in words and rows, for the terminal and for the page."""
+
+from typing import Any
+
+Metrics = dict[str, Any]
+_NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mse": "MSE (standardised)"}
+
+
+def main_metric(scores: Metrics) -> str:
+    return next(name for name in _NAMES if name in scores)
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+
+def baselines(baseline: Metrics) -> list[Metrics]:
+    return [baseline, *(baseline[name] for name in ("seasonal", "ridge") if name in baseline)]
+
+
+def scored_split(metrics: Metrics) -> str | None:
+    return next((split for split in ("test", "validation") if metrics.get(split)), None)
+
+
+def verdict(metrics: Metrics) -> list[str]:
+    """The result beside its baselines, and plain words if it does not beat them."""
+    split = scored_split(metrics)
+    if split is None:
+        return ["No data was held out, so the model has not been scored."]
+    scores, others = metrics[split], baselines(metrics["baseline"])
+    metric = main_metric(scores)
+    against = "; ".join(f"{other['name']}: {number(other[metric])}" for other in others)
+    lines = [f"{split.capitalize()} {_NAMES[metric]}: {number(scores[metric])} ({against})"]
+    sign = -1 if metric == "accuracy" else 1
+    if unbeaten := [
+        other["name"] for other in others if sign * scores[metric] >= sign * other[metric]
+    ]:
+        lines.append(f"The model is not better than {' or '.join(unbeaten)} on this data.")
+    return lines
+
+
+def tables(metrics: Metrics) -> list[list[list[str]]]:
+    """Errors by kind of gap and by channel, each table with its header row."""
+    split = scored_split(metrics)
+    found = []
+    for key, title in (("mse_by_gaps", "MSE by gaps"), ("rmse_by_channel", "RMSE by channel")):
+        if split and key in metrics[split]:
+            others = baselines(metrics["baseline"])
+            rows = [[title, "model", *(other["name"] for other in others), ""]]
+            for name, value in metrics[split][key].items():
+                theirs = [other[key][name] for other in others]
+                rows.append(
+                    [
+                        name,
+                        *map(number, (value, *theirs)),
+                        "" if value < min(theirs) else "not better",
+                    ]
+                )
+            found.append(rows)
+    return found
