@@ -121,6 +121,7 @@ KEYS = {
     "train.weight_decay": Key(float, "Decoupled weight decay on the weight matrices.", 0.05, 0.0, at_least=0),
     "train.clip_norm": Key(float, "Largest gradient norm; 0 turns clipping off.", 4.0, at_least=0),
     "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
+    "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
     "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never.", 0, at_least=0),
     "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs. Unset: yes, except for imputation."),

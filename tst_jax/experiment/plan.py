@@ -262,12 +262,12 @@ def _stages(
 
     kept = _channel_numbers(fit.series, config.mask.keep_channels, "mask.keep_channels")
     masking = _from(Masking, config.mask, hide_channels=model.hide_channels, keep_channels=kept)
-    augmentation = _from(Augmentation, config.augment)
+    augmentation, delta = _from(Augmentation, config.augment), config.train.huber_delta
     objectives: dict[str, Objective] = {
         "classification": Classification(augmentation, config.train.label_smoothing),
-        "regression": Regression(augmentation),
-        "imputation": Reconstruction(masking),
-        "forecasting": Reconstruction(Masking(horizon=model.arch.horizon)),
+        "regression": Regression(augmentation, delta),
+        "imputation": Reconstruction(masking, delta),
+        "forecasting": Reconstruction(Masking(horizon=model.arch.horizon), delta),
     }
     arch = dataclasses.replace(model.arch, remat=config.model.remat)
     train = Stage(
@@ -289,7 +289,7 @@ def _stages(
             train,
             name="pretrain",
             arch=_reconstructing(arch),
-            objective=Reconstruction(masking),
+            objective=Reconstruction(masking, delta),
             optimizer=_from(
                 Optimizer,
                 config.train,

@@ -101,6 +101,7 @@ def size_training(config: ConfigDict, arch: Architecture, examples: int, unlabel
         learning_rate=1e-3 if task in ("regression", "forecasting") else 2e-3,
         refit=task != "imputation",
     )
+    settle(train, huber_delta=0.5 if task in ("imputation", "forecasting") else 0.0)
     settle(config.pretrain, learning_rate=train.learning_rate)
 
     stem = 4 * arch.max_length * arch.kernel * min(arch.channels, arch.d_model) * arch.d_model

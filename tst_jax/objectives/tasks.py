@@ -25,9 +25,15 @@ class Batch(NamedTuple):
     number: Int[Array, " batch"]  # which example this is; its random keys derive from that
 
 
+def _penalty(errors: Float[Array, "*any"], huber_delta: float) -> Float[Array, "*any"]:
+    """The squared error. Beyond a `huber_delta` it grows linearly, so that spikes cannot rule."""
+    return 2 * optax.huber_loss(errors, delta=huber_delta) if huber_delta else jnp.square(errors)
+
+
 @dataclass(frozen=True)
 class Reconstruction:
     masking: Masking
+    huber_delta: float = 0.0
 
     def corrupt(
         self, keys: PRNGKeyArray, batch: Batch, progress: Array | None
@@ -40,7 +46,7 @@ class Reconstruction:
     def loss(self, estimate: Cells, batch: Batch, hidden: Hidden) -> Loss:
         scored = hidden & batch.valid[..., None] & ~jnp.isnan(batch.values)
         errors = jnp.where(scored, estimate - batch.values, 0)
-        return jnp.square(errors).sum(), scored.sum(dtype=jnp.float32)
+        return _penalty(errors, self.huber_delta).sum(), scored.sum(dtype=jnp.float32)
 
 
 @dataclass(frozen=True)
@@ -73,8 +79,12 @@ class Classification(_Supervised):
 
 @dataclass(frozen=True)
 class Regression(_Supervised):
+    huber_delta: float = 0.0
+
     def loss(self, estimate: Float[Array, "batch targets"], batch: Batch, hidden: Hidden) -> Loss:
-        return self.over_real_samples(optax.squared_error(estimate, batch.targets).mean(-1), batch)
+        return self.over_real_samples(
+            _penalty(estimate - batch.targets, self.huber_delta).mean(-1), batch
+        )
 
 
 Objective = Reconstruction | Classification | Regression

@@ -14,6 +14,7 @@ from etils import epath
 from matplotlib.figure import Figure
 
 import tst_jax
+from tst_jax.errors import listing
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.report import pictures, plots, summary
@@ -44,6 +45,11 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
         f'<p class="result">{"<br>".join(map(escape, summary.verdict(metrics)))}</p>',
     ]
     body += map(_table, summary.tables(metrics))
+
+    if model.classes:
+        body.append(
+            f'<p class="note">{len(model.classes)} classes: {escape(listing(model.classes, 30))}</p>'
+        )
 
     history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
     own_loss = (

@@ -67,7 +67,7 @@ def open_delimited(path: Path, reading: Reading) -> Table:
 
 
 def _records(name: str, lines: list[str], delimiter: str) -> Iterator[Record]:
-    source = (line.strip() for line in lines) if delimiter == " " else lines
+    source = (line.strip().removeprefix("# ") for line in lines) if delimiter == " " else lines
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     start = 1
     try:

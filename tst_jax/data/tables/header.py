@@ -1,6 +1,7 @@
 """Telling a grid's header and data from the titles, units and empty space around them."""
 
 import itertools
+import logging
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -15,6 +16,8 @@ from tst_jax.data.tables.numbers import MISSING
 from tst_jax.data.tables.table import Table, column_names
 from tst_jax.errors import InputError
 
+log = logging.getLogger(__name__)
+
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
 
 SAMPLED_ROWS = 200
@@ -26,7 +29,8 @@ _VALUE = re.compile(
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[/%°µ²³].*|units?|deg ?[cf]|h?pa|mbar|pp[mb]|[km]?[wva]h?|[ckm]?m|m?s"
 )
-_KEY_NAMES = {"id", "label", "class", "target", "time", "date", "timestamp"}
+_LABEL_NAMES = {"id", "label", "class"}
+_KEY_NAMES = _LABEL_NAMES | {"target", "time", "date", "timestamp"}
 
 
 def is_value(cell: str) -> bool:
@@ -48,6 +52,8 @@ def to_table(
             break
     rows = [[cell.strip() for cell in cells] for _, cells in head]
     header, first = _find_header(rows, reading)
+    if header is not None and first > header + 1:
+        log.info("%s, line %d is taken for a row of units, and skipped.", name, head[first - 1][0])
     names = None if header is None else rows[header]
     lines, sizes, grid = _gather(name, itertools.chain(head[first:], records))
     width = grid.type.list_size
@@ -144,13 +150,20 @@ def _find_header(rows: list[list[str]], reading: Reading) -> tuple[int | None, i
         for i in filled
     }
     body = filled[len(filled) // 2 :]
+    for i in filled[:-1]:  # ids and labels may be words in one row and numbers in the next
+        keys = {j for j, cell in enumerate(rows[i]) if cell.lower() in _LABEL_NAMES}
+        if keys and not values[i]:
+            for later in filled[filled.index(i) + 1 :]:
+                words[later] -= keys
+                values[later] -= keys
+            break
     votes = np.zeros(max(map(len, rows)), int)
     for i in body:
         votes[list(values[i])] += 1
         votes[list(words[i])] -= 1
     numeric = set(np.flatnonzero(votes > 0).tolist())
     if not numeric:  # all text, as in a table of labels
-        header = max(filled[:20], key=lambda i: len(words[i] | values[i]))
+        header = max(filled[:20], key=lambda i: sum(map(bool, rows[i])))
         return header, header + 1
 
     def width(i: int) -> int:

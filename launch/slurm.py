@@ -1,0 +1,58 @@
+"""Submits `tst-jax train` to Slurm, with one process per GPU as JAX's cluster detection expects.
+
+    python launch/slurm.py --nodes=2 --gpus-per-node=8 -- --config=pm25 --workdir=/shared/runs/pm25
+
+Run it with the Python that has tst-jax installed. All nodes must see the data and the workdir.
+"""
+
+import argparse
+import shlex
+import subprocess
+import sys
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--nodes", type=int, default=1)
+    parser.add_argument("--gpus-per-node", type=int, default=1)
+    parser.add_argument("--time", default="04:00:00", help="the time limit (default: 04:00:00)")
+    parser.add_argument(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="FLAG",
+        help="such as --sbatch=--partition=gpu",
+    )
+    parser.add_argument("--dry-run", action="store_true", help="print the command, and run nothing")
+    parser.add_argument("train", nargs="+", help="after --, the flags of `tst-jax train`")
+    args = parser.parse_args()
+
+    step = shlex.join(
+        ["srun", sys.executable, "-m", "tst_jax", "train", "--detect-cluster", *args.train]
+    )
+    command = [
+        "sbatch",
+        "--job-name=tst-jax",
+        f"--nodes={args.nodes}",
+        f"--ntasks={args.nodes * args.gpus_per_node}",
+        f"--ntasks-per-node={args.gpus_per_node}",
+        f"--gpus-per-node={args.gpus_per_node}",
+        f"--time={args.time}",
+        "--signal=TERM@120",  # two minutes before the limit, the run saves and stops
+        "--requeue",  # a pre-empted job starts again, and resumes
+        *args.sbatch,
+        f"--wrap={step}",
+    ]
+    if args.dry_run:
+        print(shlex.join(command))
+        return 0
+    try:
+        return subprocess.call(command)
+    except FileNotFoundError:
+        parser.error("sbatch is not installed. Run this on the cluster, or pass --dry-run")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,184 @@
+"""What a run learns from, and what it leaves."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tst_jax
+from tests import support
+from tests.support import CLASSIFIER, TINY, assert_trees_close
+from tst_jax.config import checked, load_config
+from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.sources import read_sources
+from tst_jax.model.trained import Trained
+
+
+def plan_of(settings, *objects, **more):
+    config = checked(settings)
+    return make_plan(config, read_sources(config, *objects, **more))
+
+
+def test_one_seed_gives_one_model_whatever_the_test_file(classifier_run, tmp_path):
+    x, y = support.labelled(samples=9, seed=5)
+    np.savez(tmp_path / "other.npz", X=5 * x, y=y[::-1])
+    again = tst_jax.train(CLASSIFIER, *support.labelled(), test=tmp_path / "other.npz")._trained
+    assert_trees_close(again.to_record()[0], Trained.load(classifier_run).to_record()[0])
+    other = tst_jax.train(CLASSIFIER | {"seed": 1}, *support.labelled())._trained
+    assert (
+        other.variables["task"]["params"]["head"]["out"]["kernel"]
+        != again.variables["task"]["params"]["head"]["out"]["kernel"]
+    ).all()
+
+
+def test_the_workdir(classifier_run):
+    history, metrics = (
+        pd.read_csv(classifier_run / "history.csv"),
+        json.loads((classifier_run / "metrics.json").read_text()),
+    )
+    train = history[history["stage"] == "train"]
+    best = train.loc[train["validation_loss"].idxmin(), "epoch"]
+    assert history.groupby("stage")["epoch"].agg(list).to_dict() == {
+        "pretrain": [1, 2],
+        "train": list(range(1, 13)),
+        "refit": list(range(1, best + 1)),
+    }
+    assert history.groupby("stage")["samples"].max().to_dict() == {
+        "pretrain": 36,
+        "train": 36,
+        "refit": 45,
+    }
+    assert (metrics["validation"]["epoch"], metrics["run"]["devices"]) == (best, 1)
+    assert metrics["baseline"]["accuracy"] == pytest.approx(1 / 3)
+    assert load_config(str(classifier_run / "config.json")) == tst_jax.load(classifier_run).config
+
+
+def test_a_longer_test_series_is_taken_uncut_and_scaling_ignores_held_out_data(tmp_path):
+    x, y = support.labelled()
+    np.savez(tmp_path / "test.npz", X=np.ones((3, 20, 2)), y=y[:3])
+    plan = plan_of(CLASSIFIER, x, y, tmp_path / "test.npz")
+    assert plan.test.take()[1].sum(axis=1).tolist() == [20] * 3
+    fitted = np.delete(x, plan.validation.spans.sample, axis=0)
+    np.testing.assert_allclose(plan.model.statistics.mean, np.nanmean(fitted, axis=(0, 1)))
+
+
+def test_a_frozen_encoder_from_another_run_keeps_its_weights_and_statistics(classifier_run):
+    x, y = support.labelled(seed=3)
+    settings = {
+        "task": "classification",
+        "pretrain.init_from": classifier_run,
+        "train.freeze_encoder": True,
+        "train.epochs": 30,
+        "train.learning_rate": 0.03,
+    }
+    model, source = (
+        tst_jax.train(settings, x, y),
+        Trained.load(classifier_run).variables["reconstruction"],
+    )
+    for collection in ("params", "batch_stats"):
+        assert_trees_close(
+            model._trained.variables["task"][collection]["encoder"], source[collection]["encoder"]
+        )
+    assert (model.predict(x) == y).mean() > 0.9
+    with pytest.raises(tst_jax.InputError, match=r"has model\.d_model=8, and this run 16"):
+        plan_of(settings | {"model.d_model": 16}, x, y)
+
+
+def test_unlabelled_data_joins_pre_training_only():
+    x, y = support.labelled()
+    stages = plan_of(
+        TINY | {"task": "classification"}, x, y, unlabelled=np.full((100, 12, 2), 1e4)
+    ).stages
+    assert {name: len(stage.examples) for name, stage in stages.items()} == {
+        "pretrain": 136,
+        "train": 36,
+        "refit": 45,
+    }
+    assert (
+        stages["pretrain"].examples.batch(np.array([35, 36])).values[:, 0, 0] > 50
+    ).tolist() == [False, True]
+
+
+def test_regression_with_two_targets_and_odd_channels_in_the_papers_recipe():
+    x = np.random.default_rng(0).normal(size=(120, 4, 4)) * [1, 1, 0, np.nan]
+    y = 500 + 100 * x[..., :2].mean(axis=1)
+    config = checked(
+        load_config("default:paper"),
+        TINY
+        | {
+            "model.num_heads": 2,
+            "data.scale_targets": True,
+            "train.epochs": 25,
+            "train.refit": False,
+        },
+    )
+    assert (
+        np.sqrt(np.mean((tst_jax.train(config, x, y, task="regression").predict(x) - y) ** 2))
+        < 0.4 * y.std()
+    )
+
+
+@pytest.mark.parametrize("task", ["imputation", "forecasting", "regression"])
+def test_no_window_learns_or_is_scored_across_a_split_or_an_id(task):
+    frame = support.sensors().assign(heat=np.arange(800.0))  # each value names its row
+    settings = {
+        "task": task,
+        "data.window": 24,
+        "data.stride": 1,
+        "data.horizon": 6 if task == "forecasting" else None,
+    }
+    plan = plan_of(
+        settings | ({"data.target_column": "pressure"} if task == "regression" else {}), frame
+    )
+    parts = [plan.stages["train"].examples.sources[0], plan.validation, plan.test]
+    for found, (start, stop), held_out in zip(
+        parts, [(0, 306), (306, 340), (340, 400)], [False, True, True], strict=True
+    ):
+        rows = found.take()[0][..., 0]
+        assert (rows // 400 == rows[:, :1] // 400).all()
+        rows = (
+            rows[:, -6:] if held_out and task == "forecasting" else rows
+        )  # its look-back is only input
+        assert start <= (rows % 400).min() <= start + 1
+        assert stop - 2 <= (rows % 400).max() < stop
+
+
+def test_etth1_has_its_usual_split(shared):
+    for name, sizes in (("etth1_forecast", (8209, 2785)), ("etth1_impute", (8545, 2785))):
+        plan = plan_of(checked(load_config(name), {"data.root": shared / "data"}))
+        assert (len(plan.stages["train"].examples), len(plan.test), plan.test.spans.stop.max()) == (
+            *sizes,
+            14400,
+        )
+
+
+def test_transduction_predicts_a_channel_from_the_rest(sensors_csv):
+    settings = TINY | {
+        "mask.hide_channels": "HEAT",
+        "model.instance_norm": "none",
+        "data.window": 8,
+        "train.epochs": 8,
+    }
+    model, frame = tst_jax.train(settings, sensors_csv, task="imputation"), support.sensors(seed=1)
+    assert (model.impute(frame.assign(heat=np.nan))["heat"] - frame["heat"]).abs().mean() < 1
+    assert list(model.evaluate(frame)["test"]["rmse_by_channel"]) == ["heat"]
+
+
+def test_memory_is_estimated_before_training(monkeypatch):
+    settings = {
+        "task": "regression",
+        "model.input": "linear",
+        "model.num_blocks": 8,
+        "train.batch_size": 64,
+    }
+    data = np.zeros((9, 2000, 1)), np.arange(9.0)
+    for gigabytes, remat in ((16, False), (3, True)):
+        monkeypatch.setattr(
+            "tst_jax.training.devices.memory_per_device", lambda size=gigabytes: size * 2**30
+        )
+        assert plan_of(settings, *data).stages["train"].arch.remat == remat
+    with pytest.raises(
+        tst_jax.InputError, match=r"would need about .* GB.*Lower train\.batch_size"
+    ):
+        plan_of(settings | {"train.batch_size": 1024}, *data)

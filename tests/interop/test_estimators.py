@@ -1,0 +1,70 @@
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sktime.base import load
+from sktime.utils.estimator_checks import check_estimator
+
+import tst_jax
+from tests import support
+
+X, Y = support.labelled()
+X = X[:, :8].swapaxes(1, 2)  # sktime's order
+SMALL = tst_jax.TSTClassifier.get_test_params()[0] | {"epochs": 8, "learning_rate": 0.02}
+
+
+@pytest.mark.skipif(
+    not os.environ.get("TST_SLOW_TESTS"), reason="takes minutes: run `make test-all`"
+)
+@pytest.mark.parametrize("name", [name for name in tst_jax.__all__ if name.startswith("TST")])
+def test_sktimes_own_checks(name):
+    assert set(
+        check_estimator(getattr(tst_jax, name), raise_exceptions=True, verbose=False).values()
+    ) == {"PASSED"}
+
+
+def test_a_classifier_in_grid_search_saved_and_loaded():
+    search = GridSearchCV(tst_jax.TSTClassifier(**SMALL), {"epochs": [1, 8]}, cv=2).fit(X, Y)
+    assert search.best_score_ > 0.9
+    best = search.best_estimator_
+    np.testing.assert_array_equal(
+        load(best.save()).predict_proba(X), clone(best).fit(X, Y).predict_proba(X)
+    )
+
+
+def test_a_regressor_pre_trains_on_unlabelled_data():
+    y = np.nanmean(X[:, 0], axis=1)
+    regressor = tst_jax.TSTRegressor(**SMALL, unlabelled=X[:20], pretrain_epochs=1).fit(X, y)
+    assert regressor.score(X, y) > 0.8
+    assert not np.isnan(regressor.model_.impute(X.swapaxes(1, 2))).any()
+
+
+def test_transformers_in_pipelines():
+    filled = tst_jax.TSTImputer(**SMALL).fit_transform(X)
+    np.testing.assert_array_equal(np.where(np.isnan(X), np.nan, filled), X)
+    assert np.isfinite(filled).all()
+    assert (
+        make_pipeline(tst_jax.TSTEmbedder(**SMALL), KNeighborsClassifier())
+        .fit(X[:30], Y[:30])
+        .score(X[30:], Y[30:])
+        > 0.9
+    )
+
+
+def test_a_forecaster_follows_updates():
+    y = pd.Series(
+        10 + np.sin(np.arange(300) * np.pi / 4), pd.period_range("2000-01", periods=300, freq="M")
+    )
+    forecaster = (
+        tst_jax.TSTForecaster(**SMALL)
+        .fit(y[:290], fh=[1, 3])
+        .update(y[290:293], update_params=False)
+    )
+    pd.testing.assert_series_equal(
+        forecaster.predict(), y.iloc[[293, 295]], atol=0.2, check_freq=False
+    )

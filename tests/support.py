@@ -1,0 +1,63 @@
+"""Small synthetic data, and settings that train on it in seconds."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+TINY = {
+    "model.d_model": 8,
+    "model.num_blocks": 1,
+    "model.d_ff": 16,
+    "train.batch_size": 16,
+    "train.learning_rate": 0.01,
+}
+CLASSIFIER = TINY | {"task": "classification", "pretrain.epochs": 2, "train.epochs": 12}
+CLASSES = np.array(["<script>alert(1)</script>", "=1+1", "007"])
+
+
+def flags(settings):
+    return [f"--config.{key}={value}" for key, value in settings.items()]
+
+
+def labelled(samples=45, seed=0):
+    """Three classes of 8 to 12 steps, padded with NaN, with a few gaps, far from unit scale."""
+    rng = np.random.default_rng(seed)
+    classes = np.arange(samples) % 3
+    x = (
+        rng.normal(size=(samples, 12, 2)) * 0.3
+        + np.array([[1, 0], [0, 1], [-1, -1]])[classes, None]
+    )
+    x[:, 1:7][rng.random((samples, 6, 2)) < 0.1] = np.nan
+    x[np.arange(12) >= 12 - np.arange(samples)[:, None] % 5] = np.nan
+    return 100 * x + 1000, CLASSES[classes]
+
+
+def sensors(rows=400, seed=0):
+    """Two stations' hourly readings. `pressure` follows `heat`, and `rain` is sparse and 0/1."""
+    rng = np.random.default_rng(seed)
+    frames = []
+    for phase, station in enumerate(["north", "007"]):
+        heat = 20 + 5 * np.sin(np.arange(rows) * np.pi / 6 + phase) + rng.normal(size=rows)
+        values = {
+            "heat": heat.round(2),
+            "pressure": (1000 + 3 * heat).round(1),
+            "rain": (rng.random(rows) < 0.1) * 1.0,
+        }
+        frame = pd.DataFrame(values).mask(rng.random((rows, 3)) < 0.05)
+        frame.insert(0, "station", station)
+        frame.insert(0, "time", pd.date_range("2024-01-01", periods=rows, freq="h"))
+        frames.append(frame.assign(note="ok"))
+    return pd.concat(frames, ignore_index=True)
+
+
+def assert_trees_close(actual, expected, tolerance=0.0):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for (path, own), other in zip(
+        jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True
+    ):
+        np.testing.assert_allclose(
+            own, other, tolerance, tolerance, err_msg=jax.tree_util.keystr(path)
+        )

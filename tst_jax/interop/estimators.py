@@ -1,0 +1,254 @@
+"""sktime estimators: thin layers over `tst_jax.train`.
+
+They take sktime's containers. A 3-D array is (samples, channels, time) here, as everywhere in
+sktime, and not (samples, time, channels) as in the rest of this package.
+"""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from sktime.classification.base import BaseClassifier
+from sktime.datatypes import convert_to
+from sktime.forecasting.base import BaseForecaster
+from sktime.regression.base import BaseRegressor
+from sktime.transformations.base import BaseTransformer
+
+from tst_jax.api import train
+from tst_jax.config import checked, load_config
+from tst_jax.model.api import Model
+
+Samples = list[Float[np.ndarray, "time channels"]]
+
+_TAGS = {
+    "authors": "tst-jax",
+    "maintainers": "tst-jax",
+    "capability:multivariate": True,
+    "capability:missing_values": True,
+    "capability:unequal_length": True,
+    "capability:categorical_in_X": False,
+    "capability:random_state": True,
+    "property:randomness": "derandomized",
+}
+# Constructor arguments that stand for config keys.
+_KEYS = {
+    "epochs": "train.epochs",
+    "pretrain_epochs": "pretrain.epochs",
+    "batch_size": "train.batch_size",
+    "learning_rate": "train.learning_rate",
+    "d_model": "model.d_model",
+    "num_blocks": "model.num_blocks",
+    "init_from": "pretrain.init_from",
+    "random_state": "seed",
+}
+
+
+_PARAMETERS = """
+    Parameters
+    ----------
+    epochs, pretrain_epochs, batch_size, learning_rate, d_model, num_blocks : optional
+        The config keys of these names. None leaves a value to the recipe.
+    recipe : "tuned" or "paper"
+    config : dict, optional
+        Any other config keys, such as ``{"model.dropout": 0.2}``.
+    unlabelled : optional
+        More series to pre-train on, in any of sktime's containers.
+    init_from : path, optional
+        A workdir or saved model whose encoder to start from.
+    random_state : int, optional
+        The seed; None is 0.
+
+    Attributes
+    ----------
+    model_ : tst_jax.Model
+"""
+
+
+def _documented(name: str, purpose: str, call: str, shape: tuple[int, ...]) -> str:
+    return f"""{purpose}, with a Time Series Transformer.
+    {_PARAMETERS}
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tst_jax import {name}
+    >>> X, y = np.random.default_rng(0).normal(size=(10, 2, 12)), np.arange(10) % 2
+    >>> {name}(epochs=1, d_model=8, num_blocks=1).{call}.shape
+    {shape}
+    """
+
+
+class _Settings:
+    """The arguments that all five estimators share."""
+
+    model_: Model
+
+    def __init__(
+        self,
+        epochs: int | None = None,
+        pretrain_epochs: int | None = None,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        d_model: int | None = None,
+        num_blocks: int | None = None,
+        recipe: str = "tuned",
+        config: dict[str, Any] | None = None,
+        unlabelled: Any = None,
+        init_from: str | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.epochs = epochs
+        self.pretrain_epochs = pretrain_epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.d_model = d_model
+        self.num_blocks = num_blocks
+        self.recipe = recipe
+        self.config = config
+        self.unlabelled = unlabelled
+        self.init_from = init_from
+        self.random_state = random_state
+        super().__init__()
+
+    def _train(
+        self, task: str, samples: Samples, labels: Any = None, needs: dict[str, Any] | None = None
+    ) -> Self:
+        given = {
+            key: getattr(self, name)
+            for name, key in _KEYS.items()
+            if getattr(self, name) is not None
+        }
+        # Testing is the caller's business, so none of the data is kept back for it.
+        config = checked(
+            load_config(f"default:{self.recipe}"), {"data.test_fraction": 0} | (needs or {})
+        )
+        config = checked(checked(config, self.config), given)
+        unlabelled = None if self.unlabelled is None else _samples(self.unlabelled)
+        self.model_ = train(config, samples, labels, task=task, unlabelled=unlabelled)
+        return self
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        small = {"epochs": 1, "d_model": 8, "num_blocks": 1, "batch_size": 8}
+        config = {
+            "validation.fraction": 0,
+            "model.input": "linear",
+            "augment.warp": 0,
+            "augment.scale": 0,
+        }
+        return [
+            small | {"config": config},
+            small | {"config": config, "random_state": 1, "epochs": 2},
+        ]
+
+
+def _samples(data: Any) -> Samples:
+    frames = convert_to(data, ["pd.DataFrame", "df-list"], as_scitype=["Series", "Panel"])
+    return [frame.to_numpy(float) for frame in (frames if isinstance(frames, list) else [frames])]
+
+
+class TSTClassifier(_Settings, BaseClassifier):
+    __doc__ = _documented("TSTClassifier", "Classifies series", "fit(X, y).predict(X)", (10,))
+    _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list", "capability:predict_proba": True}
+
+    def _fit(self, X: list[pd.DataFrame], y: np.ndarray) -> Self:
+        return self._train("classification", _samples(X), np.searchsorted(self.classes_, y))
+
+    def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
+        return self.classes_[self.model_.predict(_samples(X))]
+
+    def _predict_proba(self, X: list[pd.DataFrame]) -> np.ndarray:
+        return self.model_.predict_proba(_samples(X))
+
+
+class TSTRegressor(_Settings, BaseRegressor):
+    __doc__ = _documented(
+        "TSTRegressor", "Predicts a number per series", "fit(X, 1.5 * y).predict(X)", (10,)
+    )
+    _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list"}
+
+    def _fit(self, X: list[pd.DataFrame], y: np.ndarray) -> Self:
+        return self._train("regression", _samples(X), y)
+
+    def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
+        return self.model_.predict(_samples(X))
+
+
+class TSTForecaster(_Settings, BaseForecaster):
+    __doc__ = _documented(
+        "TSTForecaster",
+        "Forecasts the horizon given to `fit`",
+        "fit(X.ravel(), fh=[1, 2]).predict()",
+        (2, 1),
+    )
+    _tags: ClassVar = _TAGS | {
+        "y_inner_mtype": "pd.DataFrame",
+        "requires-fh-in-fit": True,
+        "capability:exogenous": False,
+        "capability:insample": False,
+        "capability:pred_int:insample": False,
+        "capability:update": True,
+    }
+
+    def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> Self:
+        self._history = y
+        return self._train(
+            "forecasting",
+            _samples(y),
+            needs={"data.horizon": int(max(fh.to_relative(self.cutoff)))},
+        )
+
+    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
+        self._history = y.combine_first(self._history)[y.columns]
+        return self._fit(self._history, X, self.fh) if update_params else self
+
+    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
+        future = self.model_.forecast(_samples(self._history.loc[: self.cutoff[0]]))[0]
+        steps = fh.to_relative(self.cutoff).to_numpy() - 1
+        return pd.DataFrame(
+            future[steps], index=fh.to_absolute_index(self.cutoff), columns=self._history.columns
+        )
+
+
+class TSTImputer(_Settings, BaseTransformer):
+    __doc__ = _documented("TSTImputer", "Fills gaps", "fit_transform(X)", (10, 2, 12))
+    _tags: ClassVar = _TAGS | {
+        "X_inner_mtype": ["pd.DataFrame", "df-list"],
+        "fit_is_empty": False,
+        "transform-returns-same-time-index": True,
+        "capability:missing_values:removes": True,
+    }
+
+    def _fit(self, X: Any, y: Any = None) -> Self:
+        return self._train("imputation", _samples(X))
+
+    def _transform(self, X: Any, y: Any = None) -> Any:
+        frames = X if isinstance(X, list) else [X]
+        pairs = zip(self.model_.impute(_samples(X)), frames, strict=True)
+        filled = [pd.DataFrame(values, frame.index, frame.columns) for values, frame in pairs]
+        return filled if isinstance(X, list) else filled[0]
+
+
+class TSTEmbedder(_Settings, BaseTransformer):
+    __doc__ = _documented(
+        "TSTEmbedder",
+        "Turns each series into a vector, learning without labels",
+        "fit_transform(X)",
+        (10, 8),
+    )
+    _tags: ClassVar = _TAGS | {
+        "X_inner_mtype": "df-list",
+        "scitype:transform-output": "Primitives",
+        "fit_is_empty": False,
+    }
+
+    def _fit(self, X: list[pd.DataFrame], y: Any = None) -> Self:
+        # The paper's pre-training. Unlike an imputer's, its vectors keep each series' level.
+        needs = {"model.fill": "zeros", "model.instance_norm": "none", "mask.kind": "geometric"}
+        return self._train("imputation", _samples(X), needs=None if self.init_from else needs)
+
+    def _transform(self, X: list[pd.DataFrame], y: Any = None) -> pd.DataFrame:
+        samples = _samples(X)
+        lengths = np.array([[len(sample)] for sample in samples])
+        means = self.model_.embed(samples, per_step=True).sum(axis=1) / lengths
+        return pd.DataFrame(means).add_prefix("embedding_")
