@@ -114,7 +114,7 @@ def edit_record(folder, **changes):
             "is not a saved model",
         ),
         (lambda folder: shutil.rmtree(folder / "arrays"), "is damaged"),
-        (lambda folder: shutil.rmtree(folder / "arrays/ocdbt.process_0"), "is damaged"),
+        (lambda folder: shutil.rmtree(folder / "arrays/d"), "is damaged"),
         (lambda folder: edit_record(folder, classes=["a", "b", "c"]), "checksum does not match"),
         (
             lambda folder: edit_record(folder, format_version=2),

@@ -60,7 +60,7 @@ def test_another_config_other_data_or_a_second_process_is_refused(refused, workd
     assert "no run of tst-jax left there" in refused(*command(workdir))
 
 
-@pytest.mark.parametrize("part", ["arrays/ocdbt.process_0/d/*", "record/*.json", "**/*"])
+@pytest.mark.parametrize("part", ["arrays/**/d/*", "record/*.json", "**/*"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, workdir, classifier_run, part):
     unfinish(workdir)
     for path in filter(
@@ -101,7 +101,8 @@ def test_a_full_disk_stops_clearly_and_spares_the_last_state(
         False,
     )
     assert before.items() <= contents(workdir / "checkpoints").items()
-    assert cli(*command(workdir))[0] == 0
+    status, _, err = cli(*command(workdir))
+    assert status == 0, err
     support.assert_trees_close(
         Trained.load(workdir).variables, Trained.load(classifier_run).variables
     )
@@ -114,7 +115,7 @@ def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir,
     monkeypatch.setattr(
         loop.Examples,
         "batch",
-        lambda *args: (own := batch(*args))._replace(values=own.values + np.inf),
+        lambda *args: (own := batch(*args))._replace(values=own.values * 1e30),
     )
     status, _, err = cli(*command(workdir, "--config.checkpoint.every_seconds=0"))
     assert (status, "stopped being finite in refit epoch 1" in err) == (1, True)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
-from sklearn.pipeline import make_pipeline
 from sktime.base import load
+from sktime.classification.model_selection import TSCGridSearchCV
+from sktime.pipeline import make_pipeline
 from sktime.utils.estimator_checks import check_estimator
 
 import tst_jax
@@ -29,7 +29,7 @@ def test_sktimes_own_checks(name):
 
 
 def test_a_classifier_in_grid_search_saved_and_loaded():
-    search = GridSearchCV(tst_jax.TSTClassifier(**SMALL), {"epochs": [1, 8]}, cv=2).fit(X, Y)
+    search = TSCGridSearchCV(tst_jax.TSTClassifier(**SMALL), {"epochs": [1, 8]}, cv=2).fit(X, Y)
     assert search.best_score_ > 0.9
     best = search.best_estimator_
     np.testing.assert_array_equal(

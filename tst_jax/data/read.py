@@ -11,7 +11,7 @@ import numpy as np
 from tst_jax.data import arrays
 from tst_jax.data.series import Reading, Series, chunks
 from tst_jax.data.text import inner_suffix
-from tst_jax.errors import InputError, listing, suggestion
+from tst_jax.errors import InputError, listing
 
 log = logging.getLogger(__name__)
 
@@ -60,11 +60,7 @@ def _read(source: Any, reading: Reading) -> Series:
 
 def _read_path(path: Path, reading: Reading) -> Series:
     if not path.exists():
-        near = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
-        hint = suggestion(path.name, near) if near else ""
-        raise InputError(
-            f"{path} does not exist. {hint if hint.startswith('Did') else 'Check the path.'}"
-        )
+        raise InputError(f"{path} does not exist. Check the path.")
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Check that it was saved or copied completely.")
     suffix = "" if path.is_dir() else inner_suffix(path)

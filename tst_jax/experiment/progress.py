@@ -82,6 +82,6 @@ class Progress:
             arrays["step"], variables["params"], variables.get("batch_stats", {}), moments
         )
         progress.trainer = Trainer(
-            stage, devices.replicate(state), best.pop(stage.name), positions[stage.name]
+            stage, devices.place(state), best.pop(stage.name), positions[stage.name]
         )
         return progress

@@ -51,20 +51,18 @@ def size_model(config: ConfigDict, length: int) -> None:
         settle(model, input="multiscale", head="pool", fill="zeros", num_blocks=2, dropout=0.1)
         settle(config.augment, warp=0.0 if config.data.window else 0.25, scale=0.1)
     elif task == "regression":
-        settle(model, input="conv", head="flat", fill="zeros", num_blocks=2, dropout=0.1)
+        settle(model, input="linear" if length <= SUPERVISED_TOKENS else "conv", head="pool", fill="zeros", num_blocks=2, dropout=0.1)
     elif task == "imputation":
         settle(
             model,
             input="conv",
             fill="interpolation",
-            instance_norm="centre",
-            num_blocks=2,
-            dropout=0.0,
+            instance_norm="centre", num_blocks=2, dropout=0.05,
         )
         settle(config.mask, kind="mixed")
     else:
         settle(
-            model, input="conv", fill="zeros", instance_norm="standard", num_blocks=2, dropout=0.2
+            model, input="conv", fill="zeros", instance_norm="standard", num_blocks=2, dropout=0.3
         )
         settle(model, shared_channels=True)
     settle(model, head="flat", instance_norm="none", shared_channels=False)
@@ -101,7 +99,7 @@ def size_training(config: ConfigDict, arch: Architecture, examples: int, unlabel
         learning_rate=1e-3 if task in ("regression", "forecasting") else 2e-3,
         refit=task != "imputation",
     )
-    settle(train, huber_delta=0.5 if task in ("imputation", "forecasting") else 0.0)
+    settle(train, huber_delta=1.0 if task in ("imputation", "forecasting") else 0.0)
     settle(config.pretrain, learning_rate=train.learning_rate)
 
     stem = 4 * arch.max_length * arch.kernel * min(arch.channels, arch.d_model) * arch.d_model

@@ -33,11 +33,11 @@ def split_seeds(seeds: UInt32[Array, "*any"], count: int, salt: str) -> UInt32[A
 def drop(
     x: Float[Array, "*rows columns"], row_seeds: UInt32[Array, "*rows"] | None, rate: float
 ) -> Float[Array, "*rows columns"]:
-    """Inverted dropout at one xor, one product and one comparison per element."""
+    """Inverted dropout at one product and one comparison per element."""
     if row_seeds is None or rate == 0:
         return x
-    column_seeds = _mix(np.arange(1, x.shape[-1] + 1, dtype=np.uint32))
-    keep = (row_seeds[..., None] ^ column_seeds) * _GOLDEN >= np.uint32(rate * 2**32)
+    multipliers = _mix(np.arange(1, x.shape[-1] + 1, dtype=np.uint32)) | 1  # odd, so one-to-one
+    keep = row_seeds[..., None] * multipliers >= np.uint32(rate * 2**32)
     return jnp.where(keep, x * (1 / (1 - rate)), 0)
 
 

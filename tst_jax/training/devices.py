@@ -17,6 +17,9 @@ MOST_CPU_DEVICES = 4  # beyond this, shards of a usual batch are too thin to pay
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
+_identity = jax.pmap(lambda tree: tree, AXIS)
+
+
 def use_all_cores() -> None:
     """Gives each core a CPU device, unless the user chose a number or JAX has already started."""
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
@@ -81,6 +84,11 @@ def sum_across(tree: PyTree) -> PyTree:
 def replicate(tree: PyTree) -> PyTree:
     count = jax.local_device_count()
     return jax.tree.map(lambda x: np.stack([x] * count), tree)
+
+
+def place(tree: PyTree) -> PyTree:
+    """Replicas laid out as `parallel` leaves its results, so that feeding those back compiles nothing."""
+    return _identity(replicate(tree))
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -89,7 +89,7 @@ class Trainer:
     @classmethod
     def start(cls, stage: Stage, pretrained: PyTree | None = None) -> "Trainer":
         state = initial_state(stage.arch, stage.optimizer, stage.key("weights"), pretrained)
-        return cls(stage, devices.replicate(state), state.variables)
+        return cls(stage, devices.place(state), state.variables)
 
     @property
     def finished(self) -> bool:
