@@ -11,4 +11,8 @@ def get_config(recipe="tuned"):
     config.data.update(max_steps=14400, test_fraction=0.2)
     config.validation.fraction = 0.25
     config.train.refit = False  # published figures never train on the validation months
+    if recipe == "tuned":
+        config.model.update(kernel=32, stride=16)
+        config.train.update(epochs=10, batch_size=64)
+        config.data.stride = 1
     return config

@@ -10,4 +10,7 @@ def get_config(recipe="tuned"):
     # The usual split: 12 months of training, 4 of validation and 4 of test.
     config.data.update(max_steps=14400, test_fraction=0.2)
     config.validation.fraction = 0.25
+    if recipe == "tuned":
+        config.train.epochs = 20
+        config.data.stride = 1
     return config

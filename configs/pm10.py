@@ -12,4 +12,8 @@ def get_config(recipe="tuned"):
         config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
         config.pretrain.epochs = 700
         config.train.epochs = 200
+    else:
+        config.pretrain.update(epochs=30, learning_rate=2e-3)
+        config.train.update(epochs=10, learning_rate=3e-4, batch_size=128)
+        config.augment.update(warp=0.2, scale=0.1)
     return config

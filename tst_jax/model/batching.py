@@ -13,9 +13,9 @@ from tst_jax.training import devices
 Function = Callable[[Architecture, PyTree, Array, Array], Array]
 
 # Tokens that go through the network together: on a CPU, few enough to stay in its cache.
-CPU_TOKENS = 1024
+CPU_TOKENS = 512
 ACCELERATOR_TOKENS = 2**16
-BATCHES_PER_DISPATCH = 8
+BATCHES_PER_DISPATCH = 16
 
 
 def batch_size(arch: Architecture) -> int:

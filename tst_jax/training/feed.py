@@ -45,8 +45,8 @@ class Examples:
 
 def prefetched(prepare: Callable[[In], Out], items: Iterable[In]) -> Iterator[Out]:
     """`map(prepare, items)`, with a thread working one item ahead."""
-    with ThreadPoolExecutor(1) as pool:
-        ready = None
+    pool, ready = ThreadPoolExecutor(1), None
+    try:
         for item in items:
             ahead = pool.submit(prepare, item)
             if ready:
@@ -54,3 +54,5 @@ def prefetched(prepare: Callable[[In], Out], items: Iterable[In]) -> Iterator[Ou
             ready = ahead
         if ready:
             yield ready.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
