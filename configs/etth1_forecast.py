@@ -1,4 +1,4 @@
-"""ETTh1: the next 96 hours of a transformer station's load and oil temperature, from the last 336."""
+"""ETTh1: the next 96 hours of a power transformer's load and temperature."""
 
 import tst_jax
 

@@ -1,4 +1,4 @@
-"""ETTh1: filling gaps in windows of 96 hours of a transformer station's load and oil temperature."""
+"""ETTh1: gaps in a power transformer's load and temperature, in windows of 96 hours."""
 
 import tst_jax
 

@@ -1,4 +1,7 @@
-"""The Time Series Transformer in JAX. Names are imported on first use, so importing this is instant."""
+"""The Time Series Transformer in JAX.
+
+Names are imported on first use, so importing this is instant.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,7 @@
-"""Orbax in and out. A saved model and a checkpoint are both a folder of arrays and one JSON file."""
+"""Orbax in and out.
+
+A saved model and a checkpoint are both a folder of arrays and one JSON file.
+"""
 
 import hashlib
 import json
@@ -53,7 +56,8 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
         ) from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{folder} has format version {version}, and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
+            f"{folder} has format version {version}, "
+            f"and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
         )
     return traverse_util.unflatten_dict(flat, sep="."), record
 
@@ -89,7 +93,8 @@ class Checkpoints:
                 )
         if numbers:
             raise InputError(
-                f"Every checkpoint in {self._folder} is damaged. Delete that folder to start the run again."
+                f"Every checkpoint in {self._folder} is damaged. "
+                "Delete that folder to start the run again."
             )
         return None
 

@@ -17,7 +17,10 @@ from tst_jax.data.read import read
 
 
 def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):
-    program = "import sys; from tst_jax.cli.main import main\ntry: main(['--help'])\nfinally: print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+    program = (
+        "import sys; from tst_jax.cli.main import main\ntry: main(['--help'])\n"
+        "finally: print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+    )
     assert subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True
     ).stdout.endswith("[]\n")

@@ -9,11 +9,24 @@ from tst_jax.experiment.sources import read_sources
 
 # Length and channels, from the paper's appendix and the archives.
 SHAPES = {
-    "pm25": (24, 9), "pm10": (24, 9), "benzene": (240, 8), "appliances": (144, 24), "live_fuel": (365, 7),
-    "ieeeppg": (1000, 5), "ethanol": (1751, 3), "face_detection": (62, 144), "handwriting": (152, 3),
-    "heartbeat": (405, 61), "japanese_vowels": (29, 12), "insect_wingbeat": (30, 200), "pems_sf": (144, 963),
-    "scp1": (896, 6), "scp2": (1152, 7), "spoken_arabic": (93, 13), "uwave": (315, 3),
-}  # fmt: skip
+    "pm25": (24, 9),
+    "pm10": (24, 9),
+    "benzene": (240, 8),
+    "appliances": (144, 24),
+    "live_fuel": (365, 7),
+    "ieeeppg": (1000, 5),
+    "ethanol": (1751, 3),
+    "face_detection": (62, 144),
+    "handwriting": (152, 3),
+    "heartbeat": (405, 61),
+    "japanese_vowels": (29, 12),
+    "insect_wingbeat": (30, 200),
+    "pems_sf": (144, 963),
+    "scp1": (896, 6),
+    "scp2": (1152, 7),
+    "spoken_arabic": (93, 13),
+    "uwave": (315, 3),
+}
 
 
 def test_the_named_configs():
@@ -102,7 +115,8 @@ def test_bad_values(change, message):
 def test_a_misspelt_key_in_a_config_file(tmp_path):
     path = tmp_path / "mine.py"
     path.write_text(
-        "import tst_jax\ndef get_config():\n    c = tst_jax.default_config()\n    c.model.d_modle = 8\n    return c\n"
+        "import tst_jax\ndef get_config():\n    c = tst_jax.default_config()\n    c.model.d_modle "
+        "= 8\n    return c\n"
     )
     with pytest.raises(tst_jax.InputError, match=r'(?s)mine\.py.*Did you mean "d_model"'):
         load_config(str(path))

@@ -66,7 +66,8 @@ def test_only_the_two_splits_are_taken_from_a_zip(served):
 def test_without_a_download_the_message_says_what_to_put_where(served, tmp_path):
     with pytest.raises(
         InputError,
-        match=rf"Get Heartbeat_TRAIN.ts and Heartbeat_TEST.ts from .* put them in {tmp_path}/Heartbeat",
+        match=r"Get Heartbeat_TRAIN.ts and Heartbeat_TEST.ts from .* put them in "
+        rf"{tmp_path}/Heartbeat",
     ):
         archives.locate("Heartbeat", str(tmp_path))
 

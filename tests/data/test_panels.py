@@ -174,7 +174,8 @@ def test_channels_of_unequal_length_or_with_their_own_times(tmp_path):
 
 
 def test_flat_arff_and_a_sentinel(tmp_path):
-    text = "@relation r\n@attribute a numeric\n@attribute b numeric\n@attribute c {x,'y, z'}\n@data\n-9,2,x\n3,4,'y, z'\n"
+    text = "@relation r\n@attribute a numeric\n@attribute b numeric\n@attribute c {x,'y, z'}\n"
+    text += "@data\n-9,2,x\n3,4,'y, z'\n"
     series = read(written(tmp_path, "x.arff", text), Reading(missing_value=("-9",)))
     np.testing.assert_array_equal(series.values[..., 0], [[np.nan, 2], [3, 4]])
     assert series.targets.tolist() == ["x", "y, z"]

@@ -12,7 +12,7 @@ from tst_jax import InputError
 from tst_jax.data import limits, refill
 from tst_jax.data.read import read, reading_like, suspect_codes
 from tst_jax.data.series import Reading
-from tst_jax.data.tables.writing import frame_bytes
+from tst_jax.data.tables.output import frame_bytes
 from tst_jax.model.tables import future_times
 
 NAN = np.nan
@@ -49,12 +49,14 @@ def table(tmp_path):
         ("time,a / 1,1 / 2,2 / 2,4 / 3,5", {"duplicates": "mean"}, [[1], [3], [5]]),
         ("time,a / 1,1 / 2,2 / 2,4 / 3,5", {"duplicates": "keep"}, [[1], [2], [4], [5]]),
         (
-            "time,a / 2023-10-29 01:00,1 / 2023-10-29 02:00,2 / 2023-10-29 02:00,3 / 2023-10-29 03:00,4",
+            "time,a / 2023-10-29 01:00,1 / 2023-10-29 02:00,2 / 2023-10-29 02:00,3 / 2023-10-29 "
+            "03:00,4",
             {"timezone": "Europe/Rome"},
             [[1], [2], [3], [4]],
         ),
         (
-            "time,a / 2024-03-31 01:00+01:00,1 / 2024-03-31 03:00+02:00,2 / 2024-03-31 04:00+02:00,3",
+            "time,a / 2024-03-31 01:00+01:00,1 / 2024-03-31 03:00+02:00,2 / 2024-03-31 "
+            "04:00+02:00,3",
             {},
             [[1], [2], [3]],
         ),
@@ -145,7 +147,8 @@ def test_codes_for_missing_are_suspected_only_when_they_stand_out(table):
 
 def test_absent_timestamps_are_inserted_in_the_files_dialect(table, tmp_path):
     series = table(
-        'Date;Hour;"v";note / 30/01/2024;22;1,5;"a;b" / 30/01/2024;23;;c / 31/01/2024;1;4;d / 31/01/2024;2;5;e'
+        'Date;Hour;"v";note / 30/01/2024;22;1,5;"a;b" / 30/01/2024;23;;c / 31/01/2024;1;4;d / '
+        "31/01/2024;2;5;e"
     )
     content = refill.file_bytes(
         series, np.nan_to_num(series.values, nan=2.5), tmp_path / "y.csv", mark=True, insert=True

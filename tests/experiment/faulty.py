@@ -1,4 +1,4 @@
-"""`tst-jax train` that signals itself at a chosen moment: faulty.py SIGNAL STAGE:EPOCH:STEP|save FLAGS…"""
+"""`tst-jax train` that signals itself: faulty.py SIGNAL STAGE:EPOCH:STEP|save FLAGS…"""
 
 import os
 import signal

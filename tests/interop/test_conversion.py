@@ -85,7 +85,7 @@ def test_a_checkpoint_cannot_run_code(refused, tmp_path):
 
 RUNNER = """
 import sys
-sys.modules.update(dict.fromkeys(["tst_jax", "flax", "optax", "orbax"]))  # importing these now fails
+sys.modules.update(dict.fromkeys(["tst_jax", "flax", "optax", "orbax"]))  # now unimportable
 import jax, numpy as np
 for method in ("predict", "impute"):
     model = jax.export.deserialize(bytearray(open(method + ".jax", "rb").read()))

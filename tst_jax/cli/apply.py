@@ -13,7 +13,7 @@ from tst_jax.cli.lookup import changed_reading
 from tst_jax.data import refill, text
 from tst_jax.data.read import read
 from tst_jax.data.series import Series
-from tst_jax.data.tables import writing
+from tst_jax.data.tables import output
 from tst_jax.errors import InputError
 from tst_jax.model import api, inference, tables
 from tst_jax.model.trained import Trained
@@ -44,7 +44,7 @@ def predict(args: argparse.Namespace) -> None:
             refill.array_bytes(answers[:, 0] if answers.shape[1] == 1 else answers, args.out),
         )
     else:
-        _write(args.out, writing.frame_bytes(table, args.out))
+        _write(args.out, output.frame_bytes(table, args.out))
 
 
 def impute(args: argparse.Namespace) -> None:
@@ -79,7 +79,7 @@ def forecast(args: argparse.Namespace) -> None:
     else:
         _write(
             args.out,
-            writing.frame_bytes(tables.forecasts(trained, series, future), args.out, like=series),
+            output.frame_bytes(tables.forecasts(trained, series, future), args.out, like=series),
         )
     if args.plot:
         from tst_jax.report import pictures, plots
@@ -99,7 +99,7 @@ def embed(args: argparse.Namespace) -> None:
     else:
         _write(
             args.out,
-            writing.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out),
+            output.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out),
         )
 
 
@@ -113,7 +113,7 @@ def _model(args: argparse.Namespace) -> Trained:
 def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Series]:
     """Checks the outputs first, so that a mistake there costs no time."""
     files.require_new(args.out, args.overwrite)
-    if text.named_suffix(args.out) not in (*writing.SUFFIXES, *ARRAYS, *more_suffixes):
+    if text.named_suffix(args.out) not in (*output.SUFFIXES, *ARRAYS, *more_suffixes):
         raise InputError(
             f"{args.out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy."
         )

@@ -35,7 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tst-jax",
         description="The Time Series Transformer: classify, regress, impute, forecast and embed.",
-        epilog="example:\n  tst-jax train --data=sensors.csv --task=imputation --workdir=runs/sensors\n"
+        epilog="example:\n  tst-jax train --data=sensors.csv --task=imputation "
+        "--workdir=runs/sensors\n"
         "  tst-jax impute runs/sensors sensors.csv --out=filled.csv",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

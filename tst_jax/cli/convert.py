@@ -16,7 +16,8 @@ def export(args: argparse.Namespace) -> None:
     method = args.method or trained.main_method
     files.write(args.out, serialised(trained, method))
     print(
-        f"{args.out} runs `{method}` on float32 arrays of shape (batch, {input_length(trained, method)}, {trained.arch.channels})."
+        f"{args.out} runs `{method}` on float32 arrays of shape (batch, "
+        f"{input_length(trained, method)}, {trained.arch.channels})."
     )
     if method == "predict" and trained.classes:
         print(f"It gives the probabilities of the classes {trained.classes}.")

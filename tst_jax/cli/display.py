@@ -49,8 +49,8 @@ def progress() -> Iterator[Observer]:
             done = at.epoch + at.step / stage.steps_per_epoch
             if stage.name not in tasks:
                 tasks[stage.name] = display.add_task(
-                    stage.name, total=stage.epochs, completed=done, status=""
-                )  # type: ignore[arg-type]
+                    stage.name, total=stage.epochs, completed=at.epoch, status=""
+                )
             display.update(
                 tasks[stage.name],
                 completed=stage.epochs if trainer.finished else done,

@@ -100,7 +100,8 @@ def _describe_targets(series: Series, task: str) -> str | None:
         return None
     if task == "classification":
         counts = collections.Counter(known.tolist())
-        return f"{len(counts)}: {listing(f'{label} ({count})' for label, count in counts.most_common())}"
+        classes = (f"{label} ({count})" for label, count in counts.most_common())
+        return f"{len(counts)}: {listing(classes)}"
     numbers = labels.real_numbers(known, series.name)
     return f"from {numbers.min():g} to {numbers.max():g}, mean {numbers.mean():g}"
 
@@ -126,9 +127,7 @@ def _describe_time(series: Series) -> str | None:
 def configs(args: argparse.Namespace) -> None:
     if args.keys is None:
         for name, path in named_configs().items():
-            print(
-                f"{name:17}{(ast.get_docstring(ast.parse(path.read_bytes())) or '').splitlines()[0]}"
-            )
+            print(f"{name:17}{ast.get_docstring(ast.parse(path.read_bytes()))}")
         print("\nUse one as --config=NAME, or as --config=NAME:paper for the paper's recipe.")
         return
     keys = {name: key for name, key in KEYS.items() if name.startswith(args.keys)} or {

@@ -50,7 +50,8 @@ def main(argv: list[str] | None = None) -> int:
         return 1
     except OSError as error:
         return _fail(
-            f"Error: {error.filename or 'a file'}: {error.strerror or error}. Check the path, its permissions and the free space.",
+            f"Error: {error.filename or 'a file'}: {error.strerror or error}. Check the path, "
+            "its permissions and the free space.",
             2,
         )
     return 0

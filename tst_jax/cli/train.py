@@ -9,11 +9,13 @@ import sys
 from pathlib import Path
 
 import jax
+from ml_collections import ConfigDict
 
 from tst_jax.api import run_and_report
 from tst_jax.cli import display, runtime
 from tst_jax.config import checked, load_config
 from tst_jax.config.loading import split_recipe
+from tst_jax.data import archives
 from tst_jax.data.text import named_suffix
 from tst_jax.errors import InputError
 from tst_jax.training import devices
@@ -37,22 +39,24 @@ def train(args: argparse.Namespace) -> None:
             raise
         cause = str(error).splitlines()[0][:200]
         print(
-            f"Error: lost contact with another host ({cause}). Run the same command on all hosts to go on.",
+            f"Error: lost contact with another host ({cause}). "
+            "Run the same command on all hosts to go on.",
             file=sys.stderr,
             flush=True,
         )
         os._exit(1)  # an orderly exit would wait for the lost host
     if lead:
         display.print_metrics(result.metrics)
-        command = result.model.main_method
-        source = config.data.test or config.data.train or "FILE"
-        out = (
-            f"--out=filled{named_suffix(Path(source)) or '.csv'}"
-            if command == "impute"
-            else f"--out={command}.csv"
-        )
         print(f"The model and its report are in {workdir}. Next, try:")
-        print("  " + shlex.join(["tst-jax", command, workdir, source, out]))
+        print(f"  {_next_command(config, result.model.main_method, workdir)}")
+
+
+def _next_command(config: ConfigDict, method: str, workdir: str) -> str:
+    data = config.data
+    train, test = (data.train, data.test) if data.train else archives.locate(data.name, data.root)
+    source = Path(test or train)
+    out = f"filled{named_suffix(source) or '.npy'}" if method == "impute" else f"{method}.csv"
+    return shlex.join(["tst-jax", method, workdir, str(source), f"--out={out}"])
 
 
 def _default_workdir(args: argparse.Namespace) -> str:
@@ -69,7 +73,8 @@ def _join_hosts(args: argparse.Namespace) -> None:
         args.detect_cluster and explicit != (None, None, None)
     ):
         raise InputError(
-            "Pass --coordinator, --num-processes and --process-id together, or else --detect-cluster alone."
+            "Pass --coordinator, --num-processes and --process-id together, "
+            "or else --detect-cluster alone."
         )
     if args.coordinator and not (
         0 <= args.process_id < args.num_processes

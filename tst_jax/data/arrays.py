@@ -26,7 +26,8 @@ def read_numpy(path: Path, reading: Reading) -> Series:
             names = {name.lower(): name for name in loaded.files}
             if "x" not in names and len(names) != 1:
                 raise InputError(
-                    f"{path} holds {listing(loaded.files)}. Save the series as X, and any labels as y."
+                    f"{path} holds {listing(loaded.files)}. Save the series as X, "
+                    "and any labels as y."
                 )
             series = from_array(loaded[names.get("x", loaded.files[0])], reading, str(path))
             return with_targets(series, loaded[names["y"]]) if {"x", "y"} <= set(names) else series
@@ -37,7 +38,8 @@ def read_numpy(path: Path, reading: Reading) -> Series:
             pickled = file.read(1) == b"\x80" or "object" in str(error).lower()
         if pickled:
             raise InputError(
-                f"{path} holds pickled objects, which could run code and are never loaded. Save plain "
+                f"{path} holds pickled objects, which could run code and are never loaded. "
+                "Save plain "
                 "arrays: pad unequal series with NaN, and convert text labels with y.astype(str)."
             ) from None
         raise InputError(
@@ -53,11 +55,12 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Series:
         values = values.reshape(1, len(values), -1) if values.size else values
     if values.ndim != 3 or not values.size:
         raise InputError(
-            f"{name} has shape {np.shape(array)}. It should be (samples, time, channels), none of them 0."
+            f"{name} has shape {np.shape(array)}. It should be (samples, time, channels), "
+            "none of them 0."
         )
-    limits.check_shape(name, *values.shape, in_memory=False)
+    samples, time, channels = values.shape
+    limits.check_shape(name, samples, time, channels, in_memory=bool(reading.sentinels))
     if reading.sentinels:
-        limits.check_shape(name, *values.shape)
         values = np.where(np.isin(values, reading.sentinels), np.nan, values)
     return Series(
         values, np.full(len(values), values.shape[1]), name, reading=reading, origin=array
@@ -71,7 +74,8 @@ def from_list(items: Sequence[Any], reading: Reading) -> Series:
     for i, sample in enumerate(samples):
         if sample.ndim != 2 or not sample.size or sample.shape[1] != samples[0].shape[1]:
             raise InputError(
-                f"Sample {i} of the list has shape {sample.shape}, and the first {samples[0].shape}. "
+                f"Sample {i} of the list has shape {sample.shape}, "
+                f"and the first {samples[0].shape}. "
                 "Each should be (time, channels), not empty, with the same channels."
             )
     series = padded("the list", samples)
@@ -92,7 +96,7 @@ def with_targets(series: Series, targets: Any) -> Series:
 
 
 def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:
-    """Whether a matrix is (samples, time) of one channel, and not (time, channels) of one series."""
+    """Whether a matrix is (samples, time), and not the (time, channels) of one series."""
     if reading.expected:
         return reading.expected[1] == 1 and shape[1] != 1
     return reading.layout == "rows" or (reading.layout is None and not reading.per_step)
@@ -101,7 +105,7 @@ def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:
 def _numeric(array: Any, name: str) -> np.ndarray:
     try:
         if np.ma.isMaskedArray(array):
-            return array.astype(float).filled(np.nan)
+            return np.ma.filled(array.astype(float), np.nan)
         values = np.asanyarray(array)
         if values.dtype.kind in "cmMV":
             raise TypeError(f"its type is {values.dtype}")

@@ -12,12 +12,10 @@ from tst_jax.errors import InputError
 
 
 def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
-    absent = (
-        (targets != targets) | np.equal(targets, None)
-        if targets.dtype.kind in "fO"
-        else np.zeros(targets.shape, bool)
-    )  # type: ignore[call-overload]
-    return ~absent.reshape(len(targets), -1).any(axis=1) if len(targets) else np.zeros(0, bool)
+    absent = targets != targets
+    if targets.dtype == object:
+        absent |= targets == np.array(None)
+    return ~np.asarray(absent.any(axis=tuple(range(1, targets.ndim))))
 
 
 def find_classes(targets: np.ndarray, name: str) -> list[Any]:
@@ -32,14 +30,18 @@ def find_classes(targets: np.ndarray, name: str) -> list[Any]:
         (_number(label) or 0) % 1 for label in classes
     ):
         raise InputError(
-            f"{name} has {len(classes):,} different labels, with fractions. Did you mean --task=regression?"
+            f"{name} has {len(classes):,} different labels, with fractions. "
+            "Did you mean --task=regression?"
         )
     numeric = all(_number(label) is not None for label in classes)
     return sorted(classes, key=lambda label: (_number(label) if numeric else 0, str(label)))
 
 
 def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int[np.ndarray, " n"]:
-    """Each label's place among `classes`, or -1. Formats differ on 1, 1.0 and "1", so those match."""
+    """Each label's place among `classes`, or -1.
+
+    Formats differ on 1, 1.0 and "1", so those match.
+    """
     places = {_spelling(label): i for i, label in enumerate(classes)}
     places |= {str(label): i for i, label in enumerate(classes)}
     labels = _one_column(targets, name).tolist()
@@ -52,7 +54,8 @@ def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets
     except (TypeError, ValueError):
         word = next(label for label in targets.ravel().tolist() if _number(label) is None)
         raise InputError(
-            f"{name} has the label {word!r}, but regression needs numbers. Use --task=classification, or correct the labels."
+            f"{name} has the label {word!r}, but regression needs numbers. "
+            "Use --task=classification, or correct the labels."
         ) from None
     if not np.isfinite(numbers).all():
         raise InputError(f"{name} has an infinite target. Correct it, or leave it empty.")
@@ -62,7 +65,8 @@ def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets
 def _one_column(targets: np.ndarray, name: str) -> np.ndarray:
     if targets.size != len(targets):
         raise InputError(
-            f"{name} has {targets.shape[1]} labels per sample. Classification takes one; undo any one-hot coding."
+            f"{name} has {targets.shape[1]} labels per sample. Classification takes one; "
+            "undo any one-hot coding."
         )
     return targets.ravel()
 

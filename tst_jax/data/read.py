@@ -28,7 +28,8 @@ def read(source: Any, reading: Reading = Reading(), targets: Any = None) -> Seri
     _check_values(series)
     for code, channels in suspect_codes(series).items():
         log.warning(
-            "%s: %s looks like a code for missing in %s. If it is, pass --config.data.missing_value=%s",
+            "%s: %s looks like a code for missing in %s. If it is, "
+            "pass --config.data.missing_value=%s",
             series.name, code, listing(channels, 5), code,
         )  # fmt: skip
     return series
@@ -72,7 +73,8 @@ def _read_path(path: Path, reading: Reading) -> Series:
         return read_panel(path, suffix, reading)
     if suffix in (".pkl", ".pickle", ".pt", ".pth"):
         raise InputError(
-            f"{path} is a pickle, which could run code and is never loaded. Save it as .npz, Parquet or CSV."
+            f"{path} is a pickle, which could run code and is never loaded. Save it as .npz, "
+            "Parquet or CSV."
         )
     from tst_jax.data.tables import read_folder, read_table
 
@@ -87,7 +89,8 @@ def _chosen_channels(series: Series, reading: Reading) -> Series:
         numbers = [int(name) for name in wanted]
         if max(numbers) >= series.num_channels:
             raise InputError(
-                f"{series.name} has channels 0 to {series.num_channels - 1}, and no {max(numbers)}. Correct data.channels."
+                f"{series.name} has channels 0 to {series.num_channels - 1}, "
+                f"and no {max(numbers)}. Correct data.channels."
             )
         names = series.channels and tuple(series.channels[number] for number in numbers)
         series = series.replace(values=series.values[:, :, numbers], channels=names, origin=None)
@@ -99,9 +102,10 @@ def _chosen_channels(series: Series, reading: Reading) -> Series:
         expected = reading.expected[1]
         remedy = f"Give it the model's channels{': ' + listing(wanted) if wanted else ''}."
         if series.values.shape[1] == expected:
-            remedy = "The axes look swapped: they should be (samples, time, channels). Use x.swapaxes(-1, -2)."
+            remedy = "The axes look swapped: make them (samples, time, channels) with swapaxes."
         raise InputError(
-            f"{series.name} has {series.num_channels} channels, but the model takes {expected}. {remedy}"
+            f"{series.name} has {series.num_channels} channels, but the model takes {expected}. "
+            f"{remedy}"
         )
     return series
 
@@ -117,8 +121,10 @@ def _check_values(series: Series) -> None:
         if too_large.any():
             sample, step, channel = np.argwhere(too_large)[0]
             raise InputError(
-                f"{series.name} has an infinite or enormous value ({cells[sample, step, channel]}) in sample "
-                f"{samples.start + sample}, step {steps.start + step}, channel {series.channel_names[channel]}. "
+                f"{series.name} has an infinite or enormous value ({cells[sample, step, channel]}) "
+                "in sample "
+                f"{samples.start + sample}, step {steps.start + step}, "
+                f"channel {series.channel_names[channel]}. "
                 "Replace it with NaN if it is missing."
             )
     if not any_value and not series.reading.expected:
@@ -128,7 +134,7 @@ def _check_values(series: Series) -> None:
 
 
 def suspect_codes(series: Series) -> dict[float, list[str]]:
-    """Usual codes for missing that recur far outside a channel's other values, with those channels."""
+    """Usual codes for missing that recur far from a channel's other values, and where."""
     cells = (
         series.values[next(chunks(series.values))].reshape(-1, series.num_channels).astype(float)
     )

@@ -15,10 +15,10 @@ def like_source(series: Series, values: Values) -> Any:
     """An array for an array, a list for a list, a DataFrame for a DataFrame or a table file."""
     origin = series.origin
     if hasattr(origin, "table"):
-        from tst_jax.data.tables import writing
+        from tst_jax.data.tables import filling
 
-        return writing.edited_frame(
-            origin, writing.filling(series, values, mark=False, insert=False)
+        return filling.edited_frame(
+            origin, filling.plan_edit(series, values, mark=False, insert=False)
         )
     if isinstance(origin, list):
         filled = []
@@ -43,19 +43,21 @@ def file_bytes(series: Series, values: Values, path: Path, mark: bool, insert: b
     origin, suffix = series.origin, text.named_suffix(path)
     is_table = hasattr(origin, "table")
     if is_table and suffix not in (".npy", ".npz", ".ts", ".arff"):
-        from tst_jax.data.tables import writing
+        from tst_jax.data.tables import filling
 
-        return writing.edited_bytes(series, writing.filling(series, values, mark, insert), path)
+        return filling.edited_bytes(series, filling.plan_edit(series, values, mark, insert), path)
     if insert or (mark and suffix != ".npz"):
         raise InputError(
-            "--insert-missing needs a table, and --mark a table or a .npz output. Leave the option out."
+            "--insert-missing needs a table, and --mark a table or a .npz output. "
+            "Leave the option out."
         )
     if suffix == getattr(origin, "suffix", None):
         return text.pack(path, origin.filled(values))
     if suffix not in (".npy", ".npz"):
         own = "a table" if is_table else getattr(origin, "suffix", None)
         raise InputError(
-            f"{series.name} cannot be written as {path.name}. Use {own + ', ' if own else ''}.npy or .npz."
+            f"{series.name} cannot be written as {path.name}. "
+            f"Use {own + ', ' if own else ''}.npy or .npz."
         )
     array = _like_array(origin, values) if isinstance(origin, np.ndarray) else values
     more = (

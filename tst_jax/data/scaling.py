@@ -38,7 +38,7 @@ class Statistics:
 
     @classmethod
     def of(cls, series: Series, spans: Spans) -> "Statistics":
-        """One pass in bounded memory, merging the chunks' moments so that large offsets cost no precision."""
+        """One pass in bounded memory. Moments are merged, so large offsets cost no precision."""
         start, stop = np.zeros((2, len(series), 1), int)
         start[spans.sample, 0], stop[spans.sample, 0] = spans.start, spans.stop
         count, mean, squares = np.zeros((3, series.num_channels))

@@ -67,7 +67,8 @@ class Series:
     values: Values
     lengths: Int[np.ndarray, " samples"]
     name: str = "the data"  # what messages call it
-    # A label or several targets per sample or, with `labels_steps`, per step. None or NaN if absent.
+    # A label or several targets per sample or, with `labels_steps`, per step. None or NaN if
+    # absent.
     targets: Shaped[np.ndarray, "samples ..."] | None = None
     labels_steps: bool = False
     channels: tuple[str, ...] | None = None
@@ -113,7 +114,10 @@ class Series:
         return dataclasses.replace(self, **changes)
 
     def without_padding(self) -> "Series":
-        """For formats that can only pad with missing values. To an imputer, those are gaps to fill."""
+        """For formats that can only pad with missing values.
+
+        To an imputer, those are gaps to fill.
+        """
         return (
             self
             if self.reading.task == "imputation"

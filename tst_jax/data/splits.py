@@ -13,7 +13,8 @@ def hold_out_samples(
     count = min(round(fraction * len(spans)), len(spans) - 1)
     held = np.zeros(len(spans), bool)
     if how == "time":
-        # Without timestamps, the file's order stands for time. Samples that start together stay together.
+        # Without timestamps, the file's order stands for time. Samples that start together stay
+        # together.
         starts = spans.sample if series.times is None else series.times[spans.sample, 0]
         if (starts == starts[0]).all():
             starts = spans.sample
@@ -34,7 +35,10 @@ def hold_out_samples(
 
 
 def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
-    """(earlier, later) steps. With timestamps, all ids are cut at one moment, so none leaks another's future."""
+    """(earlier, later) steps.
+
+    With timestamps, all ids are cut at one moment, so none leaks another's future.
+    """
     sizes = spans.stop - spans.start
     cut = spans.stop - np.round(fraction * sizes).astype(int)
     count = round(fraction * sizes.sum())

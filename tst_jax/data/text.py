@@ -144,7 +144,8 @@ def _blocks(path: Path) -> Iterator[bytes]:
             line += min(ends, default=len(block))
             if line > limits.LINE_BYTES:
                 raise InputError(
-                    f"{path} has a line over the limit of {limits.LINE_BYTES:,} bytes. {limits.USE_NPY}"
+                    f"{path} has a line over the limit of {limits.LINE_BYTES:,} bytes. "
+                    f"{limits.USE_NPY}"
                 )
             if ends:
                 line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r"))
@@ -168,7 +169,8 @@ def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"{path}, line {line}: this is not {encoding} text. Set data.encoding, or save it as UTF-8."
+            f"{path}, line {line}: this is not {encoding} text. Set data.encoding, "
+            "or save it as UTF-8."
         ) from None
 
 
@@ -178,7 +180,8 @@ def _guess_code_page(path: Path, data: bytes) -> str:
     sample = b"\n".join(
         [line[:2000] for line in data[: 2**24].splitlines() if not line.isascii()][:200]
     )
-    # Detectors need prose. A few accents among ASCII letters are nearly always Windows' Western page.
+    # Detectors need prose. A few accents among ASCII letters are nearly always Windows' Western
+    # page.
     western = sample.decode("cp1252", "replace")
     foreign = "".join("?" if not c.isascii() and c not in _WESTERN_SIGNS else " " for c in western)
     plausible = all(c.isascii() or c.isalpha() or c in _WESTERN_SIGNS for c in western)

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
@@ -15,26 +15,21 @@ from tst_jax.data.read import reading_like
 from tst_jax.data.scaling import Scaler, Statistics
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
-from tst_jax.errors import InputError, listing, suggestion
+from tst_jax.errors import InputError, listing
 from tst_jax.experiment import memory, sizing
 from tst_jax.experiment.sources import Parts, Sources, divide
+from tst_jax.experiment.stages import (
+    channel_numbers,
+    from_section,
+    make_stages,
+    reconstructing,
+)
 from tst_jax.model import baselines
 from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.nn import Architecture
-from tst_jax.objectives import (
-    Augmentation,
-    Classification,
-    Masking,
-    Objective,
-    Reconstruction,
-    Regression,
-)
-from tst_jax.training.feed import Examples
 from tst_jax.training.loop import Stage
-from tst_jax.training.optimizer import Optimizer
 
 log = logging.getLogger(__name__)
-Settings = TypeVar("Settings")
 
 # The `model.*` keys that an encoder's weights are tied to.
 ENCODER_KEYS = (
@@ -67,8 +62,10 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     fit = model.examples(series, parts.fit)
     if not len(fit):
         raise InputError(
-            f"{series.name} has nothing to train on: no {fit.length} steps in a row with a known answer, once "
-            "validation and test data are set aside. Lower data.window or data.horizon, or give more data."
+            f"{series.name} has nothing to train on: "
+            f"no {fit.length} steps in a row with a known answer, once "
+            "validation and test data are set aside. Lower data.window or data.horizon, "
+            "or give more data."
         )
     validation = (
         _held_out(model, series, parts.validation, "validation")
@@ -92,15 +89,16 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     memory.fit_in_memory(config, model.arch)
     if config.train.freeze_encoder and not (parent or config.pretrain.epochs):
         raise InputError(
-            "train.freeze_encoder would keep a random encoder. Set pretrain.epochs or pretrain.init_from."
+            "train.freeze_encoder would keep a random encoder. "
+            "Set pretrain.epochs or pretrain.init_from."
         )
 
     if validation:
         validation = validation[:: config.data.stride]
-    stages = _stages(config, model, fit, validation, everything, spare)
+    stages = make_stages(config, model, fit, validation, everything, spare)
     architectures = {TASK: model.arch}
     if "pretrain" in stages and config.task != "imputation":
-        architectures[RECONSTRUCTION] = _reconstructing(model.arch)
+        architectures[RECONSTRUCTION] = reconstructing(model.arch)
     model = model.replace(config=flatten(config), architectures=architectures)
     initial = parent and parent.variables[parent.imputer or TASK]
     if parent and initial and not parent.imputer:  # its head answers another question
@@ -119,14 +117,16 @@ def _inherit(config: ConfigDict, parent: Trained, series: Series) -> None:
         section, key = name.split(".")
         if config[section][key] not in (None, value):
             raise InputError(
-                f"{source} has {name}={value}, and this run {config[section][key]}. Use the same value."
+                f"{source} has {name}={value}, and this run {config[section][key]}. "
+                "Use the same value."
             )
         config[section][key] = value
     if series.num_channels != parent.arch.channels or (
         series.channels and parent.channels and series.channels != parent.channels
     ):
         raise InputError(
-            f"{source} was trained on the channels {listing(parent.channel_names)}, and {series.name} has "
+            f"{source} was trained on the channels {listing(parent.channel_names)}, "
+            f"and {series.name} has "
             f"{listing(series.channel_names)}. Choose the same, in that order, with data.channels."
         )
     if series.labels_steps or config.task == "imputation":
@@ -150,14 +150,15 @@ def _describe(
         sizing.settle(model, max_length=max(length, *others, 0))
     if parent and model.positions == "learned" and model.max_length > parent.arch.max_length:
         raise InputError(
-            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, and this run needs "
+            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, "
+            "and this run needs "
             f"{model.max_length}. Pre-train with a larger model.max_length or data.window."
         )
     _check_model(config)
 
     direct = config.task == "forecasting" and model.forecast_head == "direct"
     head = model.head if series.reading.supervised else "flat" if direct else "steps"
-    arch = _from(
+    arch = from_section(
         Architecture,
         model,
         channels=series.num_channels,
@@ -170,7 +171,7 @@ def _describe(
         "Channels: %s", listing(series.channels, 30) if series.channels else series.num_channels
     )
     statistics = parent.statistics if parent else Statistics.of(series, parts.fit)
-    hidden = _channel_numbers(series, config.mask.hide_channels, "mask.hide_channels")
+    hidden = channel_numbers(series, config.mask.hide_channels, "mask.hide_channels")
     return Trained(
         flatten(config), reading, series.channels, statistics, {TASK: arch}, hide_channels=hidden
     )
@@ -178,21 +179,22 @@ def _describe(
 
 def _check_model(config: ConfigDict) -> None:
     model = config.model
-    problems = {
-        f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. Change one of them.":
-            model.d_model % model.num_heads,
-        f"model.stride={model.stride} needs model.input=conv or multiscale.":
-            model.stride > 1 and model.input in ("linear", "conv_qk"),
-        f"model.shared_channels is for imputation and forecasting, not {config.task}. Leave it unset.":
-            model.shared_channels and config.task in ("classification", "regression"),
-        f"The model would read {model.max_length:,} steps at once, over the limit of {limits.SAMPLE_STEPS:,}. Cut the series into shorter samples.":
-            model.max_length > limits.SAMPLE_STEPS,
-        "train.decay_at needs train.schedule=constant.":
-            config.train.decay_at and config.train.schedule != "constant",
-    }  # fmt: skip
-    for message, found in problems.items():
-        if found:
-            raise InputError(message)
+    if model.d_model % model.num_heads:
+        raise InputError(
+            f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. "
+            "Change one of them."
+        )
+    if model.stride > 1 and model.input in ("linear", "conv_qk"):
+        raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
+    if model.shared_channels and config.task in ("classification", "regression"):
+        raise InputError(f"model.shared_channels is not for {config.task}. Leave it unset.")
+    if model.max_length > limits.SAMPLE_STEPS:
+        raise InputError(
+            f"The model would read {model.max_length:,} steps at once, over the limit of "
+            f"{limits.SAMPLE_STEPS:,}. Cut the series into shorter samples."
+        )
+    if config.train.decay_at and config.train.schedule != "constant":
+        raise InputError("train.decay_at needs train.schedule=constant.")
 
 
 def _held_out(model: Trained, series: Series, spans: Spans, purpose: str) -> Windows | None:
@@ -243,86 +245,3 @@ def _unlabelled_windows(model: Trained, series: Series, spans: Spans) -> Windows
         if model.windowed
         else model.whole_samples(series, spans)
     )
-
-
-def _reconstructing(arch: Architecture) -> Architecture:
-    return dataclasses.replace(arch, head="steps", outputs=0, horizon=0)
-
-
-def _stages(
-    config: ConfigDict,
-    model: Trained,
-    fit: Windows,
-    validation: Windows | None,
-    everything: Windows,
-    spare: list[Windows],
-) -> dict[str, Stage]:
-    def examples(found: Windows) -> Examples:
-        return Examples((found,), model.scaler, model.encode_targets(found))
-
-    kept = _channel_numbers(fit.series, config.mask.keep_channels, "mask.keep_channels")
-    masking = _from(Masking, config.mask, hide_channels=model.hide_channels, keep_channels=kept)
-    augmentation, delta = _from(Augmentation, config.augment), config.train.huber_delta
-    objectives: dict[str, Objective] = {
-        "classification": Classification(augmentation, config.train.label_smoothing),
-        "regression": Regression(augmentation, delta),
-        "imputation": Reconstruction(masking, delta),
-        "forecasting": Reconstruction(Masking(horizon=model.arch.horizon), delta),
-    }
-    arch = dataclasses.replace(model.arch, remat=config.model.remat)
-    train = Stage(
-        name="train",
-        arch=dataclasses.replace(arch, frozen_encoder=config.train.freeze_encoder),
-        objective=objectives[config.task],
-        optimizer=_from(Optimizer, config.train),
-        examples=examples(fit),
-        validation=validation and examples(validation),
-        epochs=config.train.epochs,
-        batch_size=config.train.batch_size,
-        seed=config.seed,
-        stride=config.data.stride,
-        patience=config.train.patience,
-    )
-    stages = [train]
-    if config.pretrain.epochs:
-        pretrain = dataclasses.replace(
-            train,
-            name="pretrain",
-            arch=_reconstructing(arch),
-            objective=Reconstruction(masking, delta),
-            optimizer=_from(
-                Optimizer,
-                config.train,
-                learning_rate=config.pretrain.learning_rate,
-                freeze_encoder=False,
-            ),
-            examples=Examples(tuple(spare), model.scaler),
-            validation=validation and Examples((validation,), model.scaler),
-            epochs=config.pretrain.epochs,
-        )
-        stages.insert(0, pretrain)
-    if config.train.refit and validation:
-        stages.append(
-            dataclasses.replace(train, name="refit", examples=examples(everything), validation=None)
-        )
-    return {stage.name: stage for stage in stages}
-
-
-def _channel_numbers(series: Series, names: tuple[str, ...], key: str) -> tuple[int, ...]:
-    known = {str(i): i for i in range(series.num_channels)}
-    known |= {name.casefold(): i for i, name in enumerate(series.channel_names)}
-    for name in names:
-        if name.casefold() not in known:
-            raise InputError(
-                f"{key} names {name!r}, which is no channel. {suggestion(name, series.channel_names)}"
-            )
-    numbers = tuple(sorted({known[name.casefold()] for name in names}))
-    if len(numbers) == series.num_channels:
-        raise InputError(f"{key} names every channel. Leave at least one out.")
-    return numbers
-
-
-def _from(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
-    """Frozen settings from the config keys that share their fields' names."""
-    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in section.items() if name in names} | more)

@@ -77,7 +77,7 @@ class Progress:
             arrays["moments"],
         )
         structure = jax.tree.structure(fresh_moments(stage.optimizer, variables["params"]))
-        moments = structure.unflatten([saved[str(i)] for i in range(len(saved))])
+        moments = jax.tree.unflatten(structure, [saved[str(i)] for i in range(len(saved))])
         state = State(
             arrays["step"], variables["params"], variables.get("batch_stats", {}), moments
         )

@@ -106,7 +106,8 @@ def _train_with_checkpoints(
                 saved_at = time.monotonic()
             if stopping:
                 raise Interrupted(
-                    f"Stopped, with the state saved in {workdir.path}. Run the same command to go on."
+                    f"Stopped, with the state saved in {workdir.path}. "
+                    "Run the same command to go on."
                 )
     return progress
 
@@ -140,7 +141,8 @@ def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise TrainingStopped(
-            f"Could not write to {path}: {error.strerror or error}. Any checkpoint there is intact. "
+            f"Could not write to {path}: {error.strerror or error}. "
+            "Any checkpoint there is intact. "
             "Make room or fix the permissions, then run the same command again."
         ) from error
 

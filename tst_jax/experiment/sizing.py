@@ -51,13 +51,22 @@ def size_model(config: ConfigDict, length: int) -> None:
         settle(model, input="multiscale", head="pool", fill="zeros", num_blocks=2, dropout=0.1)
         settle(config.augment, warp=0.0 if config.data.window else 0.25, scale=0.1)
     elif task == "regression":
-        settle(model, input="linear" if length <= SUPERVISED_TOKENS else "conv", head="pool", fill="zeros", num_blocks=2, dropout=0.1)
+        settle(
+            model,
+            input="linear" if length <= SUPERVISED_TOKENS else "conv",
+            head="pool",
+            fill="zeros",
+            num_blocks=2,
+            dropout=0.1,
+        )
     elif task == "imputation":
         settle(
             model,
             input="conv",
             fill="interpolation",
-            instance_norm="centre", num_blocks=2, dropout=0.05,
+            instance_norm="centre",
+            num_blocks=2,
+            dropout=0.05,
         )
         settle(config.mask, kind="mixed")
     else:

@@ -45,7 +45,10 @@ def read_sources(
     test: Any = None,
     unlabelled: Any = None,
 ) -> Sources:
-    """Reads the objects given, or else what the config names. Settles `config.task` if it is unset."""
+    """Reads the objects given, or else what the config names.
+
+    Settles `config.task` if it is unset.
+    """
     data = config.data
     train, test, unlabelled = (
         named if given is None else given
@@ -106,7 +109,8 @@ def divide(config: ConfigDict, sources: Sources) -> Parts:
         validation.fraction = 0.1 if data.window else 0.2
     if along_time and validation.split not in (None, "time"):
         raise InputError(
-            f"Windows of a long series overlap, so validation.split={validation.split} would leak. Use time."
+            f"Windows of a long series overlap, so validation.split={validation.split} would leak. "
+            "Use time."
         )
     by_class = config.task == "classification" and not series.labels_steps
     if validation.split == "stratified" and not by_class:

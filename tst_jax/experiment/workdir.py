@@ -87,7 +87,8 @@ class Workdir:
                 stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
         except filelock.Timeout:
             raise InputError(
-                f"Another process is training in {self.path}. Wait for it, or choose another --workdir."
+                f"Another process is training in {self.path}. Wait for it, "
+                "or choose another --workdir."
             ) from None
 
     def _register(self, config: dict[str, Any], fingerprints: dict[str, Any]) -> None:
@@ -99,11 +100,13 @@ class Workdir:
                 if not isinstance(before, dict) or before.get(role) != now:
                     was = before.get(role) if isinstance(before, dict) else None
                     raise InputError(
-                        f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, and is now {now or 'absent'}. {remedy}"
+                        f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, "
+                        f"and is now {now or 'absent'}. {remedy}"
                     )
         elif taken := [name for name in RESULTS if (self.path / name).exists()]:
             raise InputError(
-                f"{self.path} already has {taken[0]}, which no run of tst-jax left there. Choose another --workdir."
+                f"{self.path} already has {taken[0]}, which no run of tst-jax left there. "
+                "Choose another --workdir."
             )
         else:
             files.write_json(data_file, fingerprints)

@@ -61,9 +61,8 @@ def to_variables(weights: Weights) -> PyTree:
                     f"params/{block}/attention/{part}/{'kernel' if kind == 'weight' else kind}"
                 ] = own.T
         elif layer.endswith(".running"):
-            ours[
-                f"batch_stats/{block}/{_LAYERS[layer.removesuffix('.running')]}/{'variance' if kind == 'var' else kind}"
-            ] = value
+            norm = _LAYERS[layer.removesuffix(".running")]
+            ours[f"batch_stats/{block}/{norm}/{'variance' if kind == 'var' else kind}"] = value
         else:
             leaf = kind if kind == "bias" else "scale" if layer.startswith("norm") else "kernel"
             ours[f"params/{block}/{_LAYERS[layer]}/{leaf}"] = value.T
@@ -77,23 +76,26 @@ def to_variables(weights: Weights) -> PyTree:
 def import_checkpoint(
     path: Path, data: Path, configuration: Path | None, given: dict[str, Any]
 ) -> Trained:
-    """`given` holds `task`, `num_heads` and `activation`; those that are None come from `configuration`."""
+    """`given` has task, num_heads and activation; `configuration` supplies any that is None."""
     weights = _load_weights(path)
     options = files.read_json(configuration) if configuration else {}
     if not isinstance(options, dict):
         raise InputError(
-            f"{configuration} is not a configuration.json of the official code. Leave it out, and pass flags."
+            f"{configuration} is not a configuration.json of the official code. Leave it out, "
+            "and pass flags."
         )
     options |= {name: value for name, value in given.items() if value is not None}
     for name in ("num_heads", "activation"):
         if name not in options:
             raise InputError(
-                f"The weights do not reveal {name}. Pass --{name.replace('_', '-')}, or --configuration with the run's configuration.json."
+                f"The weights do not reveal {name}. Pass --{name.replace('_', '-')}, "
+                "or --configuration with the run's configuration.json."
             )
     scaling = options.get("normalization", "standardization")
     if scaling not in _SCALINGS or options.get("subsample_factor"):
         raise InputError(
-            f"{configuration} uses subsample_factor or per_sample_minmax, which cannot be imported. Train again here."
+            f"{configuration} uses subsample_factor or per_sample_minmax, "
+            "which cannot be imported. Train again here."
         )
 
     d_model, channels = weights["project_inp.weight"].shape
@@ -104,7 +106,8 @@ def import_checkpoint(
     task = series.reading.task
     if task not in ("classification", "regression") and not reconstructs:
         raise InputError(
-            f"{path} predicts labels, but {data} does not say of what kind. Pass --task=classification or regression."
+            f"{path} predicts labels, but {data} does not say of what kind. "
+            "Pass --task=classification or regression."
         )
     length = len(weights["pos_enc.pe"])
     settings = {
@@ -129,7 +132,8 @@ def import_checkpoint(
     ).model
     if model.arch.channels != channels or model.arch.outputs not in (0, outputs):
         raise InputError(
-            f"{path} has {channels} channels and {outputs} outputs, but {data} has {model.arch.channels} and "
+            f"{path} has {channels} channels and {outputs} outputs, "
+            f"but {data} has {model.arch.channels} and "
             f"{model.arch.outputs or model.arch.channels}. Pass the file that it was trained on."
         )
     if (
@@ -169,7 +173,8 @@ def _load_weights(path: Path) -> Weights:
         to_variables(weights)
     except Exception as error:  # PyTorch raises many kinds
         raise InputError(
-            f"{path} is not a checkpoint of the official code, or holds more than weights ({type(error).__name__}). "
+            f"{path} is not a checkpoint of the official code, "
+            f"or holds more than weights ({type(error).__name__}). "
             "Only tensors are loaded, since anything else could run code."
         ) from None
     return weights

@@ -29,7 +29,8 @@ class Model:
 
     def __repr__(self) -> str:
         arch = self._trained.arch
-        return f"<tst_jax.Model for {self.task}: {arch.channels} channels, {arch.max_length - arch.horizon} steps>"
+        steps = arch.max_length - arch.horizon
+        return f"<tst_jax.Model for {self.task}: {arch.channels} channels, {steps} steps>"
 
     def __reduce__(self) -> tuple:
         return _from_record, self._trained.to_record()
@@ -78,7 +79,10 @@ class Model:
         return inference.embed(self._trained, read_for(self._trained, x, "embed"), per_step)
 
     def evaluate(self, x: Any, y: Any = None) -> dict[str, dict[str, Any]]:
-        """`{"test": …, "baseline": …}`, as in a run's `metrics.json`. Labels come from `y` or from `x`."""
+        """`{"test": …, "baseline": …}`, as in a run's `metrics.json`.
+
+        Labels come from `y` or from `x`.
+        """
         return evaluate(self._trained, read(x, self._trained.reading, y))
 
     def pure_function(self, method: str) -> tuple[pure.PureFunction, PyTree]:

@@ -42,9 +42,8 @@ def fit(
     )
     past, future = carried_forward(values[:, :-horizon]), values[:, -horizon:]
     seasons = [season for season in SEASONS if season <= past.shape[1]] or [1]
-    season = min(
-        seasons, key=lambda season: np.nansum((seasonal(past, horizon, season) - future) ** 2)
-    )
+    errors = np.array([np.nansum((seasonal(past, horizon, n) - future) ** 2) for n in seasons])
+    season = seasons[np.argmax(errors <= 1.05 * errors.min())]  # not a multiple that wins by luck
     centre = past.mean(axis=1, keepdims=True)
     x = (past - centre).swapaxes(1, 2).reshape(-1, past.shape[1])
     y = np.nan_to_num(future - centre).swapaxes(1, 2).reshape(-1, horizon)

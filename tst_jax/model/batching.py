@@ -35,7 +35,7 @@ def run(
     valid: Bool[np.ndarray, "n time"],
     all_devices: bool,
 ) -> np.ndarray:
-    """At most `dispatch_size` inputs, in one of three shapes: a sample, a batch, or a whole dispatch."""
+    """Runs up to `dispatch_size` inputs, shaped as a sample, as batches or as one dispatch."""
     if all_devices:
         shape = (jax.local_device_count(), BATCHES_PER_DISPATCH, batch_size(arch))
         outputs = np.asarray(_on_all_devices(function, arch)(variables, _padded((x, valid), shape)))

@@ -31,7 +31,8 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
     """The model's metrics and the baseline's."""
     if not len(found):
         raise InputError(
-            f"{found.series.name} has nothing to score: no {found.length} steps in a row with a known answer. Give more data."
+            f"{found.series.name} has nothing to score: "
+            f"no {found.length} steps in a row with a known answer. Give more data."
         )
     scorer = {
         "classification": _classification,
@@ -80,7 +81,10 @@ def _regression(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
 
 
 class _CellErrors:
-    """Running totals per channel. `mse` and `mae` are in standard deviations of the training data."""
+    """Running totals per channel.
+
+    `mse` and `mae` are in standard deviations of the training data.
+    """
 
     def __init__(self, trained: Trained) -> None:
         self.trained = trained

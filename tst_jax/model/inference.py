@@ -35,7 +35,7 @@ def require(trained: Trained, action: str) -> None:
 
 
 def prediction_windows(trained: Trained, series: Series) -> Windows:
-    """One per sample or, for a model of labelled steps given a long table, one ending at each row."""
+    """One per sample or, for a model of labelled steps, one ending at each row of a table."""
     if not trained.windowed:
         return trained.whole_samples(series, Spans.whole(series))
     length = trained.arch.max_length
@@ -106,7 +106,10 @@ def embed(trained: Trained, series: Series, per_step: bool) -> np.ndarray:
 def _blended(
     trained: Trained, function: batching.Function, found: Windows, network: str, width: int
 ) -> np.ndarray:
-    """Per-step outputs averaged over windows. Each fades out towards its ends, so there are no seams."""
+    """Per-step outputs averaged over windows.
+
+    Each fades out towards its ends, so there are no seams.
+    """
     total = np.zeros((*found.series.values.shape[:2], width), np.float32)
     weight = np.zeros((*total.shape[:2], 1), np.float32)
     for part, outputs in trained.outputs(function, found, network):

@@ -30,7 +30,8 @@ def pure_function(
     def function(variables: PyTree, x: Float[Array, "batch time channels"]) -> Array:
         if x.ndim != 3 or x.shape[1] > longest or x.shape[2] != arch.channels:
             raise InputError(
-                f"x has shape {x.shape}. It should be (batch, at most {longest} steps, {arch.channels} channels)."
+                f"x has shape {x.shape}. It should be (batch, at most {longest} steps, "
+                f"{arch.channels} channels)."
             )
         x = jnp.asarray(x, jnp.float32)
         time = x.shape[1]

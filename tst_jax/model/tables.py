@@ -5,7 +5,7 @@ import pandas as pd
 
 from tst_jax.data.series import Series, Values
 from tst_jax.data.tables.cadence import Cadence
-from tst_jax.data.tables.writing import key_columns
+from tst_jax.data.tables.output import key_columns
 from tst_jax.data.windows import Spans
 from tst_jax.model import inference
 from tst_jax.model.trained import Trained

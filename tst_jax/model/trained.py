@@ -89,8 +89,10 @@ class Trained:
     def require_length(self, series: Series, lengths: np.ndarray, most: int) -> None:
         if lengths.max(initial=0) > most:
             raise InputError(
-                f"{series.name} has a series of {lengths.max()} steps (sample {lengths.argmax()}), and the model "
-                f"takes at most {most}. Shorten it, or train with --config.model.max_length={lengths.max()}."
+                f"{series.name} has a series of {lengths.max()} steps (sample {lengths.argmax()}), "
+                "and the model "
+                f"takes at most {most}. Shorten it, "
+                f"or train with --config.model.max_length={lengths.max()}."
             )
 
     def whole_samples(self, series: Series, spans: Spans) -> Windows:
@@ -106,7 +108,8 @@ class Trained:
         length, horizon = self.arch.max_length, self.arch.horizon
         if self.reading.supervised and series.targets is None:
             raise InputError(
-                f"{series.name} has no labels. Add them, or name their column with data.target_column."
+                f"{series.name} has no labels. Add them, "
+                "or name their column with data.target_column."
             )
         if self.reading.supervised and not series.labels_steps:
             found = self.whole_samples(series, spans)
@@ -134,7 +137,8 @@ class Trained:
         numbers = labels.real_numbers(found.targets, found.series.name)
         if numbers.shape[1] != self.arch.outputs:
             raise InputError(
-                f"{found.series.name} has {numbers.shape[1]} targets per sample, and the model {self.arch.outputs}. Give it the same ones."
+                f"{found.series.name} has {numbers.shape[1]} targets per sample, "
+                f"and the model {self.arch.outputs}. Give it the same ones."
             )
         return (
             self.target_scaler.apply(numbers).astype(np.float32) if self.target_scaler else numbers
@@ -227,11 +231,13 @@ class Trained:
                 else "Name the --workdir of a finished run."
             )
             raise InputError(
-                f"{path} is not a saved model{'' if root.exists() else ': it does not exist'}. {remedy}"
+                f"{path} is not a saved model{'' if root.exists() else ': it does not exist'}. "
+                f"{remedy}"
             )
         arrays, record = checkpoint.restore(folder)
         if "architectures" not in record:
             raise InputError(
-                f"{path} is a training checkpoint, not a saved model. Name the workdir of a finished run."
+                f"{path} is a training checkpoint, not a saved model. "
+                "Name the workdir of a finished run."
             )
         return cls.from_record(arrays, record)

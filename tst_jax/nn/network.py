@@ -40,7 +40,10 @@ class Network(nn.Module):
         return y.reshape(batch, arch.channels, -1).swapaxes(1, 2) if arch.shared_channels else y
 
     def embed(self, x: Cells, valid: Valid) -> Float[Array, "batch time width"]:
-        """The encoder's vector for each step, zero on padding. Shared channels' vectors are joined."""
+        """The encoder's vector for each step, zero on padding.
+
+        Shared channels' vectors are joined.
+        """
         arch, batch = self.arch, x.shape[0]
         inputs, _, steps, _ = self.prepare(x, valid, None)
         z, tokens = self.encoder(inputs, steps, None)

@@ -1,4 +1,4 @@
-"""From time steps to tokens: the paper's linear and convolutional inputs, and a multi-scale stem."""
+"""From steps to tokens: the paper's convolutional input, and a multi-scale stem."""
 
 import flax.linen as nn
 import jax.numpy as jnp

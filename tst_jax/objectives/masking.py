@@ -19,7 +19,10 @@ SHARE_WITH_DEAD_CHANNEL = 0.1
 
 @dataclass(frozen=True)
 class Masking:
-    """Fields mean what the `mask.*` config keys mean. A horizon or `hide_channels` replaces `kind`."""
+    """Fields mean what the `mask.*` config keys mean.
+
+    A horizon or `hide_channels` replaces `kind`.
+    """
 
     kind: str = "geometric"
     rate: float = 0.15

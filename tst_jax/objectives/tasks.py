@@ -1,6 +1,6 @@
 """A task is a value: how to corrupt a batch, and how to score the network's answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -51,7 +51,7 @@ class Reconstruction:
 
 @dataclass(frozen=True)
 class _Supervised:
-    augmentation: Augmentation = Augmentation()
+    augmentation: Augmentation = field(default_factory=Augmentation)
 
     def corrupt(
         self, keys: PRNGKeyArray, batch: Batch, progress: Array | None

@@ -25,14 +25,17 @@ STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin: 2.2rem 0 .2rem; }
-.result { font-size: 1.25rem; background: #eef4fb; border-left: 4px solid #2563a8; padding: .7rem 1rem; }
+.result { font-size: 1.25rem; background: #eef4fb;
+          border-left: 4px solid #2563a8; padding: .7rem 1rem; }
 .note { color: #59616c; margin-top: 0; }
 img { max-width: 100%; } pre { background: #f4f5f7; padding: .7rem; white-space: pre-wrap; }
-.scroll { max-height: 30rem; overflow: auto; display: inline-block; vertical-align: top; margin: .5rem 2rem .5rem 0; }
+.scroll { max-height: 30rem; overflow: auto; display: inline-block;
+          vertical-align: top; margin: .5rem 2rem .5rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; }
 th, td { padding: .15rem .7rem; border-bottom: 1px solid #e1e4e8; text-align: right; }
 th:first-child, td:first-child { text-align: left; }
 """
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
@@ -48,7 +51,8 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
 
     if model.classes:
         body.append(
-            f'<p class="note">{len(model.classes)} classes: {escape(listing(model.classes, 30))}</p>'
+            f'<p class="note">{len(model.classes)} classes: '
+            f"{escape(listing(model.classes, 30))}</p>"
         )
 
     history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
@@ -116,7 +120,8 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     run = metrics["run"]
     body += [
         f"<h2>Reproducing this run</h2><pre>{escape(command)}</pre>",
-        f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} {escape(run["backend"].upper())} device(s), with {escape(", ".join(versions))}.</p>',
+        f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} '
+        f"{escape(run['backend'].upper())} device(s), with {escape(', '.join(versions))}.</p>",
         _table(
             [
                 ["Config key", "value"],
@@ -131,8 +136,9 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>\n<body>\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        '<link rel="icon" '
+        f'href="data:,"><title>{title}</title><style>{STYLE}</style></head>\n<body>\n'
         + "\n".join(body)
         + "\n</body></html>\n"
     )
@@ -142,7 +148,8 @@ def _table(rows: list[list[str]]) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f'<div class="scroll"><table>{line(rows[0], "th")}{"".join(line(row, "td") for row in rows[1:])}</table></div>'
+    lines = line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:])
+    return f'<div class="scroll"><table>{lines}</table></div>'
 
 
 def _picture(heading: str, note: str, draw: Callable[[], Figure]) -> str:

@@ -48,7 +48,7 @@ def predictions(trained: Trained, found: Windows) -> Figure:
 
 
 def restored(trained: Trained, found: Windows) -> Figure:
-    """The middle window with outages cut into it, or with its future hidden; chosen by place, not by looks."""
+    """The middle window, with outages cut into it or with its future hidden."""
     one, horizon = (
         found[len(found) // 2 :][:1],
         trained.arch.horizon if trained.task == "forecasting" else 0,

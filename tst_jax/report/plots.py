@@ -173,14 +173,16 @@ def embedding_map(
     points, shares = left[:, :2] * spread[:2], spread**2 / max((spread**2).sum(), 1e-12)
     figure, (axis,) = _panels(1, 1, (7, 5))
     if classes is None:
-        figure.colorbar(axis.scatter(*points.T, c=colours, s=12, linewidths=0), label=legend)
+        figure.colorbar(
+            axis.scatter(points[:, 0], points[:, 1], c=colours, s=12, linewidths=0), label=legend
+        )
     else:
         palette = np.array(
             matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"](
                 np.arange(len(classes)) % 20
             )
         )
-        axis.scatter(*points.T, c=palette[colours], s=12, linewidths=0)
+        axis.scatter(points[:, 0], points[:, 1], c=palette[colours], s=12, linewidths=0)
         for number in np.unique(colours)[
             :MOST_TICKS
         ]:  # names on the clusters stay readable where a legend would not

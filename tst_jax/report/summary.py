@@ -37,7 +37,10 @@ def verdict(metrics: Metrics) -> list[str]:
     ]:
         lines.append(f"The model is not better than {' or '.join(unbeaten)} on this data.")
     if len(channels := scores.get("rmse_by_channel", {})) > 1:
-        won = sum(value < min(other["rmse_by_channel"][name] for other in others) for name, value in channels.items())
+        won = sum(
+            value < min(other["rmse_by_channel"][name] for other in others)
+            for name, value in channels.items()
+        )
         lines.append(f"It has the lowest error on {won} of {len(channels)} channels.")
     return lines
 

@@ -71,7 +71,7 @@ def parallel(function: Callable[..., Any], donate_first: bool = False) -> Callab
 
 
 def parallel_here(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `parallel`, but on this host alone, and with the first argument the same on all devices."""
+    """As `parallel`, but on this host alone, and with the first argument replicated."""
     return jax.pmap(function, in_axes=(None, 0), devices=jax.local_devices())
 
 
@@ -87,7 +87,7 @@ def replicate(tree: PyTree) -> PyTree:
 
 
 def place(tree: PyTree) -> PyTree:
-    """Replicas laid out as `parallel` leaves its results, so that feeding those back compiles nothing."""
+    """Replicas laid out like the results of `parallel`, so that it compiles once for both."""
     return _identity(replicate(tree))
 
 

@@ -182,7 +182,8 @@ class Trainer:
     def _require_finite(self, *values: float | np.ndarray) -> None:
         if not all(np.isfinite(value).all() for value in values):
             raise TrainingStopped(
-                f"The loss stopped being finite in {self.stage.name} epoch {self.position.epoch + 1}. "
+                f"The loss stopped being finite in {self.stage.name} epoch "
+                f"{self.position.epoch + 1}. "
                 "The last checkpoint was left as it was. Lower the learning rate, or look for "
                 "extreme values in the data, and train in a new workdir."
             )

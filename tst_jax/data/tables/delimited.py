@@ -108,11 +108,12 @@ def _delimiter(lines: list[str], reading: Reading) -> str:
         is_value(line.strip()) and line.count(",") <= 1 for line in sample[1:]
     )
     if best == "," and (
-        one_title
-        and not is_value(sample[0])
-        or reading.decimal == ","
-        and all(map(is_value, body))
-        and max(line.count(",") for line in body) == 1
+        (one_title and not is_value(sample[0]))
+        or (
+            reading.decimal == ","
+            and all(map(is_value, body))
+            and max(line.count(",") for line in body) == 1
+        )
     ):
         return NO_DELIMITER  # one column, with decimal commas
     if merit(best) >= 0:

@@ -87,7 +87,8 @@ def _labels(path: Path, samples: list[str], reading: Reading) -> np.ndarray:
     )
     if not columns:
         raise InputError(
-            f"{path} has the columns {listing(table.columns)}. Name that of the labels with data.target_column."
+            f"{path} has the columns {listing(table.columns)}. "
+            "Name that of the labels with data.target_column."
         )
     numbers = Numbers(table, reading)
     given = np.stack(
@@ -103,7 +104,8 @@ def _labels(path: Path, samples: list[str], reading: Reading) -> np.ndarray:
             raise table.refuse(
                 row,
                 key,
-                f"{name!r} is {'listed twice' if name in seen else 'no file in the folder'}. Correct or remove that row.",
+                f"{name!r} is {'listed twice' if name in seen else 'no file in the folder'}. "
+                "Correct or remove that row.",
             )
         seen.add(name)
         targets[places[name]] = given[row]

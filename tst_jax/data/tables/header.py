@@ -24,7 +24,8 @@ SAMPLED_ROWS = 200
 BLOCK_CELLS = 2**20
 _VALUE = re.compile(
     r"(?i)[-+−]?(inf|\.?\d[-+\d.,:/' ’\xa0\u202f]*(e[-+]?\d+|t[-+\d:.]+)?\s*(z|utc|[ap]m)?)"
-    r"|(\w+,? )?(\d+[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d[-+\d.,: ]*([ap]m|gmt|utc)?"
+    r"|(\w+,? )?(\d+[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d[-+\d.,: "
+    r"]*([ap]m|gmt|utc)?"
 )
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[/%°µ²³].*|units?|deg ?[cf]|h?pa|mbar|pp[mb]|[km]?[wva]h?|[ckm]?m|m?s"
@@ -134,7 +135,8 @@ def _check_widths(
         if row == np.flatnonzero(real)[-1] and sizes[row] < least:
             remedy = "The file looks cut off: copy it again, or remove that line."
         raise InputError(
-            f"{name}, line {lines[row]}: it has {sizes[row]} cells where {most} are expected. {remedy}"
+            f"{name}, line {lines[row]}: it has {sizes[row]} cells where {most} are expected. "
+            f"{remedy}"
         )
 
 
@@ -184,7 +186,9 @@ def _find_header(rows: list[list[str]], reading: Reading) -> tuple[int | None, i
         or _names_by_number(rows[i], [], reading)
     ]
     candidates = [
-        i for i in candidates if 2 * width(i) > typical or len(rows[i]) >= typical and width(i) > 1
+        i
+        for i in candidates
+        if 2 * width(i) > typical or (len(rows[i]) >= typical and width(i) > 1)
     ]
     if not candidates:
         return None, next((i for i in above if values[i]), data)
@@ -213,7 +217,7 @@ def _find_header(rows: list[list[str]], reading: Reading) -> tuple[int | None, i
 
 
 def _names_by_number(row: list[str], following: list[list[str]], reading: Reading) -> bool:
-    """A header that looks like data: pandas' 0, 1, 2, …, or `label` before a list of wavelengths."""
+    """A header that looks like data: pandas' 0, 1, 2, …, or `label` and some wavelengths."""
     asked = {
         name.lower()
         for name in (reading.id_column or "", *(reading.target_column or ()))

@@ -39,7 +39,8 @@ def to_series(table: Table, reading: Reading) -> Series:
     roles = assign_roles(table, numbers, reading)
     if not roles.measurements:
         raise InputError(
-            f"{table.name} has no column of numbers among {listing(table.columns)}. Check its header and delimiter."
+            f"{table.name} has no column of numbers among {listing(table.columns)}. "
+            "Check its header and delimiter."
         )
     layout = _layout(table, roles, reading)
     series = (_rows if layout == "rows" else _long)(table, numbers, roles, reading)
@@ -108,7 +109,8 @@ def _chosen(table: Table, roles: Roles, reading: Reading) -> list[str]:
     columns = [table.require(name, wanted_by) for name in reading.channels or ()]
     if clash := set(columns) & set(roles.targets):
         raise InputError(
-            f"{clash.pop()!r} is both a channel and the target, which would give the answer away. Remove it from data.channels."
+            f"{clash.pop()!r} is both a channel and the target, which would give the answer away. "
+            "Remove it from data.channels."
         )
     return columns
 
@@ -140,7 +142,10 @@ def _ids(table: Table, roles: Roles) -> np.ndarray | None:
 
 
 def _rows(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Series:
-    """Columns such as `x_0, x_1, …, y_0, y_1, …` name a channel and a step. Others are steps in order."""
+    """Columns such as `x_0, x_1, …, y_0, y_1, …` name a channel and a step.
+
+    Others are steps in order.
+    """
     columns = roles.measurements
     runs: dict[str, dict[int, str]] = {}
     for column in columns:
@@ -212,18 +217,26 @@ def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Ser
         values,
         lengths,
         table.name,
-        None if targets is None else _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape),
+        None
+        if targets is None
+        else _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape),
         labels_steps,
         channels=tuple(columns) if table.named else None,
         ids=distinct,
-        times=roles.clock and _all_times(roles.clock.times, sample, step, lengths, cadence),
+        times=_all_times(roles.clock.times, sample, step, lengths, cadence)
+        if roles.clock
+        else None,
         rows=(sample, step),
         reading=reading,
         origin=TableOrigin(
-            table, roles, {name: (i, None) for i, name in enumerate(columns)},
-            {name: np.flatnonzero(np.isnan(column)) for name, column in columns.items()}, numbers, cadence,
+            table,
+            roles,
+            {name: (i, None) for i, name in enumerate(columns)},
+            {name: np.flatnonzero(np.isnan(column)) for name, column in columns.items()},
+            numbers,
+            cadence,
         ),
-    )  # fmt: skip
+    )
 
 
 def _one_per_sample(targets: np.ndarray, sample: np.ndarray) -> bool:
@@ -248,7 +261,10 @@ def _averaged(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
 def _steps(
     table: Table, roles: Roles, reading: Reading, sample: np.ndarray, continuous: bool
 ) -> tuple[np.ndarray, Cadence | None]:
-    """Each row's step in its series. In a `continuous` regular one, absent timestamps leave gaps."""
+    """Each row's step in its series.
+
+    In a `continuous` regular one, absent timestamps leave gaps.
+    """
     clock = roles.clock
     order = np.lexsort((clock.times, sample)) if clock else np.argsort(sample, kind="stable")
     same_series = np.diff(sample[order]) == 0
@@ -260,7 +276,8 @@ def _steps(
             earlier, later = order[repeated.argmax() :][:2]
             raise table.refuse(
                 later, clock.columns[-1],
-                f"the time {times[1:][repeated][0]} is also on line {table.lines[earlier]} (repeats: {repeated.sum():,}). If the "
+                f"the time {times[1:][repeated][0]} is also on line {table.lines[earlier]} "
+                f"(repeats: {repeated.sum():,}). If the "
                 "table holds several series, set data.id_column; if clocks changed, data.timezone; "
                 "otherwise set data.duplicates to mean or keep.",
             )  # fmt: skip

@@ -10,13 +10,15 @@ import pyarrow.compute as pc
 from tst_jax.data.series import Reading
 from tst_jax.data.tables.table import Table
 
-MISSING = frozenset(
-    ["", "?", ".", "-", "--", "---", "–", "—", "\\n", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat", "nil",
-     "none", "null", "missing", "#n/a", "#na", "#null!", "#num!", "#value!", "#div/0!"]
-)  # fmt: skip
+MISSING = frozenset([
+    "", "?", ".", "-", "--", "---", "–", "—", "\\n", "na", "n/a", "n.a.", "<na>", "nan", "-nan",
+    "nat", "nil", "none", "null", "missing", "#n/a", "#na", "#null!", "#num!", "#value!", "#div/0!",
+])  # fmt: skip
 _SPELLINGS = {
-    mark: rf"(?i)^[-+]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{groups}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?)$"
-    for mark, groups in ((".", ", '’\xa0\u202f"), (",", ". '’\xa0\u202f"))
+    mark: r"(?i)^[-+]?(inf|infinity|("
+    rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’\xa0\x{{202f}}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+"
+    r")(e[-+]?\d+)?)$"
+    for mark, thousands in (".,", ",.")
 }
 
 
@@ -125,15 +127,18 @@ class Numbers:
             for row in np.flatnonzero(doubtful)[:1]:
                 raise table.refuse(
                     row, column,
-                    f"{survey.cells[row].as_py()} could have a decimal mark or a thousands separator. "
-                    "Name the file's decimal mark: --config.data.decimal=, or --config.data.decimal=.",
+                    f"{survey.cells[row].as_py()} could have a decimal mark or a thousands "
+                    "separator. "
+                    "Name the file's decimal mark: --config.data.decimal=, "
+                    "or --config.data.decimal=.",
                 )  # fmt: skip
         for row in np.flatnonzero(survey.present & ~survey.fits[mark or "."])[:1]:
             word = survey.cells[row].as_py()[:40]
             raise table.refuse(
                 row,
                 column,
-                f"{word!r} is not a number like the others. Correct it, or set data.missing_value if it means missing.",
+                f"{word!r} is not a number like the others. Correct it, "
+                "or set data.missing_value if it means missing.",
             )
         digits = pc.replace_substring_regex(survey.cells, rf"[^-+\w{mark or '.'}]", "")
         return (

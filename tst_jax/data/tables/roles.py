@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.data.series import Reading
+from tst_jax.data.tables.clocks import Clock, localised
 from tst_jax.data.tables.numbers import Numbers, matches
 from tst_jax.data.tables.table import Table
-from tst_jax.data.tables.times import TIME_NAME, Clock, find_clock, localised, part_name
+from tst_jax.data.tables.times import TIME_NAME, find_clock, part_name
 from tst_jax.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
 _ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?id|station|subject|sample|series|instances?|case|patient|recording|trial)|.*[a-z]I[dD]"
+    r"(?i:(.*[ "
+    r"_.-])?id|station|subject|sample|series|instances?|case|patient|recording|trial)|.*[a-z]I[dD]"
 )
 _TEXT_ID_NAME = re.compile(
     r"(?i)(sensor|device|site|unit|machine|meter|location|file|item|user|name)([ _]?name)?"
@@ -78,7 +80,8 @@ def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
             > 0.5
         ):
             log.warning(
-                "%s: column %r has units or signs in its cells (%s), and is not used. Remove them to use it.",
+                "%s: column %r has units or signs in its cells (%s), and is not used. "
+                "Remove them to use it.",
                 table.name,
                 column,
                 table.columns[column][0],
@@ -89,7 +92,8 @@ def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
 def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
     if reading.target_column and reading.task == "forecasting":
         raise InputError(
-            "Forecasting predicts every channel, and takes no data.target_column. Choose the channels with data.channels."
+            "Forecasting predicts every channel, and takes no data.target_column. "
+            "Choose the channels with data.channels."
         )
     if reading.target_column and reading.expected:
         found = tuple(filter(None, map(table.find, reading.target_column)))
@@ -101,7 +105,7 @@ def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
     lone_y = ("y",) if reading.supervised and not table.find("x") else ()
     names = ("label", "class") if reading.per_step else (*_LABEL_NAMES, *lone_y)
     asked = {name.casefold() for name in reading.channels or ()}
-    return tuple(found for name in names if name not in asked and (found := table.find(name)))[:1]
+    return tuple(filter(None, (table.find(name) for name in names if name not in asked)))[:1]
 
 
 def _detect_id(

@@ -108,8 +108,10 @@ def stacked(name: str, parts: list[Series], reading: Reading) -> Series:
         wanted = [channel.casefold() for channel in first.channel_names]
         if len(part) > 1 or set(order) != set(wanted):
             raise InputError(
-                f"Sample {i} of {name} ({part.name}) should be one series with the channels {listing(first.channel_names)}, "
-                f"but is {len(part)} with {listing(part.channel_names)}. Make them alike, or choose with data.channels."
+                f"Sample {i} of {name} ({part.name}) should be one series with the channels "
+                f"{listing(first.channel_names)}, "
+                f"but is {len(part)} with {listing(part.channel_names)}. Make them alike, "
+                "or choose with data.channels."
             )
         samples.append(part.values[0][:, [order[channel] for channel in wanted]])
     return padded(name, samples).replace(
@@ -227,7 +229,8 @@ def _chosen_sheet(path: Path, book: Any, reading: Reading) -> Any:
         )
     if len(filled) > 1:
         raise InputError(
-            f"{path} has the sheets {listing(sheet.title for sheet in filled)}. Choose one with data.sheet."
+            f"{path} has the sheets {listing(sheet.title for sheet in filled)}. "
+            "Choose one with data.sheet."
         )
     return (filled or book.worksheets)[0]
 

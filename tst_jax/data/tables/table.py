@@ -34,7 +34,8 @@ class Table:
     def require(self, name: str, wanted_by: str) -> str:
         if (found := self.find(name)) is None:
             raise InputError(
-                f"{self.name} has no column {name!r}, which {wanted_by}. {suggestion(name, self.columns)}"
+                f"{self.name} has no column {name!r}, which {wanted_by}. "
+                f"{suggestion(name, self.columns)}"
             )
         return found
 

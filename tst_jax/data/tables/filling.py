@@ -1,4 +1,4 @@
-"""Tables out: new ones, and the user's own with its gaps filled."""
+"""The user's own table, with its gaps filled."""
 
 import io
 import re
@@ -14,61 +14,13 @@ from tst_jax.data import text
 from tst_jax.data.series import Series, Values
 from tst_jax.data.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.data.tables.layouts import TableOrigin
+from tst_jax.data.tables.output import (
+    as_text,
+    frame_bytes,
+    key_columns,
+)
 from tst_jax.data.tables.sources import PARQUET, WORKBOOKS, Frame, Sheet
 from tst_jax.errors import InputError
-
-DELIMITED = (".csv", ".tsv", ".txt", ".dat")
-SUFFIXES = (*DELIMITED, *WORKBOOKS, *PARQUET)
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-
-
-def as_text(cell: Any) -> Any:
-    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell.strip()) else cell
-
-
-def frame_bytes(frame: pd.DataFrame, path: Path, like: Series | None = None) -> bytes:
-    """The frame in the format of `path`; as delimited text, in the dialect that `like` was read from."""
-    suffix, buffer = text.named_suffix(path), io.BytesIO()
-    if suffix in PARQUET:
-        frame.rename(columns=str).to_parquet(buffer)
-    elif suffix in WORKBOOKS:
-        zoned = {
-            name: column.astype(str)
-            for name, column in frame.items()
-            if isinstance(column.dtype, pd.DatetimeTZDtype)
-        }
-        with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
-            frame.assign(**zoned).to_excel(writer, index=False)
-            for row in writer.book.active.iter_rows():
-                for cell in row:
-                    if cell.data_type == "f":
-                        cell.data_type = "s"
-    else:
-        home = like.origin.table.home if like and isinstance(like.origin, TableOrigin) else None
-        own = (
-            home
-            if isinstance(home, DelimitedFile) and home.delimiter not in (NO_DELIMITER, " ")
-            else None
-        )
-        safe = frame.apply(
-            lambda column: column if column.dtype.kind in "fiubM" else column.map(as_text)
-        ).rename(columns=as_text)
-        delimiter = "\t" if suffix == ".tsv" else own.delimiter if own else ","
-        decimal = like.reading.decimal if own and like and like.reading.decimal else "."
-        content = safe.to_csv(sep=delimiter, decimal=decimal, index=False, lineterminator="\n")
-        return text.pack(path, own.text.encode(content) if own else content.encode())
-    return buffer.getvalue()
-
-
-def key_columns(series: Series, sample: np.ndarray, times: np.ndarray | None) -> dict[str, Any]:
-    """The id and time columns for some rows, named and spelled as in the source."""
-    if not isinstance(series.origin, TableOrigin) or series.rows is None:
-        return {"id": series.sample_ids[sample]} | ({} if times is None else {"time": times})
-    roles = series.origin.roles
-    columns = {roles.id: series.sample_ids[sample]} if roles.id else {}
-    return columns | (roles.clock.spell(times) if roles.clock and times is not None else {})
 
 
 @dataclass(frozen=True)
@@ -79,7 +31,7 @@ class Edit:
     cells: dict[str, tuple[np.ndarray, Any]]  # per column, old or new: row numbers and their values
 
 
-def filling(series: Series, values: Values, mark: bool, insert: bool) -> Edit:
+def plan_edit(series: Series, values: Values, mark: bool, insert: bool) -> Edit:
     origin: TableOrigin = series.origin
     count = len(origin.table)
     sample, step = series.rows or (np.arange(count), np.zeros(count, int))
@@ -115,10 +67,11 @@ def _absent_rows(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cadence = series.origin.cadence
     if series.rows is None or not (cadence and cadence.regular):
         raise InputError(
-            f"{series.name} has no regular timestamps, so none can be inserted. Leave out --insert-missing."
+            f"{series.name} has no regular timestamps, so none can be inserted. "
+            "Leave out --insert-missing."
         )
     count = len(series.rows[0])
-    row_at = np.full(series.values.shape[:2], -1)
+    row_at: np.ndarray = np.full(series.values.shape[:2], -1)
     row_at[series.rows] = np.arange(count)
     steps = np.arange(row_at.shape[1])
     sample, step = np.nonzero((row_at < 0) & (steps < series.lengths[:, None]))
@@ -135,7 +88,7 @@ def _absent_rows(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def edited_frame(origin: TableOrigin, edit: Edit) -> Any:
-    """A DataFrame in the source's own shape if it was one, and otherwise with the file's columns."""
+    """A DataFrame shaped like the source if that was one, or else with the file's columns."""
     table, home = origin.table, origin.table.home
     if isinstance(home, Frame):
         frame, own_names = home.flat, dict(zip(table.columns, home.flat.columns, strict=True))
@@ -206,10 +159,8 @@ def edited_bytes(series: Series, edit: Edit, path: Path) -> bytes:
     if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
         return _edited_workbook(origin, home, edit)
     frame = edited_frame(origin, edit)
-    keeps_index = (
-        suffix in PARQUET
-        or frame.index.names == [None]
-        and not isinstance(frame.index, pd.DatetimeIndex)
+    keeps_index = suffix in PARQUET or (
+        frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
     )
     return frame_bytes(frame if keeps_index else frame.reset_index(), path)
 
@@ -243,7 +194,8 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
     decimal = origin.numbers.decimal or "."
     if home.delimiter == NO_DELIMITER and titles:
         raise InputError(
-            f"{table.name} has a single column and no delimiter, so --mark cannot add one. Write .xlsx or Parquet."
+            f"{table.name} has a single column and no delimiter, so --mark cannot add one. "
+            "Write .xlsx or Parquet."
         )
 
     def spelled(row: int) -> dict[int, str]:

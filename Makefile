@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test test-all lint benchmark
+
+run: $(VENV)/.run
+	$(BIN)/python launch/main.py --config=configs/japanese_vowels.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -q
+
+# Adds sktime's own checks of the five estimators.
+test-all:
+	TST_SLOW_TESTS=1 $(MAKE) test
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+benchmark: $(VENV)/.torch
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -r requirements.txt
+	touch $@
+
+$(VENV)/.dev $(VENV)/.torch: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[$*]'
+	touch $@

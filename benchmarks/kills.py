@@ -1,0 +1,90 @@
+"""Counts the SIGKILLs, at random moments, after which a run still ends bit-identical.
+
+python benchmarks/kills.py [KILLS]
+"""
+
+import collections
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from common import COMMAND
+
+from tst_jax.model.trained import Trained
+
+SETTINGS = {
+    "model.d_model": 8,
+    "model.num_blocks": 1,
+    "pretrain.epochs": 12,
+    "train.epochs": 12,
+    "checkpoint.every_seconds": 0,
+}
+
+
+def start(data, workdir):
+    flags = [f"--config.{key}={value}" for key, value in SETTINGS.items()]
+    command = [
+        *COMMAND,
+        "train",
+        f"--data={data}",
+        "--task=classification",
+        f"--workdir={workdir}",
+        *flags,
+    ]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def outcome(workdir):
+    weights = jax.tree.leaves(Trained.load(workdir).variables)
+    return [leaf.tobytes() for leaf in weights], pd.read_csv(workdir / "history.csv").drop(
+        columns="seconds"
+    ).to_csv()
+
+
+def killed_while_working(process, workdir, rng):
+    """Waits out start-up, when nothing is written, then strikes within the next few saves."""
+    history, since = workdir / "history.csv", time.time()
+    for _ in range(2):  # it is written once on starting, and again after an epoch
+        while process.poll() is None and not (history.exists() and history.stat().st_mtime > since):
+            time.sleep(0.005)
+        since = time.time()
+    time.sleep(rng.uniform(0, 0.6))
+    running = process.poll() is None
+    process.kill()
+    process.wait()
+    return running
+
+
+def main(folder, wanted):
+    data, rng, moments, survived = folder / "x.npz", random.Random(0), collections.Counter(), 0
+    labels = np.arange(40) % 2
+    np.savez(
+        data, X=np.random.default_rng(0).normal(size=(40, 12, 2)) + labels[:, None, None], y=labels
+    )
+    start(data, folder / "reference").wait()
+    expected, workdir, kills, saving = outcome(folder / "reference"), folder / "run", 0, 0
+    while moments.total() < wanted:
+        shutil.rmtree(workdir, ignore_errors=True)
+        kills = 0
+        while moments.total() < wanted and killed_while_working(start(data, workdir), workdir, rng):
+            kills += 1
+            saving += any(workdir.rglob("*.orbax-checkpoint-tmp*"))
+            moments[(workdir / "history.csv").read_text().splitlines()[-1].partition(",")[0]] += 1
+        finished = start(data, workdir).wait() == 0
+        survived += kills if finished and outcome(workdir) == expected else 0
+    print(
+        f"{survived} of {wanted} kills survived; {saving} struck during a save. By stage: "
+        f"{dict(moments)}"
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch), int(sys.argv[1]) if len(sys.argv) > 1 else 50)

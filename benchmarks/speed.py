@@ -1,0 +1,226 @@
+"""Our training loop and inference beside sktime's PyTorch port of the official model.
+
+    python benchmarks/speed.py [--shapes=0,1,2] [--rounds=5] [--no-compile]
+
+Each contender lives in its own process, so that its memory and threads are its own. They take
+turns, a round at a time, on the same cores; the table has the median round. Needs PyTorch.
+"""
+
+import argparse
+import multiprocessing
+import statistics
+import time
+import warnings
+
+import numpy as np
+from common import describe_machine, peak_megabytes, print_table
+
+# batch, length, channels, feed-forward width; and batches per round
+SHAPES = [((128, 24, 9, 256), 16), ((32, 144, 24, 512), 6), ((8, 896, 6, 256), 1)]
+D_MODEL, HEADS, BLOCKS, DROPOUT = 128, 8, 3, 0.1
+INFERENCE_REPEATS = 4
+
+
+def make_data(shape, batches):
+    batch, length, channels, _ = shape
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(batch * batches, length, channels)).astype("f"), rng.normal(
+        size=batch * batches
+    ).astype("f")
+
+
+def ours(shape, x, y):
+    import tst_jax
+    from tst_jax.config import checked, load_config
+    from tst_jax.experiment.plan import make_plan
+    from tst_jax.experiment.sources import read_sources
+    from tst_jax.training import devices
+    from tst_jax.training.loop import Trainer
+
+    devices.use_all_cores()
+    sizes = {
+        "model.d_model": D_MODEL,
+        "model.num_heads": HEADS,
+        "model.num_blocks": BLOCKS,
+        "model.d_ff": shape[3],
+    }
+    schedule = {
+        "train.batch_size": shape[0],
+        "train.epochs": 999,
+        "pretrain.epochs": 999,
+        "validation.fraction": 0,
+    }
+    config = checked(
+        load_config("default:paper"),
+        {"task": "regression", "model.dropout": DROPOUT} | sizes | schedule,
+    )
+    plan = make_plan(config, read_sources(config, x, y))
+
+    def epochs_of(trainer):
+        dispatches = trainer.run()
+        return lambda: next(None for _ in dispatches if trainer.position.step == 0)
+
+    trainer = Trainer.start(plan.stages["train"])
+    model = tst_jax.Model(plan.model.replace(variables={"task": trainer.best}))
+    many = np.concatenate([x] * INFERENCE_REPEATS)
+    return {
+        "training": epochs_of(trainer),
+        "inference": lambda: model.predict(many),
+        "pre-training": epochs_of(Trainer.start(plan.stages["pretrain"])),
+    }
+
+
+def peer(shape, x, y, compiled=False):
+    import torch
+    from sktime.networks.mvts_transformer import MVTSTransformerNetworkTorch
+
+    batch, length, channels, d_ff = shape
+    network = MVTSTransformerNetworkTorch(
+        channels,
+        length,
+        1,
+        D_MODEL,
+        HEADS,
+        BLOCKS,
+        d_ff,
+        DROPOUT,
+        "learnable",
+        activation_hidden=torch.nn.GELU(),
+    )
+    optimizer = torch.optim.RAdam(network.parameters(), 1e-3)
+    forward = torch.compile(network) if compiled else network
+    x, y, valid = (
+        torch.from_numpy(x),
+        torch.from_numpy(y),
+        torch.ones(batch, length, dtype=torch.bool),
+    )
+
+    def train():
+        network.train()
+        for chosen in torch.randperm(len(x)).split(batch):
+            optimizer.zero_grad()
+            loss = torch.nn.functional.mse_loss(forward(x[chosen], valid)[:, 0], y[chosen])
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 4.0)
+            optimizer.step()
+
+    def infer():
+        network.eval()
+        with torch.no_grad():
+            return [
+                forward(part, valid) for _ in range(INFERENCE_REPEATS) for part in x.split(batch)
+            ]
+
+    return {"training": train, "inference": infer}
+
+
+def matmul(*_):
+    import jax
+
+    square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda a: a @ a)
+    return {"matmul": lambda: product(square).block_until_ready()}
+
+
+def serve(pipe, build, shape, batches, options):
+    warnings.simplefilter("ignore")
+    jobs = build(shape, *make_data(shape, batches), **options)
+    pipe.send(list(jobs))
+    for job in iter(pipe.recv, None):
+        started = time.perf_counter()
+        jobs[job]()
+        pipe.send(time.perf_counter() - started)
+    pipe.send(peak_megabytes())
+
+
+def race(contenders, shape, batches, rounds):
+    """Seconds per round for each (contender, job), the first with compilation; and peak memory."""
+    context, pipes, jobs = multiprocessing.get_context("spawn"), {}, []
+    for name, (build, options) in contenders.items():
+        pipes[name], theirs = context.Pipe()
+        context.Process(target=serve, args=(theirs, build, shape, batches, options)).start()
+        theirs.close()
+        jobs += [(name, job) for job in pipes[name].recv()]
+    seconds = {key: [] for key in jobs}
+    for _ in range(1 + rounds):
+        for name, job in jobs:
+            time.sleep(0.1)  # lets the last one's threads stop spinning
+            pipes[name].send(job)
+            seconds[name, job].append(pipes[name].recv())
+    for pipe in pipes.values():
+        pipe.send(None)
+    return seconds, {name: pipe.recv() for name, pipe in pipes.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--shapes", default="0,1,2", help="which of the three")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--no-compile", action="store_true", help="skip torch.compile, which takes minutes"
+    )
+    args = parser.parse_args()
+    contenders = {"tst-jax": (ours, {}), "PyTorch eager": (peer, {})}
+    if not args.no_compile:
+        contenders["torch.compile"] = (peer, {"compiled": True})
+
+    rows = []
+    for shape, batches in (SHAPES[int(i)] for i in args.shapes.split(",")):
+        seconds, memory = race(contenders | {"": (matmul, {})}, shape, batches, args.rounds)
+        median = {key: statistics.median(times[1:]) for key, times in seconds.items()}
+        peak_rate = 2 * 2048**3 / median.pop(("", "matmul"))
+        rate = {
+            (name, job): shape[0]
+            * batches
+            * (INFERENCE_REPEATS if job == "inference" else 1)
+            / took
+            for (name, job), took in median.items()
+        }
+        flops = (
+            3 * shape[1] * BLOCKS * 4 * D_MODEL * (2 * D_MODEL + shape[3] + shape[1])
+        )  # per trained sample
+        for name in contenders:
+            cells = []
+            for job in ("training", "pre-training", "inference"):
+                rivals = [
+                    value
+                    for (other, own), value in rate.items()
+                    if own == job and other != "tst-jax"
+                ]
+                lead = (
+                    f" (**{rate[name, job] / max(rivals):.2f}×**)"
+                    if name == "tst-jax" and rivals
+                    else ""
+                )
+                cells.append(f"{rate[name, job]:,.1f}{lead}" if (name, job) in rate else "")
+            compiling = max(seconds[name, "training"][0] - median[name, "training"], 0)
+            share = f"{flops * rate[name, 'training'] / peak_rate:.0%} of {peak_rate / 1e9:.0f}"
+            rows.append(
+                [
+                    " × ".join(map(str, shape[:3])),
+                    name,
+                    *cells,
+                    f"{compiling:.0f}",
+                    f"{memory[name]:,.0f}",
+                    share,
+                ]
+            )
+    print_table(
+        [
+            "Shape",
+            "",
+            "Training, samples/s",
+            "Pre-training",
+            "Inference",
+            "Compiling, s",
+            "Peak MB",
+            "Share of matmul GFLOP/s",
+        ],
+        rows,
+    )
+    print(describe_machine("jax", "flax", "torch", "sktime"))
+
+
+if __name__ == "__main__":
+    main()
