@@ -30,6 +30,13 @@ def table(tmp_path):
 @pytest.mark.parametrize(
     ("text", "settings", "expected"),
     [
+        ("date,a,b / ,-,- / 2024-01-02,1,2", {}, [[1, 2]]),
+        ("name,a / x,1.5 / x,2 / Total,3.5", {}, [[1.5], [2]]),
+        (
+            "steps,sample,Ts / 7,0.5,3.1 / 0,0.5,2.4 / 7,1.5,9",
+            {},
+            [[7, 0.5, 3.1], [0, 0.5, 2.4], [7, 1.5, 9]],
+        ),
         ("1.5,2 / 3.5,4", {}, [[1.5, 2], [3.5, 4]]),
         ("0,1 / 1.5,2 / 3.5,4", {}, [[1.5, 2], [3.5, 4]]),
         ("# a b / 1.5 2 / 3.5 4", {}, [[1.5, 2], [3.5, 4]]),
@@ -82,6 +89,12 @@ def test_one_series(table, text, settings, expected):
             {},
             "line 2, column 'a': 'x' is not a number",
         ),
+        (
+            "t,a / 10:00:00,E / 10:01:00,E / " + " / ".join(f"11:0{i}:00,1" for i in range(5)),
+            {},
+            "line 2, column 'a': 'E'",
+        ),
+        ("1,2,3 / 4,5,6 / 7,8", {"layout": "rows"}, "line 3: it has 2 cells where 3 .* cut off"),
         ("a,b / 1,2 / 3,-Inf", {}, "line 3, column 'b': the value is infinite"),
         ("a,b,c / 1,2,3 / 4,5,6 / 7,8", {}, "line 4: it has 2 cells where 3 .* cut off"),
         ("a,b / 1,2 / 3,4,5 / 6,7", {}, "line 3: it has 3 cells where 2"),
@@ -243,3 +256,23 @@ def test_limits(tmp_path, monkeypatch, limit, content, message):
 def test_the_limits_admit_the_largest_public_sets():
     assert read(np.zeros((2, 144, 963))).num_channels == 963
     assert read(np.zeros((2, 17984, 6))).lengths.tolist() == [17984] * 2
+
+
+def test_a_stray_byte_in_utf8_is_reported(tmp_path):
+    (tmp_path / "x.csv").write_bytes("été,é\n1,2\n".encode() + b"3,\xff\n")
+    with pytest.raises(InputError, match="line 3: this is not utf-8 text"):
+        read(tmp_path / "x.csv")
+
+
+def test_a_sheet_of_notes_is_passed_over_and_two_of_data_need_a_choice(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Exported on Monday"])
+    for title, value in (("one", 1.234), ("two", 5)):
+        sheet = book.create_sheet(title)
+        for row in (["v"], [value], [value]):
+            sheet.append(row)
+        book.save(tmp_path / f"{title}.xlsx")
+    assert read(tmp_path / "one.xlsx").values.ravel().tolist() == [1.234] * 2
+    assert read(tmp_path / "two.xlsx", Reading(sheet="two")).values.ravel().tolist() == [5] * 2
+    with pytest.raises(InputError, match=r"sheets one, two. Choose one with data\.sheet"):
+        read(tmp_path / "two.xlsx")

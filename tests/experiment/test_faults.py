@@ -7,6 +7,7 @@ import shutil
 import filelock
 import numpy as np
 import pytest
+from etils import epath
 
 import tst_jax
 from tests import support
@@ -86,12 +87,7 @@ def test_a_full_disk_stops_clearly_and_spares_the_last_state(
     before = contents(workdir / "checkpoints")
     with monkeypatch.context() as patch:
         patch.setattr(
-            *(
-                (checkpoint.ocp.JsonCheckpointHandler, "_save_fn")
-                if writer == "checkpoint"
-                else (files, "write")
-            ),
-            full,
+            *((type(epath.Path()), "rename") if writer == "checkpoint" else (files, "write")), full
         )
         status, _, err = cli(*command(workdir))
     assert (status, "Could not write" in err, "Make room" in err, "Traceback" in err) == (

@@ -1,5 +1,6 @@
 """Using a saved model from Python."""
 
+import dataclasses
 import json
 import pickle
 import subprocess
@@ -193,3 +194,11 @@ def test_a_pure_function_differentiates_both_ways(classifier_run):
     )
     np.testing.assert_allclose(forward, backward, rtol=1e-3, atol=1e-9, equal_nan=False)
     assert backward[~np.isnan(x)].all()
+
+
+def test_a_channel_that_never_varied_in_training_is_harmless(imputer_run):
+    trained = Trained.load(imputer_run)
+    unlearnt = dataclasses.replace(trained.statistics, std=trained.statistics.std * [1, 0, 1])
+    model = tst_jax.Model(trained.replace(statistics=unlearnt))
+    x = np.array([[20, 1e6, 0], [np.nan, np.nan, 0], [22, 3e6, 0]])
+    assert model.impute(x)[1].tolist() == [model.impute(x * [1, 0, 1])[1, 0], 2e6, 0]

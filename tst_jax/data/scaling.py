@@ -18,9 +18,11 @@ class Scaler:
 
     offset: PerChannel
     scale: PerChannel
+    # A channel that never varied in training stays 0: the network has not learnt what it means.
+    varies: Bool[np.ndarray, " channels"] | bool = True
 
     def apply(self, values: Any) -> Any:
-        return (values - self.offset) / self.scale
+        return (values - self.offset) * (self.varies / self.scale)
 
     def undo(self, values: Any) -> Any:
         return values * self.scale + self.offset
@@ -71,7 +73,7 @@ class Statistics:
             "minmax": (self.minimum, self.maximum - self.minimum),
             "none": (0 * self.mean, 0 * self.std),
         }[kind]
-        return Scaler(offset, np.where(scale > 0, scale, 1.0))
+        return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)
 
     def plausible(self, values: Any) -> Any:
         """Keeps estimates non-negative, 0/1 or constant in channels that always were."""

@@ -161,7 +161,7 @@ def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
     if not encoding:
         with contextlib.suppress(UnicodeDecodeError):
             return Text(data.decode(), "utf-8")
-        encoding = fallback or _guess_code_page(path, data)
+        encoding = fallback or ("utf-8" if _mostly_utf8(data) else _guess_code_page(path, data))
     try:
         return Text(data[len(mark) :].decode(encoding), encoding, mark)
     except LookupError:
@@ -172,6 +172,12 @@ def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
             f"{path}, line {line}: this is not {encoding} text. Set data.encoding, "
             "or save it as UTF-8."
         ) from None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """A stray byte in UTF-8 text is damage to report, and no sign of another code page."""
+    foreign = re.findall("[^\0-\x7f]", data[: 2**24].decode(errors="replace"))
+    return 2 * foreign.count("\ufffd") < len(foreign)
 
 
 def _guess_code_page(path: Path, data: bytes) -> str:

@@ -171,6 +171,10 @@ def _describe(
         "Channels: %s", listing(series.channels, 30) if series.channels else series.num_channels
     )
     statistics = parent.statistics if parent else Statistics.of(series, parts.fit)
+    if flat := [
+        name for name, std in zip(series.channel_names, statistics.std, strict=True) if not std
+    ]:
+        log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
     hidden = channel_numbers(series, config.mask.hide_channels, "mask.hide_channels")
     return Trained(
         flatten(config), reading, series.channels, statistics, {TASK: arch}, hide_channels=hidden

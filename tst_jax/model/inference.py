@@ -70,6 +70,12 @@ def impute(trained: Trained, series: Series) -> Values:
     found = found[found.count(gaps.any(axis=2)) > 0]
     estimate = _blended(trained, functions.reconstruct, found, network, series.num_channels)
     np.copyto(values, trained.statistics.plausible(trained.scaler.undo(estimate)), where=gaps)
+    for channel in np.flatnonzero(trained.statistics.std == 0):  # nothing was learnt about these
+        for own, gap, length in zip(
+            values[..., channel], gaps[..., channel], series.lengths, strict=True
+        ):
+            if len(known := np.flatnonzero(~gap[:length])):
+                own[gap] = np.interp(np.flatnonzero(gap), known, own[known])
     return values
 
 

@@ -181,7 +181,10 @@ class Trained:
     def to_record(self) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         arrays = {"variables": self.variables, "statistics": vars(self.statistics)}
         if self.target_scaler:
-            arrays["target_scaler"] = vars(self.target_scaler)
+            arrays["target_scaler"] = {
+                "offset": self.target_scaler.offset,
+                "scale": self.target_scaler.scale,
+            }
         record = {
             "config": self.config,
             "reading": dataclasses.asdict(self.reading),

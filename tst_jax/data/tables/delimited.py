@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tst_jax.data.series import Reading
-from tst_jax.data.tables.header import Record, is_value, to_table
+from tst_jax.data.tables.grid import Record, to_table
+from tst_jax.data.tables.header import is_value
 from tst_jax.data.tables.table import Table
 from tst_jax.data.text import Text, read_text, split_lines
 from tst_jax.errors import InputError

@@ -58,6 +58,10 @@ class Numbers:
             self.table.is_text(column) and self._survey(column).numeric
         )
 
+    def has_fractions(self, column: str) -> bool:
+        plain = self._plain(column)
+        return plain is not None and bool((np.nan_to_num(plain) % 1).any())
+
     def values(self, column: str) -> np.ndarray:
         """The column as floats, with NaN for missing. Anything else in it is refused."""
         values = self._plain(column)

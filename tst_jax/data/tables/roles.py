@@ -11,7 +11,7 @@ from tst_jax.data.series import Reading
 from tst_jax.data.tables.clocks import Clock, localised
 from tst_jax.data.tables.numbers import Numbers, matches
 from tst_jax.data.tables.table import Table
-from tst_jax.data.tables.times import TIME_NAME, find_clock, part_name
+from tst_jax.data.tables.times import counts_time, find_clock, part_name
 from tst_jax.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,7 @@ def _detect_id(
     named, unnamed = [], []
     for column in pool:
         text = table.is_text(column) and not numbers.is_numeric(column)
-        if _ID_NAME.fullmatch(column) or (text and _TEXT_ID_NAME.fullmatch(column)):
+        if _is_id(numbers, column) or (text and _TEXT_ID_NAME.fullmatch(column)):
             named.append(column)
         elif text and repeated:
             unnamed.append(column)
@@ -147,9 +147,14 @@ def _detect_id(
     return None
 
 
+def _is_id(numbers: Numbers, column: str) -> bool:
+    """By its name, unless it has fractions: `sample` may name a measurement too."""
+    return bool(_ID_NAME.fullmatch(column)) and not numbers.has_fractions(column)
+
+
 def _is_bookkeeping(table: Table, numbers: Numbers, column: str, clock: Clock | None) -> bool:
     """Row counters, further ids, and further spellings of the time."""
-    if _ID_NAME.fullmatch(column) or (clock and (part_name(column) or TIME_NAME.fullmatch(column))):
+    if _is_id(numbers, column) or (clock and (part_name(column) or counts_time(column, numbers))):
         return True
     by_name = bool(_COUNTER_NAME.fullmatch(column))
     if not by_name and (column != next(iter(table.columns)) or len(table) < 8 or not table.named):

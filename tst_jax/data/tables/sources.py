@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 from tst_jax.data import limits
 from tst_jax.data.series import Reading, Series, padded
 from tst_jax.data.tables.delimited import open_delimited
-from tst_jax.data.tables.header import to_table
+from tst_jax.data.tables.grid import to_table
+from tst_jax.data.tables.header import is_value
 from tst_jax.data.tables.layouts import to_series
 from tst_jax.data.tables.table import Table, column_names
 from tst_jax.data.text import check_archive
@@ -216,13 +217,7 @@ def _open_workbook(path: Path, reading: Reading) -> Table:
 def _chosen_sheet(path: Path, book: Any, reading: Reading) -> Any:
     if reading.sheet in book.sheetnames:
         return book[reading.sheet]
-    filled = [
-        sheet
-        for sheet in book.worksheets
-        if any(
-            any(c is not None for c in row) for row in sheet.iter_rows(max_row=50, values_only=True)
-        )
-    ]
+    filled = list(filter(_has_numbers, book.worksheets))
     if reading.sheet and not reading.expected:
         raise InputError(
             f"{path} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, book.sheetnames)}"
@@ -233,6 +228,11 @@ def _chosen_sheet(path: Path, book: Any, reading: Reading) -> Any:
             "Choose one with data.sheet."
         )
     return (filled or book.worksheets)[0]
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=50, values_only=True)
+    return sum(any(is_value(_as_text(cell)) for cell in row) for row in rows) > 1
 
 
 def _as_text(cell: Any) -> str:

@@ -22,12 +22,12 @@ from tst_jax.data.tables.clocks import (
 from tst_jax.data.tables.numbers import Numbers, matches
 from tst_jax.data.tables.table import Table
 
-TIME_NAME = re.compile(
-    r"(?i)(date[ _]?time|time[ _]?stamp|time[ _]?step|timepoints?|time|date|epoch|unix[ "
-    r"_]?(time)?|step|ts|ds)"
-    r"([ _]*[(\[]?([mun]?s|sec|seconds|min|h|utc|index|idx|epoch|unix)[)\]]?)?"
+_TIME_NAME = re.compile(
+    r"(?i)(date[ _]?time|time[ _]?stamp|time[ _]?step|timepoints?|time|date|unix[ _]?(time)?)"
+    r"([ _(\[]+([mun]?s|sec|seconds|min|h|utc|index|idx|epoch|unix)[)\]]?)?"
 )
-_MAYBE_TIME = ("t", "frame", "seconds", *PARTS)  # only if evenly spaced: T is often a temperature
+# These name measurements too: T is often a temperature. Their values have to count like a time.
+_MAYBE_TIME = ("t", "ts", "ds", "step", "epoch", "frame", "seconds", *PARTS)
 
 
 def find_clock(table: Table, numbers: Numbers, reading: Reading, taken: set[str]) -> Clock | None:
@@ -41,7 +41,7 @@ def find_clock(table: Table, numbers: Numbers, reading: Reading, taken: set[str]
     texts = [column for column in pool if table.is_text(column) and not numbers.is_numeric(column)]
     dates = [column for column in pool if _is_date_type(table.columns[column].type)]
     dates += [column for column in texts if mostly(table, column, DATE)]
-    dates.sort(key=lambda column: not TIME_NAME.fullmatch(column))  # stable: else the leftmost
+    dates.sort(key=lambda column: not _TIME_NAME.fullmatch(column))  # stable: else the leftmost
     hours = [column for column in texts if mostly(table, column, TIME_OF_DAY)]
     # 10.03.04 is both a date and a time of day. It is a date unless its name or a zero says
     # otherwise.
@@ -52,12 +52,7 @@ def find_clock(table: Table, numbers: Numbers, reading: Reading, taken: set[str]
         or not (c.lower() == "time" or matches(table.columns[c], r"^00|\.00\.").any())
     ]
     hours = [column for column in hours if column not in dates[:1]]
-    counted = [
-        c
-        for c in pool
-        if numbers.is_numeric(c)
-        and (chosen or TIME_NAME.fullmatch(c) or _evenly_spaced(c, numbers))
-    ]
+    counted = [c for c in pool if numbers.is_numeric(c) and (chosen or counts_time(c, numbers))]
 
     if dates:
         clock = from_dates(table, dates[0], reading)
@@ -82,8 +77,7 @@ def find_clock(table: Table, numbers: Numbers, reading: Reading, taken: set[str]
 
 
 def part_name(column: str) -> str | None:
-    name = column.lower().removesuffix("s")
-    return name if name in PARTS else None
+    return column.lower() if column.lower() in PARTS else None
 
 
 def _chosen_columns(table: Table, reading: Reading) -> list[str] | None:
@@ -98,13 +92,14 @@ def _is_date_type(kind: pa.DataType) -> bool:
     return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
 
 
-def _evenly_spaced(column: str, numbers: Numbers) -> bool:
+def counts_time(column: str, numbers: Numbers) -> bool:
+    """Whether a column of numbers is a time, by its name and, if that leaves doubt, its values."""
     if column.lower() not in _MAYBE_TIME:
-        return False
+        return bool(_TIME_NAME.fullmatch(column))
     values = numbers.values(column)
     distinct, counts = np.unique(values, return_counts=True)
     gaps = np.diff(distinct)
-    repeats_like_a_counter = counts.max() == 1 or (
-        counts[0] == counts.max() and column.lower() in ("t", "frame")
-    )
-    return len(gaps) > 1 and repeats_like_a_counter and bool(np.allclose(gaps, gaps[0], rtol=1e-3))
+    if not len(gaps) or counts[0] != counts.max():  # every series has the first step
+        return column.lower() in ("ts", "epoch") and values.min() >= 1e8
+    repeats_fit = counts.max() == 1 or column.lower() not in PARTS
+    return bool(values.min() >= 1e8 or (repeats_fit and np.allclose(gaps, gaps[0], rtol=1e-3)))
