@@ -69,3 +69,13 @@ def test_statistics_use_their_spans_only_and_survive_odd_channels(monkeypatch):
     assert statistics.scaler().scale[1:3].tolist() == [1, 1]
     assert np.ptp(statistics.scaler("minmax").apply(used)[:, 4]) == pytest.approx(1)
     assert statistics.plausible(np.array([5.0, 5, 5, 0.7, -1])).tolist() == [5, 0.1, 0, 1, 0]
+
+
+def test_a_trace_of_rain_below_the_gauges_resolution_is_none():
+    rain = read(np.array([[0, 0, 0.1, 4.2]]))
+    estimates = np.array([[-1], [0.04], [0.3]])
+    assert Statistics.of(rain, Spans.whole(rain)).plausible(estimates).ravel().tolist() == [
+        0,
+        0,
+        0.3,
+    ]

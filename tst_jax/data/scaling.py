@@ -36,6 +36,7 @@ class Statistics:
     std: PerChannel
     minimum: PerChannel
     maximum: PerChannel
+    least_positive: PerChannel
     binary: Bool[np.ndarray, " channels"]  # only ever 0 and 1
 
     @classmethod
@@ -44,7 +45,7 @@ class Statistics:
         start, stop = np.zeros((2, len(series), 1), int)
         start[spans.sample, 0], stop[spans.sample, 0] = spans.start, spans.stop
         count, mean, squares = np.zeros((3, series.num_channels))
-        low, high = np.full((2, series.num_channels), np.nan)
+        low, high, least = np.full((3, series.num_channels), np.nan)
         binary = np.ones(series.num_channels, bool)
         for samples, steps in chunks(series.values):
             at = np.arange(*steps.indices(series.values.shape[1]))
@@ -61,11 +62,12 @@ class Statistics:
             mean += shift * share
             count += n
             low, high = np.fmin(low, np.fmin.reduce(cells)), np.fmax(high, np.fmax.reduce(cells))
+            least = np.fmin(least, np.fmin.reduce(np.where(cells > 0, cells, np.nan)))
             if binary.any():
                 binary &= (absent | (cells == 0) | (cells == 1)).all(axis=0)
-        low, high = np.nan_to_num(low), np.nan_to_num(high)
+        low, high, least = np.nan_to_num([low, high, least])
         std = np.where(low < high, np.sqrt(squares / np.maximum(count, 1)), 0)
-        return cls(mean, std, low, high, binary & (low < high))
+        return cls(mean, std, low, high, least, binary & (low < high))
 
     def scaler(self, kind: str = "standard") -> Scaler:
         offset, scale = {
@@ -79,5 +81,7 @@ class Statistics:
         """Keeps estimates non-negative, 0/1 or constant in channels that always were."""
         xp = values.__array_namespace__()
         values = xp.where(self.minimum >= 0, xp.maximum(values, 0), values)
+        # Between 0 and the least reading of a rain gauge, small estimates mean dry.
+        values = xp.where((self.minimum == 0) & (values < self.least_positive / 2), 0, values)
         values = xp.where(self.binary, xp.round(xp.minimum(values, 1)), values)
         return xp.where(self.minimum == self.maximum, self.minimum, values)

@@ -56,13 +56,9 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
         )
 
     history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
-    own_loss = (
-        "cross-entropy" if model.task == "classification" else "mean squared error, as scaled"
-    )
-    losses = {
-        stage: "MSE on hidden cells, as scaled" if stage == "pretrain" else own_loss
-        for stage in plan.stages
-    }
+    error = "scaled Huber loss" if config["train.huber_delta"] else "scaled MSE"
+    own_loss = "cross-entropy" if model.task == "classification" else error
+    losses = {stage: error if stage == "pretrain" else own_loss for stage in plan.stages}
     body.append(
         _picture(
             "Learning curves",
