@@ -13,7 +13,6 @@ def get_config(recipe="tuned"):
         config.pretrain.epochs = 700
         config.train.epochs = 200
     else:
-        config.pretrain.update(epochs=30, learning_rate=2e-3)
-        config.train.update(epochs=10, learning_rate=3e-4, batch_size=128)
-        config.augment.update(warp=0.2, scale=0.1)
+        config.pretrain.update(epochs=60, learning_rate=2e-3)
+        config.train.update(epochs=6, learning_rate=1e-3, batch_size=128)
     return config

@@ -48,7 +48,7 @@ def test_every_sample_counts_in_validation_and_the_last_batch_compiles_nothing()
     assert len(traces) == 2  # the train step and the validation step
     outputs = jax.jit(Network(arch).apply)(trainer.best, SERIES.values, np.ones((21, 6), bool))
     assert trainer.position.best_loss == pytest.approx(
-        np.mean((outputs - EXAMPLES.targets) ** 2), rel=1e-5
+        float(np.mean((outputs - EXAMPLES.targets) ** 2)), rel=1e-5
     )
 
 
