@@ -276,3 +276,26 @@ def test_a_sheet_of_notes_is_passed_over_and_two_of_data_need_a_choice(tmp_path)
     assert read(tmp_path / "two.xlsx", Reading(sheet="two")).values.ravel().tolist() == [5] * 2
     with pytest.raises(InputError, match=r"sheets one, two. Choose one with data\.sheet"):
         read(tmp_path / "two.xlsx")
+
+
+STAMPS = pd.date_range("2024-01-01", periods=3, freq="D", tz="Europe/Rome")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        pd.Series([1.0, NAN, 3], STAMPS, name="v"),
+        pd.DataFrame({" v ": [1, None, 3], "w": [4, 6, 5]}, [7, 7, 2]).astype({" v ": "Float32"}),
+        pd.DataFrame(np.array([[1, 2], [NAN, NAN], [3, 1]], np.float32)),
+        pd.DataFrame({"v": [1, NAN, 3]}, pd.MultiIndex.from_arrays([list("aab"), [0, 1, 0]])),
+    ],
+    ids=range(4),
+)
+def test_a_frame_comes_back_with_its_own_index_names_and_types(source):
+    series = read(source, Reading(task="imputation"))
+    filled, expected = (
+        refill.like_source(series, np.nan_to_num(series.values, nan=9)),
+        source.fillna(9),
+    )
+    assert type(filled) is type(source)
+    pd.testing.assert_frame_equal(pd.DataFrame(filled), pd.DataFrame(expected))

@@ -114,7 +114,7 @@ def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir,
         lambda *args: (own := batch(*args))._replace(values=own.values * 1e30),
     )
     status, _, err = cli(*command(workdir, "--config.checkpoint.every_seconds=0"))
-    assert (status, "stopped being finite in refit epoch" in err) == (1, True)
+    assert (status, "stopped being finite in refit epoch 1" in err) == (1, True)
     assert contents(workdir / "checkpoints") == before
 
 

@@ -38,9 +38,9 @@ def read_numpy(path: Path, reading: Reading) -> Series:
             pickled = file.read(1) == b"\x80" or "object" in str(error).lower()
         if pickled:
             raise InputError(
-                f"{path} holds pickled objects, which could run code and are never loaded. "
-                "Save plain "
-                "arrays: pad unequal series with NaN, and convert text labels with y.astype(str)."
+                f"{path} holds pickled objects, which could run code and are never loaded. Save "
+                "plain arrays: pad unequal series with NaN, and convert text labels with "
+                "y.astype(str)."
             ) from None
         raise InputError(
             f"{path} is cut off, damaged or not a NumPy file. Save or copy it again."
@@ -74,9 +74,9 @@ def from_list(items: Sequence[Any], reading: Reading) -> Series:
     for i, sample in enumerate(samples):
         if sample.ndim != 2 or not sample.size or sample.shape[1] != samples[0].shape[1]:
             raise InputError(
-                f"Sample {i} of the list has shape {sample.shape}, "
-                f"and the first {samples[0].shape}. "
-                "Each should be (time, channels), not empty, with the same channels."
+                f"Sample {i} of the list has shape {sample.shape}, and the first "
+                f"{samples[0].shape}. Each should be (time, channels), not empty, with the same "
+                "channels."
             )
     series = padded("the list", samples)
     series.values[np.isin(series.values, reading.sentinels)] = np.nan

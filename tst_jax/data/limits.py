@@ -32,7 +32,6 @@ def check_shape(name: str, samples: int, time: int, channels: int, in_memory: bo
     if in_memory and samples * time * channels > CELLS:
         raise InputError(
             f"{name} comes to {samples:,} samples × {time:,} steps × {channels:,} channels once "
-            "padded "
-            f"to its longest series, over the limit of {CELLS:,} cells. Split the longest series, "
-            "or save the values as a .npy file, which is read from disk as needed."
+            f"padded to its longest series, over the limit of {CELLS:,} cells. Split the longest "
+            "series, or save the values as a .npy file, which is read from disk as needed."
         )

@@ -121,11 +121,10 @@ def _check_values(series: Series) -> None:
         if too_large.any():
             sample, step, channel = np.argwhere(too_large)[0]
             raise InputError(
-                f"{series.name} has an infinite or enormous value ({cells[sample, step, channel]}) "
-                "in sample "
-                f"{samples.start + sample}, step {steps.start + step}, "
-                f"channel {series.channel_names[channel]}. "
-                "Replace it with NaN if it is missing."
+                f"{series.name} has an infinite or enormous value "
+                f"({cells[sample, step, channel]}) in sample {samples.start + sample}, step "
+                f"{steps.start + step}, channel {series.channel_names[channel]}. Replace it with "
+                "NaN if it is missing."
             )
     if not any_value and not series.reading.expected:
         raise InputError(

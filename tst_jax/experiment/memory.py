@@ -49,9 +49,8 @@ def fit_in_memory(config: ConfigDict, arch: Architecture) -> None:
     needed = training_bytes(dataclasses.replace(arch, remat=config.model.remat), samples)
     if needed > available:
         raise InputError(
-            f"Training would need about {needed / GIGABYTE:.1f} GB per device, "
-            f"and there are {available / GIGABYTE:.1f}. "
-            f"Lower train.batch_size (now {config.train.batch_size}), "
-            "model.d_model or data.window, "
-            "or use fewer tokens with model.input=conv and a model.stride."
+            f"Training would need about {needed / GIGABYTE:.1f} GB per device, and there are "
+            f"{available / GIGABYTE:.1f}. Lower train.batch_size (now {config.train.batch_size}), "
+            "model.d_model or data.window, or use fewer tokens with model.input=conv and a "
+            "model.stride."
         )

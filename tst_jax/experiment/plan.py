@@ -62,10 +62,9 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     fit = model.examples(series, parts.fit)
     if not len(fit):
         raise InputError(
-            f"{series.name} has nothing to train on: "
-            f"no {fit.length} steps in a row with a known answer, once "
-            "validation and test data are set aside. Lower data.window or data.horizon, "
-            "or give more data."
+            f"{series.name} has nothing to train on: no {fit.length} steps in a row with a known "
+            "answer, once validation and test data are set aside. "
+            "Lower data.window or data.horizon, or give more data."
         )
     validation = (
         _held_out(model, series, parts.validation, "validation")
@@ -100,13 +99,16 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     if "pretrain" in stages and config.task != "imputation":
         architectures[RECONSTRUCTION] = reconstructing(model.arch)
     model = model.replace(config=flatten(config), architectures=architectures)
-    initial = parent and parent.variables[parent.imputer or TASK]
-    if parent and initial and not parent.imputer:  # its head answers another question
-        initial = {
-            collection: {k: v for k, v in tree.items() if k == "encoder"}
-            for collection, tree in initial.items()
-        }
-    return Plan(config, sources, model, stages, initial, validation, test)
+    return Plan(config, sources, model, stages, parent and _start_from(parent), validation, test)
+
+
+def _start_from(parent: Trained) -> PyTree:
+    """Its reconstruction network if it has one, or else its encoder without the head."""
+    if parent.imputer:
+        return parent.variables[parent.imputer]
+    return {
+        kind: {"encoder": tree["encoder"]} for kind, tree in parent.variables[TASK].items() if tree
+    }
 
 
 def _inherit(config: ConfigDict, parent: Trained, series: Series) -> None:
@@ -126,8 +128,8 @@ def _inherit(config: ConfigDict, parent: Trained, series: Series) -> None:
     ):
         raise InputError(
             f"{source} was trained on the channels {listing(parent.channel_names)}, "
-            f"and {series.name} has "
-            f"{listing(series.channel_names)}. Choose the same, in that order, with data.channels."
+            f"and {series.name} has {listing(series.channel_names)}. "
+            "Choose the same, in that order, with data.channels."
         )
     if series.labels_steps or config.task == "imputation":
         sizing.settle(config.data, window=parent.arch.max_length)
@@ -140,7 +142,7 @@ def _describe(
     length = data.window or int(series.observed_lengths.max())
     sizing.size_model(config, length)
     if data.window:
-        model.max_length = data.window + (data.horizon or 0)
+        sizing.settle(model, max_length=data.window + (data.horizon or 0))
     else:  # the longest length is all that training learns from the other files
         others = [
             int(other.observed_lengths.max())
@@ -150,9 +152,9 @@ def _describe(
         sizing.settle(model, max_length=max(length, *others, 0))
     if parent and model.positions == "learned" and model.max_length > parent.arch.max_length:
         raise InputError(
-            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, "
-            "and this run needs "
-            f"{model.max_length}. Pre-train with a larger model.max_length or data.window."
+            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, and "
+            f"this run needs {model.max_length}. Pre-train with a larger model.max_length or "
+            "data.window."
         )
     _check_model(config)
 
@@ -188,6 +190,10 @@ def _check_model(config: ConfigDict) -> None:
             f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. "
             "Change one of them."
         )
+    if config.data.window and model.max_length != config.data.window + (config.data.horizon or 0):
+        raise InputError("model.max_length is for whole samples. Set data.window instead.")
+    if model.input == "linear" and max(model.kernel, model.dilation) > 1:
+        raise InputError("model.kernel and model.dilation need a model.input other than linear.")
     if model.stride > 1 and model.input in ("linear", "conv_qk"):
         raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
     if model.shared_channels and config.task in ("classification", "regression"):

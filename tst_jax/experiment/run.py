@@ -141,9 +141,8 @@ def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise TrainingStopped(
-            f"Could not write to {path}: {error.strerror or error}. "
-            "Any checkpoint there is intact. "
-            "Make room or fix the permissions, then run the same command again."
+            f"Could not write to {path}: {error.strerror or error}. Any checkpoint there is "
+            "intact. Make room or fix the permissions, then run the same command again."
         ) from error
 
 

@@ -132,9 +132,9 @@ def import_checkpoint(
     ).model
     if model.arch.channels != channels or model.arch.outputs not in (0, outputs):
         raise InputError(
-            f"{path} has {channels} channels and {outputs} outputs, "
-            f"but {data} has {model.arch.channels} and "
-            f"{model.arch.outputs or model.arch.channels}. Pass the file that it was trained on."
+            f"{path} has {channels} channels and {outputs} outputs, but {data} has "
+            f"{model.arch.channels} and {model.arch.outputs or model.arch.channels}. Pass the "
+            "file that it was trained on."
         )
     if (
         model.classes

@@ -88,11 +88,11 @@ class Trained:
 
     def require_length(self, series: Series, lengths: np.ndarray, most: int) -> None:
         if lengths.max(initial=0) > most:
+            key = "data.window" if self.windowed else "model.max_length"
             raise InputError(
-                f"{series.name} has a series of {lengths.max()} steps (sample {lengths.argmax()}), "
-                "and the model "
-                f"takes at most {most}. Shorten it, "
-                f"or train with --config.model.max_length={lengths.max()}."
+                f"{series.name} has a series of {lengths.max()} steps (sample "
+                f"{lengths.argmax()}), and the model takes at most {most}. Shorten it, or train "
+                f"with --config.{key}={lengths.max()}."
             )
 
     def whole_samples(self, series: Series, spans: Spans) -> Windows:

@@ -149,6 +149,8 @@ class Trainer:
 
     def _end_epoch(self) -> None:
         stage, at = self.stage, self.position
+        variables = devices.to_host(self.state.variables)
+        self._require_finite(*jax.tree.leaves(variables))
         validation_loss = self._validation_loss(stage.validation) if stage.validation else None
         at.epoch += 1
         at.history.append(
@@ -163,9 +165,7 @@ class Trainer:
         )
         at.step, at.loss_sum, at.loss_count, at.seconds = 0, 0.0, 0.0, 0.0
         if validation_loss is None or at.best_loss is None or validation_loss < at.best_loss:
-            best = devices.to_host(self.state.variables)
-            self._require_finite(*jax.tree.leaves(best))
-            self.best, at.best_epoch, at.best_loss = best, at.epoch, validation_loss
+            self.best, at.best_epoch, at.best_loss = variables, at.epoch, validation_loss
 
     def _validation_loss(self, examples: Examples) -> float | None:
         """None when there is nothing to score, as when no mask fell on a known cell."""
@@ -183,7 +183,7 @@ class Trainer:
         if not all(np.isfinite(value).all() for value in values):
             raise TrainingStopped(
                 f"The loss stopped being finite in {self.stage.name} epoch "
-                f"{self.position.epoch + 1}. "
-                "The last checkpoint was left as it was. Lower the learning rate, or look for "
-                "extreme values in the data, and train in a new workdir."
+                f"{self.position.epoch + 1}. The last checkpoint was left as it was. Lower the "
+                "learning rate, or look for extreme values in the data, and train in a new "
+                "workdir."
             )

@@ -33,6 +33,11 @@ class DelimitedFile:
             for start, stop in itertools.pairwise([*starts, len(lines) + 1])
         }
 
+    def empty_record(self, width: int) -> str:
+        ending = re.search(r"\r\n|\r|\n", self.text.content)
+        cell = '""' if self.delimiter == " " else ""
+        return self.delimiter.join([cell] * width) + (ending[0] if ending else "\n")
+
     def with_cells(self, record: str, cells: dict[int, str]) -> str:
         """The record with the cells at some places replaced or added."""
         body = record.rstrip("\r\n")
@@ -40,17 +45,8 @@ class DelimitedFile:
         if self.delimiter == " ":
             fields = re.findall(r'"(?:[^"]|"")*"|\S+', body)
         else:
-            fields = (
-                re.findall(rf'(?:^|{mark})( *"(?:[^"]|"")*"[^{mark}]*|[^{mark}]*)', body)
-                if '"' in body
-                else body.split(self.delimiter)
-            )
-            if (
-                '"' in body
-                and body.startswith(self.delimiter)
-                and len(self.delimiter.join(fields)) < len(body)
-            ):
-                fields.insert(0, "")
+            field = rf' *"(?:[^"]|"")*"[^{mark}]*|[^{mark}]*'
+            fields = re.findall(f"{mark}({field})", self.delimiter + body)
         fields += [""] * (max(cells) + 1 - len(fields))
         for place, cell in cells.items():
             needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
@@ -105,17 +101,9 @@ def _delimiter(lines: list[str], reading: Reading) -> str:
         return sum(map(is_value, cells)) / max(len(cells), 1)
 
     best = max("\t;|,", key=merit)
-    one_title = "," not in sample[0] and all(
-        is_value(line.strip()) and line.count(",") <= 1 for line in sample[1:]
-    )
-    if best == "," and (
-        (one_title and not is_value(sample[0]))
-        or (
-            reading.decimal == ","
-            and all(map(is_value, body))
-            and max(line.count(",") for line in body) == 1
-        )
-    ):
+    numbers_alone = all(is_value(line.strip()) and line.count(",") <= 1 for line in sample[1:])
+    one_title = "," not in sample[0] and not is_value(sample[0])
+    if best == "," and numbers_alone and (one_title or reading.decimal == ","):
         return NO_DELIMITER  # one column, with decimal commas
     if merit(best) >= 0:
         return best

@@ -1,7 +1,6 @@
 """The user's own table, with its gaps filled."""
 
 import io
-import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -91,63 +90,34 @@ def edited_frame(origin: TableOrigin, edit: Edit) -> Any:
     """A DataFrame shaped like the source if that was one, or else with the file's columns."""
     table, home = origin.table, origin.table.home
     if isinstance(home, Frame):
-        frame, own_names = home.flat, dict(zip(table.columns, home.flat.columns, strict=True))
-        rows = table.lines - 1
-    else:
-        typed = {
-            c: origin.numbers.values(c)
-            if c in origin.cells or c in origin.roles.measurements
-            else table.labels(c)
-            for c in table.columns
-        }
-        frame, own_names, rows = pd.DataFrame(typed), {}, np.arange(len(table))
-    added = len(edit.order) - len(table)
+        flat = home.flat.set_axis(list(table.columns), axis=1)
+        return home.like_original(_edited(flat, table.lines - 1, origin, edit))
+    numeric = {*origin.cells, *origin.roles.measurements}
+    columns = {
+        c: origin.numbers.values(c) if c in numeric else table.labels(c) for c in table.columns
+    }
+    return _edited(pd.DataFrame(columns), np.arange(len(table)), origin, edit)
+
+
+def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Edit) -> pd.DataFrame:
+    """`rows` says where the table's rows are in the frame, which may also have empty ones."""
+    table, added = origin.table, len(edit.order) - len(rows)
     rows = np.concatenate([rows, len(frame) + np.arange(added)])
     out = frame.reindex(range(len(frame) + added))
     for column, (numbers, new) in edit.cells.items():
-        name = own_names.get(column, column)
-        if name not in out:
-            out[name] = 0
-        if not len(numbers):
-            continue
-        if column in origin.cells:
-            kind = out[name].dtype if out[name].dtype.kind == "f" else float
+        if column not in frame:
+            out[column] = pd.Series(new, rows[numbers])
+        elif len(numbers) and column in origin.cells:
             merged = np.full(len(out), np.nan)
             merged[rows[: len(table)]] = origin.numbers.values(column)
             merged[rows[numbers]] = new
-            out[name] = (
-                pd.array(merged).astype(kind)
-                if pd.api.types.is_extension_array_dtype(kind)
-                else merged.astype(kind)
-            )
-        else:
-            new = (
-                np.asarray(new).astype(str)
-                if column in table.columns and table.is_text(column)
-                else new
-            )
-            out.iloc[rows[numbers], out.columns.get_loc(name)] = new
-            if name in frame and frame[name].dtype.kind in "iu":
-                out[name] = out[name].astype(frame[name].dtype)
-    if added:
-        out = out.iloc[rows[edit.order]].reset_index(drop=True)
-    if not isinstance(home, Frame):
-        return out
-    index, levels = (
-        home.original.index,
-        home.flat.shape[1] - (home.original.shape[1] if home.original.ndim == 2 else 1),
-    )
-    if levels:
-        out = out.set_index(list(out.columns[:levels])).rename_axis(index.names)
-    if not added:
-        out.index = index
-    if home.original.ndim == 1:
-        return out.iloc[:, 0].rename(home.original.name)
-    return (
-        out.set_axis(home.original.columns, axis=1)
-        if out.shape[1] == home.original.shape[1]
-        else out
-    )
+            kind = frame[column].dtype
+            out[column] = pd.Series(merged).astype(kind if kind.kind == "f" else float)
+        elif len(numbers):  # the id or time of new rows
+            fresh = pd.Series(new, rows[numbers])
+            fresh = fresh.astype(str) if table.is_text(column) else fresh
+            out[column] = pd.concat([frame[column], fresh])
+    return out.iloc[rows[edit.order]].reset_index(drop=True) if added else out
 
 
 def edited_bytes(series: Series, edit: Edit, path: Path) -> bytes:
@@ -190,8 +160,7 @@ def _rounded(values: np.ndarray) -> list[float]:
 def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
     table, records = origin.table, home.raw_records()
     changes, titles = _by_row(origin, edit)
-    ending = next(iter(re.findall(r"\r\n|\r|\n", home.text.content[:100_000])), "\n")
-    decimal = origin.numbers.decimal or "."
+    decimal = origin.numbers.decimal or ("," if home.delimiter == ";" else ".")
     if home.delimiter == NO_DELIMITER and titles:
         raise InputError(
             f"{table.name} has a single column and no delimiter, so --mark cannot add one. "
@@ -210,11 +179,7 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
         records[home.header_line] = home.with_cells(
             records[home.header_line], {place: as_text(title) for place, title in titles.items()}
         )
-    empty = (
-        ('""' if home.delimiter == " " else "")
-        + (' ""' if home.delimiter == " " else home.delimiter) * max(table.places.values())
-        + ending
-    )
+    empty = home.empty_record(max(table.places.values()) + 1)
     waiting = ""  # new rows go in before the next old one
     for row in edit.order.tolist():
         if row >= len(table):
@@ -226,7 +191,8 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
         )
         waiting = ""
     if waiting:
-        records[table.lines[-1]] = records[table.lines[-1]].rstrip("\r\n") + ending + waiting
+        last = records[table.lines[-1]].rstrip("\r\n")
+        records[table.lines[-1]] = last + empty[len(empty.rstrip("\r\n")) :] + waiting
     return home.text.encode("".join(records.values()))
 
 

@@ -277,9 +277,9 @@ def _steps(
             raise table.refuse(
                 later, clock.columns[-1],
                 f"the time {times[1:][repeated][0]} is also on line {table.lines[earlier]} "
-                f"(repeats: {repeated.sum():,}). If the "
-                "table holds several series, set data.id_column; if clocks changed, data.timezone; "
-                "otherwise set data.duplicates to mean or keep.",
+                f"(repeats: {repeated.sum():,}). If the table holds several series, set "
+                "data.id_column; if clocks changed, data.timezone; otherwise set data.duplicates "
+                "to mean or keep.",
             )  # fmt: skip
         cadence = Cadence.of(times, same_series)
         if cadence and continuous:

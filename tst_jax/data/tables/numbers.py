@@ -132,9 +132,8 @@ class Numbers:
                 raise table.refuse(
                     row, column,
                     f"{survey.cells[row].as_py()} could have a decimal mark or a thousands "
-                    "separator. "
-                    "Name the file's decimal mark: --config.data.decimal=, "
-                    "or --config.data.decimal=.",
+                    "separator. Name the file's decimal mark: --config.data.decimal=, or "
+                    "--config.data.decimal=.",
                 )  # fmt: skip
         for row in np.flatnonzero(survey.present & ~survey.fits[mark or "."])[:1]:
             word = survey.cells[row].as_py()[:40]

@@ -40,6 +40,20 @@ class Frame:
     original: Any
     flat: pd.DataFrame
 
+    def like_original(self, flat: pd.DataFrame) -> Any:
+        """An edited copy of `flat` with the original's index, column names and type."""
+        original = pd.DataFrame(self.original)
+        levels = self.flat.shape[1] - original.shape[1]
+        out = flat.iloc[:, levels:]
+        if len(flat) == len(original):
+            out = out.set_axis(original.index)
+        elif levels:
+            out = flat.set_index(list(flat.columns[:levels])).rename_axis(original.index.names)
+        if out.shape[1] > original.shape[1]:
+            return out
+        out = out.set_axis(original.columns, axis=1)
+        return out.iloc[:, 0].rename(self.original.name) if self.original.ndim == 1 else out
+
 
 def read_table(path: Path, suffix: str, reading: Reading) -> Series:
     # The UCR archive's files: no header, a row per sample, the label first.
@@ -110,9 +124,8 @@ def stacked(name: str, parts: list[Series], reading: Reading) -> Series:
         if len(part) > 1 or set(order) != set(wanted):
             raise InputError(
                 f"Sample {i} of {name} ({part.name}) should be one series with the channels "
-                f"{listing(first.channel_names)}, "
-                f"but is {len(part)} with {listing(part.channel_names)}. Make them alike, "
-                "or choose with data.channels."
+                f"{listing(first.channel_names)}, but is {len(part)} with "
+                f"{listing(part.channel_names)}. Make them alike, or choose with data.channels."
             )
         samples.append(part.values[0][:, [order[channel] for channel in wanted]])
     return padded(name, samples).replace(

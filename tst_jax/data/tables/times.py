@@ -43,14 +43,7 @@ def find_clock(table: Table, numbers: Numbers, reading: Reading, taken: set[str]
     dates += [column for column in texts if mostly(table, column, DATE)]
     dates.sort(key=lambda column: not _TIME_NAME.fullmatch(column))  # stable: else the leftmost
     hours = [column for column in texts if mostly(table, column, TIME_OF_DAY)]
-    # 10.03.04 is both a date and a time of day. It is a date unless its name or a zero says
-    # otherwise.
-    dates = [
-        c
-        for c in dates
-        if c not in hours
-        or not (c.lower() == "time" or matches(table.columns[c], r"^00|\.00\.").any())
-    ]
+    dates = [column for column in dates if column not in hours or not _surely_hours(table, column)]
     hours = [column for column in hours if column not in dates[:1]]
     counted = [c for c in pool if numbers.is_numeric(c) and (chosen or counts_time(c, numbers))]
 
@@ -86,6 +79,11 @@ def _chosen_columns(table: Table, reading: Reading) -> list[str] | None:
     if reading.expected and not all(map(table.find, reading.time_column)):
         return None
     return [table.require(name, "data.time_column names") for name in reading.time_column]
+
+
+def _surely_hours(table: Table, column: str) -> bool:
+    """10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise."""
+    return column.lower() == "time" or bool(matches(table.columns[column], r"^00|\.00\.").any())
 
 
 def _is_date_type(kind: pa.DataType) -> bool:
