@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -125,6 +127,14 @@ def edit_record(folder, **changes):
 def test_bad_models(refused, classifier_run, tmp_path, harm, message):
     harm(shutil.copytree(classifier_run / "model", tmp_path / "copy"))
     assert message in refused("evaluate", tmp_path / "copy", classifier_run.parent / "test.npz")
+
+
+def test_a_real_process_prints_one_line_for_a_model_cut_off(classifier_run, tmp_path):
+    for path in shutil.copytree(classifier_run / "model", tmp_path / "copy").glob("arrays/**/d/*"):
+        path.write_bytes(path.read_bytes()[:100])
+    command = [sys.executable, "-m", "tst_jax", "evaluate", tmp_path / "copy", "x.npz"]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert (ended.returncode, len(ended.stderr.splitlines())) == (2, 1), ended.stderr
 
 
 def test_a_task_that_the_model_was_not_trained_for(refused, forecaster_run, sensors_csv, tmp_path):

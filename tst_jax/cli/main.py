@@ -4,6 +4,7 @@ import importlib
 import logging
 import os
 import sys
+from typing import Any
 
 from tst_jax.cli.arguments import parse
 from tst_jax.errors import InputError, Interrupted, TrainingStopped
@@ -23,6 +24,12 @@ class _ToStandardError(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
+def _unless_late_callback(failure: Any) -> None:
+    """After a failed read or write, each of TensorStore's pending ones reports a closed loop."""
+    if str(failure.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(failure)
+
+
 def main(argv: list[str] | None = None) -> int:
     log = logging.getLogger("tst_jax")
     log.handlers, log.propagate = [_ToStandardError()], False
@@ -32,6 +39,7 @@ def main(argv: list[str] | None = None) -> int:
         "asyncio",
     ):  # Orbax logs with a traceback the failures that it also raises
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _unless_late_callback
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         module = importlib.import_module(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
