@@ -44,9 +44,13 @@ def peak_megabytes():
     )
 
 
+def print_row(cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
 def print_table(header, rows):
     for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+        print_row(cells)
 
 
 def describe_machine(*packages):

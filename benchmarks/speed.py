@@ -13,7 +13,7 @@ import time
 import warnings
 
 import numpy as np
-from common import describe_machine, peak_megabytes, print_table
+from common import describe_machine, peak_megabytes, print_row, print_table
 
 # batch, length, channels, feed-forward width; and batches per round
 SHAPES = [((128, 24, 9, 256), 16), ((32, 144, 24, 512), 6), ((8, 896, 6, 256), 1)]
@@ -165,7 +165,19 @@ def main():
     if not args.no_compile:
         contenders["torch.compile"] = (peer, {"compiled": True})
 
-    rows = []
+    print_table(
+        [
+            "Shape",
+            "",
+            "Training, samples/s",
+            "Pre-training",
+            "Inference",
+            "Compiling, s",
+            "Peak MB",
+            "Share of matmul GFLOP/s",
+        ],
+        [],
+    )
     for shape, batches in (SHAPES[int(i)] for i in args.shapes.split(",")):
         seconds, memory = race(contenders | {"": (matmul, {})}, shape, batches, args.rounds)
         median = {key: statistics.median(times[1:]) for key, times in seconds.items()}
@@ -196,7 +208,7 @@ def main():
                 cells.append(f"{rate[name, job]:,.1f}{lead}" if (name, job) in rate else "")
             compiling = max(seconds[name, "training"][0] - median[name, "training"], 0)
             share = f"{flops * rate[name, 'training'] / peak_rate:.0%} of {peak_rate / 1e9:.0f}"
-            rows.append(
+            print_row(
                 [
                     " × ".join(map(str, shape[:3])),
                     name,
@@ -206,19 +218,6 @@ def main():
                     share,
                 ]
             )
-    print_table(
-        [
-            "Shape",
-            "",
-            "Training, samples/s",
-            "Pre-training",
-            "Inference",
-            "Compiling, s",
-            "Peak MB",
-            "Share of matmul GFLOP/s",
-        ],
-        rows,
-    )
     print(describe_machine("jax", "flax", "torch", "sktime"))
 
 

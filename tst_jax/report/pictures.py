@@ -137,11 +137,15 @@ def _attention_weights(
         for a in (q[:, :MOST_ATTENDING_TOKENS], k)
     )
     distance = abs(jnp.arange(q.shape[2])[:, None] - jnp.arange(tokens))
-    allowed = valid[:, None, None, None, :: arch.stride][..., :tokens] & (
+    allowed = valid[:, None, None, :: arch.stride][..., :tokens] & (
         distance <= (arch.attention_window or tokens)
     )
-    scores = jnp.einsum("bcqhw,bckhw->bchqk", q, k).astype(jnp.float32) * q.shape[-1] ** -0.5
-    return jax.nn.softmax(scores, where=allowed).mean(axis=(1, 2))[..., :MOST_ATTENDING_TOKENS]
+
+    def one_head(head: tuple[Array, Array]) -> Array:
+        scores = jnp.einsum("bcqw,bckw->bcqk", *head).astype(jnp.float32) * q.shape[-1] ** -0.5
+        return jax.nn.softmax(scores, where=allowed).mean(axis=1)[..., :MOST_ATTENDING_TOKENS]
+
+    return jax.lax.map(one_head, (jnp.moveaxis(q, 3, 0), jnp.moveaxis(k, 3, 0))).mean(axis=0)
 
 
 def filled_gaps(series: Series, values: Values) -> Figure:
