@@ -77,8 +77,8 @@ def main(imputer, classifier, data, scratch):
         )
     for name in ("Handwriting/Handwriting_TEST.ts", "PenDigits/PenDigits_TRAIN.ts"):
         own, theirs = (
-            best(lambda name=name: read(data / name)),
-            best(lambda name=name: load_from_tsfile(str(data / name)), 2),
+            best(lambda name=name: read(data / name), 5),
+            best(lambda name=name: load_from_tsfile(str(data / name)), 5),
         )
         rows.append(
             [

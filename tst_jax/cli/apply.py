@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tst_jax import files
-from tst_jax.cli import display, runtime
+from tst_jax.cli import runtime
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.data import refill, text
 from tst_jax.data.read import read
@@ -17,6 +17,7 @@ from tst_jax.data.tables import output
 from tst_jax.errors import InputError
 from tst_jax.model import api, inference, tables
 from tst_jax.model.trained import Trained
+from tst_jax.report import summary
 from tst_jax.training import devices
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ def evaluate(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(metrics, indent=2))
     else:
-        display.print_metrics(metrics)
+        print(summary.as_text(metrics))
 
 
 def predict(args: argparse.Namespace) -> None:

@@ -1,17 +1,14 @@
-"""Progress on standard error, results on standard output."""
+"""Progress, on standard error."""
 
 import contextlib
 import sys
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
-from tst_jax.experiment.run import Observer
 from tst_jax.report import summary
 from tst_jax.training.loop import Trainer
 
 LOG_SECONDS = 10
-MOST_ROWS = 30
 
 
 def _status(trainer: Trainer) -> str:
@@ -25,7 +22,7 @@ def _status(trainer: Trainer) -> str:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Observer]:
+def progress() -> Iterator[Callable[[Trainer], None]]:
     """A bar with the time left on a terminal; a line every few seconds in a log."""
     if not sys.stderr.isatty():
         yield _Lines()
@@ -69,16 +66,3 @@ class _Lines:
         if trainer.position.step == 0 and (due or trainer.finished or trainer.position.epoch == 1):
             print(f"{trainer.stage.name}: {_status(trainer)}", file=sys.stderr, flush=True)
             self._printed_at = time.monotonic()
-
-
-def print_metrics(metrics: dict[str, Any]) -> None:
-    for rows in summary.tables(metrics):
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for name, *cells in rows[: MOST_ROWS + 1]:
-            print("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
-        print(
-            f"… and {len(rows) - 1 - MOST_ROWS} more, in the JSON\n"
-            if len(rows) > MOST_ROWS + 1
-            else ""
-        )
-    print("\n".join(summary.verdict(metrics)))

@@ -1,9 +1,11 @@
 """Runs a command, and turns expected failures into one message and an exit status."""
 
+import gc
 import importlib
 import logging
 import os
 import sys
+from types import ModuleType
 from typing import Any
 
 from tst_jax.cli.arguments import parse
@@ -30,6 +32,18 @@ def _unless_late_callback(failure: Any) -> None:
         sys.__unraisablehook__(failure)
 
 
+def _import(name: str) -> ModuleType:
+    """Without the garbage collector, which would keep walking the libraries, and again at exit."""
+    if name in sys.modules:
+        return sys.modules[name]
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: list[str] | None = None) -> int:
     log = logging.getLogger("tst_jax")
     log.handlers, log.propagate = [_ToStandardError()], False
@@ -42,7 +56,7 @@ def main(argv: list[str] | None = None) -> int:
     sys.unraisablehook = _unless_late_callback
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
-        module = importlib.import_module(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
+        module = _import(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
         getattr(module, args.command.replace("-", "_"))(args)
         sys.stdout.flush()
     except InputError as error:

@@ -18,6 +18,7 @@ from tst_jax.config.loading import split_recipe
 from tst_jax.data import archives
 from tst_jax.data.text import named_suffix
 from tst_jax.errors import InputError
+from tst_jax.report import summary
 from tst_jax.training import devices
 
 
@@ -46,7 +47,7 @@ def train(args: argparse.Namespace) -> None:
         )
         os._exit(1)  # an orderly exit would wait for the lost host
     if lead:
-        display.print_metrics(result.metrics)
+        print(summary.as_text(result.metrics))
         print(f"The model and its report are in {workdir}. Next, try:")
         print(f"  {_next_command(config, result.model.main_method, workdir)}")
 

@@ -172,13 +172,13 @@ class _Parser:
                     f"it has {sizes[wrong].max()} steps where the header says {header.length}",
                 )
 
-        ends = np.cumsum(sizes.ravel())
-        run = np.repeat(np.arange(sizes.size), sizes.ravel())
-        sample, channel = np.divmod(run, self.channels)
-        starts = ends - sizes.ravel()
-        step = np.arange(len(run)) - starts[run]
+        limits.check_shape(str(self.path), len(sizes), int(sizes.max()), self.channels)
+        counts = sizes.ravel()
+        starts = np.cumsum(counts) - counts
+        sample, channel = (np.repeat(index.ravel(), counts) for index in np.indices(sizes.shape))
+        step = np.arange(len(sample)) - np.repeat(starts, counts)
         numbers = self.numbers(
-            pc.ascii_trim(tokens, ") \t" if header.timestamps else " \t"), first + sample
+            pc.ascii_rtrim(tokens, ") \t") if header.timestamps else tokens, first, sample
         )
         lengths, stamp_table = sizes.max(axis=1), None
         if header.timestamps:
@@ -196,22 +196,32 @@ class _Parser:
             first, values, lengths, stamp_table, gaps, bool((sizes != lengths[:, None]).any())
         )
 
-    def numbers(self, tokens: pa.Array, samples: np.ndarray) -> np.ndarray:
-        tokens = pc.if_else(pc.is_in(tokens, self.missing), "nan", tokens)
+    def tidied(self, tokens: pa.Array) -> pa.Array:
+        tokens = pc.ascii_trim_whitespace(tokens)
+        return pc.if_else(pc.is_in(tokens, self.missing), "nan", tokens)
+
+    def cast(self, tokens: pa.Array) -> np.ndarray:
         try:
-            numbers = tokens.cast(pa.float64()).to_numpy()
+            return tokens.cast(pa.float64()).to_numpy()  # most files need no tidying
         except pa.ArrowInvalid:
+            return self.tidied(tokens).cast(pa.float64()).to_numpy()
+
+    def numbers(self, tokens: pa.Array, first: int, samples: np.ndarray) -> np.ndarray:
+        try:
+            numbers = self.cast(tokens)
+        except pa.ArrowInvalid:
+            tokens = self.tidied(tokens)
             is_number = pc.match_substring_regex(
                 tokens, r"(?i)^[-+]?(nan|inf|infinity|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)$"
             )
             at = max(pc.index(is_number, False).as_py(), 0)
             word = tokens[at].as_py()[:40]
             raise self.refuse(
-                samples[at],
+                first + samples[at],
                 f"{word!r} is not a number (if it means missing, set data.missing_value)",
             ) from None
         for at in np.flatnonzero(np.isinf(numbers))[:1]:
-            raise self.refuse(samples[at], "a value is infinite (write ? if it is missing)")
+            raise self.refuse(first + samples[at], "a value is infinite (write ? if it is missing)")
         return (
             np.where(np.isin(numbers, self.sentinels), np.nan, numbers)
             if self.sentinels
@@ -282,4 +292,4 @@ class _Parser:
                 )
         if header.target == "class":
             return np.array([None if label == "?" else label for label in labels], object)
-        return self.numbers(pa.array(labels), np.arange(len(labels)))
+        return self.numbers(pa.array(labels), 0, np.arange(len(labels)))

@@ -134,14 +134,13 @@ def _check_values(series: Series) -> None:
 
 def suspect_codes(series: Series) -> dict[float, list[str]]:
     """Usual codes for missing that recur far from a channel's other values, and where."""
-    cells = (
-        series.values[next(chunks(series.values))].reshape(-1, series.num_channels).astype(float)
-    )
-    ends = np.stack([np.fmin.reduce(cells), np.fmax.reduce(cells)])
+    cells = series.values[next(chunks(series.values))].reshape(-1, series.num_channels)
+    columns = np.array(cells.T, float, order="C")
+    ends = np.stack([np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)])
     suspects: dict[float, list[str]] = {}
     for code in SENTINELS:
         for channel in np.flatnonzero((ends == code).any(axis=0)):
-            column = cells[:, channel]
+            column = columns[channel]
             others = column[(column != code) & ~np.isnan(column)]
             if (
                 (column == code).sum() > 1

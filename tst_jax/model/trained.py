@@ -19,7 +19,7 @@ from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.model import batching
 from tst_jax.nn import Architecture
-from tst_jax.training.feed import prefetched
+from tst_jax.training.prefetch import prefetched
 
 TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
 

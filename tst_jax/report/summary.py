@@ -3,6 +3,7 @@
 from typing import Any
 
 Metrics = dict[str, Any]
+MOST_ROWS = 30
 _NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mse": "MSE (standardised)"}
 
 
@@ -64,3 +65,15 @@ def tables(metrics: Metrics) -> list[list[list[str]]]:
                 )
             found.append(rows)
     return found
+
+
+def as_text(metrics: Metrics) -> str:
+    lines = []
+    for rows in tables(metrics):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for name, *cells in rows[: MOST_ROWS + 1]:
+            aligned = [name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]
+            lines.append("  ".join(aligned).rstrip())
+        more = len(rows) - 1 - MOST_ROWS
+        lines.append(f"… and {more} more, in the JSON\n" if more > 0 else "")
+    return "\n".join(lines + verdict(metrics))

@@ -1,9 +1,6 @@
-"""Batches for this host's devices, prepared while the devices work on the ones before."""
+"""Numbered examples, and batches of them."""
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -11,9 +8,6 @@ from jaxtyping import Int, Shaped
 from tst_jax.data.scaling import Scaler
 from tst_jax.data.windows import Windows
 from tst_jax.objectives import Batch
-
-In = TypeVar("In")
-Out = TypeVar("Out")
 
 
 @dataclass(frozen=True)
@@ -41,18 +35,3 @@ class Examples:
             np.zeros(numbers.shape, np.int32) if self.targets is None else self.targets[numbers]
         )
         return Batch(values, valid, targets, numbers.astype(np.int32))  # type: ignore[arg-type]
-
-
-def prefetched(prepare: Callable[[In], Out], items: Iterable[In]) -> Iterator[Out]:
-    """`map(prepare, items)`, with a thread working one item ahead."""
-    pool, ready = ThreadPoolExecutor(1), None
-    try:
-        for item in items:
-            ahead = pool.submit(prepare, item)
-            if ready:
-                yield ready.result()
-            ready = ahead
-        if ready:
-            yield ready.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

@@ -14,8 +14,9 @@ from tst_jax.errors import TrainingStopped
 from tst_jax.nn import Architecture
 from tst_jax.objectives import Batch, Objective
 from tst_jax.training import devices
-from tst_jax.training.feed import Examples, prefetched
+from tst_jax.training.feed import Examples
 from tst_jax.training.optimizer import Optimizer
+from tst_jax.training.prefetch import prefetched
 from tst_jax.training.step import State, compile_training, compile_validation, initial_state
 
 # A dispatch should last about a second of CPU time: long enough to pay for its buffers, short
