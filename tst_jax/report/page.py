@@ -101,7 +101,7 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
         body.append(
             _picture(
                 "Attention",
-                f"The last block, averaged over heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens.",
+                f"The last block, over all heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens.",
                 lambda: pictures.attention(model, found),
             )
         )
