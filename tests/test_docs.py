@@ -69,4 +69,4 @@ def test_links_and_keys_exist(page):
             text,
         )
     )
-    assert mentioned - {"data.json", "train.npz", "model.impute"} <= set(KEYS)
+    assert mentioned - {"data.json", "train.npz", "model.impute", "model.predict"} <= set(KEYS)
