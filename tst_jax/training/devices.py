@@ -34,6 +34,8 @@ def join_hosts(coordinator: str | None, num_processes: int | None, process_id: i
     """Starts JAX's distributed runtime. Without a coordinator, JAX looks for the cluster."""
     # The run handles SIGTERM itself, by saving and stopping.
     jax.config.update("jax_enable_preemption_service", False)
+    # On JAX 0.12, CPU hosts hang if one loads a step from the cache while another compiles it.
+    jax.config.update("jax_enable_compilation_cache", False)
     on_loopback = coordinator is not None and coordinator.startswith(
         ("127.", "localhost:", "[::1]")
     )
