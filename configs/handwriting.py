@@ -11,4 +11,7 @@ def get_config(recipe="tuned"):
         config.model.update(num_blocks=3, num_heads=16, d_model=64, d_ff=256)
         config.pretrain.epochs = 700
         config.train.epochs = 400
+    elif recipe == "paper_scratch":
+        config.model.update(num_blocks=1, num_heads=8, d_model=128, d_ff=256)
+        config.train.epochs = 400
     return config

@@ -10,4 +10,6 @@ def get_config(recipe="tuned"):
     if recipe == "paper":
         config.pretrain.epochs = 700
         config.train.epochs = 400
+    elif recipe == "paper_scratch":
+        config.train.epochs = 400
     return config

@@ -31,6 +31,7 @@ def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):
         "impute",
         "forecast",
         "embed",
+        "study",
         "inspect",
         "configs",
         "export",

@@ -3,6 +3,7 @@ import pytest
 
 import tst_jax
 from tst_jax.config import checked, default_config, flatten, load_config
+from tst_jax.config.keys import RECIPES
 from tst_jax.config.loading import named_configs
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import read_sources
@@ -26,14 +27,21 @@ SHAPES = {
     "scp2": (1152, 7),
     "spoken_arabic": (93, 13),
     "uwave": (315, 3),
+    "natops": (51, 24),
+    "ering": (65, 4),
+    "pen_digits": (8, 2),
 }
+NOT_RUN = [
+    "live_fuel", "ieeeppg", "ethanol", "face_detection", "heartbeat", "insect_wingbeat", "pems_sf",
+    "scp1", "scp2", "spoken_arabic",
+]  # fmt: skip
 
 
 def test_the_named_configs():
     assert set(named_configs()) == {*SHAPES, "default", "etth1_impute", "etth1_forecast"}
 
 
-@pytest.mark.parametrize("recipe", ["tuned", "paper"])
+@pytest.mark.parametrize("recipe", RECIPES)
 @pytest.mark.parametrize("name", SHAPES)
 def test_each_config_plans_a_run_on_data_of_its_shape(name, recipe):
     config = checked(load_config(f"{name}:{recipe}"), {"train.batch_size": 4})
@@ -45,7 +53,17 @@ def test_each_config_plans_a_run_on_data_of_its_shape(name, recipe):
     )
     assert (plan.model.arch.max_length, plan.model.arch.channels) == SHAPES[name]
     assert plan.model.arch.outputs == (2 if config.task == "classification" else 1)
-    assert recipe == "tuned" or list(plan.stages) == ["pretrain", "train", "refit"]
+    assert recipe == "tuned" or ("pretrain" in plan.stages) == (recipe == "paper")
+
+
+@pytest.mark.parametrize("name", NOT_RUN)
+def test_configs_without_results_train_on_data_of_their_shape(name):
+    x, y = np.random.default_rng(0).normal(size=(4, *SHAPES[name])), np.arange(4) % 2
+    x += 3 * y[:, None, None]
+    short = {"train.epochs": 12, "validation.fraction": 0, "augment.rate": 0, "model.d_model": 16}
+    model = tst_jax.train(checked(load_config(name), short), x, y)
+    scores = model.predict(x) if model.config.task == "regression" else model.predict_proba(x)[:, 1]
+    assert scores[y == 1].min() > scores[y == 0].max()
 
 
 def test_the_papers_hyperparameters():
@@ -64,6 +82,8 @@ def test_the_papers_hyperparameters():
         pm25.train.epochs,
         pm25.validation.split,
     ) == (8, 700, 200, "time")
+    scratch = load_config("pm25:paper_scratch")
+    assert (scratch.model.d_model, scratch.pretrain.epochs, scratch.train.epochs) == (64, 0, 100)
 
 
 def test_a_given_value_wins_over_sizing():
@@ -103,6 +123,7 @@ def test_text_is_parsed_by_the_keys_type():
         ({"train.epochs": 1.5}, "must be a whole number"),
         ({"train.batch_size": 0}, "at least 1"),
         ({"model.dropout": 1}, "below 1"),
+        ({"augment.rate": 1.5}, "at most 1"),
         ({"model.norm": "layers"}, "Did you mean 'layer'"),
         ({"seed": None}, "needs a value"),
     ],

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +12,11 @@ from tests import support
 from tests.support import CLASSIFIER, TINY, assert_trees_close
 from tst_jax.config import checked, load_config
 from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.run import run
 from tst_jax.experiment.sources import read_sources
+from tst_jax.model import functions
 from tst_jax.model.trained import Trained
+from tst_jax.training.loop import Trainer
 
 
 def plan_of(settings, *objects, **more):
@@ -38,7 +42,8 @@ def test_the_workdir(classifier_run):
         json.loads((classifier_run / "metrics.json").read_text()),
     )
     train = history[history["stage"] == "train"]
-    best = train.loc[train["validation_loss"].idxmin(), "epoch"]
+    losses = train["validation_loss"]
+    best = train["epoch"][losses <= 1.33 * losses.min()].max()  # 1/√9 of tolerance
     assert history.groupby("stage")["epoch"].agg(list).to_dict() == {
         "pretrain": [1, 2],
         "train": list(range(1, 13)),
@@ -52,6 +57,61 @@ def test_the_workdir(classifier_run):
     assert (metrics["validation"]["epoch"], metrics["run"]["devices"]) == (best, 1)
     assert metrics["baseline"]["accuracy"] == pytest.approx(1 / 3)
     assert load_config(str(classifier_run / "config.json")) == tst_jax.load(classifier_run).config
+
+
+@pytest.mark.parametrize(("tolerance", "best"), [(0, 2), (0.2, 4), (1, 5)])
+def test_the_best_epoch_is_the_last_near_the_lowest_loss(tolerance, best, monkeypatch):
+    losses = iter([3, 1, 1.5, 1.1, 1.3])
+    monkeypatch.setattr(Trainer, "_validation_loss", lambda *_: next(losses))
+    changes = {"pretrain.epochs": 0, "train.epochs": 5, "validation.tolerance": tolerance}
+    result = run(plan_of(CLASSIFIER | changes, *support.labelled()))
+    assert result.metrics["validation"]["epoch"] == best
+
+
+def test_an_ensemble_averages_its_members_and_is_saved_whole(classifier_run, tmp_path):
+    x, y = support.labelled()
+    model = tst_jax.train(CLASSIFIER | {"train.ensemble": 3}, x, y, workdir=tmp_path)
+    function, variables = model.pure_function("predict")
+    others = variables[functions.OTHERS]
+    first = {collection: variables[collection] for collection in others}
+    assert_trees_close(first, Trained.load(classifier_run).variables["task"])
+    members = [first, *(jax.tree.map(lambda leaf, i=i: leaf[i], others) for i in range(2))]
+    logits = np.log([jax.jit(function)(member, x) for member in members])
+    assert abs(np.diff(logits, axis=0)).max(axis=(1, 2)).min() > 0.01
+    loaded = tst_jax.load(tmp_path)
+    np.testing.assert_allclose(loaded.predict_proba(x), jax.nn.softmax(logits.mean(0)), atol=1e-5)
+    np.testing.assert_allclose(loaded.embed(x), tst_jax.load(classifier_run).embed(x), atol=1e-6)
+    refits = pd.read_csv(tmp_path / "history.csv").query("stage == 'refit'")["epoch"]
+    best = json.loads((tmp_path / "metrics.json").read_text())["validation"]["epoch"]
+    assert refits.tolist() == list(range(1, 3 * best + 1))
+    assert (
+        "encoder"
+        in plan_of({"task": "classification", "pretrain.init_from": tmp_path}, x, y).initial[
+            "params"
+        ]
+    )
+
+
+def test_without_validation_the_first_member_is_not_trained_twice():
+    settings = {"task": "classification", "validation.fraction": 0, "train.ensemble": 2}
+    assert list(plan_of(settings, *support.labelled()).stages) == ["train", "refit_2"]
+    with pytest.raises(tst_jax.InputError, match="trained by the refit"):
+        plan_of(settings | {"train.refit": False}, *support.labelled())
+
+
+def test_fewer_labels_are_nested_keep_every_class_and_leave_pre_training_alone():
+    x, y = support.labelled(samples=150)
+    tiny, half = (plan_of(CLASSIFIER | {"data.label_fraction": f}, x, y) for f in (0.01, 0.5))
+    assert sorted(tiny.everything.targets) == sorted(2 * list(support.CLASSES))
+    assert set(tiny.everything.spans.sample) < set(half.everything.spans.sample)
+    sizes = {name: len(stage.examples) for name, stage in half.stages.items()}
+    assert (sizes, len(half.validation)) == ({"pretrain": 120, "train": 60, "refit": 75}, 15)
+
+
+def test_batches_are_padded_no_more_than_the_largest_needs():
+    plan = plan_of(CLASSIFIER | {"train.batch_size": 32}, *support.labelled())
+    assert [len(batch) for batch in plan.stages["refit"].batches(0)] == [23, 22]
+    assert {stage.batch_size for stage in plan.stages.values()} == {23}
 
 
 def test_a_longer_test_series_is_taken_uncut_and_scaling_ignores_held_out_data(tmp_path):
@@ -94,6 +154,8 @@ def test_unlabelled_data_joins_pre_training_only():
         "pretrain": 136,
         "train": 36,
         "refit": 45,
+        "refit_2": 45,
+        "refit_3": 45,
     }
     assert (
         stages["pretrain"].examples.batch(np.array([35, 36])).values[:, 0, 0] > 50

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support import assert_trees_close
 from tst_jax.nn import Architecture, Network
+from tst_jax.nn.heads import _cosine_pool
 
 SMALL = Architecture(3, 12, d_model=8, num_heads=2, num_blocks=1, d_ff=16)
 VARIANTS = {
@@ -25,9 +26,10 @@ VARIANTS = {
         "kernel": 3,
         "stride": 3,
         "dilation": 4,
-        "head": "pool",
+        "head": "cosine",
         "outputs": 2,
     },
+    "last": {"input": "conv", "kernel": 2, "stride": 2, "head": "last", "outputs": 2},
     "shared and local": {
         "shared_channels": True,
         "attention_window": 2,
@@ -95,6 +97,12 @@ def test_the_amount_of_padding_changes_nothing(variant):
     apply = jax.jit(lambda *inputs: Network(arch).apply(random_variables(arch), *inputs))
     long, short = apply(X[1:2], VALID[1:2]), apply(X[1:2, :7], VALID[1:2, :7])
     np.testing.assert_allclose(long[:, :7] if long.ndim == 3 else long, short, atol=1e-4)
+
+
+def test_cosine_pooling_tells_early_from_late():
+    z = np.array([[1.0, 0, 0], [0, 1, 0]])[..., None]  # two real tokens, then padding
+    pooled = _cosine_pool(z, np.array([[True, True, False]] * 2), 2)
+    np.testing.assert_allclose(pooled, [[0.5, 8**-0.5], [0.5, -(8**-0.5)]], atol=1e-6)
 
 
 def test_rematerialisation_changes_nothing():

@@ -1,14 +1,16 @@
 """The commands and their flags."""
 
 import argparse
+import contextlib
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import tst_jax
 from tst_jax.errors import InputError
 
 OVERRIDES = "Any config key can be set as --config.KEY=VALUE; `tst-jax configs --keys` lists them."
 READING = "How the input is read can be changed as --config.data.KEY=VALUE."
+TASKS = "classification, regression, imputation or forecasting"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,14 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, example: str, note: str = "") -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name,
-            help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.\n{note}",
-            epilog=f"example:\n  tst-jax {name} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
+        return _command(commands, name, purpose, example, note)
 
     def with_model(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
         sub = command(name, purpose, example, READING)
@@ -64,22 +59,13 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
         return sub
 
-    tasks = "classification, regression, imputation or forecasting"
     sub = command(
         "train",
         "train and test a model, or resume its run",
         "--config=pm25 --workdir=runs/pm25",
         OVERRIDES,
     )
-    sub.add_argument(
-        "--config",
-        default="default",
-        metavar="NAME[:paper]",
-        help="a named config, a .py file or a run's config.json",
-    )
-    sub.add_argument("--data", metavar="FILE", help="the training data")
-    sub.add_argument("--test", metavar="FILE", help="the test data, scored once at the end")
-    sub.add_argument("--task", help=tasks)
+    _add_problem(sub)
     sub.add_argument("--workdir", metavar="DIR", help="where the run goes (default: runs/NAME)")
     hosts = sub.add_argument_group("several hosts")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
@@ -121,9 +107,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--per-step", action="store_true", help="a vector per step, not per sample")
 
+    _add_studies(
+        command(
+            "study",
+            "compare many runs, or resume doing so",
+            "labels --data=train.ts --workdir=runs/labels",
+        )
+    )
+
     sub = command("inspect", "show how a file is understood", "sensors.csv", READING)
     sub.add_argument("input", metavar="FILE", help="a data file or folder")
-    sub.add_argument("--task", help=f"read it as for {tasks}")
+    sub.add_argument("--task", help=f"read it as for {TASKS}")
     sub = command("configs", "list the named configs, or explain config keys", "--keys train")
     sub.add_argument(
         "--keys", nargs="?", const="", metavar="PREFIX", help="keys, with defaults and meanings"
@@ -168,3 +162,116 @@ def _parser() -> argparse.ArgumentParser:
         help="the model's folder, which must be new",
     )
     return parser
+
+
+def _command(
+    commands: Any, name: str, purpose: str, example: str, note: str
+) -> argparse.ArgumentParser:
+    sub = commands.add_parser(
+        name,
+        help=purpose,
+        description=f"{purpose[0].upper()}{purpose[1:]}.\n{note}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    sub.epilog = f"example:\n  {sub.prog} {example}"
+    return sub
+
+
+def _add_problem(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--config",
+        default="default",
+        metavar="NAME[:RECIPE]",
+        help="a named config, a .py file or a run's config.json",
+    )
+    sub.add_argument("--data", metavar="FILE", help="the training data")
+    sub.add_argument("--test", metavar="FILE", help="the test data, scored once at the end")
+    sub.add_argument("--task", help=TASKS)
+
+
+def _add_studies(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="kind", required=True, metavar="STUDY")
+
+    def study(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        sub = _command(kinds, name, purpose, f"{example} --workdir=runs/{name}", OVERRIDES)
+        sub.add_argument("--workdir", required=True, metavar="DIR", help="where the study goes")
+        if name != "benchmark":
+            _add_problem(sub)
+        if name != "tune":
+            sub.add_argument("--seeds", type=_count, default=3, metavar="N", help="(default: 3)")
+        return sub
+
+    def shares(sub: argparse.ArgumentParser, flag: str, default: str, what: str) -> None:
+        meaning = f"{what} (default: {default})"
+        sub.add_argument(flag, type=_shares, default=default, metavar="A,B", help=meaning)
+
+    sub = study(
+        "benchmark", "data sets × methods × seeds", "handwriting Libras --methods=tuned,rocket"
+    )
+    sub.add_argument(
+        "data_sets", nargs="+", metavar="DATA_SET", help="a config, or a data set's name"
+    )
+    sub.add_argument(
+        "--methods",
+        type=_words,
+        default="tuned",
+        metavar="A,B",
+        help="tuned (the default), paper, paper_scratch, default, rocket, xgboost",
+    )
+    sub = study(
+        "sweep",
+        "every combination of some keys' values",
+        "--config=pm25 --vary=model.norm=batch,layer",
+    )
+    vary: dict[str, Any] = {"type": _values, "action": "append", "default": []}
+    sub.add_argument("--vary", required=True, metavar="KEY=A,B", help="once per key", **vary)
+    sub = study(
+        "tune",
+        "search on validation data, then test once",
+        "--data=train.ts --vary=model.dropout=0..0.3",
+    )
+    sub.add_argument(
+        "--vary",
+        metavar="KEY=A,B|LOW..HIGH",
+        help="once per key (default: learning rate, dropout, width and depth)",
+        **vary,
+    )
+    sub.add_argument("--trials", type=_count, default=20, metavar="N", help="(default: 20)")
+    sub = study("labels", "what more labels are worth", "--data=train.ts")
+    shares(sub, "--shares", "0.1,0.25,0.5,1", "of the labels")
+    sub = study(
+        "unlabelled", "what more unlabelled data is worth", "--data=train.ts --label-shares=0.1"
+    )
+    shares(sub, "--shares", "0,0.25,0.5,1", "of the samples to pre-train on")
+    shares(sub, "--label-shares", "1", "of the labels, a curve for each")
+
+
+def _words(text: str) -> list[str]:
+    words = list(dict.fromkeys(word.strip() for word in text.split(",")))
+    if not all(words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list with commas between its items")
+    return words
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _shares(text: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        shares = sorted({float(word) for word in _words(text)})
+        if all(0 <= share <= 1 for share in shares):
+            return shares
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a list of shares from 0 to 1, as in 0.1,0.5,1"
+    )
+
+
+def _values(text: str) -> tuple[str, list[str]]:
+    key, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} has no values; write KEY=A,B")
+    return key, _words(values)

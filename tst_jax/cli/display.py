@@ -40,9 +40,15 @@ def progress() -> Iterator[Callable[[Trainer], None]]:
         *columns, console=console.Console(stderr=True), redirect_stdout=False, refresh_per_second=4
     ) as display:
         tasks: dict[str, bars.TaskID] = {}
+        latest: Trainer | None = None
 
         def observe(trainer: Trainer) -> None:
+            nonlocal latest
             stage, at = trainer.stage, trainer.position
+            if trainer is not latest and stage.name in tasks:  # a study's next run
+                while tasks:
+                    display.remove_task(tasks.popitem()[1])
+            latest = trainer
             done = at.epoch + at.step / stage.steps_per_epoch
             if stage.name not in tasks:
                 tasks[stage.name] = display.add_task(

@@ -128,7 +128,7 @@ def configs(args: argparse.Namespace) -> None:
     if args.keys is None:
         for name, path in named_configs().items():
             print(f"{name:17}{ast.get_docstring(ast.parse(path.read_bytes()))}")
-        print("\nUse one as --config=NAME, or as --config=NAME:paper for the paper's recipe.")
+        print("\nUse one as --config=NAME, NAME:paper or NAME:paper_scratch.")
         return
     keys = {name: key for name, key in KEYS.items() if name.startswith(args.keys)} or {
         args.keys: lookup(args.keys)

@@ -13,6 +13,7 @@ from tst_jax.errors import InputError, Interrupted, TrainingStopped
 
 _MODULES = {
     "train": "train",
+    "study": "study",
     "inspect": "lookup",
     "configs": "lookup",
     "export": "convert",

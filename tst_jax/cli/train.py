@@ -22,10 +22,14 @@ from tst_jax.report import summary
 from tst_jax.training import devices
 
 
-def train(args: argparse.Namespace) -> None:
+def requested_config(args: argparse.Namespace) -> ConfigDict:
     changes = {"data.train": args.data, "data.test": args.test, "task": args.task}
     changes = {key: value for key, value in changes.items() if value is not None} | args.overrides
-    config = checked(load_config(args.config), ({"data.name": None} if args.data else {}) | changes)
+    return checked(load_config(args.config), ({"data.name": None} if args.data else {}) | changes)
+
+
+def train(args: argparse.Namespace) -> None:
+    config = requested_config(args)
     workdir = args.workdir or _default_workdir(args)
     runtime.cache_compilations()
     _join_hosts(args)

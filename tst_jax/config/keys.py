@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 TASKS = ("classification", "regression", "imputation", "forecasting")
-RECIPES = ("tuned", "paper")
+RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
 _AS_TUNED: Any = object()
 
 
@@ -19,6 +19,7 @@ class Key:
     paper: Any = _AS_TUNED
     at_least: float | None = None
     below: float | None = None
+    at_most: float | None = None
 
     def default(self, recipe: str) -> Any:
         return self.tuned if recipe == "tuned" or self.paper is _AS_TUNED else self.paper
@@ -37,7 +38,7 @@ class Key:
     def defaults(self) -> str:
         tuned, paper = (
             {None: "unset", (): "none"}.get(value, str(value))
-            for value in map(self.default, RECIPES)
+            for value in map(self.default, ("tuned", "paper"))
         )
         return tuned if tuned == paper else f"{tuned}, paper {paper}"
 
@@ -69,11 +70,13 @@ KEYS = {
     "data.stride": Key(int, "An epoch, and validation, take one sliding window in this many.", at_least=1),
     "data.max_steps": Key(int, "Train and test on the first this many steps of a long series only.", at_least=1),
     "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, and no whole samples.", at_least=0, below=1),
+    "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples serve pre-training only.", 1.0, at_least=0.0001, at_most=1),
     "data.scaling": Key(("standard", "minmax", "none"), "How channels are scaled, from the training part's statistics.", "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
 
     "validation.split": Key(("stratified", "random", "time"), "How whole samples are held out. Unset: stratified for classes, else by time where there are timestamps, else random. Long series are always split by time."),
     "validation.fraction": Key(float, "Share of the training data that chooses the best epoch. 0 keeps the last epoch.", None, 0.2, at_least=0, below=1),
+    "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
 
     "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
     "model.num_heads": Key(int, "Attention heads; must divide `d_model`.", None, 16, at_least=1),
@@ -87,7 +90,7 @@ KEYS = {
     "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
     "model.stride": Key(int, "Steps per token, for `conv` and `multiscale`.", at_least=1),
     "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale`.", at_least=1),
-    "model.head": Key(("flat", "pool"), "Whether a classifier or regressor reads all tokens side by side, or their mean.", None, "flat"),
+    "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("direct", "steps"), "Forecasts straight from the window, with a linear skip path, or by restoring the hidden horizon.", "direct", "steps"),
     "model.fill": Key(("zeros", "interpolation"), "Hidden cells become 0, or are interpolated and flagged, with the model predicting a correction.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
@@ -107,9 +110,11 @@ KEYS = {
 
     "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
     "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
+    "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled.", 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of masked pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
     "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
+    "pretrain.fraction": Key(float, "Share of the training and unlabelled samples that it uses.", 1.0, at_least=0.0001, at_most=1),
     "pretrain.init_from": Key(str, "A workdir or saved model whose encoder and scaling this run starts from."),
 
     "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
@@ -118,13 +123,14 @@ KEYS = {
     "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
     "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
     "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),
-    "train.weight_decay": Key(float, "Decoupled weight decay on the weight matrices.", 0.05, 0.0, at_least=0),
+    "train.weight_decay": Key(float, "Decoupled weight decay on the weight matrices.", None, 0.0, at_least=0),
     "train.clip_norm": Key(float, "Largest gradient norm; 0 turns clipping off.", 4.0, at_least=0),
     "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
     "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
     "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never.", 0, at_least=0),
     "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs. Unset: yes, except for imputation."),
+    "train.ensemble": Key(int, "Classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 if `train.epochs` is unset too, else 1.", None, 1, at_least=1),
 
     "checkpoint.every_seconds": Key(float, "Least time between checkpoints; 0 saves after every epoch.", 60.0, at_least=0),
 }

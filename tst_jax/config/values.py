@@ -90,6 +90,8 @@ def _scalar(name: str, key: Key, kind: type | tuple[str, ...], value: Any) -> An
         raise InputError(f"{name} must be at least {key.at_least}, not {value}.")
     if key.below is not None and number >= key.below:
         raise InputError(f"{name} must be below {key.below}, not {value}.")
+    if key.at_most is not None and number > key.at_most:
+        raise InputError(f"{name} must be at most {key.at_most}, not {value}.")
     return kind(number)
 
 

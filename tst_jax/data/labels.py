@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from tst_jax.data.series import Series
 from tst_jax.errors import InputError
+
+
+def require(series: Series) -> None:
+    """Refuses a series that is read for classification or regression, and has no labels."""
+    if series.reading.supervised and series.targets is None:
+        raise InputError(
+            f"{series.name} has no labels. Add them, or name their column with data.target_column."
+        )
 
 
 def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:

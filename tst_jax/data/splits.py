@@ -3,7 +3,7 @@
 import numpy as np
 
 from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans
+from tst_jax.data.windows import Spans, Windows
 
 
 def hold_out_samples(
@@ -48,3 +48,19 @@ def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, 
         cut = spans.start + np.add.reduceat(earlier.astype(int), np.cumsum(sizes) - sizes)
     before, after = Spans(spans.sample, spans.start, cut), Spans(spans.sample, cut, spans.stop)
     return before[cut > spans.start], after[cut < spans.stop]
+
+
+def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> Windows:
+    """A random share of the windows, or of each class's, but at least one.
+
+    With one seed, a smaller share lies within a larger one.
+    """
+    if share == 1:
+        return found
+    order = np.random.default_rng([seed, len(found)]).permutation(len(found))
+    groups = np.asarray(found.targets).astype(str).ravel() if by_class else np.zeros(len(found))
+    kept = np.zeros(len(found), bool)
+    for group in np.unique(groups):
+        members = order[groups[order] == group]
+        kept[members[: max(1, round(share * len(members)))]] = True
+    return found[kept]

@@ -1,6 +1,6 @@
 """Stretches of series, held as positions so that nothing is copied until a batch needs it."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -27,6 +27,9 @@ class Spans:
 
     def __getitem__(self, which: np.ndarray | slice) -> "Spans":
         return Spans(self.sample[which], self.start[which], self.stop[which])
+
+    def __add__(self, other: "Spans") -> "Spans":
+        return Spans(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def steps(self) -> tuple[Positions, Positions]:

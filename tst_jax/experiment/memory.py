@@ -25,7 +25,7 @@ def training_bytes(arch: Architecture, samples: int) -> int:
         per_step = (
             8 * arch.channels
             + 10 * arch.d_model
-            + 4 * arch.kernel * min(arch.channels, arch.d_model)
+            + 4 * arch.kernel * min(3 * arch.channels, arch.d_model)
         )
     flat_outputs = arch.outputs + arch.horizon * (1 if arch.shared_channels else arch.channels)
     weights = arch.d_model * (

@@ -10,13 +10,13 @@ from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.config import flatten
-from tst_jax.data import labels, limits, windows
+from tst_jax.data import labels, splits, windows
 from tst_jax.data.read import reading_like
 from tst_jax.data.scaling import Scaler, Statistics
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError, listing
-from tst_jax.experiment import memory, sizing
+from tst_jax.experiment import checks, memory, sizing
 from tst_jax.experiment.sources import Parts, Sources, divide
 from tst_jax.experiment.stages import (
     channel_numbers,
@@ -45,6 +45,7 @@ class Plan:
     model: Trained  # everything but the weights
     stages: dict[str, Stage]
     initial: PyTree | None  # another run's weights to start from
+    everything: Windows  # the training and validation examples
     validation: Windows | None
     test: Windows | None
 
@@ -75,6 +76,8 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     if sources.test is not None:
         test = _held_out(model, sources.test, Spans.whole(sources.test), "test")
     everything = model.examples(series, parts.refit)
+    if config.data.label_fraction < 1:
+        fit, validation, everything = _fewer_labels(config, fit, validation)
     model = _learn_targets(config, model, fit, everything)
     if test:
         model.encode_targets(test)  # refuses bad test labels now, and not after training
@@ -84,13 +87,11 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
         spare.append(
             _unlabelled_windows(model, sources.unlabelled, Spans.whole(sources.unlabelled))
         )
+    spare = [splits.thinned(found, config.pretrain.fraction, config.seed) for found in spare]
     sizing.size_training(config, model.arch, len(fit), sum(map(len, spare[1:])))
+    sizing.size_tolerance(config, validation)
     memory.fit_in_memory(config, model.arch)
-    if config.train.freeze_encoder and not (parent or config.pretrain.epochs):
-        raise InputError(
-            "train.freeze_encoder would keep a random encoder. "
-            "Set pretrain.epochs or pretrain.init_from."
-        )
+    checks.training(config)
 
     if validation:
         validation = validation[:: config.data.stride]
@@ -99,16 +100,30 @@ def make_plan(config: ConfigDict, sources: Sources) -> Plan:
     if "pretrain" in stages and config.task != "imputation":
         architectures[RECONSTRUCTION] = reconstructing(model.arch)
     model = model.replace(config=flatten(config), architectures=architectures)
-    return Plan(config, sources, model, stages, parent and _start_from(parent), validation, test)
+    initial = parent and _start_from(parent)
+    return Plan(config, sources, model, stages, initial, everything, validation, test)
+
+
+def _fewer_labels(
+    config: ConfigDict, fit: Windows, validation: Windows | None
+) -> tuple[Windows, Windows | None, Windows]:
+    """The training and validation examples that keep their labels, and both together."""
+    if not fit.series.reading.supervised:
+        raise InputError(f"data.label_fraction does not apply to {config.task}. Leave it at 1.")
+    share, by_class = config.data.label_fraction, config.task == "classification"
+    fit = splits.thinned(fit, share, config.seed, by_class)
+    if validation is None:
+        return fit, None, fit
+    validation = splits.thinned(validation, share, config.seed, by_class)
+    return fit, validation, dataclasses.replace(fit, spans=fit.spans + validation.spans)
 
 
 def _start_from(parent: Trained) -> PyTree:
     """Its reconstruction network if it has one, or else its encoder without the head."""
     if parent.imputer:
         return parent.variables[parent.imputer]
-    return {
-        kind: {"encoder": tree["encoder"]} for kind, tree in parent.variables[TASK].items() if tree
-    }
+    collections = parent.variables[TASK].items()
+    return {kind: {"encoder": tree["encoder"]} for kind, tree in collections if "encoder" in tree}
 
 
 def _inherit(config: ConfigDict, parent: Trained, series: Series) -> None:
@@ -140,7 +155,7 @@ def _describe(
 ) -> Trained:
     series, data, model = sources.train, config.data, config.model
     length = data.window or int(series.observed_lengths.max())
-    sizing.size_model(config, length)
+    sizing.size_model(config, length, len(parts.fit))
     if data.window:
         sizing.settle(model, max_length=data.window + (data.horizon or 0))
     else:  # the longest length is all that training learns from the other files
@@ -156,7 +171,7 @@ def _describe(
             f"this run needs {model.max_length}. Pre-train with a larger model.max_length or "
             "data.window."
         )
-    _check_model(config)
+    checks.model(config)
 
     direct = config.task == "forecasting" and model.forecast_head == "direct"
     head = model.head if series.reading.supervised else "flat" if direct else "steps"
@@ -181,30 +196,6 @@ def _describe(
     return Trained(
         flatten(config), reading, series.channels, statistics, {TASK: arch}, hide_channels=hidden
     )
-
-
-def _check_model(config: ConfigDict) -> None:
-    model = config.model
-    if model.d_model % model.num_heads:
-        raise InputError(
-            f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. "
-            "Change one of them."
-        )
-    if config.data.window and model.max_length != config.data.window + (config.data.horizon or 0):
-        raise InputError("model.max_length is for whole samples. Set data.window instead.")
-    if model.input == "linear" and max(model.kernel, model.dilation) > 1:
-        raise InputError("model.kernel and model.dilation need a model.input other than linear.")
-    if model.stride > 1 and model.input in ("linear", "conv_qk"):
-        raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
-    if model.shared_channels and config.task in ("classification", "regression"):
-        raise InputError(f"model.shared_channels is not for {config.task}. Leave it unset.")
-    if model.max_length > limits.SAMPLE_STEPS:
-        raise InputError(
-            f"The model would read {model.max_length:,} steps at once, over the limit of "
-            f"{limits.SAMPLE_STEPS:,}. Cut the series into shorter samples."
-        )
-    if config.train.decay_at and config.train.schedule != "constant":
-        raise InputError("train.decay_at needs train.schedule=constant.")
 
 
 def _held_out(model: Trained, series: Series, spans: Spans, purpose: str) -> Windows | None:

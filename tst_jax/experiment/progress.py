@@ -9,6 +9,9 @@ from jaxtyping import PyTree
 
 from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
+from tst_jax.model import functions
+from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
+from tst_jax.nn import with_statistics
 from tst_jax.training import devices
 from tst_jax.training.loop import Position, Stage, Trainer
 from tst_jax.training.step import State, fresh_moments
@@ -24,20 +27,26 @@ class Progress:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        return [
-            row
-            for name in self.plan.stages
-            if name in self.positions
-            for row in self.positions[name].history
-        ]
+        """A row per epoch. Those of an ensemble's members run on, as one refit stage."""
+        begun = [name for name in self.plan.stages if name in self.positions]
+        rows = [row for name in begun for row in self.positions[name].history]
+        first = [row for row in rows if not _is_refit(row["stage"])]
+        refits = enumerate(rows[len(first) :], start=1)
+        return first + [row | {"stage": "refit", "epoch": epoch} for epoch, row in refits]
 
     def stage(self, name: str) -> Stage:
         stage = self.plan.stages[name]
-        return (
-            dataclasses.replace(stage, epochs=self.positions["train"].best_epoch)
-            if name == "refit"
-            else stage
-        )
+        if _is_refit(name):
+            return dataclasses.replace(stage, epochs=self.positions["train"].best_epoch)
+        return stage
+
+    def trained(self) -> Trained:
+        """The model, once every stage is finished."""
+        model, best = self.plan.model, self.best
+        refits = [best[name] for name in self.plan.stages if _is_refit(name)]
+        members = refits if "refit" in best else [best["train"], *refits]
+        weights = {TASK: functions.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
+        return model.replace(variables={name: weights[name] for name in model.architectures})
 
     def begin(self, name: str) -> Trainer:
         """The stage's trainer: the one restored, or a new one on top of any pre-trained weights."""
@@ -67,21 +76,18 @@ class Progress:
     @classmethod
     def restored(cls, plan: Plan, arrays: Arrays, record: Record) -> "Progress":
         positions = {name: Position(**fields) for name, fields in record["positions"].items()}
-        best = {
-            name: {"batch_stats": {}, **variables} for name, variables in arrays["best"].items()
-        }
+        best = {name: with_statistics(variables) for name, variables in arrays["best"].items()}
         progress = cls(plan, positions, best, earlier_seconds=record["seconds"])
-        stage, variables, saved = (
-            progress.stage(record["stage"]),
-            arrays["variables"],
-            arrays["moments"],
-        )
+        stage, saved = progress.stage(record["stage"]), arrays["moments"]
+        variables = with_statistics(arrays["variables"])
         structure = jax.tree.structure(fresh_moments(stage.optimizer, variables["params"]))
         moments = jax.tree.unflatten(structure, [saved[str(i)] for i in range(len(saved))])
-        state = State(
-            arrays["step"], variables["params"], variables.get("batch_stats", {}), moments
-        )
+        state = State(arrays["step"], variables["params"], variables["batch_stats"], moments)
         progress.trainer = Trainer(
             stage, devices.place(state), best.pop(stage.name), positions[stage.name]
         )
         return progress
+
+
+def _is_refit(stage: str) -> bool:
+    return stage.startswith("refit")

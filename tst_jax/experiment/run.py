@@ -18,7 +18,7 @@ from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Progress
 from tst_jax.experiment.workdir import Workdir
 from tst_jax.model import evaluation
-from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
+from tst_jax.model.trained import TASK, Trained
 from tst_jax.training import devices
 from tst_jax.training.loop import Trainer
 
@@ -42,19 +42,19 @@ def run(
         progress = Progress(plan)
         for trainer in _dispatches(progress):
             observe(trainer)
-        model = _final_model(progress)
+        model = progress.trained()
         return Result(model, _metrics(progress, model, started))
 
     workdir = Workdir(path)
     with (
         _write_failures_explained(path),
-        workdir.claimed(plan.model.config, plan.sources.fingerprints()),
+        workdir.claimed(plan.model.config, plan.sources.fingerprints),
     ):
         if metrics := workdir.metrics():
             log.info("The run in %s is already finished.", path)
             return Result(Trained.load(path), metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, started)
-        model = _final_model(progress)
+        model = progress.trained()
         if not devices.on_any_host((workdir.path / "model").exists())[0]:
             model.save(workdir.path / "model")
         metrics = {}
@@ -144,12 +144,6 @@ def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
             f"Could not write to {path}: {error.strerror or error}. Any checkpoint there is "
             "intact. Make room or fix the permissions, then run the same command again."
         ) from error
-
-
-def _final_model(progress: Progress) -> Trained:
-    model, best = progress.plan.model, progress.best
-    weights = {TASK: best.get("refit", best["train"]), RECONSTRUCTION: best.get("pretrain")}
-    return model.replace(variables={name: weights[name] for name in model.architectures})
 
 
 def _metrics(progress: Progress, model: Trained, started: float) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.data.series import Series
+from tst_jax.data.windows import Windows
 from tst_jax.nn import Architecture
 
 COMMON: dict[str, dict[str, Any]] = {
@@ -23,15 +24,18 @@ COMMON: dict[str, dict[str, Any]] = {
     },
     "mask": {"kind": "geometric"},
     "augment": {"warp": 0.0, "scale": 0.0},
-    "train": {"learning_rate": 1e-3, "huber_delta": 0.0, "refit": True},
+    "train": {"learning_rate": 1e-3, "weight_decay": 0.05, "huber_delta": 0.0, "refit": True},
 }
 BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
     "classification": {
-        "model": {"input": "multiscale"},
-        "augment": {"warp": 0.25, "scale": 0.1},
-        "train": {"learning_rate": 2e-3},
+        "model": {"input": "multiscale", "head": "cosine"},
+        "augment": {"warp": 0.3, "scale": 0.15},
+        "train": {"learning_rate": 3e-3, "weight_decay": 1.0},
     },
-    "regression": {},
+    "regression": {
+        "model": {"input": "multiscale", "head": "cosine"},
+        "train": {"learning_rate": 3e-3, "weight_decay": 1.0},
+    },
     "imputation": {
         "model": {"fill": "interpolation", "instance_norm": "centre", "dropout": 0.05},
         "mask": {"kind": "mixed"},
@@ -44,11 +48,15 @@ BY_TASK: dict[str, dict[str, dict[str, Any]]] = {
 }
 # A stage's length is the least of: this much arithmetic, this many steps, and this many passes.
 STAGE_FLOPS = {"classification": 3e12, "regression": 3e12, "imputation": 8e12, "forecasting": 2e12}
-MOST_STEPS = {"classification": 2000, "regression": 2000, "imputation": 4000, "forecasting": 2000}
+MOST_STEPS = {"classification": 1600, "regression": 2000, "imputation": 4000, "forecasting": 2000}
 MOST_PASSES = 400
 MOST_TOKENS = 32  # except in imputation, which keeps a token per step
 LONGEST_WHOLE_WINDOW = 256
 WINDOWED_EPOCHS = 20
+MANY_SAMPLES = 1000
+FEW_VALIDATION_SAMPLES = 200
+ENSEMBLE = 3
+STEM_OVERHEAD = 100  # the time that normalising and pooling take, as operations per feature
 
 
 def settle(section: ConfigDict, **values: Any) -> None:
@@ -73,14 +81,16 @@ def size_windows(config: ConfigDict, series: Series) -> None:
         settle(data, window=int(np.clip(typical // 20, 1, 24)))
 
 
-def size_model(config: ConfigDict, length: int) -> None:
+def size_model(config: ConfigDict, length: int, samples: int) -> None:
     """`length` is that of the longest training input."""
     model, task = config.model, config.task
     if config.data.window:  # the label belongs to the last step, which must stay in its place
         settle(model, head="flat")
         settle(config.augment, warp=0.0)
+    elif samples < MANY_SAMPLES:
+        settle(model, num_blocks=1)
     if task == "regression" and length <= MOST_TOKENS and not (model.kernel or model.stride):
-        settle(model, input="linear")
+        settle(model, input="linear", head="pool")
     for table in (BY_TASK[task], COMMON):
         for section, values in table.items():
             settle(config[section], **values)
@@ -103,11 +113,15 @@ def size_model(config: ConfigDict, length: int) -> None:
 
 def size_training(config: ConfigDict, arch: Architecture, examples: int, unlabelled: int) -> None:
     train, data, task = config.train, config.data, config.task
-    settle(train, batch_size=min(examples, 32 if data.window else 16 if examples < 1000 else 64))
+    settle(
+        train,
+        batch_size=min(examples, 32 if data.window else 16 if examples < MANY_SAMPLES else 64),
+    )
+    several = train.epochs is None and train.refit and task in ("classification", "regression")
+    settle(train, ensemble=ENSEMBLE if several else 1)
     settle(config.pretrain, learning_rate=train.learning_rate)
 
-    stem = 4 * arch.max_length * arch.kernel * min(arch.channels, arch.d_model) * arch.d_model
-    cost = 3 * (arch.flops_per_sample + (stem if arch.input == "multiscale" else 0))
+    cost = 3 * (arch.flops_per_sample + _stem_flops(arch))
     draws = min(
         STAGE_FLOPS[task] / cost, MOST_STEPS[task] * train.batch_size, MOST_PASSES * examples
     )
@@ -116,3 +130,18 @@ def size_training(config: ConfigDict, arch: Architecture, examples: int, unlabel
     settle(train, epochs=max(1, round(draws * data.stride / examples)))
     passes = max(1, round(draws * data.stride / (examples + unlabelled)))
     settle(config.pretrain, epochs=passes if unlabelled else 0)
+
+
+def _stem_flops(arch: Architecture) -> int:
+    if arch.input != "multiscale":
+        return 0
+    width = min(3 * arch.channels, arch.d_model // 2)
+    per_step = arch.d_model * (4 * arch.kernel * width + 3 * arch.channels + STEM_OVERHEAD)
+    return arch.max_length * per_step + 16 * arch.max_tokens * arch.d_model**2
+
+
+def size_tolerance(config: ConfigDict, validation: Windows | None) -> None:
+    """About the standard error of a few samples' loss, whose lowest point is mostly luck."""
+    count = len(validation) if validation and validation.series.reading.supervised else 0
+    noisy = 0 < count < FEW_VALIDATION_SAMPLES and config.train.schedule == "cosine"
+    settle(config.validation, tolerance=round(count**-0.5, 2) if noisy else 0.0)

@@ -1,5 +1,6 @@
 """Reading a run's data, and dividing it into training, validation and test parts."""
 
+import functools
 import logging
 import zlib
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config.keys import TASKS
-from tst_jax.data import archives, splits
+from tst_jax.data import archives, labels, splits
 from tst_jax.data.read import read, reading_like
 from tst_jax.data.series import Reading, Series, chunks
 from tst_jax.data.windows import Spans
@@ -24,8 +25,10 @@ class Sources:
     test: Series | None = None
     unlabelled: Series | None = None
 
+    @functools.cached_property
     def fingerprints(self) -> dict[str, str | None]:
-        return {name: series and _fingerprint(series) for name, series in vars(self).items()}
+        roles = {"train": self.train, "test": self.test, "unlabelled": self.unlabelled}
+        return {name: _fingerprint(series) if series else None for name, series in roles.items()}
 
 
 @dataclass(frozen=True)
@@ -68,10 +71,7 @@ def read_sources(
         raise InputError(
             f"Say what to learn from {series.name}: pass --task with one of {listing(TASKS)}."
         )
-    if series.reading.supervised and series.targets is None:
-        raise InputError(
-            f"{series.name} has no labels. Add them, or name their column with data.target_column."
-        )
+    labels.require(series)
     for key in ("window", "horizon"):
         needs_steps = series.reading.supervised and not series.labels_steps
         if data[key] and (needs_steps if key == "window" else config.task != "forecasting"):

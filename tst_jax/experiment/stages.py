@@ -63,6 +63,7 @@ def make_stages(
         batch_size=config.train.batch_size,
         seed=config.seed,
         stride=config.data.stride,
+        tolerance=config.validation.tolerance,
         patience=config.train.patience,
     )
     stages = [train]
@@ -83,11 +84,16 @@ def make_stages(
             epochs=config.pretrain.epochs,
         )
         stages.insert(0, pretrain)
-    if config.train.refit and validation:
+    # Without validation data, `train` has seen everything, and is the ensemble's first member.
+    first = 1 if validation else 2
+    for member in range(first, config.train.ensemble + 1) if config.train.refit else ():
+        name = "refit" if member == 1 else f"refit_{member}"
         stages.append(
-            dataclasses.replace(train, name="refit", examples=examples(everything), validation=None)
+            dataclasses.replace(train, name=name, examples=examples(everything), validation=None)
         )
-    return {stage.name: stage for stage in stages}
+    # Batches are padded to one size, which need be no more than the largest that occurs.
+    size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
+    return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}
 
 
 def channel_numbers(series: Series, names: tuple[str, ...], key: str) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ from tst_jax.errors import InputError
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import Sources
 from tst_jax.model.trained import TASK, Trained
+from tst_jax.nn import with_statistics
 from tst_jax.nn.layers import sinusoids
 
 Weights = dict[str, np.ndarray]
@@ -67,10 +68,7 @@ def to_variables(weights: Weights) -> PyTree:
             leaf = kind if kind == "bias" else "scale" if layer.startswith("norm") else "kernel"
             ours[f"params/{block}/{_LAYERS[layer]}/{leaf}"] = value.T
     variables = traverse_util.unflatten_dict(ours, sep="/")
-    return {
-        "batch_stats": {},
-        **jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables),
-    }
+    return with_statistics(jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables))
 
 
 def import_checkpoint(

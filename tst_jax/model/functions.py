@@ -1,17 +1,41 @@
 """The pure functions behind a model's methods. They take and give scaled values."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from tst_jax.nn import Architecture, Network, gaps
 from tst_jax.nn.encoder import Valid
 from tst_jax.nn.gaps import Cells
 
+OTHERS = "other_members"
+
+
+def ensemble(members: list[PyTree]) -> PyTree:
+    """The first member's variables, with the others' stacked in a collection of their own.
+
+    Only `predict` reads that collection, so everything else sees a single network.
+    """
+    first, *others = members
+    return first | {OTHERS: jax.tree.map(lambda *own: np.stack(own), *others)} if others else first
+
 
 def predict(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch outputs"]:
-    return jnp.asarray(Network(arch).apply(variables, x, valid))
+    def member(variables: PyTree) -> Array:
+        return jnp.asarray(Network(arch).apply(variables, x, valid))
+
+    if OTHERS not in variables:
+        return member(variables)
+    others = variables[OTHERS]
+    members = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first[None], rest]),
+        {collection: variables[collection] for collection in others},
+        others,
+    )
+    return jax.lax.map(member, members).mean(axis=0)
 
 
 def reconstruct(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:

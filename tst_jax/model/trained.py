@@ -18,7 +18,7 @@ from tst_jax.data.series import Reading, Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.model import batching
-from tst_jax.nn import Architecture
+from tst_jax.nn import Architecture, with_statistics
 from tst_jax.training.prefetch import prefetched
 
 TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
@@ -106,11 +106,7 @@ class Trained:
         When `scoring`, a forecast may look back past the start of its span; its targets never do.
         """
         length, horizon = self.arch.max_length, self.arch.horizon
-        if self.reading.supervised and series.targets is None:
-            raise InputError(
-                f"{series.name} has no labels. Add them, "
-                "or name their column with data.target_column."
-            )
+        labels.require(series)
         if self.reading.supervised and not series.labels_steps:
             found = self.whole_samples(series, spans)
         elif self.task == "imputation":
@@ -208,9 +204,7 @@ class Trained:
             architectures={
                 name: Architecture(**fields) for name, fields in record["architectures"].items()
             },
-            variables={
-                name: {"batch_stats": {}, **tree} for name, tree in arrays["variables"].items()
-            },
+            variables={name: with_statistics(tree) for name, tree in arrays["variables"].items()},
             classes=record["classes"],
             target_scaler=Scaler(**arrays["target_scaler"]) if "target_scaler" in arrays else None,
             hide_channels=tuple(record["hide_channels"]),

@@ -12,7 +12,8 @@ from tst_jax.nn.attention import attention
 from tst_jax.nn.dropout import Dropout, Seeds, split_seeds
 from tst_jax.nn.layers import activate, dense, sinusoids
 from tst_jax.nn.norm import Norm
-from tst_jax.nn.projection import MultiScale, Steps, Tokens, convolve
+from tst_jax.nn.projection import Steps, Tokens, convolve
+from tst_jax.nn.stem import MultiScale
 
 Valid = Bool[Array, "batch time"]  # false on padding
 

@@ -9,6 +9,8 @@ from tst_jax.nn.dropout import Dropout, Seeds
 from tst_jax.nn.layers import TORCH_INIT, activate, pad_time
 from tst_jax.nn.projection import Steps, Tokens
 
+COSINES = {"pool": 1, "cosine": 4}  # the first cosine is level, and so gives the mean
+
 
 class Head(nn.Module):
     arch: Architecture
@@ -25,8 +27,10 @@ class Head(nn.Module):
             return self.per_step(z, x)
 
         z = z.reshape(*valid.shape, arch.d_model) * valid[..., None]
-        if arch.head == "pool":
-            summary = z.sum(axis=1) / jnp.maximum(valid.sum(axis=1, keepdims=True), 1)
+        if arch.head in COSINES:
+            summary = _cosine_pool(z, valid, COSINES[arch.head])
+        elif arch.head == "last":
+            summary = z[jnp.arange(batch), valid.sum(axis=1) - 1]
         else:
             tokens = -(-(arch.max_length - arch.horizon) // arch.stride)
             summary = pad_time(z, tokens).reshape(batch, tokens * arch.d_model)
@@ -47,3 +51,13 @@ class Head(nn.Module):
         cells = nn.Dense(self.arch.stride * channels, kernel_init=init, name="out")(z)
         cells = cells.reshape(batch, -1, channels)[:, :time]
         return x + cells if corrects else cells
+
+
+def _cosine_pool(
+    z: Float[Array, "batch tokens d"], valid: Bool[Array, "batch tokens"], count: int
+) -> Float[Array, "batch count*d"]:
+    """The slowest terms of a cosine transform over each sample's own length. `z` is 0 beyond it."""
+    length = jnp.maximum(valid.sum(axis=1), 1)[:, None, None]
+    phase = (jnp.arange(z.shape[1])[:, None] + 0.5) / length
+    weights = jnp.cos(jnp.pi * phase * jnp.arange(count)) / length
+    return jnp.einsum("btc,btd->bcd", weights, z).reshape(len(z), -1)

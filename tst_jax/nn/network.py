@@ -3,13 +3,18 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Seeds, split_seeds
 from tst_jax.nn.encoder import Encoder, Valid
 from tst_jax.nn.gaps import Cells, Seen, instance_statistics, interpolate
 from tst_jax.nn.heads import Head
+
+
+def with_statistics(variables: PyTree) -> PyTree:
+    """Gives all networks the same collections. With LayerNorm, `batch_stats` is empty."""
+    return {"batch_stats": {}, **variables}
 
 
 class Network(nn.Module):

@@ -1,13 +1,11 @@
-"""From steps to tokens: the paper's convolutional input, and a multi-scale stem."""
+"""From steps to tokens: the paper's convolutional input."""
 
-import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from tst_jax.nn.architecture import Architecture
-from tst_jax.nn.layers import activate, dense, pad_time
-from tst_jax.nn.norm import Norm
+from tst_jax.nn.layers import dense
 
 Steps = Float[Array, "batch time channels"]
 Tokens = Float[Array, "batch*tokens d_model"]
@@ -27,26 +25,3 @@ def patches(x: Steps, kernel: int, stride: int, dilation: int) -> Float[Array, "
 
 def convolve(arch: Architecture, x: Steps, name: str) -> Tokens:
     return dense(arch, arch.d_model, name)(patches(x, arch.kernel, arch.stride, arch.dilation))
-
-
-class MultiScale(nn.Module):
-    """Convolutions at four dilations, pooled over each token's steps."""
-
-    arch: Architecture
-
-    @nn.compact
-    def __call__(self, x: Steps, valid: Bool[Array, "batch time"], training: bool) -> Tokens:
-        arch = self.arch
-        batch, time, channels = x.shape
-        if channels > arch.d_model // 2:  # keeps the kernels small when channels are many
-            x = dense(arch, arch.d_model // 2, "bottleneck")(x) * valid[..., None]
-        dilations = np.geomspace(1, arch.dilation, 4).round().astype(int)
-        scales = [
-            dense(arch, arch.d_model // 2, f"scale_{i}")(patches(x, arch.kernel, 1, dilation))
-            for i, dilation in enumerate(dilations)
-        ]
-        features = Norm(arch, name="norm")(jnp.concatenate(scales, axis=-1), valid, training)
-        features = activate(arch, features).reshape(batch, time, -1) * valid[..., None]
-        features = pad_time(features, time + -time % arch.stride)
-        pooled = features.reshape(-1, arch.stride, features.shape[-1]).mean(axis=1)
-        return dense(arch, arch.d_model, "out")(pooled)

@@ -17,14 +17,17 @@ class Augmentation:
 
     warp: float = 0.0
     scale: float = 0.0
+    rate: float = 1.0
 
     def apply(self, key: PRNGKeyArray, x: Sample, valid: Bool[Array, " time"]) -> Sample:
         if not self.warp and not self.scale:
             return x
+        choice, key = jax.random.split(key)
         noise = jax.random.normal(key, (KNOTS + 2 + x.shape[1],))
-        if self.warp:
-            x = _warp(x, valid.sum(), self.warp * noise[: KNOTS + 2])
-        return x * jnp.exp(self.scale * noise[KNOTS + 2 :])
+        changed = _warp(x, valid.sum(), self.warp * noise[: KNOTS + 2]) if self.warp else x
+        changed *= jnp.exp(self.scale * noise[KNOTS + 2 :])
+        # Warping smooths a rough series, so the network must also see some as they are.
+        return jnp.where(jax.random.bernoulli(choice, self.rate), changed, x)
 
 
 def _warp(x: Sample, length: Array, noise: Float[Array, " knots+2"]) -> Sample:

@@ -58,7 +58,7 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
     error = "scaled Huber loss" if config["train.huber_delta"] else "scaled MSE"
     own_loss = "cross-entropy" if model.task == "classification" else error
-    losses = {stage: error if stage == "pretrain" else own_loss for stage in plan.stages}
+    losses = {row["stage"]: error if row["stage"] == "pretrain" else own_loss for row in history}
     body.append(
         _picture(
             "Learning curves",

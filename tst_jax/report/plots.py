@@ -37,7 +37,7 @@ def to_bytes(figure: Figure, form: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def _panels(
+def panels(
     rows: int, columns: int, size: tuple[float, float], **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=size, layout="constrained")
@@ -49,7 +49,7 @@ def _panels(
 
 def learning_curves(history: list[dict[str, str]], losses: dict[str, str]) -> Figure:
     """A panel per stage; `losses` names each stage's loss."""
-    figure, axes = _panels(1, len(losses), (min(9, 5.5 * len(losses)), 3))
+    figure, axes = panels(1, len(losses), (min(9, 5.5 * len(losses)), 3))
     for axis, (stage, loss) in zip(axes, losses.items(), strict=True):
         for column, colour in (("train", BLUE), ("validation", ORANGE)):
             points = [
@@ -76,7 +76,7 @@ def confusion(truth: np.ndarray, predicted: np.ndarray, classes: Sequence[object
     counts = np.zeros((size, size), int)
     np.add.at(counts, (truth, predicted), 1)
     side = float(np.clip(2.5 + 0.25 * size, 4, 9))
-    figure, (axis,) = _panels(1, 1, (side + 1, side))
+    figure, (axis,) = panels(1, 1, (side + 1, side))
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     figure.colorbar(
         axis.imshow(shares, cmap="Blues", vmin=0, vmax=1),
@@ -105,7 +105,7 @@ def predicted_against_true(
     truth: np.ndarray, predicted: np.ndarray, names: Sequence[str]
 ) -> Figure:
     shown = min(len(names), 3)
-    figure, axes = _panels(1, shown, (min(9, 5 * shown), 4.5 if shown == 1 else 3.3))
+    figure, axes = panels(1, shown, (min(9, 5 * shown), 4.5 if shown == 1 else 3.3))
     for i, axis in enumerate(axes):
         axis.scatter(
             truth[:, i],
@@ -133,7 +133,7 @@ def overlay(
 ) -> Figure:
     """(time, channels) estimates over the known series, for the channels with most of them."""
     channels = np.sort(np.argsort(np.isnan(estimate).sum(axis=0), kind="stable")[:MOST_CHANNELS])
-    figure, axes = _panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
+    figure, axes = panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
     for axis, channel in zip(axes, channels, strict=True):
         if truth is not None:
             axis.plot(
@@ -171,7 +171,7 @@ def embedding_map(
     """The first two principal components, coloured by class number or by a quantity."""
     left, spread, _ = np.linalg.svd(vectors - vectors.mean(axis=0), full_matrices=False)
     points, shares = left[:, :2] * spread[:2], spread**2 / max((spread**2).sum(), 1e-12)
-    figure, (axis,) = _panels(1, 1, (7, 5))
+    figure, (axis,) = panels(1, 1, (7, 5))
     if classes is None:
         figure.colorbar(
             axis.scatter(points[:, 0], points[:, 1], c=colours, s=12, linewidths=0), label=legend
@@ -199,7 +199,7 @@ def embedding_map(
 
 
 def attention_maps(maps: Sequence[np.ndarray], titles: Sequence[str], stride: int) -> Figure:
-    figure, axes = _panels(1, len(maps), (3 * len(maps), 2.9))
+    figure, axes = panels(1, len(maps), (3 * len(maps), 2.9))
     for axis, weights, title in zip(axes, maps, titles, strict=True):
         steps = len(weights) * stride
         figure.colorbar(

@@ -4,11 +4,15 @@ from typing import Any
 
 Metrics = dict[str, Any]
 MOST_ROWS = 30
-_NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mse": "MSE (standardised)"}
+METRIC_NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mse": "MSE (standardised)"}
 
 
 def main_metric(scores: Metrics) -> str:
-    return next(name for name in _NAMES if name in scores)
+    return next(name for name in METRIC_NAMES if name in scores)
+
+
+def higher_is_better(metric: str) -> bool:
+    return metric == "accuracy"
 
 
 def number(value: float) -> str:
@@ -31,8 +35,8 @@ def verdict(metrics: Metrics) -> list[str]:
     scores, others = metrics[split], baselines(metrics["baseline"])
     metric = main_metric(scores)
     against = "; ".join(f"{other['name']}: {number(other[metric])}" for other in others)
-    lines = [f"{split.capitalize()} {_NAMES[metric]}: {number(scores[metric])} ({against})"]
-    sign = -1 if metric == "accuracy" else 1
+    lines = [f"{split.capitalize()} {METRIC_NAMES[metric]}: {number(scores[metric])} ({against})"]
+    sign = -1 if higher_is_better(metric) else 1
     if unbeaten := [
         other["name"] for other in others if sign * scores[metric] >= sign * other[metric]
     ]:

@@ -1,5 +1,6 @@
 """One stage of training: epochs of steps, validation after each, and the best weights so far."""
 
+import math
 import time
 import zlib
 from collections.abc import Iterator
@@ -40,6 +41,7 @@ class Stage:
     seed: int
     stride: int = 1  # an epoch draws one example in this many
     patience: int = 0
+    tolerance: float = 0.0
 
     @property
     def epoch_size(self) -> int:
@@ -77,6 +79,13 @@ class Position:
     best_loss: float | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
 
+    @property
+    def lowest(self) -> tuple[float, int]:
+        """The lowest validation loss and its epoch. Without validation, that is the latest."""
+        scored = [row for row in self.history if row["validation_loss"] is not None]
+        losses = ((row["validation_loss"], row["epoch"]) for row in scored)
+        return min(losses, default=(math.inf, self.epoch))
+
 
 @dataclass
 class Trainer:
@@ -95,7 +104,7 @@ class Trainer:
     @property
     def finished(self) -> bool:
         stage, at = self.stage, self.position
-        return at.epoch >= stage.epochs or 0 < stage.patience <= at.epoch - at.best_epoch
+        return at.epoch >= stage.epochs or 0 < stage.patience <= at.epoch - at.lowest[1]
 
     def run(self) -> Iterator[None]:
         """Trains to the end of the stage, pausing after every dispatch."""
@@ -165,7 +174,7 @@ class Trainer:
             }
         )
         at.step, at.loss_sum, at.loss_count, at.seconds = 0, 0.0, 0.0, 0.0
-        if validation_loss is None or at.best_loss is None or validation_loss < at.best_loss:
+        if validation_loss is None or validation_loss <= at.lowest[0] * (1 + stage.tolerance):
             self.best, at.best_epoch, at.best_loss = variables, at.epoch, validation_loss
 
     def _validation_loss(self, examples: Examples) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from tst_jax.nn import Architecture, Network
+from tst_jax.nn import Architecture, Network, with_statistics
 from tst_jax.objectives import Batch, Objective
 from tst_jax.training import devices
 from tst_jax.training.optimizer import Optimizer
@@ -115,7 +115,7 @@ def _initialise(arch: Architecture, key: Key) -> PyTree:
     variables = Network(arch).init(
         key, x, jnp.ones(x.shape[:2], bool), mutable=["params", "batch_stats"]
     )
-    return {"batch_stats": {}, **variables}
+    return with_statistics(variables)
 
 
 def initial_state(

@@ -1,0 +1,45 @@
+"""Refusing values that are each allowed, and do not go together."""
+
+from ml_collections import ConfigDict
+
+from tst_jax.data import limits
+from tst_jax.errors import InputError
+
+
+def model(config: ConfigDict) -> None:
+    model = config.model
+    if model.d_model % model.num_heads:
+        raise InputError(
+            f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. "
+            "Change one of them."
+        )
+    if config.data.window and model.max_length != config.data.window + (config.data.horizon or 0):
+        raise InputError("model.max_length is for whole samples. Set data.window instead.")
+    if model.input == "linear" and max(model.kernel, model.dilation) > 1:
+        raise InputError("model.kernel and model.dilation need a model.input other than linear.")
+    if model.stride > 1 and model.input in ("linear", "conv_qk"):
+        raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
+    if model.shared_channels and config.task in ("classification", "regression"):
+        raise InputError(f"model.shared_channels is not for {config.task}. Leave it unset.")
+    if model.max_length > limits.SAMPLE_STEPS:
+        raise InputError(
+            f"The model would read {model.max_length:,} steps at once, over the limit of "
+            f"{limits.SAMPLE_STEPS:,}. Cut the series into shorter samples."
+        )
+
+
+def training(config: ConfigDict) -> None:
+    train = config.train
+    if train.freeze_encoder and not (config.pretrain.init_from or config.pretrain.epochs):
+        raise InputError(
+            "train.freeze_encoder would keep a random encoder. "
+            "Set pretrain.epochs or pretrain.init_from."
+        )
+    if train.decay_at and train.schedule != "constant":
+        raise InputError("train.decay_at needs train.schedule=constant.")
+    if train.ensemble > 1 and config.task not in ("classification", "regression"):
+        raise InputError(f"train.ensemble is not for {config.task}. Leave it unset.")
+    if train.ensemble > 1 and not train.refit:
+        raise InputError(
+            "An ensemble is trained by the refit. Set train.ensemble=1, or train.refit=true."
+        )

@@ -1,0 +1,1 @@
+"""Many runs: benchmarks, sweeps, tuning, and what labels and unlabelled data are worth."""

@@ -1,0 +1,76 @@
+"""ROCKET and XGBoost with their usual settings, on a run's own training and test examples."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from tst_jax.data.windows import Windows
+from tst_jax.errors import InputError
+from tst_jax.experiment.plan import Plan
+from tst_jax.nn.gaps import interpolate
+from tst_jax.report.summary import Metrics
+
+ROCKET_KERNELS = 10_000
+ROCKET_SHORTEST = 11  # its longest kernel
+XGBOOST = {"n_estimators": 500, "learning_rate": 0.1}  # as in the Monash archive's benchmark
+
+Panel = Float[np.ndarray, "samples channels time"]
+
+
+def require(name: str) -> None:
+    package = {"rocket": "numba", "xgboost": "xgboost"}[name]
+    if not importlib.util.find_spec(package):
+        raise InputError(f"The method {name} needs {package}. Install tst-jax[rivals].")
+
+
+def rocket(plan: Plan) -> Metrics:
+    from sktime.classification.kernel_based import RocketClassifier
+    from sktime.regression.kernel_based import RocketRegressor
+
+    def padded(x: Panel) -> Panel:
+        return np.pad(x, ((0, 0), (0, 0), (0, max(0, ROCKET_SHORTEST - x.shape[2]))))
+
+    kind = RocketClassifier if plan.model.classes else RocketRegressor
+    return _scored(plan, lambda: kind(ROCKET_KERNELS, random_state=plan.config.seed), padded)
+
+
+def xgboost(plan: Plan) -> Metrics:
+    from xgboost import XGBClassifier, XGBRegressor
+
+    kind = XGBClassifier if plan.model.classes else XGBRegressor
+    return _scored(
+        plan,
+        lambda: kind(**XGBOOST, random_state=plan.config.seed),
+        lambda x: x.reshape(len(x), -1),
+    )
+
+
+RIVALS = {"rocket": rocket, "xgboost": xgboost}
+
+
+def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.ndarray]) -> Metrics:
+    """Inputs are scaled and interpolated as for the network, with zeros for padding."""
+    model, train, test = plan.model, plan.everything, plan.test
+    if not (model.reading.supervised and test):
+        raise InputError(
+            f"ROCKET and XGBoost need labels and test data, which {plan.sources.train.name} lacks. "
+            "Leave them out of --methods."
+        )
+
+    def inputs(found: Windows) -> np.ndarray:
+        values, valid = found.take()
+        x = model.scaler.apply(values).astype(np.float32)
+        filled = np.asarray(interpolate(x, ~np.isnan(x))) * valid[..., None]
+        return arrange(filled.swapaxes(1, 2))
+
+    known, truth = (np.asarray(model.encode_targets(found)) for found in (train, test))
+    x, unseen = inputs(train), inputs(test)
+    if model.classes:
+        return {"accuracy": float(np.mean(make().fit(x, known).predict(unseen) == truth))}
+    assert model.target_scaler
+    estimate = np.stack([make().fit(x, target).predict(unseen) for target in known.T], axis=1)
+    errors = (estimate - truth) * model.target_scaler.scale
+    return {"rmse": float(np.sqrt(np.mean(errors**2)))}
