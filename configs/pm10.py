@@ -16,7 +16,6 @@ def get_config(recipe="tuned"):
         config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
         config.train.epochs = 100
     else:
-        config.pretrain.update(epochs=60, learning_rate=2e-3)
-        config.train.update(epochs=6, learning_rate=1e-3, weight_decay=0.05)
-        config.train.update(batch_size=128, ensemble=4)
+        config.model.d_model = 32
+        config.train.update(epochs=12, batch_size=128, ensemble=5)
     return config
