@@ -1,6 +1,7 @@
 """Runs the docs' `sh` and `python` examples, on a tiny model and synthetic files."""
 
 import dataclasses
+import json
 import re
 import shlex
 
@@ -9,6 +10,7 @@ import pytest
 
 from tests import support
 from tst_jax.config.keys import KEYS
+from tst_jax.studies import results, views
 
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(.*))?\n((?s:.*?))^```", re.MULTILINE)
@@ -70,3 +72,11 @@ def test_links_and_keys_exist(page):
         )
     )
     assert mentioned - {"data.json", "train.npz", "model.impute", "model.predict"} <= set(KEYS)
+
+
+@pytest.mark.parametrize("study", ["benchmark", "ablations", "labels", "unlabelled"])
+def test_the_result_tables_are_made_from_the_committed_runs(study):
+    folder = support.ROOT / "benchmarks/results" / study
+    view = getattr(views, json.loads((folder / "study.json").read_text())["study"])
+    table, _ = view(results.read(folder / "results.csv"))
+    assert table in (support.ROOT / "docs/results.md").read_text()

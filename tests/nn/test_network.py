@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support import assert_trees_close
+from tst_jax.model import functions
 from tst_jax.nn import Architecture, Network
 from tst_jax.nn.heads import _cosine_pool
 
@@ -97,6 +99,17 @@ def test_the_amount_of_padding_changes_nothing(variant):
     apply = jax.jit(lambda *inputs: Network(arch).apply(random_variables(arch), *inputs))
     long, short = apply(X[1:2], VALID[1:2]), apply(X[1:2, :7], VALID[1:2, :7])
     np.testing.assert_allclose(long[:, :7] if long.ndim == 3 else long, short, atol=1e-4)
+
+
+@pytest.mark.parametrize("variant", ["multiscale", "last"])
+def test_an_ensemble_exports_for_any_batch_size(variant):
+    arch = dataclasses.replace(SMALL, **VARIANTS[variant], backend="portable")
+    variables = random_variables(arch)
+    twice = jax.jit(functools.partial(functions.predict, arch, functions.ensemble([variables] * 2)))
+    specs = jax.export.symbolic_args_specs((X, VALID), ("batch, ...", "batch, ..."))
+    exported = jax.export.export(twice)(*specs)
+    once = jax.jit(Network(arch).apply)(variables, X, VALID)
+    np.testing.assert_allclose(exported.call(X, VALID), once, atol=1e-5)
 
 
 def test_cosine_pooling_tells_early_from_late():

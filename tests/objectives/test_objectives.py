@@ -114,6 +114,6 @@ def test_time_warps_keep_order_and_never_read_padding():
 
 
 def test_augmentation_leaves_the_other_samples_exactly_as_they_are():
-    x, augmentation = np.arange(20.0)[:, None], Augmentation(warp=0.3, scale=0.1, rate=0.25)
+    x, augmentation = jax.numpy.arange(20.0)[:, None], Augmentation(warp=0.3, scale=0.1, rate=0.25)
     changed = jax.jit(jax.vmap(lambda key: augmentation.apply(key, x, np.ones(20, bool))))(KEYS)
     assert (changed == x).all(axis=(1, 2)).mean() == pytest.approx(0.75, abs=0.06)

@@ -60,4 +60,4 @@ def _cosine_pool(
     length = jnp.maximum(valid.sum(axis=1), 1)[:, None, None]
     phase = (jnp.arange(z.shape[1])[:, None] + 0.5) / length
     weights = jnp.cos(jnp.pi * phase * jnp.arange(count)) / length
-    return jnp.einsum("btc,btd->bcd", weights, z).reshape(len(z), -1)
+    return jnp.einsum("btc,btd->bcd", weights, z).reshape(z.shape[0], -1)

@@ -1,5 +1,6 @@
 """A study's rows as a table and a plot, in which the seeds of a run are taken together."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -56,10 +57,10 @@ class Cell:
         if not values:
             return ""
         mean = float(np.mean(values))
-        shown = f"{mean:.3f}" if self.metric == "accuracy" else number(mean)
-        decimals = len(shown.partition(".")[2])
+        four_digits = max(0, 3 - math.floor(math.log10(mean or 1)))
+        decimals = 3 if self.metric == "accuracy" else four_digits
         spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(values) > 1 else ""
-        return shown + spread
+        return f"{mean:.{decimals}f}{spread}"
 
 
 def cells(rows: Iterable[Row]) -> dict[tuple[str, str], Cell]:

@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# The studies in docs/results.md. A run whose row is in results.csv is not repeated, so by default
+# this only redraws the tables and plots. Name an empty folder to train everything again.
+set -euo pipefail
+out=${1:-$(dirname "$0")/results}
+
+classification=(japanese_vowels handwriting uwave natops pen_digits ering)
+all=(pm25 pm10 benzene appliances "${classification[@]}")
+benchmark() { tst-jax study benchmark --workdir="$out/benchmark" "$@"; }
+
+benchmark "${all[@]}" --methods=tuned
+benchmark "${classification[@]:1}" --methods=default
+benchmark japanese_vowels --methods=default --seeds=1
+benchmark "${all[@]}" --methods=rocket,xgboost --seeds=1
+
+small=(
+  --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
+  --config.train.learning_rate=3e-3 --config.train.refit=false --config.train.ensemble=1
+)
+sweep() { tst-jax study sweep --workdir="$out/ablations" "${small[@]}" "$@"; }
+
+sweep --vary=pretrain.epochs=0 --vary=train.epochs=8,28
+sweep --vary=mask.kind=geometric,bernoulli --vary=mask.shared=false,true
+sweep --vary=train.freeze_encoder=false,true
+sweep --vary=pretrain.epochs=0 --vary=model.norm=batch,layer
+sweep --vary=pretrain.epochs=0 --vary=model.positions=learned,sinusoidal
+tst-jax study labels --workdir="$out/labels" "${small[@]}"
+tst-jax study unlabelled --workdir="$out/unlabelled" "${small[@]}" --shares=0,0.1,0.3,1 \
+  --label-shares=0.1
