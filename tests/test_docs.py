@@ -33,7 +33,8 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
     for name, value in QUICK.items():
-        monkeypatch.setitem(KEYS, name, dataclasses.replace(KEYS[name], tuned=value))
+        if (page.name, name) != ("studies.md", "validation.fraction"):  # tuning needs it
+            monkeypatch.setitem(KEYS, name, dataclasses.replace(KEYS[name], tuned=value))
     support.sensors(120).to_csv("sensors.csv", index=False)
     for name in ("train", "test"):
         np.savez(name, **dict(zip(("X", "y"), support.labelled(), strict=True)))

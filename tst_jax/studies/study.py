@@ -75,13 +75,7 @@ class Study:
         """What a run would do, with every key resolved."""
         sources = self._read(config)
         with _quiet():
-            plan = make_plan(checked(config, {"task": sources.train.reading.task}), sources)
-        if not (plan.test or plan.validation):
-            raise InputError(
-                "A study needs held-out data to score its runs. "
-                "Pass --test=FILE, or set validation.fraction above 0."
-            )
-        return plan
+            return make_plan(checked(config, {"task": sources.train.reading.task}), sources)
 
     def complete(self, kind: str, base: ConfigDict | None, runs: list[Run], seeds: int) -> None:
         """Checks every run before it writes anything, then takes them seed by seed."""
@@ -89,7 +83,12 @@ class Study:
         everything = [job.reseeded(offset) for offset in range(seeds) for job in runs]
         missing = [job for job in everything if not self._recorded(job)]
         for job in {(job.group, job.variant): job for job in missing}.values():
-            self.plan(job.config)
+            plan = self.plan(job.config)
+            if not (plan.test or plan.validation):
+                raise InputError(
+                    "A study needs held-out data to score its runs. "
+                    "Pass --test=FILE, or set validation.fraction above 0."
+                )
         self.claim(kind, base)
         log.info("%d of %d runs are done.", len(everything) - len(missing), len(everything))
         for job in missing:
