@@ -11,7 +11,8 @@ benchmark() { tst-jax study benchmark --workdir="$out/benchmark" "$@"; }
 benchmark "${all[@]}" --methods=tuned
 benchmark "${classification[@]:1}" --methods=default
 benchmark japanese_vowels --methods=default --seeds=1
-benchmark "${all[@]}" --methods=rocket,xgboost --seeds=1
+benchmark "${all[@]}" --methods=xgboost --seeds=1
+benchmark pm25 benzene appliances "${classification[@]}" --methods=rocket --seeds=1
 
 small=(
   --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
