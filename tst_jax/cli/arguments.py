@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -45,8 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"tst-jax {tst_jax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, example: str, note: str = "") -> argparse.ArgumentParser:
-        return _command(commands, name, purpose, example, note)
+    command = functools.partial(_command, commands)
 
     def with_model(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
         sub = command(name, purpose, example, READING)
@@ -165,7 +165,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _command(
-    commands: Any, name: str, purpose: str, example: str, note: str
+    commands: Any, name: str, purpose: str, example: str, note: str = ""
 ) -> argparse.ArgumentParser:
     sub = commands.add_parser(
         name,

@@ -7,7 +7,7 @@ from tst_jax.cli import display, runtime
 from tst_jax.cli.train import requested_config
 from tst_jax.errors import InputError
 from tst_jax.report import plots
-from tst_jax.studies import designs, tuning, views
+from tst_jax.studies import designs, views
 from tst_jax.studies.study import PLOT, RESULTS, TABLE, Study
 from tst_jax.training import devices
 
@@ -25,6 +25,8 @@ def study(args: argparse.Namespace) -> None:
 
 
 def _tune(folder: Study, args: argparse.Namespace) -> str:
+    from tst_jax.studies import tuning  # Optuna is slow to import, and only this study needs it
+
     best = tuning.tune(folder, requested_config(args), _varied(args), args.trials)
     return f"\nThe best model is in {folder.workdir(best)}."
 

@@ -84,13 +84,12 @@ def make_stages(
             epochs=config.pretrain.epochs,
         )
         stages.insert(0, pretrain)
-    # Without validation data, `train` has seen everything, and is the ensemble's first member.
-    first = 1 if validation else 2
-    for member in range(first, config.train.ensemble + 1) if config.train.refit else ():
-        name = "refit" if member == 1 else f"refit_{member}"
-        stages.append(
-            dataclasses.replace(train, name=name, examples=examples(everything), validation=None)
-        )
+    refits = ["refit", *(f"refit_{member}" for member in range(2, config.train.ensemble + 1))]
+    if not validation:  # `train` has seen everything, and is the ensemble's first member
+        refits = refits[1:]
+    if config.train.refit and refits:
+        refit = dataclasses.replace(train, examples=examples(everything), validation=None)
+        stages += [dataclasses.replace(refit, name=name) for name in refits]
     # Batches are padded to one size, which need be no more than the largest that occurs.
     size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
     return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}

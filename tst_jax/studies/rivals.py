@@ -15,7 +15,7 @@ from tst_jax.report.summary import Metrics
 
 ROCKET_KERNELS = 10_000
 ROCKET_SHORTEST = 11  # its longest kernel
-XGBOOST = {"n_estimators": 500, "learning_rate": 0.1}  # as in the Monash archive's benchmark
+XGBOOST = {"n_estimators": 500, "learning_rate": 0.1}
 
 Panel = Float[np.ndarray, "samples channels time"]
 
