@@ -97,7 +97,7 @@ def test_round_trip_and_refilling(tmp_path, monkeypatch, name):
             np.arange(series.values.size).reshape(series.values.shape),
             series.values,
         )
-        again = read(written(tmp_path, name, series.origin.filled(filled)))
+        again = read(written(tmp_path, name, series.from_panel.filled(filled)))
         for own, expected, length in zip(again.values, filled, series.lengths, strict=True):
             np.testing.assert_array_equal(own[:length], expected[:length])
 

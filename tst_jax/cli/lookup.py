@@ -39,7 +39,7 @@ def inspect(args: argparse.Namespace) -> None:
     series = read(
         args.input, changed_reading(Reading(task=convert("task", args.task)), args.overrides)
     )
-    lengths, roles = series.lengths, getattr(series.origin, "roles", None)
+    lengths, roles = series.lengths, series.from_table.roles if series.from_table else None
     observed = sum(
         np.count_nonzero(~np.isnan(series.values[part])) for part in chunks(series.values)
     )

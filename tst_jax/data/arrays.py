@@ -62,9 +62,8 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Series:
     limits.check_shape(name, samples, time, channels, in_memory=bool(reading.sentinels))
     if reading.sentinels:
         values = np.where(np.isin(values, reading.sentinels), np.nan, values)
-    return Series(
-        values, np.full(len(values), values.shape[1]), name, reading=reading, origin=array
-    )
+    given = array if isinstance(array, np.ndarray) else None
+    return Series(values, np.full(samples, time), name, reading=reading, from_object=given)
 
 
 def from_list(items: Sequence[Any], reading: Reading) -> Series:
@@ -80,7 +79,7 @@ def from_list(items: Sequence[Any], reading: Reading) -> Series:
             )
     series = padded("the list", samples)
     series.values[np.isin(series.values, reading.sentinels)] = np.nan
-    return series.replace(reading=reading, origin=list(items))
+    return series.replace(reading=reading, from_object=list(items))
 
 
 def with_targets(series: Series, targets: Any) -> Series:

@@ -101,7 +101,7 @@ def read_panel(path: Path, suffix: str, reading: Reading) -> Series:
         parser.targets(labels),
         times=times,
         reading=reading,
-        origin=origin,
+        from_panel=origin,
     )
     return series.without_padding() if suffix == ".arff" else series
 

@@ -93,7 +93,9 @@ def _chosen_channels(series: Series, reading: Reading) -> Series:
                 f"and no {max(numbers)}. Correct data.channels."
             )
         names = series.channels and tuple(series.channels[number] for number in numbers)
-        series = series.replace(values=series.values[:, :, numbers], channels=names, origin=None)
+        series = series.replace(values=series.values[:, :, numbers], channels=names)
+        # The source has further channels, so it cannot be given back in its own form.
+        series = series.replace(from_table=None, from_panel=None, from_object=None)
     elif series.channels is None and wanted and not by_number and not reading.expected:
         raise InputError(
             f"{series.name} has no channel names. Give data.channels as numbers from 0."

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from tst_jax.data import text
 from tst_jax.data.series import Series, Values
@@ -13,58 +14,36 @@ from tst_jax.errors import InputError
 
 def like_source(series: Series, values: Values) -> Any:
     """An array for an array, a list for a list, a DataFrame for a DataFrame or a table file."""
-    origin = series.origin
-    if hasattr(origin, "table"):
+    if table := series.from_table:
         from tst_jax.data.tables import filling
 
-        return filling.edited_frame(
-            origin, filling.plan_edit(series, values, mark=False, insert=False)
-        )
-    if isinstance(origin, list):
-        filled = []
-        for item, sample, length in zip(origin, values, series.lengths, strict=True):
-            if isinstance(item, Series):  # a DataFrame, whose channels may be in another order
-                names = [name.casefold() for name in series.channel_names]
-                filled.append(
-                    like_source(
-                        item,
-                        sample[None, :length, :][
-                            ..., [names.index(name.casefold()) for name in item.channel_names]
-                        ],
-                    )
-                )
-            else:
-                filled.append(_like_array(item, sample[:length]))
-        return filled
-    return _like_array(origin, values) if isinstance(origin, np.ndarray) else values
+        return filling.edited_frame(table, filling.plan_edit(series, table, values))
+    if isinstance(series.from_object, list):
+        items = zip(series.from_object, values, series.lengths, strict=True)
+        return [_like_item(item, sample[:length], series) for item, sample, length in items]
+    return _like_array(series.from_object, values)
 
 
 def file_bytes(series: Series, values: Values, path: Path, mark: bool, insert: bool) -> bytes:
-    origin, suffix = series.origin, text.named_suffix(path)
-    is_table = hasattr(origin, "table")
-    if is_table and suffix not in (".npy", ".npz", ".ts", ".arff"):
+    table, panel, suffix = series.from_table, series.from_panel, text.named_suffix(path)
+    if table and suffix not in (".npy", ".npz", ".ts", ".arff"):
         from tst_jax.data.tables import filling
 
-        return filling.edited_bytes(series, filling.plan_edit(series, values, mark, insert), path)
+        edit = filling.plan_edit(series, table, values, mark, insert)
+        return filling.edited_bytes(table, edit, path)
     if insert or (mark and suffix != ".npz"):
         raise InputError(
             "--insert-missing needs a table, and --mark a table or a .npz output. "
             "Leave the option out."
         )
-    if suffix == getattr(origin, "suffix", None):
-        return text.pack(path, origin.filled(values))
+    if panel and suffix == panel.suffix:
+        return text.pack(path, panel.filled(values))
     if suffix not in (".npy", ".npz"):
-        own = "a table" if is_table else getattr(origin, "suffix", None)
-        raise InputError(
-            f"{series.name} cannot be written as {path.name}. "
-            f"Use {own + ', ' if own else ''}.npy or .npz."
-        )
-    array = _like_array(origin, values) if isinstance(origin, np.ndarray) else values
-    more = (
-        {"filled": (np.isnan(series.values) & ~np.isnan(values)).reshape(array.shape)}
-        if mark
-        else {}
-    )
+        own = "a table, " if table else f"{panel.suffix}, " if panel else ""
+        raise InputError(f"{series.name} cannot be written as {path.name}. Use {own}.npy or .npz.")
+    array, more = _like_array(series.from_object, values), {}
+    if mark:
+        more["filled"] = (np.isnan(series.values) & ~np.isnan(values)).reshape(array.shape)
     if series.targets is not None:
         more["y"] = series.targets.astype(str) if series.targets.dtype == object else series.targets
     return array_bytes(array, path, **more)
@@ -79,6 +58,15 @@ def array_bytes(array: np.ndarray, path: Path, **more: Any) -> bytes:
     return buffer.getvalue()
 
 
+def _like_item(item: Any, sample: Float[np.ndarray, "time channels"], whole: Series) -> Any:
+    if not isinstance(item, Series):
+        return _like_array(np.asarray(item), sample)
+    names = [name.casefold() for name in whole.channel_names]  # a DataFrame has its own order
+    order = [names.index(name.casefold()) for name in item.channel_names]
+    return like_source(item, sample[None][..., order])
+
+
 def _like_array(source: Any, values: np.ndarray) -> np.ndarray:
-    source = np.asarray(source)
+    if not isinstance(source, np.ndarray):
+        return values
     return values.reshape(source.shape).astype(source.dtype if source.dtype.kind == "f" else float)

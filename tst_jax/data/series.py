@@ -5,12 +5,16 @@ import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from tst_jax.data import limits
+
+if TYPE_CHECKING:
+    from tst_jax.data.panels import PanelOrigin
+    from tst_jax.data.tables.layouts import TableOrigin
 
 Values = Float[np.ndarray, "samples time channels"]
 CHUNK_CELLS = 2**22  # passes over the data take this much at a time, as it may be memory-mapped
@@ -77,7 +81,10 @@ class Series:
     rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
     reading: Reading = field(default_factory=Reading)  # with what detection settled filled in
     ignored: tuple[str, ...] = ()  # columns that are neither channels, ids, times nor targets
-    origin: Any = None  # what `data.refill` needs to give the source back in its own form
+    # What `data.refill` needs to give the source back in its own form. At most one is set.
+    from_table: "TableOrigin | None" = None
+    from_panel: "PanelOrigin | None" = None
+    from_object: np.ndarray | list[Any] | None = None  # a list holds a `Series` for a DataFrame
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,18 +1,21 @@
 """Holding data out for validation and testing."""
 
+from collections.abc import Callable
+
 import numpy as np
+from jaxtyping import Bool
 
 from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows
+from tst_jax.data.windows import Positions, Spans, Windows
 
 
 def hold_out_samples(
     series: Series, spans: Spans, fraction: float, how: str, seed: int
 ) -> tuple[Spans, Spans]:
     """(kept, held out) whole samples. Every class keeps a sample, however rare it is."""
-    count = min(round(fraction * len(spans)), len(spans) - 1)
-    held = np.zeros(len(spans), bool)
     if how == "time":
+        count = min(round(fraction * len(spans)), len(spans) - 1)
+        held = np.zeros(len(spans), bool)
         # Without timestamps, the file's order stands for time. Samples that start together stay
         # together.
         starts = spans.sample if series.times is None else series.times[spans.sample, 0]
@@ -24,13 +27,9 @@ def hold_out_samples(
         return spans[~held], spans[held]
 
     order = np.random.default_rng(seed).permutation(len(spans))
-    if how == "stratified" and series.targets is not None:
-        labels = series.targets[spans.sample].astype(str).ravel()[order]
-        for label in np.unique(labels):
-            members = order[labels == label]
-            held[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
-    else:
-        held[order[:count]] = True
+    by_class = how == "stratified" and series.targets is not None
+    groups = np.asarray(series.targets)[spans.sample] if by_class else np.zeros(len(spans))
+    held = _first_of_each(groups, order, lambda size: min(round(fraction * size), size - 1))
     return spans[~held], spans[held]
 
 
@@ -58,9 +57,16 @@ def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> 
     if share == 1:
         return found
     order = np.random.default_rng([seed, len(found)]).permutation(len(found))
-    groups = np.asarray(found.targets).astype(str).ravel() if by_class else np.zeros(len(found))
-    kept = np.zeros(len(found), bool)
-    for group in np.unique(groups):
-        members = order[groups[order] == group]
-        kept[members[: max(1, round(share * len(members)))]] = True
-    return found[kept]
+    groups = np.asarray(found.targets) if by_class else np.zeros(len(found))
+    return found[_first_of_each(groups, order, lambda size: max(1, round(share * size)))]
+
+
+def _first_of_each(
+    groups: np.ndarray, order: Positions, count: Callable[[int], int]
+) -> Bool[np.ndarray, " n"]:
+    """Flags the first `count(size)` members of each group, in the given order."""
+    names, flags = groups.astype(str).ravel()[order], np.zeros(len(order), bool)
+    for name in np.unique(names):
+        members = order[names == name]
+        flags[members[: count(len(members))]] = True
+    return flags

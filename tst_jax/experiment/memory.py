@@ -6,6 +6,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.errors import InputError
 from tst_jax.nn import Architecture
+from tst_jax.nn.stem import SCALES
 from tst_jax.training import devices
 
 GIGABYTE = 2**30
@@ -22,23 +23,14 @@ def training_bytes(arch: Architecture, samples: int) -> int:
     )
     per_step = arch.channels * (8 + 2 * arch.kernel / arch.stride)
     if arch.input == "multiscale":
-        per_step = (
-            8 * arch.channels
-            + 10 * arch.d_model
-            + 4 * arch.kernel * min(3 * arch.channels, arch.d_model)
-        )
+        per_step = 8 * arch.channels + 10 * arch.d_model + SCALES * arch.kernel * arch.stem_inputs
     flat_outputs = arch.outputs + arch.horizon * (1 if arch.shared_channels else arch.channels)
     weights = arch.d_model * (
         arch.num_blocks * (4 * arch.d_model + 2 * arch.d_ff)
         + arch.max_tokens * (1 + flat_outputs * (arch.head == "flat"))
     )
-    return int(
-        4
-        * (
-            samples * (arch.tokens_per_sample * per_token + arch.max_length * per_step)
-            + 8 * weights
-        )
-    )
+    activations = samples * (arch.tokens_per_sample * per_token + arch.max_length * per_step)
+    return int(4 * (activations + 8 * weights))
 
 
 def fit_in_memory(config: ConfigDict, arch: Architecture) -> None:

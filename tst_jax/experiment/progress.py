@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
+from tst_jax.experiment.stages import is_refit
 from tst_jax.model import functions
 from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.nn import with_statistics
@@ -30,20 +31,20 @@ class Progress:
         """A row per epoch. Those of an ensemble's members run on, as one refit stage."""
         begun = [name for name in self.plan.stages if name in self.positions]
         rows = [row for name in begun for row in self.positions[name].history]
-        first = [row for row in rows if not _is_refit(row["stage"])]
+        first = [row for row in rows if not is_refit(row["stage"])]
         refits = enumerate(rows[len(first) :], start=1)
         return first + [row | {"stage": "refit", "epoch": epoch} for epoch, row in refits]
 
     def stage(self, name: str) -> Stage:
         stage = self.plan.stages[name]
-        if _is_refit(name):
+        if is_refit(name):
             return dataclasses.replace(stage, epochs=self.positions["train"].best_epoch)
         return stage
 
     def trained(self) -> Trained:
         """The model, once every stage is finished."""
         model, best = self.plan.model, self.best
-        refits = [best[name] for name in self.plan.stages if _is_refit(name)]
+        refits = [best[name] for name in self.plan.stages if is_refit(name)]
         members = refits if "refit" in best else [best["train"], *refits]
         weights = {TASK: functions.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
         return model.replace(variables={name: weights[name] for name in model.architectures})
@@ -87,7 +88,3 @@ class Progress:
             stage, devices.place(state), best.pop(stage.name), positions[stage.name]
         )
         return progress
-
-
-def _is_refit(stage: str) -> bool:
-    return stage.startswith("refit")

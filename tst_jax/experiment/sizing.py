@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Windows
 from tst_jax.nn import Architecture
+from tst_jax.nn.stem import SCALES
 
 COMMON: dict[str, dict[str, Any]] = {
     "model": {
@@ -135,8 +136,8 @@ def size_training(config: ConfigDict, arch: Architecture, examples: int, unlabel
 def _stem_flops(arch: Architecture) -> int:
     if arch.input != "multiscale":
         return 0
-    width = min(3 * arch.channels, arch.d_model // 2)
-    per_step = arch.d_model * (4 * arch.kernel * width + 3 * arch.channels + STEM_OVERHEAD)
+    taps = SCALES * arch.kernel * arch.stem_inputs
+    per_step = arch.d_model * (taps + 3 * arch.channels + STEM_OVERHEAD)
     return arch.max_length * per_step + 16 * arch.max_tokens * arch.d_model**2
 
 

@@ -29,6 +29,11 @@ def reconstructing(arch: Architecture) -> Architecture:
     return dataclasses.replace(arch, head="steps", outputs=0, horizon=0)
 
 
+def is_refit(stage: str) -> bool:
+    """An ensemble's members are the stages `refit`, `refit_2` and so on."""
+    return stage.startswith("refit")
+
+
 def make_stages(
     config: ConfigDict,
     model: Trained,

@@ -1,15 +1,17 @@
 """Scoring a model on windows with known answers, always beside a baseline."""
 
-import functools
+import itertools
 import logging
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
+from tst_jax.data.series import CHUNK_CELLS
 from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError, listing
-from tst_jax.model import baselines, batching, functions, inference
+from tst_jax.model import baselines, functions, inference
 from tst_jax.model.trained import Trained
 
 log = logging.getLogger(__name__)
@@ -88,21 +90,21 @@ class _CellErrors:
 
     def __init__(self, trained: Trained) -> None:
         self.trained = trained
-        self.squared, self.absolute, self.count = np.zeros((3, trained.arch.channels))
+        self.totals = np.zeros((3, trained.arch.channels))  # squares, sizes and their count
 
     def add(self, errors: np.ndarray) -> None:
         """Errors in original units, NaN where there is nothing to score."""
-        self.squared += np.nansum(errors**2, axis=(0, 1))
-        self.absolute += np.nansum(abs(errors), axis=(0, 1))
-        self.count += (~np.isnan(errors)).sum(axis=(0, 1))
+        terms = (errors**2, abs(errors), ~np.isnan(errors))
+        self.totals += [np.nansum(term, axis=(0, 1)) for term in terms]
 
     def metrics(self) -> Metrics:
-        std, cells = self.trained.statistics.scaler().scale, max(self.count.sum(), 1)
-        rmse = np.sqrt(self.squared / np.maximum(self.count, 1)).tolist()
-        channels = zip(self.trained.channel_names, rmse, self.count, strict=True)
+        squared, absolute, counts = self.totals
+        std, cells = self.trained.statistics.scaler().scale, max(counts.sum(), 1)
+        rmse = np.sqrt(squared / np.maximum(counts, 1)).tolist()
+        channels = zip(self.trained.channel_names, rmse, counts, strict=True)
         return {
-            "mse": float((self.squared / std**2).sum() / cells),
-            "mae": float((self.absolute / std).sum() / cells),
+            "mse": float((squared / std**2).sum() / cells),
+            "mae": float((absolute / std).sum() / cells),
             "rmse_by_channel": {name: value for name, value, count in channels if count},
         }
 
@@ -127,53 +129,45 @@ def _imputation(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
     found = found[:: -(-len(found) // MOST_IMPUTED_WINDOWS)]
     patterns = {"whole channels": (1.0, 1)} if trained.hide_channels else GAP_PATTERNS
 
-    def hide(pattern: tuple[float, int], values: np.ndarray, first: int) -> np.ndarray:
-        return np.where(hidden_cells(trained, pattern, values.shape, first), np.nan, values)
+    model, line = ({name: _CellErrors(trained) for name in patterns} for _ in range(2))
+    size = max(1, CHUNK_CELLS // math.prod(found.shape))
+    for first, (name, pattern) in itertools.product(range(0, len(found), size), patterns.items()):
+        part = found[first : first + size]
+        truth = part.take()[0]
+        hidden = hidden_cells(trained, pattern, truth.shape, first)
+        restored, interpolated = (
+            trained.scaler.undo(trained.all_outputs(function, part, hidden=hidden))
+            for function in (functions.reconstruct, functions.interpolate)
+        )
+        truth[~hidden] = np.nan
+        model[name].add(trained.statistics.plausible(restored) - truth)
+        line[name].add(interpolated - truth)
 
-    def measure(function: batching.Function, plausible: bool) -> Metrics:
-        overall, by_pattern = _CellErrors(trained), {}
-        for name, pattern in patterns.items():
-            own, first = _CellErrors(trained), 0
-            for part, outputs in trained.outputs(
-                function, found, alter=functools.partial(hide, pattern)
-            ):
-                truth, estimate = part.take()[0], trained.scaler.undo(outputs)
-                estimate = trained.statistics.plausible(estimate) if plausible else estimate
-                errors = np.where(
-                    hidden_cells(trained, pattern, truth.shape, first), estimate - truth, np.nan
-                )
-                own.add(errors)
-                overall.add(errors)
-                first += len(part)
-            by_pattern[name] = own.metrics()["mse"]
-        return overall.metrics() | {"mse_by_gaps": by_pattern}
+    def summary(by_pattern: dict[str, _CellErrors]) -> Metrics:
+        overall = _CellErrors(trained)
+        overall.totals = np.sum([errors.totals for errors in by_pattern.values()], axis=0)
+        by_gaps = {name: errors.metrics()["mse"] for name, errors in by_pattern.items()}
+        return overall.metrics() | {"mse_by_gaps": by_gaps}
 
     name = "the training mean" if trained.hide_channels else "linear interpolation"
-    model = measure(functions.reconstruct, plausible=True) | {"samples": len(found)}
-    return model, {"name": name} | measure(functions.interpolate, plausible=False)
+    return summary(model) | {"samples": len(found)}, {"name": name} | summary(line)
 
 
 def _forecasting(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
-    horizon, standard, season = (
-        trained.arch.horizon,
-        trained.statistics.scaler(),
-        trained.baseline["season"],
-    )
+    horizon, season = trained.arch.horizon, trained.baseline["season"]
+    standard = trained.statistics.scaler()
     model, last, seasonal, ridge = (_CellErrors(trained) for _ in range(4))
     for part, outputs in trained.outputs(functions.forecast, found):
-        values = part.take()[0]
-        past, truth = (
-            baselines.carried_forward(standard.apply(values[:, :-horizon])),
-            values[:, -horizon:],
-        )
+        past, truth = np.split(part.take()[0], [-horizon], axis=1)
+        past = baselines.carried_forward(standard.apply(past))
         model.add(trained.statistics.plausible(trained.scaler.undo(outputs)) - truth)
         last.add(standard.undo(baselines.seasonal(past, horizon, 1)) - truth)
         seasonal.add(standard.undo(baselines.seasonal(past, horizon, season)) - truth)
         ridge.add(standard.undo(baselines.ridge(past, np.asarray(trained.ridge))) - truth)
-    others = {
+    baseline = {
+        "name": "the last value",
+        **last.metrics(),
         "seasonal": {"name": f"a repeat of the last {season} steps"} | seasonal.metrics(),
         "ridge": {"name": "ridge regression"} | ridge.metrics(),
     }
-    return model.metrics() | {"samples": len(found)}, {
-        "name": "the last value"
-    } | last.metrics() | others
+    return model.metrics() | {"samples": len(found)}, baseline

@@ -34,7 +34,7 @@ def future_times(series: Series, horizon: int) -> np.ndarray | None:
     """(samples, horizon) times that continue each series at its own pace."""
     if series.times is None:
         return None
-    shared = getattr(series.origin, "cadence", None)
+    shared = series.from_table.cadence if series.from_table else None
     rows = []
     for times, length in zip(series.times, series.lengths, strict=True):
         cadence = Cadence.of(times[:length], np.ones(length - 1, bool)) or shared

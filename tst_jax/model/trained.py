@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from etils import epath
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from tst_jax import checkpoint, files
 from tst_jax.data import labels, windows
@@ -58,13 +58,9 @@ class Trained:
     @property
     def imputer(self) -> str | None:
         """Which network restores hidden cells, if any does."""
-        return (
-            TASK
-            if self.task == "imputation"
-            else RECONSTRUCTION
-            if RECONSTRUCTION in self.architectures
-            else None
-        )
+        if self.task == "imputation":
+            return TASK
+        return RECONSTRUCTION if RECONSTRUCTION in self.architectures else None
 
     @property
     def channel_names(self) -> tuple[str, ...]:
@@ -145,34 +141,25 @@ class Trained:
         function: batching.Function,
         found: Windows,
         network: str = TASK,
-        alter: Callable[[np.ndarray, int], np.ndarray] | None = None,
+        hidden: Bool[np.ndarray, "n time channels"] | None = None,
     ) -> Iterator[tuple[Windows, np.ndarray]]:
-        """Some windows at a time, with the function's scaled outputs on them.
-
-        `alter` is given their values and the first one's number, and returns what the network sees.
-        """
-        arch = self.architectures[network]
+        """Some windows at a time, with the function's scaled outputs on their unhidden cells."""
+        arch, variables = self.architectures[network], self._on_device[network]
         size = batching.dispatch_size(arch)
+        all_devices = len(found) > 2 * size
 
         def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
             part = found[first : first + size]
             values, valid = part.take()
-            return (
-                part,
-                self.scaler.apply(alter(values, first) if alter else values).astype(np.float32),
-                valid,
-            )
+            if hidden is not None:
+                values[hidden[first : first + size]] = np.nan
+            return part, self.scaler.apply(values).astype(np.float32), valid
 
         for part, x, valid in prefetched(prepare, range(0, len(found), size)):
-            yield (
-                part,
-                batching.run(
-                    function, arch, self._on_device[network], x, valid, len(found) > 2 * size
-                ),
-            )
+            yield part, batching.run(function, arch, variables, x, valid, all_devices)
 
-    def all_outputs(self, function: batching.Function, found: Windows) -> np.ndarray:
-        return np.concatenate([outputs for _, outputs in self.outputs(function, found)])
+    def all_outputs(self, function: batching.Function, found: Windows, **more: Any) -> np.ndarray:
+        return np.concatenate([outputs for _, outputs in self.outputs(function, found, **more)])
 
     def to_record(self) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         arrays = {"variables": self.variables, "statistics": vars(self.statistics)}

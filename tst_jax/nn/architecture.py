@@ -43,6 +43,11 @@ class Architecture:
         return self.max_tokens * (self.channels if self.shared_channels else 1)
 
     @property
+    def stem_inputs(self) -> int:
+        """Features that the multi-scale stem convolves: three views, narrowed if they are many."""
+        return min(3 * self.channels, self.d_model // 2)
+
+    @property
     def flops_per_sample(self) -> int:
         """Matrix-product operations in the blocks' forward pass. Training takes three times it."""
         keys = min(self.max_tokens, 3 * self.attention_window or self.max_tokens)

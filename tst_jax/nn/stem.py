@@ -31,8 +31,8 @@ class MultiScale(nn.Module):
         per_channel = dataclasses.replace(arch, norm="batch")  # LayerNorm would erase a lone one
         change = Norm(per_channel, name="change_norm")(change, valid, training)
         x = jnp.concatenate([x, shape, change.reshape(x.shape)], axis=-1) * real
-        if x.shape[-1] > width:  # keeps the kernels small when channels are many
-            x = dense(arch, width, "bottleneck")(x) * real
+        if x.shape[-1] > arch.stem_inputs:
+            x = dense(arch, arch.stem_inputs, "bottleneck")(x) * real
 
         dilations = np.geomspace(1, arch.dilation, SCALES).round().astype(int)
         scales = [

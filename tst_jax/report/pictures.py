@@ -66,7 +66,7 @@ def restored(trained: Trained, found: Windows) -> Figure:
     function, network = (
         (functions.forecast, TASK) if horizon else (functions.reconstruct, trained.imputer or TASK)
     )
-    _, outputs = next(trained.outputs(function, one, network, alter=lambda *_: known))
+    outputs = trained.all_outputs(function, one, network=network, hidden=hidden)
     estimate = np.full_like(truth, np.nan)
     estimate[:, -horizon:] = trained.statistics.plausible(trained.scaler.undo(outputs))
     estimate[~hidden] = np.nan

@@ -11,13 +11,10 @@ import pandas as pd
 
 from tst_jax.data import text
 from tst_jax.data.series import Series, Values
+from tst_jax.data.tables.cadence import Cadence
 from tst_jax.data.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.data.tables.layouts import TableOrigin
-from tst_jax.data.tables.output import (
-    as_text,
-    frame_bytes,
-    key_columns,
-)
+from tst_jax.data.tables.output import as_text, frame_bytes, key_columns
 from tst_jax.data.tables.sources import PARQUET, WORKBOOKS, Frame, Sheet
 from tst_jax.errors import InputError
 
@@ -30,13 +27,14 @@ class Edit:
     cells: dict[str, tuple[np.ndarray, Any]]  # per column, old or new: row numbers and their values
 
 
-def plan_edit(series: Series, values: Values, mark: bool, insert: bool) -> Edit:
-    origin: TableOrigin = series.origin
+def plan_edit(
+    series: Series, origin: TableOrigin, values: Values, mark: bool = False, insert: bool = False
+) -> Edit:
     count = len(origin.table)
     sample, step = series.rows or (np.arange(count), np.zeros(count, int))
     order, cells = np.arange(count), {}
     if insert:
-        new_sample, new_step, order = _absent_rows(series)
+        new_sample, new_step, order = _absent_rows(series, origin.cadence)
         times = None if series.times is None else series.times[new_sample, new_step]
         cells = {
             name: (np.arange(count, len(order)), new)
@@ -61,9 +59,10 @@ def plan_edit(series: Series, values: Values, mark: bool, insert: bool) -> Edit:
     return Edit(order, cells | marks if mark else cells)
 
 
-def _absent_rows(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _absent_rows(
+    series: Series, cadence: Cadence | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (sample, step) of absent timestamps, and an order with each after the step before it."""
-    cadence = series.origin.cadence
     if series.rows is None or not (cadence and cadence.regular):
         raise InputError(
             f"{series.name} has no regular timestamps, so none can be inserted. "
@@ -75,15 +74,10 @@ def _absent_rows(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     steps = np.arange(row_at.shape[1])
     sample, step = np.nonzero((row_at < 0) & (steps < series.lengths[:, None]))
     latest = np.maximum.accumulate(np.where(row_at < 0, 0, steps), axis=1)[sample, step]
-    side = (
-        -1 if (np.diff(series.rows[1]) < 0).mean() > 0.5 else 1
-    )  # some files run from newest to oldest
+    newest_first = (np.diff(series.rows[1]) < 0).mean() > 0.5
     beside = np.concatenate([np.arange(count), row_at[sample, latest]])
-    return (
-        sample,
-        step,
-        np.lexsort((np.concatenate([np.zeros(count), side * (step - latest)]), beside)),
-    )
+    distance = np.concatenate([np.zeros(count), step - latest])
+    return sample, step, np.lexsort((-distance if newest_first else distance, beside))
 
 
 def edited_frame(origin: TableOrigin, edit: Edit) -> Any:
@@ -120,9 +114,8 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
     return out.iloc[rows[edit.order]].reset_index(drop=True) if added else out
 
 
-def edited_bytes(series: Series, edit: Edit, path: Path) -> bytes:
+def edited_bytes(origin: TableOrigin, edit: Edit, path: Path) -> bytes:
     """The file in its own dialect if `path` is of its kind, and otherwise converted."""
-    origin: TableOrigin = series.origin
     home, suffix = origin.table.home, text.named_suffix(path)
     if isinstance(home, DelimitedFile) and suffix not in (*WORKBOOKS, *PARQUET):
         return text.pack(path, _edited_text(origin, home, edit))

@@ -44,21 +44,16 @@ def to_series(table: Table, reading: Reading) -> Series:
         )
     layout = _layout(table, roles, reading)
     series = (_rows if layout == "rows" else _long)(table, numbers, roles, reading)
-    used = {
-        *series.origin.cells,
-        roles.id,
-        *roles.targets,
-        *(roles.clock.columns if roles.clock else ()),
-    }
+    assert series.from_table
+    clock = roles.clock
+    used = {*series.from_table.cells, roles.id, *roles.targets, *(clock.columns if clock else ())}
     settled = dataclasses.replace(
         series.reading,
         layout=layout,
         id_column=roles.id or reading.id_column,
         target_column=roles.targets or reading.target_column,
         decimal=numbers.decimal or reading.decimal,
-        day_first=roles.clock.day_first
-        if roles.clock and roles.clock.day_first is not None
-        else reading.day_first,
+        day_first=clock.day_first if clock and clock.day_first is not None else reading.day_first,
     )
     return series.replace(
         reading=settled, ignored=tuple(column for column in table.columns if column not in used)
@@ -91,13 +86,9 @@ def _layout(table: Table, roles: Roles, reading: Reading) -> str:
         return (
             "long" if len(roles.measurements) == reading.expected[1] or reading.window else "rows"
         )
-    return (
-        "rows"
-        if not reading.window
-        and not reading.per_step
-        and (roles.targets or roles.id or reading.supervised)
-        else "long"
-    )
+    if reading.window or reading.per_step:
+        return "long"
+    return "rows" if roles.targets or roles.id or reading.supervised else "long"
 
 
 def _chosen(table: Table, roles: Roles, reading: Reading) -> list[str]:
@@ -185,7 +176,7 @@ def _rows(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Ser
         channels=channels,
         ids=_ids(table, roles),
         reading=reading,
-        origin=TableOrigin(table, roles, cells, gaps, numbers),
+        from_table=TableOrigin(table, roles, cells, gaps, numbers),
     ).without_padding()
 
 
@@ -213,22 +204,21 @@ def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Ser
             if reading.duplicates == "mean"
             else column
         )
+    if targets is not None:
+        targets = _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape)
+    times = _all_times(roles.clock.times, sample, step, lengths, cadence) if roles.clock else None
     return Series(
         values,
         lengths,
         table.name,
-        None
-        if targets is None
-        else _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape),
+        targets,
         labels_steps,
         channels=tuple(columns) if table.named else None,
         ids=distinct,
-        times=_all_times(roles.clock.times, sample, step, lengths, cadence)
-        if roles.clock
-        else None,
+        times=times,
         rows=(sample, step),
         reading=reading,
-        origin=TableOrigin(
+        from_table=TableOrigin(
             table,
             roles,
             {name: (i, None) for i, name in enumerate(columns)},

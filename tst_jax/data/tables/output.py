@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ import pandas as pd
 from tst_jax.data import text
 from tst_jax.data.series import Series
 from tst_jax.data.tables.delimited import NO_DELIMITER, DelimitedFile
-from tst_jax.data.tables.layouts import TableOrigin
 from tst_jax.data.tables.sources import PARQUET, WORKBOOKS
 
 DELIMITED = (".csv", ".tsv", ".txt", ".dat")
@@ -27,42 +27,42 @@ def as_text(cell: Any) -> Any:
 
 def frame_bytes(frame: pd.DataFrame, path: Path, like: Series | None = None) -> bytes:
     """The frame in the format of `path`; if that is text, in the dialect of `like`'s file."""
-    suffix, buffer = text.named_suffix(path), io.BytesIO()
+    suffix = text.named_suffix(path)
     if suffix in PARQUET:
-        frame.rename(columns=str).to_parquet(buffer)
-    elif suffix in WORKBOOKS:
-        zoned = {
-            name: column.astype(str)
-            for name, column in frame.items()
-            if isinstance(column.dtype, pd.DatetimeTZDtype)
-        }
-        with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
-            frame.assign(**zoned).to_excel(writer, index=False)
-            for row in writer.book.active.iter_rows():
-                for cell in row:
-                    if cell.data_type == "f":
-                        cell.data_type = "s"
-    else:
-        home = like.origin.table.home if like and isinstance(like.origin, TableOrigin) else None
-        own = (
-            home
-            if isinstance(home, DelimitedFile) and home.delimiter not in (NO_DELIMITER, " ")
-            else None
-        )
-        safe = frame.apply(
-            lambda column: column if column.dtype.kind in "fiubM" else column.map(as_text)
-        ).rename(columns=as_text)
-        delimiter = "\t" if suffix == ".tsv" else own.delimiter if own else ","
-        decimal = like.reading.decimal if own and like and like.reading.decimal else "."
-        content = safe.to_csv(sep=delimiter, decimal=decimal, index=False, lineterminator="\n")
-        return text.pack(path, own.text.encode(content) if own else content.encode())
+        return frame.rename(columns=str).to_parquet()
+    if suffix in WORKBOOKS:
+        return _workbook_bytes(frame)
+    delimiter, decimal = ",", "."
+    encode: Callable[[str], bytes] = str.encode
+    home = like.from_table.table.home if like and like.from_table else None
+    if like and isinstance(home, DelimitedFile) and home.delimiter not in (NO_DELIMITER, " "):
+        delimiter, decimal, encode = home.delimiter, like.reading.decimal or ".", home.text.encode
+    safe = frame.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(as_text))
+    content = safe.rename(columns=as_text).to_csv(
+        sep="\t" if suffix == ".tsv" else delimiter,
+        decimal=decimal,
+        index=False,
+        lineterminator="\n",
+    )
+    return text.pack(path, encode(content))
+
+
+def _workbook_bytes(frame: pd.DataFrame) -> bytes:
+    zoned = frame.select_dtypes("datetimetz").columns  # Excel has no time zones
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        frame.astype(dict.fromkeys(zoned, str)).to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if cell.data_type == "f":
+                    cell.data_type = "s"
     return buffer.getvalue()
 
 
 def key_columns(series: Series, sample: np.ndarray, times: np.ndarray | None) -> dict[str, Any]:
     """The id and time columns for some rows, named and spelled as in the source."""
-    if not isinstance(series.origin, TableOrigin) or series.rows is None:
+    if series.from_table is None or series.rows is None:
         return {"id": series.sample_ids[sample]} | ({} if times is None else {"time": times})
-    roles = series.origin.roles
+    roles = series.from_table.roles
     columns = {roles.id: series.sample_ids[sample]} if roles.id else {}
     return columns | (roles.clock.spell(times) if roles.clock and times is not None else {})

@@ -90,7 +90,7 @@ def open_table(path: Path, suffix: str, reading: Reading) -> Table:
 def read_frame(source: Any, reading: Reading) -> Series:
     if isinstance(source, list | tuple):
         parts = [read_frame(frame, dataclasses.replace(reading, layout="long")) for frame in source]
-        return stacked("the list", parts, reading).replace(origin=parts)
+        return stacked("the list", parts, reading).replace(from_object=parts)
     frame = source.to_frame() if source.ndim == 1 else source
     if not frame.size:
         raise InputError(
