@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sktime.base import load
 from sktime.classification.model_selection import TSCGridSearchCV
@@ -34,6 +35,13 @@ def test_a_classifier_in_grid_search_saved_and_loaded():
     best = search.best_estimator_
     np.testing.assert_array_equal(
         load(best.save()).predict_proba(X), clone(best).fit(X, Y).predict_proba(X)
+    )
+
+
+def test_scikit_learns_cross_validation_is_stratified():
+    by_class = np.argsort(Y)  # plain folds would each miss a class
+    assert (
+        cross_val_score(tst_jax.TSTClassifier(**SMALL), X[by_class], Y[by_class], cv=2).min() > 0.9
     )
 
 

@@ -19,13 +19,12 @@ from tst_jax.data.series import Reading, Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
 
+LAYOUTS = {"long": "a row per time step", "rows": "a row per sample"}
+
 
 def changed_reading(reading: Reading, overrides: dict[str, str]) -> Reading:
-    allowed = (
-        {f"data.{field.name}" for field in dataclasses.fields(Reading)} - {"data.window"}
-        if reading.expected
-        else set(KEYS)
-    )
+    for_reading = {f"data.{field.name}" for field in dataclasses.fields(Reading)} - {"data.window"}
+    allowed = for_reading if reading.expected else set(KEYS)
     changes = {name: convert(name, value) for name, value in overrides.items()}
     for name in changes.keys() - allowed:
         raise InputError(
@@ -44,17 +43,14 @@ def inspect(args: argparse.Namespace) -> None:
         np.count_nonzero(~np.isnan(series.values[part])) for part in chunks(series.values)
     )
     task = series.reading.task or _likely_task(series)
+    shortest, longest = lengths.min(), lengths.max()
+    names = f": {listing(series.channels, 30)}" if series.channels else ""
     facts = {
         "samples": f"{len(series):,}",
-        "length": f"{lengths.max():,}"
-        if lengths.min() == lengths.max()
-        else f"{lengths.min():,} to {lengths.max():,}",
-        "channels": f"{series.num_channels}"
-        + (f": {listing(series.channels, 30)}" if series.channels else ""),
+        "length": f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}",
+        "channels": f"{series.num_channels}{names}",
         "missing": f"{1 - observed / (lengths.sum() * series.num_channels):.1%} of cells",
-        "layout": {"long": "a row per time step", "rows": "a row per sample"}.get(
-            series.reading.layout or ""
-        ),
+        "layout": LAYOUTS.get(series.reading.layout or ""),
         "id column": roles and roles.id,
         "time column": roles and roles.clock and listing(roles.clock.columns),
         "time": _describe_time(series),
@@ -130,13 +126,7 @@ def configs(args: argparse.Namespace) -> None:
             print(f"{name:17}{ast.get_docstring(ast.parse(path.read_bytes()))}")
         print("\nUse one as --config=NAME, NAME:paper or NAME:paper_scratch.")
         return
-    keys = {name: key for name, key in KEYS.items() if name.startswith(args.keys)} or {
-        args.keys: lookup(args.keys)
-    }
-    for name, key in keys.items():
+    keys = {name: key for name, key in KEYS.items() if name.startswith(args.keys)}
+    for name, key in (keys or {args.keys: lookup(args.keys)}).items():
         print(f"{name}  ({key.accepts}; default: {key.defaults})")
-        print(
-            textwrap.fill(
-                key.meaning.replace("`", ""), 96, initial_indent="    ", subsequent_indent="    "
-            )
-        )
+        print(textwrap.indent(textwrap.fill(key.meaning.replace("`", ""), 92), "    "))

@@ -186,8 +186,7 @@ def _guess_code_page(path: Path, data: bytes) -> str:
     sample = b"\n".join(
         [line[:2000] for line in data[: 2**24].splitlines() if not line.isascii()][:200]
     )
-    # Detectors need prose. A few accents among ASCII letters are nearly always Windows' Western
-    # page.
+    # Detectors need prose. A few accents among ASCII letters nearly always mean cp1252.
     western = sample.decode("cp1252", "replace")
     foreign = "".join("?" if not c.isascii() and c not in _WESTERN_SIGNS else " " for c in western)
     plausible = all(c.isascii() or c.isalpha() or c in _WESTERN_SIGNS for c in western)

@@ -96,10 +96,8 @@ def size_model(config: ConfigDict, length: int, samples: int) -> None:
         for section, values in table.items():
             settle(config[section], **values)
 
-    width, heads = (
-        16 if task == "forecasting" and model.shared_channels else 64,
-        model.num_heads or 1,
-    )
+    width = 16 if task == "forecasting" and model.shared_channels else 64
+    heads = model.num_heads or 1
     settle(model, d_model=-(-width // heads) * heads)
     fitting = [n for n in (4, 2) if model.d_model % n == 0 and model.d_model >= 8 * n]
     settle(model, d_ff=max(64, 2 * model.d_model), num_heads=max(fitting, default=1))

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from sklearn.utils import Tags, TargetTags
 from sktime.classification.base import BaseClassifier
 from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster
@@ -109,6 +110,11 @@ class _Settings:
         self.init_from = init_from
         self.random_state = random_state
         super().__init__()
+
+    def __sklearn_tags__(self) -> Tags:
+        """sktime's base classes lack these, without which scikit-learn's tools refuse them."""
+        kind = getattr(self, "_estimator_type", None)
+        return Tags(kind, TargetTags(required=kind is not None))
 
     def _train(
         self, task: str, samples: Samples, labels: Any = None, needs: dict[str, Any] | None = None

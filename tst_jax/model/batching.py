@@ -42,9 +42,8 @@ def run(
         return outputs.reshape(-1, *outputs.shape[3:])[: len(x)]
     size = 1 if len(x) == 1 else batch_size(arch)
     batches = zip(*_padded((x, valid), (-(-len(x) // size), size)), strict=True)
-    return np.concatenate([_on_one_device(function, arch)(variables, *batch) for batch in batches])[
-        : len(x)
-    ]
+    compiled = _on_one_device(function, arch)
+    return np.concatenate([compiled(variables, *batch) for batch in batches])[: len(x)]
 
 
 def _padded(arrays: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

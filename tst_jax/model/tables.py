@@ -16,13 +16,8 @@ def predictions(trained: Trained, series: Series) -> pd.DataFrame:
     scores = inference.scores(trained, found)
     columns = _keys(series, found.spans.sample, found.spans.stop - 1 if trained.windowed else None)
     if trained.classes is None and scores.shape[1] > 1:
-        return pd.DataFrame(
-            columns
-            | {
-                f"prediction_{name}": own
-                for name, own in zip(trained.target_names, scores.T, strict=True)
-            }
-        )
+        targets = zip(trained.target_names, scores.T, strict=True)
+        return pd.DataFrame(columns | {f"prediction_{name}": own for name, own in targets})
     probabilities = {
         f"probability_{label}": own
         for label, own in zip(trained.classes or (), scores.T, strict=False)
@@ -52,9 +47,7 @@ def forecasts(trained: Trained, series: Series, future: Values) -> pd.DataFrame:
     )
     if times is None:
         columns["step"] = (series.lengths[:, None] + np.arange(horizon)).ravel()
-    values = future.reshape(-1, future.shape[2]).astype(
-        np.float32
-    )  # no more digits than were computed
+    values = np.concatenate(future, dtype=np.float32)  # no more digits than were computed
     return pd.DataFrame(
         columns | dict(zip(series.channels or trained.channel_names, values.T, strict=True))
     )

@@ -27,12 +27,9 @@ def _thinned(found: Windows) -> Windows:
 
 
 def _axis(series: Series, sample: int, start: int, stop: int) -> np.ndarray:
-    dated = series.times is not None and series.times.dtype.kind == "M" and start >= 0
-    return (
-        series.times[sample, start:stop]
-        if dated and series.times is not None
-        else np.arange(start, stop)
-    )
+    if series.times is not None and series.times.dtype.kind == "M" and start >= 0:
+        return series.times[sample, start:stop]
+    return np.arange(start, stop)
 
 
 def predictions(trained: Trained, found: Windows) -> Figure:
@@ -49,10 +46,8 @@ def predictions(trained: Trained, found: Windows) -> Figure:
 
 def restored(trained: Trained, found: Windows) -> Figure:
     """The middle window, with outages cut into it or with its future hidden."""
-    one, horizon = (
-        found[len(found) // 2 :][:1],
-        trained.arch.horizon if trained.task == "forecasting" else 0,
-    )
+    one = found[len(found) // 2 :][:1]
+    horizon = trained.arch.horizon if trained.task == "forecasting" else 0
     truth, valid = one.take()
     if horizon:
         hidden = np.broadcast_to(
@@ -106,12 +101,8 @@ def embeddings(trained: Trained, found: Windows) -> Figure:
 def attention(trained: Trained, found: Windows) -> Figure:
     few = found[:: -(-len(found) // 3)]
     values, valid = few.take()
-    weights, stride = (
-        _attention_weights(
-            trained.arch, trained.variables[TASK], trained.scaler.apply(values), valid
-        ),
-        trained.arch.stride,
-    )
+    x, stride = trained.scaler.apply(values), trained.arch.stride
+    weights = _attention_weights(trained.arch, trained.variables[TASK], x, valid)
     tokens = -(-valid.sum(axis=1) // stride)
     maps = [np.asarray(own)[:size, :size] for own, size in zip(weights, tokens, strict=True)]
     ids = few.series.sample_ids[few.spans.sample]
@@ -128,9 +119,8 @@ def _attention_weights(
 ) -> Float[Array, "batch queries keys"]:
     """Of the last block, averaged over heads and over any shared channels."""
     _, sown = Network(arch).apply(variables, x, valid, method="embed", mutable="intermediates")
-    ((q, k),) = sown["intermediates"]["encoder"][f"block_{arch.num_blocks - 1}"]["attention"][
-        "queries_and_keys"
-    ]
+    last_block = sown["intermediates"]["encoder"][f"block_{arch.num_blocks - 1}"]
+    ((q, k),) = last_block["attention"]["queries_and_keys"]
     tokens = q.shape[1]
     q, k = (
         a.reshape(len(x), -1, *a.shape[1:])[:, : plots.MOST_CHANNELS]

@@ -1,12 +1,15 @@
 """The step of a regular series: where timestamps are absent, and which come next."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 JITTER = 0.15  # of a step
+WEEK = np.timedelta64(7, "D")
 MONTH = np.timedelta64(2_629_746, "s")
 
 
@@ -14,9 +17,7 @@ MONTH = np.timedelta64(2_629_746, "s")
 class Cadence:
     step: Any  # a timedelta64 or a number
     regular: bool  # nearly all gaps are whole numbers of steps
-    calendar: str | None = (
-        None  # a pandas frequency with steps of unequal size, such as business days
-    )
+    calendar: str | None = None  # a pandas frequency with unequal steps, such as business days
 
     @classmethod
     def of(cls, times: np.ndarray, same_series: np.ndarray) -> "Cadence | None":
@@ -28,8 +29,7 @@ class Cadence:
         step, calendar = gaps[(len(gaps) - 1) // 2], None
         if times.dtype.kind == "M" and step >= np.timedelta64(1, "h") and gaps[0] != gaps[-1]:
             first = times[: 1 + (len(same_series) if same_series.all() else same_series.argmin())]
-            calendar = pd.infer_freq(pd.DatetimeIndex(first)) if len(first) >= 3 else None
-            calendar = calendar if calendar and len(np.unique(np.diff(first))) > 1 else None
+            calendar = _frequency(first) if len(np.unique(np.diff(first))) > 1 else None
         ratio = gaps / step
         whole = (abs(ratio - ratio.round()) <= JITTER) & (ratio.round() > 0)
         return cls(step, bool(calendar) or whole.mean() >= 0.95, calendar)
@@ -45,37 +45,33 @@ class Cadence:
         if not self.calendar and not self._months:
             return times + counts * self.step
         stamps = pd.DatetimeIndex(times)
-        unit = (
-            pd.offsets.MonthEnd(self._months)
-            if stamps.is_month_end.all()
-            else pd.DateOffset(months=self._months)
-        )
-        unit = pd.tseries.frequencies.to_offset(self.calendar) if self.calendar else unit
-        return np.array(
-            [
-                (stamp + int(count) * unit).to_datetime64()
-                for stamp, count in zip(stamps, counts, strict=True)
-            ],
-            "M8[us]",
-        )
+        if self.calendar:
+            unit = to_offset(self.calendar)
+        elif stamps.is_month_end.all():
+            unit = pd.offsets.MonthEnd(self._months)
+        else:
+            unit = pd.DateOffset(months=self._months)
+        moved = (stamp + int(count) * unit for stamp, count in zip(stamps, counts, strict=True))
+        return np.array([stamp.to_datetime64() for stamp in moved], "M8[us]")
 
     @property
     def _months(self) -> int:
-        if not isinstance(self.step, np.timedelta64) or self.step % np.timedelta64(
-            7, "D"
-        ) == np.timedelta64(0, "D"):
+        if not isinstance(self.step, np.timedelta64) or not self.step % WEEK:
             return 0
         months = self.step / MONTH
         return round(months) if abs(months - round(months)) < 0.08 else 0
 
     def __str__(self) -> str:
-        if self.calendar or self._months:
-            return (
-                f"frequency {self.calendar}" if self.calendar else f"every {self._months} month(s)"
-            )
-        step = (
-            str(pd.Timedelta(self.step).to_pytimedelta())
-            if isinstance(self.step, np.timedelta64)
-            else f"{self.step:g}"
-        )
+        if self.calendar:
+            return f"frequency {self.calendar}"
+        if self._months:
+            return f"every {self._months} month(s)"
+        dated = isinstance(self.step, np.timedelta64)
+        step = pd.Timedelta(self.step).to_pytimedelta() if dated else f"{self.step:g}"
         return f"every {step}" if self.regular else f"irregular, typically every {step}"
+
+
+def _frequency(times: np.ndarray) -> str | None:
+    with warnings.catch_warnings(action="ignore"):  # that pandas 4 gives an offset, not its name
+        found = pd.infer_freq(pd.DatetimeIndex(times))
+    return to_offset(found).freqstr if found else None

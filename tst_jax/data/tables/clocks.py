@@ -178,9 +178,8 @@ def _year_first(
         found[2].str.len() == 4, found[2].ge("69").map({True: "19", False: "20"}) + found[2]
     )
     clock = found[3].str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3", regex=True)
-    return (
-        year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + clock
-    ).str.strip(), day_first
+    iso = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + clock
+    return iso.str.strip(), day_first
 
 
 def from_parts(table: Table, numbers: Numbers, parts: dict[str, str]) -> Clock:
@@ -226,9 +225,8 @@ def _seconds_of_day(table: Table, column: str) -> tuple[np.ndarray, Spelling]:
     )
     if half.notna().any():
         form = form.replace("%H", "%I") + " %p"
-    return (3600 * hour + 60 * minute + second).to_numpy(), lambda times: {
-        column: pd.DatetimeIndex(times).strftime(form).to_numpy()
-    }
+    seconds = (3600 * hour + 60 * minute + second).to_numpy()
+    return seconds, lambda times: {column: pd.DatetimeIndex(times).strftime(form).to_numpy()}
 
 
 def plus_time_of_day(clock: Clock, table: Table, column: str) -> Clock:

@@ -16,6 +16,7 @@ from tst_jax.errors import InputError, listing
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", *WORKBOOKS, *PARQUET)
 LABEL_FILES = ("labels", "targets")
+LABEL_COLUMNS = ("label", "class", "target", "y")
 
 
 def read_folder(folder: Path, reading: Reading) -> Series:
@@ -25,11 +26,7 @@ def read_folder(folder: Path, reading: Reading) -> Series:
         if p.is_file() and not p.name.startswith((".", "~$")) and inner_suffix(p) in SUFFIXES
     ]
     found = [path for path in found if not path.name.lower().startswith(("readme", "license"))]
-    found.sort(
-        key=lambda path: [
-            int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))
-        ]
-    )
+    found.sort(key=_natural_order)
     label_file = next((path for path in found if _stem(path.name).lower() in LABEL_FILES), None)
     samples = {
         _stem(path.relative_to(folder).as_posix()): path for path in found if path != label_file
@@ -57,6 +54,11 @@ def read_folder(folder: Path, reading: Reading) -> Series:
     )
 
 
+def _natural_order(path: Path) -> list[int | str]:
+    """Puts 2.csv before 10.csv."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
+
+
 def _stem(name: str) -> str:
     return re.sub(
         rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})(\.gz|\.zip)?$|\.zip$",
@@ -68,9 +70,8 @@ def _stem(name: str) -> str:
 def _labels(path: Path, samples: list[str], reading: Reading) -> np.ndarray:
     """The label of each sample, from the table that has a column of file names."""
     table = open_table(path, inner_suffix(path), dataclasses.replace(reading, layout=None))
-    places = {Path(name).name: i for i, name in enumerate(samples)} | {
-        name: i for i, name in enumerate(samples)
-    }
+    places = {Path(name).name: i for i, name in enumerate(samples)}
+    places |= {name: i for i, name in enumerate(samples)}
     names = {
         column: [_stem(str(cell)) for cell in table.labels(column)] for column in table.columns
     }
@@ -79,12 +80,8 @@ def _labels(path: Path, samples: list[str], reading: Reading) -> np.ndarray:
     asked = [
         table.require(name, "data.target_column names") for name in reading.target_column or ()
     ]
-    columns = (
-        asked
-        or [
-            c for c in others if len(others) == 1 or c.lower() in ("label", "class", "target", "y")
-        ][:1]
-    )
+    likely = [c for c in others if len(others) == 1 or c.lower() in LABEL_COLUMNS]
+    columns = asked or likely[:1]
     if not columns:
         raise InputError(
             f"{path} has the columns {listing(table.columns)}. "

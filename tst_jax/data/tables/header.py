@@ -11,8 +11,8 @@ from tst_jax.data.tables.numbers import MISSING
 
 _VALUE = re.compile(
     r"(?i)[-+−]?(inf|\.?\d[-+\d.,:/' ’\xa0\u202f]*(e[-+]?\d+|t[-+\d:.]+)?\s*(z|utc|[ap]m)?)"
-    r"|(\w+,? )?(\d+[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d[-+\d.,: "
-    r"]*([ap]m|gmt|utc)?"
+    r"|(\w+,? )?(\d+[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+    r"[-., ]+\d[-+\d.,: ]*([ap]m|gmt|utc)?"
 )
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[/%°µ²³].*|units?|deg ?[cf]|h?pa|mbar|pp[mb]|[km]?[wva]h?|[ckm]?m|m?s"

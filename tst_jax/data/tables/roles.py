@@ -18,8 +18,8 @@ log = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels", "class", "target")
 _ID_NAME = re.compile(
-    r"(?i:(.*[ "
-    r"_.-])?id|station|subject|sample|series|instances?|case|patient|recording|trial)|.*[a-z]I[dD]"
+    r"(?i:(.*[ _.-])?id|station|subject|sample|series|instances?|case|patient|recording|trial)"
+    r"|.*[a-z]I[dD]"
 )
 _TEXT_ID_NAME = re.compile(
     r"(?i)(sensor|device|site|unit|machine|meter|location|file|item|user|name)([ _]?name)?"
@@ -27,6 +27,7 @@ _TEXT_ID_NAME = re.compile(
 _COUNTER_NAME = re.compile(
     r"(?i)unnamed: \d+|index|idx|no\.?|nr\.?|n|#|row([ _]?(no|num|number))?|record|counter|level_0"
 )
+_WITH_UNIT = r"^[$€£<>]\s*-?\d|^-?\d[\d.,]*\s*[%°a-zA-Z€]{1,3}$"
 
 
 @dataclass(frozen=True)
@@ -69,24 +70,19 @@ def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
     measurements = [
         c for c in numeric if c in channels or not _is_bookkeeping(table, numbers, c, clock)
     ] or numeric
-    for column in rest:
-        if (
-            column not in numeric
-            and not reading.channels
-            and table.is_text(column)
-            and matches(
-                table.columns[column], r"^[$€£<>]\s*-?\d|^-?\d[\d.,]*\s*[%°a-zA-Z€]{1,3}$"
-            ).mean()
-            > 0.5
-        ):
+    if not reading.channels:
+        _warn_of_units(table, [column for column in rest if column not in numeric])
+    return Roles(clock, chosen_id, targets, measurements)
+
+
+def _warn_of_units(table: Table, unused: list[str]) -> None:
+    for column in filter(table.is_text, unused):
+        if matches(table.columns[column], _WITH_UNIT).mean() > 0.5:
             log.warning(
                 "%s: column %r has units or signs in its cells (%s), and is not used. "
                 "Remove them to use it.",
-                table.name,
-                column,
-                table.columns[column][0],
-            )
-    return Roles(clock, chosen_id, targets, measurements)
+                table.name, column, table.columns[column][0],
+            )  # fmt: skip
 
 
 def _targets(table: Table, reading: Reading) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,9 +97,7 @@ def read_frame(source: Any, reading: Reading) -> Series:
         raise InputError(
             "The DataFrame is empty. Give it a row per time step, and a column per channel."
         )
-    if isinstance(
-        frame.iat[0, 0], pd.Series | np.ndarray
-    ):  # sktime's nested form: a series in each cell
+    if isinstance(frame.iat[0, 0], pd.Series | np.ndarray):  # sktime's nested form
         rows = [
             pd.DataFrame({name: pd.Series(cell) for name, cell in row.items()})
             for _, row in frame.iterrows()
@@ -206,10 +205,8 @@ def _open_workbook(path: Path, reading: Reading) -> Table:
 
     check_archive(path)
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            path.open("rb") as file,
-        ):  # of styles that it does not know
+        # It warns of styles that it does not know.
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = _chosen_sheet(path, book, reading)
             sheet.reset_dimensions()  # programs record these wrongly
@@ -251,10 +248,6 @@ def _has_numbers(sheet: Any) -> bool:
 def _as_text(cell: Any) -> str:
     if isinstance(cell, datetime.datetime | datetime.time):
         return cell.isoformat()
-    if (
-        isinstance(cell, float)
-        and "e" not in (text := repr(cell))
-        and len(text.partition(".")[2]) == 3
-    ):
-        return text + "0"  # 1.234 must not be taken for a thousand
+    if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell)):
+        return f"{cell!r}0"  # 1.234 must not be taken for a thousand
     return "" if cell is None else str(cell)
