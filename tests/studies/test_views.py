@@ -54,12 +54,34 @@ def test_names_stay_text_and_come_back_as_they_were(tmp_path):
     figure.savefig(tmp_path / "plot.png")  # fails if the label is taken for mathematics
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-8"])
-def test_results_saved_by_a_spreadsheet(tmp_path, encoding):
-    path, written = tmp_path / "results.csv", rows("größe", "10%", "rmse", 1.5, 2.0)
+@pytest.mark.parametrize(
+    "dialect",
+    [
+        {"encoding": "utf-8-sig", "lineterminator": "\r\n"},
+        {"encoding": "utf-16", "sep": "\t", "lineterminator": "\r"},
+        {"encoding": "cp1252", "sep": ";", "decimal": ","},
+        {"columns": results.COLUMNS[::-1], "header": [n.title() for n in results.COLUMNS[::-1]]},
+    ],
+)
+def test_results_saved_by_a_spreadsheet(tmp_path, dialect):
+    path, written = tmp_path / "results.csv", rows("größe", "10%", "rmse", 1.5, 2e-7)
     results.write(path, written)
-    path.write_text(path.read_text() + ",,,\n\n", encoding, newline="\r\n")
+    table = pd.read_csv(path, dtype={"seed": str}).reindex(range(3))  # ends with an empty row
+    table.to_csv(path, index=False, **dialect)
     assert results.read(path) == written
-    path.write_text(path.read_text(encoding).replace("1.5", "1,5"))
-    with pytest.raises(InputError, match=r"damaged.*Delete it"):
+
+
+@pytest.mark.parametrize(
+    ("cell", "damaged", "message"),
+    [
+        ("1.5", "1,5", "line 2 is damaged: its cells do not match"),
+        ("1.5", "NaN", "line 2 is damaged: 'NaN' is not a number"),
+        ("checksum", "checksum,notes", "line 1 is damaged: the columns should be"),
+    ],
+)
+def test_damaged_results_are_refused(tmp_path, cell, damaged, message):
+    path = tmp_path / "results.csv"
+    results.write(path, rows("a", "b", "rmse", 1.5))
+    path.write_text(path.read_text().replace(cell, damaged))
+    with pytest.raises(InputError, match=message):
         results.read(path)

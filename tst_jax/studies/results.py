@@ -3,11 +3,13 @@
 import csv
 import dataclasses
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from tst_jax import files
 from tst_jax.data.tables.output import as_text
+from tst_jax.data.text import read_text
 from tst_jax.errors import InputError
 from tst_jax.report.summary import METRIC_NAMES
 
@@ -44,35 +46,51 @@ def read(path: Path) -> list[Row]:
     """Also after a spreadsheet or an editor has saved it, since users may delete rows."""
     if not path.exists():
         return []
+    content = read_text(path).content.lstrip()
+    delimiter = max(",;\t", key=content.partition("\n")[0].count)
+    reader = csv.reader(
+        io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True
+    )
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            header, *lines = (line for line in csv.reader(file) if any(line))
-        if header != COLUMNS:
-            raise ValueError(f"its first line is not {','.join(COLUMNS)}")
-        return [_row(*line) for line in lines]
-    except (ValueError, TypeError, csv.Error) as error:
+        header = [name.strip().lower() for name in next(reader)]
+        if sorted(filter(None, header)) != sorted(COLUMNS):
+            raise ValueError(f"the columns should be {', '.join(COLUMNS)}")
+        lines = ([cell.strip() for cell in line] for line in reader)
+        return [_row(dict(zip(header, line, strict=False))) for line in lines if any(line)]
+    except (ValueError, csv.Error) as error:
         raise InputError(
-            f"{path} is damaged: {error}. Delete it and repeat the command: "
-            "finished runs are not trained again."
+            f"{path}, line {reader.line_num} is damaged: {error}. Correct it, or delete the file "
+            "and repeat the command: what is still in runs/ is not trained again."
         ) from None
 
 
-def _row(group: str, variant: str, seed: str, metric: str, *rest: str) -> Row:
-    validation, test, seconds, devices, epochs, checksum = rest
-    if metric not in METRIC_NAMES or not (validation or test):
-        raise ValueError(f"the row of {group}, {variant} has no score")
-    return Row(
-        _unescaped(group),
-        _unescaped(variant),
-        int(seed),
-        metric,
-        float(validation) if validation else None,
-        float(test) if test else None,
-        float(seconds),
-        int(devices) if devices else None,
-        epochs,
-        checksum,
+def _row(cells: dict[str, str]) -> Row:
+    if not re.fullmatch("x[0-9a-f]+", cells.get("checksum", "")) or set(COLUMNS) - set(cells):
+        raise ValueError("its cells do not match the columns")
+    validation, test, seconds, devices = (
+        _number(cells[name]) for name in ("validation", "test", "seconds", "devices")
     )
+    if cells["metric"] not in METRIC_NAMES or (validation, test) == (None, None):
+        raise ValueError("it has no known metric, or no score")
+    return Row(
+        _unescaped(cells["group"]),
+        _unescaped(cells["variant"]),
+        int(cells["seed"]),
+        cells["metric"],
+        validation,
+        test,
+        seconds or 0.0,
+        None if devices is None else int(devices),
+        cells["epochs"],
+        cells["checksum"],
+    )
+
+
+def _number(cell: str) -> float | None:
+    """It was written without thousands separators, so a comma is a decimal mark."""
+    if cell and not re.fullmatch(r"\d+([.,]\d+)?([eE][-+]?\d+)?", cell):
+        raise ValueError(f"{cell!r} is not a number")
+    return float(cell.replace(",", ".")) if cell else None
 
 
 def _unescaped(cell: str) -> str:
