@@ -17,5 +17,8 @@ def get_config(recipe="tuned"):
         config.train.epochs = 100
     else:
         config.model.d_model = 32
-        config.train.update(epochs=12, batch_size=128, ensemble=5)
+        config.augment.update(scale=0.15, rate=1.0)
+        # A few days of extreme readings would otherwise rule the squared error.
+        config.train.update(epochs=12, batch_size=128, huber_delta=1.0, ensemble=5)
+        config.validation.tolerance = 1.0  # one season cannot tell the epochs apart
     return config

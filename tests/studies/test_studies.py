@@ -152,9 +152,9 @@ def test_a_benchmark_on_a_named_data_set(cli, tmp_path, classifier_run):
 
 
 def test_default_keeps_a_configs_data_and_split_only():
-    tuned, default = (run.config for run in designs.benchmark(["pm25"], ["tuned", "default"], {}))
-    assert (default.data, default.validation) == (tuned.data, tuned.validation)
-    assert (default.pretrain.epochs, default.validation.split) == (None, "time")
+    tuned, default = (run.config for run in designs.benchmark(["pm10"], ["tuned", "default"], {}))
+    assert (default.data, default.validation.split) == (tuned.data, "time")
+    assert (default.train.epochs, default.validation.tolerance) == (None, None)
 
 
 @pytest.mark.parametrize(("rival", "package"), [("rocket", "numba"), ("xgboost", "xgboost")])

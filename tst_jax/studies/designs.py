@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from tst_jax.config import checked, default_config, load_config
+from tst_jax.config import checked, default_config, flatten, load_config
 from tst_jax.config.keys import RECIPES
 from tst_jax.config.loading import named_configs
 from tst_jax.errors import InputError, suggestion
@@ -18,7 +18,7 @@ METHODS = (*RECIPES, "default", *rivals.RIVALS)
 SCRATCH, PRETRAINED = "from scratch", "pre-trained"
 TEST_FRACTION = 0.2
 # The keys that say what is learnt from which data, as opposed to how.
-_PROBLEM = ("task", "data", "validation")
+_PROBLEM = ("task", "data.", "validation.split", "validation.fraction")
 
 
 def benchmark(
@@ -53,7 +53,11 @@ def _method_config(name: str, method: str) -> ConfigDict:
             raise InputError(f"{name} has no recipe {method!r}. Name a config file in Python.")
         return load_config(f"{name}:{method}")
     config = load_config(name)
-    return config if method == "tuned" else checked({part: config[part] for part in _PROBLEM})
+    if method == "tuned":
+        return config
+    return checked(
+        {key: value for key, value in flatten(config).items() if key.startswith(_PROBLEM)}
+    )
 
 
 def sweep(base: ConfigDict, choices: Mapping[str, Sequence[str]]) -> list[Run]:
