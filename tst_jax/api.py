@@ -49,11 +49,8 @@ def run_and_report(
     devices.use_all_cores()
     plan = make_plan(config, sources)
     result = run(plan, workdir, observe)
-    if (
-        workdir is not None
-        and devices.is_lead()
-        and not (page := epath.Path(workdir).expanduser() / "report.html").exists()
-    ):
+    page = None if workdir is None else epath.Path(workdir).expanduser() / "report.html"
+    if page and devices.is_lead() and not page.exists():
         try:
             from tst_jax.report.page import render
 

@@ -121,9 +121,8 @@ def _items(arrays: Arrays, record: Record) -> Any:
         name: np.asarray(array)
         for name, array in traverse_util.flatten_dict(arrays, sep=".").items()
     }
-    record = json.loads(
-        json.dumps({**record, "format_version": FORMAT_VERSION})
-    )  # a copy, safe from the loop
+    # A copy, which the loop cannot change while it is being written.
+    record = json.loads(json.dumps({**record, "format_version": FORMAT_VERSION}))
     record["digest"] = _digest(flat, record)
     return ocp.args.Composite(arrays=ocp.args.PyTreeSave(flat), record=ocp.args.JsonSave(record))
 

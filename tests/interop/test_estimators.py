@@ -38,7 +38,7 @@ def test_a_classifier_in_grid_search_saved_and_loaded():
     )
 
 
-def test_scikit_learns_cross_validation_is_stratified():
+def test_a_classifier_in_scikit_learns_cross_validation():
     by_class = np.argsort(Y)  # plain folds would each miss a class
     assert (
         cross_val_score(tst_jax.TSTClassifier(**SMALL), X[by_class], Y[by_class], cv=2).min() > 0.9

@@ -112,6 +112,14 @@ def test_any_length_and_batch_size_take_at_most_three_compilations(imputer_run, 
     np.testing.assert_allclose(results[-1][6], results[-3][0], rtol=1e-5)  # whichever of them ran
 
 
+def test_imputation_scores_do_not_depend_on_how_many_windows_go_together(imputer_run, monkeypatch):
+    model = tst_jax.load(imputer_run)
+    whole = model.evaluate(NORTH[:60])
+    monkeypatch.setattr("tst_jax.model.evaluation.CHUNK_CELLS", 1000)
+    for split, scores in model.evaluate(NORTH[:60]).items():
+        assert scores["mse_by_gaps"] == pytest.approx(whole[split]["mse_by_gaps"], rel=1e-5)
+
+
 def test_a_fresh_process_loads_and_imputes_and_importing_changes_nothing(imputer_run):
     program = f"""
 import os, sys

@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from tst_jax.model import api, inference, tables
 from tst_jax.model.trained import Trained
 from tst_jax.report import summary
 from tst_jax.training import devices
+
+if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +44,8 @@ def predict(args: argparse.Namespace) -> None:
     if _wants_array(args):
         answers = table.filter(regex="^prediction").to_numpy()
         answers = answers.astype(str) if answers.dtype == object else answers
-        _write(
-            args.out,
-            refill.array_bytes(answers[:, 0] if answers.shape[1] == 1 else answers, args.out),
-        )
+        answers = answers[:, 0] if answers.shape[1] == 1 else answers
+        _write(args.out, refill.array_bytes(answers, args.out))
     else:
         _write(args.out, output.frame_bytes(table, args.out))
 
@@ -53,23 +55,16 @@ def impute(args: argparse.Namespace) -> None:
     values = inference.impute(trained, series)
     _write(args.out, refill.file_bytes(series, values, args.out, args.mark, args.insert_missing))
     filled = np.isnan(series.values) & ~np.isnan(values)
-    absent = (
-        series.lengths.sum() - len(set(zip(*series.rows, strict=True)))
-        if series.rows and not args.insert_missing
-        else 0
-    )
+    absent = 0
+    if series.rows and not args.insert_missing:
+        absent = series.lengths.sum() - len(set(zip(*series.rows, strict=True)))
     log.info("Filled %s cells.", f"{filled.sum() - absent * series.num_channels:,}")
     if absent:
         log.info("%s timestamps have no row; --insert-missing adds them.", f"{absent:,}")
     if args.plot:
-        from tst_jax.report import pictures, plots
+        from tst_jax.report import pictures
 
-        _write(
-            args.plot,
-            plots.to_bytes(
-                pictures.filled_gaps(series, values), plots.check_format(args.plot.suffix)
-            ),
-        )
+        _write_plot(args.plot, pictures.filled_gaps(series, values))
 
 
 def forecast(args: argparse.Namespace) -> None:
@@ -78,30 +73,22 @@ def forecast(args: argparse.Namespace) -> None:
     if _wants_array(args):
         _write(args.out, refill.array_bytes(future, args.out))
     else:
-        _write(
-            args.out,
-            output.frame_bytes(tables.forecasts(trained, series, future), args.out, like=series),
-        )
+        table = tables.forecasts(trained, series, future)
+        _write(args.out, output.frame_bytes(table, args.out, like=series))
     if args.plot:
-        from tst_jax.report import pictures, plots
+        from tst_jax.report import pictures
 
-        figure = pictures.forecast_of_first(
-            series, future, tables.future_times(series, future.shape[1])
-        )
-        _write(args.plot, plots.to_bytes(figure, plots.check_format(args.plot.suffix)))
+        times = tables.future_times(series, future.shape[1])
+        _write_plot(args.plot, pictures.forecast_of_first(series, future, times))
 
 
 def embed(args: argparse.Namespace) -> None:
     trained, series = _inputs(args)
     if _wants_array(args):
-        _write(
-            args.out, refill.array_bytes(inference.embed(trained, series, args.per_step), args.out)
-        )
+        content = refill.array_bytes(inference.embed(trained, series, args.per_step), args.out)
     else:
-        _write(
-            args.out,
-            output.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out),
-        )
+        content = output.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out)
+    _write(args.out, content)
 
 
 def _model(args: argparse.Namespace) -> Trained:
@@ -134,3 +121,9 @@ def _wants_array(args: argparse.Namespace) -> bool:
 def _write(path: Path, content: bytes) -> None:
     files.write(path, content)
     log.info("Wrote %s", path)
+
+
+def _write_plot(path: Path, figure: "Figure") -> None:
+    from tst_jax.report import plots
+
+    _write(path, plots.to_bytes(figure, plots.check_format(path.suffix)))

@@ -49,10 +49,7 @@ def main(argv: list[str] | None = None) -> int:
     log = logging.getLogger("tst_jax")
     log.handlers, log.propagate = [_ToStandardError()], False
     log.setLevel(logging.INFO)
-    for noisy in (
-        "absl",
-        "asyncio",
-    ):  # Orbax logs with a traceback the failures that it also raises
+    for noisy in ("absl", "asyncio"):  # Orbax logs tracebacks of the failures that it raises
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     sys.unraisablehook = _unless_late_callback
     try:

@@ -72,11 +72,10 @@ def _default_workdir(args: argparse.Namespace) -> str:
 
 def _join_hosts(args: argparse.Namespace) -> None:
     explicit = (args.coordinator, args.num_processes, args.process_id)
-    if explicit == (None, None, None) and not args.detect_cluster:
+    given = sum(flag is not None for flag in explicit)
+    if not given and not args.detect_cluster:
         return
-    if args.detect_cluster != (None in explicit) or (
-        args.detect_cluster and explicit != (None, None, None)
-    ):
+    if given != (0 if args.detect_cluster else len(explicit)):
         raise InputError(
             "Pass --coordinator, --num-processes and --process-id together, "
             "or else --detect-cluster alone."

@@ -94,9 +94,8 @@ def divide(config: ConfigDict, sources: Sources) -> Parts:
     if data.max_steps:
         spans = Spans(spans.sample, spans.start, np.minimum(spans.stop, data.max_steps))
     # Many short series are held out whole: each has no room for windows on both sides of a cut.
-    many_short = len(series) >= 10 and np.median(spans.stop) < 4 * (
-        (data.window or 0) + (data.horizon or 0)
-    )
+    reach = (data.window or 0) + (data.horizon or 0)
+    many_short = len(series) >= 10 and np.median(spans.stop) < 4 * reach
     along_time = bool(data.window) and not many_short
 
     if data.test_fraction is None:
@@ -118,13 +117,8 @@ def divide(config: ConfigDict, sources: Sources) -> Parts:
             "validation.split=stratified needs one class per sample. Use random or time."
         )
     if validation.split is None:
-        validation.split = (
-            "stratified"
-            if by_class
-            else "time"
-            if along_time or series.times is not None
-            else "random"
-        )
+        timed = along_time or series.times is not None
+        validation.split = "stratified" if by_class else "time" if timed else "random"
 
     def hold_out(spans: Spans, fraction: float) -> tuple[Spans, Spans]:
         if along_time:
@@ -136,11 +130,8 @@ def divide(config: ConfigDict, sources: Sources) -> Parts:
 
 
 def _fingerprint(series: Series) -> str:
-    crc = zlib.crc32(
-        repr(
-            (series.channels, None if series.targets is None else series.targets.tolist())
-        ).encode()
-    )
+    targets = None if series.targets is None else series.targets.tolist()
+    crc = zlib.crc32(repr((series.channels, targets)).encode())
     for part in (series.lengths, series.times):
         crc = crc if part is None else zlib.crc32(part.tobytes(), crc)
     for piece in chunks(series.values):

@@ -80,11 +80,10 @@ class Workdir:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Name a folder as --workdir.")
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            if not files.is_remote(
-                self.path
-            ):  # the system frees this lock however the process ends
-                stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
+        if files.is_remote(self.path):
+            return
+        try:  # the system frees this lock however the process ends
+            stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
         except filelock.Timeout:
             raise InputError(
                 f"Another process is training in {self.path}. Wait for it, "

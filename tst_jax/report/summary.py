@@ -60,13 +60,8 @@ def tables(metrics: Metrics) -> list[list[list[str]]]:
             rows = [[title, "model", *(other["name"] for other in others), ""]]
             for name, value in metrics[split][key].items():
                 theirs = [other[key][name] for other in others]
-                rows.append(
-                    [
-                        name,
-                        *map(number, (value, *theirs)),
-                        "" if value < min(theirs) else "not better",
-                    ]
-                )
+                remark = "" if value < min(theirs) else "not better"
+                rows.append([name, *map(number, (value, *theirs)), remark])
             found.append(rows)
     return found
 
