@@ -4,15 +4,17 @@
 set -euo pipefail
 out=${1:-$(dirname "$0")/results}
 
+regression=(pm25 pm10 benzene appliances)
 classification=(japanese_vowels handwriting uwave natops pen_digits ering)
-all=(pm25 pm10 benzene appliances "${classification[@]}")
 benchmark() { tst-jax study benchmark --workdir="$out/benchmark" "$@"; }
 
-benchmark "${all[@]}" --methods=tuned
-benchmark "${classification[@]:1}" --methods=default
-benchmark japanese_vowels --methods=default --seeds=1
-benchmark "${all[@]}" --methods=xgboost --seeds=1
-benchmark pm25 benzene appliances "${classification[@]}" --methods=rocket --seeds=1
+benchmark "${regression[@]}" "${classification[@]}" --methods=tuned
+benchmark "${classification[@]}" --methods=default
+benchmark "${regression[@]}" --methods=default --seeds=1
+benchmark "${regression[@]}" "${classification[@]}" --methods=rocket,xgboost --seeds=1
+benchmark japanese_vowels natops ering --methods=paper,paper_scratch --seeds=1
+benchmark pm25 pm10 appliances handwriting --methods=paper_scratch --seeds=1
+benchmark pm25 --methods=paper --config.pretrain.epochs=70 --config.train.epochs=20 --seeds=1
 
 small=(
   --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
