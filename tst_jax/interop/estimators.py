@@ -112,7 +112,7 @@ class _Settings:
         super().__init__()
 
     def __sklearn_tags__(self) -> Tags:
-        """sktime's base classes lack these, without which scikit-learn's tools refuse them."""
+        """sktime's base classes lack these, and scikit-learn's cross-validation needs them."""
         kind = getattr(self, "_estimator_type", None)
         return Tags(kind, TargetTags(required=kind is not None))
 
