@@ -13,8 +13,12 @@ def hold_out_samples(
     series: Series, spans: Spans, fraction: float, how: str, seed: int
 ) -> tuple[Spans, Spans]:
     """(kept, held out) whole samples. Every class keeps a sample, however rare it is."""
+
+    def how_many(size: int) -> int:
+        return min(round(fraction * size), size - 1)
+
     if how == "time":
-        count = min(round(fraction * len(spans)), len(spans) - 1)
+        count = how_many(len(spans))
         held = np.zeros(len(spans), bool)
         # Without timestamps, the file's order stands for time. Samples that start together stay
         # together.
@@ -28,8 +32,8 @@ def hold_out_samples(
 
     order = np.random.default_rng(seed).permutation(len(spans))
     by_class = how == "stratified" and series.targets is not None
-    groups = np.asarray(series.targets)[spans.sample] if by_class else np.zeros(len(spans))
-    held = _first_of_each(groups, order, lambda size: min(round(fraction * size), size - 1))
+    labels = np.asarray(series.targets)[spans.sample] if by_class else None
+    held = _first_of_each(labels, order, how_many)
     return spans[~held], spans[held]
 
 
@@ -57,16 +61,19 @@ def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> 
     if share == 1:
         return found
     order = np.random.default_rng([seed, len(found)]).permutation(len(found))
-    groups = np.asarray(found.targets) if by_class else np.zeros(len(found))
-    return found[_first_of_each(groups, order, lambda size: max(1, round(share * size)))]
+    labels = found.targets if by_class else None
+    return found[_first_of_each(labels, order, lambda size: max(1, round(share * size)))]
 
 
 def _first_of_each(
-    groups: np.ndarray, order: Positions, count: Callable[[int], int]
+    labels: np.ndarray | None, order: Positions, count: Callable[[int], int]
 ) -> Bool[np.ndarray, " n"]:
-    """Flags the first `count(size)` members of each group, in the given order."""
-    names, flags = groups.astype(str).ravel()[order], np.zeros(len(order), bool)
-    for name in np.unique(names):
-        members = order[names == name]
+    """Flags the first `count(size)` of each class in `order`. Without labels, all are one class."""
+    classes = [order]
+    if labels is not None:
+        names = labels.astype(str).ravel()[order]
+        classes = [order[names == name] for name in np.unique(names)]
+    flags = np.zeros(len(order), bool)
+    for members in classes:
         flags[members[: count(len(members))]] = True
     return flags

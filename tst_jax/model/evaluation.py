@@ -1,6 +1,5 @@
 """Scoring a model on windows with known answers, always beside a baseline."""
 
-import itertools
 import logging
 import math
 from typing import Any
@@ -131,17 +130,18 @@ def _imputation(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
 
     model, line = ({name: _CellErrors(trained) for name in patterns} for _ in range(2))
     size = max(1, CHUNK_CELLS // math.prod(found.shape))
-    for first, (name, pattern) in itertools.product(range(0, len(found), size), patterns.items()):
+    for first in range(0, len(found), size):
         part = found[first : first + size]
-        truth = part.take()[0]
-        hidden = hidden_cells(trained, pattern, truth.shape, first)
-        restored, interpolated = (
-            trained.scaler.undo(trained.all_outputs(function, part, hidden=hidden))
-            for function in (functions.reconstruct, functions.interpolate)
-        )
-        truth[~hidden] = np.nan
-        model[name].add(trained.statistics.plausible(restored) - truth)
-        line[name].add(interpolated - truth)
+        values = part.take()[0]
+        for name, pattern in patterns.items():
+            hidden = hidden_cells(trained, pattern, values.shape, first)
+            restored, interpolated = (
+                trained.scaler.undo(trained.all_outputs(function, part, hidden=hidden))
+                for function in (functions.reconstruct, functions.interpolate)
+            )
+            truth = np.where(hidden, values, np.nan)
+            model[name].add(trained.statistics.plausible(restored) - truth)
+            line[name].add(interpolated - truth)
 
     def summary(by_pattern: dict[str, _CellErrors]) -> Metrics:
         overall = _CellErrors(trained)

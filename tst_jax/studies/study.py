@@ -81,7 +81,8 @@ class Study:
         """Checks every run before it writes anything, then takes them seed by seed."""
         self._require_own(self._record(kind, base))
         everything = [job.reseeded(offset) for offset in range(seeds) for job in runs]
-        missing = [job for job in everything if not self._recorded(job)]
+        rows = self.rows
+        missing = [job for job in everything if not self._recorded(job, rows)]
         for job in {(job.group, job.variant): job for job in missing}.values():
             plan = self.plan(job.config)
             if not (plan.test or plan.validation):
@@ -96,10 +97,11 @@ class Study:
 
     def result(self, job: Run) -> Row:
         """The run's row: as recorded, or copied from an identical run, or else by running it."""
-        if row := self._recorded(job):
+        rows = self.rows
+        if row := self._recorded(job, rows):
             return row
         checksum = self._identity(job)
-        if twin := next((row for row in self.rows if row.checksum == checksum), None):
+        if twin := next((row for row in rows if row.checksum == checksum), None):
             row = dataclasses.replace(twin, group=job.group, variant=job.variant)
         else:
             log.info("Running %s, %s, seed %d.", *job.place)
@@ -157,8 +159,8 @@ class Study:
         scores = score(validation), score(test)
         return Row(*job.place, metric, *scores, seconds, devices, epochs, self._identity(job))
 
-    def _recorded(self, job: Run) -> Row | None:
-        row = next((row for row in self.rows if row.place == job.place), None)
+    def _recorded(self, job: Run, rows: list[Row]) -> Row | None:
+        row = next((row for row in rows if row.place == job.place), None)
         if row and row.checksum != self._identity(job):
             raise InputError(
                 f"{self.folder / RESULTS} has {job.group}, {job.variant}, seed {row.seed} with "
