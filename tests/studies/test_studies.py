@@ -152,6 +152,12 @@ def test_a_benchmark_on_a_named_data_set(cli, tmp_path, classifier_run):
 
 
 def test_default_keeps_a_configs_data_and_split_only():
+    tuned, default = (run.config for run in designs.benchmark(["pm25"], ["tuned", "default"], {}))
+    assert (default.data, default.validation) == (tuned.data, tuned.validation)
+    assert (default.pretrain.epochs, default.validation.split) == (None, "time")
+
+
+def test_default_chooses_its_epoch_in_its_own_way():
     tuned, default = (run.config for run in designs.benchmark(["pm10"], ["tuned", "default"], {}))
     assert (default.data, default.validation.split) == (tuned.data, "time")
     assert (default.train.epochs, default.validation.tolerance) == (None, None)

@@ -71,11 +71,20 @@ def test_results_saved_by_a_spreadsheet(tmp_path, dialect):
     assert results.read(path) == written
 
 
+def test_empty_lines_after_the_results_are_passed_over(tmp_path):
+    path, written = tmp_path / "results.csv", rows("größe", "10%", "rmse", 1.5, 2.0)
+    results.write(path, written)
+    path.write_text(path.read_text() + ",,,\n\n", "utf-8", newline="\r\n")
+    assert results.read(path) == written
+
+
 @pytest.mark.parametrize(
     ("cell", "damaged", "message"),
     [
         ("1.5", "1,5", "line 2 is damaged: its cells do not match"),
         ("1.5", "NaN", "line 2 is damaged: 'NaN' is not a number"),
+        ("x0", "x0,a note", "line 2 is damaged: its cells do not match"),
+        ("10.0", "", "line 2 is damaged: it has no seconds"),
         ("checksum", "checksum,notes", "line 1 is damaged: the columns should be"),
     ],
 )
@@ -83,5 +92,5 @@ def test_damaged_results_are_refused(tmp_path, cell, damaged, message):
     path = tmp_path / "results.csv"
     results.write(path, rows("a", "b", "rmse", 1.5))
     path.write_text(path.read_text().replace(cell, damaged))
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=f"{message}.*delete the file"):
         results.read(path)

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,7 +57,7 @@ def read(path: Path) -> list[Row]:
         if sorted(filter(None, header)) != sorted(COLUMNS):
             raise ValueError(f"the columns should be {', '.join(COLUMNS)}")
         lines = ([cell.strip() for cell in line] for line in reader)
-        return [_row(dict(zip(header, line, strict=False))) for line in lines if any(line)]
+        return [_row(header, line) for line in lines if any(line)]
     except (ValueError, csv.Error) as error:
         raise InputError(
             f"{path}, line {reader.line_num} is damaged: {error}. Correct it, or delete the file "
@@ -64,14 +65,18 @@ def read(path: Path) -> list[Row]:
         ) from None
 
 
-def _row(cells: dict[str, str]) -> Row:
-    if not re.fullmatch("x[0-9a-f]+", cells.get("checksum", "")) or set(COLUMNS) - set(cells):
+def _row(header: list[str], line: list[str]) -> Row:
+    cells = dict(zip(header, line, strict=False))
+    stray = any(cell and not name for name, cell in itertools.zip_longest(header, line))
+    if stray or set(COLUMNS) - set(cells) or not re.fullmatch("x[0-9a-f]+", cells["checksum"]):
         raise ValueError("its cells do not match the columns")
     validation, test, seconds, devices = (
         _number(cells[name]) for name in ("validation", "test", "seconds", "devices")
     )
     if cells["metric"] not in METRIC_NAMES or (validation, test) == (None, None):
         raise ValueError("it has no known metric, or no score")
+    if seconds is None:
+        raise ValueError("it has no seconds")
     return Row(
         _unescaped(cells["group"]),
         _unescaped(cells["variant"]),
@@ -79,7 +84,7 @@ def _row(cells: dict[str, str]) -> Row:
         cells["metric"],
         validation,
         test,
-        seconds or 0.0,
+        seconds,
         None if devices is None else int(devices),
         cells["epochs"],
         cells["checksum"],
