@@ -1,0 +1,120 @@
+"""Saves what a release must keep doing, as fixtures that are never regenerated.
+
+With that release installed: python -m tests.release.pin tests/fixtures/release_COMMIT
+"""
+
+import argparse
+import contextlib
+import inspect
+import json
+import os
+import pickle
+import shutil
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+import tst_jax
+from tests import support
+from tst_jax.cli.arguments import _parser
+from tst_jax.cli.main import main
+from tst_jax.config.keys import KEYS
+from tst_jax.config.loading import named_configs
+
+SMALL = {"model.d_model": 8, "model.d_ff": 16, "train.epochs": 6}
+# Per task: its input, its settings, and the commands that its model answers.
+RUNS = {
+    "classification": (
+        "samples.npz",
+        {"pretrain.epochs": 2, "train.ensemble": 2},
+        ["predict", "embed"],
+    ),
+    "regression": ("sensors.csv", {"data.target_column": "heat"}, ["predict"]),
+    "imputation": ("sensors.csv", {}, ["impute", "embed"]),
+    "forecasting": ("sensors.csv", {}, ["forecast"]),
+}
+
+
+def interface():
+    """The public names with their arguments, the commands with their flags, and the keys."""
+    names = {name: getattr(tst_jax, name) for name in tst_jax.__all__}
+    names |= {f"Model.{n}": own for n, own in vars(tst_jax.Model).items() if n[0] != "_"}
+    return {
+        "names": {name: _arguments(own) for name, own in names.items()},
+        "commands": dict(_flags(_parser())),
+        "keys": {name: key.accepts.split(" or ") for name, key in KEYS.items()},
+        "configs": list(named_configs()),
+    }
+
+
+def _arguments(own):
+    if isinstance(own, property) or (isinstance(own, type) and issubclass(own, Exception)):
+        return []
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(own).parameters.values()
+    ]
+
+
+def _flags(parser):
+    flags = {}
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield from _flags(command)
+        else:
+            name = (action.option_strings or [action.dest])[-1]
+            flags[name] = {"required": action.required, "choices": list(action.choices or ())}
+    yield parser.prog, flags
+
+
+def _stop_in_training(workdir):
+    history = workdir / "history.csv"
+    while not (history.exists() and "\ntrain,2," in history.read_text()):
+        time.sleep(0.001)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _pin_run(task, data, settings, commands):
+    folder, stopped = Path(task), Path(task, "stopped")
+    words = [f"--data={data}", f"--task={task}", *support.flags(SMALL | settings)]
+    train = ["train", *words, "--config.checkpoint.every_seconds=0"]
+    assert main([*train, f"--workdir={folder}"]) == 0
+    (folder / "flags.json").write_text(json.dumps(words, indent=2) + "\n")
+    for command in commands:
+        assert main([command, task, data, f"--out={folder / command}.csv"]) == 0
+    scores = tst_jax.load(folder).evaluate(data)
+    (folder / "evaluate.json").write_text(json.dumps(scores, indent=2) + "\n")
+
+    threading.Thread(target=_stop_in_training, args=(stopped,), daemon=True).start()
+    assert main([*train, f"--workdir={stopped}"]) == 130
+    earlier = sorted((stopped / "checkpoints").iterdir(), key=lambda path: int(path.name))[:-1]
+    for unneeded in (folder / "checkpoints", *earlier, *folder.rglob("tensorboard")):
+        shutil.rmtree(unneeded)
+    for unneeded in (folder / "report.html", *folder.rglob(".lock")):
+        unneeded.unlink()
+    for marker in folder.rglob("commit_success.txt"):
+        marker.write_text("")  # Orbax writes the absolute path there, and never reads it
+
+
+def pin(folder):
+    folder.mkdir(parents=True)
+    with contextlib.chdir(folder):
+        Path("interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+        x, y = support.labelled()
+        np.savez("samples.npz", X=x, y=y)
+        support.sensors(120).to_csv("sensors.csv", index=False)
+        for task, run in RUNS.items():
+            _pin_run(task, *run)
+        # sktime saves an estimator by pickling it, with its model inside.
+        Path("classification/model.pickle").write_bytes(
+            pickle.dumps(tst_jax.load("classification"))
+        )
+
+
+if __name__ == "__main__":
+    pin(Path(sys.argv[1]))
