@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from common import COMMAND
 
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
 
 SETTINGS = {
     "model.d_model": 8,
@@ -42,7 +42,7 @@ def start(data, workdir):
 
 
 def outcome(workdir):
-    weights = jax.tree.leaves(Trained.load(workdir).variables)
+    weights = jax.tree.leaves(saved.load(workdir).variables)
     return [leaf.tobytes() for leaf in weights], pd.read_csv(workdir / "history.csv").drop(
         columns="seconds"
     ).to_csv()

@@ -1,20 +1,12 @@
 """AppliancesEnergy: a house's daily energy use from its temperature and humidity."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "regression"
-    config.data.name = "AppliancesEnergy"
-    if recipe == "paper":
-        config.model.update(num_blocks=3, num_heads=16, d_model=128, d_ff=512)
-        config.pretrain.epochs = 700
-        config.train.epochs = 200
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=3, num_heads=8, d_model=128, d_ff=512)
-        config.train.epochs = 100
-    else:
+    sizes = {"paper": Sizes(3, 16, 128, 512), "paper_scratch": Sizes(3, 8, 128, 512)}
+    config = archive_config(recipe, "regression", "AppliancesEnergy", sizes)
+    if recipe == "tuned":
         # Use shows in how the readings move. Their level only tells the season.
         config.model.update(instance_norm="centre", head="pool")
         config.augment.warp = 0.25

@@ -1,21 +1,13 @@
 """BenzeneConcentration: benzene from ten days of gas and weather sensors."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "regression"
-    config.data.name = "BenzeneConcentration"
+    sizes = {"paper": Sizes(1, 8, 128, 256), "paper_scratch": Sizes(3, 8, 128, 256)}
+    config = archive_config(recipe, "regression", "BenzeneConcentration", sizes)
     config.validation.split = "time"  # neighbouring samples overlap, so a random split leaks
-    if recipe == "paper":
-        config.model.update(num_blocks=1, num_heads=8, d_model=128, d_ff=256)
-        config.pretrain.epochs = 700
-        config.train.epochs = 200
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=3, num_heads=8, d_model=128, d_ff=256)
-        config.train.epochs = 100
-    else:
+    if recipe == "tuned":
         # The target is measured at the last step, with little noise.
         config.model.update(head="last", input="conv", kernel=8, stride=8)
         config.model.update(d_model=32, num_blocks=1, dropout=0.0)

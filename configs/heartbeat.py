@@ -1,17 +1,8 @@
 """Heartbeat: normal or abnormal heart sounds."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "classification"
-    config.data.name = "Heartbeat"
-    if recipe == "paper":
-        config.model.update(num_blocks=1, num_heads=8, d_model=64, d_ff=256)
-        config.pretrain.epochs = 700
-        config.train.epochs = 400
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=1, num_heads=8, d_model=64, d_ff=256)
-        config.train.epochs = 400
-    return config
+    sizes = {"paper": Sizes(1, 8, 64, 256), "paper_scratch": Sizes(1, 8, 64, 256)}
+    return archive_config(recipe, "classification", "Heartbeat", sizes)

@@ -1,20 +1,12 @@
 """JapaneseVowels: which of nine speakers said a vowel."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "classification"
-    config.data.name = "JapaneseVowels"
-    if recipe == "paper":
-        config.model.update(num_blocks=3, num_heads=8, d_model=128, d_ff=256)
-        config.pretrain.epochs = 700
-        config.train.epochs = 400
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=3, num_heads=8, d_model=128, d_ff=256)
-        config.train.epochs = 400
-    else:
+    sizes = {"paper": Sizes(3, 8, 128, 256), "paper_scratch": Sizes(3, 8, 128, 256)}
+    config = archive_config(recipe, "classification", "JapaneseVowels", sizes)
+    if recipe == "tuned":
         config.pretrain.epochs = 40
         config.train.epochs = 80
     return config

@@ -1,17 +1,8 @@
 """LiveFuelMoistureContent: the moisture of vegetation from a year of satellite readings."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "regression"
-    config.data.name = "LiveFuelMoistureContent"
-    if recipe == "paper":
-        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
-        config.pretrain.epochs = 700
-        config.train.epochs = 200
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
-        config.train.epochs = 100
-    return config
+    sizes = {"paper": Sizes(3, 8, 64, 256), "paper_scratch": Sizes(3, 8, 64, 256)}
+    return archive_config(recipe, "regression", "LiveFuelMoistureContent", sizes)

@@ -1,17 +1,8 @@
 """SpokenArabicDigits: the digit spoken."""
 
-import tst_jax
+from tst_jax.config.archive import Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
-    config = tst_jax.default_config(recipe)
-    config.task = "classification"
-    config.data.name = "SpokenArabicDigits"
-    if recipe == "paper":
-        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
-        config.pretrain.epochs = 700
-        config.train.epochs = 400
-    elif recipe == "paper_scratch":
-        config.model.update(num_blocks=3, num_heads=8, d_model=64, d_ff=256)
-        config.train.epochs = 400
-    return config
+    sizes = {"paper": Sizes(3, 8, 64, 256), "paper_scratch": Sizes(3, 8, 64, 256)}
+    return archive_config(recipe, "classification", "SpokenArabicDigits", sizes)

@@ -5,16 +5,14 @@
 Run it with the Python that has tst-jax installed. All nodes must see the data and the workdir.
 """
 
-import argparse
 import shlex
-import subprocess
 import sys
+
+import submit
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = submit.parser(__doc__)
     parser.add_argument("--nodes", type=int, default=1)
     parser.add_argument("--gpus-per-node", type=int, default=1)
     parser.add_argument("--time", default="04:00:00", help="the time limit (default: 04:00:00)")
@@ -25,8 +23,6 @@ def main() -> int:
         metavar="FLAG",
         help="such as --sbatch=--partition=gpu",
     )
-    parser.add_argument("--dry-run", action="store_true", help="print the command, and run nothing")
-    parser.add_argument("train", nargs="+", help="after --, the flags of `tst-jax train`")
     args = parser.parse_args()
 
     step = shlex.join(
@@ -45,13 +41,7 @@ def main() -> int:
         *args.sbatch,
         f"--wrap={step}",
     ]
-    if args.dry_run:
-        print(shlex.join(command))
-        return 0
-    try:
-        return subprocess.call(command)
-    except FileNotFoundError:
-        parser.error("sbatch is not installed. Run this on the cluster, or pass --dry-run")
+    return submit.run(parser, command, args.dry_run, "Run this on the cluster")
 
 
 if __name__ == "__main__":

@@ -5,37 +5,27 @@
 Each worker needs tst-jax with its `tpu` extra, and the data. All must see the workdir.
 """
 
-import argparse
 import shlex
-import subprocess
 import sys
+
+import submit
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = submit.parser(__doc__)
     parser.add_argument("--tpu", required=True, help="the TPU's name")
     parser.add_argument("--zone", required=True)
     parser.add_argument("--project", help="default: gcloud's own")
     parser.add_argument(
         "--python", default="python3", help="the workers' Python (default: python3)"
     )
-    parser.add_argument("--dry-run", action="store_true", help="print the command, and run nothing")
-    parser.add_argument("train", nargs="+", help="after --, the flags of `tst-jax train`")
     args = parser.parse_args()
 
     remote = shlex.join([args.python, "-m", "tst_jax", "train", "--detect-cluster", *args.train])
     command = ["gcloud", "compute", "tpus", "tpu-vm", "ssh", args.tpu, f"--zone={args.zone}"]
     command += [f"--project={args.project}"] if args.project else []
     command += ["--worker=all", f"--command={remote}"]
-    if args.dry_run:
-        print(shlex.join(command))
-        return 0
-    try:
-        return subprocess.call(command)
-    except FileNotFoundError:
-        parser.error("gcloud is not installed. Install the Google Cloud CLI, or pass --dry-run")
+    return submit.run(parser, command, args.dry_run, "Install the Google Cloud CLI")
 
 
 if __name__ == "__main__":

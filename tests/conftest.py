@@ -17,6 +17,7 @@ os.environ.update(
 )
 os.environ.pop("TST_DATA_DIR", None)
 
+import filelock  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
@@ -69,48 +70,61 @@ def refused(cli):
     return run
 
 
-@pytest.fixture(scope="session")
-def classifier_run(tmp_path_factory):
-    """A workdir that pre-trained and fine-tuned, with train.npz and test.npz beside it."""
-    folder = tmp_path_factory.mktemp("classifier")
-    for name, seed in (("train", 0), ("test", 1)):
-        x, y = support.labelled(seed=seed)
-        np.savez(folder / f"{name}.npz", X=x, y=y)
-    paths = {"data.train": folder / "train.npz", "data.test": folder / "test.npz"}
-    tst_jax.train(support.CLASSIFIER | paths, workdir=folder / "run")
-    return folder / "run"
+def made_once(name, make):
+    """A folder that `make` fills, in whichever of the parallel workers asks first."""
+    folder = Path(os.environ["TST_TEST_CACHE"]) / name
+    with filelock.FileLock(f"{folder}.lock"):
+        if not (folder / "done").exists():
+            folder.mkdir(exist_ok=True)
+            make(folder)
+            (folder / "done").touch()
+    return folder
+
+
+def trained_once(name, settings, write):
+    """A workdir, with the train and test files beside it that `write(stem, seed)` gives."""
+
+    def make(folder):
+        paths = {
+            f"data.{part}": write(folder / part, i) for i, part in enumerate(("train", "test"))
+        }
+        tst_jax.train(settings | paths, workdir=folder / "run")
+
+    return made_once(name, make) / "run"
+
+
+def write_samples(stem, seed):
+    x, y = support.labelled(seed=seed)
+    np.savez(stem, X=x, y=y)
+    return stem.with_suffix(".npz")
+
+
+def write_sensors(stem, seed):
+    support.sensors(100 if seed else 400, seed).to_csv(stem.with_suffix(".csv"), index=False)
+    return stem.with_suffix(".csv")
 
 
 @pytest.fixture(scope="session")
 def sensors_csv(tmp_path_factory):
-    path = tmp_path_factory.mktemp("sensors") / "sensors.csv"
-    support.sensors().to_csv(path, index=False)
-    return path
+    return write_sensors(tmp_path_factory.mktemp("sensors") / "sensors", 0)
 
 
 @pytest.fixture(scope="session")
-def imputer_run(sensors_csv):
-    settings = support.TINY | {
-        "model.d_model": 16,
-        "data.window": 24,
-        "data.stride": 1,
-        "train.epochs": 6,
-    }
-    tst_jax.train(
-        settings, sensors_csv, task="imputation", workdir=sensors_csv.with_name("imputer")
-    )
-    return sensors_csv.with_name("imputer")
+def classifier_run():
+    """It pre-trained, then fine-tuned."""
+    return trained_once("classifier", support.CLASSIFIER, write_samples)
 
 
 @pytest.fixture(scope="session")
-def forecaster_run(sensors_csv):
-    settings = support.TINY | {
-        "data.window": 24,
-        "data.horizon": 6,
-        "data.stride": 1,
-        "train.epochs": 4,
-    }
-    tst_jax.train(
-        settings, sensors_csv, task="forecasting", workdir=sensors_csv.with_name("forecaster")
-    )
-    return sensors_csv.with_name("forecaster")
+def regressor_run():
+    return trained_once("regressor", support.REGRESSOR, write_sensors)
+
+
+@pytest.fixture(scope="session")
+def imputer_run():
+    return trained_once("imputer", support.IMPUTER, write_sensors)
+
+
+@pytest.fixture(scope="session")
+def forecaster_run():
+    return trained_once("forecaster", support.FORECASTER, write_sensors)

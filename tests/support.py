@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from tst_jax.formats.read import read
+
 ROOT = Path(__file__).parents[1]
 TINY = {
     "model.d_model": 8,
@@ -15,7 +17,20 @@ TINY = {
     "train.learning_rate": 0.01,
 }
 CLASSIFIER = TINY | {"task": "classification", "pretrain.epochs": 2, "train.epochs": 12}
+REGRESSOR = TINY | {
+    "task": "regression",
+    "data.target_column": "heat",
+    "data.window": 4,
+    "train.epochs": 10,
+}
+WINDOWS = TINY | {"data.window": 24, "data.stride": 1}
+IMPUTER = WINDOWS | {"task": "imputation", "model.d_model": 16, "train.epochs": 6}
+FORECASTER = WINDOWS | {"task": "forecasting", "data.horizon": 6, "train.epochs": 4}
 CLASSES = np.array(["<script>alert(1)</script>", "=1+1", "007"])
+
+
+def series_of(data, **more):
+    return read(data, **more).series
 
 
 def flags(settings):

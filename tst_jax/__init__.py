@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from tst_jax.errors import InputError, TrainingStopped
+from tst_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tst_jax.api import train
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     )
     from tst_jax.model.api import Model, load
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Model",

@@ -12,6 +12,7 @@ from tst_jax.config import checked, load_config
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.run import Observer, Result, run
 from tst_jax.experiment.sources import read_sources
+from tst_jax.experiment.workdir import Workdir
 from tst_jax.model.api import Model
 from tst_jax.training import devices
 
@@ -47,7 +48,7 @@ def run_and_report(
 ) -> Result:
     sources = read_sources(config, *objects)
     devices.use_all_cores()
-    plan = make_plan(config, sources)
+    plan = make_plan(config, sources, Workdir(workdir).sized_values(config) if workdir else {})
     result = run(plan, workdir, observe)
     page = None if workdir is None else epath.Path(workdir).expanduser() / "report.html"
     if page and devices.is_lead() and not page.exists():

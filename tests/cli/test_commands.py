@@ -11,9 +11,9 @@ import pytest
 
 import tst_jax
 from tests import support
-from tests.data.test_panels import ts_text
+from tests.formats.test_panels import ts_text
 from tst_jax.config.keys import KEYS
-from tst_jax.data.read import read
+from tst_jax.formats.read import read
 
 
 def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):
@@ -104,7 +104,7 @@ def test_impute_a_ts_file_with_a_pre_trained_run(cli, classifier_run, tmp_path):
     (tmp_path / "x.ts").write_text(ts_text(x, ["a"] * 3, stamps=True))
     assert cli("impute", classifier_run, tmp_path / "x.ts", f"--out={tmp_path / 'y.ts.gz'}")[0] == 0
     np.testing.assert_allclose(
-        read(tmp_path / "y.ts.gz").values, tst_jax.load(classifier_run).impute(x), rtol=1e-6
+        read(tmp_path / "y.ts.gz").series.values, tst_jax.load(classifier_run).impute(x), rtol=1e-6
     )
 
 

@@ -90,10 +90,10 @@ def test_a_given_value_wins_over_sizing():
     config = checked(
         {"task": "classification", "model.num_heads": 3, "model.stride": 1, "train.epochs": 7}
     )
-    make_plan(
+    config = make_plan(
         config,
         read_sources(config, np.random.default_rng(0).normal(size=(10, 200, 2)), np.arange(10) % 2),
-    )
+    ).config
     assert (
         config.model.num_heads,
         config.model.d_model % 3,

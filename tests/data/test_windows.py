@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from tests.support import series_of
 from tst_jax.data import series as series_module
 from tst_jax.data import splits, windows
-from tst_jax.data.read import read
 from tst_jax.data.scaling import Statistics
 from tst_jax.data.windows import Spans
 
-RAGGED = read([np.arange(7.0), 100 + np.arange(2.0)])
+RAGGED = series_of([np.arange(7.0), 100 + np.arange(2.0)])
 
 
 def test_windows_cover_each_series_and_stay_inside_it():
@@ -29,19 +29,19 @@ def test_steps_outside_a_series_are_missing():
 
 
 def test_a_split_by_time_keeps_a_day_together():
-    series = read(np.zeros((12, 2, 1))).replace(times=np.tile(np.arange(4.0), 3)[:, None])
+    series = series_of(np.zeros((12, 2, 1))).replace(times=np.tile(np.arange(4.0), 3)[:, None])
     kept, held = splits.hold_out_samples(series, Spans.whole(series), 0.2, "time", 0)
     assert (held.sample.tolist(), len(kept)) == ([3, 7, 11], 9)
 
 
 def test_a_stratified_split_keeps_proportions_and_rare_classes():
-    series = read(np.zeros((31, 2, 1)), targets=list("a" * 20 + "b" * 10 + "c"))
+    series = series_of(np.zeros((31, 2, 1)), targets=list("a" * 20 + "b" * 10 + "c"))
     _, held = splits.hold_out_samples(series, Spans.whole(series), 0.6, "stratified", 0)
     assert "".join(series.targets[held.sample]) == "a" * 12 + "b" * 6
 
 
 def test_all_ids_are_cut_at_one_moment():
-    series = read(np.zeros((2, 10, 1))).replace(times=np.arange(10.0) + np.array([[0], [4]]))
+    series = series_of(np.zeros((2, 10, 1))).replace(times=np.arange(10.0) + np.array([[0], [4]]))
     before, after = splits.hold_out_end(series, Spans.whole(series), 0.4)
     assert (before.stop.tolist(), after.start.tolist()) == ([8, 4], [8, 4])
 
@@ -60,7 +60,7 @@ def test_statistics_use_their_spans_only_and_survive_odd_channels(monkeypatch):
         -1,
     )
     statistics = Statistics.of(
-        read(x), Spans(np.array([0, 2]), np.array([0, 5]), np.array([9, 20]))
+        series_of(x), Spans(np.array([0, 2]), np.array([0, 5]), np.array([9, 20]))
     )
     used = np.concatenate([x[0, :9], x[2, 5:]])
     scaled = statistics.scaler().apply(used)
@@ -72,7 +72,7 @@ def test_statistics_use_their_spans_only_and_survive_odd_channels(monkeypatch):
 
 
 def test_a_trace_of_rain_below_the_gauges_resolution_is_none():
-    rain = read(np.array([[0, 0, 0.1, 4.2]]))
+    rain = series_of(np.array([[0, 0, 0.1, 4.2]]))
     estimates = np.array([[-1], [0.04], [0.3]])
     assert Statistics.of(rain, Spans.whole(rain)).plausible(estimates).ravel().tolist() == [
         0,

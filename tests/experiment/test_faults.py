@@ -12,7 +12,7 @@ from etils import epath
 import tst_jax
 from tests import support
 from tst_jax import checkpoint, files
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
 from tst_jax.training import loop
 
 FIXTURE = support.ROOT / "tests/fixtures/format_1"
@@ -48,6 +48,14 @@ def test_a_finished_run_is_reported_and_not_redone(cli, workdir):
     assert contents(workdir) == before
 
 
+def test_a_key_that_was_given_cannot_be_dropped_unnoticed(refused, workdir):
+    settings = tst_jax.config.flatten(json.loads((workdir / "config.json").read_text()))
+    given = {key: settings[key] for key in (*support.CLASSIFIER, "data.train", "data.test")}
+    del given["train.learning_rate"]
+    said = refused("train", f"--workdir={workdir}", *support.flags(given))
+    assert "train.learning_rate was 0.01 and is now 0.003" in said
+
+
 def test_another_config_other_data_or_a_second_process_is_refused(refused, workdir, classifier_run):
     before = contents(workdir)
     assert "seed was 0 and is now 3" in refused(*command(workdir, "--config.seed=3"))
@@ -70,9 +78,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, workdir, classif
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     status, _, err = cli(*command(workdir))
     assert (status, "is damaged" in err, "12 of 12 train epochs" in err) == (0, True, True)
-    support.assert_trees_close(
-        Trained.load(workdir).variables, Trained.load(classifier_run).variables
-    )
+    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
 
 
 @pytest.mark.parametrize("writer", ["checkpoint", "history"])
@@ -99,9 +105,7 @@ def test_a_full_disk_stops_clearly_and_spares_the_last_state(
     assert before.items() <= contents(workdir / "checkpoints").items()
     status, _, err = cli(*command(workdir))
     assert status == 0, err
-    support.assert_trees_close(
-        Trained.load(workdir).variables, Trained.load(classifier_run).variables
-    )
+    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
 
 
 def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir, monkeypatch):
@@ -151,10 +155,8 @@ def test_a_workdir_in_an_object_store(classifier_run, monkeypatch):
 
 def test_a_model_and_a_checkpoint_of_format_1_keep_their_predictions(workdir, tmp_path):
     """The fixture is never regenerated: a later format must migrate it."""
-    with np.load(FIXTURE / "data.npz") as saved:
-        x, y, probabilities, filled = (
-            saved[name] for name in ("X", "y", "probabilities", "filled")
-        )
+    with np.load(FIXTURE / "data.npz") as kept:
+        x, y, probabilities, filled = (kept[name] for name in ("X", "y", "probabilities", "filled"))
     model = tst_jax.load(FIXTURE)
     np.testing.assert_allclose(model.predict_proba(x), probabilities, atol=1e-5)
     np.testing.assert_allclose(model.impute(x), filled, rtol=1e-5)

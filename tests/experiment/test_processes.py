@@ -14,7 +14,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
 
 # RAdam's first steps are proportional to the gradient. Adam's would blow rounding up to full steps
 # for the biases before a BatchNorm, whose true gradient is zero.
@@ -128,7 +128,7 @@ def test_a_run_killed_in_every_stage_and_during_a_save_ends_bit_identical(
         )
         assert resumed in printed if resumed else "Resuming" not in printed
     assert "1 of 3 refit" in finish(start(flags, tmp_path))
-    support.assert_trees_close(Trained.load(tmp_path).variables, Trained.load(reference).variables)
+    support.assert_trees_close(saved.load(tmp_path).variables, saved.load(reference).variables)
     pd.testing.assert_frame_equal(history(tmp_path), history(reference), check_exact=True)
     assert len(list((tmp_path / "checkpoints").iterdir())) == 3
 

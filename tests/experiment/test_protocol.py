@@ -14,8 +14,8 @@ from tst_jax.config import checked, load_config
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.run import run
 from tst_jax.experiment.sources import read_sources
-from tst_jax.model import functions
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
+from tst_jax.nn import methods
 from tst_jax.training.loop import Trainer
 
 
@@ -28,7 +28,7 @@ def test_one_seed_gives_one_model_whatever_the_test_file(classifier_run, tmp_pat
     x, y = support.labelled(samples=9, seed=5)
     np.savez(tmp_path / "other.npz", X=5 * x, y=y[::-1])
     again = tst_jax.train(CLASSIFIER, *support.labelled(), test=tmp_path / "other.npz")._trained
-    assert_trees_close(again.to_record()[0], Trained.load(classifier_run).to_record()[0])
+    assert_trees_close(saved.to_record(again)[0], saved.to_record(saved.load(classifier_run))[0])
     other = tst_jax.train(CLASSIFIER | {"seed": 1}, *support.labelled())._trained
     assert (
         other.variables["task"]["params"]["head"]["out"]["kernel"]
@@ -72,9 +72,9 @@ def test_an_ensemble_averages_its_members_and_is_saved_whole(classifier_run, tmp
     x, y = support.labelled()
     model = tst_jax.train(CLASSIFIER | {"train.ensemble": 3}, x, y, workdir=tmp_path)
     function, variables = model.pure_function("predict")
-    others = variables[functions.OTHERS]
+    others = variables[methods.OTHERS]
     first = {collection: variables[collection] for collection in others}
-    assert_trees_close(first, Trained.load(classifier_run).variables["task"])
+    assert_trees_close(first, saved.load(classifier_run).variables["task"])
     members = [first, *(jax.tree.map(lambda leaf, i=i: leaf[i], others) for i in range(2))]
     logits = np.log([jax.jit(function)(member, x) for member in members])
     assert abs(np.diff(logits, axis=0)).max(axis=(1, 2)).min() > 0.01
@@ -134,7 +134,7 @@ def test_a_frozen_encoder_from_another_run_keeps_its_weights_and_statistics(clas
     }
     model, source = (
         tst_jax.train(settings, x, y),
-        Trained.load(classifier_run).variables["reconstruction"],
+        saved.load(classifier_run).variables["reconstruction"],
     )
     for collection in ("params", "batch_stats"):
         assert_trees_close(

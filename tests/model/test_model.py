@@ -13,9 +13,12 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data.read import read
-from tst_jax.model import baselines, batching, functions, inference
-from tst_jax.model.trained import Trained
+from tst_jax.formats.read import read
+from tst_jax.model import answers, saved
+from tst_jax.nn import methods
+from tst_jax.tasks import forecasting
+from tst_jax.tasks.trained import Trained
+from tst_jax.training import batching
 
 SENSORS = support.sensors()
 CHANNELS = ["heat", "pressure", "rain"]
@@ -86,19 +89,19 @@ def test_windows_that_disagree_are_blended_without_a_seam(imputer_run, monkeypat
     def disagreeing(self, function, found, network):
         yield found, np.ones((len(found), 24, 3)) * (np.arange(len(found)) >= 8)[:, None, None]
 
-    trained = Trained.load(imputer_run)
+    trained = saved.load(imputer_run)
     monkeypatch.setattr(Trained, "outputs", disagreeing)
     heat = trained.scaler.apply(
-        inference.impute(trained, read(np.full((120, 3), np.nan), trained.reading))
+        answers.impute(trained, read(np.full((120, 3), np.nan), trained.reading).series)
     )[0, :, 0]
     assert (heat[0], heat[-1]) == pytest.approx((0, 1), abs=1e-5)
     assert abs(np.diff(heat)).max() < 0.1
 
 
 def test_any_length_and_batch_size_take_at_most_three_compilations(imputer_run, monkeypatch):
-    traces, reconstruct = [], functions.reconstruct
+    traces, reconstruct = [], methods.reconstruct
     monkeypatch.setattr(
-        functions, "reconstruct", lambda *args: traces.append(1) or reconstruct(*args)
+        methods, "reconstruct", lambda *args: traces.append(1) or reconstruct(*args)
     )
     monkeypatch.setattr(batching, "CPU_TOKENS", 100)
     model = tst_jax.load(imputer_run)
@@ -115,7 +118,7 @@ def test_any_length_and_batch_size_take_at_most_three_compilations(imputer_run, 
 def test_imputation_scores_do_not_depend_on_how_many_windows_go_together(imputer_run, monkeypatch):
     model = tst_jax.load(imputer_run)
     whole = model.evaluate(NORTH[:60])
-    monkeypatch.setattr("tst_jax.model.evaluation.CHUNK_CELLS", 1000)
+    monkeypatch.setattr("tst_jax.tasks.imputation.CHUNK_CELLS", 1000)
     for split, scores in model.evaluate(NORTH[:60]).items():
         assert scores["mse_by_gaps"] == pytest.approx(whole[split]["mse_by_gaps"], rel=1e-5)
 
@@ -151,8 +154,8 @@ def test_forecasts_are_in_original_units_and_use_the_last_window(forecaster_run)
 
 def test_baselines():
     past = np.array([np.nan, 1, 2, np.nan, 4.0])[None, :, None]
-    assert baselines.carried_forward(past).ravel().tolist() == [0, 1, 2, 2, 4]
-    assert baselines.seasonal(past[:, :3], 5, 2).ravel().tolist() == [1, 2, 1, 2, 1]
+    assert forecasting.carried_forward(past).ravel().tolist() == [0, 1, 2, 2, 4]
+    assert forecasting.seasonal(past[:, :3], 5, 2).ravel().tolist() == [1, 2, 1, 2, 1]
 
 
 def test_the_forecasting_baselines_find_the_cycle(forecaster_run):
@@ -205,7 +208,7 @@ def test_a_pure_function_differentiates_both_ways(classifier_run):
 
 
 def test_a_channel_that_never_varied_in_training_is_harmless(imputer_run):
-    trained = Trained.load(imputer_run)
+    trained = saved.load(imputer_run)
     unlearnt = dataclasses.replace(trained.statistics, std=trained.statistics.std * [1, 0, 1])
     model = tst_jax.Model(trained.replace(statistics=unlearnt))
     x = np.array([[20, 1e6, 0], [np.nan, np.nan, 0], [22, 3e6, 0]])

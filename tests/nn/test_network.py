@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support import assert_trees_close
-from tst_jax.model import functions
-from tst_jax.nn import Architecture, Network
+from tst_jax.nn import Architecture, Network, methods
 from tst_jax.nn.heads import _cosine_pool
 
 SMALL = Architecture(3, 12, d_model=8, num_heads=2, num_blocks=1, d_ff=16)
@@ -105,7 +104,7 @@ def test_the_amount_of_padding_changes_nothing(variant):
 def test_an_ensemble_exports_for_any_batch_size(variant):
     arch = dataclasses.replace(SMALL, **VARIANTS[variant], backend="portable")
     variables = random_variables(arch)
-    twice = jax.jit(functools.partial(functions.predict, arch, functions.ensemble([variables] * 2)))
+    twice = jax.jit(functools.partial(methods.predict, arch, methods.ensemble([variables] * 2)))
     specs = jax.export.symbolic_args_specs((X, VALID), ("batch, ...", "batch, ..."))
     exported = jax.export.export(twice)(*specs)
     once = jax.jit(Network(arch).apply)(variables, X, VALID)

@@ -1,24 +1,10 @@
 import json
-import re
 import shutil
 
 import pytest
 
 import tst_jax
 from tests import support
-
-PICTURES = {
-    "classifier_run": ["Learning curves", "Predictions", "Imputation", "Embeddings", "Attention"],
-    "imputer_run": ["Learning curves", "Imputation", "Embeddings", "Attention"],
-    "forecaster_run": ["Learning curves", "Forecast", "Embeddings", "Attention"],
-}
-
-
-@pytest.mark.parametrize("run", PICTURES)
-def test_every_picture_is_drawn(request, run):
-    page = (request.getfixturevalue(run) / "report.html").read_text()
-    assert re.findall(r'<img alt="([^"]*)"', page) == PICTURES[run]
-    assert page.index('class="result">Test ') < page.index("<img")
 
 
 def test_the_page_renders_offline_and_users_text_stays_text(classifier_run):

@@ -12,7 +12,7 @@ from tests import support
 from tst_jax.config import checked
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import read_sources
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
 from tst_jax.studies import designs, rivals
 from tst_jax.studies.study import Study
 
@@ -43,7 +43,7 @@ def table(folder):
 
 
 def configs(folder):
-    return [Trained.load(run).config for run in sorted((folder / "runs").iterdir())]
+    return [saved.load(run).config for run in sorted((folder / "runs").iterdir())]
 
 
 def test_a_sweep_is_ordinary_runs_and_repeats_none(cli, study, tmp_path, monkeypatch):

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 
-from tst_jax.data.read import read
+from tests.support import series_of
 from tst_jax.data.scaling import Scaler
 from tst_jax.data.windows import Spans, samples
-from tst_jax.model import functions
-from tst_jax.nn import Architecture, Network
+from tst_jax.nn import Architecture, Network, methods
 from tst_jax.objectives import Masking, Reconstruction, Regression
 from tst_jax.training import devices
 from tst_jax.training.feed import Examples
@@ -19,7 +18,7 @@ from tst_jax.training.optimizer import Optimizer
 from tst_jax.training.step import initial_state, train_step
 
 ARCH = Architecture(2, 6, d_model=8, num_heads=2, num_blocks=1, d_ff=16)
-SERIES = read(np.random.default_rng(0).normal(size=(21, 6, 2)))
+SERIES = series_of(np.random.default_rng(0).normal(size=(21, 6, 2)))
 EXAMPLES = Examples(
     (samples(SERIES, Spans.whole(SERIES), 6),),
     Scaler(np.zeros(2), np.ones(2)),
@@ -112,7 +111,7 @@ def test_the_steps_lower_for_accelerators(platform, dtype, dropout):
     assert (
         training.mlir_module().count("stablehlo.all_reduce") == 2 * 2 + 1
     )  # each BatchNorm both ways, and the gradients
-    inference = jax.jit(functools.partial(functions.reconstruct, arch))
+    inference = jax.jit(functools.partial(methods.reconstruct, arch))
     text = jax.export.export(inference, platforms=[platform])(
         state.variables, batch.values, batch.valid
     ).mlir_module()

@@ -11,14 +11,14 @@ import numpy as np
 from tst_jax import files
 from tst_jax.cli import runtime
 from tst_jax.cli.lookup import changed_reading
-from tst_jax.data import refill, text
-from tst_jax.data.read import read
-from tst_jax.data.series import Series
-from tst_jax.data.tables import output
 from tst_jax.errors import InputError
-from tst_jax.model import api, inference, tables
-from tst_jax.model.trained import Trained
+from tst_jax.formats import text
+from tst_jax.formats.read import read
+from tst_jax.formats.source import ARRAYS, Source, array_bytes
+from tst_jax.formats.tables import output
+from tst_jax.model import answer_tables, answers, api, saved
 from tst_jax.report import summary
+from tst_jax.tasks.trained import Trained
 from tst_jax.training import devices
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
@@ -26,12 +26,10 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
 
 log = logging.getLogger(__name__)
 
-ARRAYS = (".npy", ".npz")
-
 
 def evaluate(args: argparse.Namespace) -> None:
     trained = _model(args)
-    metrics = api.evaluate(trained, read(args.input, trained.reading))
+    metrics = answers.evaluate(trained, read(args.input, trained.reading).series)
     if args.json:
         print(json.dumps(metrics, indent=2))
     else:
@@ -39,25 +37,27 @@ def evaluate(args: argparse.Namespace) -> None:
 
 
 def predict(args: argparse.Namespace) -> None:
-    trained, series = _inputs(args)
-    table = tables.predictions(trained, series)
+    trained, source = _inputs(args)
+    table = answer_tables.predictions(trained, source)
     if _wants_array(args):
-        answers = table.filter(regex="^prediction").to_numpy()
-        answers = answers.astype(str) if answers.dtype == object else answers
-        answers = answers[:, 0] if answers.shape[1] == 1 else answers
-        _write(args.out, refill.array_bytes(answers, args.out))
+        array = table.filter(regex="^prediction").to_numpy()
+        array = array.astype(str) if array.dtype == object else array
+        _write(args.out, array_bytes(array[:, 0] if array.shape[1] == 1 else array, args.out))
     else:
         _write(args.out, output.frame_bytes(table, args.out))
 
 
 def impute(args: argparse.Namespace) -> None:
-    trained, series = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
-    values = inference.impute(trained, series)
-    _write(args.out, refill.file_bytes(series, values, args.out, args.mark, args.insert_missing))
+    trained, source = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
+    series = source.series
+    values = answers.impute(trained, series)
+    _write(
+        args.out, source.filled_file(values, args.out, mark=args.mark, insert=args.insert_missing)
+    )
     filled = np.isnan(series.values) & ~np.isnan(values)
     absent = 0
-    if series.rows and not args.insert_missing:
-        absent = series.lengths.sum() - len(set(zip(*series.rows, strict=True)))
+    if source.rows and not args.insert_missing:
+        absent = series.lengths.sum() - len(set(zip(*source.rows, strict=True)))
     log.info("Filled %s cells.", f"{filled.sum() - absent * series.num_channels:,}")
     if absent:
         log.info("%s timestamps have no row; --insert-missing adds them.", f"{absent:,}")
@@ -68,37 +68,40 @@ def impute(args: argparse.Namespace) -> None:
 
 
 def forecast(args: argparse.Namespace) -> None:
-    trained, series = _inputs(args)
-    future = inference.forecast(trained, series)
+    trained, source = _inputs(args)
+    series = source.series
+    future = answers.forecast(trained, series)
     if _wants_array(args):
-        _write(args.out, refill.array_bytes(future, args.out))
+        _write(args.out, array_bytes(future, args.out))
     else:
-        table = tables.forecasts(trained, series, future)
-        _write(args.out, output.frame_bytes(table, args.out, like=series))
+        table = answer_tables.forecasts(trained, source, future)
+        _write(args.out, output.frame_bytes(table, args.out, source.origin.dialect))
     if args.plot:
         from tst_jax.report import pictures
 
-        times = tables.future_times(series, future.shape[1])
+        times = answer_tables.future_times(series, future.shape[1])
         _write_plot(args.plot, pictures.forecast_of_first(series, future, times))
 
 
 def embed(args: argparse.Namespace) -> None:
-    trained, series = _inputs(args)
+    trained, source = _inputs(args)
     if _wants_array(args):
-        content = refill.array_bytes(inference.embed(trained, series, args.per_step), args.out)
+        content = array_bytes(answers.embed(trained, source.series, args.per_step), args.out)
     else:
-        content = output.frame_bytes(tables.embeddings(trained, series, args.per_step), args.out)
+        content = output.frame_bytes(
+            answer_tables.embeddings(trained, source, args.per_step), args.out
+        )
     _write(args.out, content)
 
 
 def _model(args: argparse.Namespace) -> Trained:
     runtime.cache_compilations()
     devices.use_all_cores()
-    trained = Trained.load(args.model)
+    trained = saved.load(args.model)
     return trained.replace(reading=changed_reading(trained.reading, args.overrides))
 
 
-def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Series]:
+def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Source]:
     """Checks the outputs first, so that a mistake there costs no time."""
     files.require_new(args.out, args.overwrite)
     if text.named_suffix(args.out) not in (*output.SUFFIXES, *ARRAYS, *more_suffixes):

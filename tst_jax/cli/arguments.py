@@ -2,19 +2,86 @@
 
 import argparse
 import contextlib
-import functools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-import tst_jax
 from tst_jax.errors import InputError
+from tst_jax.version import __version__
 
 OVERRIDES = "Any config key can be set as --config.KEY=VALUE; `tst-jax configs --keys` lists them."
 READING = "How the input is read can be changed as --config.data.KEY=VALUE."
-TASKS = "classification, regression, imputation or forecasting"
+TABLES = ".csv, .tsv, .xlsx, .parquet or .npy"
+METHODS = ("predict", "impute", "forecast", "embed")
+PURPOSES = {
+    "train": "train and test a model, or resume its run",
+    "evaluate": "score a model beside a baseline",
+    "predict": "predict labels or targets",
+    "impute": "fill a file's gaps",
+    "forecast": "continue each series",
+    "embed": "turn series into vectors",
+    "inspect": "show how a file is understood",
+    "configs": "list the named configs, or explain config keys",
+    "export": "write a StableHLO artifact that needs only JAX",
+    "import-torch": "convert a checkpoint of the official PyTorch code",
+    "study": "compare many runs, or resume doing so",
+    "benchmark": "data sets × methods × seeds",
+    "sweep": "every combination of some keys' values",
+    "tune": "search on validation data, then test once",
+    "labels": "what more labels are worth",
+    "unlabelled": "what more unlabelled data is worth",
+}
+
+Flag = tuple[str, dict[str, Any]]  # a name, and argparse's options for it
+
+
+def _flag(name: str, metavar: str | None, meaning: str, **options: Any) -> Flag:
+    return name, {"metavar": metavar, "help": meaning, **options}
+
+
+def _switch(name: str, meaning: str) -> Flag:
+    return name, {"action": "store_true", "help": meaning}
+
+
+def _output(what: str) -> tuple[Flag, Flag]:
+    out = _flag("--out", "FILE", what, type=Path, required=True)
+    return out, _switch("--overwrite", "replace outputs that exist")
+
+
+def _plot(what: str) -> Flag:
+    return _flag("--plot", "FILE", f"draw {what} (.png, .svg or .pdf)", type=Path)
+
+
+MODEL = _flag("model", "MODEL", "a workdir, or its model/ folder")
+TASK = _flag("--task", None, "classification, regression, imputation or forecasting")
+PROBLEM = (
+    _flag("--config", "NAME[:RECIPE]", "a name, a .py file or a config.json", default="default"),
+    _flag("--data", "FILE", "the training data"),
+    _flag("--test", "FILE", "the test data, scored once at the end"),
+    TASK,
+)
+RUN = (
+    _flag("--workdir", "DIR", "where the run goes (default: runs/NAME)"),
+    _flag("--coordinator", "HOST:PORT", "on several hosts: the address of process 0"),
+    _flag("--num-processes", "N", "how many there are", type=int),
+    _flag("--process-id", "I", "which one this is, from 0", type=int),
+    _switch("--detect-cluster", "ask the TPU pod or Slurm instead"),
+)
+IMPORT = (
+    _flag("checkpoint", "FILE.pth", "its weights", type=Path),
+    _flag("--data", "FILE", "its training file, for scaling and classes", type=Path, required=True),
+    _flag("--configuration", "FILE", "the run's configuration.json", type=Path),
+    _flag("--num-heads", "N", "if there is no configuration.json", type=int),
+    _flag("--activation", None, "likewise", choices=("gelu", "relu")),
+    _flag("--task", None, "if its file does not say", choices=("classification", "regression")),
+    _flag("--out", "DIR", "the model's folder, which must be new", type=Path, required=True),
+)
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
@@ -34,217 +101,89 @@ def parse(argv: list[str]) -> argparse.Namespace:
     return _parser().parse_args(rest or ["--help"], argparse.Namespace(overrides=overrides))
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> _Parser:
     parser = _Parser(
         prog="tst-jax",
         description="The Time Series Transformer: classify, regress, impute, forecast and embed.",
         epilog="example:\n  tst-jax train --data=sensors.csv --task=imputation "
         "--workdir=runs/sensors\n"
         "  tst-jax impute runs/sensors sensors.csv --out=filled.csv",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"tst-jax {tst_jax.__version__}")
+    parser.add_argument("--version", action="version", version=f"tst-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    command = functools.partial(_command, commands)
+    def command(name: str, example: str, *flags: Flag, note: str = "") -> _Parser:
+        return _command(commands, name, example, flags, note)
 
-    def with_model(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-        sub = command(name, purpose, example, READING)
-        sub.add_argument("model", metavar="MODEL", help="a workdir, or its model/ folder")
-        sub.add_argument("input", metavar="INPUT", help="a data file or folder")
-        return sub
+    def with_model(name: str, example: str, *flags: Flag) -> None:
+        source = _flag("input", "INPUT", "a data file or folder")
+        command(name, example, MODEL, source, *flags, note=READING)
 
-    def with_output(sub: argparse.ArgumentParser, what: str) -> argparse.ArgumentParser:
-        sub.add_argument("--out", type=Path, required=True, metavar="FILE", help=what)
-        sub.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
-        return sub
-
-    sub = command(
-        "train",
-        "train and test a model, or resume its run",
-        "--config=pm25 --workdir=runs/pm25",
-        OVERRIDES,
+    command("train", "--config=pm25 --workdir=runs/pm25", *PROBLEM, *RUN, note=OVERRIDES)
+    with_model("evaluate", "runs/pm25 test.ts", _switch("--json", "print the metrics as JSON"))
+    with_model("predict", "runs/pm25 new.ts --out=predictions.csv", *_output(TABLES))
+    with_model(
+        "impute",
+        "runs/sensors sensors.csv --out=filled.csv",
+        *_output("the filled copy"),
+        _switch("--mark", "add a 0/1 column per channel for filled cells"),
+        _switch("--insert-missing", "add rows for absent timestamps"),
+        _plot("some filled gaps"),
     )
-    _add_problem(sub)
-    sub.add_argument("--workdir", metavar="DIR", help="where the run goes (default: runs/NAME)")
-    hosts = sub.add_argument_group("several hosts")
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-    hosts.add_argument("--num-processes", type=int, metavar="N", help="how many there are")
-    hosts.add_argument("--process-id", type=int, metavar="I", help="which one this is, from 0")
-    hosts.add_argument(
-        "--detect-cluster", action="store_true", help="ask the TPU pod or Slurm instead"
-    )
-
-    sub = with_model("evaluate", "score a model beside a baseline", "runs/pm25 test.ts")
-    sub.add_argument("--json", action="store_true", help="print the metrics as JSON")
-    tables = ".csv, .tsv, .xlsx, .parquet or .npy"
-    with_output(
-        with_model(
-            "predict", "predict labels or targets", "runs/pm25 new.ts --out=predictions.csv"
-        ),
-        tables,
-    )
-    sub = with_output(
-        with_model("impute", "fill a file's gaps", "runs/sensors sensors.csv --out=filled.csv"),
-        "the filled copy",
-    )
-    sub.add_argument(
-        "--mark", action="store_true", help="add a 0/1 column per channel for filled cells"
-    )
-    sub.add_argument("--insert-missing", action="store_true", help="add rows for absent timestamps")
-    sub.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw some filled gaps (.png, .svg or .pdf)"
-    )
-    sub = with_output(
-        with_model("forecast", "continue each series", "runs/load load.csv --out=next.csv"), tables
-    )
-    sub.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the first series (.png, .svg or .pdf)"
-    )
-    sub = with_output(
-        with_model("embed", "turn series into vectors", "runs/pm25 new.ts --out=vectors.npy"),
-        tables,
-    )
-    sub.add_argument("--per-step", action="store_true", help="a vector per step, not per sample")
-
-    _add_studies(
-        command(
-            "study",
-            "compare many runs, or resume doing so",
-            "labels --data=train.ts --workdir=runs/labels",
-        )
-    )
-
-    sub = command("inspect", "show how a file is understood", "sensors.csv", READING)
-    sub.add_argument("input", metavar="FILE", help="a data file or folder")
-    sub.add_argument("--task", help=f"read it as for {TASKS}")
-    sub = command("configs", "list the named configs, or explain config keys", "--keys train")
-    sub.add_argument(
-        "--keys", nargs="?", const="", metavar="PREFIX", help="keys, with defaults and meanings"
-    )
-
-    sub = command(
-        "export", "write a StableHLO artifact that needs only JAX", "runs/pm25 --out=pm25.jax"
-    )
-    sub.add_argument("model", metavar="MODEL", help="a workdir, or its model/ folder")
-    sub.add_argument(
-        "--method",
-        choices=("predict", "impute", "forecast", "embed"),
-        help="default: the model's task",
-    )
-    with_output(sub, "the artifact")
-    sub = command(
-        "import-torch",
-        "convert a checkpoint of the official PyTorch code",
-        "model_best.pth --data=TRAIN.ts --configuration=configuration.json --out=imported",
-    )
-    sub.add_argument("checkpoint", type=Path, metavar="FILE.pth")
-    sub.add_argument(
-        "--data",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="its training file, for scaling and class names",
-    )
-    sub.add_argument(
-        "--configuration", type=Path, metavar="FILE", help="the run's configuration.json"
-    )
-    sub.add_argument("--num-heads", type=int, metavar="N", help="if there is no configuration.json")
-    sub.add_argument("--activation", choices=("gelu", "relu"), help="likewise")
-    sub.add_argument(
-        "--task", choices=("classification", "regression"), help="if the training file does not say"
-    )
-    sub.add_argument(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="DIR",
-        help="the model's folder, which must be new",
-    )
+    plot = _plot("the first series")
+    with_model("forecast", "runs/load load.csv --out=next.csv", *_output(TABLES), plot)
+    per_step = _switch("--per-step", "a vector per step, not per sample")
+    with_model("embed", "runs/pm25 new.ts --out=vectors.npy", *_output(TABLES), per_step)
+    _add_studies(command("study", "labels --data=train.ts --workdir=runs/labels"))
+    source = _flag("input", "FILE", "a data file or folder")
+    command("inspect", "sensors.csv", source, TASK, note=READING)
+    keys = _flag("--keys", "PREFIX", "keys, with defaults and meanings", nargs="?", const="")
+    command("configs", "--keys train", keys)
+    method = _flag("--method", None, "default: the model's task", choices=METHODS)
+    command("export", "runs/pm25 --out=pm25.jax", MODEL, method, *_output("the artifact"))
+    example = "model_best.pth --data=TRAIN.ts --configuration=configuration.json --out=imported"
+    command("import-torch", example, *IMPORT)
     return parser
 
 
-def _command(
-    commands: Any, name: str, purpose: str, example: str, note: str = ""
-) -> argparse.ArgumentParser:
-    sub = commands.add_parser(
-        name,
-        help=purpose,
-        description=f"{purpose[0].upper()}{purpose[1:]}.\n{note}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+def _command(commands: Any, name: str, example: str, flags: Iterable[Flag], note: str) -> _Parser:
+    purpose = PURPOSES[name]
+    description = f"{purpose[0].upper()}{purpose[1:]}.\n{note}"
+    sub = commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
     sub.epilog = f"example:\n  {sub.prog} {example}"
+    for flag, options in flags:
+        sub.add_argument(flag, **options)
     return sub
 
 
-def _add_problem(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument(
-        "--config",
-        default="default",
-        metavar="NAME[:RECIPE]",
-        help="a named config, a .py file or a run's config.json",
-    )
-    sub.add_argument("--data", metavar="FILE", help="the training data")
-    sub.add_argument("--test", metavar="FILE", help="the test data, scored once at the end")
-    sub.add_argument("--task", help=TASKS)
-
-
-def _add_studies(parser: argparse.ArgumentParser) -> None:
+def _add_studies(parser: _Parser) -> None:
     kinds = parser.add_subparsers(dest="kind", required=True, metavar="STUDY")
+    workdir = _flag("--workdir", "DIR", "where the study goes", required=True)
+    seeds = _flag("--seeds", "N", "(default: 3)", type=_count, default=3)
 
-    def study(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-        sub = _command(kinds, name, purpose, f"{example} --workdir=runs/{name}", OVERRIDES)
-        sub.add_argument("--workdir", required=True, metavar="DIR", help="where the study goes")
-        if name != "benchmark":
-            _add_problem(sub)
-        if name != "tune":
-            sub.add_argument("--seeds", type=_count, default=3, metavar="N", help="(default: 3)")
-        return sub
+    def study(name: str, example: str, *flags: Flag) -> None:
+        _command(kinds, name, f"{example} --workdir=runs/{name}", (workdir, *flags), OVERRIDES)
 
-    def shares(sub: argparse.ArgumentParser, flag: str, default: str, what: str) -> None:
-        meaning = f"{what} (default: {default})"
-        sub.add_argument(flag, type=_shares, default=default, metavar="A,B", help=meaning)
+    def shares(name: str, default: str, what: str) -> Flag:
+        return _flag(name, "A,B", f"{what} (default: {default})", type=_shares, default=default)
 
-    sub = study(
-        "benchmark", "data sets × methods × seeds", "handwriting Libras --methods=tuned,rocket"
-    )
-    sub.add_argument(
-        "data_sets", nargs="+", metavar="DATA_SET", help="a config, or a data set's name"
-    )
-    sub.add_argument(
-        "--methods",
-        type=_words,
-        default="tuned",
-        metavar="A,B",
-        help="tuned (the default), paper, paper_scratch, default, rocket, xgboost",
-    )
-    sub = study(
-        "sweep",
-        "every combination of some keys' values",
-        "--config=pm25 --vary=model.norm=batch,layer",
-    )
-    vary: dict[str, Any] = {"type": _values, "action": "append", "default": []}
-    sub.add_argument("--vary", required=True, metavar="KEY=A,B", help="once per key", **vary)
-    sub = study(
-        "tune",
-        "search on validation data, then test once",
-        "--data=train.ts --vary=model.dropout=0..0.3",
-    )
-    sub.add_argument(
-        "--vary",
-        metavar="KEY=A,B|LOW..HIGH",
-        help="once per key (default: learning rate, dropout, width and depth)",
-        **vary,
-    )
-    sub.add_argument("--trials", type=_count, default=20, metavar="N", help="(default: 20)")
-    sub = study("labels", "what more labels are worth", "--data=train.ts")
-    shares(sub, "--shares", "0.1,0.25,0.5,1", "of the labels")
-    sub = study(
-        "unlabelled", "what more unlabelled data is worth", "--data=train.ts --label-shares=0.1"
-    )
-    shares(sub, "--shares", "0,0.25,0.5,1", "of the samples to pre-train on")
-    shares(sub, "--label-shares", "1", "of the labels, a curve for each")
+    def vary(metavar: str, meaning: str, **more: Any) -> Flag:
+        return _flag("--vary", metavar, meaning, type=_values, action="append", default=[], **more)
+
+    data_sets = _flag("data_sets", "DATA_SET", "a config, or a data set's name", nargs="+")
+    known = "tuned (the default), paper, paper_scratch, default, rocket, xgboost"
+    methods = _flag("--methods", "A,B", known, type=_words, default="tuned")
+    study("benchmark", "handwriting Libras --methods=tuned,rocket", seeds, data_sets, methods)
+    keys = vary("KEY=A,B", "once per key", required=True)
+    study("sweep", "--config=pm25 --vary=model.norm=batch,layer", *PROBLEM, seeds, keys)
+    keys = vary("KEY=A,B|LOW..HIGH", "once per key (default: learning rate, dropout, width, depth)")
+    trials = _flag("--trials", "N", "(default: 20)", type=_count, default=20)
+    study("tune", "--data=train.ts --vary=model.dropout=0..0.3", *PROBLEM, keys, trials)
+    labelled = shares("--shares", "0.1,0.25,0.5,1", "of the labels")
+    study("labels", "--data=train.ts", *PROBLEM, seeds, labelled)
+    pretrained = shares("--shares", "0,0.25,0.5,1", "of the samples to pre-train on")
+    labelled = shares("--label-shares", "1", "of the labels, a curve for each")
+    study("unlabelled", "--data=train.ts --label-shares=0.1", *PROBLEM, seeds, pretrained, labelled)
 
 
 def _words(text: str) -> list[str]:

@@ -2,18 +2,18 @@
 
 import argparse
 
-from tst_jax import files
+from tst_jax import files, tasks
 from tst_jax.errors import InputError
 from tst_jax.interop import official
 from tst_jax.interop.export import export as serialised
-from tst_jax.model.pure import input_length
-from tst_jax.model.trained import Trained
+from tst_jax.model import saved
+from tst_jax.model.jittable import input_length
 
 
 def export(args: argparse.Namespace) -> None:
     files.require_new(args.out, args.overwrite)
-    trained = Trained.load(args.model)
-    method = args.method or trained.main_method
+    trained = saved.load(args.model)
+    method = args.method or tasks.find(trained.task).METHOD
     files.write(args.out, serialised(trained, method))
     print(
         f"{args.out} runs `{method}` on float32 arrays of shape (batch, "
@@ -28,5 +28,5 @@ def import_torch(args: argparse.Namespace) -> None:
         raise InputError(f"{args.out} already exists. Name a new folder.")
     given = {"task": args.task, "num_heads": args.num_heads, "activation": args.activation}
     trained = official.import_checkpoint(args.checkpoint, args.data, args.configuration, given)
-    trained.save(args.out)
+    saved.save(trained, args.out)
     print(f"Saved a model for {trained.task} in {args.out}.")

@@ -12,12 +12,15 @@ import numpy as np
 
 from tst_jax.config.keys import KEYS
 from tst_jax.config.loading import named_configs
+from tst_jax.config.tasks import TASKS, task_for
 from tst_jax.config.values import convert, lookup
 from tst_jax.data import labels
-from tst_jax.data.read import read, suspect_codes
-from tst_jax.data.series import Reading, Series, chunks
+from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
+from tst_jax.formats.read import read, suspect_codes
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.source import Source
 
 LAYOUTS = {"long": "a row per time step", "rows": "a row per sample"}
 
@@ -35,14 +38,15 @@ def changed_reading(reading: Reading, overrides: dict[str, str]) -> Reading:
 
 
 def inspect(args: argparse.Namespace) -> None:
-    series = read(
+    source = read(
         args.input, changed_reading(Reading(task=convert("task", args.task)), args.overrides)
     )
-    lengths, roles = series.lengths, series.from_table.roles if series.from_table else None
+    series, reading, lengths = source.series, source.reading, source.series.lengths
     observed = sum(
         np.count_nonzero(~np.isnan(series.values[part])) for part in chunks(series.values)
     )
-    task = series.reading.task or _likely_task(series)
+    task = reading.task or task_for(_likely_labels(series))
+    classes = TASKS[task].labels == "classes"
     shortest, longest = lengths.min(), lengths.max()
     names = f": {listing(series.channels, 30)}" if series.channels else ""
     facts = {
@@ -50,13 +54,13 @@ def inspect(args: argparse.Namespace) -> None:
         "length": f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}",
         "channels": f"{series.num_channels}{names}",
         "missing": f"{1 - observed / (lengths.sum() * series.num_channels):.1%} of cells",
-        "layout": LAYOUTS.get(series.reading.layout or ""),
-        "id column": roles and roles.id,
-        "time column": roles and roles.clock and listing(roles.clock.columns),
-        "time": _describe_time(series),
-        "target column": roles and listing(roles.targets),
-        "classes" if task == "classification" else "targets": _describe_targets(series, task),
-        "ignored columns": listing(series.ignored),
+        "layout": LAYOUTS.get(reading.layout or ""),
+        "id column": reading.id_column,
+        "time column": listing(source.time_columns),
+        "time": _describe_time(source),
+        "target column": listing(reading.target_column or ()),
+        "classes" if classes else "targets": _describe_targets(series, classes),
+        "ignored columns": listing(source.ignored),
     }
     print("\n".join(f"{name:16}{fact}" for name, fact in facts.items() if fact))
     settings = {"data.missing_value": next(iter(suspect_codes(series)), None)} | args.overrides
@@ -71,19 +75,15 @@ def inspect(args: argparse.Namespace) -> None:
     print(f"\nTo train on it:\n  {shlex.join(command)}")
 
 
-def _likely_task(series: Series) -> str:
+def _likely_labels(series: Series) -> str | None:
     if series.targets is None:
-        return "imputation"
-    known = _known_targets(series)
+        return None
     try:
-        numbers = known.astype(float)
+        numbers = _known_targets(series).astype(float)
     except ValueError:
-        return "classification"
-    return (
-        "regression"
-        if (numbers % 1).any() or len(np.unique(numbers)) > max(30, len(numbers) / 20)
-        else "classification"
-    )
+        return "classes"
+    many = len(np.unique(numbers)) > max(30, len(numbers) / 20)
+    return "numbers" if many or (numbers % 1).any() else "classes"
 
 
 def _known_targets(series: Series) -> np.ndarray:
@@ -91,28 +91,29 @@ def _known_targets(series: Series) -> np.ndarray:
     return targets[labels.is_known(targets)]
 
 
-def _describe_targets(series: Series, task: str) -> str | None:
+def _describe_targets(series: Series, classes: bool) -> str | None:
     if series.targets is None or not len(known := _known_targets(series)):
         return None
-    if task == "classification":
+    if classes:
         counts = collections.Counter(known.tolist())
-        classes = (f"{label} ({count})" for label, count in counts.most_common())
-        return f"{len(counts)}: {listing(classes)}"
+        sizes = (f"{label} ({count})" for label, count in counts.most_common())
+        return f"{len(counts)}: {listing(sizes)}"
     numbers = labels.real_numbers(known, series.name)
     return f"from {numbers.min():g} to {numbers.max():g}, mean {numbers.mean():g}"
 
 
-def _describe_time(series: Series) -> str | None:
+def _describe_time(source: Source) -> str | None:
+    series = source.series
     if series.times is None:
         return None
     import pandas as pd
 
-    from tst_jax.data.tables.cadence import Cadence
+    from tst_jax.formats.tables.cadence import Cadence
 
     sample, step = Spans.whole(series).steps
     times = series.times[sample, step]
     cadence, index = Cadence.of(times, np.diff(sample) == 0), pd.Index(times)
-    absent = len(times) - len(series.rows[0]) if series.rows else 0
+    absent = len(times) - len(source.rows[0]) if source.rows else 0
     return (
         f"{index.min()} to {index.max()}"
         + (f", {cadence}" if cadence else "")

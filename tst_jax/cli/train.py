@@ -11,13 +11,14 @@ from pathlib import Path
 import jax
 from ml_collections import ConfigDict
 
+from tst_jax import tasks
 from tst_jax.api import run_and_report
 from tst_jax.cli import display, runtime
 from tst_jax.config import checked, load_config
 from tst_jax.config.loading import split_recipe
-from tst_jax.data import archives
-from tst_jax.data.text import named_suffix
 from tst_jax.errors import InputError
+from tst_jax.formats import archives
+from tst_jax.formats.text import named_suffix
 from tst_jax.report import summary
 from tst_jax.training import devices
 
@@ -53,7 +54,7 @@ def train(args: argparse.Namespace) -> None:
     if lead:
         print(summary.as_text(result.metrics))
         print(f"The model and its report are in {workdir}. Next, try:")
-        print(f"  {_next_command(config, result.model.main_method, workdir)}")
+        print(f"  {_next_command(config, tasks.find(result.model.task).METHOD, workdir)}")
 
 
 def _next_command(config: ConfigDict, method: str, workdir: str) -> str:

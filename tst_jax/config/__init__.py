@@ -1,6 +1,6 @@
 """Config keys, recipes and validation."""
 
 from tst_jax.config.loading import load_config
-from tst_jax.config.values import checked, default_config, flatten
+from tst_jax.config.values import checked, default_config, flatten, from_section, settled
 
-__all__ = ["checked", "default_config", "flatten", "load_config"]
+__all__ = ["checked", "default_config", "flatten", "from_section", "load_config", "settled"]

@@ -6,14 +6,15 @@ A value of None is left to sizing, or to the reader's detection.
 from dataclasses import dataclass
 from typing import Any
 
-TASKS = ("classification", "regression", "imputation", "forecasting")
+from tst_jax.config.tasks import TASKS
+
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
 _AS_TUNED: Any = object()
 
 
 @dataclass(frozen=True)
 class Key:
-    kind: type | tuple[str, ...] | list[type]  # a type, the allowed words, or [type] for a list
+    kind: Any  # a type, [type] for a list, or a collection of the allowed words
     meaning: str
     tuned: Any = None
     paper: Any = _AS_TUNED
@@ -26,13 +27,11 @@ class Key:
 
     @property
     def accepts(self) -> str:
-        if isinstance(self.kind, tuple):
-            return " or ".join(f"`{word}`" for word in self.kind)
-        return (
-            f"list of {self.kind[0].__name__}"
-            if isinstance(self.kind, list)
-            else self.kind.__name__
-        )
+        if isinstance(self.kind, type):
+            return self.kind.__name__
+        if isinstance(self.kind, list):
+            return f"list of {self.kind[0].__name__}"
+        return " or ".join(f"`{word}`" for word in self.kind)
 
     @property
     def defaults(self) -> str:

@@ -1,15 +1,18 @@
 """Making configs, and checking their values."""
 
+import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
 from tst_jax.config.keys import KEYS, RECIPES, Key
 from tst_jax.errors import InputError, suggestion
+
+Settings = TypeVar("Settings")
 
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
@@ -38,6 +41,18 @@ def checked(
     """A complete copy with `changes` made, and every value of its key's type and in its range."""
     flat = flatten(default_config()) | flatten(config) | flatten(changes or {})
     return _nested({name: convert(name, value) for name, value in flat.items()})
+
+
+def settled(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    """A copy whose unset keys take these values, so the user wins, and then the earliest rule."""
+    flat = flatten(config)
+    return _nested(flat | {name: value for name, value in values.items() if flat[name] is None})
+
+
+def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
+    """Frozen settings from the config keys that share their fields' names."""
+    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in section.items() if name in names} | more)
 
 
 def lookup(name: str) -> Key:
@@ -71,9 +86,9 @@ def _unbracketed(text: str) -> str:
     return text[1:-1] if text[:1] + text[-1:] in ("()", "[]") else text
 
 
-def _scalar(name: str, key: Key, kind: type | tuple[str, ...], value: Any) -> Any:
-    if isinstance(kind, tuple):
-        if value not in kind:
+def _scalar(name: str, key: Key, kind: type | Collection[str], value: Any) -> Any:
+    if not isinstance(kind, type):
+        if value not in tuple(kind):
             raise InputError(f"{name} cannot be {value!r}. {suggestion(str(value), kind)}")
         return value
     try:

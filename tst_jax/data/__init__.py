@@ -1,1 +1,1 @@
-"""Reading, windowing, scaling and splitting series. No JAX here."""
+"""Series, windows, splits and scaling. NumPy only, and no I/O."""

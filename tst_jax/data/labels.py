@@ -13,8 +13,7 @@ from tst_jax.errors import InputError
 
 
 def require(series: Series) -> None:
-    """Refuses a series that is read for classification or regression, and has no labels."""
-    if series.reading.supervised and series.targets is None:
+    if series.targets is None:
         raise InputError(
             f"{series.name} has no labels. Add them, or name their column with data.target_column."
         )

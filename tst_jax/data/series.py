@@ -1,67 +1,19 @@
-"""The one data type, and the settings that say how to read it."""
+"""The one data type. It knows nothing of where it came from."""
 
 import dataclasses
 import functools
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from tst_jax.data import limits
-
-if TYPE_CHECKING:
-    from tst_jax.data.panels import PanelOrigin
-    from tst_jax.data.tables.layouts import TableOrigin
+from tst_jax.errors import InputError, suggestion
 
 Values = Float[np.ndarray, "samples time channels"]
 CHUNK_CELLS = 2**22  # passes over the data take this much at a time, as it may be memory-mapped
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a source. Most fields mean what the `data.*` config keys mean."""
-
-    task: str | None = None
-    layout: str | None = None
-    channels: tuple[str, ...] | None = None
-    id_column: str | None = None
-    time_column: tuple[str, ...] | None = None
-    target_column: tuple[str, ...] | None = None
-    missing_value: tuple[str, ...] | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-    timezone: str | None = None
-    duplicates: str = "refuse"
-    encoding: str | None = None
-    sheet: str | None = None
-    window: int | None = None
-    # The (length, channels) of a model's input. Set, it makes ids, times and labels optional.
-    expected: tuple[int, int] | None = None
-
-    @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Reading":
-        own = {f.name: settings[f.name] for f in dataclasses.fields(cls) if f.name in settings}
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in own.items()})  # type: ignore[arg-type]
-
-    @property
-    def sentinels(self) -> list[float]:
-        """Those of `missing_value` that are numbers, and so match in any spelling."""
-        return [
-            float(w)
-            for w in self.missing_value or ()
-            if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", w)
-        ]
-
-    @property
-    def supervised(self) -> bool:
-        return self.task in ("classification", "regression")
-
-    @property
-    def per_step(self) -> bool:
-        return self.task in ("imputation", "forecasting")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +30,6 @@ class Series:
     channels: tuple[str, ...] | None = None
     ids: Shaped[np.ndarray, " samples"] | None = None
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
-    rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
-    reading: Reading = field(default_factory=Reading)  # with what detection settled filled in
-    ignored: tuple[str, ...] = ()  # columns that are neither channels, ids, times nor targets
-    # What `data.refill` needs to give the source back in its own form. At most one is set.
-    from_table: "TableOrigin | None" = None
-    from_panel: "PanelOrigin | None" = None
-    from_object: np.ndarray | list[Any] | None = None  # a list holds a `Series` for a DataFrame
 
     def __len__(self) -> int:
         return len(self.values)
@@ -121,15 +66,8 @@ class Series:
         return dataclasses.replace(self, **changes)
 
     def without_padding(self) -> "Series":
-        """For formats that can only pad with missing values.
-
-        To an imputer, those are gaps to fill.
-        """
-        return (
-            self
-            if self.reading.task == "imputation"
-            else self.replace(lengths=self.observed_lengths)
-        )
+        """For formats that can only pad with missing values."""
+        return self.replace(lengths=self.observed_lengths)
 
 
 def chunks(values: Values) -> Iterator[tuple[slice, slice]]:
@@ -153,3 +91,18 @@ def padded(name: str, samples: Sequence[Float[np.ndarray, "time channels"]]) -> 
     for row, sample in zip(values, samples, strict=True):
         row[: len(sample)] = sample
     return Series(values, lengths, name)
+
+
+def channel_numbers(known: Sequence[str], names: Sequence[str], key: str) -> tuple[int, ...]:
+    """The places of the channels that a config key names or numbers, which may not be all."""
+    places = {str(i): i for i in range(len(known))}
+    places |= {name.casefold(): i for i, name in enumerate(known)}
+    for name in names:
+        if name.casefold() not in places:
+            raise InputError(
+                f"{key} names {name!r}, which is no channel. {suggestion(name, known)}"
+            )
+    numbers = tuple(sorted({places[name.casefold()] for name in names}))
+    if len(numbers) == len(known):
+        raise InputError(f"{key} names every channel. Leave at least one out.")
+    return numbers

@@ -117,6 +117,12 @@ def ending_at(series: Series, sample: Positions, stop: Positions, length: int) -
     return Windows(series, Spans(sample, stop - length, stop), length)
 
 
+def ending_within(series: Series, spans: Spans, earliest: Positions, length: int) -> Windows:
+    """A window for every stop from each span's `earliest` to its own."""
+    sample, last = Spans(spans.sample, np.minimum(earliest - 1, spans.stop), spans.stop).steps
+    return ending_at(series, sample, last + 1, length)
+
+
 def _enumerate(counts: Positions) -> tuple[Positions, Positions]:
     """For counts [2, 3]: owners [0, 0, 1, 1, 1] and numbers [0, 1, 0, 1, 2]."""
     owner = np.repeat(np.arange(len(counts)), counts)

@@ -6,8 +6,8 @@ from tst_jax.data import limits
 from tst_jax.errors import InputError
 
 
-def model(config: ConfigDict) -> None:
-    model = config.model
+def require_consistent(config: ConfigDict) -> None:
+    model, train = config.model, config.train
     if model.d_model % model.num_heads:
         raise InputError(
             f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}. "
@@ -19,17 +19,11 @@ def model(config: ConfigDict) -> None:
         raise InputError("model.kernel and model.dilation need a model.input other than linear.")
     if model.stride > 1 and model.input in ("linear", "conv_qk"):
         raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
-    if model.shared_channels and config.task in ("classification", "regression"):
-        raise InputError(f"model.shared_channels is not for {config.task}. Leave it unset.")
     if model.max_length > limits.SAMPLE_STEPS:
         raise InputError(
             f"The model would read {model.max_length:,} steps at once, over the limit of "
             f"{limits.SAMPLE_STEPS:,}. Cut the series into shorter samples."
         )
-
-
-def training(config: ConfigDict) -> None:
-    train = config.train
     if train.freeze_encoder and not (config.pretrain.init_from or config.pretrain.epochs):
         raise InputError(
             "train.freeze_encoder would keep a random encoder. "
@@ -37,8 +31,6 @@ def training(config: ConfigDict) -> None:
         )
     if train.decay_at and train.schedule != "constant":
         raise InputError("train.decay_at needs train.schedule=constant.")
-    if train.ensemble > 1 and config.task not in ("classification", "regression"):
-        raise InputError(f"train.ensemble is not for {config.task}. Leave it unset.")
     if train.ensemble > 1 and not train.refit:
         raise InputError(
             "An ensemble is trained by the refit. Set train.ensemble=1, or train.refit=true."

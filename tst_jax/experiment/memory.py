@@ -4,9 +4,9 @@ import dataclasses
 
 from ml_collections import ConfigDict
 
+from tst_jax.config import settled
 from tst_jax.errors import InputError
 from tst_jax.nn import Architecture
-from tst_jax.nn.stem import SCALES
 from tst_jax.training import devices
 
 GIGABYTE = 2**30
@@ -23,7 +23,7 @@ def training_bytes(arch: Architecture, samples: int) -> int:
     )
     per_step = arch.channels * (8 + 2 * arch.kernel / arch.stride)
     if arch.input == "multiscale":
-        per_step = 8 * arch.channels + 10 * arch.d_model + SCALES * arch.kernel * arch.stem_inputs
+        per_step = 8 * arch.channels + 10 * arch.d_model + arch.stem_taps
     flat_outputs = arch.outputs + arch.horizon * (1 if arch.shared_channels else arch.channels)
     weights = arch.d_model * (
         arch.num_blocks * (4 * arch.d_model + 2 * arch.d_ff)
@@ -33,11 +33,11 @@ def training_bytes(arch: Architecture, samples: int) -> int:
     return int(4 * (activations + 8 * weights))
 
 
-def fit_in_memory(config: ConfigDict, arch: Architecture) -> None:
+def fit_in_memory(config: ConfigDict, arch: Architecture) -> ConfigDict:
     """Settles `model.remat`, and refuses a batch that would not fit even so."""
     samples, available = devices.per_device(config.train.batch_size), devices.memory_per_device()
-    if config.model.remat is None:
-        config.model.remat = training_bytes(arch, samples) > COMFORTABLE_SHARE * available
+    tight = training_bytes(arch, samples) > COMFORTABLE_SHARE * available
+    config = settled(config, {"model.remat": tight})
     needed = training_bytes(dataclasses.replace(arch, remat=config.model.remat), samples)
     if needed > available:
         raise InputError(
@@ -46,3 +46,4 @@ def fit_in_memory(config: ConfigDict, arch: Architecture) -> None:
             "model.d_model or data.window, or use fewer tokens with model.input=conv and a "
             "model.stride."
         )
+    return config

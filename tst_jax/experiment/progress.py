@@ -10,9 +10,8 @@ from jaxtyping import PyTree
 from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit
-from tst_jax.model import functions
-from tst_jax.model.trained import RECONSTRUCTION, TASK, Trained
-from tst_jax.nn import with_statistics
+from tst_jax.nn import methods, with_statistics
+from tst_jax.tasks.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.training import devices
 from tst_jax.training.loop import Position, Stage, Trainer
 from tst_jax.training.step import State, fresh_moments
@@ -46,7 +45,7 @@ class Progress:
         model, best = self.plan.model, self.best
         refits = [best[name] for name in self.plan.stages if is_refit(name)]
         members = refits if "refit" in best else [best["train"], *refits]
-        weights = {TASK: functions.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
+        weights = {TASK: methods.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
         return model.replace(variables={name: weights[name] for name in model.architectures})
 
     def begin(self, name: str) -> Trainer:

@@ -11,14 +11,14 @@ from typing import Any
 
 import jax
 
-from tst_jax import files
+from tst_jax import files, tasks
 from tst_jax.checkpoint import Checkpoints
 from tst_jax.errors import Interrupted, TrainingStopped
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Progress
 from tst_jax.experiment.workdir import Workdir
-from tst_jax.model import evaluation
-from tst_jax.model.trained import TASK, Trained
+from tst_jax.model import saved
+from tst_jax.tasks.trained import TASK, Trained
 from tst_jax.training import devices
 from tst_jax.training.loop import Trainer
 
@@ -48,15 +48,15 @@ def run(
     workdir = Workdir(path)
     with (
         _write_failures_explained(path),
-        workdir.claimed(plan.model.config, plan.sources.fingerprints),
+        workdir.claimed(plan.model.config, plan.sources.fingerprints, plan.sized),
     ):
         if metrics := workdir.metrics():
             log.info("The run in %s is already finished.", path)
-            return Result(Trained.load(path), metrics)
+            return Result(saved.load(path), metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, started)
         model = progress.trained()
         if not devices.on_any_host((workdir.path / "model").exists())[0]:
-            model.save(workdir.path / "model")
+            saved.save(model, workdir.path / "model")
         metrics = {}
         if devices.is_lead():
             metrics = _metrics(progress, model, started)
@@ -148,13 +148,14 @@ def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
 
 def _metrics(progress: Progress, model: Trained, started: float) -> dict[str, Any]:
     plan, chosen = progress.plan, progress.positions["train"]
+    score = tasks.find(model.task).score
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if plan.validation:
         before_refit = model.replace(variables={TASK: progress.best["train"]})
-        scores, metrics["baseline"] = evaluation.score(before_refit, plan.validation)
+        scores, metrics["baseline"] = score(before_refit, plan.validation)
         metrics["validation"] = scores | {"loss": chosen.best_loss, "epoch": chosen.best_epoch}
     if plan.test:
-        metrics["test"], metrics["baseline"] = evaluation.score(model, plan.test)
+        metrics["test"], metrics["baseline"] = score(model, plan.test)
     metrics["run"] = {
         "devices": jax.device_count(),
         "hosts": jax.process_count(),

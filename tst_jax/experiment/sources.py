@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.config.keys import TASKS
-from tst_jax.data import archives, labels, splits
-from tst_jax.data.read import read, reading_like
-from tst_jax.data.series import Reading, Series, chunks
+from tst_jax.config.tasks import TASKS
+from tst_jax.data import splits
+from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
+from tst_jax.formats import archives
+from tst_jax.formats.read import read
+from tst_jax.formats.reading import Reading
+from tst_jax.tasks.sizing import Description
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Sources:
+    reading: Reading  # for more data like these
     train: Series
     test: Series | None = None
     unlabelled: Series | None = None
@@ -29,6 +33,21 @@ class Sources:
     def fingerprints(self) -> dict[str, str | None]:
         roles = {"train": self.train, "test": self.test, "unlabelled": self.unlabelled}
         return {name: _fingerprint(series) if series else None for name, series in roles.items()}
+
+    def describe(self, parent_length: int | None) -> Description:
+        series, others = self.train, filter(None, (self.test, self.unlabelled))
+        return Description(
+            series=len(series),
+            channels=series.num_channels,
+            typical_length=int(np.median(series.lengths)),
+            longest=int(series.lengths.max()),
+            longest_observed=int(series.observed_lengths.max()),
+            longest_elsewhere=max((int(own.observed_lengths.max()) for own in others), default=0),
+            labels_steps=series.labels_steps,
+            timed=series.times is not None,
+            has_test=self.test is not None,
+            parent_length=parent_length,
+        )
 
 
 @dataclass(frozen=True)
@@ -48,10 +67,7 @@ def read_sources(
     test: Any = None,
     unlabelled: Any = None,
 ) -> Sources:
-    """Reads the objects given, or else what the config names.
-
-    Settles `config.task` if it is unset.
-    """
+    """Reads the objects given, or else what the config names."""
     data = config.data
     train, test, unlabelled = (
         named if given is None else given
@@ -65,60 +81,24 @@ def read_sources(
             "There is no data to train on. Pass --data=FILE, or a config that names a data set."
         )
 
-    series = read(train, Reading.of({**data, "task": config.task}), targets)
-    config.task = series.reading.task
-    if config.task is None:
+    source = read(train, Reading.of({**data, "task": config.task}), targets)
+    if source.reading.task is None:
         raise InputError(
-            f"Say what to learn from {series.name}: pass --task with one of {listing(TASKS)}."
+            f"Say what to learn from {source.series.name}: "
+            f"pass --task with one of {listing(TASKS)}."
         )
-    labels.require(series)
-    for key in ("window", "horizon"):
-        needs_steps = series.reading.supervised and not series.labels_steps
-        if data[key] and (needs_steps if key == "window" else config.task != "forecasting"):
-            raise InputError(
-                f"data.{key} does not apply to {config.task} on {series.name}. Leave it unset."
-            )
-    if series.ignored:
-        log.info("Not used: %s", listing(series.ignored))
-    others = (
-        None if source is None else read(source, reading_like(series))
-        for source in (test, unlabelled)
-    )
-    return Sources(series, *others)
+    if source.ignored:
+        log.info("Not used: %s", listing(source.ignored))
+    reading = source.reading_for_more()
+    others = (None if more is None else read(more, reading).series for more in (test, unlabelled))
+    return Sources(reading, source.series, *others)
 
 
-def divide(config: ConfigDict, sources: Sources) -> Parts:
-    """Settles the split's keys, and applies them."""
-    series, data, validation = sources.train, config.data, config.validation
+def divide(config: ConfigDict, series: Series, along_time: bool) -> Parts:
+    data, validation = config.data, config.validation
     spans = Spans.whole(series)
     if data.max_steps:
         spans = Spans(spans.sample, spans.start, np.minimum(spans.stop, data.max_steps))
-    # Many short series are held out whole: each has no room for windows on both sides of a cut.
-    reach = (data.window or 0) + (data.horizon or 0)
-    many_short = len(series) >= 10 and np.median(spans.stop) < 4 * reach
-    along_time = bool(data.window) and not many_short
-
-    if data.test_fraction is None:
-        data.test_fraction = 0.15 if data.window and sources.test is None else 0.0
-    elif data.test_fraction and sources.test is not None:
-        raise InputError(
-            "There is a test file, and data.test_fraction is set too. Use one of them."
-        )
-    if validation.fraction is None:
-        validation.fraction = 0.1 if data.window else 0.2
-    if along_time and validation.split not in (None, "time"):
-        raise InputError(
-            f"Windows of a long series overlap, so validation.split={validation.split} would leak. "
-            "Use time."
-        )
-    by_class = config.task == "classification" and not series.labels_steps
-    if validation.split == "stratified" and not by_class:
-        raise InputError(
-            "validation.split=stratified needs one class per sample. Use random or time."
-        )
-    if validation.split is None:
-        timed = along_time or series.times is not None
-        validation.split = "stratified" if by_class else "time" if timed else "random"
 
     def hold_out(spans: Spans, fraction: float) -> tuple[Spans, Spans]:
         if along_time:

@@ -1,32 +1,15 @@
 """A run's stages, as the training loop takes them."""
 
 import dataclasses
-from typing import Any, TypeVar
 
-from ml_collections import ConfigDict
-
-from tst_jax.data.series import Series
+from tst_jax import tasks
+from tst_jax.config import from_section
 from tst_jax.data.windows import Windows
-from tst_jax.errors import InputError, suggestion
-from tst_jax.model.trained import Trained
-from tst_jax.nn import Architecture
-from tst_jax.objectives import (
-    Augmentation,
-    Classification,
-    Masking,
-    Objective,
-    Reconstruction,
-    Regression,
-)
+from tst_jax.tasks import cells
+from tst_jax.tasks.trained import Trained
 from tst_jax.training.feed import Examples
 from tst_jax.training.loop import Stage
 from tst_jax.training.optimizer import Optimizer
-
-Settings = TypeVar("Settings")
-
-
-def reconstructing(arch: Architecture) -> Architecture:
-    return dataclasses.replace(arch, head="steps", outputs=0, horizon=0)
 
 
 def is_refit(stage: str) -> bool:
@@ -35,32 +18,22 @@ def is_refit(stage: str) -> bool:
 
 
 def make_stages(
-    config: ConfigDict,
     model: Trained,
     fit: Windows,
     validation: Windows | None,
     everything: Windows,
     spare: list[Windows],
 ) -> dict[str, Stage]:
+    config = model.settings
+
     def examples(found: Windows) -> Examples:
         return Examples((found,), model.scaler, model.encode_targets(found))
 
-    kept = channel_numbers(fit.series, config.mask.keep_channels, "mask.keep_channels")
-    masking = from_section(
-        Masking, config.mask, hide_channels=model.hide_channels, keep_channels=kept
-    )
-    augmentation, delta = from_section(Augmentation, config.augment), config.train.huber_delta
-    objectives: dict[str, Objective] = {
-        "classification": Classification(augmentation, config.train.label_smoothing),
-        "regression": Regression(augmentation, delta),
-        "imputation": Reconstruction(masking, delta),
-        "forecasting": Reconstruction(Masking(horizon=model.arch.horizon), delta),
-    }
     arch = dataclasses.replace(model.arch, remat=config.model.remat)
     train = Stage(
         name="train",
         arch=dataclasses.replace(arch, frozen_encoder=config.train.freeze_encoder),
-        objective=objectives[config.task],
+        objective=tasks.find(config.task).objective(model),
         optimizer=from_section(Optimizer, config.train),
         examples=examples(fit),
         validation=examples(validation) if validation else None,
@@ -76,8 +49,8 @@ def make_stages(
         pretrain = dataclasses.replace(
             train,
             name="pretrain",
-            arch=reconstructing(arch),
-            objective=Reconstruction(masking, delta),
+            arch=arch.reconstructing,
+            objective=cells.restoring(model),
             optimizer=from_section(
                 Optimizer,
                 config.train,
@@ -98,24 +71,3 @@ def make_stages(
     # Batches are padded to one size, which need be no more than the largest that occurs.
     size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
     return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}
-
-
-def channel_numbers(series: Series, names: tuple[str, ...], key: str) -> tuple[int, ...]:
-    known = {str(i): i for i in range(series.num_channels)}
-    known |= {name.casefold(): i for i, name in enumerate(series.channel_names)}
-    for name in names:
-        if name.casefold() not in known:
-            raise InputError(
-                f"{key} names {name!r}, which is no channel. "
-                f"{suggestion(name, series.channel_names)}"
-            )
-    numbers = tuple(sorted({known[name.casefold()] for name in names}))
-    if len(numbers) == series.num_channels:
-        raise InputError(f"{key} names every channel. Leave at least one out.")
-    return numbers
-
-
-def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
-    """Frozen settings from the config keys that share their fields' names."""
-    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in section.items() if name in names} | more)

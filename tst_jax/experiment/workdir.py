@@ -3,11 +3,12 @@
 import contextlib
 import importlib.util
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import filelock
 from etils import epath
+from ml_collections import ConfigDict
 
 from tst_jax import files
 from tst_jax.config import checked, flatten
@@ -36,15 +37,29 @@ class Workdir:
         self._written_at = 0.0
         self._board: Any = None
 
+    def sized_values(self, config: ConfigDict) -> dict[str, Any]:
+        """What sizing chose for this run before. It goes on with that, even if the rules change."""
+        data_file, config_file = self.path / "data.json", self.path / "config.json"
+        if not (self.path.is_dir() and data_file.exists() and config_file.exists()):
+            return {}
+        before, record = flatten(checked(files.read_json(config_file))), files.read_json(data_file)
+        given = {key: value for key, value in flatten(config).items() if value is not None}
+        if _changes(before, given) or not isinstance(record, dict):
+            return {}  # another run, which `claimed` refuses
+        sized = record.get("sized", before)  # the first release did not record them
+        return {key: before[key] for key in before if key in sized and key not in FREE_KEYS}
+
     @contextlib.contextmanager
-    def claimed(self, config: dict[str, Any], fingerprints: dict[str, Any]) -> Iterator[None]:
+    def claimed(
+        self, config: dict[str, Any], fingerprints: dict[str, Any], sized: Sequence[str] = ()
+    ) -> Iterator[None]:
         """Holds the folder for one run, which must be new there or the same as before."""
         with contextlib.ExitStack() as stack:
             refusal = None
             try:
                 if devices.is_lead():
                     self._lock(stack)
-                    self._register(config, fingerprints)
+                    self._register(config, fingerprints, sized)
             except InputError as error:
                 refusal = error
             if devices.on_any_host(refusal is not None)[0]:
@@ -90,9 +105,14 @@ class Workdir:
                 "or choose another --workdir."
             ) from None
 
-    def _register(self, config: dict[str, Any], fingerprints: dict[str, Any]) -> None:
+    def _register(
+        self, config: dict[str, Any], fingerprints: dict[str, Any], sized: Sequence[str]
+    ) -> None:
         data_file, config_file = self.path / "data.json", self.path / "config.json"
-        remedy = "Repeat the earlier command to go on with it, or choose another --workdir."
+        remedy = (
+            "To go on with it, repeat the earlier command or pass its config.json as --config. "
+            "Otherwise choose another --workdir."
+        )
         if data_file.exists():
             before = files.read_json(data_file)
             for role, now in fingerprints.items():
@@ -108,16 +128,10 @@ class Workdir:
                 "Choose another --workdir."
             )
         else:
-            files.write_json(data_file, fingerprints)
+            files.write_json(data_file, fingerprints | {"sized": sized})
         if not config_file.exists():
             return files.write_json(config_file, checked(config).to_dict())
-        before = flatten(checked(files.read_json(config_file)))
-        changes = [
-            f"{key} was {before[key]} and is now {now}"
-            for key, now in config.items()
-            if key not in FREE_KEYS and before[key] != now
-        ]
-        if changes:
+        if changes := _changes(flatten(checked(files.read_json(config_file))), config):
             raise InputError(
                 f"{self.path} holds a run with another config: {'; '.join(changes)}. {remedy}"
             )
@@ -133,3 +147,11 @@ class Workdir:
         for name in ("train_loss", "validation_loss"):
             if self._board and row[name] is not None:
                 self._board.add_scalar(f"{row['stage']}/{name}", row[name], row["epoch"])
+
+
+def _changes(before: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    return [
+        f"{key} was {before[key]} and is now {now}"
+        for key, now in config.items()
+        if key not in FREE_KEYS and before[key] != now
+    ]

@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from tst_jax.model.pure import input_length, pure_function
-from tst_jax.model.trained import Trained
+from tst_jax.model.jittable import input_length, pure_function
+from tst_jax.tasks.trained import Trained
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 

@@ -12,14 +12,14 @@ from jaxtyping import PyTree
 
 from tst_jax import files
 from tst_jax.config import checked, default_config
-from tst_jax.data.read import read
-from tst_jax.data.series import Reading
 from tst_jax.errors import InputError
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import Sources
-from tst_jax.model.trained import TASK, Trained
+from tst_jax.formats.read import read
+from tst_jax.formats.reading import Reading
 from tst_jax.nn import with_statistics
 from tst_jax.nn.layers import sinusoids
+from tst_jax.tasks.trained import TASK, Trained
 
 Weights = dict[str, np.ndarray]
 
@@ -100,9 +100,9 @@ def import_checkpoint(
     outputs, head_inputs = weights["output_layer.weight"].shape
     reconstructs = head_inputs == d_model and outputs == channels
     task = "imputation" if reconstructs else options.get("task")
-    series = read(data, Reading(task=task))
-    task = series.reading.task
-    if task not in ("classification", "regression") and not reconstructs:
+    source = read(data, Reading(task=task))
+    series, task = source.series, source.reading.task
+    if not (source.reading.supervised or reconstructs):
         raise InputError(
             f"{path} predicts labels, but {data} does not say of what kind. "
             "Pass --task=classification or regression."
@@ -126,7 +126,8 @@ def import_checkpoint(
         "train.batch_size": 1,
     }
     model = make_plan(
-        checked(default_config("paper"), settings | _SCALINGS[scaling]), Sources(series)
+        checked(default_config("paper"), settings | _SCALINGS[scaling]),
+        Sources(source.reading_for_more(), series),
     ).model
     if model.arch.channels != channels or model.arch.outputs not in (0, outputs):
         raise InputError(

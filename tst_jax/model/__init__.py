@@ -1,1 +1,1 @@
-"""A trained model: predict, impute, forecast, embed, evaluate."""
+"""A trained model: its answers as arrays, as tables and as jittable functions; its saved form."""

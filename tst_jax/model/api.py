@@ -1,6 +1,5 @@
 """The public face of a trained model."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,11 @@ from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
 from tst_jax import config, files
-from tst_jax.data import refill
-from tst_jax.data.read import read
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError
-from tst_jax.model import evaluation, inference, pure
-from tst_jax.model.trained import Trained
+from tst_jax.formats.read import read
+from tst_jax.formats.source import Source
+from tst_jax.model import answers, jittable, saved
+from tst_jax.tasks.trained import Trained
 
 
 class Model:
@@ -33,7 +30,7 @@ class Model:
         return f"<tst_jax.Model for {self.task}: {arch.channels} channels, {steps} steps>"
 
     def __reduce__(self) -> tuple:
-        return _from_record, self._trained.to_record()
+        return _from_record, saved.to_record(self._trained)
 
     @property
     def task(self) -> str:
@@ -56,10 +53,10 @@ class Model:
 
     def predict(self, x: Any) -> np.ndarray:
         """A label or a target per sample, or a row of targets if there are several."""
-        return inference.decide(self._trained, self._scores(x))
+        return answers.decide(self._trained, self._scores(x))
 
     def predict_proba(self, x: Any) -> Float[np.ndarray, "samples classes"]:
-        if self.task != "classification":
+        if self.classes is None:
             raise InputError(
                 f"This model was trained for {self.task}, and has no class probabilities."
             )
@@ -67,57 +64,49 @@ class Model:
 
     def impute(self, x: Any) -> Any:
         """A copy of `x`, of the same type and shape, with its gaps filled."""
-        series = read_for(self._trained, x, "impute")
-        return refill.like_source(series, inference.impute(self._trained, series))
+        source = read_for(self._trained, x, "impute")
+        return source.filled(answers.impute(self._trained, source.series))
 
     def forecast(self, x: Any) -> Float[np.ndarray, "samples horizon channels"]:
         """The steps that follow each series, from its last `data.window` steps."""
-        return inference.forecast(self._trained, read_for(self._trained, x, "forecast"))
+        return answers.forecast(self._trained, read_for(self._trained, x, "forecast").series)
 
     def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
         """(samples, width), with a row per window of a long series; or (samples, time, width)."""
-        return inference.embed(self._trained, read_for(self._trained, x, "embed"), per_step)
+        return answers.embed(self._trained, read_for(self._trained, x, "embed").series, per_step)
 
     def evaluate(self, x: Any, y: Any = None) -> dict[str, dict[str, Any]]:
         """`{"test": …, "baseline": …}`, as in a run's `metrics.json`.
 
         Labels come from `y` or from `x`.
         """
-        return evaluate(self._trained, read(x, self._trained.reading, y))
+        return answers.evaluate(self._trained, read(x, self._trained.reading, y).series)
 
-    def pure_function(self, method: str) -> tuple[pure.PureFunction, PyTree]:
+    def pure_function(self, method: str) -> tuple[jittable.PureFunction, PyTree]:
         """`(function, variables)` for "predict", "impute", "forecast" or "embed".
 
         `function(variables, x)` can be jitted, vmapped and differentiated. A classifier's gives
         probabilities.
         """
-        return pure.pure_function(self._trained, method)
+        return jittable.pure_function(self._trained, method)
 
     def _scores(self, x: Any) -> np.ndarray:
-        series = read_for(self._trained, x, "predict")
-        return inference.scores(self._trained, inference.prediction_windows(self._trained, series))
+        source = read_for(self._trained, x, "predict")
+        return self._trained.scores(answers.prediction_windows(self._trained, source))
 
 
 def load(path: files.PathLike) -> Model:
     """Opens the model in a workdir, or a workdir's `model/` folder."""
-    return Model(Trained.load(path))
+    return Model(saved.load(path))
 
 
-def read_for(trained: Trained, x: Any, action: str) -> Series:
+def read_for(trained: Trained, x: Any, action: str) -> Source:
     """Reads `x` as the training data was read, if the model is able to do `action` with it."""
-    inference.require(trained, action)
+    answers.require(trained, action)
     reading = trained.reading
-    return read(
-        x, dataclasses.replace(reading, task="imputation") if action == "impute" else reading
-    )
-
-
-def evaluate(trained: Trained, series: Series) -> dict[str, dict[str, Any]]:
-    test, baseline = evaluation.score(
-        trained, trained.examples(series, Spans.whole(series), scoring=True)
-    )
-    return {"test": test, "baseline": baseline}
+    return read(x, reading.replace(task="imputation") if action == "impute" else reading)
 
 
 def _from_record(arrays: dict[str, Any], record: dict[str, Any]) -> Model:
-    return Model(Trained.from_record(arrays, record))
+    """Pickles that releases wrote name this function, in this module."""
+    return Model(saved.from_record(arrays, record))

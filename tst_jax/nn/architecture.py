@@ -1,6 +1,9 @@
 """Everything that decides a network's shape and arithmetic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+SCALES = 4  # dilations in the multi-scale stem
+STEM_OVERHEAD = 100  # the time that its normalising and pooling take, as operations per feature
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Architecture:
     backend: str | None = None  # what attention is tuned for; None is JAX's default backend
 
     @property
+    def reconstructing(self) -> "Architecture":
+        """The same encoder, with a head that restores hidden cells."""
+        return replace(self, head="steps", outputs=0, horizon=0)
+
+    @property
     def max_tokens(self) -> int:
         return -(-self.max_length // self.stride)
 
@@ -46,6 +54,17 @@ class Architecture:
     def stem_inputs(self) -> int:
         """Features that the multi-scale stem convolves: three views, narrowed if they are many."""
         return min(3 * self.channels, self.d_model // 2)
+
+    @property
+    def stem_taps(self) -> int:
+        return SCALES * self.kernel * self.stem_inputs
+
+    @property
+    def stem_flops(self) -> int:
+        if self.input != "multiscale":
+            return 0
+        per_step = self.d_model * (self.stem_taps + 3 * self.channels + STEM_OVERHEAD)
+        return self.max_length * per_step + 16 * self.max_tokens * self.d_model**2
 
     @property
     def flops_per_sample(self) -> int:

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tst_jax.nn.architecture import Architecture
+from tst_jax.nn.architecture import SCALES, Architecture
 from tst_jax.nn.gaps import instance_statistics
 from tst_jax.nn.layers import dense, pad_time
 from tst_jax.nn.norm import Norm
 from tst_jax.nn.projection import Steps, Tokens, patches
-
-SCALES = 4
 
 
 class MultiScale(nn.Module):

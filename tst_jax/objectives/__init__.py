@@ -1,8 +1,8 @@
 """What a task hides, predicts and scores."""
 
 from tst_jax.objectives.augment import Augmentation
+from tst_jax.objectives.losses import Batch, Classification, Objective, Reconstruction, Regression
 from tst_jax.objectives.masking import Masking
-from tst_jax.objectives.tasks import Batch, Classification, Objective, Reconstruction, Regression
 
 __all__ = [
     "Augmentation",

@@ -7,17 +7,19 @@ import logging
 import platform
 import shlex
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 
 from etils import epath
 from matplotlib.figure import Figure
 
-import tst_jax
 from tst_jax.errors import listing
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.report import pictures, plots, summary
+from tst_jax.tasks.trained import Trained
+from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,7 @@ th, td { padding: .15rem .7rem; border-bottom: 1px solid #e1e4e8; text-align: ri
 th:first-child, td:first-child { text-align: left; }
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+Section = tuple[str, str, Callable[[], Figure]]  # a heading, a note and a picture
 PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
@@ -55,79 +58,22 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
             f"{escape(listing(model.classes, 30))}</p>"
         )
 
-    history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
-    error = "scaled Huber loss" if config["train.huber_delta"] else "scaled MSE"
-    own_loss = "cross-entropy" if model.task == "classification" else error
-    losses = {row["stage"]: error if row["stage"] == "pretrain" else own_loss for row in history}
-    body.append(
-        _picture(
-            "Learning curves",
-            "Training loss includes dropout and any augmentation.",
-            lambda: plots.learning_curves(history, losses),
-        )
-    )
-    if found := plan.test or plan.validation:
-        split = "test" if plan.test else "validation"
-        seen = (
-            ""
-            if plan.test or "refit" not in plan.stages
-            else " The final model was refitted on it, so this flatters it."
-        )
-        if model.reading.supervised:
-            body.append(
-                _picture(
-                    "Predictions",
-                    f"On the {split} data.{seen}",
-                    lambda: pictures.predictions(model, found),
-                )
-            )
-        if model.imputer or model.task == "forecasting":
-            heading = "Forecast" if model.task == "forecasting" else "Imputation"
-            body.append(
-                _picture(
-                    heading,
-                    f"The middle example of the {split} data.",
-                    lambda: pictures.restored(model, found),
-                )
-            )
-        if len(found) > 2:
-            body.append(
-                _picture(
-                    "Embeddings",
-                    f"Each point is a {split} example.",
-                    lambda: pictures.embeddings(model, found),
-                )
-            )
-        body.append(
-            _picture(
-                "Attention",
-                f"The last block, over all heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens.",
-                lambda: pictures.attention(model, found),
-            )
-        )
+    body += (_picture(*section) for section in _sections(plan, model, workdir))
 
     command = shlex.join(
         ["tst-jax", "train", f"--config={workdir / 'config.json'}", f"--workdir={workdir}_again"]
     )
     if not config["data.name"] and not config["data.train"]:
         command += " --data=FILE  # the data was given from Python"
-    versions = [f"tst-jax {tst_jax.__version__}", f"Python {platform.python_version()}"]
+    versions = [f"tst-jax {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {importlib.metadata.version(package)}" for package in PACKAGES]
     run = metrics["run"]
+    settings = ([key, str(value)] for key, value in config.items() if value not in (None, (), []))
     body += [
         f"<h2>Reproducing this run</h2><pre>{escape(command)}</pre>",
         f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} '
         f"{escape(run['backend'].upper())} device(s), with {escape(', '.join(versions))}.</p>",
-        _table(
-            [
-                ["Config key", "value"],
-                *(
-                    [key, str(value)]
-                    for key, value in config.items()
-                    if value not in (None, (), [])
-                ),
-            ]
-        ),
+        _table([["Config key", "value"], *settings]),
     ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -138,6 +84,31 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
         + "\n".join(body)
         + "\n</body></html>\n"
     )
+
+
+def _sections(plan: Plan, model: Trained, workdir: epath.Path) -> Iterator[Section]:
+    history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
+    stages = {row["stage"]: plan.stages.get(row["stage"], plan.stages["train"]) for row in history}
+    losses = {name: stage.objective.name for name, stage in stages.items()}
+    note = "Training loss includes dropout and any augmentation."
+    yield "Learning curves", note, partial(plots.learning_curves, history, losses)
+    if not (found := plan.test or plan.validation):
+        return
+    split = "test" if plan.test else "validation"
+    if model.reading.supervised:
+        note = f"On the {split} data."
+        if not plan.test and "refit" in plan.stages:
+            note += " The final model was refitted on it, so this flatters it."
+        yield "Predictions", note, partial(pictures.predictions, model, found)
+    if model.imputer or model.arch.horizon:
+        heading = "Forecast" if model.arch.horizon else "Imputation"
+        note = f"The middle example of the {split} data."
+        yield heading, note, partial(pictures.restored, model, found)
+    if len(found) > 2:
+        note = f"Each point is a {split} example."
+        yield "Embeddings", note, partial(pictures.embeddings, model, found)
+    note = f"The last block, over all heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens."
+    yield "Attention", note, partial(pictures.attention, model, found)
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Windows
-from tst_jax.model import evaluation, functions, inference
-from tst_jax.model.trained import TASK, Trained
-from tst_jax.nn import Architecture, Network
+from tst_jax.nn import Architecture, Network, methods
 from tst_jax.nn.encoder import Valid
 from tst_jax.nn.gaps import Cells
 from tst_jax.report import plots
+from tst_jax.tasks import imputation, regression
+from tst_jax.tasks.trained import TASK, Trained
 
 MOST_POINTS = 2000
 MOST_ATTENDING_TOKENS = 512
@@ -35,31 +35,29 @@ def _axis(series: Series, sample: int, start: int, stop: int) -> np.ndarray:
 def predictions(trained: Trained, found: Windows) -> Figure:
     if trained.classes is not None:
         truth = np.asarray(trained.encode_targets(found))
-        predicted = inference.scores(trained, found).argmax(axis=1)
+        predicted = trained.scores(found).argmax(axis=1)
         return plots.confusion(truth[truth >= 0], predicted[truth >= 0], trained.classes)
     found = _thinned(found)
-    truth = np.asarray(found.targets).astype(float).reshape(len(found), -1)
-    return plots.predicted_against_true(
-        truth, inference.scores(trained, found), trained.target_names
-    )
+    truth = regression.true_values(found)
+    return plots.predicted_against_true(truth, trained.scores(found), trained.target_names)
 
 
 def restored(trained: Trained, found: Windows) -> Figure:
     """The middle window, with outages cut into it or with its future hidden."""
     one = found[len(found) // 2 :][:1]
-    horizon = trained.arch.horizon if trained.task == "forecasting" else 0
+    horizon = trained.arch.horizon
     truth, valid = one.take()
     if horizon:
         hidden = np.broadcast_to(
             np.arange(one.length)[:, None] >= one.length - horizon, truth.shape
         )
     else:
-        hidden = evaluation.hidden_cells(
+        hidden = imputation.hidden_cells(
             trained, (0.25, min(6, -(-one.length // 8))), truth.shape, 0
         )
     known = np.where(hidden, np.nan, truth)
     function, network = (
-        (functions.forecast, TASK) if horizon else (functions.reconstruct, trained.imputer or TASK)
+        (methods.forecast, TASK) if horizon else (methods.reconstruct, trained.imputer or TASK)
     )
     outputs = trained.all_outputs(function, one, network=network, hidden=hidden)
     estimate = np.full_like(truth, np.nan)
@@ -78,14 +76,14 @@ def restored(trained: Trained, found: Windows) -> Figure:
 
 def embeddings(trained: Trained, found: Windows) -> Figure:
     found = _thinned(found)
-    vectors = trained.all_outputs(functions.embed, found)
+    vectors = trained.all_outputs(methods.embed, found)
     if trained.classes is not None:
         numbers = np.asarray(trained.encode_targets(found))
         return plots.embedding_map(
             vectors[numbers >= 0], numbers[numbers >= 0], "class", trained.classes
         )
-    if trained.task == "regression":
-        targets = np.asarray(found.targets).astype(float).reshape(len(found), -1)[:, 0]
+    if trained.target_scaler:
+        targets = regression.true_values(found)[:, 0]
         return plots.embedding_map(
             vectors, targets, f"true {plots.literal(trained.target_names[0])}", None
         )

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tst_jax import files
-from tst_jax.data.tables.output import as_text
-from tst_jax.data.text import read_text
 from tst_jax.errors import InputError
+from tst_jax.formats.tables.output import as_text
+from tst_jax.formats.text import read_text
 from tst_jax.report.summary import METRIC_NAMES
 
 

@@ -12,6 +12,7 @@ from tst_jax.errors import InputError
 from tst_jax.experiment.plan import Plan
 from tst_jax.nn.gaps import interpolate
 from tst_jax.report.summary import Metrics
+from tst_jax.tasks import classification, regression
 
 ROCKET_KERNELS = 10_000
 ROCKET_SHORTEST = 11  # its longest kernel
@@ -69,8 +70,7 @@ def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.n
     known, truth = (np.asarray(model.encode_targets(found)) for found in (train, test))
     x, unseen = inputs(train), inputs(test)
     if model.classes:
-        return {"accuracy": float(np.mean(make().fit(x, known).predict(unseen) == truth))}
+        return classification.measure(make().fit(x, known).predict(unseen), truth)
     assert model.target_scaler
     estimate = np.stack([make().fit(x, target).predict(unseen) for target in known.T], axis=1)
-    errors = (estimate - truth) * model.target_scaler.scale
-    return {"rmse": float(np.sqrt(np.mean(errors**2)))}
+    return regression.measure(model.target_scaler.undo(estimate), regression.true_values(test))

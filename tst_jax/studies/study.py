@@ -19,7 +19,7 @@ from tst_jax.errors import InputError
 from tst_jax.experiment.plan import Plan, make_plan
 from tst_jax.experiment.run import Observer, run
 from tst_jax.experiment.sources import Sources, read_sources
-from tst_jax.experiment.workdir import FREE_KEYS
+from tst_jax.experiment.workdir import FREE_KEYS, Workdir
 from tst_jax.report.summary import Metrics, main_metric
 from tst_jax.studies import results
 from tst_jax.studies.results import Row
@@ -71,11 +71,13 @@ class Study:
         self._require_own(record)
         files.write_json(self.folder / RECORD, record)
 
-    def plan(self, config: ConfigDict) -> Plan:
+    def plan(self, config: ConfigDict, workdir: Path | None = None) -> Plan:
         """What a run would do, with every key resolved."""
         sources = self._read(config)
         with _quiet():
-            return make_plan(checked(config, {"task": sources.train.reading.task}), sources)
+            return make_plan(
+                config, sources, Workdir(workdir).sized_values(config) if workdir else {}
+            )
 
     def complete(self, kind: str, base: ConfigDict | None, runs: list[Run], seeds: int) -> None:
         """Checks every run before it writes anything, then takes them seed by seed."""
@@ -138,7 +140,7 @@ class Study:
         if job.parent:
             self._carry_out(job.parent)  # at once, unless its workdir has been deleted
             config = checked(config, {"pretrain.init_from": self.workdir(job.parent)})
-        plan = self.plan(config)
+        plan = self.plan(config, self.workdir(job))
         if not job.tested:
             plan = dataclasses.replace(plan, test=None)
         if job.rival:
@@ -175,7 +177,7 @@ class Study:
     def _checksum(self, config: ConfigDict, *more: object) -> str:
         """Of changes from the defaults only, so that a key added later leaves it as it is."""
         sources, defaults = self._read(config), flatten(default_config())
-        values = flatten(config) | {"task": sources.train.reading.task}
+        values = flatten(config) | {"task": sources.reading.task}
         changes = [(k, v) for k, v in values.items() if k not in FREE_KEYS and v != defaults[k]]
         crc = zlib.crc32(repr((sorted(changes), sources.fingerprints, more)).encode())
         return f"x{crc:08x}"  # the letter keeps spreadsheets from taking it for a number
@@ -183,7 +185,7 @@ class Study:
     def _read(self, config: ConfigDict) -> Sources:
         key = repr((config.task, config.data.to_dict() | {"label_fraction": None}))
         if key not in self._sources:
-            self._sources[key] = read_sources(checked(config))
+            self._sources[key] = read_sources(config)
         return self._sources[key]
 
 

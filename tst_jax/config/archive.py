@@ -1,0 +1,30 @@
+"""What the configs of the paper's data sets share."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from tst_jax.config.values import checked, default_config
+
+# The official code's instructions: epochs of pre-training, and of training.
+EPOCHS = {
+    "regression": {"paper": (700, 200), "paper_scratch": (0, 100)},
+    "classification": {"paper": (700, 400), "paper_scratch": (0, 400)},
+}
+
+
+class Sizes(NamedTuple):
+    num_blocks: int
+    num_heads: int
+    d_model: int
+    d_ff: int
+
+
+def archive_config(
+    recipe: str, task: str, name: str, sizes: Mapping[str, Sizes] = {}
+) -> ConfigDict:
+    """`sizes` are those that the paper lists for the data set, by recipe."""
+    changes: dict[str, Any] = {"model": sizes[recipe]._asdict()} if recipe in sizes else {}
+    changes |= zip(("pretrain.epochs", "train.epochs"), EPOCHS[task].get(recipe, ()), strict=False)
+    return checked(default_config(recipe), {"task": task, "data.name": name} | changes)

@@ -1,0 +1,148 @@
+"""NumPy arrays, lists of them, `.npy` and `.npz`."""
+
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tst_jax.data import limits
+from tst_jax.data.series import Series, Values, padded
+from tst_jax.errors import InputError, listing
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.source import Origin, Source
+from tst_jax.formats.text import check_archive
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayOrigin(Origin):
+    given: np.ndarray
+
+    def filled(self, series: Series, values: Values) -> Any:
+        return self.shaped(values)
+
+    def shaped(self, values: Values) -> np.ndarray:
+        kind = self.given.dtype
+        return values.reshape(self.given.shape).astype(kind if kind.kind == "f" else float)
+
+
+@dataclass(frozen=True, eq=False)
+class ListOrigin(Origin):
+    items: list[Source]
+
+    def filled(self, series: Series, values: Values) -> Any:
+        places = {name.casefold(): i for i, name in enumerate(series.channel_names)}
+
+        def filled(item: Source, sample: np.ndarray, length: int) -> Any:
+            order = [places[name.casefold()] for name in item.series.channel_names]  # its own
+            return item.filled(sample[None, :length][..., order])
+
+        return list(map(filled, self.items, values, series.lengths))
+
+
+def read_numpy(path: Path, reading: Reading) -> Source:
+    """A `.npy` is memory-mapped. A `.npz` holds `X`, and optionally `y`."""
+    if zipfile.is_zipfile(path):
+        check_archive(path)
+    try:
+        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return from_array(loaded, reading, str(path))
+        with loaded:
+            names = {name.lower(): name for name in loaded.files}
+            if "x" not in names and len(names) != 1:
+                raise InputError(
+                    f"{path} holds {listing(loaded.files)}. Save the series as X, "
+                    "and any labels as y."
+                )
+            source = from_array(loaded[names.get("x", loaded.files[0])], reading, str(path))
+            return with_targets(source, loaded[names["y"]]) if {"x", "y"} <= set(names) else source
+    except InputError:
+        raise
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        with path.open("rb") as file:
+            pickled = file.read(1) == b"\x80" or "object" in str(error).lower()
+        if pickled:
+            raise InputError(
+                f"{path} holds pickled objects, which could run code and are never loaded. Save "
+                "plain arrays: pad unequal series with NaN, and convert text labels with "
+                "y.astype(str)."
+            ) from None
+        raise InputError(
+            f"{path} is cut off, damaged or not a NumPy file. Save or copy it again."
+        ) from None
+
+
+def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
+    values = _numeric(array, name)
+    if values.ndim == 2 and _rows_are_samples(values.shape, reading):
+        values = values[:, :, None]
+    elif values.ndim in (1, 2):
+        values = values.reshape(1, len(values), -1) if values.size else values
+    if values.ndim != 3 or not values.size:
+        raise InputError(
+            f"{name} has shape {np.shape(array)}. It should be (samples, time, channels), "
+            "none of them 0."
+        )
+    samples, time, channels = values.shape
+    limits.check_shape(name, samples, time, channels, in_memory=bool(reading.sentinels))
+    if reading.sentinels:
+        values = np.where(np.isin(values, reading.sentinels), np.nan, values)
+    origin = ArrayOrigin(array) if isinstance(array, np.ndarray) else Origin()
+    return Source(Series(values, np.full(samples, time), name), reading, origin)
+
+
+def from_list(items: Sequence[Any], reading: Reading) -> Source:
+    """Samples of unequal length, each (time, channels) or (time,)."""
+    samples = [_numeric(item, f"sample {i} of the list") for i, item in enumerate(items)]
+    samples = [sample[:, None] if sample.ndim == 1 else sample for sample in samples]
+    for i, sample in enumerate(samples):
+        if sample.ndim != 2 or not sample.size or sample.shape[1] != samples[0].shape[1]:
+            raise InputError(
+                f"Sample {i} of the list has shape {sample.shape}, and the first "
+                f"{samples[0].shape}. Each should be (time, channels), not empty, with the same "
+                "channels."
+            )
+    series = padded("the list", samples)
+    series.values[np.isin(series.values, reading.sentinels)] = np.nan
+    parts = [
+        Source(Series(sample[None], series.lengths[:1]), reading, ArrayOrigin(np.asarray(item)))
+        for item, sample in zip(items, samples, strict=True)
+    ]
+    return Source(series, reading, ListOrigin(parts))
+
+
+def with_targets(source: Source, targets: Any) -> Source:
+    series, array = source.series, np.asarray(targets)
+    if array.ndim not in (1, 2) or len(array) != len(series):
+        raise InputError(
+            f"{series.name} has {len(series)} samples, but its labels have shape {array.shape}. "
+            "Give one label, or one row of targets, per sample."
+        )
+    return source.with_series(
+        targets=array.astype(str) if array.dtype.kind == "S" else array, labels_steps=False
+    )
+
+
+def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:
+    """Whether a matrix is (samples, time), and not the (time, channels) of one series."""
+    if reading.expected:
+        return reading.expected[1] == 1 and shape[1] != 1
+    return reading.layout == "rows" or (reading.layout is None and not reading.needs.continuous)
+
+
+def _numeric(array: Any, name: str) -> np.ndarray:
+    try:
+        if np.ma.isMaskedArray(array):
+            return np.ma.filled(array.astype(float), np.nan)
+        values = np.asanyarray(array)
+        if values.dtype.kind in "cmMV":
+            raise TypeError(f"its type is {values.dtype}")
+        return values if values.dtype.kind in "fiub" else values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} is not an array of real numbers ({error}). Use NaN for missing values."
+        ) from None

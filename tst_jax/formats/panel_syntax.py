@@ -1,0 +1,129 @@
+"""The headers of `.ts` and `.arff` files, and where the label is on their lines."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from tst_jax.errors import InputError
+
+_QUOTES = "'\""
+_NAME = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\s{]+)"""
+
+
+@dataclass(frozen=True)
+class Header:
+    separator: str  # between the channels of a line
+    first_line: int  # index of the line after `@data`
+    target: str | None = None  # "classes", "numbers" or none
+    classes: frozenset[str] = frozenset()
+    timestamps: bool = False
+    channels: int | None = None
+    length: int | None = None
+
+
+def _directives(path: Path, lines: list[str]) -> tuple[list[tuple[str, str]], int]:
+    """The header's (lower-case keyword, rest) pairs, and where the data starts."""
+    found: list[tuple[str, str]] = []
+    for i, line in enumerate(lines):
+        keyword, rest = [*line.strip().split(None, 1), "", ""][:2]
+        if keyword.lower() == "@data":
+            return found, i + 1
+        if keyword.startswith("@"):
+            found.append((keyword.lower()[1:], rest))
+        elif keyword and keyword[0] not in "#%" and re.match(r"[-(\d']", keyword):
+            raise InputError(
+                f"{path}, line {i + 1}: values come before the @data line. "
+                "Add that line above them."
+            )
+    raise InputError(
+        f"{path} has no @data line. Check that it is complete, "
+        "and in the format that its name says."
+    )
+
+
+def ts_header(path: Path, lines: list[str]) -> Header:
+    directives, first_line = _directives(path, lines)
+    words = {keyword: rest.split() for keyword, rest in directives}
+
+    def flag(keyword: str) -> bool:
+        word = (words.get(keyword) or ["false"])[0].lower()
+        if word not in ("true", "false"):
+            raise InputError(
+                f"{path}: @{keyword} is followed by {word!r}. Write true or false there."
+            )
+        return word == "true"
+
+    def count(*keywords: str) -> int | None:
+        given = [words[k][0] for k in keywords if words.get(k)]
+        return int(given[0]) if given and re.fullmatch(r"[1-9]\d{0,11}", given[0]) else None
+
+    target = "classes" if flag("classlabel") else "numbers" if flag("targetlabel") else None
+    if "classlabel" not in words and "targetlabel" not in words:
+        raise InputError(
+            f"{path} does not say whether it has labels. Add @classLabel or @targetLabel, "
+            "with true or false."
+        )
+    return Header(
+        ":",
+        first_line,
+        target,
+        frozenset(words.get("classlabel", [])[1:]),
+        flag("timestamps"),
+        count("dimensions", "dimension"),
+        count("serieslength") if flag("equallength") else None,
+    )
+
+
+def split_ts_line(line: str, header: Header) -> tuple[str, str]:
+    body, _, label = line.rpartition(":") if header.target else (line.removesuffix(":"), "", "")
+    return body.rstrip(), label.strip()
+
+
+def _unquoted(word: str) -> str:
+    word = word.strip()
+    quoted = len(word) > 1 and word[0] == word[-1] and word[0] in _QUOTES
+    return re.sub(r"\\(.)", r"\1", word[1:-1]) if quoted else word
+
+
+def arff_header(path: Path, lines: list[str]) -> Header:
+    directives, first_line = _directives(path, lines)
+    outer: list[tuple[str, str]] = []  # (name, type) of the attributes outside the relational one
+    steps, inside = 0, False
+    for keyword, rest in directives:
+        match = re.match(_NAME + r"\s*(.*)", rest)
+        if keyword == "end":
+            inside = False
+        elif keyword == "attribute" and match:
+            if match[2].lower().startswith("relational"):
+                inside = True
+            elif inside:
+                steps += 1
+            else:
+                outer.append((_unquoted(match[1]).lower(), match[2].strip()))
+    if (not steps and not outer) or (steps and len(outer) > 1):
+        raise InputError(
+            f"{path} should declare one relational attribute, or one numeric attribute per step, "
+            "followed by at most one for the label."
+        )
+    name, kind = outer[-1] if outer else ("", "")
+    classes = (
+        re.findall(r"""\s*('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^,]+)\s*,?""", kind.strip("{}"))
+        if kind.startswith("{")
+        else []
+    )
+    numeric_target = bool(outer) and (steps > 0 or name in ("target", "class", "label", "y"))
+    target = (
+        "classes" if classes or kind.lower() == "string" else "numbers" if numeric_target else None
+    )
+    length = steps or len(outer) - bool(target)
+    return Header("\\n", first_line, target, frozenset(map(_unquoted, classes)), length=length)
+
+
+def split_arff_line(line: str, header: Header) -> tuple[str, str]:
+    if line[0] in _QUOTES:
+        body, _, rest = line[1:].partition(line[0])
+        return body.removesuffix("\\n"), _unquoted(rest.strip().removeprefix(","))
+    if not header.target:
+        return line, ""
+    at = line.rfind(",", 0, line.find(line[-1]) if line[-1] in _QUOTES else None)
+    return line[: max(at, 0)], _unquoted(line[at + 1 :])

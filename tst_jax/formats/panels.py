@@ -1,0 +1,299 @@
+"""The `.ts` and `.arff` formats of the public archives: a line of text per sample.
+
+Lines are split and converted by Arrow, a block at a time, so no Python code runs per number.
+"""
+
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tst_jax.config.tasks import task_for
+from tst_jax.data import limits
+from tst_jax.data.series import Series, Values, blank
+from tst_jax.errors import InputError
+from tst_jax.formats.panel_syntax import (
+    Header,
+    arff_header,
+    split_arff_line,
+    split_ts_line,
+    ts_header,
+)
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.source import Origin, Source
+from tst_jax.formats.text import Text, named_suffix, pack, read_text, split_lines
+
+log = logging.getLogger(__name__)
+
+BLOCK_CHARACTERS = 2**22
+_MISSING = ["?", "", "NA", "N/A", "null", "NULL", "None"]  # and NaN, which parses as a number
+
+
+@dataclass(frozen=True)
+class PanelOrigin(Origin):
+    """The text, and each missing value's (line, ordinal in the line, sample, step, channel)."""
+
+    suffix: str
+    text: Text
+    header: Header
+    gaps: np.ndarray
+
+    @property
+    def formats(self) -> str:  # type: ignore[override]
+        return f"{self.suffix}, "
+
+    def filled_file(
+        self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
+    ) -> bytes:
+        """The same text, with only the missing values replaced."""
+        if named_suffix(path) != self.suffix or mark or insert:
+            return super().filled_file(series, values, path, mark, insert)
+        lines = split_lines(self.text.content, keep_ends=True)
+        separators = (
+            r"\),\s*\(|\)\s*:\s*\(|,"
+            if self.header.timestamps
+            else rf",|{re.escape(self.header.separator)}"
+        )
+        starts = np.flatnonzero(np.diff(self.gaps[:, 0], prepend=-1))
+        for gaps in np.split(self.gaps, starts)[1:]:
+            parts = re.split(f"({separators})", lines[gaps[0, 0]])
+            for _, ordinal, *cell in gaps.tolist():
+                at = 2 * (2 * ordinal + 1 if self.header.timestamps else ordinal)
+                number = f"{values[tuple(cell)]:.7g}"
+                parts[at] = re.sub(
+                    r"""^(\s*['"]?\s*)[^\s)'"]*""", rf"\g<1>{number}", parts[at], count=1
+                )
+            lines[gaps[0, 0]] = "".join(parts)
+        return pack(path, self.text.encode("".join(lines)))
+
+
+def read_panel(path: Path, suffix: str, reading: Reading) -> Source:
+    text = read_text(path, reading.encoding)
+    lines = split_lines(text.content)
+    header = ts_header(path, lines) if suffix == ".ts" else arff_header(path, lines)
+    numbers = [
+        i
+        for i in range(header.first_line, len(lines))
+        if lines[i].lstrip()[:1] not in ("", "#", "%")
+    ]
+    if not numbers:
+        raise InputError(f"{path} has no samples after @data. Check that it was copied completely.")
+    split = split_ts_line if suffix == ".ts" else split_arff_line
+    bodies, labels = zip(*(split(lines[i].strip(), header) for i in numbers), strict=True)
+    del lines
+
+    parser = _Parser(path, header, reading, np.array(numbers))
+    blocks = [parser.parse(first, bodies[first:stop]) for first, stop in _block_bounds(bodies)]
+    lengths = np.concatenate([block.lengths for block in blocks])
+    values = blank(str(path), len(lengths), int(lengths.max()), parser.channels)
+    stamps = np.full(values.shape[:2], -1) if header.timestamps else None
+    for block in blocks:
+        rows = slice(block.first, block.first + len(block.values)), slice(block.values.shape[1])
+        values[rows] = block.values
+        if stamps is not None:
+            stamps[rows] = block.stamps
+    if any(block.ragged for block in blocks):
+        log.warning(
+            "%s has channels of unequal length; the steps that one lacks count as missing.", path
+        )
+    origin = PanelOrigin(suffix, text, header, np.concatenate([block.gaps for block in blocks]))
+    if header.target and not reading.task:
+        reading = reading.replace(task=task_for(header.target))
+    times = None if stamps is None else parser.times(stamps)
+    series = Series(values, lengths, str(path), parser.targets(labels), times=times)
+    padded = suffix == ".arff" and not reading.needs.fills
+    return Source(series.without_padding() if padded else series, reading, origin)
+
+
+def _block_bounds(bodies: tuple[str, ...]) -> Iterator[tuple[int, int]]:
+    first = size = 0
+    for stop, body in enumerate(bodies, 1):
+        size += len(body)
+        if size >= BLOCK_CHARACTERS or stop == len(bodies):
+            yield first, stop
+            first, size = stop, 0
+
+
+@dataclass(frozen=True)
+class _Block:
+    first: int
+    values: Values
+    lengths: np.ndarray
+    stamps: np.ndarray | None  # (samples, time) numbers of the parser's timestamps
+    gaps: np.ndarray
+    ragged: bool
+
+
+class _Parser:
+    def __init__(self, path: Path, header: Header, reading: Reading, lines: np.ndarray) -> None:
+        self.path, self.header, self.lines = path, header, lines
+        self.missing = pa.array([*_MISSING, *(reading.missing_value or ())])
+        self.sentinels = reading.sentinels
+        self.channels = header.channels or 0
+        self.stamp_numbers: dict[str, int] = {}
+
+    def refuse(self, sample: int, problem: str) -> InputError:
+        last = sample == len(self.lines) - 1
+        remedy = (
+            "The file may be cut off: copy it again, or correct that line."
+            if last
+            else "Correct or remove that line."
+        )
+        return InputError(f"{self.path}, line {self.lines[sample] + 1}: {problem}. {remedy}")
+
+    def parse(self, first: int, bodies: tuple[str, ...]) -> _Block:
+        header, text = self.header, pa.array(bodies)
+        if header.timestamps:  # their colons do not separate channels
+            split = pc.split_pattern(pc.replace_substring(text, ") :", "):"), "):")
+        else:
+            split = pc.split_pattern(text, header.separator)
+        counts = pc.list_value_length(split).to_numpy()
+        self.channels = self.channels or int(counts[0])
+        limits.check_shape(str(self.path), 1, 1, self.channels)
+        for wrong in np.flatnonzero(counts != self.channels)[:1]:
+            raise self.refuse(
+                first + wrong, f"it has {counts[wrong]} channels where {self.channels} are expected"
+            )
+
+        runs = pc.split_pattern(split.flatten(), ",")
+        sizes = pc.list_value_length(runs).to_numpy().reshape(-1, self.channels).astype(int)
+        tokens = runs.flatten()
+        if header.timestamps:
+            for wrong in np.flatnonzero((sizes % 2).any(axis=1))[:1]:
+                raise self.refuse(first + wrong, "a (time,value) pair is incomplete")
+            sizes //= 2
+            stamps = pc.ascii_trim(tokens.take(np.arange(0, len(tokens), 2)), "( \t")
+            tokens = tokens.take(np.arange(1, len(tokens), 2))
+        if header.length:
+            for wrong in np.flatnonzero(sizes.max(axis=1) != header.length)[:1]:
+                raise self.refuse(
+                    first + wrong,
+                    f"it has {sizes[wrong].max()} steps where the header says {header.length}",
+                )
+
+        limits.check_shape(str(self.path), len(sizes), int(sizes.max()), self.channels)
+        counts = sizes.ravel()
+        starts = np.cumsum(counts) - counts
+        sample, channel = (np.repeat(index.ravel(), counts) for index in np.indices(sizes.shape))
+        step = np.arange(len(sample)) - np.repeat(starts, counts)
+        numbers = self.numbers(
+            pc.ascii_rtrim(tokens, ") \t") if header.timestamps else tokens, first, sample
+        )
+        lengths, stamp_table = sizes.max(axis=1), None
+        if header.timestamps:
+            step, lengths, stamp_table = self.align(stamps, first, sample, step, lengths)
+
+        values = blank(str(self.path), len(bodies), int(lengths.max()), self.channels)
+        values[sample, step, channel] = numbers
+        at = np.flatnonzero(np.isnan(numbers))
+        ordinal = at - starts[sample[at] * self.channels]
+        gaps = np.stack(
+            [self.lines[first + sample[at]], ordinal, first + sample[at], step[at], channel[at]],
+            axis=1,
+        )
+        return _Block(
+            first, values, lengths, stamp_table, gaps, bool((sizes != lengths[:, None]).any())
+        )
+
+    def tidied(self, tokens: pa.Array) -> pa.Array:
+        tokens = pc.ascii_trim_whitespace(tokens)
+        return pc.if_else(pc.is_in(tokens, self.missing), "nan", tokens)
+
+    def cast(self, tokens: pa.Array) -> np.ndarray:
+        try:
+            return tokens.cast(pa.float64()).to_numpy()  # most files need no tidying
+        except pa.ArrowInvalid:
+            return self.tidied(tokens).cast(pa.float64()).to_numpy()
+
+    def numbers(self, tokens: pa.Array, first: int, samples: np.ndarray) -> np.ndarray:
+        try:
+            numbers = self.cast(tokens)
+        except pa.ArrowInvalid:
+            tokens = self.tidied(tokens)
+            is_number = pc.match_substring_regex(
+                tokens, r"(?i)^[-+]?(nan|inf|infinity|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)$"
+            )
+            at = max(pc.index(is_number, False).as_py(), 0)
+            word = tokens[at].as_py()[:40]
+            raise self.refuse(
+                first + samples[at],
+                f"{word!r} is not a number (if it means missing, set data.missing_value)",
+            ) from None
+        for at in np.flatnonzero(np.isinf(numbers))[:1]:
+            raise self.refuse(first + samples[at], "a value is infinite (write ? if it is missing)")
+        return (
+            np.where(np.isin(numbers, self.sentinels), np.nan, numbers)
+            if self.sentinels
+            else numbers
+        )
+
+    def align(
+        self,
+        stamps: pa.Array,
+        first: int,
+        sample: np.ndarray,
+        step: np.ndarray,
+        lengths: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Steps, lengths and timestamps.
+
+        Channels sampled at different times share the union of them.
+        """
+        coded = stamps.dictionary_encode()
+        known = self.stamp_numbers
+        renumber = np.array([known.setdefault(s, len(known)) for s in coded.dictionary.to_pylist()])
+        codes = renumber[coded.indices.to_numpy()]
+        table = np.full((len(lengths), lengths.max()), -1)
+        table[sample, step] = codes
+        if (table[sample, step] == codes).all():
+            return step, lengths, table
+
+        times = self.times(codes)
+        if times is None:
+            raise self.refuse(
+                first + sample[table[sample, step] != codes][0],
+                "its channels have different timestamps, which cannot be read as times",
+            )
+        rank = np.unique(times, return_inverse=True)[1]
+        pairs, slot = np.unique(sample * len(codes) + rank, return_inverse=True)
+        lengths = np.bincount(pairs // len(codes))
+        step = slot - (np.cumsum(lengths) - lengths)[sample]
+        limits.check_shape(str(self.path), len(lengths), int(lengths.max()), self.channels)
+        table = np.full((len(lengths), lengths.max()), -1)
+        table[sample, step] = codes
+        return step, lengths, table
+
+    def times(self, codes: np.ndarray) -> np.ndarray | None:
+        """The timestamps as numbers or ISO dates; None if they are neither. Code -1 is padding."""
+        stamps = pa.array([*self.stamp_numbers, None], pa.string())
+        for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+            try:
+                return stamps.cast(kind).to_numpy(zero_copy_only=False)[codes]
+            except pa.ArrowInvalid:
+                continue
+        return None
+
+    def targets(self, labels: tuple[str, ...]) -> np.ndarray | None:
+        header = self.header
+        if not header.target:
+            return None
+        for sample, label in enumerate(labels):
+            if not label:
+                raise self.refuse(sample, "the label is absent (write ? if it is unknown)")
+            if (
+                header.classes
+                and label != "?"
+                and label not in header.classes
+                and not set(label.split()) <= header.classes
+            ):
+                raise self.refuse(
+                    sample, f"the label {label[:40]!r} is not among those that the header declares"
+                )
+        if header.target == "classes":
+            return np.array([None if label == "?" else label for label in labels], object)
+        return self.numbers(pa.array(labels), 0, np.arange(len(labels)))

@@ -1,0 +1,249 @@
+"""The user's own table, with its gaps filled."""
+
+import io
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tst_jax.data.series import Series, Values
+from tst_jax.errors import InputError
+from tst_jax.formats import text
+from tst_jax.formats.source import ARRAYS, Origin
+from tst_jax.formats.tables.cadence import Cadence
+from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
+from tst_jax.formats.tables.frames import PARQUET, Frame
+from tst_jax.formats.tables.numbers import Numbers
+from tst_jax.formats.tables.output import as_text, frame_bytes
+from tst_jax.formats.tables.roles import Roles
+from tst_jax.formats.tables.table import Table
+from tst_jax.formats.tables.workbooks import WORKBOOKS, Sheet
+
+# Each column that holds values: its channel and, with a row per sample, its step.
+Cells = dict[str, tuple[int, int | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class TableOrigin(Origin):
+    table: Table
+    roles: Roles
+    cells: Cells
+    gaps: dict[str, np.ndarray]  # each of those columns' rows without a value
+    numbers: Numbers
+    rows: tuple[np.ndarray, np.ndarray] | None = None  # as in `Source`
+    cadence: Cadence | None = None
+    formats = "a table, "
+
+    @property
+    def dialect(self) -> text.Dialect:  # type: ignore[override]
+        home, numbers = self.table.home, self.numbers
+        if not isinstance(home, DelimitedFile) or home.delimiter in (NO_DELIMITER, " "):
+            return text.Dialect()
+        decimal = numbers.decimal or numbers.reading.decimal or "."
+        return text.Dialect(home.delimiter, decimal, home.text.encode)
+
+    def filled(self, series: Series, values: Values) -> Any:
+        return _edited_frame(self, _plan_edit(series, self, values))
+
+    def filled_file(
+        self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
+    ) -> bytes:
+        if text.named_suffix(path) in (*ARRAYS, ".ts", ".arff"):
+            return super().filled_file(series, values, path, mark, insert)
+        return _edited_bytes(self, _plan_edit(series, self, values, mark, insert), path)
+
+    def key_columns(
+        self, series: Series, sample: np.ndarray, times: np.ndarray | None
+    ) -> dict[str, Any]:
+        if self.rows is None:
+            return super().key_columns(series, sample, times)
+        clock = self.roles.clock
+        columns = {self.roles.id: series.sample_ids[sample]} if self.roles.id else {}
+        return columns | (clock.spell(times) if clock and times is not None else {})
+
+
+@dataclass(frozen=True)
+class Edit:
+    """Changes to a table. Its rows keep their numbers, and new rows continue from there."""
+
+    order: np.ndarray  # the numbers of the output's rows
+    cells: dict[str, tuple[np.ndarray, Any]]  # per column, old or new: row numbers and their values
+
+
+def _plan_edit(
+    series: Series, origin: TableOrigin, values: Values, mark: bool = False, insert: bool = False
+) -> Edit:
+    count = len(origin.table)
+    sample, step = origin.rows or (np.arange(count), np.zeros(count, int))
+    order, cells = np.arange(count), {}
+    if insert:
+        new_sample, new_step, order = _absent_rows(series, origin)
+        times = None if series.times is None else series.times[new_sample, new_step]
+        cells = {
+            name: (np.arange(count, len(order)), new)
+            for name, new in origin.key_columns(series, new_sample, times).items()
+        }
+        sample, step = np.concatenate([sample, new_sample]), np.concatenate([step, new_step])
+    marks = {}
+    for column, (channel, own_step) in origin.cells.items():
+        rows = np.concatenate([origin.gaps[column], np.arange(count, len(order))])
+        cells[column] = (
+            rows,
+            values[sample[rows], step[rows] if own_step is None else own_step, channel],
+        )
+        marks[f"{column}_filled"] = (
+            np.arange(len(order)),
+            np.isin(np.arange(len(order)), rows).astype(int),
+        )
+    if mark and (clash := marks.keys() & origin.table.columns.keys()):
+        raise InputError(
+            f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out --mark."
+        )
+    return Edit(order, cells | marks if mark else cells)
+
+
+def _absent_rows(series: Series, origin: TableOrigin) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (sample, step) of absent timestamps, and an order with each after the step before it."""
+    if origin.rows is None or not (origin.cadence and origin.cadence.regular):
+        raise InputError(
+            f"{series.name} has no regular timestamps, so none can be inserted. "
+            "Leave out --insert-missing."
+        )
+    count = len(origin.rows[0])
+    row_at: np.ndarray = np.full(series.values.shape[:2], -1)
+    row_at[origin.rows] = np.arange(count)
+    steps = np.arange(row_at.shape[1])
+    sample, step = np.nonzero((row_at < 0) & (steps < series.lengths[:, None]))
+    latest = np.maximum.accumulate(np.where(row_at < 0, 0, steps), axis=1)[sample, step]
+    newest_first = (np.diff(origin.rows[1]) < 0).mean() > 0.5
+    beside = np.concatenate([np.arange(count), row_at[sample, latest]])
+    distance = np.concatenate([np.zeros(count), step - latest])
+    return sample, step, np.lexsort((-distance if newest_first else distance, beside))
+
+
+def _edited_frame(origin: TableOrigin, edit: Edit) -> Any:
+    """A DataFrame shaped like the source if that was one, or else with the file's columns."""
+    table, home = origin.table, origin.table.home
+    if isinstance(home, Frame):
+        flat = home.flat.set_axis(list(table.columns), axis=1)
+        return home.like_original(_edited(flat, table.lines - 1, origin, edit))
+    numeric = {*origin.cells, *origin.roles.measurements}
+    columns = {
+        c: origin.numbers.values(c) if c in numeric else table.labels(c) for c in table.columns
+    }
+    return _edited(pd.DataFrame(columns), np.arange(len(table)), origin, edit)
+
+
+def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Edit) -> pd.DataFrame:
+    """`rows` says where the table's rows are in the frame, which may also have empty ones."""
+    table, added = origin.table, len(edit.order) - len(rows)
+    rows = np.concatenate([rows, len(frame) + np.arange(added)])
+    out = frame.reindex(range(len(frame) + added))
+    for column, (numbers, new) in edit.cells.items():
+        if column not in frame:
+            out[column] = pd.Series(new, rows[numbers])
+        elif len(numbers) and column in origin.cells:
+            merged = np.full(len(out), np.nan)
+            merged[rows[: len(table)]] = origin.numbers.values(column)
+            merged[rows[numbers]] = new
+            kind = frame[column].dtype
+            out[column] = pd.Series(merged).astype(kind if kind.kind == "f" else float)
+        elif len(numbers):  # the id or time of new rows
+            fresh = pd.Series(new, rows[numbers])
+            fresh = fresh.astype(str) if table.is_text(column) else fresh
+            out[column] = pd.concat([frame[column], fresh])
+    return out.iloc[rows[edit.order]].reset_index(drop=True) if added else out
+
+
+def _edited_bytes(origin: TableOrigin, edit: Edit, path: Path) -> bytes:
+    """The file in its own dialect if `path` is of its kind, and otherwise converted."""
+    home, suffix = origin.table.home, text.named_suffix(path)
+    if isinstance(home, DelimitedFile) and suffix not in (*WORKBOOKS, *PARQUET):
+        return text.pack(path, _edited_text(origin, home, edit))
+    if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
+        return _edited_workbook(origin, home, edit)
+    frame = _edited_frame(origin, edit)
+    keeps_index = suffix in PARQUET or (
+        frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
+    )
+    return frame_bytes(frame if keeps_index else frame.reset_index(), path)
+
+
+def _by_row(origin: TableOrigin, edit: Edit) -> tuple[dict[int, dict[int, Any]], dict[int, str]]:
+    """Each changed row's new cells by their place, and the names of new columns."""
+    places, first_free = origin.table.places, max(origin.table.places.values()) + 1
+    titles = dict(enumerate((name for name in edit.cells if name not in places), first_free))
+    places = places | {name: place for place, name in titles.items()}
+    changes: dict[int, dict[int, Any]] = {}
+    for column, (rows, values) in edit.cells.items():
+        cells = (
+            _rounded(np.asarray(values)) if column in origin.cells else np.asarray(values).tolist()
+        )
+        for row, cell in zip(rows.tolist(), cells, strict=True):
+            changes.setdefault(row, {})[places[column]] = cell
+    return changes, titles
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    """Seven digits, which is what the model computes, but never coarser than thousandths."""
+    return [
+        float(f"{value:.7g}") if abs(value) < 1e4 else round(value, 3) for value in values.tolist()
+    ]
+
+
+def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
+    table, records = origin.table, home.raw_records()
+    changes, titles = _by_row(origin, edit)
+    decimal = origin.numbers.decimal or ("," if home.delimiter == ";" else ".")
+    if home.delimiter == NO_DELIMITER and titles:
+        raise InputError(
+            f"{table.name} has a single column and no delimiter, so --mark cannot add one. "
+            "Write .xlsx or Parquet."
+        )
+
+    def spelled(row: int) -> dict[int, str]:
+        return {
+            place: repr(cell).removesuffix(".0").replace(".", decimal)
+            if isinstance(cell, float)
+            else str(cell)
+            for place, cell in changes[row].items()
+        }
+
+    if home.header_line and titles:
+        records[home.header_line] = home.with_cells(
+            records[home.header_line], {place: as_text(title) for place, title in titles.items()}
+        )
+    empty = home.empty_record(max(table.places.values()) + 1)
+    waiting = ""  # new rows go in before the next old one
+    for row in edit.order.tolist():
+        if row >= len(table):
+            waiting += home.with_cells(empty, spelled(row))
+            continue
+        line = table.lines[row]
+        records[line] = waiting + (
+            home.with_cells(records[line], spelled(row)) if row in changes else records[line]
+        )
+        waiting = ""
+    if waiting:
+        last = records[table.lines[-1]].rstrip("\r\n")
+        records[table.lines[-1]] = last + empty[len(empty.rstrip("\r\n")) :] + waiting
+    return home.text.encode("".join(records.values()))
+
+
+def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(home.path, keep_vba=home.path.suffix.lower() == ".xlsm")
+    sheet, buffer = book[home.title], io.BytesIO()
+    changes, titles = _by_row(origin, edit)
+    for row, cells in changes.items():
+        for place, cell in cells.items():
+            sheet.cell(origin.table.lines[row], place + 1).value = cell
+    for place, title in titles.items() if home.header_line else ():
+        sheet.cell(home.header_line, place + 1, title).data_type = "s"
+    book.save(buffer)
+    return buffer.getvalue()

@@ -1,0 +1,106 @@
+"""Opening DataFrames and Parquet files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tst_jax.data import limits
+from tst_jax.errors import InputError
+from tst_jax.formats.tables.table import Table, column_names
+
+PARQUET = (".parquet", ".pq")
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A DataFrame or Series, and the same with any meaningful index as leading columns."""
+
+    original: Any
+    flat: pd.DataFrame
+
+    def like_original(self, flat: pd.DataFrame) -> Any:
+        """An edited copy of `flat` with the original's index, column names and type."""
+        original = pd.DataFrame(self.original)
+        levels = self.flat.shape[1] - original.shape[1]
+        out = flat.iloc[:, levels:]
+        if len(flat) == len(original):
+            out = out.set_axis(original.index)
+        elif levels:
+            out = flat.set_index(list(flat.columns[:levels])).rename_axis(original.index.names)
+        if out.shape[1] > original.shape[1]:
+            return out
+        out = out.set_axis(original.columns, axis=1)
+        return out.iloc[:, 0].rename(self.original.name) if self.original.ndim == 1 else out
+
+
+def frame_table(name: str, source: Any) -> Table:
+    frame = source.to_frame() if source.ndim == 1 else source
+    index = frame.index
+    meaningful = (
+        index.nlevels > 1
+        or (index.name is not None and index.name not in frame.columns)
+        or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    )
+    named = not all(isinstance(column, int | np.integer) for column in frame.columns)
+    flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
+    names = column_names(name, [str(column) for column in flat.columns])
+    columns = {own: _arrow(flat.iloc[:, i]) for i, own in enumerate(names)}
+    places = {own: i for i, own in enumerate(names)}
+    return Table(name, columns, places, named, np.arange(1, len(flat) + 1), Frame(source, flat))
+
+
+def _arrow(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "m":
+        column = column.dt.total_seconds()
+    try:
+        cells = pa.array(
+            column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        )
+        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    except (pa.ArrowException, OverflowError):
+        cells = None
+    kinds = (
+        pa.types.is_integer,
+        pa.types.is_floating,
+        pa.types.is_boolean,
+        pa.types.is_timestamp,
+        pa.types.is_date,
+        pa.types.is_decimal,
+    )
+    if cells is not None and any(is_kind(cells.type) for is_kind in kinds):
+        return cells
+    if cells is None or cells.type not in (pa.string(), pa.large_string()):
+        cells = pa.array(
+            [None if cell is None or cell is pd.NA else str(cell) for cell in column], pa.string()
+        )
+    return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+
+
+def open_parquet(path: Path) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(path)
+        meta = file.metadata
+        limits.check_unpacked(
+            str(path),
+            max(
+                8 * meta.num_rows * meta.num_columns,
+                sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups)),
+            ),
+        )
+        frame = file.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{path} is cut off, damaged or not Parquet ({str(error)[:80]}). Save or copy it again."
+        ) from None
+    if not frame.size:
+        raise InputError(f"{path} has no rows of data. Check that it was saved completely.")
+    return frame_table(str(path), frame)

@@ -1,0 +1,130 @@
+"""From rows of text cells to a `Table`."""
+
+import itertools
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tst_jax.data import limits
+from tst_jax.errors import InputError
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.tables.header import find_header
+from tst_jax.formats.tables.table import Table, column_names
+
+log = logging.getLogger(__name__)
+Record = tuple[int, list[str]]  # the line it starts on, and its cells
+SAMPLED_ROWS = 200
+BLOCK_CELLS = 2**20
+_TOTALS = ("total", "total:", "totals", "grand total")
+
+
+def to_table(
+    name: str, records: Iterable[Record], reading: Reading, home: Any, delimiter: str | None
+) -> tuple[Table, int | None]:
+    """The table, and the line of its header if it has one."""
+    records = iter(records)
+    head: list[Record] = []
+    filled = cells = 0
+    for record in records:
+        head.append(record)
+        filled, cells = filled + any(record[1]), cells + len(record[1])
+        if filled >= SAMPLED_ROWS or (cells > BLOCK_CELLS and filled > 4):
+            break
+    rows = [[cell.strip() for cell in cells] for _, cells in head]
+    header, first = find_header(rows, reading)
+    if header is not None and first > header + 1:
+        log.info("%s, line %d is taken for a row of units, and skipped.", name, head[first - 1][0])
+    names = None if header is None else rows[header]
+    lines, sizes, grid = _gather(name, itertools.chain(head[first:], records))
+    width = grid.type.list_size
+    flat = grid.values
+    used = pc.not_equal(flat, "").to_numpy(zero_copy_only=False).reshape(-1, width)
+    if not used.any():
+        raise InputError(
+            f"{name} has no rows of data. Check that it was saved or copied completely."
+        )
+
+    if delimiter:
+        _check_widths(name, lines, sizes, used, names, reading)
+    # An empty row may be a step with nothing measured. Layouts drop it where it cannot be.
+    one_column = used.any(axis=0).sum() == 1 and (names is None or sum(map(bool, names)) == 1)
+    keep = used.any(axis=1) | (sizes > 1) | one_column
+    keep[len(keep) - used.any(axis=1)[::-1].argmax() :] = False
+    kept = np.flatnonzero(keep)
+    if (
+        len(kept) > 1
+        and flat[kept[-1] * width + used[kept[-1]].argmax()].as_py().lower() in _TOTALS
+    ):
+        log.info("%s, line %d is taken for a row of totals, and skipped.", name, lines[kept[-1]])
+        kept = kept[:-1]
+
+    if names is not None:
+        names[0] = names[0].removeprefix("#")  # as numpy.savetxt writes a header
+    titles = [*(names or ()), *[""] * width][: max(width, len(names or ()))]
+    places = [i for i, title in enumerate(titles) if title or (i < width and used[:, i].any())]
+    labels = (
+        [str(i) for i in range(len(places))]
+        if names is None
+        else column_names(name, [titles[i] for i in places])
+    )
+    empty = pa.array([""] * len(kept), pa.string())
+    columns = {
+        label: flat.take(kept * width + i) if i < width else empty
+        for label, i in zip(labels, places, strict=True)
+    }
+    named = names is not None and not all(title.isdecimal() for title in names if title)
+    table = Table(
+        name, columns, dict(zip(labels, places, strict=True)), named, lines[kept], home, delimiter
+    )
+    return table, None if header is None else head[header][0]
+
+
+def _gather(name: str, records: Iterable[Record]) -> tuple[np.ndarray, np.ndarray, pa.Array]:
+    """Each record's line and number of cells, and all cells, trimmed and padded to one width."""
+    lines, blocks, rows, size = [], [], [], 0
+    for line, cells in records:
+        lines.append(line)
+        rows.append(cells)
+        size += len(cells) + 1
+        if size > BLOCK_CELLS:  # Arrow holds text in a fraction of Python's memory
+            blocks.append(pa.array(rows, pa.list_(pa.string())))
+            rows, size = [], 0
+    grid = pa.concat_arrays([*blocks, pa.array(rows, pa.list_(pa.string()))])
+    sizes = pc.list_value_length(grid).to_numpy()
+    width = int(sizes.max(initial=1))
+    limits.check_shape(name, len(sizes), width, 1)
+    cells = pc.list_slice(grid, 0, width, return_fixed_size_list=True).values
+    trimmed = pc.utf8_trim_whitespace(cells.fill_null(""))
+    return np.array(lines, int), sizes, pa.FixedSizeListArray.from_arrays(trimmed, width)
+
+
+def _check_widths(
+    name: str,
+    lines: np.ndarray,
+    sizes: np.ndarray,
+    used: np.ndarray,
+    names: list[str] | None,
+    reading: Reading,
+) -> None:
+    real = used.any(axis=1)
+    if names is None and reading.layout == "rows" and len(set(sizes[real][:-1])) > 1:
+        # Samples may differ in length. If only the last one does, the file is cut off.
+        return
+    ends = used.shape[1] - used[:, ::-1].argmax(axis=1)
+    if names is None:
+        most = int(np.median(sizes[real]))
+        least = min(most, int(ends[real].max()))
+    else:
+        most, least = len(names), max(i + 1 for i, title in enumerate(names) if title)
+    for row in np.flatnonzero(real & ((sizes < least) | (ends > most)))[:1]:
+        remedy = "Correct that line; a cell that holds the delimiter needs quotes."
+        if row == np.flatnonzero(real)[-1] and sizes[row] < least:
+            remedy = "The file looks cut off: copy it again, or remove that line."
+        raise InputError(
+            f"{name}, line {lines[row]}: it has {sizes[row]} cells where {most} are expected. "
+            f"{remedy}"
+        )

@@ -1,0 +1,79 @@
+"""A model's answers as tables, with the ids and times of the input."""
+
+import numpy as np
+import pandas as pd
+
+from tst_jax.data.series import Series, Values
+from tst_jax.data.windows import Spans
+from tst_jax.formats.source import Source
+from tst_jax.formats.tables.cadence import Cadence
+from tst_jax.model import answers
+from tst_jax.tasks.trained import Trained
+
+
+def predictions(trained: Trained, source: Source) -> pd.DataFrame:
+    found = answers.prediction_windows(trained, source)
+    scores = trained.scores(found)
+    columns = _keys(source, found.spans.sample, found.spans.stop - 1 if trained.windowed else None)
+    if trained.classes is None and scores.shape[1] > 1:
+        targets = zip(trained.target_names, scores.T, strict=True)
+        return pd.DataFrame(columns | {f"prediction_{name}": own for name, own in targets})
+    probabilities = {
+        f"probability_{label}": own
+        for label, own in zip(trained.classes or (), scores.T, strict=False)
+    }
+    return pd.DataFrame(columns | {"prediction": answers.decide(trained, scores)} | probabilities)
+
+
+def future_times(series: Series, horizon: int) -> np.ndarray | None:
+    """(samples, horizon) times that continue each series at its own pace."""
+    if series.times is None:
+        return None
+    sample, step = Spans.whole(series).steps
+    shared = Cadence.of(series.times[sample, step], np.diff(sample) == 0)
+    rows = []
+    for times, length in zip(series.times, series.lengths, strict=True):
+        cadence = Cadence.of(times[:length], np.ones(length - 1, bool)) or shared
+        if cadence is None:
+            return None
+        rows.append(cadence.after(np.repeat(times[length - 1], horizon), np.arange(1, horizon + 1)))
+    return np.stack(rows)
+
+
+def forecasts(trained: Trained, source: Source, future: Values) -> pd.DataFrame:
+    series, horizon = source.series, future.shape[1]
+    times = future_times(series, horizon)
+    columns = source.origin.key_columns(
+        series, np.repeat(np.arange(len(series)), horizon), None if times is None else times.ravel()
+    )
+    if times is None:
+        columns["step"] = (series.lengths[:, None] + np.arange(horizon)).ravel()
+    values = np.concatenate(future, dtype=np.float32)  # no more digits than were computed
+    return pd.DataFrame(
+        columns | dict(zip(series.channels or trained.channel_names, values.T, strict=True))
+    )
+
+
+def embeddings(trained: Trained, source: Source, per_step: bool) -> pd.DataFrame:
+    series = source.series
+    vectors = answers.embed(trained, series, per_step)
+    if per_step:
+        sample, step = source.rows or Spans.whole(series).steps
+        keys, vectors = _keys(source, sample, step), vectors[sample, step]
+    else:
+        spans = answers.embedding_windows(trained, series).spans
+        keys = _keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
+    return pd.DataFrame(keys | {f"embedding_{i}": column for i, column in enumerate(vectors.T)})
+
+
+def _keys(source: Source, sample: np.ndarray, step: np.ndarray | None) -> dict[str, np.ndarray]:
+    series = source.series
+    keys = {"id": series.sample_ids[sample]}
+    if step is None:
+        return keys
+    if series.times is None:
+        return keys | {"step": step}
+    spelled = source.origin.key_columns(series, sample, series.times[sample, step])
+    return keys | {
+        name: cells for name, cells in spelled.items() if name != source.reading.id_column
+    }

@@ -1,0 +1,78 @@
+"""A model's saved form."""
+
+import dataclasses
+
+from etils import epath
+
+from tst_jax import checkpoint, files
+from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.errors import InputError
+from tst_jax.formats.reading import Reading
+from tst_jax.nn import Architecture, with_statistics
+from tst_jax.tasks.trained import Trained
+
+
+def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
+    arrays = {"variables": trained.variables, "statistics": vars(trained.statistics)}
+    if trained.target_scaler:
+        arrays["target_scaler"] = {
+            "offset": trained.target_scaler.offset,
+            "scale": trained.target_scaler.scale,
+        }
+    record = {
+        "config": trained.config,
+        "reading": dataclasses.asdict(trained.reading),
+        "channels": trained.channels,
+        "classes": trained.classes,
+        "architectures": {
+            name: dataclasses.asdict(arch) for name, arch in trained.architectures.items()
+        },
+        "hide_channels": trained.hide_channels,
+        "baseline": trained.baseline,
+    }
+    return arrays if trained.ridge is None else {**arrays, "ridge": trained.ridge}, record
+
+
+def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained:
+    return Trained(
+        config=record["config"],
+        reading=Reading.of(record["reading"]),
+        channels=tuple(record["channels"]) if record["channels"] else None,
+        statistics=Statistics(**arrays["statistics"]),
+        architectures={
+            name: Architecture(**fields) for name, fields in record["architectures"].items()
+        },
+        variables={name: with_statistics(tree) for name, tree in arrays["variables"].items()},
+        classes=record["classes"],
+        target_scaler=Scaler(**arrays["target_scaler"]) if "target_scaler" in arrays else None,
+        hide_channels=tuple(record["hide_channels"]),
+        baseline=record["baseline"],
+        ridge=arrays.get("ridge"),
+    )
+
+
+def save(trained: Trained, folder: files.PathLike) -> None:
+    checkpoint.save(folder, *to_record(trained))
+
+
+def load(path: files.PathLike) -> Trained:
+    """From a workdir, or from its `model/` folder."""
+    root = epath.Path(path).expanduser()
+    folder = root / "model" if root.is_dir() and (root / "model").is_dir() else root
+    if not root.is_dir() or not any((folder / part).exists() for part in ("record", "arrays")):
+        unfinished = root.is_dir() and (root / "config.json").exists()
+        remedy = (
+            "Its run has not finished: run the same train command again."
+            if unfinished
+            else "Name the --workdir of a finished run."
+        )
+        raise InputError(
+            f"{path} is not a saved model{'' if root.exists() else ': it does not exist'}. {remedy}"
+        )
+    arrays, record = checkpoint.restore(folder)
+    if "architectures" not in record:
+        raise InputError(
+            f"{path} is a training checkpoint, not a saved model. "
+            "Name the workdir of a finished run."
+        )
+    return from_record(arrays, record)

@@ -1,0 +1,113 @@
+"""Sizing rules that tasks share. Each gives a new config, with more of its unset keys settled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from tst_jax.config import from_section, settled
+from tst_jax.nn import Architecture
+
+COMMON: dict[str, Any] = {
+    "model.num_blocks": 2,
+    "model.dropout": 0.1,
+    "model.activation": "gelu",
+    "model.norm": "batch",
+    "model.positions": "learned",
+    "model.input": "conv",
+    "model.head": "pool",
+    "model.fill": "zeros",
+    "model.instance_norm": "none",
+    "model.shared_channels": False,
+    "mask.kind": "geometric",
+    "augment.warp": 0.0,
+    "augment.scale": 0.0,
+    "train.learning_rate": 1e-3,
+    "train.weight_decay": 0.05,
+    "train.huber_delta": 0.0,
+    "train.refit": True,
+    "validation.tolerance": 0.0,
+}
+MOST_PASSES = 400
+MOST_TOKENS = 32
+WINDOWED_EPOCHS = 20
+MANY_SERIES = 10
+MANY_SAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that sizing knows of the data."""
+
+    series: int
+    channels: int
+    typical_length: int
+    longest: int
+    longest_observed: int  # without trailing steps that have no value
+    longest_elsewhere: int = 0  # in the test and unlabelled files, which tell training no more
+    labels_steps: bool = False
+    timed: bool = False
+    has_test: bool = False
+    parent_length: int | None = None  # of the encoder that the run starts from
+    # Counted once windows and splits are sized, which do not read them:
+    fit_series: int = 0
+    examples: int = 0
+    validation: int = 0
+    unlabelled: int = 0
+
+
+def architecture(config: ConfigDict, channels: int) -> Architecture:
+    horizon = config.data.horizon or 0
+    return from_section(Architecture, config.model, channels=channels, horizon=horizon, remat=False)
+
+
+def input_length(config: ConfigDict, data: Description) -> int:
+    return config.data.window or data.longest_observed
+
+
+def encoder(
+    config: ConfigDict, data: Description, width: int = 64, strided: bool = True
+) -> ConfigDict:
+    """Unless `strided`, it keeps a token per step."""
+    config, length = settled(config, COMMON), input_length(config, data)
+    model, multiscale = config.model, config.model.input == "multiscale"
+    heads = model.num_heads or 1
+    d_model = model.d_model or -(-width // heads) * heads
+    fitting = [n for n in (4, 2) if d_model % n == 0 and d_model >= 8 * n]
+    strided = strided and model.input in ("conv", "multiscale")
+    stride = model.stride or (-(-length // MOST_TOKENS) if strided else 1)
+    taps = 1 if model.input == "linear" else max(5, 2 * stride)
+    kernel = model.kernel or (min(9, length // 3 | 1) if multiscale else taps)
+    sizes = {
+        "model.d_model": d_model,
+        "model.d_ff": max(64, 2 * d_model),
+        "model.num_heads": max(fitting, default=1),
+        "model.stride": stride,
+        "model.kernel": kernel,
+        "model.dilation": max(1, length // (2 * kernel)) if multiscale else 1,
+    }
+    return settled(config, sizes)
+
+
+def schedule(config: ConfigDict, data: Description, flops: float, steps: int) -> ConfigDict:
+    """A stage ends at the first of: this much arithmetic, this many steps, and `MOST_PASSES`."""
+    examples, window = data.examples, config.data.window
+    batch = config.train.batch_size or min(
+        examples, 32 if window else 16 if examples < MANY_SAMPLES else 64
+    )
+    arch = architecture(config, data.channels)
+    cost = 3 * (arch.flops_per_sample + arch.stem_flops)
+    draws = min(flops / cost, steps * batch, MOST_PASSES * examples)
+    stride = config.data.stride or int(
+        np.clip(round(examples * WINDOWED_EPOCHS / draws), 1, window or 1)
+    )
+    passes = max(1, round(draws * stride / (examples + data.unlabelled)))
+    sizes = {
+        "train.batch_size": batch,
+        "data.stride": stride,
+        "train.epochs": max(1, round(draws * stride / examples)),
+        "pretrain.epochs": passes if data.unlabelled else 0,
+        "pretrain.learning_rate": config.train.learning_rate,
+    }
+    return settled(config, sizes)

@@ -1,0 +1,138 @@
+"""All that a run has learnt, and running its networks over windows."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+from ml_collections import ConfigDict
+
+from tst_jax.config import checked
+from tst_jax.data import labels
+from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.data.windows import Windows
+from tst_jax.errors import InputError
+from tst_jax.formats.reading import Reading
+from tst_jax.nn import Architecture, methods
+from tst_jax.training import batching
+from tst_jax.training.prefetch import prefetched
+
+TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
+
+Metrics = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    config: dict[str, Any]  # resolved, with dotted keys
+    reading: Reading
+    channels: tuple[str, ...] | None
+    statistics: Statistics
+    architectures: dict[str, Architecture]
+    variables: dict[str, PyTree] = field(default_factory=dict)
+    classes: list[Any] | None = None
+    target_scaler: Scaler | None = None
+    hide_channels: tuple[int, ...] = ()
+    baseline: dict[str, Any] = field(default_factory=dict)  # what the baselines learnt in training
+    ridge: Float[np.ndarray, "window horizon"] | None = None
+
+    @property
+    def task(self) -> str:
+        return self.config["task"]
+
+    @functools.cached_property
+    def settings(self) -> ConfigDict:
+        return checked(self.config)
+
+    @property
+    def arch(self) -> Architecture:
+        return self.architectures[TASK]
+
+    @property
+    def windowed(self) -> bool:
+        """Whether the model reads windows of a long series, and not whole samples."""
+        return self.config["data.window"] is not None
+
+    @property
+    def imputer(self) -> str | None:
+        """Which network restores hidden cells, if any does."""
+        if self.arch == self.arch.reconstructing:
+            return TASK
+        return RECONSTRUCTION if RECONSTRUCTION in self.architectures else None
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        return self.channels or tuple(str(i) for i in range(self.arch.channels))
+
+    @property
+    def target_names(self) -> tuple[str, ...]:
+        numbered = tuple(f"target_{i}" for i in range(self.arch.outputs))
+        return self.reading.target_column or (("target",) if len(numbered) == 1 else numbered)
+
+    @functools.cached_property
+    def scaler(self) -> Scaler:
+        return self.statistics.scaler(self.config["data.scaling"])
+
+    @functools.cached_property
+    def _on_device(self) -> dict[str, PyTree]:
+        return jax.device_put(self.variables)
+
+    def replace(self, **changes: Any) -> "Trained":
+        return dataclasses.replace(self, **changes)
+
+    def with_head(self, head: str, outputs: int = 0) -> "Trained":
+        arch = dataclasses.replace(self.arch, head=head, outputs=outputs)
+        return self.replace(architectures={TASK: arch})
+
+    def encode_targets(self, found: Windows) -> np.ndarray | None:
+        """Targets as the loss takes them."""
+        if not self.reading.supervised or found.targets is None:
+            return None
+        if self.classes is not None:
+            return labels.class_numbers(found.targets, self.classes, found.series.name)
+        numbers = labels.real_numbers(found.targets, found.series.name)
+        if numbers.shape[1] != self.arch.outputs:
+            raise InputError(
+                f"{found.series.name} has {numbers.shape[1]} targets per sample, "
+                f"and the model {self.arch.outputs}. Give it the same ones."
+            )
+        return (
+            self.target_scaler.apply(numbers).astype(np.float32) if self.target_scaler else numbers
+        )
+
+    def outputs(
+        self,
+        function: batching.Function,
+        found: Windows,
+        network: str = TASK,
+        hidden: Bool[np.ndarray, "n time channels"] | None = None,
+    ) -> Iterator[tuple[Windows, np.ndarray]]:
+        """Some windows at a time, with the function's scaled outputs on their unhidden cells."""
+        arch, variables = self.architectures[network], self._on_device[network]
+        size = batching.dispatch_size(arch)
+        all_devices = len(found) > 2 * size
+
+        def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
+            part = found[first : first + size]
+            values, valid = part.take()
+            if hidden is not None:
+                values[hidden[first : first + size]] = np.nan
+            return part, self.scaler.apply(values).astype(np.float32), valid
+
+        for part, x, valid in prefetched(prepare, range(0, len(found), size)):
+            yield part, batching.run(function, arch, variables, x, valid, all_devices)
+
+    def all_outputs(self, function: batching.Function, found: Windows, **more: Any) -> np.ndarray:
+        return np.concatenate([outputs for _, outputs in self.outputs(function, found, **more)])
+
+    def scores(self, found: Windows) -> Float[np.ndarray, "n outputs"]:
+        """Class probabilities, or regression targets."""
+        outputs = self.all_outputs(methods.predict, found).astype(float)
+        if self.target_scaler:
+            return self.target_scaler.undo(outputs)
+        weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
