@@ -1,5 +1,6 @@
 """Shared fixtures. The environment is set before JAX loads, and is inherited by subprocesses."""
 
+import logging
 import os
 import socket
 import tempfile
@@ -52,6 +53,8 @@ def cli(capsys):
     def run(*words):
         capsys.readouterr()
         status = main([str(word) for word in words])
+        logger = logging.getLogger("tst_jax")  # as it was, for the tests that read the log
+        logger.handlers, logger.propagate = [], True
         return status, *capsys.readouterr()
 
     return run

@@ -33,7 +33,8 @@ def train(
 
     `config` is a name such as `"pm25:paper"`, a ConfigDict, or a dict of changes to the default
     such as `{"train.epochs": 5}`. `data`, `test` and `unlabelled` are paths or objects, as for
-    `Model.predict`. Without a `workdir`, nothing is written.
+    `Model.predict`; `test` may also be a pair of samples and labels.
+    Without a `workdir`, nothing is written.
     """
     resolved = checked(
         load_config(config) if isinstance(config, str) else config, {"task": task} if task else None

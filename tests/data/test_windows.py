@@ -35,7 +35,7 @@ def test_a_split_by_time_keeps_a_day_together():
 
 
 def test_a_stratified_split_keeps_proportions_and_rare_classes():
-    series = series_of(np.zeros((31, 2, 1)), targets=list("a" * 20 + "b" * 10 + "c"))
+    series = series_of(np.zeros((31, 2, 1)), labels=list("a" * 20 + "b" * 10 + "c"))
     _, held = splits.hold_out_samples(series, Spans.whole(series), 0.6, "stratified", 0)
     assert "".join(series.targets[held.sample]) == "a" * 12 + "b" * 6
 
@@ -68,14 +68,23 @@ def test_statistics_use_their_spans_only_and_survive_odd_channels(monkeypatch):
     assert scaled[:, [0, 1, 3, 4]].mean(axis=0) == pytest.approx(0, abs=1e-6)
     assert statistics.scaler().scale[1:3].tolist() == [1, 1]
     assert np.ptp(statistics.scaler("minmax").apply(used)[:, 4]) == pytest.approx(1)
-    assert statistics.plausible(np.array([5.0, 5, 5, 0.7, -1])).tolist() == [5, 0.1, 0, 1, 0]
+    estimates = statistics.plausible(np.array([[[5.0, 5, 5, 0.7, -1]]]), x[:1])
+    assert estimates.ravel().tolist() == [5, 5, 5, 1, 0]
 
 
-def test_a_trace_of_rain_below_the_gauges_resolution_is_none():
-    rain = series_of(np.array([[0, 0, 0.1, 4.2]]))
-    estimates = np.array([[-1], [0.04], [0.3]])
-    assert Statistics.of(rain, Spans.whole(rain)).plausible(estimates).ravel().tolist() == [
-        0,
-        0,
-        0.3,
-    ]
+@pytest.mark.parametrize(
+    ("trained_on", "in_hand", "expected"),
+    [
+        ([0, 0, 0.1, 4.2], [0, np.nan, 2], [0, 0, 0.3, 1.4]),  # a trace of rain is none
+        ([0, 0, 0.1, 4.2], [0, 0.01, 2], [0, 0.04, 0.3, 1.4]),  # unless the gauge is finer now
+        ([3, 9, 20, 14], [5, 1, 2], [0, 0.04, 0.3, 1.4]),
+        ([3, 9, 20, 14], [5, -1, 2], [-1, 0.04, 0.3, 1.4]),  # winter has come
+        ([0, 1, 1, 0], [1, np.nan, 0], [0, 0, 0, 1]),
+        ([0, 1, 1, 0], [1, 2, 0], [0, 0, 0, 1.4]),
+    ],
+)
+def test_a_bound_holds_while_the_data_in_hand_agrees(trained_on, in_hand, expected):
+    series = series_of(np.array([trained_on], float))
+    estimates, given = (np.array(x, float)[None, :, None] for x in ([-1, 0.04, 0.3, 1.4], in_hand))
+    plausible = Statistics.of(series, Spans.whole(series)).plausible(estimates, given)
+    assert plausible.ravel().tolist() == expected

@@ -244,3 +244,53 @@ def test_memory_is_estimated_before_training(monkeypatch):
         tst_jax.InputError, match=r"would need about .* GB.*Lower train\.batch_size"
     ):
         plan_of(settings | {"train.batch_size": 1024}, *data)
+
+
+def test_a_classifier_that_starts_from_an_imputer_sees_each_samples_level(imputer_run):
+    y = np.arange(60) % 2
+    x = np.random.default_rng(0).normal([20, 1060, 0], size=(60, 24, 3))
+    x[..., 0] += 6 * y[:, None]
+    settings = {"pretrain.init_from": imputer_run, "train.epochs": 12, "validation.fraction": 0}
+    model = tst_jax.train(settings, x[:40], y[:40], task="classification")
+    assert (model.predict(x[40:]) == y[40:]).all()
+
+
+def test_a_sample_that_lacks_one_target_teaches_the_other():
+    x = np.random.default_rng(0).normal(size=(120, 4, 2))
+    y = x.mean(axis=1)
+    partial = np.where(np.arange(120)[:, None] % 2 == [0, 1], y, np.nan)  # none has both
+    settings = TINY | {"task": "regression", "train.epochs": 20, "validation.fraction": 0}
+    model = tst_jax.train(settings, x, partial)
+    assert model.evaluate(x, partial)["test"]["samples"] == 120
+    assert np.sqrt(np.mean((model.predict(x) - y) ** 2)) < 0.4 * y.std()
+
+
+CODES = np.arange(45) % 3
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.cut(CODES + 0.5, [0, 1, 2, 30]),
+        np.array([np.int64(code) for code in CODES], object),
+        pd.Series(CODES, dtype="Int64").mask(np.arange(45) == 7),
+        pd.Series(support.CLASSES[CODES], dtype="string").mask(np.arange(45) == 7),
+    ],
+    ids=["intervals", "NumPy integers", "pd.NA among numbers", "pd.NA among words"],
+)
+def test_labels_from_pandas_are_saved_and_predicted_and_a_test_pair_is_scored(
+    labels, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    x = support.labelled()[0]
+    tst_jax.train(CLASSIFIER, x, labels, test=(x, labels), workdir=tmp_path)
+    known = ~pd.isna(labels)
+    assert tst_jax.load(tmp_path).predict(x[known]).tolist() == list(labels[known])
+    scores = json.loads((tmp_path / "metrics.json").read_text())["test"]
+    assert (scores["accuracy"], scores["samples"]) == (1, known.sum())
+
+
+def test_what_could_not_be_saved_is_refused_before_training():
+    x, y = support.labelled()
+    with pytest.raises(tst_jax.InputError, match="could not be saved"):
+        plan_of(CLASSIFIER, x, np.where(y == "007", "\ud800", y))

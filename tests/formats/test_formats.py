@@ -14,7 +14,7 @@ from tst_jax.formats.reading import Reading
 
 X = (np.random.default_rng(0).uniform(-900, 3000, (3, 14, 2))).round(2)
 X[0, 3, 0] = X[2, 5, 1] = np.nan
-IDS, LABELS, CHANNELS = ["007", "NA", "é"], ["01", "NA", "née"], ("température", "load")
+IDS, LABELS, CHANNELS = ["007", "NA", "é"], ["01", "Na", "née"], ("température", "load")
 TIMES = pd.date_range("2024-03-20 18:00", periods=14, freq="h")
 LONG = pd.DataFrame(
     {
@@ -255,4 +255,4 @@ def test_prsa(shared, station):
     np.testing.assert_array_equal(
         series.times[0], pd.date_range("2013-03-01", periods=35064, freq="h")
     )
-    assert (series.ids.tolist(), source.ignored) == ([station], ("No", "wd"))
+    assert (series.ids.tolist(), source.left_out) == ([station], "No (a row counter), wd (text)")

@@ -10,7 +10,8 @@ import pytest
 
 from tst_jax import InputError
 from tst_jax.data import limits
-from tst_jax.formats.read import read, suspect_codes
+from tst_jax.formats import codes
+from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.output import frame_bytes
 from tst_jax.model.answer_tables import future_times
@@ -138,10 +139,10 @@ def test_refusals(table, text, settings, message):
 def test_a_text_column_that_tells_equal_times_apart_is_the_id(table):
     source = table("time,wind,place,a / 1,N,x,1 / 1,N,y,2 / 2,S,x,3 / 2,N,y,4")
     series = source.series
-    assert (series.ids.tolist(), series.values[..., 0].tolist(), source.ignored) == (
+    assert (series.ids.tolist(), series.values[..., 0].tolist(), source.left_out) == (
         ["x", "y"],
         [[1, 3], [2, 4]],
-        ("wind",),
+        "wind (text)",
     )
 
 
@@ -156,7 +157,7 @@ def test_a_model_finds_its_columns_by_name_or_else_by_position(table):
 
 
 def test_codes_for_missing_are_suspected_only_when_they_stand_out(table):
-    assert suspect_codes(
+    assert codes.suspects(
         table("a,b / 5,-190 / -200,-200 / 6,-150 / -200,-200 / 7,-100").series
     ) == {-200: ["a"]}
 
@@ -205,7 +206,7 @@ def test_filling_across_formats(tmp_path, source, target, insert):
     )
     again = read(out)
     np.testing.assert_array_equal(again.series.values.ravel(), [1.5, 9, 3, 9 if insert else NAN, 4])
-    assert again.ignored == ("note",)
+    assert again.left_out == "note (text)"
 
 
 @pytest.mark.parametrize(

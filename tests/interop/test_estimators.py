@@ -8,6 +8,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sktime.base import load
 from sktime.classification.model_selection import TSCGridSearchCV
+from sktime.datatypes import convert_to
 from sktime.pipeline import make_pipeline
 from sktime.utils.estimator_checks import check_estimator
 
@@ -76,3 +77,21 @@ def test_a_forecaster_follows_updates():
     pd.testing.assert_series_equal(
         forecaster.predict(), y.iloc[[293, 295]], atol=0.2, check_freq=False
     )
+
+
+def test_columns_go_by_name_and_labels_by_id():
+    frame = convert_to(X, "pd-multiindex").set_axis(["a", "b"], axis=1)
+    labels = pd.Series(Y).sample(frac=1, random_state=0)
+    classifier = tst_jax.TSTClassifier(**SMALL).fit(frame, labels)
+    assert classifier.score(frame, labels) == (classifier.predict(frame) == Y).mean() > 0.9
+    np.testing.assert_array_equal(
+        classifier.predict_proba(frame[["b", "a"]]), classifier.predict_proba(frame)
+    )
+    with pytest.raises(tst_jax.InputError, match="no channel 'b'"):
+        classifier.predict(frame.rename(columns={"b": "c"}))
+    with pytest.raises(tst_jax.InputError, match=r"\(samples, channels, time\)"):
+        classifier.predict(X.swapaxes(1, 2))
+
+    imputer = tst_jax.TSTImputer(**SMALL).fit(frame)
+    swapped = imputer.transform(frame[["b", "a"]])
+    pd.testing.assert_frame_equal(swapped, imputer.transform(frame)[["b", "a"]])

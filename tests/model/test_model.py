@@ -213,3 +213,21 @@ def test_a_channel_that_never_varied_in_training_is_harmless(imputer_run):
     model = tst_jax.Model(trained.replace(statistics=unlearnt))
     x = np.array([[20, 1e6, 0], [np.nan, np.nan, 0], [22, 3e6, 0]])
     assert model.impute(x)[1].tolist() == [model.impute(x * [1, 0, 1])[1, 0], 2e6, 0]
+
+
+def test_bounds_from_a_warm_season_do_not_hold_in_a_cold_one(imputer_run, forecaster_run):
+    winter = NORTH[:48] - [40, 120, 0]
+    winter[20:22, 0] = np.nan
+    imputer, forecaster = tst_jax.load(imputer_run), tst_jax.load(forecaster_run)
+    assert imputer.impute(winter)[20:22, 0].max() < -10
+    assert forecaster.forecast(winter)[..., 0].max() < -10
+    function, variables = forecaster.pure_function("forecast")
+    future = np.array(jax.jit(function)(variables, winter[None, -24:]))
+    assert future[..., 0].max() < -10 <= 0 <= future[..., 2].min()
+
+
+def test_a_channel_that_was_constant_in_training_is_forecast_from_its_readings(forecaster_run):
+    trained = saved.load(forecaster_run)
+    unlearnt = dataclasses.replace(trained.statistics, std=trained.statistics.std * [1, 0, 1])
+    x = np.array([[20, 7, 0], [21, 9, 0], [22, np.nan, 0]])
+    assert set(tst_jax.Model(trained.replace(statistics=unlearnt)).forecast(x)[0, :, 1]) == {9}

@@ -56,7 +56,8 @@ def test_a_saved_model_gives_the_same_answers_scores_and_config(cli, task, tmp_p
     model = tst_jax.load(task)
     then = flatten(json.loads((PINNED / task / "evaluate.json").read_text()))
     now = flatten(model.evaluate(pin.RUNS[task][0]))
-    assert {name: now[name] for name in then} == pytest.approx(then, rel=1e-3)
+    for name, value in then.items():
+        assert now[name] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-3))
     assert tst_jax.load_config(f"{task}/config.json") == model.config
 
 

@@ -18,7 +18,8 @@ from tst_jax.data import labels
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
-from tst_jax.formats.read import read, suspect_codes
+from tst_jax.formats import codes
+from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
 
@@ -55,15 +56,18 @@ def inspect(args: argparse.Namespace) -> None:
         "channels": f"{series.num_channels}{names}",
         "missing": f"{1 - observed / (lengths.sum() * series.num_channels):.1%} of cells",
         "layout": LAYOUTS.get(reading.layout or ""),
-        "id column": reading.id_column,
-        "time column": listing(source.time_columns),
+        "id column": listing(source.having("id")),
+        "variable column": listing(source.having("variable")),
+        "time column": listing(source.having("time")),
         "time": _describe_time(source),
-        "target column": listing(reading.target_column or ()),
+        "target column": listing(source.having("label")),
         "classes" if classes else "targets": _describe_targets(series, classes),
-        "ignored columns": listing(source.ignored),
+        "without a label": _count_unlabelled(series),
+        "ignored columns": source.left_out,
     }
     print("\n".join(f"{name:16}{fact}" for name, fact in facts.items() if fact))
-    settings = {"data.missing_value": next(iter(suspect_codes(series)), None)} | args.overrides
+    missing = codes.setting(series, reading)
+    settings = args.overrides | ({"data.missing_value": missing} if missing else {})
     command = [
         "tst-jax",
         "train",
@@ -71,7 +75,7 @@ def inspect(args: argparse.Namespace) -> None:
         f"--task={task}",
         f"--workdir=runs/{Path(args.input).name.partition('.')[0]}",
     ]
-    command += [f"--config.{name}={value}" for name, value in settings.items() if value is not None]
+    command += [f"--config.{name}={value}" for name, value in settings.items()]
     print(f"\nTo train on it:\n  {shlex.join(command)}")
 
 
@@ -80,10 +84,17 @@ def _likely_labels(series: Series) -> str | None:
         return None
     try:
         numbers = _known_targets(series).astype(float)
-    except ValueError:
+    except (TypeError, ValueError):
         return "classes"
     many = len(np.unique(numbers)) > max(30, len(numbers) / 20)
     return "numbers" if many or (numbers % 1).any() else "classes"
+
+
+def _count_unlabelled(series: Series) -> str | None:
+    if series.targets is None or series.labels_steps:
+        return None
+    count = (~labels.is_known(series.targets)).sum()
+    return f"{count:,} samples" if count else None
 
 
 def _known_targets(series: Series) -> np.ndarray:

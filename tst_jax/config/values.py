@@ -92,6 +92,8 @@ def _scalar(name: str, key: Key, kind: type | Collection[str], value: Any) -> An
             raise InputError(f"{name} cannot be {value!r}. {suggestion(str(value), kind)}")
         return value
     try:
+        if kind is str and isinstance(value, list | tuple):
+            return ",".join(map(str, value))
         if kind is str:
             return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
         if kind is bool:

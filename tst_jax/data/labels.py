@@ -15,15 +15,33 @@ from tst_jax.errors import InputError
 def require(series: Series) -> None:
     if series.targets is None:
         raise InputError(
-            f"{series.name} has no labels. Add them, or name their column with data.target_column."
+            f"{series.name} has no labels. Name their column with data.target_column (0 is the "
+            "first, -1 the last), or their file with data.labels."
         )
 
 
 def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """Whether each has its label, or at least one of its targets."""
     absent = targets != targets
     if targets.dtype == object:
         absent |= targets == np.array(None)
-    return ~np.asarray(absent.any(axis=tuple(range(1, targets.ndim))))
+    return ~np.asarray(absent.all(axis=tuple(range(1, targets.ndim))))
+
+
+def unified(targets: np.ndarray) -> np.ndarray:
+    """One spelling, the shortest, for labels such as 1 and 1.0."""
+    spellings: dict[str, list[Any]] = {}
+    for label in set(targets.ravel().tolist()):
+        spellings.setdefault(_spelling(label), []).append(label)
+    shortest = {
+        label: min(same, key=lambda label: (len(str(label)), repr(label)))
+        for same in spellings.values()
+        for label in same
+        if len(same) > 1
+    }
+    if not shortest:
+        return targets
+    return np.frompyfunc(lambda label: shortest.get(label, label), 1, 1)(targets)
 
 
 def find_classes(targets: np.ndarray, name: str) -> list[Any]:
@@ -41,8 +59,9 @@ def find_classes(targets: np.ndarray, name: str) -> list[Any]:
             f"{name} has {len(classes):,} different labels, with fractions. "
             "Did you mean --task=regression?"
         )
-    numeric = all(_number(label) is not None for label in classes)
-    return sorted(classes, key=lambda label: (_number(label) if numeric else 0, str(label)))
+    places = [_number(getattr(label, "left", label)) for label in classes]  # an interval's start
+    order = dict(zip(classes, [0] * len(places) if None in places else places, strict=True))
+    return sorted(classes, key=lambda label: (order[label], str(label)))
 
 
 def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int[np.ndarray, " n"]:
@@ -57,15 +76,16 @@ def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int
 
 
 def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets"]:
+    """NaN where a target is missing."""
     try:
         numbers = targets.astype(float).reshape(len(targets), -1)
     except (TypeError, ValueError):
-        word = next(label for label in targets.ravel().tolist() if _number(label) is None)
+        word = next(x for x in targets.ravel().tolist() if x is not None and _number(x) is None)
         raise InputError(
             f"{name} has the label {word!r}, but regression needs numbers. "
             "Use --task=classification, or correct the labels."
         ) from None
-    if not np.isfinite(numbers).all():
+    if np.isinf(numbers).any():
         raise InputError(f"{name} has an infinite target. Correct it, or leave it empty.")
     return numbers
 
@@ -86,4 +106,9 @@ def _number(label: Any) -> float | None:
 
 
 def _spelling(label: Any) -> str:
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(label))
+    """Whole numbers without their decimals. Codes such as 007 and 1.10 are left as they are."""
+    text = " ".join(str(label).split())
+    if re.fullmatch(r"[-+]?\d+([.,]0*|(\.\d*)?[eE]\+\d\d)", text):
+        number = float(text.replace(",", "."))
+        return str(int(number)) if number.is_integer() else text
+    return text

@@ -23,7 +23,7 @@ def check_shape(name: str, samples: int, time: int, channels: int, in_memory: bo
     if channels > CHANNELS:
         raise InputError(
             f"{name} has {channels:,} channels, over the limit of {CHANNELS:,}. "
-            "Arrays must be (samples, time, channels); check the order of the axes."
+            "Check that time and channels are not swapped, and data.layout for a table."
         )
     if time > STEPS:
         raise InputError(
@@ -34,4 +34,11 @@ def check_shape(name: str, samples: int, time: int, channels: int, in_memory: bo
             f"{name} comes to {samples:,} samples × {time:,} steps × {channels:,} channels once "
             f"padded to its longest series, over the limit of {CELLS:,} cells. Split the longest "
             "series, or save the values as a .npy file, which is read from disk as needed."
+        )
+
+
+def check_cells(name: str, cells: int) -> None:
+    if cells > CELLS:
+        raise InputError(
+            f"{name} has {cells:,} cells, over the limit of {CELLS:,} cells. {USE_NPY}"
         )

@@ -77,11 +77,23 @@ class Statistics:
         }[kind]
         return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)
 
-    def plausible(self, values: Any) -> Any:
-        """Keeps estimates non-negative, 0/1 or constant in channels that always were."""
-        xp = values.__array_namespace__()
-        values = xp.where(self.minimum >= 0, xp.maximum(values, 0), values)
+    def plausible(self, estimates: Any, given: Any) -> Any:
+        """Keeps estimates non-negative or 0/1 in channels that always were, and still are.
+
+        Both are (samples, time, channels), in NumPy or JAX. `given` has each sample's readings, at
+        any length. A channel that never varied in training is left as it is.
+        """
+        xp = estimates.__array_namespace__()
+
+        def never(flags: Any) -> Any:
+            return ~flags.any(axis=1, keepdims=True)
+
+        learnt = self.std > 0
+        positive = learnt & (self.minimum >= 0) & never(given < 0)
+        estimates = xp.where(positive, xp.maximum(estimates, 0), estimates)
         # Between 0 and the least reading of a rain gauge, small estimates mean dry.
-        values = xp.where((self.minimum == 0) & (values < self.least_positive / 2), 0, values)
-        values = xp.where(self.binary, xp.round(xp.minimum(values, 1)), values)
-        return xp.where(self.minimum == self.maximum, self.minimum, values)
+        trace = self.least_positive / 2
+        gauge = positive & (self.minimum == 0) & never((given > 0) & (given < trace))
+        estimates = xp.where(gauge & (estimates < trace), 0, estimates)
+        binary = self.binary & never((given != 0) & (given != 1) & ~xp.isnan(given))
+        return xp.where(binary, xp.round(xp.clip(estimates, 0, 1)), estimates)

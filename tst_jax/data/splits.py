@@ -71,7 +71,7 @@ def _first_of_each(
     """Flags the first `count(size)` of each class in `order`. Without labels, all are one class."""
     classes = [order]
     if labels is not None:
-        names = labels.astype(str).ravel()[order]
+        names = np.array([str(label) for label in labels.ravel()[order]])
         classes = [order[names == name] for name in np.unique(names)]
     flags = np.zeros(len(order), bool)
     for members in classes:

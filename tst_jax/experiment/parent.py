@@ -1,17 +1,25 @@
 """Starting from another run's encoder: `pretrain.init_from`."""
 
+import logging
+
+import numpy as np
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
+from tst_jax import tasks
 from tst_jax.config import flatten, settled
+from tst_jax.config.tasks import TASKS
+from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import Series
 from tst_jax.errors import InputError, listing
 from tst_jax.tasks.trained import TASK, Trained
 
+log = logging.getLogger(__name__)
+
 # The `model.*` keys that an encoder's weights are tied to.
 ENCODER_KEYS = (
     "d_model", "num_heads", "num_blocks", "d_ff", "activation", "norm", "positions",
-    "input", "kernel", "stride", "dilation", "fill", "instance_norm", "shared_channels",
+    "input", "kernel", "stride", "dilation", "fill", "shared_channels",
 )  # fmt: skip
 
 
@@ -19,6 +27,12 @@ def inherit(config: ConfigDict, parent: Trained, series: Series) -> ConfigDict:
     source, given = config.pretrain.init_from, flatten(config)
     fixed = {f"model.{key}": getattr(parent.arch, key) for key in ENCODER_KEYS}
     fixed["data.scaling"] = parent.config["data.scaling"]
+    for name, value in tasks.find(config.task).FIXED.items():
+        if fixed.get(name, value) != value:
+            raise InputError(
+                f"{source} has {name}={fixed[name]}, which {config.task} cannot use. "
+                f"Start from a run with {name}={value}."
+            )
     for name, value in fixed.items():
         if given[name] not in (None, value):
             raise InputError(
@@ -32,7 +46,19 @@ def inherit(config: ConfigDict, parent: Trained, series: Series) -> ConfigDict:
             f"and {series.name} has {listing(series.channel_names)}. "
             "Choose the same, in that order, with data.channels."
         )
+    # Centring hides each sample's level. That suits the parent's task, and may ruin another.
+    if parent.reading.supervised or not TASKS[config.task].labels:
+        fixed["model.instance_norm"] = parent.arch.instance_norm
+    taken = (f"{name}={value}" for name, value in fixed.items() if given[name] is None)
+    log.info("From %s: %s", source, listing(taken, len(fixed)))
     return settled(config, fixed)
+
+
+def statistics(parent: Trained, own: Statistics) -> Statistics:
+    """The scaling that its weights are used to, except for channels that it never saw vary."""
+    learnt = parent.statistics.std > 0
+    fields = vars(parent.statistics).items()
+    return Statistics(**{name: np.where(learnt, x, getattr(own, name)) for name, x in fields})
 
 
 def require_positions(config: ConfigDict, parent: Trained) -> None:

@@ -70,7 +70,8 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
     if start:
         parent.require_positions(config, start)
 
-    statistics = start.statistics if start else Statistics.of(series, parts.fit)
+    statistics = Statistics.of(series, parts.fit)
+    statistics = parent.statistics(start, statistics) if start else statistics
     model = task.prepare(_untrained(config, sources, statistics), fit, everything)
     if test:
         model.encode_targets(test)  # refuses bad test labels now, and not after training
@@ -79,6 +80,7 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
         architectures[RECONSTRUCTION] = model.arch.reconstructing
     config = memory.fit_in_memory(config, model.arch)
     model = model.replace(config=flatten(config), architectures=architectures)
+    saved.require_saveable(model)
 
     validation = validation[:: config.data.stride] if validation else None
     stages = make_stages(model, fit, validation, everything, spare)

@@ -87,11 +87,23 @@ def read_sources(
             f"Say what to learn from {source.series.name}: "
             f"pass --task with one of {listing(TASKS)}."
         )
-    if source.ignored:
-        log.info("Not used: %s", listing(source.ignored))
+    for role in ("id", "time", "variable", "label"):
+        if columns := source.having(role):
+            log.info("%s: %s", role.capitalize(), listing(columns))
+    if source.left_out:
+        log.info("Not used: %s", source.left_out)
     reading = source.reading_for_more()
-    others = (None if more is None else read(more, reading).series for more in (test, unlabelled))
-    return Sources(reading, source.series, *others)
+    test_labels = data.test_labels
+    if isinstance(test, tuple) and len(test) == 2 and reading.supervised:
+        test, test_labels = test
+    if test is None and test_labels is not None:
+        raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
+    return Sources(
+        reading,
+        source.series,
+        None if test is None else read(test, reading, test_labels).series,
+        None if unlabelled is None else read(unlabelled, reading).series,
+    )
 
 
 def divide(config: ConfigDict, series: Series, along_time: bool) -> Parts:

@@ -25,6 +25,8 @@ FREE_KEYS = (
     "data.root",
     "data.train",
     "data.test",
+    "data.labels",
+    "data.test_labels",
     "data.unlabelled",
 )
 REMOTE_WRITE_SECONDS = 5  # Cloud Storage limits how often one object may change

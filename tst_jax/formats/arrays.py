@@ -21,6 +21,12 @@ from tst_jax.formats.text import check_archive
 class ArrayOrigin(Origin):
     given: np.ndarray
 
+    @property
+    def swap(self) -> str:  # type: ignore[override]
+        if self.given.ndim == 3:
+            return "make them (samples, time, channels) with x.swapaxes(1, 2)"
+        return "make them (time, channels) with x.T"
+
     def filled(self, series: Series, values: Values) -> Any:
         return self.shaped(values)
 
@@ -32,12 +38,13 @@ class ArrayOrigin(Origin):
 @dataclass(frozen=True, eq=False)
 class ListOrigin(Origin):
     items: list[Source]
+    swap: str = "make each sample (time, channels) with .T"
 
     def filled(self, series: Series, values: Values) -> Any:
         places = {name.casefold(): i for i, name in enumerate(series.channel_names)}
 
         def filled(item: Source, sample: np.ndarray, length: int) -> Any:
-            order = [places[name.casefold()] for name in item.series.channel_names]  # its own
+            order = [places[name.casefold()] for name in item.series.channels or places]  # its own
             return item.filled(sample[None, :length][..., order])
 
         return list(map(filled, self.items, values, series.lengths))
@@ -59,7 +66,7 @@ def read_numpy(path: Path, reading: Reading) -> Source:
                     "and any labels as y."
                 )
             source = from_array(loaded[names.get("x", loaded.files[0])], reading, str(path))
-            return with_targets(source, loaded[names["y"]]) if {"x", "y"} <= set(names) else source
+            return source.labelled(loaded[names["y"]]) if {"x", "y"} <= set(names) else source
     except InputError:
         raise
     except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
@@ -88,9 +95,8 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
             "none of them 0."
         )
     samples, time, channels = values.shape
-    limits.check_shape(name, samples, time, channels, in_memory=bool(reading.sentinels))
-    if reading.sentinels:
-        values = np.where(np.isin(values, reading.sentinels), np.nan, values)
+    limits.check_shape(name, samples, time, channels, in_memory=bool(reading.missing_value))
+    values = _without_codes(values, reading)
     origin = ArrayOrigin(array) if isinstance(array, np.ndarray) else Origin()
     return Source(Series(values, np.full(samples, time), name), reading, origin)
 
@@ -101,13 +107,14 @@ def from_list(items: Sequence[Any], reading: Reading) -> Source:
     samples = [sample[:, None] if sample.ndim == 1 else sample for sample in samples]
     for i, sample in enumerate(samples):
         if sample.ndim != 2 or not sample.size or sample.shape[1] != samples[0].shape[1]:
+            swapped = sample.ndim == 2 and len({len(sample) for sample in samples}) == 1
             raise InputError(
                 f"Sample {i} of the list has shape {sample.shape}, and the first "
                 f"{samples[0].shape}. Each should be (time, channels), not empty, with the same "
-                "channels."
+                f"channels.{' Their axes look swapped: transpose each.' if swapped else ''}"
             )
     series = padded("the list", samples)
-    series.values[np.isin(series.values, reading.sentinels)] = np.nan
+    series = series.replace(values=_without_codes(series.values, reading))
     parts = [
         Source(Series(sample[None], series.lengths[:1]), reading, ArrayOrigin(np.asarray(item)))
         for item, sample in zip(items, samples, strict=True)
@@ -115,16 +122,13 @@ def from_list(items: Sequence[Any], reading: Reading) -> Source:
     return Source(series, reading, ListOrigin(parts))
 
 
-def with_targets(source: Source, targets: Any) -> Source:
-    series, array = source.series, np.asarray(targets)
-    if array.ndim not in (1, 2) or len(array) != len(series):
-        raise InputError(
-            f"{series.name} has {len(series)} samples, but its labels have shape {array.shape}. "
-            "Give one label, or one row of targets, per sample."
-        )
-    return source.with_series(
-        targets=array.astype(str) if array.dtype.kind == "S" else array, labels_steps=False
-    )
+def _without_codes(values: Values, reading: Reading) -> Values:
+    if not reading.missing_value:
+        return values
+    names = reading.channels if reading.expected else None  # a model's names stand for the places
+    if not names or len(names) != values.shape[2]:
+        names = tuple(map(str, range(values.shape[2])))
+    return np.stack([reading.without_codes(values[..., i], n) for i, n in enumerate(names)], -1)
 
 
 def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:

@@ -1,10 +1,11 @@
 """The headers of `.ts` and `.arff` files, and where the label is on their lines."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tst_jax.errors import InputError
+from tst_jax.formats.reading import Reading
 
 _QUOTES = "'\""
 _NAME = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^\s{]+)"""
@@ -19,6 +20,8 @@ class Header:
     timestamps: bool = False
     channels: int | None = None
     length: int | None = None
+    names: tuple[str, ...] = ()  # of a flat ARFF's attributes
+    has_keys: bool = False  # whether one of them, before the last, is not numeric
 
 
 def _directives(path: Path, lines: list[str]) -> tuple[list[tuple[str, str]], int]:
@@ -85,7 +88,7 @@ def _unquoted(word: str) -> str:
     return re.sub(r"\\(.)", r"\1", word[1:-1]) if quoted else word
 
 
-def arff_header(path: Path, lines: list[str]) -> Header:
+def arff_header(path: Path, lines: list[str], reading: Reading) -> Header:
     directives, first_line = _directives(path, lines)
     outer: list[tuple[str, str]] = []  # (name, type) of the attributes outside the relational one
     steps, inside = 0, False
@@ -99,7 +102,7 @@ def arff_header(path: Path, lines: list[str]) -> Header:
             elif inside:
                 steps += 1
             else:
-                outer.append((_unquoted(match[1]).lower(), match[2].strip()))
+                outer.append((_unquoted(match[1]), match[2].strip()))
     if (not steps and not outer) or (steps and len(outer) > 1):
         raise InputError(
             f"{path} should declare one relational attribute, or one numeric attribute per step, "
@@ -111,12 +114,27 @@ def arff_header(path: Path, lines: list[str]) -> Header:
         if kind.startswith("{")
         else []
     )
-    numeric_target = bool(outer) and (steps > 0 or name in ("target", "class", "label", "y"))
+    # A model knows its length, and so whether there is an attribute to spare.
+    spare = len(outer) == reading.expected[0] + 1 if reading.expected else True
+    numeric_target = bool(outer) and (
+        steps > 0
+        or name.lower() in ("target", "class", "label", "y")
+        or (reading.supervised and spare and not reading.labels and not _continues(outer))
+    )
     target = (
         "classes" if classes or kind.lower() == "string" else "numbers" if numeric_target else None
     )
     length = steps or len(outer) - bool(target)
-    return Header("\\n", first_line, target, frozenset(map(_unquoted, classes)), length=length)
+    header = Header("\\n", first_line, target, frozenset(map(_unquoted, classes)), length=length)
+    if steps:
+        return header
+    has_keys = any(not re.match("(?i)numeric|real|integer", kind) for _, kind in outer[:-1])
+    return replace(header, names=tuple(name for name, _ in outer), has_keys=has_keys)
+
+
+def _continues(attributes: list[tuple[str, str]]) -> bool:
+    """Whether the last is named like the one before, as att12 is after att11."""
+    return len({name.rstrip("0123456789") for name, _ in attributes[-2:]}) == 1
 
 
 def split_arff_line(line: str, header: Header) -> tuple[str, str]:

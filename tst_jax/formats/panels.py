@@ -47,6 +47,10 @@ class PanelOrigin(Origin):
     def formats(self) -> str:  # type: ignore[override]
         return f"{self.suffix}, "
 
+    @property
+    def declares_classes(self) -> bool:  # type: ignore[override]
+        return bool(self.header.classes)
+
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
     ) -> bytes:
@@ -75,7 +79,17 @@ class PanelOrigin(Origin):
 def read_panel(path: Path, suffix: str, reading: Reading) -> Source:
     text = read_text(path, reading.encoding)
     lines = split_lines(text.content)
-    header = ts_header(path, lines) if suffix == ".ts" else arff_header(path, lines)
+    header = ts_header(path, lines) if suffix == ".ts" else arff_header(path, lines, reading)
+    if header.names and (header.has_keys or reading.layout == "long" or reading.target_column):
+        from tst_jax.formats.tables.sources import read_arff_table
+
+        return read_arff_table(path, text, header, reading)
+    if header.names and not reading.expected:
+        log.info(
+            "%s is read with a sample per row%s. For a step per row, pass "
+            "--config.data.layout=long.",
+            path, f", and {header.names[-1]!r} as the target" if header.target else "",
+        )  # fmt: skip
     numbers = [
         i
         for i in range(header.first_line, len(lines))
@@ -132,8 +146,8 @@ class _Block:
 class _Parser:
     def __init__(self, path: Path, header: Header, reading: Reading, lines: np.ndarray) -> None:
         self.path, self.header, self.lines = path, header, lines
-        self.missing = pa.array([*_MISSING, *(reading.missing_value or ())])
-        self.sentinels = reading.sentinels
+        self.missing = pa.array([*_MISSING, *reading.missing_words()])
+        self.reading = reading
         self.channels = header.channels or 0
         self.stamp_numbers: dict[str, int] = {}
 
@@ -184,6 +198,9 @@ class _Parser:
         numbers = self.numbers(
             pc.ascii_rtrim(tokens, ") \t") if header.timestamps else tokens, first, sample
         )
+        for own in range(self.channels if self.reading.columns_with_codes else 0):
+            blanked = self.reading.without_codes(numbers, str(own))
+            numbers = np.where(channel == own, blanked, numbers)
         lengths, stamp_table = sizes.max(axis=1), None
         if header.timestamps:
             step, lengths, stamp_table = self.align(stamps, first, sample, step, lengths)
@@ -226,11 +243,7 @@ class _Parser:
             ) from None
         for at in np.flatnonzero(np.isinf(numbers))[:1]:
             raise self.refuse(first + samples[at], "a value is infinite (write ? if it is missing)")
-        return (
-            np.where(np.isin(numbers, self.sentinels), np.nan, numbers)
-            if self.sentinels
-            else numbers
-        )
+        return self.reading.without_codes(numbers)
 
     def align(
         self,

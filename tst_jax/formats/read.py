@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tst_jax.data.series import Series, chunks
-from tst_jax.errors import InputError, listing
-from tst_jax.formats import arrays
+from tst_jax.errors import InputError, listing, suggestion
+from tst_jax.formats import arrays, codes, targets
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Origin, Source
 from tst_jax.formats.text import inner_suffix
@@ -17,28 +17,39 @@ from tst_jax.formats.text import inner_suffix
 log = logging.getLogger(__name__)
 
 LARGEST_VALUE = 1e30  # its square must stay finite
-SENTINELS = (-99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 999.9, 9999, 99999)
 
 
-def read(given: Any, reading: Reading = Reading(), targets: Any = None) -> Source:
-    """Reads and checks a path, an array, a list of samples or a DataFrame."""
+def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source:
+    """Reads and checks a path, an array, a list of samples or a DataFrame, and any labels apart."""
+    if isinstance(labels, str | os.PathLike):
+        reading, labels = reading.replace(labels=os.fspath(labels)), None
+    if reading.labels:
+        _require_file(Path(reading.labels).expanduser())
     source = _read(given, reading)
-    if targets is not None:
-        source = arrays.with_targets(source, targets)
-    source = _chosen_channels(source, reading)
-    series = source.series
+    if labels is not None:
+        source = targets.with_given(source, labels, given.index if hasattr(given, "iloc") else None)
+    elif reading.labels:
+        source = source.labelled(_read_labels(Path(reading.labels).expanduser(), source, reading))
+    known = [*source.columns, *source.series.channel_names]
+    for name in () if reading.expected else reading.columns_with_codes:
+        if name.strip().casefold() not in map(str.casefold, known):
+            raise InputError(f"data.missing_value names {name!r}. {suggestion(name, known)}")
+    swap, source = source.origin.swap, _chosen_channels(source, reading)
+    series = targets.tidied(source.series, source.reading, source.origin.declares_classes)
     _check_values(series, may_be_empty=bool(reading.expected))
-    for code, channels in suspect_codes(series).items():
+    if swap and not reading.expected and series.num_channels > series.values.shape[1]:
         log.warning(
-            "%s: %s looks like a code for missing in %s. If it is, "
-            "pass --config.data.missing_value=%s",
-            series.name, code, listing(channels, 5), code,
+            "%s is read as %d steps of %d channels. If its axes are swapped, %s.",
+            series.name, *series.values.shape[1:], swap,
         )  # fmt: skip
-    return source
+    codes.warn_of_suspects(series, source.reading)
+    return source.replace(series=series)
 
 
 def _read(source: Any, reading: Reading) -> Source:
     # The table readers are imported late because pandas is slow to load.
+    if isinstance(source, Source):
+        return source.replace(reading=reading)
     if isinstance(source, str | os.PathLike):
         return _read_path(Path(source).expanduser(), reading)
     is_list = isinstance(source, list | tuple) and len(source) > 0
@@ -51,11 +62,23 @@ def _read(source: Any, reading: Reading) -> Source:
     return arrays.from_array(source, reading)
 
 
-def _read_path(path: Path, reading: Reading) -> Source:
+def _read_labels(path: Path, source: Source, reading: Reading) -> np.ndarray:
+    if inner_suffix(path) in (".npy", ".npz"):
+        return targets.from_numpy_file(path)
+    from tst_jax.formats.tables.label_table import read_labels
+
+    return read_labels(path, source.series, reading)
+
+
+def _require_file(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Check that it was saved or copied completely.")
+
+
+def _read_path(path: Path, reading: Reading) -> Source:
+    _require_file(path)
     suffix = "" if path.is_dir() else inner_suffix(path)
     if suffix in (".npy", ".npz"):
         return arrays.read_numpy(path, reading)
@@ -90,6 +113,8 @@ def _chosen_channels(source: Source, reading: Reading) -> Source:
         series = series.replace(values=series.values[:, :, numbers], channels=names)
         # The source has further channels, so it cannot be given back in its own form.
         source = source.replace(series=series, origin=Origin())
+    elif series.channels and wanted and not by_number and not source.columns:
+        source = source.replace(series=(series := _by_name(series, wanted)))
     elif series.channels is None and wanted and not by_number and not reading.expected:
         raise InputError(
             f"{series.name} has no channel names. Give data.channels as numbers from 0."
@@ -97,13 +122,23 @@ def _chosen_channels(source: Source, reading: Reading) -> Source:
     if reading.expected and series.num_channels != reading.expected[1]:
         expected = reading.expected[1]
         remedy = f"Give it the model's channels{': ' + listing(wanted) if wanted else ''}."
-        if series.values.shape[1] == expected:
-            remedy = "The axes look swapped: make them (samples, time, channels) with swapaxes."
+        if series.values.shape[1] == expected and source.origin.swap:
+            remedy = f"The axes look swapped: {source.origin.swap}."
         raise InputError(
             f"{series.name} has {series.num_channels} channels, but the model takes {expected}. "
             f"{remedy}"
         )
     return source
+
+
+def _by_name(series: Series, wanted: tuple[str, ...]) -> Series:
+    places = {name.casefold(): i for i, name in enumerate(series.channel_names)}
+    for name in (name for name in wanted if name.casefold() not in places):
+        raise InputError(
+            f"{series.name} has no channel {name!r}. {suggestion(name, series.channel_names)}"
+        )
+    order = [places[name.casefold()] for name in wanted]
+    return series.replace(values=series.values[:, :, order], channels=wanted)
 
 
 def _check_values(series: Series, may_be_empty: bool) -> None:
@@ -126,22 +161,3 @@ def _check_values(series: Series, may_be_empty: bool) -> None:
         raise InputError(
             f"{series.name} has only missing values. Check the file, and data.missing_value."
         )
-
-
-def suspect_codes(series: Series) -> dict[float, list[str]]:
-    """Usual codes for missing that recur far from a channel's other values, and where."""
-    cells = series.values[next(chunks(series.values))].reshape(-1, series.num_channels)
-    columns = np.array(cells.T, float, order="C")
-    ends = np.stack([np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)])
-    suspects: dict[float, list[str]] = {}
-    for code in SENTINELS:
-        for channel in np.flatnonzero((ends == code).any(axis=0)):
-            column = columns[channel]
-            others = column[(column != code) & ~np.isnan(column)]
-            if (
-                (column == code).sum() > 1
-                and len(others)
-                and abs(others - code).min() > others.std()
-            ):
-                suspects.setdefault(code, []).append(series.channel_names[channel])
-    return suspects

@@ -6,7 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tst_jax.config.tasks import TASKS, Entry
+
+_NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -17,9 +21,12 @@ class Reading:
     layout: str | None = None
     channels: tuple[str, ...] | None = None
     id_column: str | None = None
+    variable_column: str | None = None
     time_column: tuple[str, ...] | None = None
     target_column: tuple[str, ...] | None = None
     missing_value: tuple[str, ...] | None = None
+    labels: str | None = None
+    detection_limit: str | None = None
     decimal: str | None = None
     day_first: bool | None = None
     timezone: str | None = None
@@ -38,14 +45,23 @@ class Reading:
     def replace(self, **changes: Any) -> "Reading":
         return dataclasses.replace(self, **changes)
 
+    def missing_words(self, column: str | None = None) -> list[str]:
+        """Those of `missing_value` that hold everywhere, or in this column."""
+        pairs = (word.rpartition("=") for word in self.missing_value or ())
+        owners = ("", (column or "").casefold())
+        return [word.strip() for owner, _, word in pairs if owner.strip().casefold() in owners]
+
     @property
-    def sentinels(self) -> list[float]:
-        """Those of `missing_value` that are numbers, and so match in any spelling."""
-        return [
-            float(w)
-            for w in self.missing_value or ()
-            if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", w)
-        ]
+    def columns_with_codes(self) -> list[str]:
+        return [owner for word in self.missing_value or () if (owner := word.rpartition("=")[0])]
+
+    def without_codes(self, values: np.ndarray, column: str | None = None) -> np.ndarray:
+        """NaN for those of the words that are numbers, and so match in any spelling."""
+        codes = [float(word) for word in self.missing_words(column) if _NUMBER.fullmatch(word)]
+        if not codes:
+            return values
+        kind = values.dtype if values.dtype.kind == "f" else float  # -999.9 is not one in float32
+        return np.where(np.isin(values, np.array(codes, kind)), np.nan, values)
 
     @property
     def needs(self) -> Entry:

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from tst_jax.data.series import Series, Values
-from tst_jax.errors import InputError
+from tst_jax.errors import InputError, listing
 from tst_jax.formats import text
 from tst_jax.formats.reading import Reading
 
 ARRAYS = (".npy", ".npz")
+ROLES = ("channel", "time", "id", "variable", "label")  # other columns have a reason instead
 
 
 class Origin:
     """The form that a source came in. This one is a plain array; formats override what differs."""
 
     formats = ""  # those of its own that it can be written in, for messages
+    declares_classes = False
+    swap: str | None = None  # how to exchange time and channels, where that is a likely mistake
     dialect = text.Dialect()  # of tables that continue it
 
     def filled(self, series: Series, values: Values) -> Any:
@@ -63,14 +66,32 @@ class Source:
     reading: Reading  # with what detection settled filled in
     origin: Origin = field(default_factory=Origin)
     rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
-    time_columns: tuple[str, ...] = ()
-    ignored: tuple[str, ...] = ()  # columns that are neither channels, ids, times nor targets
+    columns: dict[str, str] = field(default_factory=dict)  # what became of each of a table's
+
+    def having(self, role: str) -> tuple[str, ...]:
+        return tuple(column for column, own in self.columns.items() if own == role)
+
+    @property
+    def left_out(self) -> str:
+        """Each column that has no role, with the reason."""
+        reasons = ((column, role) for column, role in self.columns.items() if role not in ROLES)
+        return listing((f"{column} ({reason})" for column, reason in reasons), 30)
 
     def replace(self, **changes: Any) -> "Source":
         return dataclasses.replace(self, **changes)
 
     def with_series(self, **changes: Any) -> "Source":
         return self.replace(series=self.series.replace(**changes))
+
+    def labelled(self, targets: np.ndarray) -> "Source":
+        """With a label, or a row of targets, for each sample in order."""
+        series = self.series
+        if targets.ndim not in (1, 2) or len(targets) != len(series):
+            raise InputError(
+                f"{series.name} has {len(series)} samples, but its labels have shape "
+                f"{targets.shape}. Give one label, or one row of targets, per sample."
+            )
+        return self.with_series(targets=targets, labels_steps=False)
 
     def filled(self, values: Values) -> Any:
         return self.origin.filled(self.series, values)
@@ -83,6 +104,7 @@ class Source:
         series = self.series
         return self.reading.replace(
             channels=series.channels or self.reading.channels,
+            labels=None,
             expected=(int(series.lengths.max()), series.num_channels),
         )
 

@@ -4,11 +4,12 @@ They take sktime's containers. A 3-D array is (samples, channels, time) here, as
 sktime, and not (samples, time, channels) as in the rest of this package.
 """
 
+import dataclasses
+import re
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from sklearn.utils import Tags, TargetTags
 from sktime.classification.base import BaseClassifier
 from sktime.datatypes import convert_to
@@ -18,10 +19,12 @@ from sktime.transformations.base import BaseTransformer
 
 from tst_jax.api import train
 from tst_jax.config import checked, load_config
+from tst_jax.formats import arrays
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.source import Source
 from tst_jax.model.api import Model
 
-Samples = list[Float[np.ndarray, "time channels"]]
-
+_SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
 _TAGS = {
     "authors": "tst-jax",
     "maintainers": "tst-jax",
@@ -117,7 +120,7 @@ class _Settings:
         return Tags(kind, TargetTags(required=kind is not None))
 
     def _train(
-        self, task: str, samples: Samples, labels: Any = None, needs: dict[str, Any] | None = None
+        self, task: str, samples: Source, labels: Any = None, needs: dict[str, Any] | None = None
     ) -> Self:
         given = {
             key: getattr(self, name)
@@ -148,12 +151,44 @@ class _Settings:
         ]
 
 
-def _samples(data: Any) -> Samples:
+def _samples(data: Any) -> Source:
+    """With the columns' names, unless they only count."""
     frames = convert_to(data, ["pd.DataFrame", "df-list"], as_scitype=["Series", "Panel"])
-    return [frame.to_numpy(float) for frame in (frames if isinstance(frames, list) else [frames])]
+    frames = frames if isinstance(frames, list) else [frames]
+    columns = _columns(frames[0])
+    source = arrays.from_list([frame[columns].to_numpy(float) for frame in frames], Reading())
+    names = None if _counts(columns) else tuple(map(str, columns))
+    origin = dataclasses.replace(source.origin, swap=_SWAP)  # type: ignore[type-var]
+    return source.replace(origin=origin).with_series(channels=names)
 
 
-class TSTClassifier(_Settings, BaseClassifier):
+def _columns(frame: pd.DataFrame) -> list[Any]:
+    counted = sorted(frame.columns, key=lambda name: (len(str(name)), str(name)))
+    return counted if _counts(counted) else list(frame.columns)
+
+
+def _counts(columns: list[Any]) -> bool:
+    return all(re.fullmatch(rf"(var_|dim_)?{i}", str(name)) for i, name in enumerate(columns))
+
+
+class _LabelsById:
+    """sktime takes labels in order, even where they and the samples are indexed by the same ids."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return super().fit(X, _by_id(X, y))  # type: ignore[misc]
+
+    def score(self, X: Any, y: Any, *args: Any, **kwargs: Any) -> float:
+        return super().score(X, _by_id(X, y), *args, **kwargs)  # type: ignore[misc]
+
+
+def _by_id(X: Any, y: Any) -> Any:
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
+        return y
+    ids = X.index.get_level_values(0).unique()
+    return y.loc[ids] if y.index.is_unique and set(ids) == set(y.index) else y
+
+
+class TSTClassifier(_Settings, _LabelsById, BaseClassifier):
     __doc__ = _documented("TSTClassifier", "Classifies series", "fit(X, y).predict(X)", (10,))
     _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list", "capability:predict_proba": True}
 
@@ -167,7 +202,7 @@ class TSTClassifier(_Settings, BaseClassifier):
         return self.model_.predict_proba(_samples(X))
 
 
-class TSTRegressor(_Settings, BaseRegressor):
+class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
     __doc__ = _documented(
         "TSTRegressor", "Predicts a number per series", "fit(X, 1.5 * y).predict(X)", (10,)
     )
@@ -205,15 +240,14 @@ class TSTForecaster(_Settings, BaseForecaster):
         )
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
-        self._history = y.combine_first(self._history)[y.columns]
+        self._history = y.combine_first(self._history)[self._history.columns]
         return self._fit(self._history, X, self.fh) if update_params else self
 
     def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
         future = self.model_.forecast(_samples(self._history.loc[: self.cutoff[0]]))[0]
         steps = fh.to_relative(self.cutoff).to_numpy() - 1
-        return pd.DataFrame(
-            future[steps], index=fh.to_absolute_index(self.cutoff), columns=self._history.columns
-        )
+        index = fh.to_absolute_index(self.cutoff)
+        return pd.DataFrame(future[steps], index, _columns(self._history))[self._history.columns]
 
 
 class TSTImputer(_Settings, BaseTransformer):
@@ -230,8 +264,12 @@ class TSTImputer(_Settings, BaseTransformer):
 
     def _transform(self, X: Any, y: Any = None) -> Any:
         frames = X if isinstance(X, list) else [X]
+        names = [name.casefold() for name in self.model_.channels]
+        columns = _columns(frames[0])
+        if sorted(names) == sorted(str(column).casefold() for column in columns):
+            columns.sort(key=lambda column: names.index(str(column).casefold()))
         pairs = zip(self.model_.impute(_samples(X)), frames, strict=True)
-        filled = [pd.DataFrame(values, frame.index, frame.columns) for values, frame in pairs]
+        filled = [pd.DataFrame(own, frame.index, columns)[frame.columns] for own, frame in pairs]
         return filled if isinstance(X, list) else filled[0]
 
 
@@ -255,6 +293,6 @@ class TSTEmbedder(_Settings, BaseTransformer):
 
     def _transform(self, X: list[pd.DataFrame], y: Any = None) -> pd.DataFrame:
         samples = _samples(X)
-        lengths = np.array([[len(sample)] for sample in samples])
+        lengths = samples.series.lengths[:, None]
         means = self.model_.embed(samples, per_step=True).sum(axis=1) / lengths
         return pd.DataFrame(means).add_prefix("embedding_")

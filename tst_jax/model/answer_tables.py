@@ -74,6 +74,4 @@ def _keys(source: Source, sample: np.ndarray, step: np.ndarray | None) -> dict[s
     if series.times is None:
         return keys | {"step": step}
     spelled = source.origin.key_columns(series, sample, series.times[sample, step])
-    return keys | {
-        name: cells for name, cells in spelled.items() if name != source.reading.id_column
-    }
+    return keys | {name: own for name, own in spelled.items() if name not in source.having("id")}

@@ -59,7 +59,8 @@ def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
 
 def decide(trained: Trained, scored: Float[np.ndarray, "n outputs"]) -> np.ndarray:
     if trained.classes is not None:
-        return np.array(trained.classes)[scored.argmax(axis=1)]
+        mixed = len(set(map(type, trained.classes))) > 1
+        return np.array(trained.classes, object if mixed else None)[scored.argmax(axis=1)]
     return scored[:, 0] if scored.shape[1] == 1 else scored
 
 
@@ -72,7 +73,7 @@ def impute(trained: Trained, series: Series) -> Values:
     found = windows.sliding(series, Spans.whole(series), length, max(1, length // OVERLAP))
     found = found[found.count(gaps.any(axis=2)) > 0]
     estimate = _blended(trained, methods.reconstruct, found, network, series.num_channels)
-    np.copyto(values, trained.statistics.plausible(trained.scaler.undo(estimate)), where=gaps)
+    np.copyto(values, trained.in_units(estimate, values), where=gaps)
     for channel in np.flatnonzero(trained.statistics.std == 0):  # nothing was learnt about these
         for own, gap, length in zip(
             values[..., channel], gaps[..., channel], series.lengths, strict=True
@@ -88,9 +89,7 @@ def forecast(trained: Trained, series: Series) -> Float[np.ndarray, "samples hor
     found = windows.ending_at(
         series, np.arange(len(series)), series.lengths + arch.horizon, arch.max_length
     )
-    return trained.statistics.plausible(
-        trained.scaler.undo(trained.all_outputs(methods.forecast, found))
-    )
+    return trained.in_units(trained.all_outputs(methods.forecast, found), series.values)
 
 
 def embedding_windows(trained: Trained, series: Series, overlap: int = 1) -> Windows:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from tst_jax.errors import InputError
 from tst_jax.model import answers
-from tst_jax.nn import methods
+from tst_jax.nn import gaps, methods
 from tst_jax.tasks.trained import TASK, Trained
 
 PureFunction = Callable[[PyTree, Float[Array, "batch time channels"]], Array]
@@ -26,7 +26,6 @@ def pure_function(
     answers.require(trained, action)
     network, longest = _network(trained, action), input_length(trained, action)
     arch = dataclasses.replace(trained.architectures[network], backend=backend)
-    scaler, statistics = trained.scaler, trained.statistics
 
     def function(variables: PyTree, x: Float[Array, "batch time channels"]) -> Array:
         if x.ndim != 3 or x.shape[1] > longest or x.shape[2] != arch.channels:
@@ -39,7 +38,7 @@ def pure_function(
         # As in the methods: a short window lacks its beginning, and a short sample is padded.
         before = longest - time if trained.windowed and action in ("predict", "forecast") else 0
         padding = ((0, 0), (before, arch.max_length - time - before), (0, 0))
-        scaled = jnp.pad(scaler.apply(x), padding, constant_values=jnp.nan)
+        scaled = jnp.pad(trained.scaler.apply(x), padding, constant_values=jnp.nan)
         steps = jnp.arange(arch.max_length)
         valid = jnp.broadcast_to(
             steps < (arch.max_length if action == "forecast" else before + time), scaled.shape[:2]
@@ -51,12 +50,13 @@ def pure_function(
         if action == "embed":
             return methods.embed(arch, variables, scaled, valid)
         if action == "forecast":
-            return statistics.plausible(
-                scaler.undo(methods.forecast(arch, variables, scaled, valid))
-            )
+            return trained.in_units(methods.forecast(arch, variables, scaled, valid), x)
         if action == "impute":
-            estimate = scaler.undo(methods.reconstruct(arch, variables, scaled, valid)[:, :time])
-            return jnp.where(jnp.isnan(x), statistics.plausible(estimate), x)
+            outputs = methods.reconstruct(arch, variables, scaled, valid)[:, :time]
+            line = gaps.interpolate(x, ~jnp.isnan(x))  # as in the method, where nothing was learnt
+            unlearnt = (trained.statistics.std == 0) & ~jnp.isnan(x).all(axis=1, keepdims=True)
+            estimate = jnp.where(unlearnt, line, trained.in_units(outputs, x))
+            return jnp.where(jnp.isnan(x), estimate, x)
         outputs = methods.predict(arch, variables, scaled, valid)
         return (
             trained.target_scaler.undo(outputs)

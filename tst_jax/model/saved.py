@@ -1,7 +1,10 @@
 """A model's saved form."""
 
 import dataclasses
+import json
+from typing import Any
 
+import numpy as np
 from etils import epath
 
 from tst_jax import checkpoint, files
@@ -23,7 +26,7 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         "config": trained.config,
         "reading": dataclasses.asdict(trained.reading),
         "channels": trained.channels,
-        "classes": trained.classes,
+        "classes": trained.classes and list(map(_label_to_json, trained.classes)),
         "architectures": {
             name: dataclasses.asdict(arch) for name, arch in trained.architectures.items()
         },
@@ -43,12 +46,38 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
             name: Architecture(**fields) for name, fields in record["architectures"].items()
         },
         variables={name: with_statistics(tree) for name, tree in arrays["variables"].items()},
-        classes=record["classes"],
+        classes=record["classes"] and list(map(_label_from_json, record["classes"])),
         target_scaler=Scaler(**arrays["target_scaler"]) if "target_scaler" in arrays else None,
         hide_channels=tuple(record["hide_channels"]),
         baseline=record["baseline"],
         ridge=arrays.get("ridge"),
     )
+
+
+def _label_to_json(label: Any) -> Any:
+    if not hasattr(label, "closed"):
+        return label
+    left, right = np.array([label.left, label.right]).tolist()
+    return {"left": left, "right": right, "closed": label.closed}
+
+
+def _label_from_json(label: Any) -> Any:
+    if not isinstance(label, dict):
+        return label
+    import pandas as pd
+
+    return pd.Interval(**label)
+
+
+def require_saveable(trained: Trained) -> None:
+    """Before the first step, so that no training is lost."""
+    try:
+        json.dumps(to_record(trained)[1], ensure_ascii=False).encode()
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The model could not be saved ({error}). Give labels, channels' names and settings "
+            "as plain text or numbers."
+        ) from None
 
 
 def save(trained: Trained, folder: files.PathLike) -> None:

@@ -106,6 +106,7 @@ class Regression(_Supervised):
         return "scaled Huber loss" if self.huber_delta else "scaled MSE"
 
     def loss(self, estimate: Float[Array, "batch targets"], batch: Batch, hidden: Hidden) -> Loss:
-        return self.over_real_samples(
-            _penalty(estimate - batch.targets, self.huber_delta).mean(-1), batch
-        )
+        """A missing target is skipped."""
+        known = batch.valid.any(axis=1)[:, None] & ~jnp.isnan(batch.targets)
+        errors = jnp.where(known, estimate - batch.targets, 0)
+        return _penalty(errors, self.huber_delta).mean(-1).sum(), known.mean(-1).sum()

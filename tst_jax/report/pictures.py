@@ -61,7 +61,7 @@ def restored(trained: Trained, found: Windows) -> Figure:
     )
     outputs = trained.all_outputs(function, one, network=network, hidden=hidden)
     estimate = np.full_like(truth, np.nan)
-    estimate[:, -horizon:] = trained.statistics.plausible(trained.scaler.undo(outputs))
+    estimate[:, -horizon:] = trained.in_units(outputs, known)
     estimate[~hidden] = np.nan
     x = _axis(one.series, one.spans.sample[0], one.spans.start[0], one.spans.stop[0])
     return plots.overlay(

@@ -115,7 +115,7 @@ def predicted_against_true(
             color=BLUE,
             linewidths=0,
         )
-        axis.axline((truth[0, i], truth[0, i]), slope=1, color=GREY, linewidth=1)
+        axis.axline((predicted[0, i], predicted[0, i]), slope=1, color=GREY, linewidth=1)
         axis.set(
             xlabel=f"true {literal(names[i])} (original units)",
             ylabel=f"predicted {literal(names[i])}",

@@ -72,5 +72,6 @@ def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.n
     if model.classes:
         return classification.measure(make().fit(x, known).predict(unseen), truth)
     assert model.target_scaler
-    estimate = np.stack([make().fit(x, target).predict(unseen) for target in known.T], axis=1)
+    fitted = (make().fit(x[~np.isnan(own)], own[~np.isnan(own)]) for own in known.T)
+    estimate = np.stack([rival.predict(unseen) for rival in fitted], axis=1)
     return regression.measure(model.target_scaler.undo(estimate), regression.true_values(test))

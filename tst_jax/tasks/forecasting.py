@@ -71,8 +71,8 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
     model, last, repeat, linear = (cells.Errors(trained) for _ in range(4))
     for part, outputs in trained.outputs(methods.forecast, found):
         past, truth = np.split(part.take()[0], [-horizon], axis=1)
+        model.add(trained.in_units(outputs, past) - truth)
         past = carried_forward(standard.apply(past))
-        model.add(trained.statistics.plausible(trained.scaler.undo(outputs)) - truth)
         last.add(standard.undo(seasonal(past, horizon, 1)) - truth)
         repeat.add(standard.undo(seasonal(past, horizon, season)) - truth)
         linear.add(standard.undo(ridge(past, np.asarray(trained.ridge))) - truth)

@@ -74,12 +74,12 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
         for name, pattern in patterns.items():
             hidden = hidden_cells(trained, pattern, values.shape, first)
             restored, interpolated = (
-                trained.scaler.undo(trained.all_outputs(function, part, hidden=hidden))
+                trained.all_outputs(function, part, hidden=hidden)
                 for function in (methods.reconstruct, methods.interpolate)
             )
             truth = np.where(hidden, values, np.nan)
-            model[name].add(trained.statistics.plausible(restored) - truth)
-            line[name].add(interpolated - truth)
+            model[name].add(trained.in_units(restored, np.where(hidden, np.nan, values)) - truth)
+            line[name].add(trained.scaler.undo(interpolated) - truth)
 
     def summary(by_pattern: dict[str, cells.Errors]) -> Metrics:
         overall = cells.Errors(trained)

@@ -8,6 +8,7 @@ from tst_jax.config import from_section, settled
 from tst_jax.data import labels
 from tst_jax.data.scaling import Scaler
 from tst_jax.data.windows import Windows
+from tst_jax.errors import InputError
 from tst_jax.objectives import Augmentation, Regression
 from tst_jax.tasks import labelled, sizing
 from tst_jax.tasks.sizing import Description
@@ -29,11 +30,16 @@ def size(config: ConfigDict, data: Description) -> ConfigDict:
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     numbers = true_values(fit)
-    outputs, spread = numbers.shape[1], numbers.std(axis=0)
-    scaler = Scaler(numbers.mean(axis=0), np.where(spread > 0, spread, 1.0))
+    for absent in np.flatnonzero(np.isnan(numbers).all(axis=0)):
+        raise InputError(
+            f"Target {absent + 1} of {fit.series.name} is missing in all the training samples. "
+            "Leave it out of data.target_column."
+        )
+    outputs, spread = numbers.shape[1], np.nanstd(numbers, axis=0)
+    scaler = Scaler(np.nanmean(numbers, axis=0), np.where(spread > 0, spread, 1.0))
     if not trained.settings.data.scale_targets:
         scaler = Scaler(np.zeros(outputs), np.ones(outputs))
-    mean = true_values(everything).mean(axis=0)
+    mean = np.nanmean(true_values(everything), axis=0)
     trained = trained.with_head(trained.arch.head, outputs)
     return trained.replace(target_scaler=scaler, baseline={"mean": mean.tolist()})
 
@@ -58,4 +64,4 @@ def true_values(found: Windows) -> Targets:
 
 def measure(estimate: Targets, truth: Targets) -> Metrics:
     errors = estimate - truth
-    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": float(np.mean(abs(errors)))}
+    return {"rmse": float(np.sqrt(np.nanmean(errors**2))), "mae": float(np.nanmean(abs(errors)))}

@@ -136,3 +136,17 @@ class Trained:
             return self.target_scaler.undo(outputs)
         weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
+
+    def in_units(self, outputs: Any, given: Any) -> Any:
+        """Estimates of cells in original units, within what the readings `given` make plausible.
+
+        Of a channel that never varied in training nothing was learnt, so it gets its last reading.
+        """
+        estimates = self.statistics.plausible(self.scaler.undo(outputs), given)
+        if self.statistics.std.all():
+            return estimates
+        xp = estimates.__array_namespace__()
+        steps = xp.where(xp.isnan(given), 0, xp.arange(given.shape[1])[:, None])
+        last = xp.take_along_axis(given, steps.max(axis=1, keepdims=True), axis=1)
+        last = xp.where(xp.isnan(last), self.statistics.mean, last)
+        return xp.where(self.statistics.std > 0, estimates, last)

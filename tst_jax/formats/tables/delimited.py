@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tst_jax.errors import InputError
+from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.grid import Record, to_table
+from tst_jax.formats.tables.grid import Record, from_records, to_table
 from tst_jax.formats.tables.header import is_value
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.text import Text, read_text, split_lines
@@ -23,6 +24,11 @@ class DelimitedFile:
     text: Text
     delimiter: str
     header_line: int | None = None
+    unnamed_columns: int = 0  # leading ones for which the header has no cell
+
+    def quotes_first_cell(self, line: int) -> bool:
+        start = re.match(rf"(?:[^\r\n]*(?:\r\n|\r|\n)){{{line - 1}}}(.?)", self.text.content)
+        return bool(start and start[1] == '"')
 
     def raw_records(self) -> dict[int, str]:
         """Each record's own text, line end included, by the line it starts on."""
@@ -50,7 +56,8 @@ class DelimitedFile:
         fields += [""] * (max(cells) + 1 - len(fields))
         for place, cell in cells.items():
             needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
-            fields[place] = '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
+            ending = ";" if fields[place].rstrip().endswith(";") else ""
+            fields[place] = ('"' + cell.replace('"', '""') + '"' if needs_quotes else cell) + ending
         return self.delimiter.join(fields) + record[len(body) :]
 
 
@@ -61,6 +68,18 @@ def open_delimited(path: Path, reading: Reading) -> Table:
     records = _records(str(path), lines, home.delimiter)
     table, home.header_line = to_table(str(path), records, reading, home, home.delimiter)
     return table
+
+
+def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table:
+    """A flat ARFF, which is a table below the names of its columns."""
+    lines = split_lines(text.content)
+    records = (
+        (number, next(csv.reader([line], quotechar="'" if "'" in line else '"')))
+        for number, line in enumerate(lines[header.first_line :], header.first_line + 1)
+        if line.strip()[:1] not in ("", "%")
+    )
+    home = DelimitedFile(text, ",")
+    return from_records(str(path), list(header.names), records, reading, home, ",")
 
 
 def _records(name: str, lines: list[str], delimiter: str) -> Iterator[Record]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from tst_jax.data.series import Series, Values
 from tst_jax.errors import InputError
@@ -19,22 +20,24 @@ from tst_jax.formats.tables.frames import PARQUET, Frame
 from tst_jax.formats.tables.numbers import Numbers
 from tst_jax.formats.tables.output import as_text, frame_bytes
 from tst_jax.formats.tables.roles import Roles
+from tst_jax.formats.tables.styles import Style
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.tables.workbooks import WORKBOOKS, Sheet
 
-# Each column that holds values: its channel and, with a row per sample, its step.
-Cells = dict[str, tuple[int, int | None]]
+# Each column that holds values: their step and channel, for all its rows or for each. Channel -1 is
+# one that was not asked for.
+Cells = dict[str, tuple[Any, Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class TableOrigin(Origin):
     table: Table
     roles: Roles
-    cells: Cells
-    gaps: dict[str, np.ndarray]  # each of those columns' rows without a value
     numbers: Numbers
+    sample: np.ndarray  # of each row
+    cells: Cells
     rows: tuple[np.ndarray, np.ndarray] | None = None  # as in `Source`
-    cadence: Cadence | None = None
+    cadence: Cadence | None = None  # if rows can be added
     formats = "a table, "
 
     @property
@@ -51,7 +54,8 @@ class TableOrigin(Origin):
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
     ) -> bytes:
-        if text.named_suffix(path) in (*ARRAYS, ".ts", ".arff"):
+        suffix, own = text.named_suffix(path), text.named_suffix(Path(self.table.name))
+        if suffix in (*ARRAYS, ".ts", ".arff") and suffix != own:
             return super().filled_file(series, values, path, mark, insert)
         return _edited_bytes(self, _plan_edit(series, self, values, mark, insert), path)
 
@@ -60,8 +64,8 @@ class TableOrigin(Origin):
     ) -> dict[str, Any]:
         if self.rows is None:
             return super().key_columns(series, sample, times)
-        clock = self.roles.clock
-        columns = {self.roles.id: series.sample_ids[sample]} if self.roles.id else {}
+        clock, first_row = self.roles.clock, np.unique(self.sample, return_index=True)[1]
+        columns = {name: self.table.labels(name)[first_row[sample]] for name in self.roles.ids}
         return columns | (clock.spell(times) if clock and times is not None else {})
 
 
@@ -77,27 +81,23 @@ def _plan_edit(
     series: Series, origin: TableOrigin, values: Values, mark: bool = False, insert: bool = False
 ) -> Edit:
     count = len(origin.table)
-    sample, step = origin.rows or (np.arange(count), np.zeros(count, int))
-    order, cells = np.arange(count), {}
+    order, cells, marks = np.arange(count), {}, {}
+    new_sample = new_step = np.zeros(0, int)
     if insert:
         new_sample, new_step, order = _absent_rows(series, origin)
         times = None if series.times is None else series.times[new_sample, new_step]
-        cells = {
-            name: (np.arange(count, len(order)), new)
-            for name, new in origin.key_columns(series, new_sample, times).items()
-        }
-        sample, step = np.concatenate([sample, new_sample]), np.concatenate([step, new_step])
-    marks = {}
-    for column, (channel, own_step) in origin.cells.items():
-        rows = np.concatenate([origin.gaps[column], np.arange(count, len(order))])
-        cells[column] = (
-            rows,
-            values[sample[rows], step[rows] if own_step is None else own_step, channel],
-        )
-        marks[f"{column}_filled"] = (
-            np.arange(len(order)),
-            np.isin(np.arange(len(order)), rows).astype(int),
-        )
+        keys = origin.key_columns(series, new_sample, times)
+        cells = {name: (np.arange(count, len(order)), new) for name, new in keys.items()}
+    for column, place in origin.cells.items():
+        step, channel = (np.broadcast_to(part, count) for part in place)
+        absent = np.isnan(series.values[origin.sample, step, channel])
+        gaps = np.flatnonzero((absent | np.isnan(origin.numbers.values(column))) & (channel >= 0))
+        old = values[origin.sample[gaps], step[gaps], channel[gaps]]
+        new = values[new_sample, new_step, channel[0]]
+        rows = np.concatenate([gaps, np.arange(count, len(order))])
+        cells[column] = rows, np.concatenate([old, new])
+        every = np.arange(len(order))
+        marks[f"{column}_filled"] = every, np.isin(every, rows).astype(int)
     if mark and (clash := marks.keys() & origin.table.columns.keys()):
         raise InputError(
             f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out --mark."
@@ -109,7 +109,7 @@ def _absent_rows(series: Series, origin: TableOrigin) -> tuple[np.ndarray, np.nd
     """The (sample, step) of absent timestamps, and an order with each after the step before it."""
     if origin.rows is None or not (origin.cadence and origin.cadence.regular):
         raise InputError(
-            f"{series.name} has no regular timestamps, so none can be inserted. "
+            f"{series.name} is not a regular series with a row per step, so none can be inserted. "
             "Leave out --insert-missing."
         )
     count = len(origin.rows[0])
@@ -131,8 +131,9 @@ def _edited_frame(origin: TableOrigin, edit: Edit) -> Any:
         flat = home.flat.set_axis(list(table.columns), axis=1)
         return home.like_original(_edited(flat, table.lines - 1, origin, edit))
     numeric = {*origin.cells, *origin.roles.measurements}
+    plain = {c for c in numeric if origin.numbers.style(c) == Style()}
     columns = {
-        c: origin.numbers.values(c) if c in numeric else table.labels(c) for c in table.columns
+        c: origin.numbers.values(c) if c in plain else table.labels(c) for c in table.columns
     }
     return _edited(pd.DataFrame(columns), np.arange(len(table)), origin, edit)
 
@@ -145,12 +146,19 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
     for column, (numbers, new) in edit.cells.items():
         if column not in frame:
             out[column] = pd.Series(new, rows[numbers])
+        elif column in origin.cells and (style := origin.numbers.style(column)) != Style():
+            out[column] = out[column].astype(object)
+            spelled = [style.spell(x, origin.dialect.decimal) for x in _rounded(new)]
+            out.iloc[rows[numbers], out.columns.get_loc(column)] = spelled
         elif len(numbers) and column in origin.cells:
             merged = np.full(len(out), np.nan)
             merged[rows[: len(table)]] = origin.numbers.values(column)
             merged[rows[numbers]] = new
             kind = frame[column].dtype
-            out[column] = pd.Series(merged).astype(kind if kind.kind == "f" else float)
+            if pa.types.is_boolean(table.columns[column].type) and np.isin(merged, (0, 1)).all():
+                out[column] = pd.Series(merged == 1).astype(kind)
+            else:
+                out[column] = pd.Series(merged).astype(kind if kind.kind == "f" else float)
         elif len(numbers):  # the id or time of new rows
             fresh = pd.Series(new, rows[numbers])
             fresh = fresh.astype(str) if table.is_text(column) else fresh
@@ -204,18 +212,19 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
             "Write .xlsx or Parquet."
         )
 
+    styles = {table.places[column]: origin.numbers.style(column) for column in origin.cells}
+
     def spelled(row: int) -> dict[int, str]:
         return {
-            place: repr(cell).removesuffix(".0").replace(".", decimal)
+            place: styles.get(place, Style()).spell(cell, decimal)
             if isinstance(cell, float)
             else str(cell)
             for place, cell in changes[row].items()
         }
 
     if home.header_line and titles:
-        records[home.header_line] = home.with_cells(
-            records[home.header_line], {place: as_text(title) for place, title in titles.items()}
-        )
+        added = {place - home.unnamed_columns: as_text(title) for place, title in titles.items()}
+        records[home.header_line] = home.with_cells(records[home.header_line], added)
     empty = home.empty_record(max(table.places.values()) + 1)
     waiting = ""  # new rows go in before the next old one
     for row in edit.order.tolist():
@@ -240,8 +249,11 @@ def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
         book = openpyxl.load_workbook(home.path, keep_vba=home.path.suffix.lower() == ".xlsm")
     sheet, buffer = book[home.title], io.BytesIO()
     changes, titles = _by_row(origin, edit)
+    styles = {origin.table.places[c]: origin.numbers.style(c) for c in origin.cells}
     for row, cells in changes.items():
         for place, cell in cells.items():
+            if (style := styles.get(place, Style())).states and cell in (0, 1):
+                cell = bool(cell) if style.states[1] == "True" else style.spell(cell, ".")
             sheet.cell(origin.table.lines[row], place + 1).value = cell
     for place, title in titles.items() if home.header_line else ():
         sheet.cell(home.header_line, place + 1, title).data_type = "s"

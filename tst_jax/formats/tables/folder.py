@@ -1,56 +1,66 @@
-"""A folder with a file per sample and, optionally, a table of labels."""
+"""A folder with a file per sample. Labels come from a table, the files or their folders' names."""
 
+import logging
 import re
 from pathlib import Path
 
 import numpy as np
 
+from tst_jax.data import labels
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.arrays import read_numpy
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
-from tst_jax.formats.tables.frames import PARQUET
+from tst_jax.formats.tables.label_table import SUFFIXES, read_labels, stem
 from tst_jax.formats.tables.layouts import to_series
-from tst_jax.formats.tables.numbers import Numbers
+from tst_jax.formats.tables.roles import LABEL_NAMES
 from tst_jax.formats.tables.sources import open_table, stacked
-from tst_jax.formats.tables.workbooks import WORKBOOKS
 from tst_jax.formats.text import inner_suffix
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", *WORKBOOKS, *PARQUET)
+log = logging.getLogger(__name__)
+
 LABEL_FILES = ("labels", "targets")
-LABEL_COLUMNS = ("label", "class", "target", "y")
 
 
 def read_folder(folder: Path, reading: Reading) -> Source:
-    found = [
-        p
-        for p in folder.rglob("*")
-        if p.is_file() and not p.name.startswith((".", "~$")) and inner_suffix(p) in SUFFIXES
-    ]
-    found = [path for path in found if not path.name.lower().startswith(("readme", "license"))]
-    found.sort(key=_natural_order)
-    label_file = next((path for path in found if _stem(path.name).lower() in LABEL_FILES), None)
-    samples = {
-        _stem(path.relative_to(folder).as_posix()): path for path in found if path != label_file
-    }
-    if not samples or len(samples) < len(found) - bool(label_file):
+    found = sorted(filter(_is_data, folder.rglob("*")), key=_natural_order)
+    label_file = next((path for path in found if stem(path.name).lower() in LABEL_FILES), None)
+    if reading.labels:
+        label_file = Path(reading.labels).expanduser()
+    found = [path for path in found if not (label_file and path.samefile(label_file))]
+    samples = {stem(path.relative_to(folder).as_posix()): path for path in found}
+    if not samples or len(samples) < len(found):
         problem = "two files that differ only in their extension" if samples else "no data files"
         raise InputError(
             f"{folder} holds {problem}. It should have a file per sample, and a labels.csv."
         )
 
-    own = reading.replace(layout="long", id_column="", target_column=())
-    if reading.expected:
-        own = own.replace(expected=(reading.expected[0], 0))  # each file is one series
-    parts = [
-        read_numpy(path, own)
-        if inner_suffix(path) == ".npy"
-        else to_series(open_table(path, inner_suffix(path), own), own)
-        for path in samples.values()
-    ]
-    targets = _labels(label_file, list(samples), reading) if label_file else None
-    ids = np.array(list(samples), object)
-    return stacked(str(folder), parts, reading).with_series(ids=ids, targets=targets)
+    names = [*(reading.target_column or ()), *LABEL_NAMES]
+    if label_file and inner_suffix(label_file) not in (".npy", ".npz"):
+        header = open_table(label_file, inner_suffix(label_file), reading.replace(layout=None))
+        names += list(header.columns)[1:] if header.named and len(header.columns) == 2 else []
+    parts = [_sample(path, reading, names) for path in samples.values()]
+    source = stacked(str(folder), parts, reading).with_series(ids=np.array(list(samples), object))
+    inside, classes = source.having("label"), [Path(name).parent.name for name in samples]
+    if label_file:
+        if inside:
+            log.info("%s: the files' column %s is a label, and no channel.", folder, inside[0])
+        if reading.labels:  # `read` adds those
+            return source
+        return source.labelled(read_labels(label_file, source.series, reading))
+    if inside and not reading.needs.continuous:
+        return _with_own_labels(source, parts)
+    if len(set(classes)) > (not reading.expected) and all(classes) and not reading.needs.continuous:
+        log.info(
+            "%s: the labels are its folders' names, %s.", folder, listing(sorted(set(classes)))
+        )
+        return source.labelled(np.array(classes, object))
+    return source
+
+
+def _is_data(path: Path) -> bool:
+    other = path.name.lower().startswith((".", "~$", "readme", "license"))
+    return path.is_file() and not other and inner_suffix(path) in SUFFIXES
 
 
 def _natural_order(path: Path) -> list[int | str]:
@@ -58,54 +68,29 @@ def _natural_order(path: Path) -> list[int | str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 
 
-def _stem(name: str) -> str:
-    return re.sub(
-        rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})(\.gz|\.zip)?$|\.zip$",
-        "",
-        name.replace("\\", "/"),
-    )
+def _sample(path: Path, reading: Reading, label_names: list[str]) -> Source:
+    own = reading.replace(layout="long", id_column="", target_column=(), labels=None)
+    if reading.expected:
+        own = own.replace(expected=(reading.expected[0], 0))  # each file is one series
+    if inner_suffix(path) == ".npy":
+        return read_numpy(path, own)
+    table = open_table(path, inner_suffix(path), own)
+    found = dict.fromkeys(filter(None, map(table.find, label_names)))
+    inside = tuple(column for column in found if column not in (reading.channels or ()))
+    return to_series(table, own.replace(target_column=inside[: len(reading.target_column or "1")]))
 
 
-def _labels(path: Path, samples: list[str], reading: Reading) -> np.ndarray:
-    """The label of each sample, from the table that has a column of file names."""
-    table = open_table(path, inner_suffix(path), reading.replace(layout=None))
-    places = {Path(name).name: i for i, name in enumerate(samples)}
-    places |= {name: i for i, name in enumerate(samples)}
-    names = {
-        column: [_stem(str(cell)) for cell in table.labels(column)] for column in table.columns
-    }
-    key = max(names, key=lambda column: len(set(names[column]) & set(places)))
-    others = [column for column in table.columns if column != key]
-    asked = [
-        table.require(name, "data.target_column names") for name in reading.target_column or ()
-    ]
-    likely = [c for c in others if len(others) == 1 or c.lower() in LABEL_COLUMNS]
-    columns = asked or likely[:1]
-    if not columns:
-        raise InputError(
-            f"{path} has the columns {listing(table.columns)}. "
-            "Name that of the labels with data.target_column."
-        )
-    numbers = Numbers(table, reading)
-    given = np.stack(
-        [
-            numbers.values(c) if reading.needs.labels == "numbers" else table.labels(c)
-            for c in columns
-        ],
-        axis=1,
-    )
-    targets = np.full((len(samples), len(columns)), None)
-    seen = set()
-    for row, name in enumerate(names[key]):
-        if name == "None":
-            continue
-        if name not in places or name in seen:
-            raise table.refuse(
-                row,
-                key,
-                f"{name!r} is {'listed twice' if name in seen else 'no file in the folder'}. "
-                "Correct or remove that row.",
-            )
-        seen.add(name)
-        targets[places[name]] = given[row]
-    return targets[:, 0] if len(columns) == 1 else targets
+def _with_own_labels(source: Source, parts: list[Source]) -> Source:
+    """A label per file if each has one throughout, or else per step."""
+    series = source.series
+    own = [part.series.targets for part in parts]
+    shape = next(targets.shape[2:] for targets in own if targets is not None)
+    steps = np.full((*series.values.shape[:2], *shape), None)
+    for row, targets in zip(steps, own, strict=True):
+        if targets is not None:
+            row[: targets.shape[1]] = targets[0]
+    known = [row[labels.is_known(row)] for row in steps]
+    if source.reading.window or any((row != row[:1]).any() for row in known):
+        return source.with_series(targets=steps, labels_steps=True)
+    absent = np.full((1, *shape), None)
+    return source.labelled(np.concatenate([row[:1] if len(row) else absent for row in known]))

@@ -2,7 +2,8 @@
 
 import itertools
 import logging
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tst_jax.data import limits
-from tst_jax.errors import InputError
+from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.header import find_header
 from tst_jax.formats.tables.table import Table, column_names
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
 SAMPLED_ROWS = 200
 BLOCK_CELLS = 2**20
+_COMMENT = re.compile(r"#($| |(group|datatype|default)$)")
 _TOTALS = ("total", "total:", "totals", "grand total")
 
 
@@ -39,7 +41,51 @@ def to_table(
     if header is not None and first > header + 1:
         log.info("%s, line %d is taken for a row of units, and skipped.", name, head[first - 1][0])
     names = None if header is None else rows[header]
-    lines, sizes, grid = _gather(name, itertools.chain(head[first:], records))
+    body: Iterable[Record] = itertools.chain(head[first:], records)
+    if names is not None:
+        names[-1] = names[-1].removesuffix(";")
+        quoted = bool(delimiter) and home.quotes_first_cell(head[min(first, len(head) - 1)][0])
+        if delimiter and _has_row_names(names, rows[first:], quoted):
+            log.info("%s has a cell more than its header in each row: the first is its name.", name)
+            names, home.unnamed_columns = ["", *names], 1
+        if len(names) > 1:
+            body = _without_further_headers(name, body, head[header or 0][1])
+    table = from_records(name, names, body, reading, home, delimiter)
+    return table, None if header is None else head[header][0]
+
+
+def _has_row_names(names: list[str], rows: list[list[str]], quoted: bool) -> bool:
+    """As R writes a table. Unquoted, the extra cell could also come of a decimal comma."""
+    rows = [row for row in rows if any(row)]
+    longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1] for row in rows)
+    distinct = len({row[0] for row in rows}) == len(rows)
+    return longer and distinct and (quoted or any("." in cell for row in rows for cell in row))
+
+
+def _without_further_headers(
+    name: str, records: Iterable[Record], header: list[str]
+) -> Iterator[Record]:
+    """Files that were joined repeat their header, and any comments above it."""
+    skipped = []
+    for record in records:
+        cells = record[1]
+        if cells == header or (cells and cells[0][:1] == "#" and _COMMENT.match(cells[0])):
+            skipped.append(record[0])
+        else:
+            yield record
+    if skipped:
+        log.info("%s: lines %s are comments or the header again.", name, listing(skipped, 5))
+
+
+def from_records(
+    name: str,
+    names: list[str] | None,
+    records: Iterable[Record],
+    reading: Reading,
+    home: Any,
+    delimiter: str | None,
+) -> Table:
+    lines, sizes, grid = _gather(name, records)
     width = grid.type.list_size
     flat = grid.values
     used = pc.not_equal(flat, "").to_numpy(zero_copy_only=False).reshape(-1, width)
@@ -77,10 +123,10 @@ def to_table(
         for label, i in zip(labels, places, strict=True)
     }
     named = names is not None and not all(title.isdecimal() for title in names if title)
-    table = Table(
-        name, columns, dict(zip(labels, places, strict=True)), named, lines[kept], home, delimiter
-    )
-    return table, None if header is None else head[header][0]
+    if delimiter:  # some programs end each line with a semicolon
+        columns[labels[-1]] = pc.utf8_rtrim(columns[labels[-1]], "; ")
+    place_of = dict(zip(labels, places, strict=True))
+    return Table(name, columns, place_of, named, lines[kept], home, delimiter)
 
 
 def _gather(name: str, records: Iterable[Record]) -> tuple[np.ndarray, np.ndarray, pa.Array]:
@@ -96,7 +142,7 @@ def _gather(name: str, records: Iterable[Record]) -> tuple[np.ndarray, np.ndarra
     grid = pa.concat_arrays([*blocks, pa.array(rows, pa.list_(pa.string()))])
     sizes = pc.list_value_length(grid).to_numpy()
     width = int(sizes.max(initial=1))
-    limits.check_shape(name, len(sizes), width, 1)
+    limits.check_cells(name, len(sizes) * width)
     cells = pc.list_slice(grid, 0, width, return_fixed_size_list=True).values
     trimmed = pc.utf8_trim_whitespace(cells.fill_null(""))
     return np.array(lines, int), sizes, pa.FixedSizeListArray.from_arrays(trimmed, width)

@@ -1,6 +1,7 @@
 """Telling a grid's header and data from the titles, units and empty space around them."""
 
 import collections
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -10,13 +11,16 @@ from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.numbers import MISSING
 
 _VALUE = re.compile(
-    r"(?i)[-+−]?(inf|\.?\d[-+\d.,:/' ’\xa0\u202f]*(e[-+]?\d+|t[-+\d:.]+)?\s*(z|utc|[ap]m)?)"
+    r"(?i)(-?[$€£<>] ?)?[-+−]?(inf|\(\d+[.,]\d+\)"
+    r"|\.?\d[-+\d.,:/' ’\xa0\u202f]*(e[-+]?\d+|t[-+\d:.]+)?\s*(z|utc|[ap]m|[%€]|°[cf])?);?"
     r"|(\w+,? )?(\d+[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
     r"[-., ]+\d[-+\d.,: ]*([ap]m|gmt|utc)?"
 )
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[/%°µ²³].*|units?|deg ?[cf]|h?pa|mbar|pp[mb]|[km]?[wva]h?|[ckm]?m|m?s"
 )
+_DATED = re.compile(r"\d+[-/]\d|\d\d?:\d\d|\d+\.\d+\.\d")
+MOST_UNIT_ROWS = 3
 _LABEL_NAMES = {"id", "label", "class"}
 _KEY_NAMES = _LABEL_NAMES | {"target", "time", "date", "timestamp"}
 
@@ -64,16 +68,17 @@ def find_header(grid: list[list[str]], reading: Reading) -> tuple[int | None, in
     if _names_by_number(data.cells, grid[data.index + 1 : data.index + 2], reading):
         return data.index, data.index + 1
     above = [row for row in rows if row.index < data.index]
-    header = _header_among(above, numeric, typical, reading)
+    header = _header_among(above, numeric, typical, max(len(row.cells) for row in body), reading)
     if header is None:
         return None, next((row for row in above if row.values), data).index
-    below = [row for row in rows if row.index > header.index][:1]
-    last = below[0] if below and _holds_units(below[0], numeric) else header
-    return header.index, last.index + 1
+    below = [row for row in rows if row.index > header.index][:MOST_UNIT_ROWS]
+    units = list(itertools.takewhile(lambda row: _holds_units(row, numeric), below))
+    units[1:] = itertools.takewhile(lambda row: not row.values, units[1:])
+    return header.index, [header, *units][-1].index + 1
 
 
 def _surveyed(grid: list[list[str]], reading: Reading) -> list[_Row]:
-    missing = MISSING | {word.lower() for word in reading.missing_value or ()}
+    missing = MISSING | {word.lower() for word in reading.missing_words()}
     rows, labels = [], set[int]()  # ids and labels may be words in one row and numbers in the next
     for index, cells in enumerate(grid):
         values = {i for i, cell in enumerate(cells) if is_value(cell)}
@@ -86,19 +91,24 @@ def _surveyed(grid: list[list[str]], reading: Reading) -> list[_Row]:
 
 
 def _header_among(
-    rows: list[_Row], numeric: set[int], typical: float, reading: Reading
+    rows: list[_Row], numeric: set[int], typical: float, cells: int, reading: Reading
 ) -> _Row | None:
     """The row about as wide as the data that has words above its numbers. Titles are narrower."""
 
     def could_be(row: _Row) -> bool:
         worded = len(row.words & numeric) >= max(1, len(row.values & numeric))
         wide = 2 * row.width > typical or (len(row.cells) >= typical and row.width > 1)
-        return wide and (worded or _names_by_number(row.cells, [], reading))
+        indexed = numeric == {0} and not row.cells[0] and row.width == typical - 1  # by pandas
+        return indexed or (wide and (worded or _names_by_number(row.cells, [], reading)))
 
     candidates = list(filter(could_be, rows))
     candidates = [row for row in candidates if not row.values] or candidates
     if not candidates:
         return None
+    # Loggers put a line about themselves above the header, and databases their annotations.
+    candidates = [row for row in candidates if row.width <= cells] or candidates
+    bare = [row for row in candidates if not row.cells[0].startswith("#")]
+    candidates = bare if bare and not bare[0].looks_like_units else candidates
     header = max(reversed(candidates), key=lambda row: row.width)
     for upper in (row for row in candidates if row.index == header.index - 1):
         # Of two such rows, the lower holds units. With two columns, the upper may be a title.
@@ -117,7 +127,7 @@ def _holds_units(row: _Row, numeric: set[int]) -> bool:
 
 
 def _names_by_number(row: list[str], following: list[list[str]], reading: Reading) -> bool:
-    """A header that looks like data: pandas' 0, 1, 2, …, or `label` and some wavelengths."""
+    """A header that looks like data: pandas' 0, 1, 2, …, dates, or `label` and wavelengths."""
     asked = {
         name.lower()
         for name in (reading.id_column or "", *(reading.target_column or ()))
@@ -126,6 +136,8 @@ def _names_by_number(row: list[str], following: list[list[str]], reading: Readin
     if any(cell.lower() in _KEY_NAMES | asked for cell in row) and sum(map(is_value, row)) > 2:
         return True
     numbers = [cell for cell in row if is_value(cell)]
+    if len(numbers) > 3 and following and all(map(_DATED.match, numbers)):
+        return not any(map(_DATED.match, following[0][1:]))
     counts = numbers == [str(i) for i in range(len(numbers))] and len(numbers) > 1
     return counts and (
         not row[0] or len(numbers) > 3 or any("." in "".join(after) for after in following)

@@ -2,26 +2,23 @@
 
 import dataclasses
 import logging
-import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tst_jax.data import labels
 from tst_jax.data.series import Series, blank
-from tst_jax.errors import InputError, listing
+from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
-from tst_jax.formats.tables.cadence import Cadence
+from tst_jax.formats.tables import ids, timeline, wide
 from tst_jax.formats.tables.filling import Cells, TableOrigin
 from tst_jax.formats.tables.numbers import Numbers
-from tst_jax.formats.tables.roles import Roles, assign_roles
+from tst_jax.formats.tables.roles import Roles, assign_roles, warn_of_losses
 from tst_jax.formats.tables.table import Table
 
 log = logging.getLogger(__name__)
-
-MOST_STEPS_PER_ROW = 20  # absent timestamps are not laid out as gaps beyond this
-_NUMBERED = re.compile(r"(.*?)[ _.-]?(\d+)")
 
 
 def to_series(table: Table, reading: Reading) -> Source:
@@ -33,52 +30,95 @@ def to_series(table: Table, reading: Reading) -> Source:
             f"{table.name} has no column of numbers among {listing(table.columns)}. "
             "Check its header and delimiter."
         )
-    layout = _layout(table, roles, reading)
-    source = (_rows if layout == "rows" else _long)(table, numbers, roles, reading)
-    assert isinstance(source.origin, TableOrigin)
+    steps = wide.find_steps(roles.measurements, table.named)
+    layout = reading.layout or _layout(table, numbers, roles, steps, reading)
+    if layout == "rows":
+        source = _rows(table, numbers, roles, steps, reading)
+    else:
+        source = _long(table, numbers, roles, reading)
+    if not reading.channels:
+        warn_of_losses(table, numbers, roles, reading)
     clock = roles.clock
-    time_columns = clock.columns if clock else ()
-    used = {*source.origin.cells, roles.id, *roles.targets, *time_columns}
     settled = source.reading.replace(
         layout=layout,
-        id_column=roles.id or reading.id_column,
+        id_column=",".join(roles.ids) or reading.id_column,
+        variable_column=roles.variable or reading.variable_column,
+        time_column=clock.columns if clock and not table.named else reading.time_column,
         target_column=roles.targets or reading.target_column,
         decimal=numbers.decimal or reading.decimal,
         day_first=clock.day_first if clock and clock.day_first is not None else reading.day_first,
     )
-    ignored = tuple(column for column in table.columns if column not in used)
-    return source.replace(reading=settled, time_columns=time_columns, ignored=ignored)
+    return source.replace(reading=settled, columns=_accounts(table, roles, source))
+
+
+def _accounts(table: Table, roles: Roles, source: Source) -> dict[str, str]:
+    """Every column's role, or why it has none."""
+    used_label = "label" if source.series.targets is not None else "a label, unused in this task"
+    known = (
+        dict.fromkeys(roles.measurements, "not among the channels")
+        | roles.left_out
+        | dict.fromkeys(roles.clock.columns if roles.clock else (), "time")
+        | dict.fromkeys(roles.ids, "id")
+        | dict.fromkeys(roles.targets, used_label)
+        | ({roles.variable: "variable"} if roles.variable else {})
+        | source.columns
+    )
+    return {column: known.get(column, "not the value of a variable") for column in table.columns}
 
 
 def _without_empty_rows(table: Table, reading: Reading) -> Table:
     """An empty row is a step with nothing measured only where no column says which step it is."""
     filled = np.zeros(len(table), bool)
     for column in table.columns:
-        filled |= ~pd.isna(table.labels(column))
+        filled |= table.is_filled(column)
         if filled.all():
             return table
     if not filled.any():
         return table
     columns = {name: cells.filter(filled) for name, cells in table.columns.items()}
     dense = dataclasses.replace(table, columns=columns, lines=table.lines[filled])
-    roles = assign_roles(dense, Numbers(dense, reading), reading)
-    bare = len(roles.measurements) == len(columns) and _layout(dense, roles, reading) == "long"
-    return table if bare else dense
+    numbers = Numbers(dense, reading)
+    roles = assign_roles(dense, numbers, reading)
+    if len(roles.measurements) < len(columns):
+        return dense
+    layout = reading.layout or _layout(dense, numbers, roles, None, reading)
+    return table if layout == "long" else dense
 
 
-def _layout(table: Table, roles: Roles, reading: Reading) -> str:
-    if reading.layout:
-        return reading.layout
-    repeated_ids = roles.id is not None and len(pd.unique(table.labels(roles.id))) < len(table)
-    if repeated_ids or (roles.clock and not roles.id):
-        return "long"
+def _layout(
+    table: Table, numbers: Numbers, roles: Roles, steps: wide.Steps | None, reading: Reading
+) -> str:
+    repeated_ids = roles.ids and ids.codes(table, roles.ids).max() + 1 < len(table)
+    if repeated_ids or (roles.clock and not roles.ids):
+        labelled = roles.targets and not (reading.window or reading.needs.continuous)
+        if not (steps and labelled and table.named) or len(steps.columns) < 4:
+            return "long"
+        rows = steps.certain or (roles.clock is None and _rows_are_samples(table, numbers, roles))
+        log.info(
+            "%s is read with a %s per row. If that is wrong, pass --config.data.layout=%s.",
+            table.name, *(("sample", "long") if rows else ("time step", "rows")),
+        )  # fmt: skip
+        return "rows" if rows else "long"
+    if steps and steps.in_order and not reading.window:
+        return "rows"
     if reading.expected:
         return (
             "long" if len(roles.measurements) == reading.expected[1] or reading.window else "rows"
         )
     if reading.window or reading.needs.continuous:
         return "long"
-    return "rows" if roles.targets or roles.id or reading.supervised else "long"
+    return "rows" if roles.targets or roles.ids or reading.supervised else "long"
+
+
+def _rows_are_samples(table: Table, numbers: Numbers, roles: Roles) -> bool:
+    """Where ids repeat and the columns are numbered, which could be steps or channels."""
+    owners, kinds = ids.codes(table, roles.ids), ids.codes(table, roles.ids + roles.targets)
+    if kinds.max() == owners.max():  # a label for each id
+        return False
+    changes = np.diff(kinds)[np.diff(owners) == 0] != 0
+    flickers = changes.mean() > 0.25 and 4 * len(set(table.labels(roles.targets[0]))) < len(table)
+    values = np.stack([numbers.values(column) for column in roles.measurements], axis=1)
+    return bool(flickers or wide.runs_along_rows(values))
 
 
 def _chosen(table: Table, roles: Roles, reading: Reading) -> list[str]:
@@ -110,99 +150,146 @@ def _row_targets(
 
 
 def _ids(table: Table, roles: Roles) -> np.ndarray | None:
-    if roles.id is None:
-        return None
-    ids = table.labels(roles.id)
-    for row in np.flatnonzero(pd.isna(ids))[:1]:
-        raise table.refuse(
-            row,
-            roles.id,
-            "the id is empty. Fill it in, or set data.id_column to another column or to nothing.",
-        )
-    return ids
+    """Each row's id. That of several columns is their cells, joined by slashes."""
+    parts = [table.labels(column) for column in roles.ids]
+    for column, cells in zip(roles.ids, parts, strict=True):
+        remedy = "Fill it in, or set data.id_column to another column or to nothing."
+        table.require_all(column, ~pd.isna(cells), f"is no id. {remedy}")
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    return np.array(["/".join(map(str, row)) for row in zip(*parts, strict=True)], object)
 
 
-def _rows(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Source:
-    """Columns such as `x_0, x_1, …, y_0, y_1, …` name a channel and a step.
-
-    Others are steps in order.
-    """
-    columns = roles.measurements
-    runs: dict[str, dict[int, str]] = {}
-    for column in columns:
-        if match := _NUMBERED.fullmatch(column):
-            runs.setdefault(match[1], {})[int(match[2])] = column
-    runs = {name: run for name, run in runs.items() if len(run) == max(map(len, runs.values())) > 1}
-    numbered = sum(map(len, runs.values()))
-    if numbered > len(columns) / 2 and (table.named or numbered == len(columns)):
-        names = list(runs)
-        if len(runs) > 1 and reading.channels:
-            known = {name.casefold(): name for name in runs}
-            names = [
-                known.get(name.casefold()) or table.require(f"{name}_0", "would start that channel")
-                for name in reading.channels
-            ]
-        grid = [[runs[name][step] for step in sorted(runs[name])] for name in names]
-        channels = tuple(names) if len(runs) > 1 else None
-    else:
-        grid, channels = [_chosen(table, roles, reading)], None
+def _rows(
+    table: Table, numbers: Numbers, roles: Roles, steps: wide.Steps | None, reading: Reading
+) -> Source:
+    """Where the headers name no steps, the columns are those of one channel, in order."""
+    channels, columns = None, {}
+    asked = reading.channels and (not reading.expected or all(map(table.find, reading.channels)))
+    if steps is None or (steps.in_order and asked):  # a later file may have other dates
+        grid: list[list[Any]] = [_chosen(table, roles, reading)]
         reading = reading.replace(channels=tuple(grid[0]) if table.named else None)
+    else:
+        names = list(steps.grid)
+        if len(names) > 1:
+            names = [names[i] for i in _places(table, names, reading)]
+            channels = tuple(names)
+        grid = [steps.grid[name] for name in names]
+        if steps.in_order:
+            reading = reading.replace(channels=tuple(steps.columns))
+        if strays := [c for c in roles.measurements if c not in set(steps.columns)]:
+            columns = dict.fromkeys(strays, "not one of the steps")
+            if not reading.expected:
+                log.warning("%s: %s is no step, and is not used.", table.name, listing(strays))
 
     cells: Cells = {
-        column: (c, step) for c, run in enumerate(grid) for step, column in enumerate(run)
+        column: (step, channel)
+        for channel, run in enumerate(grid)
+        for step, column in enumerate(run)
+        if column
     }
     values = blank(table.name, len(table), len(grid[0]), len(grid))
-    for column, (channel, step) in cells.items():
+    for column, (step, channel) in cells.items():
         values[:, step, channel] = numbers.values(column)
-    gaps = {
-        column: np.flatnonzero(np.isnan(values[:, step, channel]))
-        for column, (channel, step) in cells.items()
-    }
-    series = Series(
-        values,
-        np.full(len(table), values.shape[1]),
-        table.name,
+    targets, lengths = (
         _row_targets(table, numbers, roles, reading),
-        channels=channels,
-        ids=_ids(table, roles),
+        np.full(len(table), len(grid[0])),
     )
-    origin = TableOrigin(table, roles, cells, gaps, numbers)
-    return Source(series if reading.needs.fills else series.without_padding(), reading, origin)
+    series = Series(values, lengths, table.name, targets, channels=channels, ids=_ids(table, roles))
+    return Source(
+        series if reading.needs.fills else series.without_padding(),
+        reading,
+        TableOrigin(table, roles, numbers, np.arange(len(table)), cells),
+        columns=columns | dict.fromkeys(cells, "channel"),
+    )
+
+
+def _places(table: Table, names: list[str], reading: Reading) -> list[int]:
+    """Of the channels that are asked for, among those that are not columns of their own."""
+    known = {name.casefold(): i for i, name in enumerate(names)}
+    for name in (name for name in reading.channels or () if name.casefold() not in known):
+        raise InputError(f"{table.name} has no channel {name!r}. {suggestion(name, names)}")
+    return [known[name.casefold()] for name in reading.channels or names]
 
 
 def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Source:
-    columns = {column: numbers.values(column) for column in _chosen(table, roles, reading)}
-    if not reading.channels and not reading.expected and table.named:
-        columns = {
-            name: values for name, values in columns.items() if not np.isnan(values).all()
-        } or columns
-    ids = _ids(table, roles)
-    sample, distinct = (np.zeros(len(table), int), None) if ids is None else pd.factorize(ids)
+    """A row holds a step of all channels, a step of one variable, or a day of one channel."""
+    clock, count = roles.clock, len(table)
+    dated = clock is not None and clock.times.dtype.kind == "M"
+    unfolds = dated and reading.channels in (None, ("value",)) and not roles.targets
+    of_day = wide.times_of_day(roles.measurements) if unfolds else None
+    if roles.variable and len(roles.measurements) > 1:
+        raise InputError(
+            f"{table.name} has the numbers {listing(roles.measurements)}, and data.variable_column "
+            "goes with one. Name that column value."
+        )
+    own_columns = of_day is None and not roles.variable
+    chosen = _chosen(table, roles, reading) if own_columns else roles.measurements
+    columns = {column: np.array(numbers.values(column)) for column in chosen}
+    empty = [name for name, values in columns.items() if np.isnan(values).all()]
+    if reading.channels or reading.expected or not (table.named and own_columns) or empty == chosen:
+        empty = []
+    columns = {name: values for name, values in columns.items() if name not in empty}
+
+    names, variable = list(columns), np.zeros(count, int)
+    if roles.variable:
+        table.require_all(roles.variable, table.is_filled(roles.variable), "names no variable.")
+        variable, found = pd.factorize(table.labels(roles.variable))
+        names = list(map(str, found))
+        for column in columns.values():
+            for i, name in enumerate(names if reading.columns_with_codes else ()):
+                column[variable == i] = reading.without_codes(column[variable == i], name)
+    id_cells = _ids(table, roles)
+    sample, distinct = (np.zeros(count, int), None) if id_cells is None else pd.factorize(id_cells)
     targets = _row_targets(table, numbers, roles, reading)
     labels_steps = targets is not None and bool(
         reading.window or not (reading.expected or _one_per_sample(targets, sample))
     )
+    labels_steps |= targets is not None and reading.id_column == "" and not roles.ids
+    content = [*columns.values(), *map(table.labels, roles.targets)]
+    records = timeline.Records(sample, clock.times if clock else None, variable, content)
+    if clock and of_day is not None:
+        log.info("%s has a day per row, which is read as one channel.", table.name)
+        names, times = ["value"], (clock.times + of_day[:, None]).ravel()
+        owners = np.tile(sample, len(of_day))
+        records = timeline.Records(owners, times, 0 * owners, [np.concatenate(content)])
     continuous = labels_steps or reading.window or not (reading.supervised or targets is not None)
-    step, cadence = _steps(table, roles, reading, sample, bool(continuous))
+    time_column = clock.columns[-1] if clock else ""
+    step, cadence = timeline.find_steps(table, time_column, records, reading, bool(continuous))
 
     lengths = np.zeros(sample.max() + 1, int)
-    np.maximum.at(lengths, sample, step + 1)
-    values = blank(table.name, len(lengths), int(lengths.max()), len(columns))
-    for channel, column in enumerate(columns.values()):
-        values[sample, step, channel] = (
-            _averaged(column, sample * values.shape[1] + step)
-            if reading.duplicates == "mean"
-            else column
-        )
+    np.maximum.at(lengths, records.sample, step + 1)
+    values = blank(table.name, len(lengths), int(lengths.max()), len(names))
+    cells: Cells = {
+        name: (step, variable + i) if of_day is None else (step.reshape(-1, count)[i], 0)
+        for i, name in enumerate(columns)
+    }
+    for name, (own_step, channel) in cells.items():
+        column, at = columns[name], (sample, own_step, channel)
+        if reading.duplicates == "mean":
+            column = _averaged(column, np.ravel_multi_index(at, values.shape))
+        values[at] = column
     if targets is not None:
         targets = _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape)
-    times = _all_times(roles.clock.times, sample, step, lengths, cadence) if roles.clock else None
-    channels = tuple(columns) if table.named else None
-    series = Series(values, lengths, table.name, targets, labels_steps, channels, distinct, times)
-    gaps = {name: np.flatnonzero(np.isnan(column)) for name, column in columns.items()}
-    cells: Cells = {name: (i, None) for i, name in enumerate(columns)}
-    origin = TableOrigin(table, roles, cells, gaps, numbers, (sample, step), cadence)
-    return Source(series, reading, origin, (sample, step))
+    all_times = None
+    if records.times is not None:
+        all_times = timeline.all_times(records.times, records.sample, step, lengths, cadence)
+    if roles.variable and reading.channels:
+        order = _places(table, names, reading)
+        values, names = values[..., order], [names[i] for i in order]
+        places = np.full(variable.max() + 1, -1)
+        places[order] = np.arange(len(order))
+        cells = dict.fromkeys(cells, (step, places[variable]))
+    channels = tuple(names) if table.named else None
+    series = Series(
+        values, lengths, table.name, targets, labels_steps, channels, distinct, all_times
+    )
+    rows = (sample, step) if of_day is None else None
+    origin = TableOrigin(
+        table, roles, numbers, sample, cells, rows, cadence if own_columns else None
+    )
+    accounts = dict.fromkeys(empty, "empty") | dict.fromkeys(cells, "channel")
+    return Source(series, reading, origin, rows, accounts)
 
 
 def _one_per_sample(targets: np.ndarray, sample: np.ndarray) -> bool:
@@ -222,66 +309,3 @@ def _laid_out(
 
 def _averaged(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return pd.Series(values).groupby(groups).transform("mean").to_numpy()
-
-
-def _steps(
-    table: Table, roles: Roles, reading: Reading, sample: np.ndarray, continuous: bool
-) -> tuple[np.ndarray, Cadence | None]:
-    """Each row's step in its series.
-
-    In a `continuous` regular one, absent timestamps leave gaps.
-    """
-    clock = roles.clock
-    order = np.lexsort((clock.times, sample)) if clock else np.argsort(sample, kind="stable")
-    same_series = np.diff(sample[order]) == 0
-    moves, cadence = np.ones(len(order) - 1, int), None
-    if clock:
-        times = clock.times[order]
-        repeated = same_series & (times[1:] == times[:-1])
-        if repeated.any() and reading.duplicates == "refuse":
-            earlier, later = order[repeated.argmax() :][:2]
-            raise table.refuse(
-                later, clock.columns[-1],
-                f"the time {times[1:][repeated][0]} is also on line {table.lines[earlier]} "
-                f"(repeats: {repeated.sum():,}). If the table holds several series, set "
-                "data.id_column; if clocks changed, data.timezone; otherwise set data.duplicates "
-                "to mean or keep.",
-            )  # fmt: skip
-        cadence = Cadence.of(times, same_series)
-        if cadence and continuous:
-            spaced = cadence.steps_between(times)
-            if spaced[same_series].sum() <= MOST_STEPS_PER_ROW * len(order):
-                moves = spaced
-            else:
-                log.warning(
-                    "%s lacks most of its timestamps, so its rows are taken as successive steps.",
-                    table.name,
-                )
-                cadence = dataclasses.replace(cadence, regular=False)
-        if reading.duplicates == "mean":
-            moves[repeated] = 0
-    position = np.concatenate([[0], np.cumsum(moves * same_series)])
-    starts = np.flatnonzero(np.concatenate([[True], ~same_series]))
-    step = np.empty_like(position)
-    step[order] = position - position[starts][sample[order]]
-    return step, cadence
-
-
-def _all_times(
-    times: np.ndarray,
-    sample: np.ndarray,
-    step: np.ndarray,
-    lengths: np.ndarray,
-    cadence: Cadence | None,
-) -> np.ndarray:
-    """The time of every step, those that the table lacks included."""
-    grid = np.full(
-        (len(lengths), lengths.max()), "NaT" if times.dtype.kind == "M" else np.nan, times.dtype
-    )
-    grid[sample, step] = times
-    steps = np.arange(grid.shape[1])
-    latest = np.maximum.accumulate(np.where(np.isnan(grid), 0, steps), axis=1)
-    absent = np.nonzero(np.isnan(grid) & (steps < lengths[:, None]))
-    if cadence and len(absent[0]):
-        grid[absent] = cadence.after(grid[absent[0], latest[absent]], absent[1] - latest[absent])
-    return grid

@@ -2,87 +2,148 @@
 
 import logging
 import re
-from dataclasses import dataclass
+import shlex
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.clocks import Clock, localised
-from tst_jax.formats.tables.numbers import Numbers, matches
+from tst_jax.formats.tables import clocks, ids, parts, times, wide
+from tst_jax.formats.tables.clocks import Clock
+from tst_jax.formats.tables.numbers import Numbers
 from tst_jax.formats.tables.table import Table
-from tst_jax.formats.tables.times import counts_time, find_clock, part_name
 
 log = logging.getLogger(__name__)
 
-_LABEL_NAMES = ("label", "labels", "class", "target")
-_ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?id|station|subject|sample|series|instances?|case|patient|recording|trial)"
-    r"|.*[a-z]I[dD]"
-)
-_TEXT_ID_NAME = re.compile(
-    r"(?i)(sensor|device|site|unit|machine|meter|location|file|item|user|name)([ _]?name)?"
-)
+LABEL_NAMES = ("label", "labels", "class", "target")
 _COUNTER_NAME = re.compile(
     r"(?i)unnamed: \d+|index|idx|no\.?|nr\.?|n|#|row([ _]?(no|num|number))?|record|counter|level_0"
 )
-_WITH_UNIT = r"^[$€£<>]\s*-?\d|^-?\d[\d.,]*\s*[%°a-zA-Z€]{1,3}$"
+_VARIABLE_NAME = re.compile(
+    r"(?i)_?(variable|parameter|param|field|metric|quantity|pollutant|element|indicator|signal|tag"
+    r"|channel|measure|measurement|analyte|species)([ _]?(name|code|type))?"
+)
+VALUE_NAME = re.compile(r"(?i)_?(value|val|reading|result|wert)")
 
 
 @dataclass(frozen=True)
 class Roles:
     clock: Clock | None
-    id: str | None
+    ids: tuple[str, ...]
+    variable: str | None  # names the channel of each row's one value
     targets: tuple[str, ...]
     measurements: list[str]
+    left_out: dict[str, str]  # with the reason
 
 
 def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
-    targets = _targets(table, reading)
-    chosen_id = None
-    if reading.id_column:
-        chosen_id = (
-            table.find(reading.id_column)
-            if reading.expected
-            else table.require(reading.id_column, "data.id_column names")
-        )
-    channels = {
-        found for name in reading.channels or () if table.named and (found := table.find(name))
-    }
-    taken = {*targets, *filter(None, [chosen_id])}
-    clock = find_clock(table, numbers, reading, taken | channels)
+    targets, id_columns = _targets(table, reading), ids.chosen_ids(table, reading)
+    asked = {*filter(None, map(table.find, reading.channels or () if table.named else ()))}
+    taken = {*targets, *id_columns}
+
+    def free() -> list[str]:
+        return [column for column in table.columns if column not in taken and column not in asked]
+
+    by_values = _may_hold_keys(table, reading, free())
+    named_ids = set(filter(ids.has_id_name, table.columns))
+    clock = times.find_clock(table, numbers, reading, taken | asked | named_ids, by_values)
     taken |= set(clock.columns if clock else ())
-    if chosen_id is None and reading.id_column != "":
-        chosen_id = _detect_id(
-            table, numbers, reading, clock, [c for c in table.columns if c not in taken | channels]
-        )
+    variable = _variable(table, numbers, reading, clock, free())
+    taken |= {variable} if variable else set()
+    if not id_columns and reading.id_column != "":
+        moments = _per_variable(table, clock, variable)
+        pool = [c for c in free() if not _follows_from(table, c, variable)]
+        id_columns = ids.detect_ids(table, numbers, reading, moments, pool)
+        unkeyed = by_values and not (id_columns or clock)
+        if unkeyed and (pair := ids.restarting_counter(table, numbers, free())):
+            id_columns, clock = pair[:1], clocks.from_numbers(table, numbers, pair[1])
+            taken |= set(pair)
+        taken |= set(id_columns)
     if clock and reading.timezone:
-        clock = localised(
-            clock,
-            table,
-            reading.timezone,
-            table.labels(chosen_id) if chosen_id else np.zeros(len(table)),
-        )
+        owners = ids.codes(table, [*id_columns, *filter(None, [variable])])
+        clock = clocks.localised(clock, table, reading.timezone, owners)
 
-    rest = [column for column in table.columns if column not in taken and column != chosen_id]
-    numeric = [column for column in rest if column in channels or numbers.is_numeric(column)]
-    measurements = [
-        c for c in numeric if c in channels or not _is_bookkeeping(table, numbers, c, clock)
-    ] or numeric
-    if not reading.channels:
-        _warn_of_units(table, [column for column in rest if column not in numeric])
-    return Roles(clock, chosen_id, targets, measurements)
+    left_out = {c: why for c in free() if (why := _why_no_channel(table, numbers, c, clock))}
+    rest = [column for column in table.columns if column not in taken]
+    measurements = [column for column in rest if column not in left_out]
+    measurements = measurements or [column for column in rest if numbers.is_numeric(column)]
+    if variable:
+        values = (c for c in measurements if VALUE_NAME.fullmatch(c) and table.is_filled(c).any())
+        measurements = list(values)[:1] or measurements
+    return Roles(clock, id_columns, variable, targets, measurements, left_out)
 
 
-def _warn_of_units(table: Table, unused: list[str]) -> None:
-    for column in filter(table.is_text, unused):
-        if matches(table.columns[column], _WITH_UNIT).mean() > 0.5:
+def _may_hold_keys(table: Table, reading: Reading, pool: list[str]) -> bool:
+    """Whether a column's values alone can make it an id or a time."""
+    if reading.expected and not table.named and len(pool) == reading.expected[1]:
+        return False  # the model needs them all
+    if reading.layout or reading.window or not reading.supervised:
+        return reading.layout != "rows"
+    steps = wide.find_steps(pool, table.named)
+    return not steps or (table.named and len(pool) - len(steps.columns) > 1)
+
+
+def _variable(
+    table: Table, numbers: Numbers, reading: Reading, clock: Clock | None, pool: list[str]
+) -> str | None:
+    if reading.variable_column:
+        if reading.expected and not table.find(reading.variable_column):
+            return None
+        column = table.require(reading.variable_column, "data.variable_column names")
+        if clock is None:
+            raise InputError("data.variable_column needs a time. Name it with data.time_column.")
+        return column
+    if reading.variable_column == "" or clock is None or pd.Index(clock.times).is_unique:
+        return None
+    numeric = list(filter(numbers.is_numeric, pool))
+    if not (len(numeric) == 1 or any(map(VALUE_NAME.fullmatch, numeric))):
+        return None
+    named = (c for c in pool if _VARIABLE_NAME.fullmatch(c) and c not in numeric)
+    return next((column for column in named if ids.codes(table, [column]).any()), None)
+
+
+def _follows_from(table: Table, column: str, variable: str | None) -> bool:
+    """As a variable's unit does."""
+    if variable is None:
+        return False
+    return ids.codes(table, [variable, column]).max() == ids.codes(table, [variable]).max()
+
+
+def _per_variable(table: Table, clock: Clock | None, variable: str | None) -> Clock | None:
+    """The clock as ids are judged by it: rows of different variables do not share a moment."""
+    if not (clock and variable):
+        return clock
+    moments = pd.factorize(clock.times)[0] * len(table) + ids.codes(table, [variable])
+    return replace(clock, times=moments)
+
+
+def warn_of_losses(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> None:
+    """For columns that a user is likely to have meant otherwise."""
+    for column in (c for c, reason in roles.left_out.items() if reason == "text"):
+        example = table.columns[column][int(table.is_filled(column).argmax())].as_py()
+        if times.has_time_name(column) and roles.clock is None:
             log.warning(
-                "%s: column %r has units or signs in its cells (%s), and is not used. "
-                "Remove them to use it.",
-                table.name, column, table.columns[column][0],
+                "%s: column %r is no time that can be read (%s), so the rows count as even steps "
+                "in their order. To use it, write it as in 2024-01-31 13:00.",
+                table.name, column, example,
             )  # fmt: skip
+        elif table.is_text(column) and numbers.looks_measured(column):
+            log.warning(
+                "%s: column %r has numbers among words or several units (%s), and is not used. "
+                "To use it, give it one unit, and list its words in data.missing_value.",
+                table.name, column, example,
+            )  # fmt: skip
+    if not roles.ids and reading.id_column != "":
+        ids.warn_of_likely_ids(table, numbers, roles.measurements)
+    lone = len(roles.measurements) == 1 and VALUE_NAME.fullmatch(roles.measurements[0])
+    if lone and roles.ids and roles.clock and not (roles.variable or reading.id_column):
+        flag = shlex.quote(f"--config.data.variable_column={roles.ids[-1]}")
+        log.info(
+            "%s has a series for each %s. If they are the channels of one, pass %s",
+            table.name, roles.ids[-1], flag,
+        )  # fmt: skip
 
 
 def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
@@ -99,59 +160,26 @@ def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
             table.require(name, "data.target_column names") for name in reading.target_column
         )
     lone_y = ("y",) if reading.supervised and not table.find("x") else ()
-    names = ("label", "class") if reading.needs.continuous else (*_LABEL_NAMES, *lone_y)
+    names = ("label", "class") if reading.needs.continuous else (*LABEL_NAMES, *lone_y)
     asked = {name.casefold() for name in reading.channels or ()}
     return tuple(filter(None, (table.find(name) for name in names if name not in asked)))[:1]
 
 
-def _detect_id(
-    table: Table, numbers: Numbers, reading: Reading, clock: Clock | None, pool: list[str]
-) -> str | None:
-    """A column named like an id, or any text column that tells rows with the same time apart."""
-    repeated = clock is not None and pd.Series(clock.times).duplicated().any()
-    named, unnamed = [], []
-    for column in pool:
-        text = table.is_text(column) and not numbers.is_numeric(column)
-        if _is_id(numbers, column) or (text and _TEXT_ID_NAME.fullmatch(column)):
-            named.append(column)
-        elif text and repeated:
-            unnamed.append(column)
-    codes = {column: pd.factorize(table.labels(column))[0] for column in named + unnamed}
-    counts = {column: len(set(code.tolist())) for column, code in codes.items()}
-    if clock and repeated:
-        # A few repeats are a change of clocks or a fault, and are explained later.
-        clashes = {
-            c: pd.DataFrame({"id": codes[c], "time": clock.times}).duplicated().mean()
-            for c in codes
-            if 2 * counts[c] <= len(table)
-        }
-        common = pd.Series(clock.times).duplicated().mean() > 0.2
-        return next(
-            (c for c, share in clashes.items() if share < 0.02 and (c in named or common)), None
-        )
-    for column in sorted(named, key=lambda column: -counts[column]):
-        in_blocks = np.count_nonzero(np.diff(codes[column])) + 1 == counts[column]
-        if counts[column] == len(table) > 1:
-            if (
-                clock is None
-                and not reading.window
-                and (not reading.needs.continuous or reading.layout == "rows")
-            ):
-                return column  # names the samples of a table with one per row
-        elif in_blocks or clock is None or reading.supervised or column.lower() == "id":
-            return column
-    return None
+def _why_no_channel(table: Table, numbers: Numbers, column: str, clock: Clock | None) -> str | None:
+    if not numbers.is_numeric(column):
+        return "text"
+    if ids.is_id(numbers, column):
+        return "an id"
+    if clock and (
+        parts.repeats_time(table, numbers, column, clock)
+        or times.counts_time(column, numbers)
+        or times.is_stamp(column, numbers)
+    ):
+        return "a further time"
+    return "a row counter" if _counts_rows(table, numbers, column) else None
 
 
-def _is_id(numbers: Numbers, column: str) -> bool:
-    """By its name, unless it has fractions: `sample` may name a measurement too."""
-    return bool(_ID_NAME.fullmatch(column)) and not numbers.has_fractions(column)
-
-
-def _is_bookkeeping(table: Table, numbers: Numbers, column: str, clock: Clock | None) -> bool:
-    """Row counters, further ids, and further spellings of the time."""
-    if _is_id(numbers, column) or (clock and (part_name(column) or counts_time(column, numbers))):
-        return True
+def _counts_rows(table: Table, numbers: Numbers, column: str) -> bool:
     by_name = bool(_COUNTER_NAME.fullmatch(column))
     if not by_name and (column != next(iter(table.columns)) or len(table) < 8 or not table.named):
         return False
@@ -159,7 +187,5 @@ def _is_bookkeeping(table: Table, numbers: Numbers, column: str, clock: Clock | 
     if (values % 1 != 0).any():
         return False
     rises = np.diff(values) == 1
-    counts = (
-        by_name and (len(np.unique(values)) == len(values) or rises.mean() > 0.5)
-    ) or rises.all()
-    return bool(counts or column.startswith("Unnamed"))
+    counts = by_name and (len(np.unique(values)) == len(values) or rises.mean() > 0.5)
+    return bool(counts or rises.all() or column.startswith("Unnamed"))

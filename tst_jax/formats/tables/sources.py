@@ -1,21 +1,27 @@
 """Reading a table in any format, a DataFrame, or one of sktime's panels."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tst_jax.config.tasks import task_for
 from tst_jax.data.series import padded
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.arrays import ListOrigin
+from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
-from tst_jax.formats.tables.delimited import open_delimited
+from tst_jax.formats.tables.delimited import open_arff, open_delimited
 from tst_jax.formats.tables.frames import PARQUET, frame_table, open_parquet
 from tst_jax.formats.tables.layouts import to_series
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.tables.workbooks import WORKBOOKS, open_workbook
+from tst_jax.formats.text import Text
+
+log = logging.getLogger(__name__)
 
 
 def read_table(path: Path, suffix: str, reading: Reading) -> Source:
@@ -26,15 +32,29 @@ def read_table(path: Path, suffix: str, reading: Reading) -> Source:
         and reading.layout != "long"
     )
     table = open_table(path, suffix, reading.replace(layout="rows") if may_be_ucr else reading)
-    if not table.named and (reading.layout == "rows" or may_be_ucr):
-        labelled = ("0",) if may_be_ucr and reading.target_column is None else reading.target_column
-        length, channels = reading.expected or (0, 1)
-        if channels == 1:
-            reading = reading.replace(
-                layout="rows",
-                target_column=() if len(table.columns) == length else labelled,
+    if reading.labels:  # `data.target_column` then names a column of that file
+        inside = tuple(filter(None, map(table.find, reading.target_column or ())))
+        reading = reading.replace(target_column=inside or (None if table.named else ()))
+    length, channels = reading.expected or (0, 1)
+    if not table.named and channels == 1 and (reading.layout == "rows" or may_be_ucr):
+        labelled = reading.target_column
+        if may_be_ucr and labelled is None:
+            labelled = ("0",)
+            log.info(
+                "%s has no header, so column 0 is taken as the target. Name another with "
+                "data.target_column, or a file of labels with data.labels.",
+                path,
             )
+        unlabelled = len(table.columns) == length
+        reading = reading.replace(layout="rows", target_column=() if unlabelled else labelled)
     return to_series(table, reading)
+
+
+def read_arff_table(path: Path, text: Text, header: Header, reading: Reading) -> Source:
+    if header.target and reading.target_column is None and not reading.needs.continuous:
+        task = reading.task or task_for(header.target)
+        reading = reading.replace(task=task, target_column=header.names[-1:])
+    return to_series(open_arff(path, text, header, reading), reading)
 
 
 def open_table(path: Path, suffix: str, reading: Reading) -> Table:
@@ -65,9 +85,7 @@ def read_frame(source: Any, reading: Reading) -> Source:
     table = frame_table("the DataFrame", source)
     if frame.index.nlevels > 1:  # sktime's panels: (instance, time)
         *instance, time = list(table.columns)[: frame.index.nlevels]
-        if len(instance) > 1:
-            raise InputError("The DataFrame's index has more than two levels. Make it (id, time).")
-        reading = reading.replace(layout="long", id_column=instance[0], time_column=(time,))
+        reading = reading.replace(layout="long", id_column=",".join(instance), time_column=(time,))
     return to_series(table, reading)
 
 
@@ -85,4 +103,4 @@ def stacked(name: str, parts: list[Source], reading: Reading) -> Source:
             )
         samples.append(part.values[0][:, [order[channel] for channel in wanted]])
     series = padded(name, samples).replace(channels=first.channels)
-    return Source(series, reading, ignored=parts[0].ignored)
+    return Source(series, reading, columns=parts[0].columns)

@@ -1,5 +1,6 @@
 """A table as it was found, before any column has been given a meaning."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,9 +28,11 @@ class Table:
         """The column of that name, if need be ignoring case and surrounding spaces."""
         if name in self.columns:
             return name
-        return next(
-            (own for own in self.columns if own.casefold() == name.strip().casefold()), None
-        )
+        wanted = " ".join(name.split()).casefold()
+        alike = (own for own in self.columns if " ".join(own.split()).casefold() == wanted)
+        if re.fullmatch(r"-[1-9]\d*", name) and -int(name) <= len(self.columns):
+            return list(self.columns)[int(name)]
+        return next(alike, None)
 
     def require(self, name: str, wanted_by: str) -> str:
         if (found := self.find(name)) is None:
@@ -46,8 +49,22 @@ class Table:
         """A column of ids or labels in its own spelling and type, with None or NaN where empty."""
         cells = self.columns[column]
         if self.is_text(column):
-            cells = pc.if_else(pc.equal(cells, ""), None, cells)
+            coded = cells.dictionary_encode()  # no-break and doubled spaces look like one space
+            words = [" ".join(word.split()) or None for word in coded.dictionary.to_pylist()]
+            return np.array(words, object)[coded.indices.to_numpy()]
         return cells.to_numpy(zero_copy_only=False)
+
+    def is_filled(self, column: str) -> np.ndarray:
+        cells = self.columns[column]
+        empty = pc.equal(cells, "") if self.is_text(column) else cells.is_null(nan_is_null=True)
+        return ~empty.to_numpy(zero_copy_only=False)
+
+    def require_all(self, column: str, good: np.ndarray, problem: str) -> None:
+        """Refuses the first cell that is not good."""
+        for row in np.flatnonzero(~np.asarray(good))[:1]:
+            cell = self.columns[column][row].as_py()
+            shown = "an empty cell" if cell in ("", None) else repr(cell)
+            raise self.refuse(row, column, f"{shown} {problem}")
 
     def refuse(self, row: int, column: str, problem: str) -> InputError:
         where = "line" if self.delimiter else "row"

@@ -1,0 +1,170 @@
+"""Dates in text, and spelling new ones the same way."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.tseries.api import guess_datetime_format
+
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.tables.clocks import NO_TIME, Clock, in_zone, mostly, naive
+from tst_jax.formats.tables.numbers import matches
+from tst_jax.formats.tables.table import Table
+
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})(?:\b|T),?\s*(.*)$"
+_PERIOD = r"(?i)^\d{4}[-/ _]?(q[1-4]|[mw]\d\d?)$|^q[1-4][-/ _]?\d{4}$"
+DATE = (
+    r"(?i)^\d{4}[-/]\d\d?($|[-/]\d)|^\d{4}\.\d\d?\.\d|^(19|20)\d{6}[T :]\d"  # year first
+    r"|^\d\d?[-/.]\d\d?[-/.]\d\d|^\d\d?[-/](19|20)\d\d$"  # year last
+    rf"|\b({MONTHS})[a-z]*[-., ]+\d\d?(\d\d\b|,? \d{{4}})|\d[- ]?({MONTHS})[a-z]*[- ]?\d\d"
+    rf"|{_PERIOD.removeprefix('(?i)')}"
+)
+_OFFSET = r":\d\d(?:\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_MILITARY = r"^(.*(?:\d{4}|[-/.]\d\d?|[a-zA-Z]\d\d))([ :]+)([012]\d)([0-5]\d)$"
+_LATE = r"([ T])24(:00(:00)?)\b"
+# Hours east of UTC. A name that is used in two places costs nothing: only changes matter.
+ZONES = {
+    "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6,
+    "CDT": -5, "EST": -5, "EDT": -4, "AST": -4, "ADT": -3, "GMT": 0, "UTC": 0, "WET": 0, "WEST": 1,
+    "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "ACST": 9.5,
+    "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+}  # fmt: skip
+_ZONE = rf"\s({'|'.join(ZONES)})$"
+
+
+def from_dates(table: Table, column: str, reading: Reading) -> Clock:
+    if not table.is_text(column):
+        typed = pd.DatetimeIndex(table.columns[column].to_pandas())
+        table.require_all(column, typed.notna(), NO_TIME)
+        return Clock(
+            (column,),
+            naive(typed),
+            lambda times: {column: in_zone(times, typed.tz).array if typed.tz else times},
+            zoned=bool(typed.tz),
+        )
+    if mostly(table, column, _PERIOD):
+        return _from_periods(table, column)
+    cells = table.columns[column].to_pandas()
+    if not mostly(table, column, _ZONE):
+        return _from_text(table, column, cells, reading)
+    zones = cells.str.extract(_ZONE)[0]
+    table.require_all(column, zones.notna(), "has no known zone, as the others do. Correct it.")
+    local = _from_text(table, column, cells.str.replace(_ZONE, "", regex=True), reading)
+    clock, zone = in_named_zones(local, zones.to_numpy())
+    return replace(clock, spell=lambda times: {column: clock.spell(times)[column] + f" {zone}"})
+
+
+def in_named_zones(clock: Clock, zones: np.ndarray) -> tuple[Clock, str]:
+    """The clock in UTC, and the zone of its latest row, in which new times are spelt."""
+    shifts = (pd.Series(zones).map(ZONES).to_numpy(float) * 60).astype("m8[m]")
+    times = clock.times - shifts
+    latest = times.argmax()
+    moved = replace(clock, times=times, spell=lambda new: clock.spell(new + shifts[latest]))
+    return replace(moved, zoned=True), zones[latest]
+
+
+def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) -> Clock:
+    military = re.match(_MILITARY, cells.iloc[0])
+    if military:
+        cells = cells.str.replace(_MILITARY, r"\1 \3:\4", regex=True)
+    late = matches(pa.array(cells), _LATE)
+    if late.any():
+        cells = cells.str.replace(_LATE, r"\g<1>00\2", regex=True)
+    iso, day_first = cells, None
+    if mostly(table, column, _DAY_OR_MONTH_FIRST):
+        iso, day_first = _year_first(table, column, cells, reading)
+    zoned = matches(pa.array(cells), _OFFSET)
+    problem = "differs from the first row in having a UTC offset or not. Give all one, or none."
+    table.require_all(column, zoned == zoned[0], problem)
+    parsed = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")
+    if parsed.isna().any():
+        rest = parsed.isna() & matches(table.columns[column], DATE)
+        others = pd.to_datetime(iso[rest], format="mixed", utc=True, errors="coerce")
+        parsed = parsed.dt.as_unit("us").fillna(others.dt.as_unit("us"))
+    table.require_all(column, parsed.notna(), NO_TIME)
+    times = naive(pd.DatetimeIndex(parsed)) + late.astype("m8[D]")
+
+    # New times follow the latest cell: its format, and its offset if it has one.
+    latest = cells.iloc[times.argmax()]
+    offset = re.search(_OFFSET, latest)
+    local, suffix = (latest[: offset.start(1)], offset[1]) if offset else (latest, "")
+    shift = pd.Timestamp(f"2000-01-01 00:00{suffix}").utcoffset() or pd.Timedelta(0)
+    with warnings.catch_warnings(action="ignore"):
+        form = guess_datetime_format(local, dayfirst=bool(day_first))
+    if not form or (not re.search("%[HI]", form) and (times != times.astype("M8[D]")).any()):
+        form = "%Y-%m-%d %H:%M:%S"
+    form = (form.replace(" %H:%M", f"{military[2]}%H%M") if military else form) + suffix
+
+    def spell(new: np.ndarray) -> dict[str, np.ndarray]:
+        index = pd.DatetimeIndex(new) + shift
+        ending = (index - pd.Timedelta(days=1)).strftime(form.replace("%H", "24"))
+        at_24 = late.any() & (index == index.normalize())
+        return {column: np.where(at_24, ending, index.strftime(form))}
+
+    return Clock((column,), times, spell, day_first, bool(offset))
+
+
+def _from_periods(table: Table, column: str) -> Clock:
+    """2024 Q1, 2024M01 or 2024-W01."""
+    table.require_all(column, matches(table.columns[column], _PERIOD), NO_TIME)
+    cells = table.columns[column].to_pandas()
+    year = cells.str.extract(r"(^\d{4}|\d{4}$)")[0]
+    number = cells.str.replace(r"^\d{4}|\d{4}$", "", regex=True).str.extract(r"(\d+)")[0]
+    kind = re.findall("[QMW]", cells.iloc[0].upper())[0]
+    if kind == "W":
+        parsed = pd.to_datetime(year + "-" + number + "-1", format="%G-%V-%u", errors="coerce")
+    else:
+        month = 3 * number.astype(int) - 2 if kind == "Q" else number
+        parsed = pd.to_datetime(year + "-" + month.astype(str), format="%Y-%m", errors="coerce")
+    table.require_all(column, parsed.notna(), NO_TIME)
+    form = re.sub(r"\d+", "{number}", re.sub(r"^\d{4}|\d{4}$", "{year}", cells.iloc[0]))
+    width = number.str.len().min()
+
+    def spell(times: np.ndarray) -> dict[str, np.ndarray]:
+        index = pd.DatetimeIndex(times)
+        weeks = index.isocalendar()
+        years = weeks.year if kind == "W" else index.year
+        numbers = {"Q": index.quarter, "M": index.month, "W": weeks.week}[kind]
+        pairs = zip(years, numbers, strict=True)
+        return {column: np.array([form.format(year=y, number=f"{n:0{width}}") for y, n in pairs])}
+
+    return Clock((column,), naive(pd.DatetimeIndex(parsed)), spell)
+
+
+def _year_first(
+    table: Table, column: str, cells: pd.Series, reading: Reading
+) -> tuple[pd.Series, bool]:
+    """01/02/2024 rewritten as an ISO date, and whether the day came first."""
+    found = cells.str.extract(_DAY_OR_MONTH_FIRST)
+    table.require_all(column, found[0].notna(), NO_TIME)
+    first, second = found[0].astype(int), found[1].astype(int)
+    if first.max() > 12 or second.max() > 12:
+        day_first = bool((first > 12).sum() > (second > 12).sum())
+    elif reading.day_first is not None:
+        day_first = reading.day_first
+    elif (first == second).all():
+        day_first = True
+    else:
+        row = int((first != second).argmax())
+        raise table.refuse(
+            row,
+            column,
+            f"{cells.iloc[row]} could have the day or the month first, as could every date here. "
+            "Pass --config.data.day_first=true or false.",
+        )
+    day, month = (found[0], found[1]) if day_first else (found[1], found[0])
+    table.require_all(
+        column,
+        month.astype(int) <= 12,
+        "has day and month the other way round from most rows. Correct it.",
+    )
+    year = found[2].where(
+        found[2].str.len() == 4, found[2].ge("69").map({True: "19", False: "20"}) + found[2]
+    )
+    clock = found[3].str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3", regex=True)
+    iso = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + clock
+    return iso.str.strip(), day_first

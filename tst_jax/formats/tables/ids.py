@@ -1,0 +1,139 @@
+"""Finding the columns that say which series a row belongs to."""
+
+import itertools
+import logging
+import re
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.tables.clocks import Clock
+from tst_jax.formats.tables.numbers import Numbers
+from tst_jax.formats.tables.table import Table
+
+log = logging.getLogger(__name__)
+
+_ID_NAME = re.compile(
+    r"(?i:(.*[ _.-])?id|station|stn|subject|sample|series|instances?|case|patient|recording|trial)"
+    r"|.*[a-z]I[dD]|(?i:(site|station|subject|patient|trial)[ _]?(no|nr|num|number))"
+)
+# Over numbers, these may name a measurement instead.
+_MAYBE_ID_NAME = re.compile(
+    r"(?i)(sensor|device|site|unit|machine|meter|location|file|item|user|name|engine|store|run|rep"
+    r"|repetition|session|batch|participant|person|experiment|episode)"
+    r"([ _]?(name|no|nr|num|number))?"
+)
+LEADING_COLUMNS = 5  # among which an id and its counter are looked for
+
+
+def has_id_name(column: str) -> bool:
+    return bool(_ID_NAME.fullmatch(column))
+
+
+def is_id(numbers: Numbers, column: str) -> bool:
+    """By its name, unless it has fractions: `sample` may name a measurement too."""
+    return has_id_name(column) and not numbers.has_fractions(column)
+
+
+def chosen_ids(table: Table, reading: Reading) -> tuple[str, ...]:
+    if not reading.id_column:
+        return ()
+    names = [reading.id_column] if table.find(reading.id_column) else reading.id_column.split(",")
+    if reading.expected and not all(map(table.find, names)):
+        return tuple(filter(None, map(table.find, names)))
+    return tuple(table.require(name, "data.id_column names") for name in names)
+
+
+def codes(table: Table, columns: Sequence[str]) -> np.ndarray:
+    """A number for each row's combination of these columns, in order of appearance."""
+    combined = np.zeros(len(table), int)
+    for column in columns:
+        own = pd.factorize(table.labels(column), use_na_sentinel=False)[0]
+        combined = pd.factorize(combined * (own.max() + 1) + own)[0]
+    return combined
+
+
+def detect_ids(
+    table: Table, numbers: Numbers, reading: Reading, clock: Clock | None, pool: list[str]
+) -> tuple[str, ...]:
+    """Columns named like ids, or any of text that tell rows with the same time apart."""
+    text = [c for c in pool if table.is_text(c) and not numbers.is_numeric(c)]
+    maybe = [c for c in pool if _MAYBE_ID_NAME.fullmatch(c)]
+    named = [c for c in pool if is_id(numbers, c) or (c in text and c in maybe)]
+    numbered = [c for c in maybe if c not in named and numbers.whole(c) is not None]
+    if clock and (repeats := pd.Series(clock.times).duplicated().mean()):
+        # A few repeats are a change of clocks or a fault, and are explained later.
+        others = numbered + [c for c in text if c not in named] if repeats > 0.2 else []
+        return _telling_apart(table, clock, named + others)
+
+    counts = {column: codes(table, [column]).max() + 1 for column in named}
+    for column in sorted(named, key=lambda column: -counts[column]):
+        if counts[column] == len(table) > 1:
+            rows = not reading.needs.continuous or reading.layout == "rows"
+            if clock is None and not reading.window and rows:
+                return (column,)  # names the samples of a table with one per row
+        elif clock is None or reading.supervised:
+            return _refined(table, column, [c for c in pool if c in named + numbered])
+        elif _in_blocks(codes(table, [column])) or column.lower() == "id":
+            return (column,)
+    return ()
+
+
+def warn_of_likely_ids(table: Table, numbers: Numbers, channels: list[str]) -> None:
+    for column in filter(_MAYBE_ID_NAME.fullmatch, channels):
+        own = codes(table, [column])
+        if numbers.whole(column) is not None and 0 < own.max() < len(own) / 4 and _in_blocks(own):
+            _warn_of_id(table, column)
+
+
+def _telling_apart(table: Table, clock: Clock, columns: list[str]) -> tuple[str, ...]:
+    moments = pd.factorize(clock.times)[0]
+    for size in (1, 2, 3):
+        for some in itertools.combinations(columns[: None if size == 1 else 6], size):
+            own = codes(table, some)
+            clashes = pd.Series(own * len(table) + moments).duplicated().mean()
+            if 2 * (own.max() + 1) <= len(table) and clashes < 0.02:
+                return some
+    return ()
+
+
+def _refined(table: Table, first: str, columns: list[str]) -> tuple[str, ...]:
+    """Adds those that divide its series further, as trials do a subject's."""
+    found = [first]
+    for column in columns:
+        before, after = codes(table, found), codes(table, [*found, column])
+        if before.max() < after.max() < len(table) / 2 and _in_blocks(after):
+            found.append(column)
+    return tuple(column for column in columns if column in found)
+
+
+def _in_blocks(own: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.diff(own)) == own.max())
+
+
+def restarting_counter(table: Table, numbers: Numbers, pool: list[str]) -> tuple[str, str] | None:
+    """An id in numbers, and a column that counts steps and starts again wherever that changes."""
+    whole = {c: own for c in pool[:LEADING_COLUMNS] if (own := numbers.whole(c)) is not None}
+    for column, counter in itertools.permutations(whole, 2):
+        changes, rises = np.diff(whole[column]) != 0, np.diff(whole[counter]) == 1
+        if not 0 < changes.sum() < len(table) / 4 or (changes == rises).any():
+            continue
+        if not _in_blocks(own := codes(table, [column])):
+            continue
+        sizes = np.bincount(own)[1:-1]
+        calendar = len(set(sizes)) < 2 or set(sizes) <= {28, 29, 30, 31, 52, 53, 365, 366}
+        if _MAYBE_ID_NAME.fullmatch(column) or not calendar:  # hours within days restart too
+            return column, counter
+        _warn_of_id(table, column)
+    return None
+
+
+def _warn_of_id(table: Table, column: str) -> None:
+    log.warning(
+        "%s: column %r is taken for a channel. If it says which series a row belongs to, "
+        "pass %s",
+        table.name, column, shlex.quote(f"--config.data.id_column={column}"),
+    )  # fmt: skip

@@ -1,0 +1,85 @@
+"""A table of labels that stands apart from the samples."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tst_jax.data.series import Series
+from tst_jax.errors import InputError, listing
+from tst_jax.formats import targets
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.tables.frames import PARQUET
+from tst_jax.formats.tables.ids import has_id_name
+from tst_jax.formats.tables.numbers import Numbers
+from tst_jax.formats.tables.roles import LABEL_NAMES
+from tst_jax.formats.tables.sources import open_table
+from tst_jax.formats.tables.table import Table
+from tst_jax.formats.tables.workbooks import WORKBOOKS
+from tst_jax.formats.text import inner_suffix
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", *WORKBOOKS, *PARQUET)
+_ENDING = re.compile(rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})(\.gz|\.zip)?$|\.zip$")
+
+
+def stem(name: str) -> str:
+    return _ENDING.sub("", name.replace("\\", "/"))
+
+
+def read_labels(path: Path, series: Series, reading: Reading) -> np.ndarray:
+    """Each sample's label. A column of ids or file names says whose."""
+    table = open_table(path, inner_suffix(path), reading.replace(layout=None))
+    key, places = _key(table, series)
+    others = [c for c in table.columns if c != key and not c.startswith("Unnamed: ")]
+    columns = _label_columns(table, others, reading)
+    numbers, real = Numbers(table, reading), reading.needs.labels == "numbers"
+    given = np.stack([numbers.values(c) if real else table.labels(c) for c in columns], axis=1)
+    if key is None:
+        if table.named and len(table) == len(series) - 1 and columns[0] in given[:, 0]:
+            given = np.concatenate([[columns], given])  # words, of which the first was no header
+        elif len(table) == 1 and not table.named:
+            given = given.T
+    else:
+        given = targets.taken(given, places)
+    return given[:, 0] if given.shape[1] == 1 else given
+
+
+def _key(table: Table, series: Series) -> tuple[str | None, np.ndarray]:
+    """The column that names the samples, if one does, and each sample's row."""
+    rows = np.full(len(series), -1)
+    if series.ids is None or len(table.columns) == 1:
+        return None, rows
+    ids = [str(name) for name in series.ids]
+    samples = {Path(name).name: i for i, name in enumerate(ids)}
+    samples |= {name: i for i, name in enumerate(ids)}
+    names = {column: [stem(str(x)) for x in table.labels(column)] for column in table.columns}
+    key = max(names, key=lambda column: len(set(names[column]) & set(samples)))
+    if not set(names[key]) & set(samples):
+        raise InputError(
+            f"No column of {table.name} names the samples of {series.name} ({listing(ids, 3)}). "
+            "Add one, or keep only the labels, in the samples' order."
+        )
+    for row, name in enumerate(names[key]):
+        if name == "None":
+            continue
+        if name not in samples or rows[samples[name]] >= 0:
+            problem = "listed twice" if name in samples else f"no sample of {series.name}"
+            raise table.refuse(row, key, f"{name!r} is {problem}. Correct or remove that row.")
+        rows[samples[name]] = row
+    return key, rows
+
+
+def _label_columns(table: Table, others: list[str], reading: Reading) -> list[str]:
+    if reading.target_column and (not reading.expected or table.find(reading.target_column[0])):
+        return [table.require(name, "data.target_column names") for name in reading.target_column]
+    others = [column for column in others if not has_id_name(column)] or others
+    likely = [column for column in others if column.lower() in (*LABEL_NAMES, "y")]
+    several = len(table) == 1 or reading.needs.labels == "numbers"
+    if len(others) == 1 or (several and not table.named):
+        return others
+    if not likely:
+        raise InputError(
+            f"{table.name} has the columns {listing(table.columns)}. "
+            "Name that of the labels with data.target_column."
+        )
+    return likely[:1]

@@ -1,0 +1,139 @@
+"""Labels as users give them: apart from the samples, indexed by id, or with words for unknown."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tst_jax.data import labels
+from tst_jax.data.series import Series, chunks
+from tst_jax.errors import InputError, listing
+from tst_jax.formats.reading import Reading
+from tst_jax.formats.source import Source
+
+log = logging.getLogger(__name__)
+
+# Case matters, and "none" is not among them: Na and None make good classes.
+UNKNOWN = frozenset(
+    ["", "?", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NaT", "null", "NULL", "<NA>", "#N/A", "\\N"]
+)
+
+
+def with_given(source: Source, targets: Any, rows: Any = None) -> Source:
+    """Labels from Python. Those of pandas go by their index, to ids or to a frame's own `rows`."""
+    if not hasattr(targets, "iloc"):
+        mixed = isinstance(targets, list | tuple) and len(set(map(type, targets))) > 1
+        return source.labelled(np.asarray(targets, object if mixed else None))
+    series, index, values = source.series, targets.index, targets.to_numpy()
+    by_id = index.names[0] in source.having("id")
+    if rows is not None and len(rows) == len(series) and not by_id:
+        if index.equals(rows):
+            return source.labelled(values)
+        if index.is_unique and rows.is_unique and rows.isin(index).all():
+            return source.labelled(values[index.get_indexer(rows)])
+    if series.ids is None:
+        return source.labelled(values)
+    keys = ["/".join(map(str, key)) if isinstance(key, tuple) else key for key in index]
+    places = places_among(series.ids, keys) if index.is_unique else np.array([-1])
+    counts = index.names == [None] and keys == list(range(len(keys)))  # as if it had no index
+    if (places >= 0).all() or ((places >= 0).any() and not counts):
+        return source.labelled(taken(values, places))
+    if not counts:
+        log.warning("The labels' index has none of the ids of %s: taken in order.", series.name)
+    return source.labelled(values)
+
+
+def places_among(ids: Any, keys: Any) -> np.ndarray:
+    return labels.class_numbers(np.asarray(ids, object), list(keys), "The ids")
+
+
+def taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Place -1 gives an unknown label."""
+    found = values[places].astype(values.dtype if (places >= 0).all() else object)
+    if (places < 0).any():
+        found[places < 0] = None
+    return found
+
+
+def from_numpy_file(path: Path) -> np.ndarray:
+    try:
+        loaded = np.load(path, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return loaded
+        with loaded:
+            return loaded[next((n for n in loaded.files if n.lower() == "y"), loaded.files[0])]
+    except Exception:  # NumPy, zipfile and zlib raise many kinds
+        raise InputError(
+            f"{path} is damaged, or holds pickled objects, which are never loaded. "
+            "Save the labels again, as text with y.astype(str)."
+        ) from None
+
+
+def tidied(series: Series, reading: Reading, declared: bool) -> Series:
+    """Labels as plain values with one spelling each, and None where they are unknown.
+
+    Words that a file's header has `declared` to be classes stay so.
+    """
+    targets = series.targets
+    if targets is None:
+        return series
+    if targets.dtype.kind in "SMm":
+        targets = targets.astype(str)
+    if targets.dtype.kind in "UO":
+        own = {word for word in reading.missing_words() if not re.fullmatch(r"[-+\d.]+", word)}
+        unknown = frozenset() if declared else UNKNOWN | own
+        plain = np.frompyfunc(lambda label: _plain(label, unknown), 1, 1)(targets)
+        targets = labels.unified(plain)
+    if reading.needs.labels == "numbers" and targets.dtype.kind in "fi":
+        targets = reading.without_codes(targets)
+    series = series.replace(targets=targets)
+    if reading.supervised and not reading.expected and not series.labels_steps:
+        _note_absent(series.name, targets)
+        _warn_of_leaks(series, targets)
+    return series
+
+
+def _plain(label: Any, unknown: frozenset[str]) -> Any:
+    """What a saved model can hold. Of other objects, such as dates, that is their text."""
+    if isinstance(label, np.generic) and label.dtype.kind not in "Mm":
+        label = label.item()
+    if label is None or type(label) in (bool, int, float):
+        return label if label == label else None
+    if type(label).__name__ == "Interval" and isinstance(label.left, int | float | np.number):
+        return label  # from pandas.cut
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return None if text.strip() in unknown else text
+
+
+def _note_absent(name: str, targets: np.ndarray) -> None:
+    known = labels.is_known(targets)
+    if not known.all():
+        log.info("%s: %d of %d samples have no label.", name, (~known).sum(), len(known))
+    complete = labels.is_known(targets.ravel()).reshape(len(targets), -1).all(axis=1)
+    if partial := (known & ~complete).sum():
+        log.info("%s: %d samples lack some targets, and teach the others.", name, partial)
+
+
+def _warn_of_leaks(series: Series, targets: np.ndarray) -> None:
+    samples, steps = next(chunks(series.values))
+    known = labels.is_known(targets[samples])
+    if targets.size != len(targets) or known.sum() < 4:
+        return
+    values, names = series.values[samples, steps][known], targets[samples][known].ravel().tolist()
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    leaks = [
+        series.channel_names[channel]
+        for channel in np.flatnonzero((low == high).all(axis=0))
+        if len(set(zip(low[:, channel], names, strict=True)))
+        == len(set(low[:, channel]))
+        == len(set(names))
+        < len(names)
+    ]
+    if leaks and len(set(names)) > 1 and values.shape[1] > 1:
+        log.warning(
+            "%s: channel %s is constant in each sample, and gives its label away. "
+            "If it will not be known, leave it out with data.channels.",
+            series.name, listing(leaks),
+        )  # fmt: skip
