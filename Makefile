@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/python launch/main.py --config=configs/japanese_vowels.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -q
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -q $(TESTS)
 
 # Adds sktime's own checks of the five estimators.
 test-all:

@@ -2,17 +2,20 @@
 
 import contextlib
 import importlib.metadata
+import io
 import os
 import platform
 import re
 import resource
 import subprocess
 import sys
+import tarfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
-COMMAND = [sys.executable, "-m", "tst_jax"]
+RELEASE = "084f5a4"
+COMMAND = [sys.executable, "-P", "-m", "tst_jax"]
 
 
 @dataclass
@@ -22,10 +25,10 @@ class Cost:
     anonymous_megabytes: float  # without mapped files, which the system can drop at will
 
 
-def measure(*words):
-    """Runs `tst-jax` with these arguments. Memory is read from Linux's /proc."""
+def measure(*words, program=COMMAND, **options):
+    """Runs `tst-jax`, or another program. Memory is read from Linux's /proc."""
     started, peaks = time.perf_counter(), {"VmHWM": 0, "RssAnon": 0}
-    process = subprocess.Popen([*COMMAND, *map(str, words)], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen([*program, *map(str, words)], stdout=subprocess.DEVNULL, **options)
     while process.poll() is None:
         with contextlib.suppress(OSError):
             for name, size in re.findall(
@@ -36,6 +39,14 @@ def measure(*words):
     if process.returncode:
         sys.exit(f"{words} failed")
     return Cost(time.perf_counter() - started, *peaks.values())
+
+
+def release_environment(folder):
+    """Unpacks the last release there, and gives the variables under which COMMAND runs it."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder / "release", filter="data")
+    return {"PYTHONPATH": str(folder / "release")}
 
 
 def peak_megabytes():

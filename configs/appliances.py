@@ -8,7 +8,7 @@ def get_config(recipe="tuned"):
     config = archive_config(recipe, "regression", "AppliancesEnergy", sizes)
     if recipe == "tuned":
         # Use shows in how the readings move. Their level only tells the season.
-        config.model.update(instance_norm="centre", head="pool")
+        config.model.update(input="multiscale", instance_norm="centre", head="pool")
         config.augment.warp = 0.25
         config.train.update(epochs=80, ensemble=5)
     return config

@@ -7,6 +7,7 @@ def get_config(recipe="tuned"):
     sizes = {"paper": Sizes(3, 8, 128, 256), "paper_scratch": Sizes(3, 8, 128, 256)}
     config = archive_config(recipe, "classification", "JapaneseVowels", sizes)
     if recipe == "tuned":
+        config.model.input = "multiscale"
         config.pretrain.epochs = 40
         config.train.epochs = 80
     return config

@@ -1,6 +1,7 @@
 """Orbax in and out.
 
-A saved model and a checkpoint are both a folder of arrays and one JSON file.
+A saved model and a checkpoint are both a folder of arrays and one JSON file. Orbax takes half a
+second to import, so it is only loaded to write.
 """
 
 import hashlib
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import orbax.checkpoint as ocp
+import tensorstore
 from etils import epath
 from flax import traverse_util
 
@@ -19,7 +20,7 @@ from tst_jax.errors import InputError, TrainingStopped
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT_CHECKPOINTS = 3
 RECORD = "record/record.json"
 
@@ -33,6 +34,8 @@ class DamagedError(InputError):
 
 def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
     """Every host calls this. The folder appears whole or not at all."""
+    import orbax.checkpoint as ocp
+
     with ocp.Checkpointer(
         ocp.CompositeCheckpointHandler(handler_registry=_handlers())
     ) as checkpointer:
@@ -46,7 +49,7 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
         record = json.loads((_absolute(folder) / RECORD).read_bytes())
         version = record["format_version"]
         if version <= FORMAT_VERSION:
-            flat = ocp.PyTreeCheckpointer().restore(_absolute(folder) / "arrays")
+            flat = _read_arrays(_absolute(folder) / "arrays")
             if record.pop("digest") != _digest(flat, record):
                 raise ValueError("its checksum does not match")
     except Exception as error:  # Orbax and TensorStore raise many kinds
@@ -62,10 +65,24 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
     return traverse_util.unflatten_dict(flat, sep="."), record
 
 
+def _read_arrays(folder: epath.Path) -> dict[str, np.ndarray]:
+    """As Orbax lays them out: a Zarr array for each name, in one OCDBT store."""
+    layout = json.loads((folder / "_METADATA").read_bytes())
+    names = [entry["key_metadata"][0]["key"] for entry in layout["tree_metadata"].values()]
+    base = f"{folder}/" if files.is_remote(folder) else {"driver": "file", "path": f"{folder}/"}
+    store = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
+    driver = {"driver": "zarr3" if layout.get("use_zarr3") else "zarr"}
+    opening = [tensorstore.open(driver, kvstore=store / f"{name}/", read=True) for name in names]
+    reading = [array.result().read() for array in opening]
+    return {name: array.result() for name, array in zip(names, reading, strict=True)}
+
+
 class Checkpoints:
     """The latest few states of a run, written in the background."""
 
     def __init__(self, folder: files.PathLike) -> None:
+        import orbax.checkpoint as ocp
+
         self._folder = _absolute(folder)
         options = ocp.CheckpointManagerOptions(
             max_to_keep=KEPT_CHECKPOINTS, cleanup_tmp_directories=True
@@ -110,6 +127,8 @@ def _absolute(folder: files.PathLike) -> epath.Path:
 
 
 def _handlers() -> Any:
+    import orbax.checkpoint as ocp
+
     registry = ocp.handlers.DefaultCheckpointHandlerRegistry()
     registry.add("arrays", ocp.args.PyTreeSave, ocp.PyTreeCheckpointHandler())
     registry.add("record", ocp.args.JsonSave, ocp.JsonCheckpointHandler("record.json"))
@@ -117,6 +136,8 @@ def _handlers() -> Any:
 
 
 def _items(arrays: Arrays, record: Record) -> Any:
+    import orbax.checkpoint as ocp
+
     flat = {
         name: np.asarray(array)
         for name, array in traverse_util.flatten_dict(arrays, sep=".").items()

@@ -39,7 +39,7 @@ def strike_before_the_commit(self, target):
 
 loop.MOST_STEPS_PER_DISPATCH = 1
 loop.Trainer.run = run_until_the_moment
-page.render = lambda *_: ""  # only costs time here
+page.render, sys.modules["tensorboardX"] = lambda *_: "", None  # these only cost time here
 if moment == "save":
     type(epath.Path()).rename = strike_before_the_commit
 else:

@@ -146,3 +146,15 @@ def test_hosts_stop_together_survive_a_death_and_finish_on_another_layout(
 
     assert "1 of 3 train" in finish(start(flags, tmp_path, devices=4))
     assert_same_up_to_rounding(tmp_path, reference, 4)
+
+
+def test_members_on_folds_resume_exactly_and_do_not_depend_on_the_devices(flags, tmp_path):
+    flags = [*flags, "--config.train.folds=3", "--config.pretrain.epochs=0"]
+    whole, broken, spanning = (tmp_path / name for name in ("whole", "broken", "spanning"))
+    finish(start(flags, whole, devices=2))
+    finish(start(flags, broken, devices=2, fault=("SIGINT", "train:1:1")), 130)
+    assert "1 of 3 train" in finish(start(flags, broken, 2, ("SIGINT", "refit:0:2")), 130)
+    assert "0 of 1 refit" in finish(start(flags, broken, devices=2))
+    support.assert_trees_close(saved.load(broken).variables, saved.load(whole).variables)
+    finish(start(flags, spanning, devices=7))  # so many that each member spans them all
+    assert_same_up_to_rounding(spanning, whole, 7)

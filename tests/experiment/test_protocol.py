@@ -148,7 +148,10 @@ def test_a_frozen_encoder_from_another_run_keeps_its_weights_and_statistics(clas
 def test_unlabelled_data_joins_pre_training_only():
     x, y = support.labelled()
     stages = plan_of(
-        TINY | {"task": "classification"}, x, y, unlabelled=np.full((100, 12, 2), 1e4)
+        TINY | {"task": "classification", "train.refit": True},
+        x,
+        y,
+        unlabelled=np.full((100, 12, 2), 1e4),
     ).stages
     assert {name: len(stage.examples) for name, stage in stages.items()} == {
         "pretrain": 136,

@@ -30,6 +30,14 @@ VARIANTS = {
         "head": "cosine",
         "outputs": 2,
     },
+    "pyramid": {
+        "input": "pyramid",
+        "kernel": 3,
+        "stride": 5,
+        "dilation": 4,
+        "head": "cosine",
+        "outputs": 2,
+    },
     "last": {"input": "conv", "kernel": 2, "stride": 2, "head": "last", "outputs": 2},
     "shared and local": {
         "shared_channels": True,
@@ -87,8 +95,9 @@ def test_padding_and_hidden_cells_change_nothing_in_training(variant):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(clean))
 
 
-def test_a_filler_sample_changes_nothing():
-    results = training_results(dataclasses.replace(SMALL, **VARIANTS["multiscale"]))
+@pytest.mark.parametrize("variant", ["multiscale", "pyramid"])
+def test_a_filler_sample_changes_nothing(variant):
+    results = training_results(dataclasses.replace(SMALL, **VARIANTS[variant]))
     assert_trees_close(results(X), results(X[:3], VALID[:3]), 1e-4)
 
 
@@ -100,7 +109,7 @@ def test_the_amount_of_padding_changes_nothing(variant):
     np.testing.assert_allclose(long[:, :7] if long.ndim == 3 else long, short, atol=1e-4)
 
 
-@pytest.mark.parametrize("variant", ["multiscale", "last"])
+@pytest.mark.parametrize("variant", ["multiscale", "pyramid", "last"])
 def test_an_ensemble_exports_for_any_batch_size(variant):
     arch = dataclasses.replace(SMALL, **VARIANTS[variant], backend="portable")
     variables = random_variables(arch)
@@ -109,6 +118,26 @@ def test_an_ensemble_exports_for_any_batch_size(variant):
     exported = jax.export.export(twice)(*specs)
     once = jax.jit(Network(arch).apply)(variables, X, VALID)
     np.testing.assert_allclose(exported.call(X, VALID), once, atol=1e-5)
+
+
+def test_the_pyramids_arithmetic_does_not_grow_with_length():
+    def products(length):
+        sizes = {"max_length": length, "stride": length // 16, "dilation": length // 64}
+        arch, x = dataclasses.replace(SMALL, **VARIANTS["pyramid"] | sizes), np.ones((1, length, 3))
+        program = jax.make_jaxpr(Network(arch).init)(jax.random.key(0), x, x[..., 0] > 0)
+        dots = (own for own in program.eqns if own.primitive.name == "dot_general")
+        return [[operand.aval.shape for operand in dot.invars] for dot in dots]
+
+    assert products(256) == products(16384) != []
+
+
+def test_skipping_interpolation_changes_nothing_without_gaps():
+    arch = dataclasses.replace(SMALL, instance_norm="centre")
+    plain, quick = (
+        Network(dataclasses.replace(arch, gapless=gapless)).prepare(X, VALID, None)
+        for gapless in (False, True)
+    )
+    assert_trees_close(plain, quick, 1e-6)
 
 
 def test_cosine_pooling_tells_early_from_late():

@@ -94,7 +94,10 @@ def test_a_first_radam_step_is_the_clipped_gradient_plus_decay_on_kernels():
 )
 def test_the_steps_lower_for_accelerators(platform, dtype, dropout):
     arch = dataclasses.replace(ARCH, backend=platform, dtype=dtype, dropout=dropout)
-    state, batch = initial_state(ARCH, Optimizer(), STAGE.key("")), EXAMPLES.batch(np.arange(16))
+    state, batch = (
+        initial_state(ARCH, Optimizer(), STAGE.keys("")[0]),
+        EXAMPLES.batch(np.arange(16)),
+    )
     network = Network(dataclasses.replace(arch, axis_name=devices.AXIS))
     whole, split = PartitionSpec(), PartitionSpec(devices.AXIS)
     step = jax.shard_map(
@@ -105,7 +108,7 @@ def test_the_steps_lower_for_accelerators(platform, dtype, dropout):
         check_vma=False,
     )
     training = jax.export.export(jax.jit(step), platforms=[platform])(
-        state, batch, STAGE.key(""), 10
+        state, batch, STAGE.keys("")[0], np.array([0, 10])
     )
     assert training.platforms == (platform,)
     assert (

@@ -79,6 +79,7 @@ KEYS = {
 
     "validation.split": Key(("stratified", "random", "time"), "How whole samples are held out. Unset: stratified for classes, else by time where there are timestamps, else random. Long series are always split by time."),
     "validation.fraction": Key(float, "Share of the training data that chooses the best epoch. 0 keeps the last epoch.", None, 0.2, at_least=0, below=1),
+    "validation.every": Key(int, "Epochs between validations. Unset: 1, or a tenth of the stage with `train.folds`.", None, 1, at_least=1),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
 
     "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
@@ -89,15 +90,16 @@ KEYS = {
     "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
     "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
     "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
-    "model.input": Key(("linear", "conv", "conv_qk", "multiscale"), "How steps become tokens: a projection, a convolution, a convolution for queries and keys only, or pooled convolutions at four dilations.", None, "linear"),
+    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid"), "How steps become tokens: a projection, a convolution, a convolution for queries and keys only, pooled convolutions at four dilations, or the same at four resolutions, which is far cheaper.", None, "linear"),
     "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
-    "model.stride": Key(int, "Steps per token, for `conv` and `multiscale`.", at_least=1),
-    "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale`.", at_least=1),
+    "model.stride": Key(int, "Steps per token, for `conv`, `multiscale` and `pyramid`.", at_least=1),
+    "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale` and `pyramid`.", at_least=1),
     "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("direct", "steps"), "Forecasts straight from the window, with a linear skip path, or by restoring the hidden horizon.", "direct", "steps"),
     "model.fill": Key(("zeros", "interpolation"), "Hidden cells become 0, or are interpolated and flagged, with the model predicting a correction.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
+    "model.closed_form": Key(bool, "With `train.folds`: adds ridge regressions on the values and on random kernels, weighted as the folds show best. Unset: yes.", None, False),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
     "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
@@ -113,7 +115,7 @@ KEYS = {
 
     "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
     "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
-    "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled.", 0.5, at_least=0, at_most=1),
+    "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of masked pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
     "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
@@ -131,10 +133,14 @@ KEYS = {
     "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
     "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
-    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never.", 0, at_least=0),
-    "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs. Unset: yes, except for imputation."),
-    "train.ensemble": Key(int, "Classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 if `train.epochs` is unset too, else 1.", None, 1, at_least=1),
+    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds` only.", None, 0, at_least=0),
+    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold, and are averaged. 0: none. Unset: 4, unless `train.epochs`, `train.refit`, `train.ensemble` or `validation.fraction` is set.", None, 0, at_least=0),
+    "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, except for imputation."),
+    "train.ensemble": Key(int, "Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 if `train.epochs` is unset too, else 1.", None, 1, at_least=1),
 
     "checkpoint.every_seconds": Key(float, "Least time between checkpoints; 0 saves after every epoch.", 60.0, at_least=0),
 }
 # fmt: on
+
+# Keys that are newer than a release, with the values by which its runs went.
+ADDED = {"train.folds": 0, "validation.every": 1, "model.closed_form": False}

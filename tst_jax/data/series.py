@@ -54,6 +54,16 @@ class Series:
             observed[part] = ~np.isnan(self.values[part]).all(axis=2)
         return observed
 
+    @functools.cached_property
+    def has_gaps(self) -> bool:
+        """Whether any cell is missing before the end of its sample."""
+        lengths = self.observed_lengths[:, None]
+        for samples, steps in chunks(self.values):
+            real = np.arange(self.values.shape[1])[steps] < lengths[samples]
+            if np.isnan(self.values[samples, steps][real]).any():
+                return True
+        return False
+
     @property
     def observed_lengths(self) -> Int[np.ndarray, " samples"]:
         """Each sample's length up to its last step with a value, and at least 1."""

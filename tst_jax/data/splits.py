@@ -53,6 +53,37 @@ def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, 
     return before[cut > spans.start], after[cut < spans.stop]
 
 
+def folds(
+    found: Windows, count: int, how: str, seed: int
+) -> tuple[list[Positions], list[Positions]]:
+    """For each fold, the windows to train on and those held out. The two share no step."""
+    series, spans = found.series, found.spans
+    if how == "time":
+        moments = spans.stop / series.lengths[spans.sample] if series.labels_steps else spans.sample
+        if series.times is not None:
+            times = series.times[spans.sample, spans.stop - 1 if series.labels_steps else 0]
+            moments = times if len(np.unique(times)) >= count else moments
+        # Windows of one moment stay together.
+        fold = np.searchsorted(np.sort(moments), moments) * count // len(found)
+    else:
+        order = np.random.default_rng(seed).permutation(np.unique(spans.sample))
+        if how == "stratified":
+            names = [str(label) for label in np.asarray(series.targets)[order].ravel()]
+            order = order[np.argsort(names, kind="stable")]
+        of_sample = np.zeros(len(series), int)
+        of_sample[order] = np.arange(len(order)) % count
+        fold = of_sample[spans.sample]
+    kept, held = [], [np.flatnonzero(fold == number) for number in range(count)]
+    if not series.labels_steps:
+        return [np.flatnonzero(fold != number) for number in range(count)], held
+    for own in held:
+        edges = np.zeros((len(series), series.values.shape[1] + 1), np.int32)
+        np.add.at(edges, (spans.sample[own], spans.start[own].clip(0)), 1)
+        np.add.at(edges, (spans.sample[own], spans.stop[own]), -1)
+        kept.append(np.flatnonzero(found.count(edges.cumsum(axis=1)[:, :-1] > 0) == 0))
+    return kept, held
+
+
 def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> Windows:
     """A random share of the windows, or of each class's, but at least one.
 

@@ -18,7 +18,7 @@ def require_consistent(config: ConfigDict) -> None:
     if model.input == "linear" and max(model.kernel, model.dilation) > 1:
         raise InputError("model.kernel and model.dilation need a model.input other than linear.")
     if model.stride > 1 and model.input in ("linear", "conv_qk"):
-        raise InputError(f"model.stride={model.stride} needs model.input=conv or multiscale.")
+        raise InputError(f"model.stride={model.stride} needs model.input=conv or pyramid.")
     if model.max_length > limits.SAMPLE_STEPS:
         raise InputError(
             f"The model would read {model.max_length:,} steps at once, over the limit of "
@@ -34,4 +34,15 @@ def require_consistent(config: ConfigDict) -> None:
     if train.ensemble > 1 and not train.refit:
         raise InputError(
             "An ensemble is trained by the refit. Set train.ensemble=1, or train.refit=true."
+        )
+    if train.folds == 1:
+        raise InputError("train.folds=1 would leave nothing to train on. Use 0, or 2 or more.")
+    if train.folds and (train.ensemble > 1 or config.validation.fraction):
+        raise InputError(
+            "train.folds makes its own ensemble and its own validation data. Leave out "
+            "train.ensemble and validation.fraction, or set train.folds=0."
+        )
+    if model.closed_form and not train.folds:
+        raise InputError(
+            "model.closed_form is weighed on folds. Set train.folds=4, or leave it out."
         )

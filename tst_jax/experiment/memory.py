@@ -22,8 +22,9 @@ def training_bytes(arch: Architecture, samples: int) -> int:
         else (arch.num_blocks + 0.5) * block
     )
     per_step = arch.channels * (8 + 2 * arch.kernel / arch.stride)
-    if arch.input == "multiscale":
-        per_step = 8 * arch.channels + 10 * arch.d_model + arch.stem_taps
+    if arch.stem_flops:
+        share = arch.stem_places / arch.max_length
+        per_step = 8 * arch.channels + share * (10 * arch.d_model + arch.stem_taps)
     flat_outputs = arch.outputs + arch.horizon * (1 if arch.shared_channels else arch.channels)
     weights = arch.d_model * (
         arch.num_blocks * (4 * arch.d_model + 2 * arch.d_ff)
@@ -35,7 +36,8 @@ def training_bytes(arch: Architecture, samples: int) -> int:
 
 def fit_in_memory(config: ConfigDict, arch: Architecture) -> ConfigDict:
     """Settles `model.remat`, and refuses a batch that would not fit even so."""
-    samples, available = devices.per_device(config.train.batch_size), devices.memory_per_device()
+    samples = devices.Layout(config.train.folds or 1).per_device(config.train.batch_size)
+    available = devices.memory_per_device()
     tight = training_bytes(arch, samples) > COMFORTABLE_SHARE * available
     config = settled(config, {"model.remat": tight})
     needed = training_bytes(dataclasses.replace(arch, remat=config.model.remat), samples)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
@@ -36,7 +37,7 @@ class Plan:
     stages: dict[str, Stage]
     initial: PyTree | None  # another run's weights to start from
     everything: Windows  # the training and validation examples
-    validation: Windows | None
+    validation: Windows | None  # on folds, those of one member after another
     test: Windows | None
 
     @property
@@ -62,7 +63,7 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
         data,
         fit_series=len(parts.fit),
         examples=len(fit),
-        validation=len(validation or ()),
+        validation=len(fit if cutting.train.folds else validation or ()),
         unlabelled=sum(map(len, spare[1:])),
     )
     config = sizing.resolve(config, data)
@@ -84,6 +85,8 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
 
     validation = validation[:: config.data.stride] if validation else None
     stages = make_stages(model, fit, validation, everything, spare)
+    if held := stages["train"].held:
+        validation = fit[np.concatenate(held)]
     initial = start and parent.weights(start)
     return Plan(sized, sources, model, stages, initial, everything, validation, test)
 

@@ -9,12 +9,18 @@ from jaxtyping import PyTree
 
 from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
-from tst_jax.experiment.stages import is_refit
+from tst_jax.experiment.stages import is_refit, refit_epochs
 from tst_jax.nn import methods, with_statistics
 from tst_jax.tasks.trained import RECONSTRUCTION, TASK, Trained
-from tst_jax.training import devices
 from tst_jax.training.loop import Position, Stage, Trainer
 from tst_jax.training.step import State, fresh_moments
+
+
+@dataclass(frozen=True)
+class Outcome:
+    model: Trained
+    validated: Trained  # as it was before it saw the validation data, and for those alone
+    validated_networks: Trained | None = None  # the same without a closed-form fit
 
 
 @dataclass
@@ -37,33 +43,42 @@ class Progress:
     def stage(self, name: str) -> Stage:
         stage = self.plan.stages[name]
         if is_refit(name):
-            return dataclasses.replace(stage, epochs=self.positions["train"].best_epoch)
+            return dataclasses.replace(
+                stage, epochs=refit_epochs(stage, self.positions["train"].best_epoch)
+            )
         return stage
 
-    def trained(self) -> Trained:
-        """The model, once every stage is finished."""
-        model, best = self.plan.model, self.best
+    def outcome(self) -> Outcome:
+        """Once every stage is finished."""
+        model, best, train = self.plan.model, self.best, self.plan.stages["train"]
         refits = [best[name] for name in self.plan.stages if is_refit(name)]
-        members = refits if "refit" in best else [best["train"], *refits]
+        stages = refits if "refit" in best else [best["train"], *refits]
+        members = [member for own in stages for member in methods.members(own)]
         weights = {TASK: methods.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
-        return model.replace(variables={name: weights[name] for name in model.architectures})
+        model = model.replace(variables={name: weights[name] for name in model.architectures})
+        if not train.held:
+            return Outcome(model, model.replace(variables={TASK: best["train"]}))
+        from tst_jax.experiment import out_of_fold  # SciPy's solvers are slow to import
+
+        return Outcome(*out_of_fold.complete(model, train, best["train"]))
 
     def begin(self, name: str) -> Trainer:
         """The stage's trainer: the one restored, or a new one on top of any pre-trained weights."""
         if not self.trainer or self.trainer.stage.name != name:
-            self.trainer = Trainer.start(
-                self.stage(name), self.best.get("pretrain", self.plan.initial)
-            )
+            stage = self.stage(name)
+            start = self.best.get("train" if stage.begins_at else "pretrain", self.plan.initial)
+            self.trainer = Trainer.start(stage, start)
             self.positions[name] = self.trainer.position
         return self.trainer
 
     def snapshot(self, seconds: float) -> tuple[Arrays, Record]:
         assert self.trainer
-        state, name = self.trainer.host_state(), self.trainer.stage.name
+        states, name = self.trainer.host_states(), self.trainer.stage.name
+        moments = [leaf for state in states for leaf in jax.tree.leaves(state.optimizer)]
         arrays = {
-            "step": state.step,
-            "variables": state.variables,
-            "moments": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state.optimizer))},
+            "step": states[0].step,
+            "variables": methods.ensemble([state.variables for state in states]),
+            "moments": {str(i): leaf for i, leaf in enumerate(moments)},
             "best": {**self.best, name: self.trainer.best},
         }
         positions = {name: vars(position) for name, position in self.positions.items()}
@@ -79,11 +94,15 @@ class Progress:
         best = {name: with_statistics(variables) for name, variables in arrays["best"].items()}
         progress = cls(plan, positions, best, earlier_seconds=record["seconds"])
         stage, saved = progress.stage(record["stage"]), arrays["moments"]
-        variables = with_statistics(arrays["variables"])
-        structure = jax.tree.structure(fresh_moments(stage.optimizer, variables["params"]))
-        moments = jax.tree.unflatten(structure, [saved[str(i)] for i in range(len(saved))])
-        state = State(arrays["step"], variables["params"], variables["batch_stats"], moments)
-        progress.trainer = Trainer(
-            stage, devices.place(state), best.pop(stage.name), positions[stage.name]
+        members = methods.members(with_statistics(arrays["variables"]))
+        structure = jax.tree.structure(
+            [fresh_moments(stage.optimizer, m["params"]) for m in members]
         )
+        moments = jax.tree.unflatten(structure, [saved[str(i)] for i in range(len(saved))])
+        states = [
+            State(arrays["step"], member["params"], member["batch_stats"], own)
+            for member, own in zip(members, moments, strict=True)
+        ]
+        waves = stage.layout.place(states)
+        progress.trainer = Trainer(stage, waves, best.pop(stage.name), positions[stage.name])
         return progress

@@ -15,10 +15,10 @@ from tst_jax import files, tasks
 from tst_jax.checkpoint import Checkpoints
 from tst_jax.errors import Interrupted, TrainingStopped
 from tst_jax.experiment.plan import Plan
-from tst_jax.experiment.progress import Progress
+from tst_jax.experiment.progress import Outcome, Progress
 from tst_jax.experiment.workdir import Workdir
-from tst_jax.model import saved
-from tst_jax.tasks.trained import TASK, Trained
+from tst_jax.model import answers, saved
+from tst_jax.tasks.trained import Trained
 from tst_jax.training import devices
 from tst_jax.training.loop import Trainer
 
@@ -31,6 +31,7 @@ Observer = Callable[[Trainer], None]  # called after every dispatch
 class Result:
     model: Trained
     metrics: dict[str, Any]  # empty on hosts other than the lead
+    validated: Trained | None = None  # as in `Outcome`, unless the run was already finished
 
 
 def run(
@@ -42,8 +43,8 @@ def run(
         progress = Progress(plan)
         for trainer in _dispatches(progress):
             observe(trainer)
-        model = progress.trained()
-        return Result(model, _metrics(progress, model, started))
+        outcome = progress.outcome()
+        return Result(outcome.model, _metrics(progress, outcome, started), outcome.validated)
 
     workdir = Workdir(path)
     with (
@@ -54,15 +55,15 @@ def run(
             log.info("The run in %s is already finished.", path)
             return Result(saved.load(path), metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, started)
-        model = progress.trained()
+        outcome = progress.outcome()
         if not devices.on_any_host((workdir.path / "model").exists())[0]:
-            saved.save(model, workdir.path / "model")
+            saved.save(outcome.model, workdir.path / "model")
         metrics = {}
         if devices.is_lead():
-            metrics = _metrics(progress, model, started)
+            metrics = _metrics(progress, outcome, started)
             files.write_json(workdir.path / "metrics.json", metrics)
         devices.on_any_host(False)  # the others wait here, or the runtime would take them for dead
-    return Result(model, metrics)
+    return Result(outcome.model, metrics, outcome.validated)
 
 
 def _dispatches(progress: Progress) -> Iterator[Trainer]:
@@ -146,16 +147,17 @@ def _write_failures_explained(path: files.PathLike) -> Iterator[None]:
         ) from error
 
 
-def _metrics(progress: Progress, model: Trained, started: float) -> dict[str, Any]:
-    plan, chosen = progress.plan, progress.positions["train"]
+def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, Any]:
+    plan, model, chosen = progress.plan, outcome.model, progress.positions["train"]
     score = tasks.find(model.task).score
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if plan.validation:
-        before_refit = model.replace(variables={TASK: progress.best["train"]})
-        scores, metrics["baseline"] = score(before_refit, plan.validation)
+        scores, metrics["baseline"] = score(outcome.validated, plan.validation)
         metrics["validation"] = scores | {"loss": chosen.best_loss, "epoch": chosen.best_epoch}
+        if outcome.validated_networks and model.networks is not model:
+            metrics["validation"]["network"] = score(outcome.validated_networks, plan.validation)[0]
     if plan.test:
-        metrics["test"], metrics["baseline"] = score(model, plan.test)
+        metrics |= answers.score(model, plan.test)
     metrics["run"] = {
         "devices": jax.device_count(),
         "hosts": jax.process_count(),

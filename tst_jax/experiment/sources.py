@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import splits
+from tst_jax.data import labels, splits
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
@@ -44,6 +44,7 @@ class Sources:
             longest_observed=int(series.observed_lengths.max()),
             longest_elsewhere=max((int(own.observed_lengths.max()) for own in others), default=0),
             labels_steps=series.labels_steps,
+            labelled=_count_labels(series),
             timed=series.times is not None,
             has_test=self.test is not None,
             parent_length=parent_length,
@@ -129,3 +130,10 @@ def _fingerprint(series: Series) -> str:
     for piece in chunks(series.values):
         crc = zlib.crc32(series.values[piece].tobytes(), crc)
     return f"{' × '.join(map(str, series.values.shape))}, checksum {crc:08x}"
+
+
+def _count_labels(series: Series) -> int:
+    if (targets := series.targets) is None:
+        return 0
+    flat = targets.reshape(-1, *targets.shape[2:]) if series.labels_steps else targets
+    return int(labels.is_known(flat).sum())

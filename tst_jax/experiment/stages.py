@@ -1,15 +1,24 @@
 """A run's stages, as the training loop takes them."""
 
 import dataclasses
+import math
+
+import numpy as np
+from ml_collections import ConfigDict
 
 from tst_jax import tasks
 from tst_jax.config import from_section
+from tst_jax.data import splits
 from tst_jax.data.windows import Windows
+from tst_jax.errors import InputError
 from tst_jax.tasks import cells
 from tst_jax.tasks.trained import Trained
 from tst_jax.training.feed import Examples
 from tst_jax.training.loop import Stage
 from tst_jax.training.optimizer import Optimizer
+
+# On folds, a refit takes this share of the epochs before it, over the end of the rate's schedule.
+REFIT_SHARE, REFIT_BEGINS_AT = 0.25, 0.55
 
 
 def is_refit(stage: str) -> bool:
@@ -30,9 +39,11 @@ def make_stages(
         return Examples((found,), model.scaler, model.encode_targets(found))
 
     arch = dataclasses.replace(model.arch, remat=config.model.remat)
+    # With labels no cell is hidden, so there may be nothing to interpolate.
+    gapless = model.reading.supervised and not model.windowed and not fit.series.has_gaps
     train = Stage(
         name="train",
-        arch=dataclasses.replace(arch, frozen_encoder=config.train.freeze_encoder),
+        arch=dataclasses.replace(arch, frozen_encoder=config.train.freeze_encoder, gapless=gapless),
         objective=tasks.find(config.task).objective(model),
         optimizer=from_section(Optimizer, config.train),
         examples=examples(fit),
@@ -43,8 +54,12 @@ def make_stages(
         stride=config.data.stride,
         tolerance=config.validation.tolerance,
         patience=config.train.patience,
+        every=config.validation.every,
     )
-    stages = [train]
+    if config.train.folds:
+        stages = _on_folds(config, train, fit)
+    else:
+        stages = _with_refits(config, train, examples(everything))
     if config.pretrain.epochs:
         pretrain = dataclasses.replace(
             train,
@@ -62,12 +77,30 @@ def make_stages(
             epochs=config.pretrain.epochs,
         )
         stages.insert(0, pretrain)
-    refits = ["refit", *(f"refit_{member}" for member in range(2, config.train.ensemble + 1))]
-    if not validation:  # `train` has seen everything, and is the ensemble's first member
-        refits = refits[1:]
-    if config.train.refit and refits:
-        refit = dataclasses.replace(train, examples=examples(everything), validation=None)
-        stages += [dataclasses.replace(refit, name=name) for name in refits]
     # Batches are padded to one size, which need be no more than the largest that occurs.
     size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
     return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}
+
+
+def _with_refits(config: ConfigDict, train: Stage, everything: Examples) -> list[Stage]:
+    names = ["refit", *(f"refit_{member}" for member in range(2, config.train.ensemble + 1))]
+    if not train.validation:  # `train` has seen everything, and is the ensemble's first member
+        names = names[1:]
+    refit = dataclasses.replace(train, examples=everything, validation=None)
+    return [train, *(dataclasses.replace(refit, name=n) for n in names if config.train.refit)]
+
+
+def _on_folds(config: ConfigDict, train: Stage, found: Windows) -> list[Stage]:
+    count = config.train.folds
+    kept, held = splits.folds(found, count, config.validation.split, config.seed)
+    if not all(map(len, kept)):
+        raise InputError(f"{found.series.name} is too small for {count} folds. Set train.folds=0.")
+    held = [own[:: config.data.stride] for own in held]
+    everything = [np.arange(len(found))] * count
+    refit = dataclasses.replace(train, name="refit", kept=everything, begins_at=REFIT_BEGINS_AT)
+    train = dataclasses.replace(train, validation=train.examples, kept=kept, held=held)
+    return [train, refit] if config.train.refit else [train]
+
+
+def refit_epochs(refit: Stage, best_epoch: int) -> int:
+    return math.ceil(REFIT_SHARE * best_epoch) if refit.begins_at else best_epoch

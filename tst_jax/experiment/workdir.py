@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 
 from tst_jax import files
 from tst_jax.config import checked, flatten
+from tst_jax.config.keys import ADDED
 from tst_jax.errors import InputError
 from tst_jax.training import devices
 
@@ -44,7 +45,7 @@ class Workdir:
         data_file, config_file = self.path / "data.json", self.path / "config.json"
         if not (self.path.is_dir() and data_file.exists() and config_file.exists()):
             return {}
-        before, record = flatten(checked(files.read_json(config_file))), files.read_json(data_file)
+        before, record = _read_config(config_file), files.read_json(data_file)
         given = {key: value for key, value in flatten(config).items() if value is not None}
         if _changes(before, given) or not isinstance(record, dict):
             return {}  # another run, which `claimed` refuses
@@ -133,7 +134,7 @@ class Workdir:
             files.write_json(data_file, fingerprints | {"sized": sized})
         if not config_file.exists():
             return files.write_json(config_file, checked(config).to_dict())
-        if changes := _changes(flatten(checked(files.read_json(config_file))), config):
+        if changes := _changes(_read_config(config_file), config):
             raise InputError(
                 f"{self.path} holds a run with another config: {'; '.join(changes)}. {remedy}"
             )
@@ -157,3 +158,7 @@ def _changes(before: dict[str, Any], config: dict[str, Any]) -> list[str]:
         for key, now in config.items()
         if key not in FREE_KEYS and before[key] != now
     ]
+
+
+def _read_config(path: epath.Path) -> dict[str, Any]:
+    return flatten(checked(ADDED, files.read_json(path)))

@@ -54,7 +54,16 @@ def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
             f"{series.name} has nothing to score: "
             f"no {found.length} steps in a row with a known answer. Give more data."
         )
-    return dict(zip(("test", "baseline"), task.score(trained, found), strict=True))
+    return score(trained, found)
+
+
+def score(trained: Trained, found: Windows) -> dict[str, Metrics]:
+    """Beside the baselines; and the networks alone too, so that a closed-form fit hides nothing."""
+    task = tasks.find(trained.task)
+    test, baseline = task.score(trained, found)
+    if trained.networks is not trained:
+        test["network"] = task.score(trained.networks, found)[0]
+    return {"test": test, "baseline": baseline}
 
 
 def decide(trained: Trained, scored: Float[np.ndarray, "n outputs"]) -> np.ndarray:

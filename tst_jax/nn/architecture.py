@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 SCALES = 4  # dilations in the multi-scale stem
+LOOKS = 4  # the most places in a token at which the pyramid convolves
 STEM_OVERHEAD = 100  # the time that its normalising and pooling take, as operations per feature
 
 
@@ -34,6 +35,7 @@ class Architecture:
     dtype: str = "float32"
     remat: bool = False
     frozen_encoder: bool = False
+    gapless: bool = False  # no real step lacks a value, so nothing needs interpolating
     axis_name: str | None = None  # the device axis that BatchNorm's statistics span
     backend: str | None = None  # what attention is tuned for; None is JAX's default backend
 
@@ -53,7 +55,12 @@ class Architecture:
     @property
     def stem_inputs(self) -> int:
         """Features that the multi-scale stem convolves: three views, narrowed if they are many."""
-        return min(3 * self.channels, self.d_model // 2)
+        return min(3 * self.channels, self.d_model // 2 * (3 if self.input == "pyramid" else 1))
+
+    @property
+    def stem_places(self) -> int:
+        looks = LOOKS * self.max_tokens if self.input == "pyramid" else self.max_length
+        return min(looks, self.max_length)
 
     @property
     def stem_taps(self) -> int:
@@ -61,10 +68,10 @@ class Architecture:
 
     @property
     def stem_flops(self) -> int:
-        if self.input != "multiscale":
+        if self.input not in ("multiscale", "pyramid"):
             return 0
-        per_step = self.d_model * (self.stem_taps + 3 * self.channels + STEM_OVERHEAD)
-        return self.max_length * per_step + 16 * self.max_tokens * self.d_model**2
+        per_place = self.d_model * (self.stem_taps + 3 * self.channels + STEM_OVERHEAD)
+        return self.stem_places * per_place + 16 * self.max_tokens * self.d_model**2
 
     @property
     def flops_per_sample(self) -> int:

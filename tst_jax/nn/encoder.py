@@ -13,8 +13,10 @@ from tst_jax.nn.dropout import Dropout, Seeds, split_seeds
 from tst_jax.nn.layers import activate, dense, sinusoids
 from tst_jax.nn.norm import Norm
 from tst_jax.nn.projection import Steps, Tokens, convolve
+from tst_jax.nn.pyramid import Pyramid
 from tst_jax.nn.stem import MultiScale
 
+STEMS = {"pyramid": Pyramid, "multiscale": MultiScale}
 Valid = Bool[Array, "batch time"]  # false on padding
 
 
@@ -59,8 +61,8 @@ class Encoder(nn.Module):
     def __call__(self, x: Steps, valid: Valid, seeds: Seeds) -> tuple[Tokens, Valid]:
         """One vector per token, and which tokens are real. `x` is zero on padding."""
         arch, gain = self.arch, self.arch.d_model**0.5
-        if arch.input == "multiscale":
-            u = MultiScale(arch, name="stem")(x, valid, training=seeds is not None)
+        if arch.input in STEMS:
+            u = STEMS[arch.input](arch, name="stem")(x, valid, training=seeds is not None)
         elif arch.input == "conv":
             u = convolve(arch, x, "convolution") * gain
         else:

@@ -1,5 +1,8 @@
 """From the encoder's tokens to the task's outputs."""
 
+import functools
+from typing import Any
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -35,7 +38,9 @@ class Head(nn.Module):
             tokens = -(-(arch.max_length - arch.horizon) // arch.stride)
             summary = pad_time(z, tokens).reshape(batch, tokens * arch.d_model)
         if not arch.horizon:
-            return nn.Dense(arch.outputs, kernel_init=TORCH_INIT, name="out")(summary)
+            product = functools.partial(_by_token, arch.d_model) if arch.head == "flat" else None
+            out = nn.Dense(arch.outputs, kernel_init=TORCH_INIT, dot_general=product, name="out")
+            return out(summary)
 
         zeros = nn.initializers.zeros
         future = nn.Dense(arch.horizon * channels, kernel_init=zeros, name="out")(summary)
@@ -51,6 +56,12 @@ class Head(nn.Module):
         cells = nn.Dense(self.arch.stride * channels, kernel_init=init, name="out")(z)
         cells = cells.reshape(batch, -1, channels)[:, :time]
         return x + cells if corrects else cells
+
+
+def _by_token(width: int, flat: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    """`flat @ kernel`. Fused with the flattening, XLA's CPU code for GELU is not vectorised."""
+    tokens = flat.reshape(flat.shape[0], -1, width)
+    return jnp.einsum("btd,tdo->tbo", tokens, kernel.reshape(-1, width, kernel.shape[1])).sum(0)
 
 
 def _cosine_pool(

@@ -76,7 +76,8 @@ class Network(nn.Module):
         x = jnp.where(seen, x, 0)
 
         centre, spread = instance_statistics(x, seen, arch.instance_norm)
-        filled = interpolate((x - centre) / spread, seen) * real
+        filled = (x - centre) / spread
+        filled = (filled if arch.gapless else interpolate(filled, seen)) * real
         if arch.fill == "zeros":
             inputs = filled = jnp.where(hidden, 0, filled)
         else:

@@ -24,7 +24,7 @@ class MultiScale(nn.Module):
         width = arch.d_model // 2
 
         # Three views: the values, each sample's shape without level or size, and its differences.
-        shape, statistics = _shape_and_statistics(x, real)
+        shape, statistics = shape_and_statistics(x, real)
         change = jnp.diff(shape, axis=1, prepend=shape[:, :1]).reshape(-1, channels)
         per_channel = dataclasses.replace(arch, norm="batch")  # LayerNorm would erase a lone one
         change = Norm(per_channel, name="change_norm")(change, valid, training)
@@ -43,17 +43,28 @@ class MultiScale(nn.Module):
         pooled = features.reshape(batch, -1, arch.stride, features.shape[-1]).mean(axis=2)
         u = dense(arch, arch.d_model, "out")(pooled)
         u += dense(arch, arch.d_model, "statistics")(statistics)
-
-        valid = valid[:, :: arch.stride]
-        for dilation in (1, 2):
-            near = patches(u * valid[..., None], 3, 1, dilation)
-            y = dense(arch, arch.d_model, f"mix_{dilation}")(near)
-            y = Norm(arch, name=f"mix_norm_{dilation}")(y, valid, training)
-            u += nn.relu(y).reshape(u.shape)
-        return u.reshape(-1, arch.d_model)
+        return mixed(arch, u, valid[:, :: arch.stride], training)
 
 
-def _shape_and_statistics(
+def mixed(
+    arch: Architecture,
+    u: Float[Array, "batch tokens d"],
+    valid: Bool[Array, "batch tokens"],
+    training: bool,
+) -> Tokens:
+    """Two residual convolutions between neighbouring tokens."""
+    for dilation in (1, 2):
+        # Slices, since a gather would become a scatter in the backward pass.
+        padded = jnp.pad(u * valid[..., None], ((0, 0), (dilation, dilation), (0, 0)))
+        near = [padded[:, i * dilation :][:, : u.shape[1]] for i in range(3)]
+        y = jnp.concatenate(near, axis=-1).reshape(-1, 3 * arch.d_model)
+        y = dense(arch, arch.d_model, f"mix_{dilation}")(y)
+        y = Norm(arch, name=f"mix_norm_{dilation}")(y, valid, training)
+        u += nn.relu(y).reshape(u.shape)
+    return u.reshape(-1, arch.d_model)
+
+
+def shape_and_statistics(
     x: Steps, real: Bool[Array, "batch time 1"]
 ) -> tuple[Steps, Float[Array, "batch 1 channels+1"]]:
     """Channels share one size, so that a quiet one's noise is not blown up."""

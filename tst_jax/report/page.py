@@ -18,7 +18,6 @@ from tst_jax.errors import listing
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.report import pictures, plots, summary
-from tst_jax.tasks.trained import Trained
 from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
@@ -58,7 +57,7 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
             f"{escape(listing(model.classes, 30))}</p>"
         )
 
-    body += (_picture(*section) for section in _sections(plan, model, workdir))
+    body += (_picture(*section) for section in _sections(plan, result, workdir))
 
     command = shlex.join(
         ["tst-jax", "train", f"--config={workdir / 'config.json'}", f"--workdir={workdir}_again"]
@@ -86,7 +85,8 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     )
 
 
-def _sections(plan: Plan, model: Trained, workdir: epath.Path) -> Iterator[Section]:
+def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[Section]:
+    model = result.model
     history = list(csv.DictReader((workdir / "history.csv").read_text().splitlines()))
     stages = {row["stage"]: plan.stages.get(row["stage"], plan.stages["train"]) for row in history}
     losses = {name: stage.objective.name for name, stage in stages.items()}
@@ -96,10 +96,15 @@ def _sections(plan: Plan, model: Trained, workdir: epath.Path) -> Iterator[Secti
         return
     split = "test" if plan.test else "validation"
     if model.reading.supervised:
+        judged = model if plan.test else result.validated or model
         note = f"On the {split} data."
-        if not plan.test and "refit" in plan.stages:
-            note += " The final model was refitted on it, so this flatters it."
-        yield "Predictions", note, partial(pictures.predictions, model, found)
+        if (
+            judged is model
+            and not plan.test
+            and ("refit" in plan.stages or plan.config.train.folds)
+        ):
+            note += " The final model was trained on it, so this flatters it."
+        yield "Predictions", note, partial(pictures.predictions, judged, found)
     if model.imputer or model.arch.horizon:
         heading = "Forecast" if model.arch.horizon else "Imputation"
         note = f"The middle example of the {split} data."

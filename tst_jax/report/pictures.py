@@ -16,6 +16,7 @@ from tst_jax.nn.gaps import Cells
 from tst_jax.report import plots
 from tst_jax.tasks import imputation, regression
 from tst_jax.tasks.trained import TASK, Trained
+from tst_jax.training import devices
 
 MOST_POINTS = 2000
 MOST_ATTENDING_TOKENS = 512
@@ -37,9 +38,9 @@ def predictions(trained: Trained, found: Windows) -> Figure:
         truth = np.asarray(trained.encode_targets(found))
         predicted = trained.scores(found).argmax(axis=1)
         return plots.confusion(truth[truth >= 0], predicted[truth >= 0], trained.classes)
-    found = _thinned(found)
-    truth = regression.true_values(found)
-    return plots.predicted_against_true(truth, trained.scores(found), trained.target_names)
+    some = slice(None, None, -(-len(found) // MOST_POINTS))
+    truth, predicted = regression.true_values(found)[some], trained.scores(found)[some]
+    return plots.predicted_against_true(truth, predicted, trained.target_names)
 
 
 def restored(trained: Trained, found: Windows) -> Figure:
@@ -76,7 +77,7 @@ def restored(trained: Trained, found: Windows) -> Figure:
 
 def embeddings(trained: Trained, found: Windows) -> Figure:
     found = _thinned(found)
-    vectors = trained.all_outputs(methods.embed, found)
+    vectors = trained.members[0].all_outputs(methods.embed, found)
     if trained.classes is not None:
         numbers = np.asarray(trained.encode_targets(found))
         return plots.embedding_map(
@@ -100,7 +101,9 @@ def attention(trained: Trained, found: Windows) -> Figure:
     few = found[:: -(-len(found) // 3)]
     values, valid = few.take()
     x, stride = trained.scaler.apply(values), trained.arch.stride
-    weights = _attention_weights(trained.arch, trained.variables[TASK], x, valid)
+    weights = _attention_weights(
+        trained.arch, methods.members(trained.variables[TASK])[0], x, valid
+    )
     tokens = -(-valid.sum(axis=1) // stride)
     maps = [np.asarray(own)[:size, :size] for own, size in zip(weights, tokens, strict=True)]
     ids = few.series.sample_ids[few.spans.sample]
@@ -111,7 +114,7 @@ def attention(trained: Trained, found: Windows) -> Figure:
     return plots.attention_maps(maps, titles, stride)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=devices.RUNS_ONCE)
 def _attention_weights(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch queries keys"]:

@@ -36,6 +36,9 @@ def verdict(metrics: Metrics) -> list[str]:
     metric = main_metric(scores)
     against = "; ".join(f"{other['name']}: {number(other[metric])}" for other in others)
     lines = [f"{split.capitalize()} {METRIC_NAMES[metric]}: {number(scores[metric])} ({against})"]
+    if "network" in scores:
+        alone = number(scores["network"][metric])
+        lines.append(f"That is with a closed-form fit. The networks alone have {alone}.")
     sign = -1 if higher_is_better(metric) else 1
     if unbeaten := [
         other["name"] for other in others if sign * scores[metric] >= sign * other[metric]

@@ -7,7 +7,7 @@ from tst_jax.data.series import channel_numbers
 from tst_jax.objectives import Masking, Reconstruction
 from tst_jax.tasks.trained import Metrics, Trained
 
-FIXED = {"train.ensemble": 1, "data.label_fraction": 1.0}
+FIXED = {"train.ensemble": 1, "train.folds": 0, "data.label_fraction": 1.0}
 
 
 def restoring(trained: Trained) -> Reconstruction:

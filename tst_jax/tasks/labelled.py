@@ -13,16 +13,25 @@ from tst_jax.tasks.sizing import Description
 
 FIXED = {"data.horizon": None, "model.shared_channels": False}
 RECIPE = {
-    "model.input": "multiscale",
+    "model.input": "pyramid",
     "model.head": "cosine",
     "train.learning_rate": 3e-3,
     "train.weight_decay": 1.0,
 }
-ENSEMBLE = 3
+# Only an epoch that is clearly worse is given up, since the rate's decay is worth waiting for.
+ON_FOLDS = {"augment.rate": 0.8, "validation.tolerance": 0.2, "model.closed_form": True}
+FOLDS, ENSEMBLE = 4, 3
+FOLD_STEPS = 850  # of each member, before its refit
 FEW_VALIDATION_SAMPLES = 200
 
 
 def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
+    train = config.train
+    chosen = (train.epochs, train.refit, train.ensemble, config.validation.fraction)
+    enough = data.labelled * config.data.label_fraction >= 2 * FOLDS
+    config = settled(config, {"train.folds": FOLDS if enough and set(chosen) == {None} else 0})
+    if config.train.folds:
+        config = settled(config, {"validation.fraction": 0.0, "train.ensemble": 1})
     if data.labels_steps:
         window = data.parent_length or int(np.clip(data.typical_length // 20, 1, 24))
         # The label belongs to the last step, which must stay in its place.
@@ -63,10 +72,12 @@ def require_length(config: ConfigDict, series: Series, lengths: np.ndarray) -> N
 def size(config: ConfigDict, data: Description, steps: int) -> ConfigDict:
     if not config.data.window and data.fit_series < sizing.MANY_SAMPLES:
         config = settled(config, {"model.num_blocks": 1})
-    if 0 < data.validation < FEW_VALIDATION_SAMPLES and config.train.schedule == "cosine":
+    if config.train.folds:
+        config = settled(config, ON_FOLDS)
+    elif 0 < data.validation < FEW_VALIDATION_SAMPLES and config.train.schedule == "cosine":
         # About the standard error of a few samples' loss, whose lowest point is mostly luck.
         config = settled(config, {"validation.tolerance": round(data.validation**-0.5, 2)})
     config = sizing.encoder(settled(config, RECIPE), data)
     several = config.train.epochs is None and config.train.refit
     config = settled(config, {"train.ensemble": ENSEMBLE if several else 1})
-    return sizing.schedule(config, data, flops=3e12, steps=steps)
+    return sizing.schedule(config, data, 3e12, FOLD_STEPS if config.train.folds else steps)

@@ -20,9 +20,11 @@ COMMON: dict[str, Any] = {
     "model.fill": "zeros",
     "model.instance_norm": "none",
     "model.shared_channels": False,
+    "model.closed_form": False,
     "mask.kind": "geometric",
     "augment.warp": 0.0,
     "augment.scale": 0.0,
+    "augment.rate": 0.5,
     "train.learning_rate": 1e-3,
     "train.weight_decay": 0.05,
     "train.huber_delta": 0.0,
@@ -31,7 +33,9 @@ COMMON: dict[str, Any] = {
 }
 MOST_PASSES = 400
 MOST_TOKENS = 32
+MOST_PYRAMID_TOKENS = 16
 WINDOWED_EPOCHS = 20
+VALIDATIONS, PATIENCE = 10, 4  # on folds: in a stage, and in a row without a gain
 MANY_SERIES = 10
 MANY_SAMPLES = 1000
 
@@ -47,6 +51,7 @@ class Description:
     longest_observed: int  # without trailing steps that have no value
     longest_elsewhere: int = 0  # in the test and unlabelled files, which tell training no more
     labels_steps: bool = False
+    labelled: int = 0  # samples or steps
     timed: bool = False
     has_test: bool = False
     parent_length: int | None = None  # of the encoder that the run starts from
@@ -71,14 +76,18 @@ def encoder(
 ) -> ConfigDict:
     """Unless `strided`, it keeps a token per step."""
     config, length = settled(config, COMMON), input_length(config, data)
-    model, multiscale = config.model, config.model.input == "multiscale"
+    model, multiscale = config.model, config.model.input in ("multiscale", "pyramid")
     heads = model.num_heads or 1
     d_model = model.d_model or -(-width // heads) * heads
     fitting = [n for n in (4, 2) if d_model % n == 0 and d_model >= 8 * n]
-    strided = strided and model.input in ("conv", "multiscale")
-    stride = model.stride or (-(-length // MOST_TOKENS) if strided else 1)
+    tokens = MOST_PYRAMID_TOKENS if model.input == "pyramid" else MOST_TOKENS
+    strided = strided and (multiscale or model.input == "conv")
+    stride = model.stride or (-(-length // tokens) if strided else 1)
     taps = 1 if model.input == "linear" else max(5, 2 * stride)
-    kernel = model.kernel or (min(9, length // 3 | 1) if multiscale else taps)
+    if multiscale:  # among many channels, the next one says more than a distant step
+        most = 9 if model.input == "multiscale" else max(3, min(9, 40 // data.channels) | 1)
+        taps = min(most, length // 3 | 1)
+    kernel = model.kernel or taps
     sizes = {
         "model.d_model": d_model,
         "model.d_ff": max(64, 2 * d_model),
@@ -92,7 +101,8 @@ def encoder(
 
 def schedule(config: ConfigDict, data: Description, flops: float, steps: int) -> ConfigDict:
     """A stage ends at the first of: this much arithmetic, this many steps, and `MOST_PASSES`."""
-    examples, window = data.examples, config.data.window
+    folds, window = config.train.folds, config.data.window
+    examples = data.examples - data.examples // folds if folds else data.examples
     batch = config.train.batch_size or min(
         examples, 32 if window else 16 if examples < MANY_SAMPLES else 64
     )
@@ -102,11 +112,15 @@ def schedule(config: ConfigDict, data: Description, flops: float, steps: int) ->
     stride = config.data.stride or int(
         np.clip(round(examples * WINDOWED_EPOCHS / draws), 1, window or 1)
     )
-    passes = max(1, round(draws * stride / (examples + data.unlabelled)))
+    passes = max(1, round(draws * stride / (data.examples + data.unlabelled)))
+    epochs = config.train.epochs or max(1, round(draws * stride / examples))
+    every = config.validation.every or (-(-epochs // VALIDATIONS) if folds else 1)
     sizes = {
+        "validation.every": every,
+        "train.patience": PATIENCE * every if folds else 0,
         "train.batch_size": batch,
         "data.stride": stride,
-        "train.epochs": max(1, round(draws * stride / examples)),
+        "train.epochs": epochs,
         "pretrain.epochs": passes if data.unlabelled else 0,
         "pretrain.learning_rate": config.train.learning_rate,
     }

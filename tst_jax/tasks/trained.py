@@ -129,9 +129,39 @@ class Trained:
     def all_outputs(self, function: batching.Function, found: Windows, **more: Any) -> np.ndarray:
         return np.concatenate([outputs for _, outputs in self.outputs(function, found, **more)])
 
+    @functools.cached_property
+    def members(self) -> list["Trained"]:
+        """Each network alone. They take turns, so that one compiled program serves all."""
+        own = methods.members(self.variables[TASK])
+        return [self.replace(variables={TASK: member}) for member in own]
+
+    @property
+    def networks(self) -> "Trained":
+        """The model without any closed-form fit."""
+        variables = dict(self.variables[TASK])
+        return (
+            self.replace(variables={TASK: variables})
+            if variables.pop(methods.CLOSED_FORM, None)
+            else self
+        )
+
+    def features(self, detectors: PyTree, found: Windows) -> Iterator[tuple[Windows, np.ndarray]]:
+        detectors = {name: detectors[name] for name in ("kernels", "thresholds")}
+        return self.replace(variables={TASK: detectors}).outputs(methods.features, found)
+
+    def predicted(self, found: Windows) -> Float[np.ndarray, "n outputs"]:
+        """Logits or scaled targets."""
+        each = [member.all_outputs(methods.predict, found) for member in self.members]
+        outputs, first = np.mean(each, axis=0, dtype=float), 0
+        if fit := self.variables[TASK].get(methods.CLOSED_FORM):
+            for part, features in self.features(fit, found):
+                own = slice(first, first := first + len(part))
+                outputs[own] = methods.blend(fit, outputs[own], features)
+        return outputs
+
     def scores(self, found: Windows) -> Float[np.ndarray, "n outputs"]:
         """Class probabilities, or regression targets."""
-        outputs = self.all_outputs(methods.predict, found).astype(float)
+        outputs = self.predicted(found)
         if self.target_scaler:
             return self.target_scaler.undo(outputs)
         weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))

@@ -1,8 +1,10 @@
 """The one place that knows about devices and hosts."""
 
 import contextlib
+import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ from jaxtyping import PyTree
 
 AXIS = "devices"
 MOST_CPU_DEVICES = 4  # beyond this, shards of a usual batch are too thin to pay for the exchanges
+RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
@@ -77,23 +80,15 @@ def parallel_here(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.pmap(function, in_axes=(None, 0), devices=jax.local_devices())
 
 
-def sum_across(tree: PyTree) -> PyTree:
-    """Inside `parallel`: sums every leaf over all devices, in a single exchange."""
+def sum_across(tree: PyTree, axis_name: str | None) -> PyTree:
+    """Inside `parallel`: sums every leaf over the devices, if any, in a single exchange."""
+    if axis_name is None:
+        return tree
     flat, unravel = ravel_pytree(tree)
-    return unravel(jax.lax.psum(flat, AXIS))
+    return unravel(jax.lax.psum(flat, axis_name))
 
 
-def replicate(tree: PyTree) -> PyTree:
-    count = jax.local_device_count()
-    return jax.tree.map(lambda x: np.stack([x] * count), tree)
-
-
-def place(tree: PyTree) -> PyTree:
-    """Replicas laid out like the results of `parallel`, so that it compiles once for both."""
-    return _identity(replicate(tree))
-
-
-def to_host(tree: PyTree) -> PyTree:
+def _first_replica(tree: PyTree) -> PyTree:
     """A copy of one replica. Indexing a device array instead would make the hosts communicate."""
 
     def first(x: jax.Array | np.ndarray) -> np.ndarray:
@@ -103,13 +98,65 @@ def to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(first, tree)
 
 
-def per_device(batch_size: int) -> int:
-    return -(-batch_size // jax.device_count())
+@dataclass(frozen=True)
+class Layout:
+    """Where an ensemble's members train. They take turns, in waves that fill the devices.
 
+    Each has a device to itself and exchanges nothing or, if there are far more devices than
+    members, spans them all with a share of each batch.
+    """
 
-def local_share(batch: np.ndarray, batch_size: int) -> np.ndarray:
-    """This host's (local devices, per device) part of a global batch of numbers, padded with -1."""
-    padded = np.full(per_device(batch_size) * jax.device_count(), -1)
-    padded[: len(batch)] = batch
-    shards = padded.reshape(jax.device_count(), -1)
-    return shards[[device.process_index == jax.process_index() for device in jax.devices()]]
+    members: int = 1
+
+    @property
+    def apart(self) -> bool:
+        few = jax.process_count() == 1 and jax.device_count() <= 2 * self.members
+        return few and self.members > 1
+
+    @property
+    def axis_name(self) -> str | None:
+        return None if self.apart else AXIS
+
+    @property
+    def waves(self) -> np.ndarray:
+        """The member on each local device in each wave. Spare devices repeat the first ones."""
+        local = jax.local_device_count()
+        if not self.apart:
+            return np.repeat(np.arange(self.members)[:, None], local, axis=1)
+        return np.resize(np.arange(self.members), (-(-self.members // local), local))
+
+    def per_device(self, batch_size: int) -> int:
+        return batch_size if self.apart else -(-batch_size // jax.device_count())
+
+    def spread(self, trees: Sequence[PyTree]) -> list[PyTree]:
+        """From a tree per member to one per wave, with a local device axis."""
+        return [jax.tree.map(lambda *x: np.stack(x), *(trees[i] for i in w)) for w in self.waves]
+
+    def place(self, trees: Sequence[PyTree]) -> list[PyTree]:
+        """The same, laid out like the results of `parallel`, so that it compiles once for both."""
+        return list(map(_identity, self.spread(trees)))
+
+    def collect(self, waves: Sequence[PyTree]) -> list[PyTree]:
+        """Undoes `spread`, into copies on the host."""
+        if not self.apart:
+            return list(map(_first_replica, waves))
+        found = (
+            jax.tree.map(operator.itemgetter(device), wave)
+            for wave in jax.tree.map(np.array, list(waves))
+            for device in range(jax.local_device_count())
+        )
+        return list(found)[: self.members]
+
+    def shares(self, batches: Sequence[np.ndarray], batch_size: int) -> np.ndarray:
+        """This host's (waves, local devices, per device) part of the members' batches of numbers.
+
+        They are padded with -1.
+        """
+        spanned = 1 if self.apart else jax.device_count()
+        padded = np.full((self.members, spanned * self.per_device(batch_size)), -1)
+        for row, batch in zip(padded, batches, strict=True):
+            row[: len(batch)] = batch
+        if self.apart:
+            return padded[self.waves]
+        local = [device.process_index == jax.process_index() for device in jax.devices()]
+        return padded.reshape(self.members, spanned, -1)[:, local]

@@ -1,9 +1,11 @@
-"""One stage of training: epochs of steps, validation after each, and the best weights so far."""
+"""One stage of training: epochs of steps, validation between them, and the best weights so far."""
 
+import dataclasses
+import functools
 import math
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,13 +14,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from tst_jax.errors import TrainingStopped
-from tst_jax.nn import Architecture
+from tst_jax.nn import Architecture, methods
 from tst_jax.objectives import Batch, Objective
 from tst_jax.training import devices
 from tst_jax.training.feed import Examples
 from tst_jax.training.optimizer import Optimizer
 from tst_jax.training.prefetch import prefetched
-from tst_jax.training.step import State, compile_training, compile_validation, initial_state
+from tst_jax.training.step import (
+    State,
+    compile_training,
+    compile_validation,
+    fresh_state,
+    initial_state,
+)
 
 # A dispatch should last about a second of CPU time: long enough to pay for its buffers, short
 # enough for progress and Ctrl-C.
@@ -26,6 +34,8 @@ CPU_DISPATCH_FLOPS = 1e10
 ACCELERATOR_DISPATCH_FLOPS = 1e12
 DISPATCH_CELLS = 2**22
 MOST_STEPS_PER_DISPATCH = 32
+
+Step = tuple[np.ndarray, ...]  # the numbers of each member's examples
 
 
 @dataclass(frozen=True)
@@ -42,28 +52,37 @@ class Stage:
     stride: int = 1  # an epoch draws one example in this many
     patience: int = 0
     tolerance: float = 0.0
+    every: int = 1  # epochs between validations
+    begins_at: float = 0.0  # how far into the learning rate's schedule
+    # With several members: the examples that each trains on, and those that each is validated on.
+    kept: Sequence[np.ndarray] = ()
+    held: Sequence[np.ndarray] = ()
 
     @property
+    def layout(self) -> devices.Layout:
+        return devices.Layout(len(self.kept) or 1)
+
+    @functools.cached_property
     def epoch_size(self) -> int:
-        return -(-len(self.examples) // self.stride)
+        return -(-max(map(len, self.kept), default=len(self.examples)) // self.stride)
 
     @property
     def steps_per_epoch(self) -> int:
         return -(-self.epoch_size // self.batch_size)
 
-    def entropy(self, purpose: str, *more: int) -> np.random.SeedSequence:
+    def entropy(self, purpose: str, member: int, *more: int) -> np.random.SeedSequence:
         """All randomness starts here, so none of it depends on devices or on having resumed."""
-        return np.random.SeedSequence(
-            [self.seed, zlib.crc32(f"{self.name}/{purpose}".encode()), *more]
-        )
+        name = f"{self.name}/{purpose}" + (f"/{member}" if member else "")
+        return np.random.SeedSequence([self.seed, zlib.crc32(name.encode()), *more])
 
-    def key(self, purpose: str) -> np.ndarray:
-        return self.entropy(purpose).generate_state(2)
+    def keys(self, purpose: str) -> list[np.ndarray]:
+        return [self.entropy(purpose, i).generate_state(2) for i in range(self.layout.members)]
 
-    def batches(self, epoch: int) -> list[np.ndarray]:
+    def batches(self, epoch: int, member: int = 0) -> list[np.ndarray]:
         """An epoch's batches, evened out so that no tiny last one upsets BatchNorm."""
-        order = np.random.default_rng(self.entropy("order", epoch)).permutation(len(self.examples))
-        return np.array_split(order[: self.epoch_size], self.steps_per_epoch)
+        numbers = self.kept[member] if self.kept else np.arange(len(self.examples))
+        order = np.random.default_rng(self.entropy("order", member, epoch)).permutation(numbers)
+        return np.array_split(np.resize(order, self.epoch_size), self.steps_per_epoch)
 
 
 @dataclass
@@ -92,100 +111,139 @@ class Trainer:
     """A stage under way. Between two yields of `run` it can be saved, and later rebuilt."""
 
     stage: Stage
-    state: State  # one replica per local device
-    best: PyTree  # on the host
+    waves: list[State]  # on the devices
+    best: PyTree  # on the host; several members' as an ensemble
     position: Position = field(default_factory=Position)
 
     @classmethod
     def start(cls, stage: Stage, pretrained: PyTree | None = None) -> "Trainer":
-        state = initial_state(stage.arch, stage.optimizer, stage.key("weights"), pretrained)
-        return cls(stage, devices.place(state), state.variables)
+        """A stage that begins part-way through its schedule goes on with `pretrained`'s members."""
+        if stage.begins_at:
+            states = [fresh_state(stage.optimizer, own) for own in methods.members(pretrained)]
+        else:
+            keys = stage.keys("weights")
+            states = [initial_state(stage.arch, stage.optimizer, key, pretrained) for key in keys]
+        return cls(
+            stage, stage.layout.place(states), methods.ensemble([s.variables for s in states])
+        )
 
     @property
     def finished(self) -> bool:
         stage, at = self.stage, self.position
-        return at.epoch >= stage.epochs or 0 < stage.patience <= at.epoch - at.lowest[1]
+        stalled = 0 < stage.patience <= at.epoch - (at.best_epoch if stage.held else at.lowest[1])
+        just_validated = not at.step and self._validates_after(at.epoch)
+        return at.epoch >= stage.epochs or (stalled and just_validated)
 
     def run(self) -> Iterator[None]:
         """Trains to the end of the stage, pausing after every dispatch."""
         stage, at = self.stage, self.position
-        steps = compile_training(stage.arch, stage.objective, stage.optimizer)
-        constants = devices.replicate(
-            (stage.key("steps"), np.int32(stage.epochs * stage.steps_per_epoch))
-        )
+        layout, length = stage.layout, stage.epochs * stage.steps_per_epoch
+        steps = compile_training(self._arch, stage.objective, stage.optimizer)
+        before = round(length * stage.begins_at / (1 - stage.begins_at))
+        span = np.array([before, before + length], np.int32)
+        constants = layout.spread([(key, span) for key in stage.keys("steps")])
         clock = time.perf_counter()
         for batches, count in prefetched(self._stack, self._dispatches(at.epoch, at.step)):
             if self.finished:
                 return
-            self.state, totals = steps(
-                self.state, batches, devices.replicate(np.int32(count)), *constants
-            )
-            for loss, weight in devices.to_host(totals)[:count].tolist():
+            counts = np.full(jax.local_device_count(), count, np.int32)
+            results = [
+                steps(state, own, counts, *more)
+                for state, own, more in zip(self.waves, batches, constants, strict=True)
+            ]
+            self.waves = [state for state, _ in results]
+            totals = np.sum(layout.collect([totals for _, totals in results]), axis=0)
+            seconds = (time.perf_counter() - clock) / count
+            for loss, weight in totals[:count].tolist():
                 at.loss_sum += loss
                 at.loss_count += weight
-            self._require_finite(at.loss_sum)
-            at.step += count
-            at.seconds += time.perf_counter() - clock
-            if at.step == stage.steps_per_epoch:
-                self._end_epoch()
+                self._require_finite(at.loss_sum)
+                at.step, at.seconds = at.step + 1, at.seconds + seconds
+                if at.step == stage.steps_per_epoch:
+                    self._end_epoch()
             yield
             clock = time.perf_counter()
 
-    def host_state(self) -> State:
-        state = devices.to_host(self.state)
-        self._require_finite(*jax.tree.leaves(state))
-        return state
+    def host_states(self) -> list[State]:
+        states = self.stage.layout.collect(self.waves)
+        self._require_finite(*jax.tree.leaves(states))
+        return states
 
     @property
+    def _arch(self) -> Architecture:
+        return dataclasses.replace(self.stage.arch, axis_name=self.stage.layout.axis_name)
+
+    @functools.cached_property
     def _steps_per_dispatch(self) -> int:
-        arch, samples = self.stage.arch, devices.per_device(self.stage.batch_size)
+        arch, layout = self.stage.arch, self.stage.layout
+        samples = layout.per_device(self.stage.batch_size)
         flops = CPU_DISPATCH_FLOPS if jax.default_backend() == "cpu" else ACCELERATOR_DISPATCH_FLOPS
         by_time = flops // (samples * arch.flops_per_sample)
-        by_memory = DISPATCH_CELLS // (samples * arch.max_length * arch.channels)
+        by_memory = DISPATCH_CELLS // (
+            len(layout.waves) * samples * arch.max_length * arch.channels
+        )
         return max(1, int(min(by_time, by_memory, MOST_STEPS_PER_DISPATCH)))
 
-    def _dispatches(self, first_epoch: int, first_step: int) -> Iterator[list[np.ndarray]]:
-        size = self._steps_per_dispatch
-        for epoch in range(first_epoch, self.stage.epochs):
-            batches = self.stage.batches(epoch)[first_step if epoch == first_epoch else 0 :]
-            for start in range(0, len(batches), size):
-                yield batches[start : start + size]
+    def _dispatches(self, first_epoch: int, first_step: int) -> Iterator[list[Step]]:
+        """Steps, a few at a time. They run on from epoch to epoch, but never past a validation."""
+        stage, size, waiting = self.stage, self._steps_per_dispatch, list[Step]()
+        for epoch in range(first_epoch, stage.epochs):
+            members = (stage.batches(epoch, member) for member in range(stage.layout.members))
+            waiting += list(zip(*members, strict=True))[first_step if epoch == first_epoch else 0 :]
+            while len(waiting) >= size or (waiting and self._validates_after(epoch + 1)):
+                yield waiting[:size]
+                waiting = waiting[size:]
 
-    def _stack(self, batches: list[np.ndarray]) -> tuple[Batch, int]:
-        """(local devices, steps, per device, ...) arrays, always of one shape."""
-        unused = [batches[0][:0]] * (self._steps_per_dispatch - len(batches))
-        shares = [devices.local_share(batch, self.stage.batch_size) for batch in batches + unused]
-        return self.stage.examples.batch(np.stack(shares, axis=1)), len(batches)
+    def _validates_after(self, epoch: int) -> bool:
+        return epoch % self.stage.every == 0 or epoch == self.stage.epochs
+
+    def _stack(self, steps: list[Step]) -> tuple[list[Batch], int]:
+        """For each wave, (local devices, steps, per device, ...) arrays, always of one shape."""
+        stage = self.stage
+        shares = np.stack([stage.layout.shares(step, stage.batch_size) for step in steps], axis=2)
+        unused = ((0, 0), (0, 0), (0, self._steps_per_dispatch - len(steps)), (0, 0))
+        return list(map(stage.examples.batch, np.pad(shares, unused, constant_values=-1))), len(
+            steps
+        )
 
     def _end_epoch(self) -> None:
         stage, at = self.stage, self.position
-        variables = devices.to_host(self.state.variables)
-        self._require_finite(*jax.tree.leaves(variables))
-        validation_loss = self._validation_loss(stage.validation) if stage.validation else None
-        at.epoch += 1
-        at.history.append(
-            {
-                "stage": stage.name,
-                "epoch": at.epoch,
-                "samples": stage.epoch_size,
-                "seconds": round(at.seconds, 4),
-                "train_loss": at.loss_sum / max(at.loss_count, 1),
-                "validation_loss": validation_loss,
-            }
-        )
-        at.step, at.loss_sum, at.loss_count, at.seconds = 0, 0.0, 0.0, 0.0
-        if validation_loss is None or validation_loss <= at.lowest[0] * (1 + stage.tolerance):
-            self.best, at.best_epoch, at.best_loss = variables, at.epoch, validation_loss
+        row = {
+            "stage": stage.name,
+            "epoch": at.epoch + 1,
+            "samples": stage.epoch_size * stage.layout.members,
+            "seconds": round(at.seconds, 4),
+            "train_loss": at.loss_sum / max(at.loss_count, 1),
+            "validation_loss": None,
+        }
+        if self._validates_after(at.epoch + 1):
+            members = stage.layout.collect([state.variables for state in self.waves])
+            self._require_finite(*jax.tree.leaves(members))
+            loss = self._validation_loss(stage.validation) if stage.validation else None
+            if loss is None or loss <= min(loss, at.lowest[0]) * (1 + stage.tolerance):
+                self.best, at.best_epoch, at.best_loss = (
+                    methods.ensemble(members),
+                    at.epoch + 1,
+                    loss,
+                )
+            row["validation_loss"] = loss
+        at.history.append(row)
+        at.epoch, at.step, at.loss_sum, at.loss_count, at.seconds = at.epoch + 1, 0, 0.0, 0.0, 0.0
 
     def _validation_loss(self, examples: Examples) -> float | None:
         """None when there is nothing to score, as when no mask fell on a known cell."""
-        stage, size = self.stage, self.stage.batch_size
-        step = compile_validation(stage.arch, stage.objective)
-        key = devices.replicate(stage.key("validation"))
+        stage, layout, size = self.stage, self.stage.layout, self.stage.batch_size
+        step = compile_validation(self._arch, stage.objective)
+        keys, held = (
+            layout.spread(stage.keys("validation")),
+            stage.held or [np.arange(len(examples))],
+        )
         totals = np.zeros(2)
-        for numbers in np.split(np.arange(len(examples)), range(size, len(examples), size)):
-            batch = examples.batch(devices.local_share(numbers, size))
-            totals += devices.to_host(step(self.state.variables, batch, key))
+        for first in range(0, max(map(len, held)), size):
+            shares = layout.shares([own[first : first + size] for own in held], size)
+            waves = zip(self.waves, shares, keys, strict=True)
+            results = [step(state.variables, examples.batch(own), key) for state, own, key in waves]
+            totals += np.sum(layout.collect(results), axis=0)
         self._require_finite(totals)
         return float(totals[0] / totals[1]) if totals[1] else None
 

@@ -1,6 +1,5 @@
 """The one train step, for every task and any number of devices."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -38,9 +37,10 @@ def train_step(
     state: State,
     batch: Batch,
     key: Key,
-    total_steps: Int[Array, ""],
+    span: Int[Array, " 2"],
 ) -> tuple[State, Totals]:
-    progress = (state.step + 0.5) / total_steps
+    """`span` is the schedule's step at which the stage begins, and the schedule's length."""
+    progress = (span[0] + state.step + 0.5) / span[1]
     keys, dropout_seeds = _per_sample(key, state.step, batch)
     values, hidden = objective.corrupt(keys, batch, progress)
 
@@ -55,7 +55,7 @@ def train_step(
     (loss, (count, batch_stats)), grads = jax.value_and_grad(summed_loss, has_aux=True)(
         state.params
     )
-    grads, loss, count = devices.sum_across((grads, loss, count))
+    grads, loss, count = devices.sum_across((grads, loss, count), network.arch.axis_name)
     grads = jax.tree.map(lambda grad: grad / jnp.maximum(count, 1), grads)
     updates, moments = optimizer.at(progress).update(grads, state.optimizer, state.params)
     params = optax.apply_updates(state.params, updates)
@@ -68,7 +68,8 @@ def validation_step(
     keys, _ = _per_sample(key, 0, batch)  # no step in the key: validation masks never change
     values, hidden = objective.corrupt(keys, batch, None)
     outputs = network.apply(variables, values, batch.valid, hidden)
-    return devices.sum_across(jnp.stack(objective.loss(outputs, batch, hidden)))  # type: ignore[arg-type]
+    totals = jnp.stack(objective.loss(outputs, batch, hidden))  # type: ignore[arg-type]
+    return devices.sum_across(totals, network.arch.axis_name)
 
 
 def _per_sample(
@@ -80,22 +81,18 @@ def _per_sample(
     return keys, jax.random.key_data(keys)[:, 0]
 
 
-def _spanning_devices(arch: Architecture) -> Network:
-    return Network(dataclasses.replace(arch, axis_name=devices.AXIS))
-
-
 @functools.lru_cache(maxsize=16)
 def compile_training(
     arch: Architecture, objective: Objective, optimizer: Optimizer
 ) -> Callable[..., tuple[State, Float[Array, "devices steps 2"]]]:
     """Takes the first `count` of a stack of batches in one dispatch, which reuses its buffers."""
-    step = functools.partial(train_step, _spanning_devices(arch), objective, optimizer)
+    step = functools.partial(train_step, Network(arch), objective, optimizer)
 
     def steps(
-        state: State, batches: Batch, count: Array, key: Key, total: Array
+        state: State, batches: Batch, count: Array, key: Key, span: Array
     ) -> tuple[State, Array]:
         def one(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, totals = step(carry[0], jax.tree.map(lambda x: x[i], batches), key, total)
+            state, totals = step(carry[0], jax.tree.map(lambda x: x[i], batches), key, span)
             return state, carry[1].at[i].set(totals)
 
         return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))
@@ -105,10 +102,10 @@ def compile_training(
 
 @functools.lru_cache(maxsize=16)
 def compile_validation(arch: Architecture, objective: Objective) -> Callable[..., Array]:
-    return devices.parallel(functools.partial(validation_step, _spanning_devices(arch), objective))
+    return devices.parallel(functools.partial(validation_step, Network(arch), objective))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=devices.RUNS_ONCE)
 def _initialise(arch: Architecture, key: Key) -> PyTree:
     x = jnp.zeros((1, arch.max_length, arch.channels))
     key = jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -129,6 +126,10 @@ def initial_state(
             variables[collection][part] = jax.tree.map(
                 lambda own, given: given[: len(own)], variables[collection][part], parts[part]
             )
+    return fresh_state(optimizer, variables)
+
+
+def fresh_state(optimizer: Optimizer, variables: PyTree) -> State:
     moments = fresh_moments(optimizer, variables["params"])
     return State(np.zeros((), np.int32), variables["params"], variables["batch_stats"], moments)  # type: ignore[arg-type]
 

@@ -1,0 +1,151 @@
+"""Members that train side by side, each validated on its own fold."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+
+import tst_jax
+from tests import support
+from tests.experiment.test_protocol import plan_of
+from tst_jax.data import splits, windows
+from tst_jax.data.windows import Spans
+from tst_jax.experiment import out_of_fold
+from tst_jax.experiment.run import run
+from tst_jax.nn import methods
+from tst_jax.tasks import ridge
+from tst_jax.training import step
+from tst_jax.training.loop import Trainer
+
+FOLDS = support.TINY | {"task": "classification", "train.folds": 3, "train.epochs": 40}
+
+
+@pytest.mark.parametrize(
+    ("given", "folds"),
+    [({}, 4), ({"train.refit": True}, 0), ({"train.ensemble": 2}, 0), ({"train.epochs": 9}, 0)],
+)
+def test_folds_are_the_default_unless_another_protocol_is_asked_for(given, folds):
+    assert (
+        plan_of({"task": "classification"} | given, *support.labelled()).config.train.folds == folds
+    )
+
+
+@pytest.mark.parametrize("given", [{"train.ensemble": 2}, {"validation.fraction": 0.2}])
+def test_two_protocols_at_once_are_refused(given):
+    with pytest.raises(tst_jax.InputError, match=r"set train\.folds=0"):
+        plan_of(FOLDS | given, *support.labelled())
+
+
+def test_each_sample_is_held_out_once_and_classes_are_spread_evenly():
+    series = support.series_of(np.zeros((13, 2, 1)), labels=list("a" * 8 + "b" * 4 + "c"))
+    kept, held = splits.folds(windows.samples(series, Spans.whole(series), 2), 4, "stratified", 0)
+    assert sorted("".join(series.targets[own]) for own in held) == ["aab"] * 3 + ["aabc"]
+    assert sorted(np.concatenate(held)) == list(range(13))
+    assert all(sorted([*a, *b]) == list(range(13)) for a, b in zip(kept, held, strict=True))
+
+
+def test_folds_by_time_keep_a_moment_together():
+    series = support.series_of(np.zeros((12, 2, 1))).replace(
+        times=np.tile(np.arange(4.0), 3)[:, None]
+    )
+    _, held = splits.folds(windows.samples(series, Spans.whole(series), 2), 2, "time", 0)
+    assert [own.tolist() for own in held] == [[0, 1, 4, 5, 8, 9], [2, 3, 6, 7, 10, 11]]
+
+
+def test_overlapping_windows_share_no_step_across_a_fold():
+    frame = support.sensors().assign(heat=np.arange(800.0))  # each value names its row
+    plan = plan_of({"task": "regression", "data.target_column": "pressure"}, frame)
+    stage, rows = plan.stages["train"], plan.everything.take()[0][..., 0]
+    for kept, held in zip(stage.kept, stage.held, strict=True):
+        assert not set(rows[kept].ravel()) & set(rows[held].ravel())
+        assert len(kept) > 0.6 * len(rows)
+
+
+def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path, monkeypatch):
+    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    x, _ = support.labelled()
+    x = x + 300 * np.random.default_rng(0).normal(size=x.shape)
+    y = np.random.default_rng(1).permutation(45) % 3  # can only be learnt by heart
+    by_heart = {
+        "validation.tolerance": 99,
+        "train.patience": 0,
+        "augment.rate": 0,
+        "model.closed_form": False,
+    }
+    model = tst_jax.train(FOLDS | by_heart, x, y, workdir=tmp_path)
+    scores = json.loads((tmp_path / "metrics.json").read_text())["validation"]
+    assert scores["samples"] == 45
+    assert scores["accuracy"] < 0.55 < 0.8 < (model.predict(x) == y).mean()
+    assert model.predict_proba(x).max(axis=1).mean() < 0.6  # and it knows that it is guessing
+
+    function, variables = model.pure_function("predict")
+    assert len(methods.members(variables)) == 3
+    np.testing.assert_allclose(jax.jit(function)(variables, x), model.predict_proba(x), atol=1e-5)
+    history = pd.read_csv(tmp_path / "history.csv")
+    assert history.groupby("stage")["epoch"].max().to_dict() == {"train": 40, "refit": 10}
+    assert history.dropna()["epoch"].tolist() == list(range(4, 41, 4))
+
+
+def test_a_stage_stops_once_nothing_more_is_learnt_and_one_program_serves_all(monkeypatch):
+    traces, train_step = [], step.train_step
+    monkeypatch.setattr(step, "train_step", lambda *args: traces.append(1) or train_step(*args))
+    losses = iter([3, 1, 2, 2, 2, 2])
+    monkeypatch.setattr(Trainer, "_validation_loss", lambda *_: next(losses))
+    plain = {"model.input": "linear", "train.clip_norm": 3.21}  # compiled for no other test
+    result = run(plan_of(FOLDS | plain, *support.labelled()))
+    assert (result.metrics["validation"]["epoch"], list(losses), len(traces)) == (8, [], 1)
+
+
+def test_calibration_finds_how_far_logits_are_off():
+    rng = np.random.default_rng(0)
+    logits = 2 * rng.normal(size=(20_000, 4))
+    truth = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)  # drawn from their softmax
+    candidates = np.stack([logits / 1.5, rng.normal(size=logits.shape)])
+    assert out_of_fold.weigh(candidates, np.eye(4)[truth], True) == pytest.approx(
+        [1.5, 0], abs=0.05
+    )
+    (sure,) = out_of_fold.weigh(np.tile([2.0, 0], (1, 8, 1)), np.tile([1, 0], (8, 1)), True)
+    assert 1 / (1 + np.exp(-2 * sure)) == pytest.approx(9 / 10, abs=0.01)
+
+
+def test_regressors_are_weighted_by_their_precision():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(20_000, 1))
+    candidates = truth + np.array([1, 2])[:, None, None] * rng.normal(size=(2, 20_000, 1))
+    assert out_of_fold.weigh(candidates, truth, False) == pytest.approx([0.8, 0.2], abs=0.02)
+
+
+@pytest.mark.parametrize("rows", [12, 200])  # fewer than the features, and more
+def test_ridge_regression_matches_scikit_learns(rows, monkeypatch):
+    monkeypatch.setattr(ridge, "PENALTIES", (0.1,))
+    rng = np.random.default_rng(0)
+    x, y = (own - own.mean(axis=0) for own in (rng.normal(size=(rows, n)) for n in (30, 2)))
+    halves = np.split(np.arange(rows), 2)
+    weights, unseen = ridge.fit_on_folds(5 * x, y, halves[::-1], halves)
+    standard = x / x.std(axis=0)
+    np.testing.assert_allclose(
+        5 * x @ weights, Ridge(3).fit(standard, y).predict(standard), atol=1e-3
+    )
+    expected = Ridge(3).fit(standard[halves[1]], y[halves[1]]).predict(standard[halves[0]])
+    np.testing.assert_allclose(unseen[halves[0]], expected, atol=1e-3)
+
+
+def test_a_closed_form_fit_is_saved_exported_and_scored_beside_the_networks(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    y = np.arange(90) % 2  # a small difference at one step, beside large ones elsewhere
+    x = (rng.normal(size=(90, 20, 1)) * np.geomspace(0.001, 1, 20)[:, None]).astype(np.float32)
+    x[:, 0, 0] += 0.01 * y
+    settings = FOLDS | {"model.input": "linear", "train.epochs": 2}
+    tst_jax.train(settings, x[:60], y[:60], test=(x[60:], y[60:]), workdir=tmp_path / "run")
+    metrics = json.loads((tmp_path / "run/metrics.json").read_text())
+    for split in ("validation", "test"):
+        assert metrics[split]["network"]["accuracy"] < 0.8 < 0.95 < metrics[split]["accuracy"]
+    assert "could not be drawn" not in (tmp_path / "run/report.html").read_text()
+
+    assert cli("export", tmp_path / "run", f"--out={tmp_path / 'model.jax'}")[0] == 0
+    exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
+    expected = tst_jax.load(tmp_path / "run").predict_proba(x[60:])
+    np.testing.assert_allclose(exported.call(x[60:]), expected, atol=1e-3)

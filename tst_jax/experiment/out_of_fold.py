@@ -1,0 +1,119 @@
+"""Each example's prediction by the member that did not train on it, and what is decided on those:
+how sure a classifier should be, and how much weight closed-form fits get beside the networks.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Float, PyTree
+
+from tst_jax.data.windows import Windows
+from tst_jax.nn import methods, random_features
+from tst_jax.tasks import ridge
+from tst_jax.tasks.trained import TASK, Trained
+from tst_jax.training.loop import Stage
+
+MOST_FEATURE_CELLS = 2**26  # beyond this, there is no closed-form fit
+SAMPLES_FOR_THRESHOLDS = 64
+
+Outputs = Float[np.ndarray, "n outputs"]
+
+
+@dataclass(frozen=True, eq=False)
+class OutOfFold(Trained):
+    """Stands in for a model when its validation windows are scored, and knows no others."""
+
+    predictions: Outputs = field(kw_only=True)
+
+    def predicted(self, found: Windows) -> Outputs:
+        assert len(found) == len(self.predictions)
+        return self.predictions
+
+
+def complete(model: Trained, stage: Stage, on_folds: PyTree) -> tuple[Trained, Trained, Trained]:
+    """The final model; and stand-ins to score the validation windows, for it and for its networks.
+
+    `on_folds` has the members as they were before they saw their own folds.
+    """
+    found, order = stage.examples.sources[0], np.concatenate(stage.held)
+    members = zip(model.replace(variables={TASK: on_folds}).members, stage.held, strict=True)
+    outputs = np.concatenate([member.predicted(found[own]) for member, own in members if len(own)])
+    targets = np.asarray(stage.examples.targets)
+    truth = np.eye(outputs.shape[1])[targets] if model.classes else targets
+
+    # Calibration becomes part of the networks' last layer.
+    sharpness = weigh(outputs[None], truth[order], bool(model.classes))[0]
+    outputs, variables = sharpness * outputs, _scaled(model.variables[TASK], sharpness)
+    blended = outputs
+    features = np.prod(found.shape) + random_features.MOST_FEATURES
+    if model.settings.model.closed_form and len(found) * features <= MOST_FEATURE_CELLS:
+        fit, blended = _closed_form(model, stage, truth, outputs)
+        variables |= {methods.CLOSED_FORM: fit} if fit["weights"].any() else {}
+
+    shared: dict[str, Any] = {own.name: getattr(model, own.name) for own in fields(model)}
+    return (
+        model.replace(variables=model.variables | {TASK: variables}),
+        OutOfFold(**shared, predictions=blended),
+        OutOfFold(**shared, predictions=outputs),
+    )
+
+
+def _scaled(variables: PyTree, factor: float) -> PyTree:
+    def scaled(member: PyTree) -> PyTree:
+        out = {name: np.float32(factor) * x for name, x in member["params"]["head"]["out"].items()}
+        return member | {"params": member["params"] | {"head": {"out": out}}}
+
+    return methods.ensemble(list(map(scaled, methods.members(variables))))
+
+
+def _closed_form(
+    model: Trained, stage: Stage, truth: Outputs, outputs: Outputs
+) -> tuple[PyTree, Outputs]:
+    """One ridge regression on the values and one on random kernels, as a single linear map."""
+    found, rng = stage.examples.sources[0], np.random.default_rng(stage.entropy("kernels", 0))
+    values, valid = found.take(rng.permutation(len(found))[:SAMPLES_FOR_THRESHOLDS])
+    detectors = random_features.draw_detectors(rng, model.scaler.apply(values), valid)
+    x = np.concatenate([own for _, own in model.features(detectors, found)])
+    centre, mean = x.mean(axis=0), np.nanmean(truth, axis=0)
+    x -= centre
+    y = np.nan_to_num(truth - mean)
+    kinds = np.split(x, [np.prod(found.shape)], axis=1)
+    fits = [ridge.fit_on_folds(kind, y, stage.kept, stage.held) for kind in kinds]
+
+    candidates = np.stack([outputs, *(predictions + mean for _, predictions in fits)])
+    shares = weigh(candidates, truth[np.concatenate(stage.held)], bool(model.classes))
+    weights = np.concatenate(
+        [share * own for share, (own, _) in zip(shares[1:], fits, strict=True)]
+    )
+    fit = {
+        "network": shares[0],
+        "centre": centre,
+        "weights": weights,
+        "bias": shares[1:].sum() * mean,
+    }
+    fit = {name: np.asarray(x, np.float32) for name, x in fit.items()}
+    return detectors | fit, np.tensordot(shares, candidates, 1)
+
+
+def weigh(
+    candidates: Float[np.ndarray, "k n outputs"], truth: Outputs, classes: bool
+) -> Float[np.ndarray, " k"]:
+    """The weights under which their sum has the least loss. Those of regressors add up to 1."""
+    count = len(candidates)
+    # As in Platt scaling, n right answers leave room for one wrong.
+    doubt = 1 / (len(truth) + 2)
+    softened = np.where(truth > 0, 1 - doubt, doubt / max(truth.shape[1] - 1, 1))
+    first, variance = np.eye(count)[0], np.nanvar(truth) or 1
+
+    def loss(weights: np.ndarray) -> float:
+        total = np.tensordot(weights, candidates, 1)
+        if not classes:
+            return float(np.log(np.nanmean((total - truth) ** 2) / variance + 1e-12))
+        return float(np.mean(np.logaddexp.reduce(total, axis=1) - (softened * total).sum(axis=1)))
+
+    whole = () if classes else scipy.optimize.LinearConstraint(np.ones(count), 1, 1)
+    bounds = [(0.05 * own, 20) for own in first]  # the networks always keep a voice
+    best = scipy.optimize.minimize(loss, first, method="SLSQP", bounds=bounds, constraints=whole).x
+    return np.where(best > 1e-3, best, 0)

@@ -1,0 +1,76 @@
+"""What a closed-form fit reads: a sample's values, and how often random kernels fire on them.
+
+The second kind is MiniRocket's (Dempster et al. 2021): the share of places at which a dilated
+convolution exceeds a threshold.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from tst_jax.nn.gaps import Cells, interpolate
+
+TAPS, KERNELS, THRESHOLDS, DILATIONS = 9, 64, 4, 6
+MOST_FEATURES = KERNELS * THRESHOLDS * DILATIONS
+MOST_PLACES = 128
+MOST_CHANNELS = 16  # for each dilation; the next takes others
+MOST_SUMMED = 9  # channels under one kernel
+
+
+def features(
+    detectors: PyTree, x: Cells, valid: Bool[Array, "batch time"]
+) -> Float[Array, "batch values+shares"]:
+    x = interpolate(x, valid[..., None] & ~jnp.isnan(x))
+    found = [(x * valid[..., None]).reshape(x.shape[0], -1)]
+    real = valid[:, _places(x.shape[1]), None]
+    for level, responses in enumerate(_responses(detectors["kernels"], x)):
+        for threshold in detectors["thresholds"][level]:
+            fired = ((responses > threshold) & real).sum(axis=1, dtype=jnp.float32)
+            found.append(fired / jnp.maximum(real.sum(axis=1), 1))
+    return jnp.concatenate(found, axis=1)
+
+
+def draw_detectors(
+    rng: np.random.Generator,
+    x: Float[np.ndarray, "n time channels"],
+    valid: Bool[np.ndarray, "n time"],
+) -> PyTree:
+    """Kernels that sum to zero over a few channels, and random quantiles of their responses."""
+    levels, channels = len(_dilations(x.shape[1])), min(x.shape[2], MOST_CHANNELS)
+    kernels = rng.normal(size=(levels, TAPS, channels, KERNELS))
+    summed = 2 ** rng.uniform(0, np.log2(min(channels, MOST_SUMMED) + 1), (levels, 1, 1, KERNELS))
+    used = rng.random((levels, 1, channels, KERNELS)).argsort(axis=2) < summed.astype(int)
+    kernels = ((kernels - kernels.mean(axis=1, keepdims=True)) * used).astype(np.float32)
+    thresholds = []
+    for responses in _responses(kernels, np.nan_to_num(x)):
+        ordered = np.sort(responses[valid[:, _places(x.shape[1])]], axis=0)
+        shares = (np.arange(THRESHOLDS)[:, None] + rng.random((THRESHOLDS, KERNELS))) / THRESHOLDS
+        thresholds.append(np.take_along_axis(ordered, (shares * len(ordered)).astype(int), axis=0))
+    # Off the responses themselves, or rounding would decide on which side those fall.
+    return {"kernels": kernels, "thresholds": np.array(thresholds, np.float32) + 1e-3}
+
+
+def _dilations(time: int) -> np.ndarray:
+    widest = max(1, (time - 1) // (TAPS - 1))
+    return np.unique(np.geomspace(1, widest, DILATIONS).round().astype(int))
+
+
+def _places(time: int) -> np.ndarray:
+    return np.arange(0, time, -(-time // MOST_PLACES))
+
+
+def _responses(kernels: Any, x: Any) -> Iterator[Any]:
+    """(batch, places, kernels) for each dilation, in NumPy or JAX. The ends repeat outwards."""
+    (batch, time, channels), used = x.shape, kernels.shape[2]
+    for level, dilation in enumerate(_dilations(time)):
+        taps = _places(time)[:, None] + dilation * (np.arange(TAPS) - TAPS // 2)
+        own = (
+            x
+            if used == channels
+            else x[..., (level + np.arange(used) * channels // used) % channels]
+        )
+        patches = own[:, taps.clip(0, time - 1)].reshape(-1, TAPS * used)
+        yield (patches @ kernels[level].reshape(-1, KERNELS)).reshape(batch, -1, KERNELS)

@@ -1,0 +1,48 @@
+"""Ridge regression on standardised features, with its penalty chosen on folds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+PENALTIES = (1e-3, 1e-2, 0.1, 1, 10)  # per feature
+MOST_ROWS = 3000  # more take longer, where the network has enough to learn from anyway
+
+Features = Float[np.ndarray, "n features"]
+Targets = Float[np.ndarray, "n outputs"]
+Weights = Float[np.ndarray, "features outputs"]
+Folds = Sequence[Int[np.ndarray, " some"]]
+
+
+def fit_on_folds(x: Features, y: Targets, kept: Folds, held: Folds) -> tuple[Weights, Targets]:
+    """Weights from centred `x` to centred `y`, and the held-out rows' predictions, fold by fold."""
+    spread = x.std(axis=0)
+    scale = np.where(spread > 1e-4, 1 / np.maximum(spread, 1e-4), 0).astype(np.float32)
+    standard, truth = x * scale, y[np.concatenate(held)]
+    by_fold = []
+    for rows, unseen in zip(kept, held, strict=True):
+        centre, mean = standard[rows].mean(axis=0), y[rows].mean(axis=0)
+        weights = _solve(standard[rows] - centre, y[rows] - mean, PENALTIES)
+        by_fold.append((standard[unseen] - centre) @ weights + mean)
+    predictions = np.concatenate(by_fold, axis=1)
+    best = int(np.square(predictions - truth).mean(axis=(1, 2)).argmin())
+    return scale[:, None] * _solve(standard, y, PENALTIES[best : best + 1])[0], predictions[best]
+
+
+def _solve(
+    x: Features, y: Targets, penalties: Sequence[float]
+) -> Float[np.ndarray, "penalties features outputs"]:
+    """By the smaller of the two Gram matrices."""
+    some = np.linspace(0, len(x) - 1, min(len(x), MOST_ROWS)).astype(int)
+    x, y = x[some], y[some].astype(np.float32)
+    dual = len(x) < x.shape[1]
+    gram, right = (x @ x.T, y) if dual else (x.T @ x, x.T @ y)
+    found = []
+    for penalty in penalties:
+        damped = gram.astype(float)
+        damped[np.diag_indices(len(gram))] += penalty * x.shape[1] + 1e-6 * gram.diagonal().max()
+        factor = scipy.linalg.lu_factor(damped, overwrite_a=True, check_finite=False)
+        solution = scipy.linalg.lu_solve(factor, right).astype(np.float32)
+        found.append(x.T @ solution if dual else solution)
+    return np.array(found)
