@@ -32,13 +32,8 @@ def main(imputer, classifier, data, scratch):
 
     out = [f"--out={scratch}/out.csv", "--overwrite"]
     command("`tst-jax --help`", "--help")
-    command(
-        "`predict`, 370 samples",
-        "predict",
-        classifier,
-        data / "JapaneseVowels/JapaneseVowels_TEST.ts",
-        *out,
-    )
+    predict = ["predict", classifier, data / "JapaneseVowels/JapaneseVowels_TEST.ts", *out]
+    command("`predict`, 370 samples", *predict, repeat=6)
 
     table = pd.read_csv(next(data.glob("tables/PRSA_Data_Dongsi*.csv")))
     for copies in (1, 10):

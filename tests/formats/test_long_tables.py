@@ -46,6 +46,9 @@ CLOCKS = {
     "10 digits": split(HOURS, ZEITPUNKT="%Y%m%d%H"),
     "6 digits": split(MONTHS, period="%Y%m"),
     "6 digits as a month": split(MONTHS, month="%Y%m"),
+    "YYMMDD": split(pd.date_range("2023-03-25", periods=12), date="%y%m%d"),
+    "YYYYDDD": split(DAYS, date="%Y%j"),
+    "Oct-20": split(MONTHS, Month="%b-%y"),
     "Unix time": (HOURS, {"created": HOURS.as_unit("s").astype(int)}),
     "short names": split(HOURS, YY="%y", MM="%m", DD="%d", hh="%H", mm="%M"),
     "German names": split(HOURS, Jahr="%Y", Monat="%m", Tag="%d", Stunde="%H"),
@@ -293,3 +296,14 @@ def test_no_number_vanishes_or_changes_its_role_unreported(table):
             np.testing.assert_allclose(values, expected[: len(values)], 1e-4, err_msg=str(seed))
             assert np.isnan(expected[len(values) :]).all()
         assert all(c in source.left_out for c in frame if c in ("row", "mixed", "remark"))
+
+
+def test_a_year_repeats_for_each_country(table):
+    series = table("Entity,Year,v / A,1990,1 / A,1991,2 / B,1990,4 / B,1991,3").series
+    assert (series.ids.tolist(), series.channels) == (["A", "B"], ("v",))
+
+
+def test_a_year_per_row_is_warned_of(table, caplog):
+    frame = pd.DataFrame(np.ones((3, 12)) / 2, columns=MONTHS.strftime("%b"))
+    table(frame.assign(Year=[2000, 2001, 2002]).to_csv(index=False))
+    assert "times within each row's day or year" in caplog.text

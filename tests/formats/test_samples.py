@@ -42,6 +42,7 @@ def long(**keys):
         ["-0.5", "-0.25", "0.0", "0.25", "0.5", "0.75"],
         [f"t={t / 4}s" for t in range(6)],
         [f"{nm}nm" for nm in range(997, 1003)],
+        [f"{2020 + t // 4}Q{t % 4 + 1}" for t in range(6)],
         [f"x[{t}]" for t in range(6)],
     ],
 )
@@ -52,7 +53,9 @@ def test_headers_that_name_steps(headers):
     np.testing.assert_array_equal(through_csv(later, source.reading_for_more()).series.values, ONE)
 
 
-@pytest.mark.parametrize("form", ["t{t}_{c}", "{t}.{c}", "step {t} {c}", "{c}({t})"])
+@pytest.mark.parametrize(
+    "form", ["t{t}_{c}", "{t}.{c}", "step {t} {c}", "{c}({t})", "{c}_{t}.5", "{c}_2024-0{t}-15"]
+)
 def test_headers_that_name_a_step_and_a_channel(form):
     series = through_csv(wide([form.format(t=t, c=c) for t in range(6) for c in "uw"], X)).series
     assert (series.channels, series.values.tolist()) == (("u", "w"), X.tolist())
@@ -79,6 +82,11 @@ def test_ids_in_two_columns(second, timed):
     for reading in (CLASSIFY, CLASSIFY.replace(id_column=f"subject,{second}")):
         series = through_csv(frame, reading).series
         assert (series.values.tolist(), series.ids[4]) == (X.tolist(), "1/1")
+
+
+def test_numbers_that_mark_off_labelled_runs_of_rows_are_ids():
+    for keys in ({"take": np.arange(12)}, {"user": np.arange(12) // 4, "go": np.arange(12) % 4}):
+        assert through_csv(long(**keys)).series.values.tolist() == X.tolist()
 
 
 def test_an_id_in_numbers_is_found_by_its_counter_or_else_warned_of(caplog):

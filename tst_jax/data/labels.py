@@ -111,4 +111,4 @@ def _spelling(label: Any) -> str:
     if re.fullmatch(r"[-+]?\d+([.,]0*|(\.\d*)?[eE]\+\d\d)", text):
         number = float(text.replace(",", "."))
         return str(int(number)) if number.is_integer() else text
-    return text
+    return text.title() if text.lower() in ("true", "false") else text

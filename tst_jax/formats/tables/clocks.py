@@ -131,6 +131,13 @@ def from_numbers(table: Table, numbers: Numbers, column: str) -> Clock:
     if (stamped := from_digits(values)) is not None:
         form = "%Y%m%d%H%M%S"[: len(str(int(high))) - 2]
         return clock(stamped, lambda t: np.array(pd.DatetimeIndex(t).strftime(form), int))
+    short = {6: "%y%m%d", 7: "%Y%j"}.get(len(str(int(high))))
+    if short and re.search("(?i)dat", column):
+        parsed = pd.to_datetime(values.astype(np.int64).astype(str), format=short, errors="coerce")
+        if parsed.notna().all():
+            return clock(
+                naive(parsed), lambda t: np.array(pd.DatetimeIndex(t).strftime(short), int)
+            )
     per_second = next((n for n in (1, 1e3, 1e6, 1e9) if 1e8 * n <= low <= high < 5e9 * n), None)
     if per_second:
         times = np.datetime64(0, "us") + microseconds(values / per_second)

@@ -16,12 +16,13 @@ from tst_jax.formats.tables.table import Table
 
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})(?:\b|T),?\s*(.*)$"
+_MONTH_AND_YEAR = rf"^(?:{MONTHS})-\d\d$"  # as Excel shows a month
 _PERIOD = r"(?i)^\d{4}[-/ _]?(q[1-4]|[mw]\d\d?)$|^q[1-4][-/ _]?\d{4}$"
 DATE = (
     r"(?i)^\d{4}[-/]\d\d?($|[-/]\d)|^\d{4}\.\d\d?\.\d|^(19|20)\d{6}[T :]\d"  # year first
     r"|^\d\d?[-/.]\d\d?[-/.]\d\d|^\d\d?[-/](19|20)\d\d$"  # year last
     rf"|\b({MONTHS})[a-z]*[-., ]+\d\d?(\d\d\b|,? \d{{4}})|\d[- ]?({MONTHS})[a-z]*[- ]?\d\d"
-    rf"|{_PERIOD.removeprefix('(?i)')}"
+    rf"|{_MONTH_AND_YEAR}|{_PERIOD.removeprefix('(?i)')}"
 )
 _OFFSET = r":\d\d(?:\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _MILITARY = r"^(.*(?:\d{4}|[-/.]\d\d?|[a-zA-Z]\d\d))([ :]+)([012]\d)([0-5]\d)$"
@@ -49,6 +50,19 @@ def from_dates(table: Table, column: str, reading: Reading) -> Clock:
     if mostly(table, column, _PERIOD):
         return _from_periods(table, column)
     cells = table.columns[column].to_pandas()
+    if mostly(table, column, f"(?i){_MONTH_AND_YEAR}"):
+        distinct = cells.drop_duplicates().str[:3]
+        if (distinct == distinct.shift()).mean() > 0.5:  # Jan-19, Jan-20: these are days
+            raise table.refuse(
+                0, column, "the dates lack a year. Add it, or set data.time_column=."
+            )
+        months = pd.DatetimeIndex(pd.to_datetime(cells, format="%b-%y", errors="coerce"))
+        table.require_all(column, months.notna(), NO_TIME)
+        return Clock(
+            (column,),
+            naive(months),
+            lambda new: {column: pd.DatetimeIndex(new).strftime("%b-%y").to_numpy()},
+        )
     if not mostly(table, column, _ZONE):
         return _from_text(table, column, cells, reading)
     zones = cells.str.extract(_ZONE)[0]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.formats.reading import Reading
+from tst_jax.formats.tables import wide
 from tst_jax.formats.tables.clocks import Clock
 from tst_jax.formats.tables.numbers import Numbers
 from tst_jax.formats.tables.table import Table
@@ -129,6 +130,21 @@ def restarting_counter(table: Table, numbers: Numbers, pool: list[str]) -> tuple
             return column, counter
         _warn_of_id(table, column)
     return None
+
+
+def labelled_blocks(
+    table: Table, numbers: Numbers, pool: list[str], targets: tuple[str, ...]
+) -> tuple[str, ...]:
+    """One or two columns of numbers, under any name, that mark off runs of rows with one label."""
+    if wide.find_steps(pool, table.named) or len(pool) < 2:
+        return ()
+    whole = [column for column in pool[:LEADING_COLUMNS] if numbers.whole(column) is not None]
+    for some in itertools.chain(*(itertools.combinations(whole, size) for size in (1, 2))):
+        own = codes(table, some)
+        more_than_labels = codes(table, targets).max() < own.max() < len(table) / 4
+        if more_than_labels and _in_blocks(own) and (codes(table, some + targets) == own).all():
+            return some
+    return ()
 
 
 def _warn_of_id(table: Table, column: str) -> None:

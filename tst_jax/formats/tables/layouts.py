@@ -94,10 +94,7 @@ def _layout(
         if not (steps and labelled and table.named) or len(steps.columns) < 4:
             return "long"
         rows = steps.certain or (roles.clock is None and _rows_are_samples(table, numbers, roles))
-        log.info(
-            "%s is read with a %s per row. If that is wrong, pass --config.data.layout=%s.",
-            table.name, *(("sample", "long") if rows else ("time step", "rows")),
-        )  # fmt: skip
+        _note_layout(table, "rows" if rows else "long")
         return "rows" if rows else "long"
     if steps and steps.in_order and not reading.window:
         return "rows"
@@ -107,7 +104,19 @@ def _layout(
         )
     if reading.window or reading.needs.continuous:
         return "long"
-    return "rows" if roles.targets or roles.ids or reading.supervised else "long"
+    if not (roles.targets or roles.ids or reading.supervised):
+        return "long"
+    if table.named and not (steps or roles.ids):
+        _note_layout(table, "rows")
+    return "rows"
+
+
+def _note_layout(table: Table, layout: str) -> None:
+    taken, other = ("sample", "long") if layout == "rows" else ("time step", "rows")
+    log.info(
+        "%s is read with a %s per row. If that is wrong, pass --config.data.layout=%s.",
+        table.name, taken, other,
+    )  # fmt: skip
 
 
 def _rows_are_samples(table: Table, numbers: Numbers, roles: Roles) -> bool:
@@ -218,6 +227,17 @@ def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Sou
     dated = clock is not None and clock.times.dtype.kind == "M"
     unfolds = dated and reading.channels in (None, ("value",)) and not roles.targets
     of_day = wide.times_of_day(roles.measurements) if unfolds else None
+    if (
+        clock
+        and of_day is None
+        and not reading.channels
+        and wide.divide_a_period(roles.measurements)
+    ):
+        log.warning(
+            "%s: the columns %s are taken for channels. If they are times within each row's day or "
+            "year, give a day's the headers 00:00, 00:30, …, or make a row of each (pandas.melt).",
+            table.name, listing(roles.measurements, 3),
+        )  # fmt: skip
     if roles.variable and len(roles.measurements) > 1:
         raise InputError(
             f"{table.name} has the numbers {listing(roles.measurements)}, and data.variable_column "

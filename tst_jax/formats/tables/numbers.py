@@ -1,6 +1,7 @@
 """Numbers as people spell them: decimal commas, thousands separators and words for missing."""
 
 import functools
+import re
 import shlex
 from dataclasses import dataclass
 
@@ -191,7 +192,11 @@ class Numbers:
         words = {word for s in surveys for word in s.cells.filter(s.words).unique().to_pylist()}
         word = self.table.columns[column][row].as_py()
         problem = f"{word[:40]!r} is not a number like the others. Correct it"
-        if word not in words or len(words) > MOST_LISTED_WORDS or "," in "".join(words):
+        if (
+            word not in words
+            or len(words) > MOST_LISTED_WORDS
+            or re.search(r"[,\d]", "".join(words))
+        ):
             return self.table.refuse(row, column, f"{problem}, or list it in data.missing_value.")
         setting = ",".join([*(self.reading.missing_value or ()), *sorted(words)])
         flag = shlex.quote(f"--config.data.missing_value={setting}")

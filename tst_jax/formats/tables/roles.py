@@ -25,7 +25,8 @@ _VARIABLE_NAME = re.compile(
     r"(?i)_?(variable|parameter|param|field|metric|quantity|pollutant|element|indicator|signal|tag"
     r"|channel|measure|measurement|analyte|species)([ _]?(name|code|type))?"
 )
-VALUE_NAME = re.compile(r"(?i)_?(value|val|reading|result|wert)")
+_TIME_WORD = re.compile(r"(?i)date|datum|time|stamp|^(period|year|quarter|month|week|day|hour)$")
+VALUE_NAME = re.compile(r"(?i)(.*[ _])?(value|val|reading|result|wert)")
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
         if unkeyed and (pair := ids.restarting_counter(table, numbers, free())):
             id_columns, clock = pair[:1], clocks.from_numbers(table, numbers, pair[1])
             taken |= set(pair)
+        elif unkeyed and targets and not (reading.window or reading.needs.continuous):
+            id_columns = ids.labelled_blocks(table, numbers, free(), targets)
         taken |= set(id_columns)
     if clock and reading.timezone:
         owners = ids.codes(table, [*id_columns, *filter(None, [variable])])
@@ -123,7 +126,7 @@ def warn_of_losses(table: Table, numbers: Numbers, roles: Roles, reading: Readin
     """For columns that a user is likely to have meant otherwise."""
     for column in (c for c, reason in roles.left_out.items() if reason == "text"):
         example = table.columns[column][int(table.is_filled(column).argmax())].as_py()
-        if times.has_time_name(column) and roles.clock is None:
+        if _TIME_WORD.search(column) and roles.clock is None:
             log.warning(
                 "%s: column %r is no time that can be read (%s), so the rows count as even steps "
                 "in their order. To use it, write it as in 2024-01-31 13:00.",
@@ -134,6 +137,13 @@ def warn_of_losses(table: Table, numbers: Numbers, roles: Roles, reading: Readin
                 "%s: column %r has numbers among words or several units (%s), and is not used. "
                 "To use it, give it one unit, and list its words in data.missing_value.",
                 table.name, column, example,
+            )  # fmt: skip
+    if roles.clock is None and reading.time_column is None:
+        for column in (c for c in roles.measurements if c.lower() in parts.PLAIN):
+            log.warning(
+                "%s: column %r is taken for a channel. If it holds the time, name it in "
+                "data.time_column.",
+                table.name, column,
             )  # fmt: skip
     if not roles.ids and reading.id_column != "":
         ids.warn_of_likely_ids(table, numbers, roles.measurements)

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-STATES = (("false", "true"), ("no", "yes"), ("off", "on"))
+STATES = (("false", "true"), ("no", "yes"), ("n", "y"), ("off", "on"))
 DECORATED = (
     r"^(?P<open>\(?)(?P<bound>[<>≤≥]?)=?\s*(?P<sign>[-+]?)(?P<prefix>(?:[A-Z]{0,2}[$€£¥₹]\s?)?)"
     r"(?P<digits>[-+]?[.,]?\d(?:[\d.,'’ \xa0\x{202f}]*\d)?)(?P<minus>-?)\)?"

@@ -123,5 +123,6 @@ def counts_time(column: str, numbers: Numbers) -> bool:
     gaps = np.diff(distinct)
     if not len(gaps) or counts[0] != counts.max():  # every series has the first step
         return column.lower() in ("ts", "epoch") and values.min() >= 1e8
-    repeats_fit = counts.max() == 1 or column.lower() not in parts.PLAIN
+    yearly = column.lower() == "year" and (np.diff(values) != 0).mean() > 0.5
+    repeats_fit = counts.max() == 1 or yearly or column.lower() not in parts.PLAIN
     return bool(values.min() >= 1e8 or (repeats_fit and np.allclose(gaps, gaps[0], rtol=1e-3)))

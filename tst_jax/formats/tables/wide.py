@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tst_jax.formats.tables.dates import MONTHS
 from tst_jax.formats.tables.header import is_value
 
 _STEP_FIRST = re.compile(r"(?i)(?:t|time|step|frame)[ _]?(\d+)[ _.-]+(.+)")
@@ -13,6 +14,7 @@ _NUMBER_FIRST = re.compile(r"[a-zA-Z]?(\d+)[ _.-]+(.*\D)")
 _STEP_WORD = re.compile(r"(?i)(.*[ _.-])?(t|time|step|frame|att|lag)")
 _MEASURED = re.compile(r"(\D*?)-?\d+([.,]\d+)?(e-?\d+)?\s*(\D{0,4})")
 _NO_STEP_NUMBER = re.compile(r"\d[.,]\d|\d\s*[a-z]+$")
+_PERIOD = re.compile(r"(?i)\d{4}[ _-]?[qmw]\d\d?|q[1-4][ _-]?\d{4}")
 _HOUR = re.compile(r"(?i)(\d\d?):(\d\d)(?::00)?|(?:h|hr|he|hour)[ _]?(\d\d?)")
 
 
@@ -29,13 +31,15 @@ class Steps:
 
 def find_steps(columns: list[str], named: bool) -> Steps | None:
     """The steps that most of these headers name, if they do."""
-    valued = [c for c in columns if is_value(c)]
+    valued = [c for c in columns if is_value(c) or _PERIOD.fullmatch(c)]
     if named and 2 * len(valued) > len(columns) and not all(map(str.isdecimal, valued)):
         return Steps({"": list(valued)}, certain=True, in_order=True)  # dates or seconds
     forms = {c: match.group(1, 4) for c in columns if (match := _MEASURED.fullmatch(c))}
     measured = [c for c in forms if forms[c] == forms.get(columns[len(columns) // 2])]
     if 2 * len(measured) > len(columns) > 2 and any(map(_NO_STEP_NUMBER.search, measured)):
         return Steps({"": list(measured)}, certain=True, in_order=True)  # t=0.1, or 400nm
+    if dated := _by_channel_and_value(columns):
+        return dated
 
     runs: dict[str, dict[int, str]] = {}
     certain = any(map(_STEP_FIRST.fullmatch, columns))
@@ -60,6 +64,20 @@ def find_steps(columns: list[str], named: bool) -> Steps | None:
     return Steps(grid, certain or all(map(_STEP_WORD.fullmatch, runs)))
 
 
+def _by_channel_and_value(columns: list[str]) -> Steps | None:
+    """As in `ndvi_2024-01-31` or `x_0.5`."""
+    grid: dict[str, list[str | None]] = {}
+    fractional = False
+    for column in columns:
+        name, _, value = column.rpartition("_" if "_" in column else " ")
+        if name and is_value(value):
+            grid.setdefault(name, []).append(column)
+            fractional |= not value.isdecimal()
+    sizes = set(map(len, grid.values()))
+    even = len(sizes) == 1 and min(sizes) > 1 and 2 * len(grid) * min(sizes) > len(columns)
+    return Steps(grid, certain=False) if fractional and even else None
+
+
 def times_of_day(columns: list[str]) -> np.ndarray | None:
     """Each header's time since midnight, if they are all such, and evenly divide a day."""
     found = [match for match in map(_HOUR.fullmatch, columns) if match]
@@ -68,6 +86,13 @@ def times_of_day(columns: list[str]) -> np.ndarray | None:
     minutes = np.array([60 * int(match[1] or match[3]) + int(match[2] or 0) for match in found])
     minutes[-1] = minutes[-1] or 1440
     return minutes.astype("m8[m]") if (np.diff(minutes) * len(columns) == 1440).all() else None
+
+
+def divide_a_period(columns: list[str]) -> bool:
+    """Whether the headers could be a year's months, or the numbers of a day's intervals."""
+    months = [column for column in columns if re.match(f"(?i)({MONTHS})", column)]
+    numbers = [column for column in columns if column.isdecimal()]
+    return len(months) == 12 or (len(numbers) in (24, 31, 48, 96) and numbers[0] == "1")
 
 
 def runs_along_rows(values: np.ndarray) -> bool:
