@@ -1,5 +1,6 @@
 """Shared fixtures. The environment is set before JAX loads, and is inherited by subprocesses."""
 
+import importlib.metadata
 import logging
 import os
 import socket
@@ -17,6 +18,8 @@ os.environ.update(
     TST_CACHE_DIR=os.environ["TST_TEST_CACHE"],
 )
 os.environ.pop("TST_DATA_DIR", None)
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag would be fatal
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # compiles a third faster
 
 import filelock  # noqa: E402
 import numpy as np  # noqa: E402

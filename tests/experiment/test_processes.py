@@ -19,6 +19,7 @@ from tst_jax.model import saved
 # RAdam's first steps are proportional to the gradient. Adam's would blow rounding up to full steps
 # for the biases before a BatchNorm, whose true gradient is zero.
 SETTINGS = support.CLASSIFIER | {
+    "model.input": "linear",  # every host compiles afresh
     "train.epochs": 3,
     "train.batch_size": 13,
     "train.optimizer": "radam",

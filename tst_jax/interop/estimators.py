@@ -231,6 +231,14 @@ class TSTForecaster(_Settings, BaseForecaster):
         "capability:update": True,
     }
 
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """One window and batch, so that series of any length share their compiled programs."""
+        return [
+            own | {"batch_size": 2, "config": own["config"] | {"data.window": 2}}
+            for own in super().get_test_params()
+        ]
+
     def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> Self:
         self._history = y
         return self._train(

@@ -81,7 +81,7 @@ def _per_sample(
     return keys, jax.random.key_data(keys)[:, 0]
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def compile_training(
     arch: Architecture, objective: Objective, optimizer: Optimizer
 ) -> Callable[..., tuple[State, Float[Array, "devices steps 2"]]]:
@@ -100,7 +100,7 @@ def compile_training(
     return devices.parallel(steps, donate_first=True)
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def compile_validation(arch: Architecture, objective: Objective) -> Callable[..., Array]:
     return devices.parallel(functools.partial(validation_step, Network(arch), objective))
 
@@ -136,5 +136,10 @@ def fresh_state(optimizer: Optimizer, variables: PyTree) -> State:
 
 def fresh_moments(optimizer: Optimizer, params: PyTree) -> optax.OptState:
     """The optimizer's initial state, which is all zeros, made without compiling anything."""
-    shapes = jax.eval_shape(lambda params: optimizer.at(0.0).init(params), params)
+    shapes = _moments.eval_shape(optimizer, params)
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # never run, but so its shapes are traced only once
+def _moments(optimizer: Optimizer, params: PyTree) -> optax.OptState:
+    return optimizer.at(0.0).init(params)
