@@ -206,3 +206,9 @@ def test_a_folder_is_kept_for_its_own_study(cli, refused, study, tmp_path):
     assert cli(*command)[0] == 0
     assert "other settings or data" in refused(*command, "--config.model.dropout=0.3")
     assert "another kind of study" in refused(*study("labels"))
+
+
+def test_the_committed_rows_still_belong_to_their_configs(shared):
+    runs = designs.benchmark(["ering"], ["paper", "default"], {"data.root": shared / "data"})
+    study = Study(support.ROOT / "benchmarks/results/benchmark")
+    assert all(study._recorded(run, study.rows) for run in runs)

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 
 from tst_jax import files
 from tst_jax.config import checked, default_config, flatten
+from tst_jax.config.keys import ADDED
 from tst_jax.errors import InputError
 from tst_jax.experiment.plan import Plan, make_plan
 from tst_jax.experiment.run import Observer, run
@@ -178,6 +179,11 @@ class Study:
         """Of changes from the defaults only, so that a key added later leaves it as it is."""
         sources, defaults = self._read(config), flatten(default_config())
         values = flatten(config) | {"task": sources.reading.task}
+        if config.train.epochs and not config.train.folds:  # these values then go without saying
+            implied = ADDED | {"train.patience": 0, "augment.rate": 0.5}
+            values = {
+                key: value for key, value in values.items() if (key, value) not in implied.items()
+            }
         changes = [(k, v) for k, v in values.items() if k not in FREE_KEYS and v != defaults[k]]
         crc = zlib.crc32(repr((sorted(changes), sources.fingerprints, more)).encode())
         return f"x{crc:08x}"  # the letter keeps spreadsheets from taking it for a number
