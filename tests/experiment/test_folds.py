@@ -64,6 +64,17 @@ def test_overlapping_windows_share_no_step_across_a_fold():
         assert len(kept) > 0.6 * len(rows)
 
 
+def test_samples_that_slide_along_one_series_are_noticed_and_kept_apart():
+    x = np.lib.stride_tricks.sliding_window_view(np.arange(300.0), 12)[::3, :, None]
+    plan = plan_of({"task": "regression"}, x, x[:, -1, 0])
+    stage = plan.stages["train"]
+    for kept, held in zip(stage.kept, stage.held, strict=True):
+        assert not set(x[kept].ravel()) & set(x[held].ravel())
+        assert len(kept) + len(held) >= len(x) - 6
+    for apart in (x[::5], np.zeros((9, 12, 1))):
+        assert splits.overlap(support.series_of(apart)) == 0
+
+
 def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path, monkeypatch):
     monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
     x, _ = support.labelled()

@@ -77,7 +77,7 @@ KEYS = {
     "data.scaling": Key(("standard", "minmax", "none"), "How channels are scaled, from the training part's statistics.", "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
 
-    "validation.split": Key(("stratified", "random", "time"), "How whole samples are held out. Unset: stratified for classes, else by time where there are timestamps, else random. Long series are always split by time."),
+    "validation.split": Key(("stratified", "random", "time"), "How whole samples are held out. Unset: stratified for classes, else by time where there are timestamps or samples overlap, else random. Long series are always split by time."),
     "validation.fraction": Key(float, "Share of the training data that chooses the best epoch. 0 keeps the last epoch.", None, 0.2, at_least=0, below=1),
     "validation.every": Key(int, "Epochs between validations. Unset: 1, or a tenth of the stage with `train.folds`.", None, 1, at_least=1),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),

@@ -8,6 +8,9 @@ from jaxtyping import Bool
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Positions, Spans, Windows
 
+PAIRS_COMPARED = 40
+LEAST_OVERLAP = 4  # different steps, so that it is no coincidence
+
 
 def hold_out_samples(
     series: Series, spans: Spans, fraction: float, how: str, seed: int
@@ -35,6 +38,20 @@ def hold_out_samples(
     labels = np.asarray(series.targets)[spans.sample] if by_class else None
     held = _first_of_each(labels, order, how_many)
     return spans[~held], spans[held]
+
+
+def overlap(series: Series) -> int:
+    """How many following samples each one shares steps with, if they are a sliding window's."""
+    length, shifts = series.values.shape[1], []
+    for i in np.linspace(0, len(series) - 2, min(len(series) - 1, PAIRS_COMPARED)).astype(int):
+        first, second = np.nan_to_num(series.values[i : i + 2])
+        # Only steps that equal the second sample's first can be where it begins.
+        starts = np.flatnonzero((first == second[0]).all(axis=1))
+        starts = starts[(starts > 0) & (starts <= length - LEAST_OVERLAP)][:PAIRS_COMPARED]
+        shared = (s for s in starts if (first[s:] == second[:-s]).all())
+        shifts += [s for s in shared if len(np.unique(first[s:], axis=0)) >= LEAST_OVERLAP][:1]
+    common = 2 * len(shifts) > min(len(series) - 1, PAIRS_COMPARED)
+    return (length - 1) // int(np.median(shifts)) if shifts and common else 0
 
 
 def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
@@ -75,7 +92,12 @@ def folds(
         fold = of_sample[spans.sample]
     kept, held = [], [np.flatnonzero(fold == number) for number in range(count)]
     if not series.labels_steps:
-        return [np.flatnonzero(fold != number) for number in range(count)], held
+        reach = overlap(series) if how == "time" else 0
+        for own in held:
+            near = np.isin(np.arange(len(series)), spans.sample[own])
+            near = np.convolve(near, np.ones(2 * reach + 1))[reach : reach + len(series)] > 0
+            kept.append(np.flatnonzero(~near[spans.sample]))
+        return kept, held
     for own in held:
         edges = np.zeros((len(series), series.values.shape[1] + 1), np.int32)
         np.add.at(edges, (spans.sample[own], spans.start[own].clip(0)), 1)

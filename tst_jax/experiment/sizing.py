@@ -54,4 +54,5 @@ def _split(config: ConfigDict, data: Description) -> str:
         raise InputError(
             "validation.split=stratified needs one class per sample. Use random or time."
         )
-    return "stratified" if by_class else "time" if along_time or data.timed else "random"
+    ordered = along_time or data.timed or data.overlapping
+    return "stratified" if by_class else "time" if ordered else "random"

@@ -46,6 +46,7 @@ class Sources:
             labels_steps=series.labels_steps,
             labelled=_count_labels(series),
             timed=series.times is not None,
+            overlapping=self.reading.supervised and splits.overlap(series) > 0,
             has_test=self.test is not None,
             parent_length=parent_length,
         )

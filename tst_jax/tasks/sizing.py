@@ -53,6 +53,7 @@ class Description:
     labels_steps: bool = False
     labelled: int = 0  # samples or steps
     timed: bool = False
+    overlapping: bool = False  # the samples are windows that slide along one series
     has_test: bool = False
     parent_length: int | None = None  # of the encoder that the run starts from
     # Counted once windows and splits are sized, which do not read them:
