@@ -192,6 +192,7 @@ def test_no_window_learns_or_is_scored_across_a_split_or_an_id(task):
         "data.window": 24,
         "data.stride": 1,
         "data.horizon": 6 if task == "forecasting" else None,
+        "train.folds": 0,
     }
     plan = plan_of(
         settings | ({"data.target_column": "pressure"} if task == "regression" else {}), frame
@@ -207,6 +208,18 @@ def test_no_window_learns_or_is_scored_across_a_split_or_an_id(task):
         )  # its look-back is only input
         assert start <= (rows % 400).min() <= start + 1
         assert stop - 2 <= (rows % 400).max() < stop
+
+
+def test_folds_of_windows_share_no_step_with_each_other_or_the_test_set():
+    frame = support.sensors().assign(heat=np.arange(800.0))  # each value names its row
+    settings = {"task": "regression", "data.window": 24, "data.target_column": "pressure"}
+    stage = plan_of(settings, frame).stages["train"]
+    rows = stage.examples.sources[0].take()[0][..., 0]
+    assert (rows % 400).max() == 339
+    assert len(stage.held) == 4
+    for kept, held in zip(stage.kept, stage.held, strict=True):
+        assert len(kept) > len(rows) / 2
+        assert not np.intersect1d(rows[kept] % 400, rows[held] % 400).size
 
 
 def test_etth1_has_its_usual_split(shared):
