@@ -1,6 +1,6 @@
 """Counts the SIGKILLs, at random moments, after which a run still ends bit-identical.
 
-python benchmarks/kills.py [KILLS]
+python benchmarks/kills.py [KILLS] [TASK]
 """
 
 import collections
@@ -22,19 +22,27 @@ from tst_jax.model import saved
 SETTINGS = {
     "model.d_model": 8,
     "model.num_blocks": 1,
-    "pretrain.epochs": 12,
     "train.epochs": 12,
     "checkpoint.every_seconds": 0,
 }
+ON_FOLDS = {"train.folds": 2, "pretrain.epochs": 12, "pretrain.objective": "contrastive"}
+TASKS = {
+    "classification": ON_FOLDS | {"train.self_training": True, "data.label_fraction": 0.5},
+    "regression": {"pretrain.epochs": 12, "train.ensemble": 2},
+    "imputation": {},
+    "forecasting": {},
+    "pretraining": {},
+}
+TASK = sys.argv[2] if len(sys.argv) > 2 else "classification"
 
 
 def start(data, workdir):
-    flags = [f"--config.{key}={value}" for key, value in SETTINGS.items()]
+    flags = [f"--config.{key}={value}" for key, value in (SETTINGS | TASKS[TASK]).items()]
     command = [
         *COMMAND,
         "train",
         f"--data={data}",
-        "--task=classification",
+        f"--task={TASK}",
         f"--workdir={workdir}",
         *flags,
     ]
@@ -42,7 +50,7 @@ def start(data, workdir):
 
 
 def outcome(workdir):
-    weights = jax.tree.leaves(saved.load(workdir).variables)
+    weights = jax.tree.leaves(saved.to_record(saved.load(workdir))[0])
     return [leaf.tobytes() for leaf in weights], pd.read_csv(workdir / "history.csv").drop(
         columns="seconds"
     ).to_csv()

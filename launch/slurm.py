@@ -15,6 +15,8 @@ def main() -> int:
     parser = submit.parser(__doc__)
     parser.add_argument("--nodes", type=int, default=1)
     parser.add_argument("--gpus-per-node", type=int, default=1)
+    parser.add_argument("--cpus-per-task", type=int, default=4, help="for each GPU (default: 4)")
+    parser.add_argument("--mem-per-cpu", default="4G", help="(default: 4G)")
     parser.add_argument("--time", default="04:00:00", help="the time limit (default: 04:00:00)")
     parser.add_argument(
         "--sbatch",
@@ -25,8 +27,11 @@ def main() -> int:
     )
     args = parser.parse_args()
 
-    step = shlex.join(
-        ["srun", sys.executable, "-m", "tst_jax", "train", "--detect-cluster", *args.train]
+    given = [flag for flag in args.sbatch if flag.startswith("--cpus-per-task=")]
+    cpus = given[-1] if given else f"--cpus-per-task={args.cpus_per_task}"
+    own_memory = any(flag.startswith("--mem") for flag in args.sbatch)  # Slurm takes only one kind
+    step = shlex.join(  # since Slurm 22.05, srun may not inherit the CPUs
+        ["srun", cpus, sys.executable, "-m", "tst_jax", "train", "--detect-cluster", *args.train]
     )
     command = [
         "sbatch",
@@ -35,6 +40,9 @@ def main() -> int:
         f"--ntasks={args.nodes * args.gpus_per_node}",
         f"--ntasks-per-node={args.gpus_per_node}",
         f"--gpus-per-node={args.gpus_per_node}",
+        cpus,
+        *([] if own_memory else [f"--mem-per-cpu={args.mem_per_cpu}"]),
+        "--open-mode=append",  # a requeued job keeps its log
         f"--time={args.time}",
         "--signal=TERM@120",  # two minutes before the limit, the run saves and stops
         "--requeue",  # a pre-empted job starts again, and resumes

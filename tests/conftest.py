@@ -21,7 +21,6 @@ os.environ.pop("TST_DATA_DIR", None)
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag would be fatal
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # compiles a third faster
 
-import filelock  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
@@ -76,17 +75,6 @@ def refused(cli):
     return run
 
 
-def made_once(name, make):
-    """A folder that `make` fills, in whichever of the parallel workers asks first."""
-    folder = Path(os.environ["TST_TEST_CACHE"]) / name
-    with filelock.FileLock(f"{folder}.lock"):
-        if not (folder / "done").exists():
-            folder.mkdir(exist_ok=True)
-            make(folder)
-            (folder / "done").touch()
-    return folder
-
-
 def trained_once(name, settings, write):
     """A workdir, with the train and test files beside it that `write(stem, seed)` gives."""
 
@@ -96,7 +84,7 @@ def trained_once(name, settings, write):
         }
         tst_jax.train(settings | paths, workdir=folder / "run")
 
-    return made_once(name, make) / "run"
+    return support.made_once(name, make) / "run"
 
 
 def write_samples(stem, seed):
@@ -119,6 +107,11 @@ def sensors_csv(tmp_path_factory):
 def classifier_run():
     """It pre-trained, then fine-tuned."""
     return trained_once("classifier", support.CLASSIFIER, write_samples)
+
+
+@pytest.fixture(scope="session")
+def encoder_run():
+    return trained_once("encoder", support.ENCODER, write_samples)
 
 
 @pytest.fixture(scope="session")

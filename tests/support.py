@@ -1,7 +1,9 @@
 """Small synthetic data, and settings that train on it in seconds."""
 
+import os
 from pathlib import Path
 
+import filelock
 import jax
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ TINY = {
     "train.learning_rate": 0.01,
 }
 CLASSIFIER = TINY | {"task": "classification", "pretrain.epochs": 2, "train.epochs": 12}
+ENCODER = TINY | {"task": "pretraining", "train.epochs": 30}
 REGRESSOR = TINY | {
     "task": "regression",
     "data.target_column": "heat",
@@ -76,3 +79,14 @@ def assert_trees_close(actual, expected, tolerance=0.0):
         np.testing.assert_allclose(
             own, other, tolerance, tolerance, err_msg=jax.tree_util.keystr(path)
         )
+
+
+def made_once(name, make):
+    """A folder that `make` fills, in whichever of the parallel workers asks first."""
+    folder = Path(os.environ["TST_TEST_CACHE"]) / name
+    with filelock.FileLock(f"{folder}.lock"):
+        if not (folder / "done").exists():
+            folder.mkdir(exist_ok=True)
+            make(folder)
+            (folder / "done").touch()
+    return folder

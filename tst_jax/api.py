@@ -28,19 +28,24 @@ def train(
     test: Any = None,
     unlabelled: Any = None,
     workdir: files.PathLike | None = None,
+    validation: Any = None,
+    groups: Any = None,
 ) -> Model:
     """Runs what `tst-jax train` runs, and returns the model.
 
     `config` is a name such as `"pm25:paper"`, a ConfigDict, or a dict of changes to the default
-    such as `{"train.epochs": 5}`. `data`, `test` and `unlabelled` are paths or objects, as for
-    `Model.predict`; `test` may also be a pair of samples and labels.
+    such as `{"train.epochs": 5}`. `data`, `test`, `validation` and `unlabelled` are paths or
+    objects, as for `Model.predict`; `test` and `validation` may also be pairs of samples and
+    labels. `groups` has each sample's subject or site, none of which is split.
     Without a `workdir`, nothing is written.
     """
     resolved = checked(
         load_config(config) if isinstance(config, str) else config, {"task": task} if task else None
     )
     return Model(
-        run_and_report(resolved, workdir, lambda _: None, data, labels, test, unlabelled).model
+        run_and_report(
+            resolved, workdir, lambda _: None, data, labels, test, unlabelled, validation, groups
+        ).model
     )
 
 

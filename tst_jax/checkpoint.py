@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
 KEPT_CHECKPOINTS = 3
+COMMIT_MARKER = "commit_success.txt"
 RECORD = "record/record.json"
 
 Arrays = dict[str, Any]  # nested, with NumPy leaves: independent of any device layout
@@ -33,15 +34,21 @@ class DamagedError(InputError):
 
 
 def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
-    """Every host calls this. The folder appears whole or not at all."""
+    """Every host calls this. It replaces what an interrupted save left."""
     import orbax.checkpoint as ocp
 
     with ocp.Checkpointer(
         ocp.CompositeCheckpointHandler(handler_registry=_handlers())
     ) as checkpointer:
         _explaining_failure(
-            folder, lambda: checkpointer.save(_absolute(folder), args=_items(arrays, record))
+            folder,
+            lambda: checkpointer.save(_absolute(folder), args=_items(arrays, record), force=True),
         )
+
+
+def is_whole(folder: files.PathLike) -> bool:
+    """Locally it is renamed into place. Cloud Storage cannot rename, so Orbax marks it last."""
+    return (epath.Path(folder) / (COMMIT_MARKER if files.is_remote(folder) else "")).exists()
 
 
 def restore(folder: files.PathLike) -> tuple[Arrays, Record]:

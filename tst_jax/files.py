@@ -2,6 +2,9 @@
 
 import json
 import os
+import shutil
+import uuid
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,44 @@ def is_remote(path: PathLike) -> bool:
 
 def cache_folder() -> Path:
     return Path(os.environ.get("TST_CACHE_DIR") or user_cache_path("tst-jax"))
+
+
+def local_copy(path: PathLike) -> Path:
+    """A local path as it is. A remote file or folder is copied to the cache, if it has changed."""
+    if not is_remote(path):
+        return Path(path).expanduser()
+    source = epath.Path(path)
+    target = cache_folder() / "remote" / f"{zlib.crc32(str(source).encode()):08x}" / source.name
+    try:
+        if not source.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
+        _mirror(source, target)
+    except ImportError:
+        raise InputError(f"Reading {path} needs gcsfs. Install tst-jax[tpu], or gcsfs.") from None
+    return target
+
+
+def _mirror(source: epath.Path, target: Path) -> None:
+    if source.is_dir():
+        children = {child.name: child for child in source.iterdir()}
+        for gone in (own for own in target.glob("[!.]*") if own.name not in children):
+            shutil.rmtree(gone) if gone.is_dir() else gone.unlink(missing_ok=True)
+        for name, child in children.items():
+            _mirror(child, target / name)
+        return
+    stat = source.stat()
+    if (
+        stat.mtime
+        and target.exists()
+        and (target.stat().st_size, int(target.stat().st_mtime)) == (stat.length, stat.mtime)
+    ):
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    with source.open("rb") as remote, partial.open("wb") as local:
+        shutil.copyfileobj(remote, local)
+    os.utime(partial, (stat.mtime or 0,) * 2)
+    partial.replace(target)
 
 
 def write(path: PathLike, content: str | bytes) -> None:

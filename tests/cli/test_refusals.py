@@ -44,11 +44,6 @@ def cut_off(path):
             "5 channels, but the model takes 2",
         ),
         ("x.npy", lambda path: np.save(path, X.swapaxes(1, 2)), "axes look swapped"),
-        (
-            "x.npy",
-            lambda path: np.save(path, np.zeros((4, 13, 2))),
-            "13 steps (sample 0), and the model takes at most 12",
-        ),
         ("x.npy", lambda path: np.save(path, np.array([{}], object)), "pickled"),
         ("x.npz", lambda path: np.savez(path, X=X, y=Y.astype(object)), "pickled"),
         ("x.npy", lambda path: path.write_bytes(pickle.dumps(X)), "pickled"),

@@ -38,7 +38,13 @@ NOT_RUN = [
 
 
 def test_the_named_configs():
-    assert set(named_configs()) == {*SHAPES, "default", "etth1_impute", "etth1_forecast"}
+    assert set(named_configs()) == {
+        *SHAPES,
+        "default",
+        "etth1_impute",
+        "etth1_forecast",
+        "weather_forecast",
+    }
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

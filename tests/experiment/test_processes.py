@@ -159,3 +159,12 @@ def test_members_on_folds_resume_exactly_and_do_not_depend_on_the_devices(flags,
     support.assert_trees_close(saved.load(broken).variables, saved.load(whole).variables)
     finish(start(flags, spanning, devices=7))  # so many that each member spans them all
     assert_same_up_to_rounding(spanning, whole, 7)
+
+
+def test_hosts_that_do_not_share_the_workdir_are_refused_before_the_first_step(flags, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = [*flags, f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"]
+    hosts = [start([*flags, f"--process-id={i}"], tmp_path / str(i)) for i in range(2)]
+    assert all("Not all hosts see the same" in finish(host, 2) for host in hosts)
+    assert not list(tmp_path.glob("*/checkpoints"))

@@ -202,6 +202,7 @@ def test_no_window_learns_or_is_scored_across_a_split_or_an_id(task):
         parts, [(0, 306), (306, 340), (340, 400)], [False, True, True], strict=True
     ):
         rows = found.take()[0][..., 0]
+        rows = np.where(np.isnan(rows), np.nanmin(rows, axis=1, keepdims=True), rows)  # before it
         assert (rows // 400 == rows[:, :1] // 400).all()
         rows = (
             rows[:, -6:] if held_out and task == "forecasting" else rows

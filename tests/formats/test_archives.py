@@ -1,3 +1,4 @@
+import concurrent.futures
 import functools
 import hashlib
 import http.server
@@ -13,12 +14,28 @@ from tst_jax.formats import archives
 CONTENT = b"@targetlabel true\n@data\n1,2:3\n"
 
 
+class LikeZenodo(http.server.SimpleHTTPRequestHandler):
+    refusals = asked = None
+
+    def do_GET(self):
+        self.asked.append(self.path)
+        if self.headers["User-Agent"].startswith("python-"):
+            return self.send_error(403)
+        if not self.refusals:
+            return super().do_GET()
+        self.send_response(self.refusals.pop())
+        self.send_header("Retry-After", "7")
+        return self.end_headers()
+
+
 @pytest.fixture
 def served(tmp_path, monkeypatch):
     """A folder that stands in for both archives."""
     folder = tmp_path / "served"
     folder.mkdir()
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    handler = functools.partial(LikeZenodo, directory=folder)
+    monkeypatch.setattr(LikeZenodo, "refusals", [])
+    monkeypatch.setattr(LikeZenodo, "asked", [])
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
@@ -83,3 +100,30 @@ def test_the_order_of_look_up(tmp_path, monkeypatch):
         None,
     )
     assert "key" in archives.locate("JapaneseVowels", str(tmp_path / "key"))[0].parts
+
+
+def test_a_busy_server_is_asked_again_when_it_says(served, monkeypatch):
+    waits = []
+    monkeypatch.setattr("urllib3.util.retry.time.sleep", waits.append)
+    LikeZenodo.refusals += [503, 429]
+    assert archives.locate("IEEEPPG")[0].read_bytes() == CONTENT
+    assert waits == [7, 7]
+
+
+def test_a_failure_points_to_the_records_page(served):
+    (served / "3902710").unlink()
+    with pytest.raises(InputError, match=r"from https://zenodo.org/records/3902710 ") as failure:
+        archives.locate("IEEEPPG")
+    assert "127.0.0.1" not in str(failure.value)
+
+
+def test_hosts_that_share_a_folder_download_once(served):
+    with concurrent.futures.ThreadPoolExecutor(4) as hosts:
+        assert len(set(hosts.map(archives.locate, ["IEEEPPG"] * 4))) == 1
+    assert LikeZenodo.asked == ["/3902710", "/TRAIN", "/TEST"]
+
+
+def test_a_uea_set_comes_from_zenodo_too(served):
+    record = (served / "3902710").read_text().replace("IEEEPPG", "Handwriting")
+    (served / "11206227").write_text(record)
+    assert archives.locate("Handwriting")[1].read_bytes() == CONTENT

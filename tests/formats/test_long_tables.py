@@ -10,7 +10,7 @@ import pytest
 from tst_jax import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
-from tst_jax.model.answer_tables import future_times
+from tst_jax.model.forecasts import future_times
 
 V = np.array([4.5, -1.5, 2.25, 7.0, -3.5, 6.0, 1.5, 8.25, 3.0, 5.5])
 HOURS = pd.date_range("2021-12-31 18:00", periods=12, freq="h")
@@ -79,7 +79,7 @@ def test_a_time_is_no_channel_and_continues_in_its_spelling(table, spelling):
     np.testing.assert_array_equal(source.series.values, V[None, :, None])
     np.testing.assert_array_equal(source.series.times[0], times[:10])
     assert source.having("time") == tuple(columns)
-    following = future_times(source.series, 2)[0]
+    following = future_times(source.series, source.series.lengths, 2)[0]
     keys = source.origin.key_columns(source.series, np.zeros(2, int), following)
     assert pd.DataFrame(keys).astype(str).to_numpy().tolist() == frame[10:].to_numpy().tolist()
 

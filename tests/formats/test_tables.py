@@ -14,7 +14,7 @@ from tst_jax.formats import codes
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.output import frame_bytes
-from tst_jax.model.answer_tables import future_times
+from tst_jax.model.forecasts import future_times
 
 NAN = np.nan
 
@@ -221,7 +221,9 @@ def test_filling_across_formats(tmp_path, source, target, insert):
 def test_times_continue_by_the_calendar(table, times, following):
     series = table(" / ".join(["date,v", *(f"{time},1.5" for time in times)])).series
     assert series.lengths == [len(times)]
-    np.testing.assert_array_equal(future_times(series, 2)[0], pd.to_datetime(following))
+    np.testing.assert_array_equal(
+        future_times(series, series.lengths, 2)[0], pd.to_datetime(following)
+    )
 
 
 def test_formulas_stay_text_and_negative_numbers_stay_numbers(tmp_path):

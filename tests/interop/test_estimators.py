@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sktime.base import load
 from sktime.classification.model_selection import TSCGridSearchCV
 from sktime.datatypes import convert_to
@@ -44,6 +46,26 @@ def test_a_classifier_in_scikit_learns_cross_validation():
     assert (
         cross_val_score(tst_jax.TSTClassifier(**SMALL), X[by_class], Y[by_class], cv=2).min() > 0.9
     )
+
+
+def test_a_classifier_in_scikit_learns_search_and_pipeline():
+    pipeline = Pipeline([("same", FunctionTransformer()), ("tst", tst_jax.TSTClassifier(**SMALL))])
+    assert GridSearchCV(pipeline, {"tst__epochs": [8]}, cv=2).fit(X, Y).score(X, Y) > 0.9
+    search = GridSearchCV(
+        tst_jax.TSTClassifier(**SMALL), {"epochs": [1, 8]}, cv=2, error_score="raise"
+    )
+    assert search.fit(X, Y).best_score_ > 0.9
+
+
+def test_a_forecaster_takes_a_panel_with_known_inputs_and_gives_intervals():
+    index = pd.MultiIndex.from_product([["a", "b"], pd.period_range("2020-01-01", periods=150)])
+    x = pd.DataFrame({"price": np.random.default_rng(0).normal(size=300)}, index)
+    y, past = (10 + 3 * x).set_axis(["sales"], axis=1), np.arange(300) % 150 < 148
+    forecaster = tst_jax.TSTForecaster(**SMALL | {"epochs": 1}).fit(y[past], x[past], fh=[1, 2])
+    pd.testing.assert_frame_equal(forecaster.predict(X=x[~past]), y[~past], atol=1)
+    low, high = forecaster.predict_interval(X=x[~past], coverage=0.9).to_numpy().T
+    np.testing.assert_allclose(forecaster.predict_quantiles(X=x[~past], alpha=[0.05]), low[:, None])
+    assert (low < high).all()
 
 
 def test_a_regressor_pre_trains_on_unlabelled_data():

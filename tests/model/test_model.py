@@ -16,7 +16,7 @@ from tests import support
 from tst_jax.formats.read import read
 from tst_jax.model import answers, saved
 from tst_jax.nn import methods
-from tst_jax.tasks import forecasting
+from tst_jax.tasks import backtests
 from tst_jax.tasks.trained import Trained
 from tst_jax.training import batching
 
@@ -154,8 +154,8 @@ def test_forecasts_are_in_original_units_and_use_the_last_window(forecaster_run)
 
 def test_baselines():
     past = np.array([np.nan, 1, 2, np.nan, 4.0])[None, :, None]
-    assert forecasting.carried_forward(past).ravel().tolist() == [0, 1, 2, 2, 4]
-    assert forecasting.seasonal(past[:, :3], 5, 2).ravel().tolist() == [1, 2, 1, 2, 1]
+    assert backtests.carried_forward(past).ravel().tolist() == [0, 1, 2, 2, 4]
+    assert backtests.seasonal(past[:, :3], 5, 2).ravel().tolist() == [1, 2, 1, 2, 1]
 
 
 def test_the_forecasting_baselines_find_the_cycle(forecaster_run):

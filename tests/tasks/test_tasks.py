@@ -1,11 +1,14 @@
 """Every task, through train, save, load, evaluate and report."""
 
 import dataclasses
+import functools
 import json
 import re
 
+import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh, PartitionSpec
 
 import tst_jax
 from tests import support
@@ -13,15 +16,27 @@ from tst_jax import tasks
 from tst_jax.config import checked, flatten
 from tst_jax.config.tasks import TASKS, Entry
 from tst_jax.experiment import sizing
+from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.progress import Progress
+from tst_jax.experiment.sources import read_sources
+from tst_jax.interop.export import export
+from tst_jax.model import saved
+from tst_jax.nn import build
 from tst_jax.report import summary
 from tst_jax.tasks.sizing import Description
+from tst_jax.training import devices
+from tst_jax.training.step import initial_state, train_step
 
 # A new task needs its fixture in conftest.py, and the pictures of its report.
 RUNS = {
-    "classification": ("classifier_run", ["Predictions", "Imputation"]),
-    "regression": ("regressor_run", ["Predictions"]),
-    "imputation": ("imputer_run", ["Imputation"]),
-    "forecasting": ("forecaster_run", ["Forecast"]),
+    "classification": (
+        "classifier_run",
+        "Predictions, ROC and precision, What it relies on, Imputation, Embeddings",
+    ),
+    "regression": ("regressor_run", "Predictions, What it relies on, Embeddings"),
+    "imputation": ("imputer_run", "Imputation, Embeddings"),
+    "forecasting": ("forecaster_run", "Forecast, Embeddings"),
+    "pretraining": ("encoder_run", "Imputation, Embeddings, Neighbours"),
 }
 every_task = pytest.mark.parametrize("task", TASKS)
 
@@ -50,7 +65,7 @@ def test_a_loaded_model_scores_what_its_run_did_and_beats_the_baseline(task, run
 @every_task
 def test_the_report_draws_every_picture_below_the_result(task, run):
     page = (run / "report.html").read_text()
-    expected = ["Learning curves", *RUNS[task][1], "Embeddings", "Attention"]
+    expected = ["Learning curves", *RUNS[task][1].split(", "), "Attention"]
     assert re.findall(r'<img alt="([^"]*)"', page) == expected
     assert page.index('class="result">Test ') < page.index("<img")
 
@@ -80,3 +95,36 @@ def test_a_task_from_outside_takes_one_module_and_one_line(tmp_path, monkeypatch
     model = tst_jax.load(tmp_path)
     assert abs(model.predict(x) - median).mean() < 0.3
     assert 0.2 < model.evaluate(x, y)["test"]["share_above"] < 0.8
+
+
+@every_task
+def test_every_stage_and_the_answer_lower_for_cuda_and_tpu(task, run):
+    model = tst_jax.load(run)
+    more = {
+        "pretrain.objective": "contrastive",
+        "train.self_training": True,
+        "data.label_fraction": 0.5,
+    }
+    config = checked(model.config, more if task == "classification" else {})
+    progress = Progress(make_plan(config, read_sources(config)))
+    whole, split = PartitionSpec(), PartitionSpec(devices.AXIS)
+    for stage in map(progress.stage, progress.plan.stages.keys() - {"refit"}):
+        arch = dataclasses.replace(stage.arch, backend="tpu", axis_name=devices.AXIS)
+        step = jax.shard_map(
+            functools.partial(train_step, build(arch), stage.objective, stage.optimizer),
+            mesh=Mesh(jax.devices(), (devices.AXIS,)),
+            in_specs=(whole, split, whole, whole),
+            out_specs=whole,
+            check_vma=False,
+        )
+        key = stage.keys("")[0]
+        state, batch = (
+            initial_state(stage.arch, stage.optimizer, key),
+            stage.examples.batch(np.arange(4)),
+        )
+        lowered = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(
+            state, batch, key, np.array([0, 9])
+        )
+        assert "all_reduce" in lowered.mlir_module()
+    artifact = jax.export.deserialize(bytearray(export(saved.load(run), tasks.find(task).METHOD)))
+    assert artifact.platforms == ("cpu", "cuda", "tpu")

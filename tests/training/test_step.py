@@ -120,3 +120,4 @@ def test_the_steps_lower_for_accelerators(platform, dtype, dropout):
     ).mlir_module()
     assert "stablehlo.while" not in text  # none of the CPU's tiling
     assert ("bf16" in text) == (dtype == "bfloat16")
+    assert "algorithm" not in text  # a T4 lacks the bfloat16 one

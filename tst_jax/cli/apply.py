@@ -14,10 +14,11 @@ from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
 from tst_jax.formats import text
 from tst_jax.formats.read import read
-from tst_jax.formats.source import ARRAYS, Source, array_bytes
+from tst_jax.formats.source import ARRAYS, Source, array_bytes, named_bands, stacked
 from tst_jax.formats.tables import output
-from tst_jax.model import answer_tables, answers, api, saved
+from tst_jax.model import answer_tables, answers, api, forecasts, saved
 from tst_jax.report import summary
+from tst_jax.tasks import filling
 from tst_jax.tasks.trained import Trained
 from tst_jax.training import devices
 
@@ -50,10 +51,14 @@ def predict(args: argparse.Namespace) -> None:
 def impute(args: argparse.Namespace) -> None:
     trained, source = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
     series = source.series
-    values = answers.impute(trained, series)
-    _write(
-        args.out, source.filled_file(values, args.out, mark=args.mark, insert=args.insert_missing)
-    )
+    levels = answers.levels_for(trained, args.quantiles)
+    values, *bands = filling.impute(trained, series, levels)
+    options = {
+        "mark": args.mark,
+        "insert": args.insert_missing,
+        "bands": named_bands(levels, bands),
+    }
+    _write(args.out, source.filled_file(values, args.out, **options))
     filled = np.isnan(series.values) & ~np.isnan(values)
     absent = 0
     if source.rows and not args.insert_missing:
@@ -64,23 +69,22 @@ def impute(args: argparse.Namespace) -> None:
     if args.plot:
         from tst_jax.report import pictures
 
-        _write_plot(args.plot, pictures.filled_gaps(series, values))
+        _write_plot(args.plot, pictures.filled_gaps(series, values, bands))
 
 
 def forecast(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
     series = source.series
-    future = answers.forecast(trained, series)
+    future = forecasts.forecast(trained, series, answers.levels_for(trained, args.quantiles))
     if _wants_array(args):
-        _write(args.out, array_bytes(future, args.out))
+        _write(args.out, array_bytes(stacked(future.values, future.bands), args.out))
     else:
         table = answer_tables.forecasts(trained, source, future)
         _write(args.out, output.frame_bytes(table, args.out, source.origin.dialect))
     if args.plot:
         from tst_jax.report import pictures
 
-        times = answer_tables.future_times(series, future.shape[1])
-        _write_plot(args.plot, pictures.forecast_of_first(series, future, times))
+        _write_plot(args.plot, pictures.forecast_of_first(trained, series, future))
 
 
 def embed(args: argparse.Namespace) -> None:

@@ -43,21 +43,29 @@ def _switch(name: str, meaning: str) -> Flag:
     return name, {"action": "store_true", "help": meaning}
 
 
+def _local(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"{text} is not on this machine; write here, then copy it")
+    return Path(text)
+
+
 def _output(what: str) -> tuple[Flag, Flag]:
-    out = _flag("--out", "FILE", what, type=Path, required=True)
+    out = _flag("--out", "FILE", what, type=_local, required=True)
     return out, _switch("--overwrite", "replace outputs that exist")
 
 
 def _plot(what: str) -> Flag:
-    return _flag("--plot", "FILE", f"draw {what} (.png, .svg or .pdf)", type=Path)
+    return _flag("--plot", "FILE", f"draw {what} (.png, .svg or .pdf)", type=_local)
 
 
 MODEL = _flag("model", "MODEL", "a workdir, or its model/ folder")
-TASK = _flag("--task", None, "classification, regression, imputation or forecasting")
+QUANTILES = _flag("--quantiles", "A,B", "add these quantiles, such as 0.05,0.95")
+TASK = _flag("--task", None, "classification, regression, imputation, forecasting or pretraining")
 PROBLEM = (
     _flag("--config", "NAME[:RECIPE]", "a name, a .py file or a config.json", default="default"),
     _flag("--data", "FILE", "the training data"),
     _flag("--test", "FILE", "the test data, scored once at the end"),
+    _flag("--validation", "FILE", "your own validation data (default: part of --data)"),
     TASK,
 )
 RUN = (
@@ -129,9 +137,10 @@ def _parser() -> _Parser:
         _switch("--mark", "add a 0/1 column per channel for filled cells"),
         _switch("--insert-missing", "add rows for absent timestamps"),
         _plot("some filled gaps"),
+        QUANTILES,
     )
     plot = _plot("the first series")
-    with_model("forecast", "runs/load load.csv --out=next.csv", *_output(TABLES), plot)
+    with_model("forecast", "runs/load load.csv --out=next.csv", *_output(TABLES), plot, QUANTILES)
     per_step = _switch("--per-step", "a vector per step, not per sample")
     with_model("embed", "runs/pm25 new.ts --out=vectors.npy", *_output(TABLES), per_step)
     _add_studies(command("study", "labels --data=train.ts --workdir=runs/labels"))

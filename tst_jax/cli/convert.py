@@ -19,6 +19,7 @@ def export(args: argparse.Namespace) -> None:
         f"{args.out} runs `{method}` on float32 arrays of shape (batch, "
         f"{input_length(trained, method)}, {trained.arch.channels})."
     )
+    print("JAX promises to load it for six months. Keep the model, to export it again.")
     if method == "predict" and trained.classes:
         print(f"It gives the probabilities of the classes {trained.classes}.")
 

@@ -23,11 +23,12 @@ from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
 
+FIXED = {"data.window", "data.horizon", "data.known_columns", "data.static_columns"}
 LAYOUTS = {"long": "a row per time step", "rows": "a row per sample"}
 
 
 def changed_reading(reading: Reading, overrides: dict[str, str]) -> Reading:
-    for_reading = {f"data.{field.name}" for field in dataclasses.fields(Reading)} - {"data.window"}
+    for_reading = {f"data.{field.name}" for field in dataclasses.fields(Reading)} - FIXED
     allowed = for_reading if reading.expected else set(KEYS)
     changes = {name: convert(name, value) for name, value in overrides.items()}
     for name in changes.keys() - allowed:
@@ -61,6 +62,8 @@ def inspect(args: argparse.Namespace) -> None:
         "time column": listing(source.having("time")),
         "time": _describe_time(source),
         "target column": listing(source.having("label")),
+        "static columns": listing(source.having("static")),
+        "group column": listing(source.having("group")),
         "classes" if classes else "targets": _describe_targets(series, classes),
         "without a label": _count_unlabelled(series),
         "ignored columns": source.left_out,

@@ -4,8 +4,10 @@ import argparse
 import contextlib
 import logging
 import os
+import re
 import shlex
 import sys
+import traceback
 from pathlib import Path
 
 import jax
@@ -16,15 +18,25 @@ from tst_jax.api import run_and_report
 from tst_jax.cli import display, runtime
 from tst_jax.config import checked, load_config
 from tst_jax.config.loading import split_recipe
-from tst_jax.errors import InputError
+from tst_jax.errors import InputError, TrainingStopped
 from tst_jax.formats import archives
 from tst_jax.formats.text import named_suffix
 from tst_jax.report import summary
 from tst_jax.training import devices
 
+LOST_CONTACT = re.compile(
+    r"UNAVAILABLE|DEADLINE_EXCEEDED|(?i:heartbeat|coordination service|connection (closed|reset)"
+    r"|socket closed|broken pipe|gloo.*(failed|timed out)|remote process exited)"
+)
+
 
 def requested_config(args: argparse.Namespace) -> ConfigDict:
-    changes = {"data.train": args.data, "data.test": args.test, "task": args.task}
+    changes = {
+        "data.train": args.data,
+        "data.test": args.test,
+        "task": args.task,
+        "data.validation": args.validation,
+    }
     changes = {key: value for key, value in changes.items() if value is not None} | args.overrides
     return checked(load_config(args.config), ({"data.name": None} if args.data else {}) | changes)
 
@@ -40,28 +52,34 @@ def train(args: argparse.Namespace) -> None:
     try:
         with display.progress() if lead else contextlib.nullcontext(lambda _: None) as observe:
             result = run_and_report(config, workdir, observe)
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if isinstance(error, InputError) or not jax.distributed.is_initialized():
+    except Exception as error:
+        if (
+            isinstance(error, InputError | TrainingStopped | OSError)
+            or not jax.distributed.is_initialized()
+        ):
             raise
-        cause = str(error).splitlines()[0][:200]
-        print(
-            f"Error: lost contact with another host ({cause}). "
-            "Run the same command on all hosts to go on.",
-            file=sys.stderr,
-            flush=True,
-        )
-        os._exit(1)  # an orderly exit would wait for the lost host
+        print(_failure_among_hosts(error), file=sys.stderr, flush=True)
+        os._exit(1)  # an orderly exit would wait for the other hosts
     if lead:
         print(summary.as_text(result.metrics))
         print(f"The model and its report are in {workdir}. Next, try:")
         print(f"  {_next_command(config, tasks.find(result.model.task).METHOD, workdir)}")
 
 
+def _failure_among_hosts(error: Exception) -> str:
+    if not LOST_CONTACT.search(str(error)):
+        return "".join(traceback.format_exception(error))
+    return (
+        f"Error: lost contact with another host ({str(error).splitlines()[0][:200]}). "
+        "Run the same command on all hosts to go on."
+    )
+
+
 def _next_command(config: ConfigDict, method: str, workdir: str) -> str:
     data = config.data
     train, test = (data.train, data.test) if data.train else archives.locate(data.name, data.root)
-    source = Path(test or train)
-    out = f"filled{named_suffix(source) or '.npy'}" if method == "impute" else f"{method}.csv"
+    source = test or train
+    out = f"filled{named_suffix(Path(source)) or '.npy'}" if method == "impute" else f"{method}.csv"
     return shlex.join(["tst-jax", method, workdir, str(source), f"--out={out}"])
 
 
@@ -89,4 +107,16 @@ def _join_hosts(args: argparse.Namespace) -> None:
             "--coordinator must be HOST:PORT, and --process-id from 0 to --num-processes minus 1."
         )
     devices.use_all_cores()
-    devices.join_hosts(*explicit)
+    try:
+        devices.join_hosts(*explicit)
+    except (ValueError, RuntimeError, OSError) as error:
+        cause = str(error).splitlines()[0][:200]
+        if args.coordinator:
+            raise InputError(
+                f"The hosts could not join at {args.coordinator} ({cause}). Check that address, "
+                "and start all of them within five minutes."
+            ) from None
+        raise InputError(
+            f"--detect-cluster found no TPU pod or Slurm job to join ({cause}). On one machine, "
+            "leave it out; on several, pass --coordinator, --num-processes and --process-id."
+        ) from None

@@ -1,6 +1,14 @@
 """Config keys, recipes and validation."""
 
 from tst_jax.config.loading import load_config
-from tst_jax.config.values import checked, default_config, flatten, from_section, settled
+from tst_jax.config.values import changed, checked, default_config, flatten, from_section, settled
 
-__all__ = ["checked", "default_config", "flatten", "from_section", "load_config", "settled"]
+__all__ = [
+    "changed",
+    "checked",
+    "default_config",
+    "flatten",
+    "from_section",
+    "load_config",
+    "settled",
+]

@@ -11,12 +11,17 @@ class Entry:
     continuous: bool = False  # a table or a matrix is one long series, and not a sample per row
     fills: bool = False  # steps without values at a sample's end are gaps, and not padding
 
+    @property
+    def forecasts(self) -> bool:
+        return self.continuous and not self.fills
+
 
 TASKS = {
     "classification": Entry("tst_jax.tasks.classification", labels="classes"),
     "regression": Entry("tst_jax.tasks.regression", labels="numbers"),
     "imputation": Entry("tst_jax.tasks.imputation", continuous=True, fills=True),
     "forecasting": Entry("tst_jax.tasks.forecasting", continuous=True),
+    "pretraining": Entry("tst_jax.tasks.pretraining"),
 }
 
 

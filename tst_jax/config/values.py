@@ -49,6 +49,10 @@ def settled(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
     return _nested(flat | {name: value for name, value in values.items() if flat[name] is None})
 
 
+def changed(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    return _nested(flatten(config) | dict(values))
+
+
 def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
     """Frozen settings from the config keys that share their fields' names."""
     names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]

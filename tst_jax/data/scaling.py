@@ -69,10 +69,16 @@ class Statistics:
         std = np.where(low < high, np.sqrt(squares / np.maximum(count, 1)), 0)
         return cls(mean, std, low, high, least, binary & (low < high))
 
+    def completed_by(self, other: "Statistics") -> "Statistics":
+        """With the other's for the channels that never varied here."""
+        fields, learnt = vars(self).items(), self.std > 0
+        return Statistics(**{name: np.where(learnt, x, getattr(other, name)) for name, x in fields})
+
     def scaler(self, kind: str = "standard") -> Scaler:
         offset, scale = {
             "standard": (self.mean, self.std),
             "minmax": (self.minimum, self.maximum - self.minimum),
+            "size": (0 * self.mean, self.std),
             "none": (0 * self.mean, 0 * self.std),
         }[kind]
         return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)

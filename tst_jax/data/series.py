@@ -30,6 +30,7 @@ class Series:
     channels: tuple[str, ...] | None = None
     ids: Shaped[np.ndarray, " samples"] | None = None
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
+    groups: Shaped[np.ndarray, " samples"] | None = None  # subjects or sites, never split
 
     def __len__(self) -> int:
         return len(self.values)
@@ -103,16 +104,18 @@ def padded(name: str, samples: Sequence[Float[np.ndarray, "time channels"]]) -> 
     return Series(values, lengths, name)
 
 
+def channel_number(known: Sequence[str], name: str, key: str) -> int:
+    """The place of a channel that a config key names or numbers."""
+    places = {str(i): i for i in range(len(known))} | {"-1": len(known) - 1}
+    places |= {own.casefold(): i for i, own in enumerate(known)}
+    if name.casefold() not in places:
+        raise InputError(f"{key} names {name!r}, which is no channel. {suggestion(name, known)}")
+    return places[name.casefold()]
+
+
 def channel_numbers(known: Sequence[str], names: Sequence[str], key: str) -> tuple[int, ...]:
-    """The places of the channels that a config key names or numbers, which may not be all."""
-    places = {str(i): i for i in range(len(known))}
-    places |= {name.casefold(): i for i, name in enumerate(known)}
-    for name in names:
-        if name.casefold() not in places:
-            raise InputError(
-                f"{key} names {name!r}, which is no channel. {suggestion(name, known)}"
-            )
-    numbers = tuple(sorted({places[name.casefold()] for name in names}))
+    """The places of some channels, which may not be all."""
+    numbers = tuple(sorted({channel_number(known, name, key) for name in names}))
     if len(numbers) == len(known):
         raise InputError(f"{key} names every channel. Leave at least one out.")
     return numbers

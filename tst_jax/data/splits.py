@@ -20,6 +20,11 @@ def hold_out_samples(
     def how_many(size: int) -> int:
         return min(round(fraction * size), size - 1)
 
+    if how == "group":
+        group = _groups(series)[spans.sample]
+        order = np.random.default_rng(seed).permutation(np.unique(group))
+        held = np.isin(group, order[: max(how_many(len(order)), min(fraction > 0, len(order) - 1))])
+        return spans[~held], spans[held]
     if how == "time":
         count = how_many(len(spans))
         held = np.zeros(len(spans), bool)
@@ -70,12 +75,24 @@ def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, 
     return before[cut > spans.start], after[cut < spans.stop]
 
 
+def hold_out_own_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans, Spans]:
+    """Each series' last steps, at least `least`, if more than that many are left before them."""
+    sizes = spans.stop - spans.start
+    held = np.maximum(np.round(fraction * sizes).astype(int), least if fraction else 0)
+    cut = np.where(sizes - held > least + 1, spans.stop - held, spans.stop)
+    return Spans(spans.sample, spans.start, cut), Spans(spans.sample, cut, spans.stop)[
+        cut < spans.stop
+    ]
+
+
 def folds(
     found: Windows, count: int, how: str, seed: int
 ) -> tuple[list[Positions], list[Positions]]:
     """For each fold, the windows to train on and those held out. The two share no step."""
     series, spans = found.series, found.spans
-    if how == "time":
+    if how == "group":
+        fold = _spread_evenly(_groups(series)[spans.sample], found.targets, count, seed)
+    elif how == "time":
         moments = spans.stop / series.lengths[spans.sample] if series.labels_steps else spans.sample
         if series.times is not None:
             times = series.times[spans.sample, spans.stop - 1 if series.labels_steps else 0]
@@ -104,6 +121,24 @@ def folds(
         np.add.at(edges, (spans.sample[own], spans.stop[own]), -1)
         kept.append(np.flatnonzero(found.count(edges.cumsum(axis=1)[:, :-1] > 0) == 0))
     return kept, held
+
+
+def _groups(series: Series) -> Positions:
+    """Without any, each series is its own."""
+    if series.groups is None:
+        return np.arange(len(series))
+    return np.unique(series.groups.astype(str), return_inverse=True)[1]
+
+
+def _spread_evenly(
+    group: Positions, targets: np.ndarray | None, count: int, seed: int
+) -> Positions:
+    """Each window's fold. Groups with the same first label are dealt out in turn."""
+    numbers, first, place = np.unique(group, return_index=True, return_inverse=True)
+    order = np.random.default_rng(seed).permutation(len(numbers))
+    if targets is not None:
+        order = order[np.argsort([str(label) for label in targets[first[order]]], kind="stable")]
+    return (np.argsort(order) % count)[place]
 
 
 def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> Windows:

@@ -1,5 +1,6 @@
 """Stretches of series, held as positions so that nothing is copied until a batch needs it."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -70,6 +71,36 @@ class Windows:
             if self.series.labels_steps
             else targets[spans.sample]
         )
+
+    @property
+    def covered(self) -> Spans:
+        """In each sample that has windows, from the first one's start to the last one's stop."""
+        sample, which = np.unique(self.spans.sample, return_inverse=True)
+        start, stop = self.series.lengths[sample], np.zeros(len(sample), int)
+        np.minimum.at(start, which, self.spans.start.clip(0))
+        np.maximum.at(stop, which, self.spans.stop)
+        return Spans(sample, start, stop)
+
+    def averaged(self, answer: Callable[["Windows"], np.ndarray]) -> np.ndarray:
+        """A row per window. A longer sample has the mean over pieces that overlap by half."""
+        sizes, hop = self.spans.stop - self.spans.start, max(1, self.length // 2)
+        if (sizes <= self.length).all():
+            return answer(self)
+        counts = -(-np.maximum(sizes - self.length, 0) // hop) + 1
+        rows = answer(sliding(self.series, self.spans, self.length, hop))
+        return np.add.reduceat(rows, np.cumsum(counts) - counts) / counts[:, None]
+
+    def at_most(self, count: int) -> "Windows":
+        """Evenly spaced ones."""
+        return self[:: max(1, -(-len(self) // max(count, 1)))]
+
+    def as_series(self) -> Series:
+        """A copy, with each window as a sample."""
+        spans, times = self.spans, self.series.times
+        if times is not None:
+            steps = (spans.start[:, None] + np.arange(self.length)).clip(0, times.shape[1] - 1)
+            times = times[spans.sample[:, None], steps]
+        return Series(self.take()[0], spans.stop - spans.start, self.series.name, times=times)
 
     def take(
         self, which: np.ndarray | slice = slice(None)

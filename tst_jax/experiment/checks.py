@@ -2,6 +2,7 @@
 
 from ml_collections import ConfigDict
 
+from tst_jax.config.tasks import TASKS
 from tst_jax.data import limits
 from tst_jax.errors import InputError
 
@@ -45,4 +46,20 @@ def require_consistent(config: ConfigDict) -> None:
     if model.closed_form and not train.folds:
         raise InputError(
             "model.closed_form is weighed on folds. Set train.folds=4, or leave it out."
+        )
+    if train.catch_up and train.refit:
+        raise InputError("train.catch_up takes the place of train.refit. Set only one of them.")
+    fills = TASKS[config.task].fills or config.pretrain.init_from
+    if model.fill == "linear" and (model.shared_channels or not fills):
+        raise InputError(
+            "model.fill=linear is for imputers without model.shared_channels. Unset it."
+        )
+    if config.data.horizon and model.forecast_head == "corrected" and not model.shared_channels:
+        raise InputError("model.forecast_head=corrected needs model.shared_channels. Unset one.")
+    if config.pretrain.objective == "contrastive" and (
+        model.shared_channels or model.fill == "linear"
+    ):
+        raise InputError(
+            "pretrain.objective=contrastive does not go with model.shared_channels or "
+            "model.fill=linear. Set pretrain.objective=masked."
         )

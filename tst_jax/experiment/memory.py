@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.config import settled
 from tst_jax.errors import InputError
-from tst_jax.nn import Architecture
+from tst_jax.nn import Architecture, attention
 from tst_jax.training import devices
 
 GIGABYTE = 2**30
@@ -31,7 +31,11 @@ def training_bytes(arch: Architecture, samples: int) -> int:
         + arch.max_tokens * (1 + flat_outputs * (arch.head == "flat"))
     )
     activations = samples * (arch.tokens_per_sample * per_token + arch.max_length * per_step)
-    return int(4 * (activations + 8 * weights))
+    keys = min(arch.max_tokens, 3 * arch.attention_window or arch.max_tokens)
+    scores = samples * arch.tokens_per_sample * arch.num_heads * keys
+    # The backward pass holds a tile's scores, weights and their gradients together.
+    tiles = 4 * min(scores, attention.tile_size(arch.backend))
+    return int(4 * (activations + 8 * weights + tiles))
 
 
 def fit_in_memory(config: ConfigDict, arch: Architecture) -> ConfigDict:

@@ -42,6 +42,7 @@ def complete(model: Trained, stage: Stage, on_folds: PyTree) -> tuple[Trained, T
     outputs = np.concatenate([member.predicted(found[own]) for member, own in members if len(own)])
     targets = np.asarray(stage.examples.targets)
     truth = np.eye(outputs.shape[1])[targets] if model.classes else targets
+    truth = truth * (model.baseline.get("weights") or 1)
 
     # Calibration becomes part of the networks' last layer.
     sharpness = weigh(outputs[None], truth[order], bool(model.classes))[0]
@@ -105,13 +106,15 @@ def weigh(
     # As in Platt scaling, n right answers leave room for one wrong.
     doubt = 1 / (len(truth) + 2)
     softened = np.where(truth > 0, 1 - doubt, doubt / max(truth.shape[1] - 1, 1))
+    softened *= truth.max(axis=1, keepdims=True)  # its class's weight
     first, variance = np.eye(count)[0], np.nanvar(truth) or 1
 
     def loss(weights: np.ndarray) -> float:
         total = np.tensordot(weights, candidates, 1)
         if not classes:
             return float(np.log(np.nanmean((total - truth) ** 2) / variance + 1e-12))
-        return float(np.mean(np.logaddexp.reduce(total, axis=1) - (softened * total).sum(axis=1)))
+        surprise = np.logaddexp.reduce(total, axis=1, keepdims=True) - total
+        return float((softened * surprise).sum(axis=1).mean())
 
     whole = () if classes else scipy.optimize.LinearConstraint(np.ones(count), 1, 1)
     bounds = [(0.05 * own, 20) for own in first]  # the networks always keep a voice

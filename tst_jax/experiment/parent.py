@@ -2,16 +2,15 @@
 
 import logging
 
-import numpy as np
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from tst_jax import tasks
 from tst_jax.config import flatten, settled
 from tst_jax.config.tasks import TASKS
-from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import Series
 from tst_jax.errors import InputError, listing
+from tst_jax.experiment.sources import Sources
 from tst_jax.tasks.trained import TASK, Trained
 
 log = logging.getLogger(__name__)
@@ -44,7 +43,7 @@ def inherit(config: ConfigDict, parent: Trained, series: Series) -> ConfigDict:
         raise InputError(
             f"{source} was trained on the channels {listing(parent.channel_names)}, "
             f"and {series.name} has {listing(series.channel_names)}. "
-            "Choose the same, in that order, with data.channels."
+            "Choose the same with data.channels."
         )
     # Centring hides each sample's level. That suits the parent's task, and may ruin another.
     if parent.reading.supervised or not TASKS[config.task].labels:
@@ -54,21 +53,21 @@ def inherit(config: ConfigDict, parent: Trained, series: Series) -> ConfigDict:
     return settled(config, fixed)
 
 
-def statistics(parent: Trained, own: Statistics) -> Statistics:
-    """The scaling that its weights are used to, except for channels that it never saw vary."""
-    learnt = parent.statistics.std > 0
-    fields = vars(parent.statistics).items()
-    return Statistics(**{name: np.where(learnt, x, getattr(own, name)) for name, x in fields})
-
-
-def require_positions(config: ConfigDict, parent: Trained) -> None:
-    model = config.model
-    if model.positions == "learned" and model.max_length > parent.arch.max_length:
-        raise InputError(
-            f"{config.pretrain.init_from} has positions for {parent.arch.max_length} steps, and "
-            f"this run needs {model.max_length}. Pre-train with a larger model.max_length or "
-            "data.window."
-        )
+def in_its_order(sources: Sources, parent: Trained) -> Sources:
+    """With the channels in the parent's order, if they have the same names."""
+    own, wanted = (
+        [name.casefold() for name in names or ()]
+        for names in (sources.train.channels, parent.channels)
+    )
+    if not own or sorted(own) != sorted(wanted) or sources.train.channels == parent.channels:
+        return sources
+    order, names = [own.index(name) for name in wanted], parent.channels
+    train, *others = (
+        series and series.replace(values=series.values[..., order], channels=names)
+        for series in (sources.train, sources.test, sources.unlabelled, sources.validation)
+    )
+    assert train
+    return Sources(sources.reading.replace(channels=names), train, *others)
 
 
 def weights(parent: Trained) -> PyTree:

@@ -36,44 +36,54 @@ class Plan:
     model: Trained  # everything but the weights
     stages: dict[str, Stage]
     initial: PyTree | None  # another run's weights to start from
-    everything: Windows  # the training and validation examples
+    everything: Windows  # the examples that the saved model learns from
     validation: Windows | None  # on folds, those of one member after another
     test: Windows | None
+    self_taught: list[Windows]  # the unlabelled samples that a classifier trains on
 
     @property
     def config(self) -> ConfigDict:
         return self.model.settings
+
+    @property
+    def learns_from_test(self) -> bool:
+        """Whether the saved model has seen the test part, so that an earlier one must be scored."""
+        return self.config.train.catch_up and self.sources.test is None
 
 
 def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] = {}) -> Plan:
     """`earlier` has the values that an attempt at the same run was sized with."""
     sized = tuple(key for key, value in flatten(config).items() if value is None)
     config = settled(settled(config, {"task": sources.reading.task}), earlier)
-    series, task = sources.train, tasks.find(config.task)
     start = saved.load(config.pretrain.init_from) if config.pretrain.init_from else None
     if start:
-        config = parent.inherit(config, start, series)
+        sources = parent.in_its_order(sources, start)
+        config = parent.inherit(config, start, sources.train)
+    series, task = sources.train, tasks.find(config.task)
 
     data = sources.describe(start.arch.max_length if start else None)
     cutting = sizing.resolve_cutting(config, data)
     parts = divide(cutting, series, sizing.cuts_along_time(cutting, data))
     fit, validation, everything, test = _examples(cutting, sources, parts)
     spare = _unlabelled(cutting, sources, parts.fit)
+    unknown = _without_label(spare[0], fit)[: None if sources.reading.supervised else 0]
     data = dataclasses.replace(
         data,
         fit_series=len(parts.fit),
         examples=len(fit),
         validation=len(fit if cutting.train.folds else validation or ()),
         unlabelled=sum(map(len, spare[1:])),
+        without_label=len(unknown),
     )
     config = sizing.resolve(config, data)
     checks.require_consistent(config)
-    if start:
-        parent.require_positions(config, start)
 
     statistics = Statistics.of(series, parts.fit)
-    statistics = parent.statistics(start, statistics) if start else statistics
-    model = task.prepare(_untrained(config, sources, statistics), fit, everything)
+    if start:  # the scaling that its weights are used to
+        statistics = start.statistics.completed_by(statistics)
+    if config.train.catch_up and not statistics.std.all():  # as for a sensor that came late
+        statistics = statistics.completed_by(Statistics.of(series, parts.whole))
+    model = task.prepare(_untrained(config, sources, statistics, start), fit, everything)
     if test:
         model.encode_targets(test)  # refuses bad test labels now, and not after training
     architectures = {TASK: model.arch}
@@ -88,7 +98,16 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
     if held := stages["train"].held:
         validation = fit[np.concatenate(held)]
     initial = start and parent.weights(start)
-    return Plan(sized, sources, model, stages, initial, everything, validation, test)
+    pool = [own for own in (unknown, *spare[1:]) if len(own) and config.train.self_training]
+    share = labelled.MOST_SELF_TAUGHT / max(sum(map(len, pool)), 1)
+    pool = [splits.thinned(own, min(share, 1), config.seed) for own in pool]
+    return Plan(sized, sources, model, stages, initial, everything, validation, test, pool)
+
+
+def _without_label(every: Windows, known: Windows) -> Windows:
+    width = every.series.values.shape[1] + 1
+    ends = [own.spans.sample * width + own.spans.stop for own in (every, known)]
+    return every[~np.isin(*ends)]
 
 
 def _examples(
@@ -106,8 +125,9 @@ def _examples(
         )  # fmt: skip
         return None
 
+    most = parts.whole if config.train.catch_up else parts.refit
     fit, everything = (
-        task.examples(config, series, spans, scoring=False) for spans in (parts.fit, parts.refit)
+        task.examples(config, series, spans, scoring=False) for spans in (parts.fit, most)
     )
     if not fit:
         raise InputError(
@@ -116,7 +136,9 @@ def _examples(
             "Lower data.window or data.horizon, or give more data."
         )
     validation = test = None
-    if config.validation.fraction:
+    if sources.validation is not None:
+        validation = held_out(sources.validation, Spans.whole(sources.validation), "validation")
+    elif config.validation.fraction:
         validation = held_out(series, parts.validation, "validation")
     if sources.test is not None:
         test = held_out(sources.test, Spans.whole(sources.test), "test")
@@ -125,7 +147,7 @@ def _examples(
     if (share := config.data.label_fraction) < 1:
         by_class = sources.reading.needs.labels == "classes"
         fit = everything = splits.thinned(fit, share, config.seed, by_class)
-        if validation:
+        if validation and sources.validation is None:
             validation = splits.thinned(validation, share, config.seed, by_class)
             everything = dataclasses.replace(fit, spans=fit.spans + validation.spans)
     return fit, validation, everything, test
@@ -145,16 +167,21 @@ def _unlabelled(config: ConfigDict, sources: Sources, fit: Spans) -> list[Window
     return [cut(sources.train, fit), *([cut(more, Spans.whole(more))] if more else [])]
 
 
-def _untrained(config: ConfigDict, sources: Sources, statistics: Statistics) -> Trained:
+def _untrained(
+    config: ConfigDict, sources: Sources, statistics: Statistics, start: Trained | None
+) -> Trained:
     series, names = sources.train, sources.train.channel_names
     log.info("Channels: %s", listing(names, 30) if series.channels else series.num_channels)
     if flat := [name for name, std in zip(names, statistics.std, strict=True) if not std]:
         log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
+    arch = architecture(config, series.num_channels)
+    if start and arch.fill == "linear":  # these shape the encoder's input
+        arch = dataclasses.replace(arch, seasons=start.arch.seasons, cycles=start.arch.cycles)
     return Trained(
         flatten(config),
         sources.reading.replace(window=config.data.window),
         series.channels,
         statistics,
-        {TASK: architecture(config, series.num_channels)},
+        {TASK: arch},
         hide_channels=channel_numbers(names, config.mask.hide_channels, "mask.hide_channels"),
     )

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from tst_jax import tasks
 from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit, refit_epochs
 from tst_jax.nn import methods, with_statistics
+from tst_jax.nn.estimates import LINEAR
 from tst_jax.tasks.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.training.loop import Position, Stage, Trainer
 from tst_jax.training.step import State, fresh_moments
@@ -43,8 +45,14 @@ class Progress:
     def stage(self, name: str) -> Stage:
         stage = self.plan.stages[name]
         if is_refit(name):
-            return dataclasses.replace(
-                stage, epochs=refit_epochs(stage, self.positions["train"].best_epoch)
+            epochs = refit_epochs(stage, self.positions["train"].best_epoch)
+            stage = dataclasses.replace(stage, epochs=epochs)
+        if self.plan.self_taught and name != "pretrain":
+            from tst_jax.experiment import self_training  # SciPy is slow to import
+
+            pretrained = self.best.get("pretrain", self.plan.initial)
+            stage = self_training.with_unlabelled(
+                stage, self.plan.model, self.plan.self_taught, pretrained
             )
         return stage
 
@@ -57,7 +65,8 @@ class Progress:
         weights = {TASK: methods.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
         model = model.replace(variables={name: weights[name] for name in model.architectures})
         if not train.held:
-            return Outcome(model, model.replace(variables={TASK: best["train"]}))
+            outcome = Outcome(model, model.replace(variables={TASK: best["train"]}))
+            return _calibrated(outcome, self.plan) if model.arch.intervals else outcome
         from tst_jax.experiment import out_of_fold  # SciPy's solvers are slow to import
 
         return Outcome(*out_of_fold.complete(model, train, best["train"]))
@@ -106,3 +115,18 @@ class Progress:
         waves = stage.layout.place(states)
         progress.trainer = Trainer(stage, waves, best.pop(stage.name), positions[stage.name])
         return progress
+
+
+def _calibrated(outcome: Outcome, plan: Plan) -> Outcome:
+    """Without validation data, that is done on the training data, and intervals are too narrow."""
+    task, held_out = tasks.with_intervals(plan.model.task), plan.validation or plan.everything
+    changes = task.weigh(outcome.validated, held_out)
+
+    def weighed(model: Trained) -> Trained:
+        own = jax.tree.map(lambda leaf: leaf, model.variables)
+        own[TASK]["batch_stats"][LINEAR] |= changes
+        return model.replace(variables=own)
+
+    models = weighed(outcome.model), weighed(outcome.validated)
+    calibration = task.calibrate(models[1], held_out)
+    return Outcome(*(model.replace(calibration=calibration) for model in models))

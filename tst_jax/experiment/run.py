@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from tst_jax import files, tasks
-from tst_jax.checkpoint import Checkpoints
+from tst_jax.checkpoint import Checkpoints, is_whole
 from tst_jax.errors import Interrupted, TrainingStopped
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Outcome, Progress
@@ -56,7 +56,7 @@ def run(
             return Result(saved.load(path), metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, started)
         outcome = progress.outcome()
-        if not devices.on_any_host((workdir.path / "model").exists())[0]:
+        if not devices.on_any_host(is_whole(workdir.path / "model"))[0]:
             saved.save(outcome.model, workdir.path / "model")
         metrics = {}
         if devices.is_lead():
@@ -157,7 +157,7 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
         if outcome.validated_networks and model.networks is not model:
             metrics["validation"]["network"] = score(outcome.validated_networks, plan.validation)[0]
     if plan.test:
-        metrics |= answers.score(model, plan.test)
+        metrics |= answers.score(outcome.validated if plan.learns_from_test else model, plan.test)
     metrics["run"] = {
         "devices": jax.device_count(),
         "hosts": jax.process_count(),

@@ -1,5 +1,7 @@
 """From the user's config and a description of the data to a config with no key left unset."""
 
+import logging
+
 from ml_collections import ConfigDict
 
 from tst_jax import tasks
@@ -7,6 +9,8 @@ from tst_jax.config import flatten, settled
 from tst_jax.config.tasks import TASKS
 from tst_jax.errors import InputError
 from tst_jax.tasks.sizing import MANY_SERIES, Description
+
+log = logging.getLogger(__name__)
 
 
 def resolve(config: ConfigDict, data: Description) -> ConfigDict:
@@ -20,7 +24,18 @@ def resolve_cutting(config: ConfigDict, data: Description) -> ConfigDict:
     for key, value in task.FIXED.items():
         if given[key] not in (None, value):
             raise InputError(f"{key} does not apply to {config.task}. Leave it out.")
-    config = task.size_windows(settled(config, task.FIXED), data)
+    config = settled(config, task.FIXED)
+    if data.has_validation:
+        if config.validation.fraction or config.train.folds:
+            raise InputError(
+                "There is validation data, and validation.fraction or train.folds is set too. "
+                "Use one of them."
+            )
+        config = settled(config, {"validation.fraction": 0.0, "train.refit": False})
+    if data.groups:
+        config = settled(config, {"validation.split": "group"})
+        _require_groups_kept(config, data)
+    config = task.size_windows(config, data)
     window = config.data.window
     reach = window and window + (config.data.horizon or 0)
     sizes = {
@@ -36,8 +51,21 @@ def resolve_cutting(config: ConfigDict, data: Description) -> ConfigDict:
     return settled(config, sizes)
 
 
+def _require_groups_kept(config: ConfigDict, data: Description) -> None:
+    split = config.validation.split
+    if data.groups == 1 and split == "group" and not data.has_validation:
+        raise InputError(
+            "The training data is all of one group, so none can be held out. Add others, or set "
+            "validation.split=time."
+        )
+    if data.groups > 1 and split != "group":
+        log.warning("validation.split=%s may put a group on both sides. Leave it unset.", split)
+
+
 def cuts_along_time(config: ConfigDict, data: Description) -> bool:
     """Many short series are held out whole: each has no room for windows on both sides of a cut."""
+    if config.validation.split in ("ends", "group"):
+        return config.validation.split == "ends"
     reach = (config.data.window or 0) + (config.data.horizon or 0)
     length = min(data.typical_length, config.data.max_steps or data.typical_length)
     return bool(config.data.window) and not (data.series >= MANY_SERIES and length < 4 * reach)
@@ -45,7 +73,9 @@ def cuts_along_time(config: ConfigDict, data: Description) -> bool:
 
 def _split(config: ConfigDict, data: Description) -> str:
     asked, along_time = config.validation.split, cuts_along_time(config, data)
-    if along_time and asked not in (None, "time"):
+    if asked == "ends" and not config.data.horizon:
+        raise InputError("validation.split=ends is for forecasting. Use time.")
+    if along_time and asked not in (None, "time", "ends"):
         raise InputError(
             f"Windows of a long series overlap, so validation.split={asked} would leak. Use time."
         )

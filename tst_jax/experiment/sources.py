@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import labels, splits
+from tst_jax.data import labels, seasons, splits
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
@@ -28,14 +28,16 @@ class Sources:
     train: Series
     test: Series | None = None
     unlabelled: Series | None = None
+    validation: Series | None = None
 
     @functools.cached_property
     def fingerprints(self) -> dict[str, str | None]:
         roles = {"train": self.train, "test": self.test, "unlabelled": self.unlabelled}
+        roles |= {"validation": self.validation} if self.validation else {}
         return {name: _fingerprint(series) if series else None for name, series in roles.items()}
 
     def describe(self, parent_length: int | None) -> Description:
-        series, others = self.train, filter(None, (self.test, self.unlabelled))
+        series, others = self.train, filter(None, (self.test, self.unlabelled, self.validation))
         return Description(
             series=len(series),
             channels=series.num_channels,
@@ -47,7 +49,12 @@ class Sources:
             labelled=_count_labels(series),
             timed=series.times is not None,
             overlapping=self.reading.supervised and splits.overlap(series) > 0,
+            dated=series.times is not None and series.times.dtype.kind == "M",
+            groups=0 if series.groups is None else len(np.unique(series.groups.astype(str))),
+            has_validation=self.validation is not None,
             has_test=self.test is not None,
+            seasons=seasons.find(series) if self.reading.needs.continuous else (),
+            horizon=self.reading.horizon,
             parent_length=parent_length,
         )
 
@@ -60,6 +67,7 @@ class Parts:
     validation: Spans
     refit: Spans
     test: Spans
+    whole: Spans
 
 
 def read_sources(
@@ -68,6 +76,8 @@ def read_sources(
     targets: Any = None,
     test: Any = None,
     unlabelled: Any = None,
+    validation: Any = None,
+    groups: Any = None,
 ) -> Sources:
     """Reads the objects given, or else what the config names."""
     data = config.data
@@ -84,27 +94,33 @@ def read_sources(
         )
 
     source = read(train, Reading.of({**data, "task": config.task}), targets)
+    if groups is not None:
+        source = source.grouped(np.asarray(groups))
     if source.reading.task is None:
         raise InputError(
             f"Say what to learn from {source.series.name}: "
             f"pass --task with one of {listing(TASKS)}."
         )
-    for role in ("id", "time", "variable", "label"):
+    for role in ("id", "time", "variable", "label", "static", "group"):
         if columns := source.having(role):
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
     reading = source.reading_for_more()
-    test_labels = data.test_labels
-    if isinstance(test, tuple) and len(test) == 2 and reading.supervised:
-        test, test_labels = test
-    if test is None and test_labels is not None:
+    if test is None and data.test_labels is not None:
         raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
+
+    def more(given: Any, labels: Any = None) -> Series | None:
+        if isinstance(given, tuple) and len(given) == 2 and reading.supervised:
+            given, labels = given
+        return None if given is None else read(given, reading, labels).series
+
     return Sources(
         reading,
         source.series,
-        None if test is None else read(test, reading, test_labels).series,
+        more(test, data.test_labels),
         None if unlabelled is None else read(unlabelled, reading).series,
+        more(data.validation if validation is None else validation),
     )
 
 
@@ -115,12 +131,14 @@ def divide(config: ConfigDict, series: Series, along_time: bool) -> Parts:
         spans = Spans(spans.sample, spans.start, np.minimum(spans.stop, data.max_steps))
 
     def hold_out(spans: Spans, fraction: float) -> tuple[Spans, Spans]:
+        if validation.split == "ends":
+            return splits.hold_out_own_ends(spans, fraction, data.horizon)
         if along_time:
             return splits.hold_out_end(series, spans, fraction)
         return splits.hold_out_samples(series, spans, fraction, validation.split, config.seed)
 
     refit, test = hold_out(spans, data.test_fraction)
-    return Parts(*hold_out(refit, validation.fraction), refit, test)
+    return Parts(*hold_out(refit, validation.fraction), refit, test, spans)
 
 
 def _fingerprint(series: Series) -> str:

@@ -2,11 +2,14 @@
 
 import contextlib
 import importlib.util
+import os
+import secrets
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import filelock
+import jax
 from etils import epath
 from ml_collections import ConfigDict
 
@@ -26,10 +29,12 @@ FREE_KEYS = (
     "data.root",
     "data.train",
     "data.test",
+    "data.validation",
     "data.labels",
     "data.test_labels",
     "data.unlabelled",
 )
+SHARING_SECONDS = 10  # that a network file system may take to show a new file
 REMOTE_WRITE_SECONDS = 5  # Cloud Storage limits how often one object may change
 
 
@@ -67,6 +72,8 @@ class Workdir:
                 refusal = error
             if devices.on_any_host(refusal is not None)[0]:
                 raise refusal or InputError(f"Host 0 could not use {self.path}, and says why.")
+            if jax.process_count() > 1:
+                self._require_shared()
             stack.callback(lambda: self._board and self._board.close())
             yield
 
@@ -100,13 +107,39 @@ class Workdir:
         self.path.mkdir(parents=True, exist_ok=True)
         if files.is_remote(self.path):
             return
-        try:  # the system frees this lock however the process ends
+        # The system frees this lock however the process ends, unless its node is lost. Slurm then
+        # requeues the job, which may take the lock from its own earlier attempt.
+        job, attempt = os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_RESTART_COUNT", "0")
+        holder = self.path / ".lock.job"
+        before = holder.read_text().split() if job and holder.exists() else []
+        if before[:1] == [job] and before[1:] != [attempt]:
+            (self.path / ".lock").unlink(missing_ok=True)
+        try:
             stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
         except filelock.Timeout:
             raise InputError(
                 f"Another process is training in {self.path}. Wait for it, "
                 "or choose another --workdir."
             ) from None
+        files.write(holder, f"{job} {attempt}") if job else holder.unlink(missing_ok=True)
+
+    def _require_shared(self) -> None:
+        """Or each host would resume from its own folder, and they would wait for each other."""
+        token = self.path / f".shared-{devices.from_lead(secrets.randbits(31))}"
+        if devices.is_lead():
+            files.write(token, "")
+        devices.on_any_host(False)
+        deadline = time.monotonic() + SHARING_SECONDS
+        while not (seen := token.exists()) and time.monotonic() < deadline:
+            time.sleep(0.2)
+        apart = devices.on_any_host(not seen)[0]
+        if devices.is_lead():
+            token.unlink()
+        if apart:
+            raise InputError(
+                f"Not all hosts see the same {self.path}, so the run could not be resumed. "
+                "Put --workdir on gs://, or on a file system that they share."
+            )
 
     def _register(
         self, config: dict[str, Any], fingerprints: dict[str, Any], sized: Sequence[str]

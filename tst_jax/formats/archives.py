@@ -1,5 +1,6 @@
 """Named data sets: on disk, bundled with sktime, or downloaded from their archives."""
 
+import hashlib
 import importlib.util
 import logging
 import os
@@ -8,22 +9,48 @@ import shutil
 import tempfile
 import zipfile
 from pathlib import Path
+from typing import Any
+
+import filelock
 
 from tst_jax import files
 from tst_jax.errors import InputError
+from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
 
 ZENODO_URL = "https://zenodo.org/api/records/{record}"
+ZENODO_PAGE = "https://zenodo.org/records/{record}"
 UEA_URL = "https://timeseriesclassification.com/aeon-toolkit/{name}.zip"
-ZENODO_RECORDS = {
+MONASH_RECORDS = {
     "AppliancesEnergy": 3902637,
     "BeijingPM10Quality": 3902667,
     "BeijingPM25Quality": 3902671,
     "BenzeneConcentration": 3902673,
+    "FloodModeling1": 3902694,
     "IEEEPPG": 3902710,
     "LiveFuelMoistureContent": 4632439,
 }
+# Those that aeon 1.6 uses. These sets, and all others of that archive, are also at `UEA_URL`.
+UEA_RECORDS = {
+    "Crop": 11186344,
+    "ECG5000": 11186692,
+    "ERing": 11206210,
+    "EthanolConcentration": 11206212,
+    "FaceDetection": 11206216,
+    "FordA": 11191164,
+    "Handwriting": 11206227,
+    "Heartbeat": 11206229,
+    "InsectWingbeat": 11206234,
+    "NATOPS": 11206248,
+    "PEMS-SF": 11206252,
+    "PenDigits": 11206259,
+    "SelfRegulationSCP1": 11206265,
+    "SelfRegulationSCP2": 11206269,
+    "SpokenArabicDigits": 18734026,
+    "UWaveGestureLibrary": 11206282,
+}
+ZENODO_RECORDS = MONASH_RECORDS | UEA_RECORDS
 # Single tables: address and SHA-256.
 TABLES = {
     "ETTh1": (
@@ -31,8 +58,10 @@ TABLES = {
         "f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066",
     )
 }
-EXTENSIONS = ("ts", "arff", "tsv", "npz", "npy", "csv", "parquet", "xlsx")
+EXTENSIONS = ("ts", "tsf", "arff", "tsv", "npz", "npy", "csv", "parquet", "xlsx")
 TIMEOUT_SECONDS = 30
+RETRIES, BACK_OFF_SECONDS = 5, 1.0
+FAILURES = (OSError, ValueError, KeyError, zipfile.BadZipFile)
 
 
 def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
@@ -40,18 +69,27 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f"{name!r} is not the name of a data set. Pass a file with --data.")
     cache = files.cache_folder() / "data"
-    home = Path(root or os.environ.get("TST_DATA_DIR") or cache).expanduser()
+    root = root or os.environ.get("TST_DATA_DIR") or str(cache)
+    home = (
+        files.local_copy(f"{root}/{name}").parent
+        if files.is_remote(root)
+        else Path(root).expanduser()
+    )
     sktime = importlib.util.find_spec("sktime")
     bundled = [Path(sktime.origin).parent / "datasets" / "data"] if sktime and sktime.origin else []
     for folder in (home, *bundled, cache):
         if found := _files(folder / name, name):
             return found
     try:
-        _download(name, cache / name)
-    except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+        # The hosts of a pod may share this folder. One downloads, and the others find it done.
+        with filelock.FileLock(files.cache_folder() / f"locks/{name}"):
+            if not _files(cache / name, name):
+                _download(name, cache / name)
+    except FAILURES as error:
         wanted = f"{name}.csv" if name in TABLES else f"{name}_TRAIN.ts and {name}_TEST.ts"
+        cause = re.sub(r"\s*(for|with) url.*|https?://\S+", "", str(error))[:120]
         raise InputError(
-            f"{name} is not in {home}, and downloading it failed ({str(error)[:120]}).\n"
+            f"{name} is not in {home}, and downloading it failed ({cause}).\n"
             f"Get {wanted} from {_address(name)} and put them in {home / name}, "
             "or set TST_DATA_DIR to the folder that holds the data sets."
         ) from None
@@ -71,45 +109,79 @@ def _files(folder: Path, name: str) -> tuple[Path, Path | None] | None:
 
 def _address(name: str) -> str:
     if name in ZENODO_RECORDS:
-        return ZENODO_URL.format(record=ZENODO_RECORDS[name])
+        return ZENODO_PAGE.format(record=ZENODO_RECORDS[name])
     return TABLES[name][0] if name in TABLES else UEA_URL.format(name=name)
 
 
 def _download(name: str, folder: Path) -> None:
     """Fills a scratch folder and renames it, so that a data set is there whole or not at all."""
-    import requests
-
     folder.parent.mkdir(parents=True, exist_ok=True)
     splits = [f"{name}_TRAIN.ts", f"{name}_TEST.ts"]
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".partial-") as scratch:
         staged = Path(scratch) / name
         staged.mkdir()
         if name in TABLES:
-            _fetch(_address(name), f"sha256:{TABLES[name][1]}", staged / f"{name}.csv")
-        elif name in ZENODO_RECORDS:
-            record = requests.get(_address(name), timeout=TIMEOUT_SECONDS)
-            record.raise_for_status()
-            listed = {entry["key"]: entry for entry in record.json()["files"]}
-            for split in splits:
-                _fetch(listed[split]["links"]["self"], listed[split]["checksum"], staged / split)
-        else:  # the UEA publishes no hashes; unpacking checks the zip's own checksums
-            _fetch(_address(name), None, Path(scratch) / "archive.zip")
-            with zipfile.ZipFile(Path(scratch) / "archive.zip") as archive:
-                members = {Path(member).name: member for member in archive.namelist()}
-                for split in splits:
-                    with (
-                        archive.open(members[split]) as source,
-                        (staged / split).open("wb") as target,
-                    ):
-                        shutil.copyfileobj(source, target)
-        if not _files(folder, name):  # another process may have been faster
+            _fetch(TABLES[name][0], f"sha256:{TABLES[name][1]}", staged / f"{name}.csv")
+        elif name in MONASH_RECORDS:
+            _from_zenodo(name, splits, staged)
+        else:
+            try:
+                _from_zenodo(name, splits, staged)
+            except FAILURES:
+                _from_uea(name, splits, staged)
+        if not _files(folder, name):  # on a file system without locks, another may have been faster
             staged.rename(folder)
 
 
+def _from_zenodo(name: str, splits: list[str], folder: Path) -> None:
+    record = _get(ZENODO_URL.format(record=ZENODO_RECORDS[name])).json()
+    listed = {entry["key"]: entry for entry in record["files"]}
+    for split in splits:
+        _fetch(listed[split]["links"]["self"], listed[split]["checksum"], folder / split)
+
+
+def _from_uea(name: str, splits: list[str], folder: Path) -> None:
+    """It publishes no hashes; unpacking checks the zip's own checksums."""
+    _fetch(UEA_URL.format(name=name), None, folder.parent / "archive.zip")
+    with zipfile.ZipFile(folder.parent / "archive.zip") as archive:
+        members = {Path(member).name: member for member in archive.namelist()}
+        for split in splits:
+            with archive.open(members[split]) as source, (folder / split).open("wb") as target:
+                shutil.copyfileobj(source, target)
+
+
+def _get(url: str) -> Any:
+    """Zenodo refuses the User-Agent of `requests`, and asks busy clients to come back later."""
+    import requests
+    from urllib3 import Retry
+
+    busy = [429, *range(500, 600)]
+    retry = Retry(
+        RETRIES,
+        connect=0,
+        status_forcelist=busy,
+        backoff_factor=BACK_OFF_SECONDS,
+        raise_on_status=False,
+    )
+    session = requests.Session()
+    session.headers["User-Agent"] = f"tst-jax/{__version__}"
+    session.mount(url.partition(":")[0] + "://", requests.adapters.HTTPAdapter(max_retries=retry))
+    response = session.get(url, timeout=TIMEOUT_SECONDS, stream=True)
+    response.raise_for_status()
+    return response
+
+
 def _fetch(url: str, checksum: str | None, target: Path) -> None:
-    import pooch
+    from tqdm import tqdm
 
     log.info("Downloading %s", url)
-    pooch.get_logger().setLevel(logging.WARNING)
-    downloader = pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS, chunk_size=2**16)
-    pooch.retrieve(url, checksum, target.name, target.parent, downloader=downloader)
+    kind, _, expected = (checksum or "sha256:").partition(":")
+    digest = hashlib.new(kind, usedforsecurity=False)
+    with _get(url) as response, target.open("wb") as file:
+        size = int(response.headers.get("Content-Length", 0))
+        with tqdm(total=size, unit="B", unit_scale=True) as bar:
+            for block in response.iter_content(2**16):
+                digest.update(block)
+                bar.update(file.write(block))
+    if expected and digest.hexdigest() != expected:
+        raise ValueError(f"the {kind.upper()} hash of {target.name} does not match")

@@ -13,7 +13,7 @@ from tst_jax.data import limits
 from tst_jax.data.series import Series, Values, padded
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Origin, Source
+from tst_jax.formats.source import Bands, Origin, Source
 from tst_jax.formats.text import check_archive
 
 
@@ -27,9 +27,6 @@ class ArrayOrigin(Origin):
             return "make them (samples, time, channels) with x.swapaxes(1, 2)"
         return "make them (time, channels) with x.T"
 
-    def filled(self, series: Series, values: Values) -> Any:
-        return self.shaped(values)
-
     def shaped(self, values: Values) -> np.ndarray:
         kind = self.given.dtype
         return values.reshape(self.given.shape).astype(kind if kind.kind == "f" else float)
@@ -40,18 +37,19 @@ class ListOrigin(Origin):
     items: list[Source]
     swap: str = "make each sample (time, channels) with .T"
 
-    def filled(self, series: Series, values: Values) -> Any:
+    def filled(self, series: Series, values: Values, bands: Bands) -> Any:
         places = {name.casefold(): i for i, name in enumerate(series.channel_names)}
 
-        def filled(item: Source, sample: np.ndarray, length: int) -> Any:
+        def filled(sample: int, item: Source) -> Any:
             order = [places[name.casefold()] for name in item.series.channels or places]  # its own
-            return item.filled(sample[None, :length][..., order])
+            own = np.ix_([sample], range(series.lengths[sample]), order)
+            return item.filled(values[own], {name: band[own] for name, band in bands.items()})
 
-        return list(map(filled, self.items, values, series.lengths))
+        return [filled(*pair) for pair in enumerate(self.items)]
 
 
 def read_numpy(path: Path, reading: Reading) -> Source:
-    """A `.npy` is memory-mapped. A `.npz` holds `X`, and optionally `y`."""
+    """A `.npy` is memory-mapped. A `.npz` holds `X`, and optionally `y` and `groups`."""
     if zipfile.is_zipfile(path):
         check_archive(path)
     try:
@@ -66,6 +64,8 @@ def read_numpy(path: Path, reading: Reading) -> Source:
                     "and any labels as y."
                 )
             source = from_array(loaded[names.get("x", loaded.files[0])], reading, str(path))
+            if {"x", "groups"} <= set(names):
+                source = source.grouped(loaded[names["groups"]])
             return source.labelled(loaded[names["y"]]) if {"x", "y"} <= set(names) else source
     except InputError:
         raise
@@ -135,7 +135,9 @@ def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:
     """Whether a matrix is (samples, time), and not the (time, channels) of one series."""
     if reading.expected:
         return reading.expected[1] == 1 and shape[1] != 1
-    return reading.layout == "rows" or (reading.layout is None and not reading.needs.continuous)
+    return reading.layout == "rows" or not (
+        reading.layout or reading.needs.continuous or reading.window
+    )
 
 
 def _numeric(array: Any, name: str) -> np.ndarray:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tst_jax import files
 from tst_jax.data.series import Series, chunks
 from tst_jax.errors import InputError, listing, suggestion
-from tst_jax.formats import arrays, codes, targets
+from tst_jax.formats import arrays, codes, monash, targets
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Origin, Source
 from tst_jax.formats.text import inner_suffix
@@ -24,12 +25,22 @@ def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source
     if isinstance(labels, str | os.PathLike):
         reading, labels = reading.replace(labels=os.fspath(labels)), None
     if reading.labels:
-        _require_file(Path(reading.labels).expanduser())
+        reading = reading.replace(labels=str(files.local_copy(reading.labels)))
+        _require_file(Path(str(reading.labels)))
     source = _read(given, reading)
     if labels is not None:
         source = targets.with_given(source, labels, given.index if hasattr(given, "iloc") else None)
     elif reading.labels:
-        source = source.labelled(_read_labels(Path(reading.labels).expanduser(), source, reading))
+        source = source.labelled(_read_labels(Path(reading.labels), source, reading))
+    if reading.remaining_life:
+        source = targets.with_remaining_life(source, reading.remaining_life)
+    if not (source.columns or reading.expected) and (
+        reading.static_columns or (reading.group_column and source.series.groups is None)
+    ):
+        raise InputError(
+            f"{source.series.name} has no columns for data.static_columns or data.group_column. "
+            "In an array, a static input is a level channel, and groups are `groups` in a .npz."
+        )
     known = [*source.columns, *source.series.channel_names]
     for name in () if reading.expected else reading.columns_with_codes:
         if name.strip().casefold() not in map(str.casefold, known):
@@ -51,7 +62,7 @@ def _read(source: Any, reading: Reading) -> Source:
     if isinstance(source, Source):
         return source.replace(reading=reading)
     if isinstance(source, str | os.PathLike):
-        return _read_path(Path(source).expanduser(), reading)
+        return _read_path(files.local_copy(source), reading)
     is_list = isinstance(source, list | tuple) and len(source) > 0
     if hasattr(source, "iloc") or (is_list and hasattr(source[0], "iloc")):
         from tst_jax.formats.tables.sources import read_frame
@@ -86,6 +97,8 @@ def _read_path(path: Path, reading: Reading) -> Source:
         from tst_jax.formats.panels import read_panel
 
         return read_panel(path, suffix, reading)
+    if suffix == ".tsf":
+        return monash.read_tsf(path, reading)
     if suffix in (".pkl", ".pickle", ".pt", ".pth"):
         raise InputError(
             f"{path} is a pickle, which could run code and is never loaded. Save it as .npz, "

@@ -34,6 +34,11 @@ class Reading:
     encoding: str | None = None
     sheet: str | None = None
     window: int | None = None
+    horizon: int | None = None
+    remaining_life: int | None = None
+    group_column: str | None = None
+    known_columns: tuple[str, ...] = ()
+    static_columns: tuple[str, ...] = ()
     # The (length, channels) of a model's input. Set, it makes ids, times and labels optional.
     expected: tuple[int, int] | None = None
 

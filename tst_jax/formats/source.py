@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,27 @@ from tst_jax.formats import text
 from tst_jax.formats.reading import Reading
 
 ARRAYS = (".npy", ".npz")
-ROLES = ("channel", "time", "id", "variable", "label")  # other columns have a reason instead
+ROLES = (
+    "channel",
+    "time",
+    "id",
+    "variable",
+    "label",
+    "static",
+    "group",
+)  # other columns have a reason instead
+
+Bands = Mapping[str, Values]  # quantiles, by the ending of their columns' names
+NO_BANDS: Bands = {}
+
+
+def named_bands(levels: Sequence[float], bands: Sequence[Values]) -> dict[str, Values]:
+    return {f"_q{level:g}": own for level, own in zip(levels, bands, strict=True)}
+
+
+def stacked(values: Values, bands: Bands, shaped: Callable[[Values], Any] = np.asarray) -> Any:
+    """As an array has them: the quantiles along a last axis, or else the values."""
+    return np.stack(list(map(shaped, bands.values())), axis=-1) if bands else shaped(values)
 
 
 class Origin:
@@ -25,12 +46,18 @@ class Origin:
     swap: str | None = None  # how to exchange time and channels, where that is a likely mistake
     dialect = text.Dialect()  # of tables that continue it
 
-    def filled(self, series: Series, values: Values) -> Any:
+    def filled(self, series: Series, values: Values, bands: Bands) -> Any:
         """The source as a Python object, with `values` in its gaps."""
-        return values
+        return stacked(values, bands, self.shaped)
 
     def filled_file(
-        self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
+        self,
+        series: Series,
+        values: Values,
+        path: Path,
+        mark: bool = False,
+        insert: bool = False,
+        bands: Bands = NO_BANDS,
     ) -> bytes:
         """The same as the content of a file."""
         suffix = text.named_suffix(path)
@@ -40,12 +67,13 @@ class Origin:
                 "Leave the option out."
             )
         if suffix not in ARRAYS:
+            formats = "" if bands else self.formats
             raise InputError(
-                f"{series.name} cannot be written as {path.name}. Use {self.formats}.npy or .npz."
+                f"{series.name} cannot be written as {path.name}. Use {formats}.npy or .npz."
             )
-        array, more = self.shaped(values), {}
+        array, more = stacked(values, bands, self.shaped), {}
         if mark:
-            more["filled"] = (np.isnan(series.values) & ~np.isnan(values)).reshape(array.shape)
+            more["filled"] = self.shaped(np.isnan(series.values) & ~np.isnan(values)) > 0
         if (targets := series.targets) is not None:
             more["y"] = targets.astype(str) if targets.dtype == object else targets
         return array_bytes(array, path, **more)
@@ -84,8 +112,19 @@ class Source:
         return self.replace(series=self.series.replace(**changes))
 
     def labelled(self, targets: np.ndarray) -> "Source":
-        """With a label, or a row of targets, for each sample in order."""
+        """With a label, or a row of targets, for each sample in order; or for each step."""
         series = self.series
+        samples, time = series.values.shape[:2]
+        if samples == 1 < time == len(np.atleast_1d(targets)):
+            return self.with_series(targets=targets[None], labels_steps=True)
+        # Without a window, a regressor's (samples, time) are that many targets per sample.
+        several = targets.ndim == 2 and self.reading.needs.labels != "classes"
+        if (
+            targets.shape[:2] == (samples, time)
+            and time > 1
+            and (self.reading.window or not several)
+        ):
+            return self.with_series(targets=targets, labels_steps=True)
         if targets.ndim not in (1, 2) or len(targets) != len(series):
             raise InputError(
                 f"{series.name} has {len(series)} samples, but its labels have shape "
@@ -93,10 +132,18 @@ class Source:
             )
         return self.with_series(targets=targets, labels_steps=False)
 
-    def filled(self, values: Values) -> Any:
-        return self.origin.filled(self.series, values)
+    def grouped(self, groups: np.ndarray) -> "Source":
+        if groups.shape != (len(self.series),):
+            raise InputError(
+                f"{self.series.name} has {len(self.series)} samples, but its groups have shape "
+                f"{groups.shape}. Give one group per sample."
+            )
+        return self.with_series(groups=groups)
 
-    def filled_file(self, values: Values, path: Path, **options: bool) -> bytes:
+    def filled(self, values: Values, bands: Bands = NO_BANDS) -> Any:
+        return self.origin.filled(self.series, values, bands)
+
+    def filled_file(self, values: Values, path: Path, **options: Any) -> bytes:
         return self.origin.filled_file(self.series, values, path, **options)
 
     def reading_for_more(self) -> Reading:

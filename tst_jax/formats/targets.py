@@ -137,3 +137,17 @@ def _warn_of_leaks(series: Series, targets: np.ndarray) -> None:
             "If it will not be known, leave it out with data.channels.",
             series.name, listing(leaks),
         )  # fmt: skip
+
+
+def with_remaining_life(source: Source, most: int) -> Source:
+    """Training series end in failure. Others have their labels, which get the same cap."""
+    series = source.series
+    if series.targets is not None:
+        numbers = labels.real_numbers(series.targets.reshape(-1), series.name)
+        return source.with_series(targets=np.minimum(numbers.reshape(series.targets.shape), most))
+    if source.reading.expected:
+        return source
+    left = series.lengths[:, None] - 1.0 - np.arange(series.values.shape[1])
+    return source.with_series(
+        targets=np.where(left < 0, np.nan, left.clip(max=most)), labels_steps=True
+    )

@@ -13,18 +13,20 @@ import pandas as pd
 from sklearn.utils import Tags, TargetTags
 from sktime.classification.base import BaseClassifier
 from sktime.datatypes import convert_to
-from sktime.forecasting.base import BaseForecaster
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from sktime.regression.base import BaseRegressor
 from sktime.transformations.base import BaseTransformer
 
 from tst_jax.api import train
 from tst_jax.config import checked, load_config
+from tst_jax.errors import InputError
 from tst_jax.formats import arrays
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
 from tst_jax.model.api import Model
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
+_FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 _TAGS = {
     "authors": "tst-jax",
     "maintainers": "tst-jax",
@@ -118,6 +120,16 @@ class _Settings:
         """sktime's base classes lack these, and scikit-learn's cross-validation needs them."""
         kind = getattr(self, "_estimator_type", None)
         return Tags(kind, TargetTags(required=kind is not None))
+
+    def reset(self) -> Self:
+        """sktime's would drop what scikit-learn's searches attach, and later expect to find."""
+        kept = {name: own for name, own in vars(self).items() if name == "_parent_callback_ctx"}
+        super().reset()  # type: ignore[misc]
+        vars(self).update(kept)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
 
     def _train(
         self, task: str, samples: Source, labels: Any = None, needs: dict[str, Any] | None = None
@@ -223,10 +235,12 @@ class TSTForecaster(_Settings, BaseForecaster):
         (2, 1),
     )
     _tags: ClassVar = _TAGS | {
-        "y_inner_mtype": "pd.DataFrame",
+        "y_inner_mtype": _FRAMES,
+        "X_inner_mtype": _FRAMES,
         "requires-fh-in-fit": True,
-        "capability:exogenous": False,
+        "capability:exogenous": True,
         "capability:insample": False,
+        "capability:pred_int": True,
         "capability:pred_int:insample": False,
         "capability:update": True,
     }
@@ -239,23 +253,79 @@ class TSTForecaster(_Settings, BaseForecaster):
             for own in super().get_test_params()
         ]
 
-    def _fit(self, y: pd.DataFrame, X: Any, fh: Any) -> Self:
-        self._history = y
-        return self._train(
-            "forecasting",
-            _samples(y),
-            needs={"data.horizon": int(max(fh.to_relative(self.cutoff)))},
-        )
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
+        self._history, self._inputs = y, X
+        needs: dict[str, Any] = {"data.horizon": int(max(fh.to_relative(self.cutoff)))}
+        source = self._source(y, X)
+        needs["data.known_columns"] = source.series.channel_names[y.shape[1] :]
+        return self._train("forecasting", source, needs=needs)
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
         self._history = y.combine_first(self._history)[self._history.columns]
-        return self._fit(self._history, X, self.fh) if update_params else self
+        if X is not None and self._inputs is not None:
+            self._inputs = X.combine_first(self._inputs)[self._inputs.columns]
+        return self._fit(self._history, self._inputs, self.fh) if update_params else self
 
-    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
-        future = self.model_.forecast(_samples(self._history.loc[: self.cutoff[0]]))[0]
-        steps = fh.to_relative(self.cutoff).to_numpy() - 1
-        index = fh.to_absolute_index(self.cutoff)
-        return pd.DataFrame(future[steps], index, _columns(self._history))[self._history.columns]
+    def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.DataFrame:
+        return self._forecast(fh, X, None).set_axis(self._history.columns, axis=1)
+
+    def _predict_quantiles(
+        self, fh: Any, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        levels, places = np.unique(np.clip(alpha, 0.01, 0.99), return_inverse=True)
+        columns = (len(levels) * np.arange(self._history.shape[1])[:, None] + places).ravel()
+        names = pd.MultiIndex.from_product([self._get_varnames(), alpha])
+        return self._forecast(fh, X, levels).iloc[:, columns].set_axis(names, axis=1)
+
+    def _forecast(self, fh: Any, X: pd.DataFrame | None, levels: Any) -> pd.DataFrame:
+        """A column for each target, or for each of its quantiles."""
+        y, inputs, horizon = self._history, self._inputs, self.model_.config.data.horizon
+        y = y[y.index.get_level_values(-1) <= self.cutoff[0]]
+        every = ForecastingHorizon(range(1, horizon + 1)).to_absolute_index(self.cutoff)
+        if inputs is not None:
+            if X is None:
+                raise InputError("It was fitted with X, so predict needs X for the steps ahead.")
+            y = y.reindex(y.index.append(_continued(y.index, every)))
+            inputs = X.combine_first(inputs)[inputs.columns].reindex(y.index)
+        future = self.model_.forecast(self._source(y, inputs), quantiles=levels)
+        future = future[:, fh.to_relative(self.cutoff).to_numpy() - 1]
+        index = _continued(y.index, fh.to_absolute_index(self.cutoff))
+        return pd.DataFrame(future.reshape(len(index), -1), index)
+
+    def _source(self, y: pd.DataFrame, X: pd.DataFrame | None) -> Source:
+        """The targets, then any known inputs, which `X` need give only at the steps asked for."""
+        frame = y.rename(columns=str)
+        if X is not None:
+            known = X.rename(
+                columns=lambda name: f"{name} (X)" if str(name) in frame else str(name)
+            )
+            frame = pd.concat([frame, known.reindex(y.index)], axis=1)
+        levels = list(range(y.index.nlevels - 1))
+        parts = (
+            [own.copy() for _, own in frame.groupby(level=levels, sort=False)]
+            if levels
+            else [frame]
+        )
+        for own in parts if X is not None else ():
+            own[known.columns] = own[known.columns].bfill()
+        source = arrays.from_list([own.to_numpy(float) for own in parts], Reading())
+        times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")
+        for row, own in zip(times, parts, strict=True):
+            index = own.index.get_level_values(-1)
+            index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+            if not isinstance(index, pd.DatetimeIndex):
+                return source.with_series(channels=tuple(frame.columns))
+            row[: len(index)] = index.tz_localize(None)
+        return source.with_series(channels=tuple(frame.columns), times=times)
+
+
+def _continued(index: pd.Index, times: pd.Index) -> pd.Index:
+    """These times, for each series of a panel."""
+    if index.nlevels == 1:
+        return times.rename(index.name)
+    series = index.droplevel(-1).unique().to_frame(index=False).itertuples(index=False)
+    rows = [(*key, time) for key in series for time in times]
+    return pd.MultiIndex.from_tuples(rows, names=index.names)
 
 
 class TSTImputer(_Settings, BaseTransformer):
@@ -295,12 +365,11 @@ class TSTEmbedder(_Settings, BaseTransformer):
     }
 
     def _fit(self, X: list[pd.DataFrame], y: Any = None) -> Self:
-        # The paper's pre-training. Unlike an imputer's, its vectors keep each series' level.
-        needs = {"model.fill": "zeros", "model.instance_norm": "none", "mask.kind": "geometric"}
-        return self._train("imputation", _samples(X), needs=None if self.init_from else needs)
+        return self._train("pretraining", _samples(X))
 
     def _transform(self, X: list[pd.DataFrame], y: Any = None) -> pd.DataFrame:
         samples = _samples(X)
-        lengths = samples.series.lengths[:, None]
-        means = self.model_.embed(samples, per_step=True).sum(axis=1) / lengths
-        return pd.DataFrame(means).add_prefix("embedding_")
+        if self.model_.config.data.window:
+            means = self.model_.embed(samples, per_step=True).sum(axis=1)
+            return pd.DataFrame(means / samples.series.lengths[:, None]).add_prefix("embedding_")
+        return pd.DataFrame(self.model_.embed(samples)).add_prefix("embedding_")

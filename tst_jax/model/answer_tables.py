@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans
 from tst_jax.formats.source import Source
-from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.model import answers
+from tst_jax.model.forecasts import Forecast
 from tst_jax.tasks.trained import Trained
 
 
@@ -25,33 +24,18 @@ def predictions(trained: Trained, source: Source) -> pd.DataFrame:
     return pd.DataFrame(columns | {"prediction": answers.decide(trained, scores)} | probabilities)
 
 
-def future_times(series: Series, horizon: int) -> np.ndarray | None:
-    """(samples, horizon) times that continue each series at its own pace."""
-    if series.times is None:
-        return None
-    sample, step = Spans.whole(series).steps
-    shared = Cadence.of(series.times[sample, step], np.diff(sample) == 0)
-    rows = []
-    for times, length in zip(series.times, series.lengths, strict=True):
-        cadence = Cadence.of(times[:length], np.ones(length - 1, bool)) or shared
-        if cadence is None:
-            return None
-        rows.append(cadence.after(np.repeat(times[length - 1], horizon), np.arange(1, horizon + 1)))
-    return np.stack(rows)
-
-
-def forecasts(trained: Trained, source: Source, future: Values) -> pd.DataFrame:
-    series, horizon = source.series, future.shape[1]
-    times = future_times(series, horizon)
+def forecasts(trained: Trained, source: Source, future: Forecast) -> pd.DataFrame:
+    series, horizon, times = source.series, trained.arch.horizon, future.times
     columns = source.origin.key_columns(
         series, np.repeat(np.arange(len(series)), horizon), None if times is None else times.ravel()
     )
     if times is None:
-        columns["step"] = (series.lengths[:, None] + np.arange(horizon)).ravel()
-    values = np.concatenate(future, dtype=np.float32)  # no more digits than were computed
-    return pd.DataFrame(
-        columns | dict(zip(series.channels or trained.channel_names, values.T, strict=True))
-    )
+        columns["step"] = (future.origins[:, None] + np.arange(horizon)).ravel()
+    names = [(series.channels or trained.channel_names)[i] for i in trained.arch.forecast_channels]
+    for ending, values in {"": future.values, **future.bands}.items():
+        values = np.concatenate(values, dtype=np.float32)  # no more digits than were computed
+        columns |= {name + ending: own for name, own in zip(names, values.T, strict=True)}
+    return pd.DataFrame(columns)
 
 
 def embeddings(trained: Trained, source: Source, per_step: bool) -> pd.DataFrame:

@@ -1,20 +1,20 @@
 """What a model does with a `Series`, in original units."""
 
+import functools
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from tst_jax import tasks
 from tst_jax.data import windows
-from tst_jax.data.series import Series, Values
+from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.source import Source
 from tst_jax.nn import methods
-from tst_jax.tasks import labelled
+from tst_jax.tasks import filling, intervals
 from tst_jax.tasks.trained import TASK, Metrics, Trained
-from tst_jax.training import batching
-
-OVERLAP = 4  # windows over each step when their outputs are blended
 
 
 def require(trained: Trained, action: str) -> None:
@@ -35,15 +35,17 @@ def require(trained: Trained, action: str) -> None:
 
 
 def prediction_windows(trained: Trained, source: Source) -> Windows:
-    """One per sample or, for a model of labelled steps, one ending at each row of a table."""
-    series = source.series
+    """One per sample or, for a model of labelled steps, one ending at each row or step.
+
+    Arrays that are no longer than its window are single windows.
+    """
+    series, length = source.series, trained.arch.max_length
     if not trained.windowed:
-        return labelled.whole_samples(trained.settings, series, Spans.whole(series))
-    length = trained.arch.max_length
-    if source.rows is not None:
-        return windows.ending_at(series, source.rows[0], source.rows[1] + 1, length)
-    labelled.require_length(trained.settings, series, series.lengths)
-    return windows.ending_at(series, np.arange(len(series)), series.lengths, length)
+        return windows.samples(series, Spans.whole(series), length)
+    if source.rows is None and series.lengths.max() <= length:
+        return windows.ending_at(series, np.arange(len(series)), series.lengths, length)
+    sample, step = source.rows or Spans.whole(series).steps
+    return windows.ending_at(series, sample, step + 1, length)
 
 
 def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
@@ -69,71 +71,44 @@ def score(trained: Trained, found: Windows) -> dict[str, Metrics]:
 def decide(trained: Trained, scored: Float[np.ndarray, "n outputs"]) -> np.ndarray:
     if trained.classes is not None:
         mixed = len(set(map(type, trained.classes))) > 1
-        return np.array(trained.classes, object if mixed else None)[scored.argmax(axis=1)]
-    return scored[:, 0] if scored.shape[1] == 1 else scored
+        return np.array(trained.classes, object if mixed else None)[scored.argmax(axis=-1)]
+    return scored[..., 0] if scored.shape[-1] == 1 else scored
 
 
-def impute(trained: Trained, series: Series) -> Values:
-    """The series' values with every gap filled. Padding stays NaN."""
-    network = trained.imputer or TASK
-    length = trained.architectures[network].max_length
-    values = np.array(series.values, float)
-    gaps = np.isnan(values) & (np.arange(values.shape[1]) < series.lengths[:, None])[..., None]
-    found = windows.sliding(series, Spans.whole(series), length, max(1, length // OVERLAP))
-    found = found[found.count(gaps.any(axis=2)) > 0]
-    estimate = _blended(trained, methods.reconstruct, found, network, series.num_channels)
-    np.copyto(values, trained.in_units(estimate, values), where=gaps)
-    for channel in np.flatnonzero(trained.statistics.std == 0):  # nothing was learnt about these
-        for own, gap, length in zip(
-            values[..., channel], gaps[..., channel], series.lengths, strict=True
-        ):
-            if len(known := np.flatnonzero(~gap[:length])):
-                own[gap] = np.interp(np.flatnonzero(gap), known, own[known])
-    return values
-
-
-def forecast(trained: Trained, series: Series) -> Float[np.ndarray, "samples horizon channels"]:
-    """What follows the last step of each sample."""
-    arch = trained.arch
-    found = windows.ending_at(
-        series, np.arange(len(series)), series.lengths + arch.horizon, arch.max_length
-    )
-    return trained.in_units(trained.all_outputs(methods.forecast, found), series.values)
+def levels_for(trained: Trained, quantiles: Any) -> list[float]:
+    if quantiles is None:
+        return []
+    levels = intervals.checked_levels(quantiles)
+    if not trained.calibration:
+        raise InputError(
+            "This model has no intervals: it was saved before they existed, or is not a default "
+            "imputer or forecaster. Train it again with --task=imputation or forecasting, and "
+            "leave model.fill and model.forecast_head unset."
+        )
+    return levels
 
 
 def embedding_windows(trained: Trained, series: Series, overlap: int = 1) -> Windows:
-    if not trained.windowed:
-        return labelled.whole_samples(trained.settings, series, Spans.whole(series))
-    window = trained.arch.max_length - trained.arch.horizon
-    found = windows.sliding(series, Spans.whole(series), window, max(1, window // overlap))
+    if not trained.windowed and overlap == 1:
+        return windows.samples(series, Spans.whole(series), trained.arch.max_length)
+    window = trained.arch.window
+    spans = Spans.whole(series if trained.windowed else series.without_padding())
+    found = windows.sliding(series, spans, window, max(1, window // overlap))
     return Windows(series, found.spans, trained.arch.max_length)
 
 
 def embed(trained: Trained, series: Series, per_step: bool) -> np.ndarray:
     """(samples, time, width), or else a row for each of `embedding_windows`."""
     if not per_step:
-        return trained.all_outputs(methods.embed, embedding_windows(trained, series))
+        return embedding_windows(trained, series).averaged(
+            functools.partial(trained.all_outputs, methods.embed)
+        )
     arch = trained.arch
     width = arch.d_model * (arch.channels if arch.shared_channels else 1)
-    return _blended(
-        trained, methods.embed_steps, embedding_windows(trained, series, OVERLAP), TASK, width
+    return filling.blended(
+        trained,
+        methods.embed_steps,
+        embedding_windows(trained, series, filling.OVERLAP),
+        TASK,
+        width,
     )
-
-
-def _blended(
-    trained: Trained, function: batching.Function, found: Windows, network: str, width: int
-) -> np.ndarray:
-    """Per-step outputs averaged over windows.
-
-    Each fades out towards its ends, so there are no seams.
-    """
-    total = np.zeros((*found.series.values.shape[:2], width), np.float32)
-    weight = np.zeros((*total.shape[:2], 1), np.float32)
-    for part, outputs in trained.outputs(function, found, network):
-        taper = np.sin(np.pi * (np.arange(outputs.shape[1]) + 0.5) / outputs.shape[1])[:, None] ** 2
-        for sample, start, stop, output in zip(
-            part.spans.sample, part.spans.start, part.spans.stop, outputs, strict=True
-        ):
-            total[sample, start:stop] += (taper * output)[: stop - start]
-            weight[sample, start:stop] += taper[: stop - start]
-    return np.divide(total, weight, out=total, where=weight > 0)

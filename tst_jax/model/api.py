@@ -1,5 +1,6 @@
 """The public face of a trained model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from ml_collections import ConfigDict
 from tst_jax import config, files
 from tst_jax.errors import InputError
 from tst_jax.formats.read import read
-from tst_jax.formats.source import Source
-from tst_jax.model import answers, jittable, saved
+from tst_jax.formats.source import Source, named_bands, stacked
+from tst_jax.model import answers, forecasts, jittable, saved
+from tst_jax.tasks import filling
 from tst_jax.tasks.trained import Trained
 
 
@@ -26,7 +28,7 @@ class Model:
 
     def __repr__(self) -> str:
         arch = self._trained.arch
-        steps = arch.max_length - arch.horizon
+        steps = arch.window
         return f"<tst_jax.Model for {self.task}: {arch.channels} channels, {steps} steps>"
 
     def __reduce__(self) -> tuple:
@@ -62,14 +64,27 @@ class Model:
             )
         return self._scores(x)
 
-    def impute(self, x: Any) -> Any:
-        """A copy of `x`, of the same type and shape, with its gaps filled."""
-        source = read_for(self._trained, x, "impute")
-        return source.filled(answers.impute(self._trained, source.series))
+    def impute(self, x: Any, quantiles: Sequence[float] | None = None) -> Any:
+        """A copy of `x`, of the same type and shape, with its gaps filled.
 
-    def forecast(self, x: Any) -> Float[np.ndarray, "samples horizon channels"]:
-        """The steps that follow each series, from its last `data.window` steps."""
-        return answers.forecast(self._trained, read_for(self._trained, x, "forecast").series)
+        With `quantiles`, arrays have a last axis with an entry for each, and frames gain columns
+        such as `CHANNEL_q0.05`.
+        """
+        source = read_for(self._trained, x, "impute")
+        levels = answers.levels_for(self._trained, quantiles)
+        values, *bands = filling.impute(self._trained, source.series, levels)
+        return source.filled(values, named_bands(levels, bands))
+
+    def forecast(self, x: Any, quantiles: Sequence[float] | None = None) -> np.ndarray:
+        """(samples, horizon, targets), from each series' last `data.window` steps.
+
+        With `quantiles`, there is a last axis with an entry for each.
+        """
+        series = read_for(self._trained, x, "forecast").series
+        future = forecasts.forecast(
+            self._trained, series, answers.levels_for(self._trained, quantiles)
+        )
+        return stacked(future.values, future.bands)
 
     def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
         """(samples, width), with a row per window of a long series; or (samples, time, width)."""
@@ -92,7 +107,9 @@ class Model:
 
     def _scores(self, x: Any) -> np.ndarray:
         source = read_for(self._trained, x, "predict")
-        return self._trained.scores(answers.prediction_windows(self._trained, source))
+        scores = self._trained.scores(answers.prediction_windows(self._trained, source))
+        per_step = isinstance(x, np.ndarray) and x.ndim == 3 and len(scores) > len(x)
+        return scores.reshape(*x.shape[:2], -1) if per_step else scores
 
 
 def load(path: files.PathLike) -> Model:

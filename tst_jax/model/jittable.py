@@ -5,19 +5,21 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from tst_jax.errors import InputError
 from tst_jax.model import answers
-from tst_jax.nn import gaps, methods
+from tst_jax.nn import methods
 from tst_jax.tasks.trained import TASK, Trained
 
 PureFunction = Callable[[PyTree, Float[Array, "batch time channels"]], Array]
 
 
 def input_length(trained: Trained, action: str) -> int:
+    """A forecast from known inputs takes the horizon's rows too."""
     arch = trained.architectures[_network(trained, action)]
-    return arch.max_length - arch.horizon
+    return arch.max_length if action == "forecast" and arch.known else arch.window
 
 
 def pure_function(
@@ -50,13 +52,12 @@ def pure_function(
         if action == "embed":
             return methods.embed(arch, variables, scaled, valid)
         if action == "forecast":
-            return trained.in_units(methods.forecast(arch, variables, scaled, valid), x)
+            outputs = methods.forecast(arch, variables, scaled, valid)
+            past = x[:, : time - longest + arch.window]
+            return trained.in_units(outputs, past)[..., np.array(arch.forecast_channels)]
         if action == "impute":
             outputs = methods.reconstruct(arch, variables, scaled, valid)[:, :time]
-            line = gaps.interpolate(x, ~jnp.isnan(x))  # as in the method, where nothing was learnt
-            unlearnt = (trained.statistics.std == 0) & ~jnp.isnan(x).all(axis=1, keepdims=True)
-            estimate = jnp.where(unlearnt, line, trained.in_units(outputs, x))
-            return jnp.where(jnp.isnan(x), estimate, x)
+            return jnp.where(jnp.isnan(x), trained.in_gaps(outputs, x), x)
         outputs = methods.predict(arch, variables, scaled, valid)
         return (
             trained.target_scaler.undo(outputs)

@@ -8,6 +8,7 @@ import numpy as np
 from etils import epath
 
 from tst_jax import checkpoint, files
+from tst_jax.data.kinds import Kinds
 from tst_jax.data.scaling import Scaler, Statistics
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
@@ -17,6 +18,7 @@ from tst_jax.tasks.trained import Trained
 
 def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
     arrays = {"variables": trained.variables, "statistics": vars(trained.statistics)}
+    arrays["calibration"] = trained.calibration
     if trained.target_scaler:
         arrays["target_scaler"] = {
             "offset": trained.target_scaler.offset,
@@ -32,6 +34,7 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         },
         "hide_channels": trained.hide_channels,
         "baseline": trained.baseline,
+        "kinds": vars(trained.kinds),
     }
     return arrays if trained.ridge is None else {**arrays, "ridge": trained.ridge}, record
 
@@ -43,7 +46,7 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         channels=tuple(record["channels"]) if record["channels"] else None,
         statistics=Statistics(**arrays["statistics"]),
         architectures={
-            name: Architecture(**fields) for name, fields in record["architectures"].items()
+            name: _architecture(fields) for name, fields in record["architectures"].items()
         },
         variables={name: with_statistics(tree) for name, tree in arrays["variables"].items()},
         classes=record["classes"] and list(map(_label_from_json, record["classes"])),
@@ -51,7 +54,14 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         hide_channels=tuple(record["hide_channels"]),
         baseline=record["baseline"],
         ridge=arrays.get("ridge"),
+        kinds=Kinds(**record.get("kinds", {})),
+        calibration=arrays.get("calibration", {}),
     )
+
+
+def _architecture(fields: dict[str, Any]) -> Architecture:
+    hashable: Any = {key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()}
+    return Architecture(**hashable)
 
 
 def _label_to_json(label: Any) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 SCALES = 4  # dilations in the multi-scale stem
 LOOKS = 4  # the most places in a token at which the pyramid convolves
 STEM_OVERHEAD = 100  # the time that its normalising and pooling take, as operations per feature
+FILL_OVERHEAD = 2000  # the same for the linear fill, per cell
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,14 @@ class Architecture:
     instance_norm: str = "none"
     shared_channels: bool = False
     attention_window: int = 0
+    seasons: tuple[int, ...] = ()  # in steps, the shortest first
+    cycles: tuple[float, ...] = ()  # in hours; each adds a sine and a cosine after the channels
+    targets: tuple[int, ...] = ()  # the channels that are forecast; none means all
+    known: tuple[int, ...] = ()  # the channels whose future is given
+    relative: bool = False  # series differ in scale, so each is measured in its own unit
     dtype: str = "float32"
     remat: bool = False
+    summarises: bool = False  # beside the cells, it gives a vector per sample to be compared
     frozen_encoder: bool = False
     gapless: bool = False  # no real step lacks a value, so nothing needs interpolating
     axis_name: str | None = None  # the device axis that BatchNorm's statistics span
@@ -42,7 +49,30 @@ class Architecture:
     @property
     def reconstructing(self) -> "Architecture":
         """The same encoder, with a head that restores hidden cells."""
-        return replace(self, head="steps", outputs=0, horizon=0)
+        return replace(self, head="steps", outputs=0, horizon=0, targets=(), known=())
+
+    @property
+    def intervals(self) -> bool:
+        """Whether it corrects a linear fill or forecast, and says how far off each may be."""
+        return self.head == "corrected" or (self.head == "steps" and self.fill == "linear")
+
+    @property
+    def window(self) -> int:
+        return self.max_length - self.horizon
+
+    @property
+    def season(self) -> int:
+        """The shortest that fits in the window, or else 1."""
+        return next((own for own in self.seasons if own < self.window), 1)
+
+    @property
+    def forecast_channels(self) -> list[int]:
+        return list(self.targets or range(self.channels))
+
+    @property
+    def drivers(self) -> list[int]:
+        """The channels that are only inputs to a forecast."""
+        return sorted(set(range(self.channels)) - set(self.forecast_channels))
 
     @property
     def max_tokens(self) -> int:
@@ -50,7 +80,7 @@ class Architecture:
 
     @property
     def tokens_per_sample(self) -> int:
-        return self.max_tokens * (self.channels if self.shared_channels else 1)
+        return self.max_tokens * (len(self.forecast_channels) if self.shared_channels else 1)
 
     @property
     def stem_inputs(self) -> int:
@@ -72,6 +102,15 @@ class Architecture:
             return 0
         per_place = self.d_model * (self.stem_taps + 3 * self.channels + STEM_OVERHEAD)
         return self.stem_places * per_place + 16 * self.max_tokens * self.d_model**2
+
+    @property
+    def correction_flops(self) -> int:
+        """Of a linear fill or forecast, and of the layers that read and correct it."""
+        if self.head == "corrected":
+            per_step = 8 * self.max_tokens * self.d_model + 16 * self.d_model**2
+            return len(self.forecast_channels) * self.horizon * per_step
+        per_cell = (6 * self.kernel + 18) * self.d_model + 8 * self.channels + FILL_OVERHEAD
+        return self.max_length * self.channels * per_cell if self.fill == "linear" else 0
 
     @property
     def flops_per_sample(self) -> int:

@@ -40,24 +40,40 @@ def attention(
 ) -> Heads:
     """dropout(softmax(q kᵀ / √width)) v over valid keys at most `window` away (0: any distance)."""
     batch, time, heads, width = q.shape
+    window = window if window < time - 1 else 0
+    if seeds is None and not window and not backend and _suits_cudnn(q):
+        lengths = jnp.maximum(valid.sum(axis=1, dtype=jnp.int32), 1)
+        return jax.nn.dot_product_attention(
+            q, k, v, key_value_seq_lengths=lengths, implementation="cudnn"
+        )
     q, k, v = (
         x.swapaxes(1, 2).reshape(batch * heads, time, width) for x in (q * width**-0.5, k, v)
     )
     bias = jnp.repeat(jnp.where(valid, 0, EXCLUDED).astype(jnp.float32), heads, axis=0)
     row_seeds = None if seeds is None else seeds.reshape(batch * heads, time)
-    window = window if window < time - 1 else 0
 
-    on_cpu = (backend or jax.default_backend()) == "cpu"
-    tile: Callable[..., Queries]
-    if not on_cpu and not window and (seeds is None or rate == 0):
-        tile = _library_tile
-    else:
-        # Without the hand-written backward pass, inference stays open to forward-mode autodiff.
-        tile = functools.partial(_tile if seeds is None else _training_tile, rate, window)
-    attend = functools.partial(_in_tiles, tile, CPU_TILE if on_cpu else ACCELERATOR_TILE)
+    # Without the hand-written backward pass, inference stays open to forward-mode autodiff.
+    tile = functools.partial(_tile if seeds is None else _training_tile, rate, window)
+    attend = functools.partial(_in_tiles, tile, tile_size(backend))
     if window:
         attend = functools.partial(_in_bands, attend, window)
     return attend(q, k, v, bias, row_seeds).reshape(batch, heads, time, width).swapaxes(1, 2)
+
+
+def tile_size(backend: str | None) -> int:
+    return CPU_TILE if (backend or jax.default_backend()) == "cpu" else ACCELERATOR_TILE
+
+
+def _suits_cudnn(q: Heads) -> bool:
+    """Its fused attention needs half precision, an Ampere GPU or later, and these widths.
+
+    JAX's other implementation is no use: it asks for a bfloat16 algorithm that a T4 lacks.
+    """
+    if q.dtype != jnp.bfloat16 or q.shape[3] % 8 or q.shape[3] > 128:
+        return False
+    device = jax.local_devices()[0]
+    nvidia = "cuda" in device.client.platform_version.lower()
+    return nvidia and float(device.compute_capability) >= 8
 
 
 def _blocks(x: Array, size: int) -> Array:
@@ -119,11 +135,6 @@ def _in_bands(
     )
     out = attend(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), banded))
     return out.reshape(q.shape[0], -1, q.shape[2])[:, : q.shape[1]]
-
-
-def _library_tile(q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds) -> Queries:
-    attend = jax.checkpoint(functools.partial(jax.nn.dot_product_attention, scale=1.0))
-    return attend(q[:, :, None], k[:, :, None], v[:, :, None], bias[:, None, None])[:, :, 0]
 
 
 def _dots(a: Queries, b: Keys) -> Scores:

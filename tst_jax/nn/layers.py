@@ -30,3 +30,13 @@ def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
 
 def pad_time(x: Float[Array, "batch time c"], length: int) -> Float[Array, "batch length c"]:
     return jnp.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)))
+
+
+def unit_length(x: Float[Array, "batch d"]) -> Float[Array, "batch d"]:
+    x = x.astype(jnp.float32)
+    return x * jax.lax.rsqrt(jnp.square(x).sum(axis=1, keepdims=True) + 1e-8)
+
+
+def on_all_devices(x: Array, axis_name: str | None) -> Array:
+    """The global batch, from each device's share."""
+    return jax.lax.all_gather(x, axis_name, tiled=True) if axis_name else x

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.nn import gaps, random_features
+from tst_jax.nn import gaps, linear_fill, linear_forecast, random_features
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.encoder import Valid
+from tst_jax.nn.estimates import LINEAR
 from tst_jax.nn.gaps import Cells
-from tst_jax.nn.network import Network, with_statistics
+from tst_jax.nn.layers import unit_length
+from tst_jax.nn.network import build, with_statistics
 
 OTHERS, CLOSED_FORM = "other_members", "closed_form"  # collections that only `predict` reads
 
@@ -34,7 +36,7 @@ def predict(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch outputs"]:
     def member(variables: PyTree) -> Array:
-        return jnp.asarray(Network(arch).apply(variables, x, valid))
+        return jnp.asarray(build(arch).apply(variables, x, valid))
 
     first, *others = members(variables)
     if others:
@@ -57,30 +59,55 @@ def blend(fit: PyTree, outputs: Any, features: Any) -> Any:
 
 
 def reconstruct(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:
-    return jnp.asarray(Network(arch).apply(variables, x, valid, jnp.isnan(x)))
+    """With `arch.intervals`, the channels are followed by their spreads. So are a forecast's."""
+    outputs: Any = build(arch).apply(variables, x, valid, jnp.isnan(x))
+    if arch.summarises:
+        return outputs[0]
+    return jnp.concatenate(outputs[:2], axis=-1) if arch.intervals else outputs
 
 
 def forecast(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch horizon channels"]:
-    """`x` spans window and horizon. What it holds in the horizon is never read."""
-    future = jnp.broadcast_to(jnp.arange(x.shape[1])[:, None] >= x.shape[1] - arch.horizon, x.shape)
-    return jnp.asarray(Network(arch).apply(variables, x, valid, future))[:, -arch.horizon :]
+    """`x` spans window and horizon. In the horizon, only its known channels are read."""
+    future = jnp.broadcast_to(linear_forecast.future(arch), (*x.shape[:2], arch.channels))
+    outputs: Any = build(arch).apply(variables, x, valid, future)
+    if not arch.intervals:
+        return outputs[:, -arch.horizon :]
+    return jnp.concatenate([_among_all(arch, part) for part in outputs[:2]], axis=-1)
+
+
+def _among_all(arch: Architecture, targets: Cells) -> Cells:
+    """Channels that are not forecast repeat the first that is."""
+    places = np.zeros(arch.channels, int)
+    places[arch.forecast_channels] = np.arange(targets.shape[2])
+    return targets[..., places]
+
+
+def linear_part(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:
+    """What `reconstruct` or `forecast` starts from."""
+    fit, x = variables["batch_stats"][LINEAR], x[..., : arch.channels]
+    if not arch.horizon:
+        return linear_fill.fill(fit, jnp.nan_to_num(x), valid[..., None] & ~jnp.isnan(x)).values
+    past = linear_forecast.read_past(arch, fit["means"], x)
+    return _among_all(arch, (past.centre + linear_forecast.linear(arch, fit, past)).swapaxes(1, 2))
 
 
 def embed_steps(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch time width"]:
-    return jnp.asarray(Network(arch).apply(variables, x, valid, method="embed"))
+    return jnp.asarray(build(arch).apply(variables, x, valid, method="embed"))
 
 
 def embed(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch width"]:
     steps = embed_steps(arch, variables, x, valid)
-    return steps.sum(axis=1) / jnp.maximum(valid.sum(axis=1, keepdims=True), 1)
+    mean = steps.sum(axis=1) / jnp.maximum(valid.sum(axis=1, keepdims=True), 1)
+    return unit_length(mean) if arch.summarises else mean
 
 
 def interpolate(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:
     """The baseline that `reconstruct` has to beat, in the same form."""
+    x = x[..., : arch.channels]
     return gaps.interpolate(x, valid[..., None] & ~jnp.isnan(x))

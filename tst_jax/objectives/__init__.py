@@ -1,15 +1,28 @@
 """What a task hides, predicts and scores."""
 
 from tst_jax.objectives.augment import Augmentation
-from tst_jax.objectives.losses import Batch, Classification, Objective, Reconstruction, Regression
+from tst_jax.objectives.losses import (
+    Batch,
+    Classification,
+    Context,
+    Estimation,
+    Objective,
+    Reconstruction,
+    Regression,
+)
 from tst_jax.objectives.masking import Masking
+from tst_jax.objectives.unlabelled import Contrast, SelfTraining
 
 __all__ = [
     "Augmentation",
     "Batch",
     "Classification",
+    "Context",
+    "Contrast",
+    "Estimation",
     "Masking",
     "Objective",
     "Reconstruction",
     "Regression",
+    "SelfTraining",
 ]

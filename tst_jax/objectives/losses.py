@@ -1,19 +1,26 @@
 """An objective is a value: how to corrupt a batch, and how to score the network's answer."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
+from tst_jax.nn.estimates import Estimate
 from tst_jax.objectives.augment import Augmentation
 from tst_jax.objectives.masking import Masking
 
 Cells = Float[Array, "batch time channels"]
 Hidden = Bool[Array, "batch time channels"]
 Loss = tuple[Float[Array, ""], Float[Array, ""]]  # a sum and its count, so that shards add up
+
+SHARE_WITHOUT_CALENDAR = 0.1
+SPREAD_WEIGHT = 0.1
+EASIEST, WILDEST = 0.03, 10  # the least spread that counts, and the largest error, in spreads
 
 
 class Batch(NamedTuple):
@@ -25,20 +32,35 @@ class Batch(NamedTuple):
     number: Int[Array, " batch"]  # which example this is; its random keys derive from that
 
 
-class Objective(Protocol):
-    def __hash__(self) -> int:
-        """Compiled steps are kept by it."""
+class Context(NamedTuple):
+    """What an objective may use to set its own targets."""
+
+    keys: PRNGKeyArray  # one per sample
+    progress: Array | None  # from 0 to 1 over a stage; None in validation
+    predict: Callable[[Cells], Array]  # the network as it stands, without dropout or gradient
+    axis_name: str | None
+
+
+class Objective(ABC):
+    """Frozen dataclasses, since compiled steps are kept by their hash."""
 
     @property
+    @abstractmethod
     def name(self) -> str:
         """What plots call its loss."""
 
+    def pose(self, batch: Batch, context: Context) -> Batch:
+        """The batch to learn from. Most take it as it is."""
+        return batch
+
+    @abstractmethod
     def corrupt(
         self, keys: PRNGKeyArray, batch: Batch, progress: Array | None
     ) -> tuple[Cells, Hidden]:
         """The network's input and the cells to hide from it. `progress` is None in validation."""
 
-    def loss(self, outputs: Array, batch: Batch, hidden: Hidden, /) -> Loss: ...
+    @abstractmethod
+    def loss(self, outputs: Any, batch: Batch, hidden: Hidden, /) -> Loss: ...
 
 
 def _penalty(errors: Float[Array, "*any"], huber_delta: float) -> Float[Array, "*any"]:
@@ -47,7 +69,7 @@ def _penalty(errors: Float[Array, "*any"], huber_delta: float) -> Float[Array, "
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class Reconstruction(Objective):
     masking: Masking
     huber_delta: float = 0.0
 
@@ -69,7 +91,41 @@ class Reconstruction:
 
 
 @dataclass(frozen=True)
-class _Supervised:
+class Estimation(Reconstruction):
+    """For networks that also give a spread, which learns the size of their errors."""
+
+    channels: int = 0  # any further columns are the calendar
+    targets: tuple[int, ...] = ()  # the channels that are estimated; none means all
+    evens_out: bool = False  # easy cells, such as those of short gaps, teach as much as hard ones
+
+    def corrupt(
+        self, keys: PRNGKeyArray, batch: Batch, progress: Array | None
+    ) -> tuple[Cells, Hidden]:
+        values, calendar = jnp.split(batch.values, [self.channels], axis=-1)
+        _, hidden = super().corrupt(keys, batch._replace(values=values), progress)
+        if progress is not None:  # so that the model also serves arrays, which have no times
+            dice = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2)))(keys)
+            calendar *= dice[:, None, None] > SHARE_WITHOUT_CALENDAR
+        return jnp.concatenate([values, calendar], axis=-1), hidden
+
+    def loss(self, estimate: Estimate, batch: Batch, hidden: Hidden) -> Loss:  # type: ignore[override]
+        steps, own = estimate.value.shape[1], jnp.array(self.targets or range(self.channels))
+        truth = batch.values[:, -steps:, own]
+        scored = hidden[:, -steps:, own] & batch.valid[:, -steps:, None] & ~jnp.isnan(truth)
+        scored &= estimate.unit > 0
+        unit = jnp.where(scored, estimate.unit, 1)
+        errors = jnp.where(scored, estimate.value - truth, 0) / unit
+        spread = jnp.where(scored, estimate.spread / unit, 1)
+        fixed, penalties = jax.lax.stop_gradient, _penalty(errors, self.huber_delta)
+        taught = penalties / (fixed(spread) + EASIEST) if self.evens_out else penalties
+        misjudged = jnp.minimum(abs(fixed(errors)), WILDEST * fixed(spread)) / spread
+        taught = (taught + SPREAD_WEIGHT * (misjudged + jnp.log(spread))).sum()
+        # The gradient is of all that, and the value that is shown of the errors alone.
+        return fixed(penalties.sum()) + (taught - fixed(taught)), scored.sum(dtype=jnp.float32)
+
+
+@dataclass(frozen=True)
+class _Supervised(Objective):
     augmentation: Augmentation = field(default_factory=Augmentation)
 
     def corrupt(
@@ -89,11 +145,13 @@ class _Supervised:
 @dataclass(frozen=True)
 class Classification(_Supervised):
     label_smoothing: float = 0.0
+    weights: tuple[float, ...] = ()  # of the classes
     name = "cross-entropy"
 
     def loss(self, logits: Float[Array, "batch classes"], batch: Batch, hidden: Hidden) -> Loss:
         labels = jax.nn.one_hot(batch.targets, logits.shape[-1])
         labels = optax.smooth_labels(labels, self.label_smoothing)
+        labels *= jnp.array(self.weights)[batch.targets, None] if self.weights else 1
         return self.over_real_samples(optax.softmax_cross_entropy(logits, labels), batch)
 
 

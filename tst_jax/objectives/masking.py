@@ -15,6 +15,9 @@ MIXED_LONGEST_MEAN = 24.0
 SHARE_SCATTERED = 0.4
 SHARE_ALL_CHANNELS = 0.15
 SHARE_WITH_DEAD_CHANNEL = 0.1
+# The `outages` scheme: `mixed` at a short range, or a few long outages.
+SHARE_LONG = 0.45
+LONG_RATES = (0.04, 0.25)
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,14 @@ class Masking:
     hide_channels: tuple[int, ...] = ()
     keep_channels: tuple[int, ...] = ()
     horizon: int = 0
+    usual_gaps: tuple[int, ...] = ()  # lengths of the training data's own
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], progress: ArrayLike = 0.0) -> Mask:
         """One sample's mask, true where hidden. `progress` runs from 0 to 1 over a stage."""
         time, channels = shape
         if self.horizon:
-            return jnp.broadcast_to(jnp.arange(time)[:, None] >= time - self.horizon, shape)
+            ahead = jnp.arange(time)[:, None] >= time - self.horizon
+            return ahead & ~np.isin(np.arange(channels), self.keep_channels)
         if self.hide_channels:
             return jnp.broadcast_to(np.isin(np.arange(channels), self.hide_channels), shape)
 
@@ -46,6 +51,8 @@ class Masking:
         rate = self.rate + ((self.final_rate or self.rate) - self.rate) * jnp.asarray(progress)
         if self.kind == "mixed":
             hidden = _mixed(dice, draws)
+        elif self.kind == "outages":
+            hidden = _outages(jax.random.fold_in(key, 1), dice, draws, self.usual_gaps)
         elif self.kind == "bernoulli":
             hidden = draws < rate
         else:
@@ -79,3 +86,26 @@ def _mixed(dice: Float[Array, " 6"], draws: Float[Array, "time channels"]) -> Ma
     hidden = jnp.where(dice[3] < SHARE_SCATTERED, draws < rate, outages)
     dead = (jnp.arange(channels) == jnp.floor(dice[4] * channels)) & (channels > 1)
     return hidden | (dead & (dice[5] < SHARE_WITH_DEAD_CHANNEL))
+
+
+def _outages(
+    key: PRNGKeyArray,
+    dice: Float[Array, " 6"],
+    draws: Float[Array, "time channels"],
+    usual: tuple[int, ...],
+) -> Mask:
+    """Holes, short gaps, or outages up to half a window long, some as long as the data's own."""
+    time, channels = draws.shape
+    spare = jax.random.uniform(key, (3, channels))
+    long = 3 * max(time / 6, 1) ** spare[0]
+    if usual:
+        own = jnp.array(usual)[(spare[1] * len(usual)).astype(int)]
+        long = jnp.where(spare[2] < 0.25, own, long)
+    short = 2 * (min(12, max(time / 4, 2)) / 2) ** dice[1]
+    is_long, scattered = dice[3] > 1 - SHARE_LONG, dice[3] < (1 - SHARE_LONG) * SHARE_SCATTERED
+    low, high = jnp.where(is_long, jnp.array(LONG_RATES), jnp.array(MIXED_RATES))
+    rate = low + (high - low) * jnp.where(scattered, dice[0], dice[0] ** 2)
+    runs = _runs(draws, rate, jnp.where(is_long, long, short))
+    runs = jnp.where(dice[2] < SHARE_ALL_CHANNELS, runs[:, :1], runs)
+    dead = (jnp.arange(channels) == jnp.floor(dice[4] * channels)) & (channels > 1)
+    return jnp.where(scattered, draws < rate, runs) | (dead & (dice[5] < SHARE_WITH_DEAD_CHANNEL))

@@ -14,9 +14,11 @@ from html import escape
 from etils import epath
 from matplotlib.figure import Figure
 
+from tst_jax import tasks
 from tst_jax.errors import listing
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
+from tst_jax.experiment.stages import is_refit
 from tst_jax.report import pictures, plots, summary
 from tst_jax.version import __version__
 
@@ -72,7 +74,7 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
         f"<h2>Reproducing this run</h2><pre>{escape(command)}</pre>",
         f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} '
         f"{escape(run['backend'].upper())} device(s), with {escape(', '.join(versions))}.</p>",
-        _table([["Config key", "value"], *settings]),
+        f"<details><summary>The config</summary>{_table([['Key', 'value'], *settings])}</details>",
     ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -91,27 +93,35 @@ def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[Secti
     stages = {row["stage"]: plan.stages.get(row["stage"], plan.stages["train"]) for row in history}
     losses = {name: stage.objective.name for name, stage in stages.items()}
     note = "Training loss includes dropout and any augmentation."
-    yield "Learning curves", note, partial(plots.learning_curves, history, losses)
+    members = sum(map(is_refit, plan.stages))
+    yield "Learning curves", note, partial(plots.learning_curves, history, losses, members)
     if not (found := plan.test or plan.validation):
         return
     split = "test" if plan.test else "validation"
     if model.reading.supervised:
-        judged = model if plan.test else result.validated or model
-        note = f"On the {split} data."
-        if (
-            judged is model
-            and not plan.test
-            and ("refit" in plan.stages or plan.config.train.folds)
-        ):
-            note += " The final model was trained on it, so this flatters it."
-        yield "Predictions", note, partial(pictures.predictions, judged, found)
+        # Without test data, the saved model has seen all samples, and only an earlier one has not.
+        if judged := model if plan.test else result.validated:
+            note = f"On the {split} data, by networks that had not trained on it."
+            yield "Predictions", note, partial(pictures.predictions, judged, found)
+            if model.classes:
+                note = "Each of the rarest classes against the rest."
+                yield "ROC and precision", note, partial(pictures.rankings, judged, found)
+        note = "How far the outputs move when a channel or some steps are another sample's."
+        yield "What it relies on", note, partial(pictures.reliance, model, found)
     if model.imputer or model.arch.horizon:
         heading = "Forecast" if model.arch.horizon else "Imputation"
         note = f"The middle example of the {split} data."
-        yield heading, note, partial(pictures.restored, model, found)
+        note += " The band is a 90% interval." if model.calibration else ""
+        unseen = result.validated if plan.learns_from_test else None
+        yield heading, note, partial(pictures.restored, unseen or model, found)
+    if only_embeds := tasks.find(model.task).METHOD == "embed":
+        found, split = plan.everything, "training"
     if len(found) > 2:
         note = f"Each point is a {split} example."
         yield "Embeddings", note, partial(pictures.embeddings, model, found)
+    if only_embeds:
+        note = "Each row has a sample, and then its nearest neighbours among the embeddings."
+        yield "Neighbours", note, partial(pictures.neighbours, model, found)
     note = f"The last block, over all heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens."
     yield "Attention", note, partial(pictures.attention, model, found)
 

@@ -1,6 +1,8 @@
 """Which data each picture shows."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +11,29 @@ from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
 from tst_jax.data.series import Series, Values
-from tst_jax.data.windows import Windows
-from tst_jax.nn import Architecture, Network, methods
+from tst_jax.data.windows import Spans, Windows
+from tst_jax.model.forecasts import Forecast
+from tst_jax.nn import Architecture, build, linear_forecast, methods
 from tst_jax.nn.encoder import Valid
 from tst_jax.nn.gaps import Cells
 from tst_jax.report import plots
-from tst_jax.tasks import imputation, regression
+from tst_jax.tasks import (
+    classification,
+    filling,
+    forecasting,
+    imputation,
+    intervals,
+    pretraining,
+    regression,
+)
 from tst_jax.tasks.trained import TASK, Trained
 from tst_jax.training import devices
+from tst_jax.training.feed import inputs
 
 MOST_POINTS = 2000
 MOST_ATTENDING_TOKENS = 512
+RELIANCE_SAMPLES, RELIANCE_CHANNELS, RELIANCE_STRETCHES = 32, 24, 8
 PLOTTED_STEPS = 300
-
-
-def _thinned(found: Windows) -> Windows:
-    return found[:: -(-len(found) // MOST_POINTS)]
 
 
 def _axis(series: Series, sample: int, start: int, stop: int) -> np.ndarray:
@@ -43,40 +52,70 @@ def predictions(trained: Trained, found: Windows) -> Figure:
     return plots.predicted_against_true(truth, predicted, trained.target_names)
 
 
+def rankings(trained: Trained, found: Windows) -> Figure:
+    truth, scores = np.asarray(trained.encode_targets(found)), trained.scores(found)
+    present, counts = np.unique(truth[truth >= 0], return_counts=True)
+    rarest = present[np.argsort(counts)][: plots.MOST_CHANNELS if len(present) > 1 else 0]
+    names = trained.classes or []
+    return plots.rankings(
+        {str(names[i]): classification.curves(scores[:, i], truth == i) for i in rarest}
+    )
+
+
+def reliance(trained: Trained, found: Windows) -> Figure:
+    """By permutation. With many channels, neighbouring ones are swapped together."""
+    few, (time, count) = found.at_most(RELIANCE_SAMPLES).as_series(), found.shape
+    few = few.replace(lengths=np.minimum(few.lengths, time))
+    others = np.roll(few.values, len(few) // 2, axis=0)
+
+    def outputs(swapped: Any) -> np.ndarray:
+        mixed = few.replace(
+            values=np.where(swapped & ~np.isnan(others + few.values), others, few.values)
+        )
+        return trained.predicted(Windows(mixed, Spans.whole(mixed), time))
+
+    def change(swapped: np.ndarray) -> float:
+        return float(abs(outputs(swapped) - plain).mean())
+
+    plain, names, channels = outputs(False), trained.channel_names, {}
+    for own in np.array_split(np.arange(count), min(count, RELIANCE_CHANNELS)):
+        name = names[own[0]] if len(own) == 1 else f"{names[own[0]]} to {names[own[-1]]}"
+        channels[name] = change(np.isin(np.arange(count), own))
+    edges = np.linspace(0, time, min(time, RELIANCE_STRETCHES) + 1).round()
+    stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
+    return plots.reliance(channels, edges, [change(stretch == i) for i in range(1, len(edges))])
+
+
 def restored(trained: Trained, found: Windows) -> Figure:
     """The middle window, with outages cut into it or with its future hidden."""
-    one = found[len(found) // 2 :][:1]
-    horizon = trained.arch.horizon
+    one, arch = found[len(found) // 2 :][:1], trained.arch
     truth, valid = one.take()
-    if horizon:
-        hidden = np.broadcast_to(
-            np.arange(one.length)[:, None] >= one.length - horizon, truth.shape
-        )
+    levels = intervals.SCORED if trained.calibration else ()
+    if arch.horizon:
+        known = np.where(linear_forecast.future(arch), np.nan, truth)
+        outputs = trained.all_outputs(methods.forecast, one)
+        before = ((0, 0), (arch.window, 0), (0, 0))
+        ahead = forecasting.in_units(trained, outputs, known[:, : arch.window], levels)
+        estimate, *bands = (np.pad(own, before, constant_values=np.nan) for own in ahead)
     else:
-        hidden = imputation.hidden_cells(
-            trained, (0.25, min(6, -(-one.length // 8))), truth.shape, 0
+        gap = max(min(6, -(-one.length // 8)), one.length // 16)
+        known = np.where(
+            imputation.hidden_cells(trained, (0.25, gap), truth.shape, 0), np.nan, truth
         )
-    known = np.where(hidden, np.nan, truth)
-    function, network = (
-        (methods.forecast, TASK) if horizon else (methods.reconstruct, trained.imputer or TASK)
-    )
-    outputs = trained.all_outputs(function, one, network=network, hidden=hidden)
-    estimate = np.full_like(truth, np.nan)
-    estimate[:, -horizon:] = trained.in_units(outputs, known)
-    estimate[~hidden] = np.nan
+        estimate, *bands = filling.impute(trained, one.as_series().replace(values=known), levels)
+        estimate[~np.isnan(known)] = np.nan
+    shown = arch.forecast_channels
+    known, estimate, truth, *bands = (x[valid][:, shown] for x in (known, estimate, truth, *bands))
     x = _axis(one.series, one.spans.sample[0], one.spans.start[0], one.spans.stop[0])
-    return plots.overlay(
-        x,
-        known[valid],
-        estimate[valid],
-        trained.channel_names,
-        "forecast" if horizon else "imputed",
-        truth[valid],
+    names, label = (
+        [trained.channel_names[i] for i in shown],
+        "forecast" if arch.horizon else "imputed",
     )
+    return plots.overlay(x, known, estimate, names, label, truth, bands)
 
 
 def embeddings(trained: Trained, found: Windows) -> Figure:
-    found = _thinned(found)
+    found = found.at_most(MOST_POINTS)
     vectors = trained.members[0].all_outputs(methods.embed, found)
     if trained.classes is not None:
         numbers = np.asarray(trained.encode_targets(found))
@@ -88,6 +127,9 @@ def embeddings(trained: Trained, found: Windows) -> Figure:
         return plots.embedding_map(
             vectors, targets, f"true {plots.literal(trained.target_names[0])}", None
         )
+    if (names := pretraining.class_names(found)) is not None:
+        classes, numbers = np.unique(np.where(names == "", "no label", names), return_inverse=True)
+        return plots.embedding_map(vectors, numbers, "class", classes.tolist())
     along_time = np.ptp(found.spans.start) > 0
     return plots.embedding_map(
         vectors,
@@ -97,10 +139,26 @@ def embeddings(trained: Trained, found: Windows) -> Figure:
     )
 
 
+def neighbours(trained: Trained, found: Windows) -> Figure:
+    found = found.at_most(MOST_POINTS)
+    vectors = trained.all_outputs(methods.embed, found)
+    some = np.unique(np.linspace(0, len(found) - 1, 4).astype(int))
+    far = pretraining.distances(vectors[some], vectors)
+    far[np.arange(len(some)), some] = -1
+    nearest, names = far.argsort(axis=1)[:, :5], pretraining.class_names(found)
+    shown = found[nearest.ravel()]
+    places = shown.spans.start if trained.windowed else shown.series.sample_ids[shown.spans.sample]
+    titles = [f"{'step' if trained.windowed else 'sample'} {place}" for place in places]
+    if names is not None:
+        titles = [
+            f"{own}: {name}" for own, name in zip(titles, names[nearest.ravel()], strict=True)
+        ]
+    return plots.small_series(trained.scaler.apply(shown.take()[0]), titles, len(some))
+
+
 def attention(trained: Trained, found: Windows) -> Figure:
     few = found[:: -(-len(found) // 3)]
-    values, valid = few.take()
-    x, stride = trained.scaler.apply(values), trained.arch.stride
+    (x, valid), stride = inputs(few, trained.scaler, trained.arch.cycles), trained.arch.stride
     weights = _attention_weights(
         trained.arch, methods.members(trained.variables[TASK])[0], x, valid
     )
@@ -119,7 +177,7 @@ def _attention_weights(
     arch: Architecture, variables: PyTree, x: Cells, valid: Valid
 ) -> Float[Array, "batch queries keys"]:
     """Of the last block, averaged over heads and over any shared channels."""
-    _, sown = Network(arch).apply(variables, x, valid, method="embed", mutable="intermediates")
+    _, sown = build(arch).apply(variables, x, valid, method="embed", mutable="intermediates")
     last_block = sown["intermediates"]["encoder"][f"block_{arch.num_blocks - 1}"]
     ((q, k),) = last_block["attention"]["queries_and_keys"]
     tokens = q.shape[1]
@@ -139,7 +197,7 @@ def _attention_weights(
     return jax.lax.map(one_head, (jnp.moveaxis(q, 3, 0), jnp.moveaxis(k, 3, 0))).mean(axis=0)
 
 
-def filled_gaps(series: Series, values: Values) -> Figure:
+def filled_gaps(series: Series, values: Values, bands: Sequence[Values] = ()) -> Figure:
     """The stretch whose number of filled cells is nearest to a quarter."""
     filled = np.isnan(series.values) & ~np.isnan(values)
     totals = np.pad(np.cumsum(filled.mean(axis=2), axis=1), ((0, 0), (1, 0)))
@@ -156,18 +214,22 @@ def filled_gaps(series: Series, values: Values) -> Figure:
         estimate,
         series.channel_names,
         "imputed",
+        bands=[own[sample, start:stop] for own in bands],
     )
 
 
-def forecast_of_first(series: Series, future: Values, times: np.ndarray | None) -> Figure:
-    stop, horizon = series.lengths[0], future.shape[1]
-    start = max(0, stop - max(4 * horizon, 48))
+def forecast_of_first(trained: Trained, series: Series, future: Forecast) -> Figure:
+    stop, horizon, shown = future.origins[0], trained.arch.horizon, trained.arch.forecast_channels
+    start, times = max(0, stop - max(4 * horizon, 48)), future.times
     x = _axis(series, 0, start, stop)
     x = np.concatenate(
         [x, times[0] if times is not None and x.dtype.kind == "M" else stop + np.arange(horizon)]
     )
-    known = np.pad(
-        series.values[0, start:stop].astype(float), ((0, horizon), (0, 0)), constant_values=np.nan
+    known = series.values[0, start:stop][:, shown].astype(float)
+    known = np.pad(known, ((0, horizon), (0, 0)), constant_values=np.nan)
+    estimate, *bands = (
+        np.pad(own[0], ((stop - start, 0), (0, 0)), constant_values=np.nan)
+        for own in (future.values, *future.bands.values())
     )
-    estimate = np.pad(future[0], ((stop - start, 0), (0, 0)), constant_values=np.nan)
-    return plots.overlay(x, known, estimate, series.channel_names, "forecast")
+    names = [series.channel_names[i] for i in shown]
+    return plots.overlay(x, known, estimate, names, "forecast", bands=bands)

@@ -47,24 +47,20 @@ def panels(
     return figure, axes
 
 
-def learning_curves(history: list[dict[str, str]], losses: dict[str, str]) -> Figure:
-    """A panel per stage; `losses` names each stage's loss."""
+def learning_curves(
+    history: list[dict[str, str]], losses: dict[str, str], members: int = 1
+) -> Figure:
+    """A panel per stage; `losses` names each stage's loss. A refit has a line for each member."""
     figure, axes = panels(1, len(losses), (min(9, 5.5 * len(losses)), 3))
     for axis, (stage, loss) in zip(axes, losses.items(), strict=True):
         for column, colour in (("train", BLUE), ("validation", ORANGE)):
-            points = [
-                (int(row["epoch"]), float(row[f"{column}_loss"]))
-                for row in history
-                if row["stage"] == stage and row[f"{column}_loss"]
-            ]
-            if points:
-                axis.plot(
-                    *zip(*points, strict=True),
-                    color=colour,
-                    label=column,
-                    marker="o" if len(points) < 15 else "",
-                    ms=3,
-                )
+            rows = [row for row in history if row["stage"] == stage and row[f"{column}_loss"]]
+            if rows:
+                y = np.array([float(row[f"{column}_loss"]) for row in rows])
+                y = y.reshape(members if stage == "refit" else 1, -1).T
+                x = [int(row["epoch"]) for row in rows[: len(y)]]
+                lines = axis.plot(x, y, color=colour, marker="o" if len(x) < 15 else "", ms=3)
+                lines[0].set_label(column)
         axis.set(title=stage, xlabel="epoch", ylabel=loss)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
         axis.legend(frameon=False)
@@ -130,11 +126,15 @@ def overlay(
     names: Sequence[str],
     label: str,
     truth: np.ndarray | None = None,
+    bands: Sequence[np.ndarray] = (),
 ) -> Figure:
     """(time, channels) estimates over the known series, for the channels with most of them."""
     channels = np.sort(np.argsort(np.isnan(estimate).sum(axis=0), kind="stable")[:MOST_CHANNELS])
     figure, axes = panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
     for axis, channel in zip(axes, channels, strict=True):
+        if len(bands):
+            low, high = (edge(bands, axis=0)[:, channel] for edge in (np.min, np.max))
+            axis.fill_between(x, low, high, color=ORANGE, alpha=0.22, linewidth=0, label="interval")
         if truth is not None:
             axis.plot(
                 x, truth[:, channel], color=GREY, linewidth=1, label="truth, hidden from the model"
@@ -159,7 +159,7 @@ def overlay(
         f"{'time' if x.dtype.kind == 'M' else 'step'} (values in original units{part})"
     )
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
     )
     figure.align_ylabels()
     return figure
@@ -207,4 +207,39 @@ def attention_maps(maps: Sequence[np.ndarray], titles: Sequence[str], stride: in
         ).ax.tick_params(labelsize=7)
         axis.set_title(literal(title), fontsize=10)
         axis.set(xlabel="step attended to", ylabel="step attending")
+    return figure
+
+
+def small_series(samples: np.ndarray, titles: Sequence[str], rows: int) -> Figure:
+    figure, axes = panels(rows, len(samples) // rows, (9, 1.5 * rows), sharex=True, sharey="row")
+    for axis, sample, title in zip(axes, samples, titles, strict=True):
+        axis.plot(sample[:, :MOST_CHANNELS], linewidth=1)
+        axis.set_title(literal(title), fontsize=8)
+        axis.tick_params(labelsize=7)
+    return figure
+
+
+def rankings(curves: dict[str, tuple[np.ndarray, ...]]) -> Figure:
+    figure, (roc, exact) = panels(1, 2, (9, 3.6))
+    for name, (false, recall, precision) in curves.items():
+        roc.plot(false, recall, label=f" {literal(name)}")
+        exact.step(recall, precision)
+    roc.set(xlabel="false-positive rate", ylabel="recall")
+    exact.set(xlabel="recall", ylabel="precision", ylim=(0, 1.03))
+    roc.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def reliance(channels: dict[str, float], edges: np.ndarray, by_steps: Sequence[float]) -> Figure:
+    figure, (left, right) = panels(1, 2, (9, max(2.5, 1 + 0.18 * len(channels))))
+    left.barh(
+        range(len(channels)),
+        list(channels.values()),
+        color=BLUE,
+        tick_label=list(map(literal, channels)),
+    )
+    left.invert_yaxis()
+    left.set(xlabel="mean change of the outputs", ylabel="channel")
+    right.stairs(by_steps, edges, fill=True, color=BLUE)
+    right.set(xlabel="step", ylabel="mean change of the outputs")
     return figure

@@ -1,10 +1,30 @@
 """A run's metrics in words and rows, for the terminal and for the page."""
 
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 Metrics = dict[str, Any]
 MOST_ROWS = 30
-METRIC_NAMES = {"accuracy": "accuracy", "rmse": "RMSE", "mse": "MSE (standardised)"}
+FURTHER = {
+    "balanced_accuracy": "balanced accuracy", "macro_f1": "macro F1", "auroc": "AUROC",
+    "average_precision": "average precision", "log_loss": "log loss", "mae_in_units": "MAE",
+}  # fmt: skip
+BY_CLASS = ("samples", "precision", "recall", "f1", "auroc", "average_precision")
+TABLES = {"mse_by_gaps": "MSE by gaps", "rmse_by_channel": "RMSE by channel"}
+METRIC_NAMES = {
+    "accuracy": "accuracy",
+    "rmse": "RMSE",
+    "mse": "MSE (standardised)",
+    "agreement": "agreement of two views",
+}
+# Figures that no single channel or series rules, and that come first where there are any.
+HEADLINES = {
+    "relative_error": "RMSE over interpolation's, median channel",
+    "mase": "MASE",
+    "neighbour_accuracy": "accuracy of the nearest neighbour",
+}
 
 
 def main_metric(scores: Metrics) -> str:
@@ -12,7 +32,7 @@ def main_metric(scores: Metrics) -> str:
 
 
 def higher_is_better(metric: str) -> bool:
-    return metric == "accuracy"
+    return metric.endswith("accuracy") or metric == "agreement"
 
 
 def number(value: float) -> str:
@@ -20,7 +40,10 @@ def number(value: float) -> str:
 
 
 def baselines(baseline: Metrics) -> list[Metrics]:
-    return [baseline, *(baseline[name] for name in ("seasonal", "ridge") if name in baseline)]
+    return [
+        baseline,
+        *(baseline[name] for name in ("seasonal", "ridge", "linear") if name in baseline),
+    ]
 
 
 def scored_split(metrics: Metrics) -> str | None:
@@ -33,9 +56,17 @@ def verdict(metrics: Metrics) -> list[str]:
     if split is None:
         return ["No data was held out, so the model has not been scored."]
     scores, others = metrics[split], baselines(metrics["baseline"])
-    metric = main_metric(scores)
-    against = "; ".join(f"{other['name']}: {number(other[metric])}" for other in others)
-    lines = [f"{split.capitalize()} {METRIC_NAMES[metric]}: {number(scores[metric])} ({against})"]
+    names = {name: words for name, words in (HEADLINES | METRIC_NAMES).items() if name in scores}
+    metric, lines = next(iter(names)), []
+    for name, words in names.items():
+        against = "; ".join(f"{other['name']}: {number(other[name])}" for other in others)
+        lines.append(f"{split.capitalize()} {words}: {number(scores[name])} ({against})")
+    if further := [
+        f"{words} {number(scores[key])}" for key, words in FURTHER.items() if key in scores
+    ]:
+        lines.append(f"It has {', '.join(further)}.")
+    if "coverage" in scores:
+        lines.append(f"Its 90% intervals hold {scores['coverage']:.1%} of the readings.")
     if "network" in scores:
         alone = number(scores["network"][metric])
         lines.append(f"That is with a closed-form fit. The networks alone have {alone}.")
@@ -54,19 +85,51 @@ def verdict(metrics: Metrics) -> list[str]:
 
 
 def tables(metrics: Metrics) -> list[list[list[str]]]:
-    """Errors by kind of gap and by channel, each table with its header row."""
-    split = scored_split(metrics)
-    found = []
-    for key, title in (("mse_by_gaps", "MSE by gaps"), ("rmse_by_channel", "RMSE by channel")):
-        if split and key in metrics[split]:
-            others = baselines(metrics["baseline"])
-            rows = [[title, "model", *(other["name"] for other in others), ""]]
-            for name, value in metrics[split][key].items():
-                theirs = [other[key][name] for other in others]
-                remark = "" if value < min(theirs) else "not better"
-                rows.append([name, *map(number, (value, *theirs)), remark])
-            found.append(rows)
+    """Errors by kind of gap, by channel and by step ahead, each table with its header row."""
+    if (split := scored_split(metrics)) is None:
+        return []
+    scores, others = metrics[split], baselines(metrics["baseline"])
+
+    def compared(
+        title: str, of: Callable[[Metrics], Metrics], held: Metrics | None = None
+    ) -> list[list[str]]:
+        header = [title, "model", *(other["name"] for other in others)]
+        rows = [[*header, *(["in 90% interval"] if held else []), ""]]
+        for name, value in of(scores).items():
+            theirs = [of(other)[name] for other in others]
+            share = [f"{held[name]:.0%}"] if held else []
+            remark = "" if value < min(theirs) else "not better"
+            rows.append([name, *map(number, (value, *theirs)), *share, remark])
+        return rows
+
+    found = [compared(title, itemgetter(key)) for key, title in TABLES.items() if key in scores]
+    for kind, outage in scores.get("outages", {}).items():
+        title, held = (
+            f"RMSE, {kind} ({outage['steps']} steps)",
+            outage.get("coverage_by_channel", {}),
+        )
+        found.append(compared(title, partial(_in_outages, kind), held))
+    for key, title in (("mae_in_units", "MAE by steps ahead"), ("mase", "MASE by steps ahead")):
+        if key in scores.get("by_step", {}):
+            found.append(
+                compared(title, partial(_some_steps, key), _some_steps("coverage", scores))
+            )
+    if classes := scores.get("by_class"):
+        cells = (
+            [name, *(number(row[key]) if key in row else "" for key in BY_CLASS)]
+            for name, row in classes.items()
+        )
+        found.append([["Class", *(key.replace("_", " ") for key in BY_CLASS)], *cells])
     return found
+
+
+def _in_outages(kind: str, scores: Metrics) -> Metrics:
+    return scores["outages"][kind]["rmse_by_channel"]
+
+
+def _some_steps(key: str, scores: Metrics) -> Metrics:
+    values = scores["by_step"].get(key, ())
+    return {str(n): x for n, x in enumerate(values, 1) if n.bit_count() == 1 or n == len(values)}
 
 
 def as_text(metrics: Metrics) -> str:

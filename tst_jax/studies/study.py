@@ -28,6 +28,12 @@ from tst_jax.studies.results import Row
 log = logging.getLogger(__name__)
 
 RECORD, RESULTS, TABLE, PLOT = "study.json", "results.csv", "table.md", "plot.png"
+# Keys that are now sized. Studies that began before keep their checksums.
+FORMER_DEFAULTS = {
+    "data.scaling": "standard",
+    "model.attention_window": 0,
+    "model.forecast_head": "direct",
+}
 
 
 @dataclass(frozen=True)
@@ -184,6 +190,7 @@ class Study:
             values = {
                 key: value for key, value in values.items() if (key, value) not in implied.items()
             }
+        values = {key: x for key, x in values.items() if (key, x) not in FORMER_DEFAULTS.items()}
         changes = [(k, v) for k, v in values.items() if k not in FREE_KEYS and v != defaults[k]]
         crc = zlib.crc32(repr((sorted(changes), sources.fingerprints, more)).encode())
         return f"x{crc:08x}"  # the letter keeps spreadsheets from taking it for a number

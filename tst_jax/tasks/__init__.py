@@ -3,12 +3,14 @@
 import importlib
 from typing import Any, Protocol, cast
 
+from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.objectives import Objective
+from tst_jax.tasks.intervals import Calibration
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
@@ -36,6 +38,23 @@ class Task(Protocol):
 
     def score(self, trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
         """The model's metrics and its baselines'."""
+
+
+class WithIntervals(Task, Protocol):
+    """What a task adds if its network can correct a linear fit (`Architecture.intervals`)."""
+
+    def closed_form(self, trained: Trained, found: Windows) -> PyTree:
+        """The linear fit."""
+
+    def weigh(self, trained: Trained, found: Windows) -> PyTree:
+        """Changes to the linear fit, from windows that the model has not seen."""
+
+    def calibrate(self, trained: Trained, found: Windows) -> Calibration:
+        """From the same."""
+
+
+def with_intervals(name: str) -> WithIntervals:
+    return cast(WithIntervals, find(name))
 
 
 def find(name: str) -> Task:

@@ -1,9 +1,11 @@
 """Classification: one of several labels for each sample, or for each step."""
 
 import logging
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section, settled
@@ -24,20 +26,26 @@ size_windows, examples = labelled.size_windows, labelled.examples
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
     config = settled(config, {"augment.warp": 0.3, "augment.scale": 0.15})
+    config = settled(config, {"train.self_training": labelled.has_spare(config, data)})
     return labelled.size(config, data, steps=1600)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     targets, name = np.asarray(everything.targets), fit.series.name
     classes = labels.find_classes(targets, name)
-    commonest = np.bincount(labels.class_numbers(targets, classes, name)).argmax()
+    counts = np.bincount(labels.class_numbers(targets, classes, name))
+    balanced = trained.settings.train.class_weight == "balanced"
+    weights = (counts.mean() / counts).tolist() if balanced else []
     trained = trained.with_head(trained.arch.head, len(classes))
-    return trained.replace(classes=classes, baseline={"class": int(commonest)})
+    return trained.replace(
+        classes=classes, baseline={"class": int(counts.argmax()), "weights": weights}
+    )
 
 
 def objective(trained: Trained) -> Classification:
-    config = trained.settings
-    return Classification(from_section(Augmentation, config.augment), config.train.label_smoothing)
+    config, weights = trained.settings, tuple(trained.baseline["weights"])
+    augmentation = from_section(Augmentation, config.augment)
+    return Classification(augmentation, config.train.label_smoothing, weights)
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
@@ -48,11 +56,64 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
             "%s has %d samples with labels that training never saw (%s). They count as errors.",
             found.series.name, (truth < 0).sum(), listing(unseen),
         )  # fmt: skip
-    commonest = float((truth == trained.baseline["class"]).mean())
+    probabilities, commonest = trained.scores(found), np.full_like(truth, trained.baseline["class"])
+    scores = measure(probabilities.argmax(axis=1), truth) | {"samples": len(truth)}
     return (
-        measure(trained.scores(found).argmax(axis=1), truth) | {"samples": len(truth)},
-        {"name": "the commonest class", "accuracy": commonest},
+        scores | _by_class(probabilities, truth, trained.classes or ()),
+        {"name": "the commonest class"} | measure(commonest, truth),
     )
+
+
+def _by_class(
+    probabilities: Float[np.ndarray, "n classes"],
+    truth: Int[np.ndarray, " n"],
+    names: Sequence[Any],
+) -> Metrics:
+    """Each class against the rest, and their means. Of two, average precision is the rarer's."""
+    rows, predicted = {}, probabilities.argmax(axis=1)
+    for i in np.union1d(truth[truth >= 0], predicted):
+        own, chosen = truth == i, predicted == i
+        size, hits = int(own.sum()), int((own & chosen).sum())
+        row = {
+            "samples": size,
+            "precision": hits / max(int(chosen.sum()), 1),
+            "recall": hits / max(size, 1),
+        }
+        row["f1"] = 2 * hits / (size + int(chosen.sum()))
+        if 0 < size < len(own):
+            false, recall, precision = curves(probabilities[:, i], own)
+            row["auroc"] = float(np.trapezoid(recall, false))
+            row["average_precision"] = float(np.diff(recall) @ precision[1:])
+        rows[str(names[i])] = row
+    ranked = [row for row in rows.values() if "auroc" in row]
+    ranked = (
+        [min(ranked[::-1], key=lambda row: row["samples"])]
+        if ranked and len(names) == 2
+        else ranked
+    )
+    means = {
+        key: float(np.mean([row[key] for row in ranked]))
+        for key in ("auroc", "average_precision")
+        if ranked
+    }
+    given = np.where(truth < 0, 0, probabilities[np.arange(len(truth)), truth])
+    return means | {
+        "macro_f1": float(np.mean([row["f1"] for row in rows.values()])),
+        "log_loss": float(-np.log(given.clip(1e-15)).mean()),
+        "by_class": rows,
+    }
+
+
+def curves(scores: Float[np.ndarray, " n"], own: Bool[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
+    """False-positive rate, recall and precision, from the highest threshold down.
+
+    Importing scikit-learn's would add a second to every command.
+    """
+    order = np.argsort(-scores)
+    taken = np.append(np.flatnonzero(np.diff(scores[order])) + 1, len(order))
+    hits = np.cumsum(own[order])[taken - 1]
+    false, recall = (np.append(0, x / x[-1]) for x in (taken - hits, hits))
+    return false, recall, np.append(1, hits / taken)
 
 
 def measure(predicted: Int[np.ndarray, " n"], truth: Int[np.ndarray, " n"]) -> Metrics:

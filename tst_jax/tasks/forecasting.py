@@ -1,17 +1,20 @@
 """Forecasting: the steps that follow a series."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.config import settled
-from tst_jax.data import windows
-from tst_jax.data.scaling import Scaler
-from tst_jax.data.series import Series
+from tst_jax.data import seasons, windows
+from tst_jax.data.series import Series, Values, channel_number
 from tst_jax.data.windows import Spans, Windows
+from tst_jax.errors import InputError
 from tst_jax.nn import methods
-from tst_jax.objectives import Masking, Reconstruction
-from tst_jax.tasks import cells, sizing
+from tst_jax.objectives import Estimation, Masking, Reconstruction
+from tst_jax.tasks import backtests, cells, intervals, linear_fits, sizing
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
@@ -23,59 +26,186 @@ RECIPE = {
     "model.dropout": 0.3,
     "train.huber_delta": 1.0,
 }
-SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
-RIDGE_PENALTY = 1e-3  # per row of the regression
-FITTED_CELLS = 2**25
+CORRECTED = {
+    "model.num_blocks": 1,
+    "model.dropout": 0.5,
+    "train.learning_rate": 2e-3,
+    "train.weight_decay": 1.0,
+    "train.huber_delta": 0.3,
+}
+MOST_PASSES = 7  # over every origin; neighbouring ones are so alike that more only overfit
+MOST_TOKENS = 16
+SEVERAL = {"data.scaling": "size", "model.dropout": 0.2, "train.weight_decay": 0.3}
+LONGEST_SEASON = 200  # of which the look-back holds two
+MOST_CALIBRATING_CELLS = 2**22
 
-Past = Float[np.ndarray, "n window channels"]
 Future = Float[np.ndarray, "n horizon channels"]
 
 
 def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
-    typical, many = data.typical_length, data.series >= sizing.MANY_SERIES
-    horizon = config.data.horizon or int(np.clip(typical // (5 if many else 20), 1, 24))
-    room = (typical - horizon) // (2 if many else 4)
-    window = max(1, min(max(96, 4 * horizon), room))
-    return settled(config, {"data.horizon": horizon, "data.window": window})
+    typical, many, model = data.typical_length, data.series >= sizing.MANY_SERIES, config.model
+    usual = int(np.clip(typical // (5 if many else 20), 1, 24))
+    horizon = config.data.horizon or data.horizon or usual
+    room = (typical - horizon) * (3 if many else 1) // 4
+    twice = [2 * season for season in data.seasons if season <= LONGEST_SEASON]
+    window = max(1, min(max(96, 7 * horizon // 2, *twice), room))
+    plain = model.shared_channels is False or model.instance_norm in ("none", "centre")
+    config = settled(config, {"model.forecast_head": "direct" if plain else "corrected"})
+    if config.model.forecast_head == "corrected":
+        config = settled(config, {"validation.split": "ends"} if many else {})
+    elif config.data.target_column or config.data.known_columns:
+        raise InputError(
+            "data.target_column and data.known_columns need the default forecaster. Leave "
+            "model.forecast_head, model.shared_channels and model.instance_norm unset."
+        )
+    return cells.catching_up(settled(config, {"data.horizon": horizon, "data.window": window}))
+
+
+def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Those to forecast, and those whose future is known."""
+    names, data = series.channel_names, config.data
+    known = {i for name in data.known_columns for i in _with_categories(names, name)}
+    static = {i for name in data.static_columns for i in _with_categories(names, name)}
+    named = [channel_number(names, name, "data.target_column") for name in data.target_column or ()]
+    rest = [i for i in range(len(names)) if i not in known | static]
+    targets = tuple(dict.fromkeys(named or rest))
+    if not targets or (known | static) & set(targets):
+        raise InputError(
+            "A channel cannot be both forecast and known beforehand. Take the target out of "
+            "data.known_columns and data.static_columns."
+        )
+    return targets if targets != tuple(range(len(names))) else (), tuple(sorted(known))
+
+
+def _with_categories(names: Sequence[str], column: str) -> list[int]:
+    own = [i for i, name in enumerate(names) if name.casefold().startswith(f"{column.casefold()}=")]
+    return own or [channel_number(names, column, "data.known_columns")]
+
+
+def target_steps(series: Series, targets: Sequence[int]) -> Bool[np.ndarray, "samples time"]:
+    """Where some target has a reading."""
+    return (
+        ~np.isnan(series.values[..., list(targets)]).all(axis=2)
+        if targets
+        else series.observed_steps
+    )
 
 
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
     """When `scoring`, a forecast may look back past the start of its span; its targets never do."""
-    length, horizon = config.model.max_length, config.data.horizon
-    earliest = np.maximum(spans.start + horizon, length) if scoring else spans.start + length
-    found = windows.ending_within(series, spans, earliest, length)
-    return found[found.count(series.observed_steps, horizon) > 0]
+    window, horizon = config.data.window, config.data.horizon
+    history = np.full(len(spans), window)
+    if config.model.forecast_head == "corrected" and len(series) > 1:  # short series count too
+        history = np.clip(spans.stop - horizon, min(2, window), max(window // 3, min(2, window)))
+    earliest = horizon + (np.maximum(spans.start, history) if scoring else spans.start + history)
+    found = windows.ending_within(series, spans, earliest, window + horizon)
+    return found[found.count(target_steps(series, channels_of(config, series)[0]), horizon) > 0]
 
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
-    config = settled(config, RECIPE)
-    config = sizing.encoder(config, data, width=16 if config.model.shared_channels else 64)
-    return sizing.schedule(config, data, flops=2e12, steps=2000)
+    if config.model.forecast_head != "corrected":
+        config = settled(config, RECIPE)
+        config = sizing.encoder(config, data, width=16 if config.model.shared_channels else 64)
+        return sizing.schedule(config, data, flops=2e12, steps=2000)
+    inputs = len(config.data.known_columns) + len(config.data.static_columns)
+    targets = len(config.data.target_column or ()) or max(1, data.channels - inputs)
+    stride = -(-config.data.window // MOST_TOKENS)
+    own = {"model.stride": stride} if config.model.input in (None, "conv") else {}
+    own["train.batch_size"] = min(data.examples, max(16, 128 // targets))
+    config = settled(config, RECIPE | CORRECTED | own | (SEVERAL if data.series > 1 else {}))
+    config = sizing.encoder(config, data, width=32 if targets < 4 else 16)
+    steps = int(np.clip(MOST_PASSES * data.examples / config.train.batch_size, 200, 3000))
+    return sizing.schedule(config, data, 5e12, steps, head="corrected", targets=(0,) * targets)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
-    config = trained.settings
-    seen = everything if config.train.refit else fit
-    season, weights = _fit_baselines(seen, trained.statistics.scaler(), config.data.horizon)
-    trained = trained.with_head("flat" if config.model.forecast_head == "direct" else "steps")
-    return trained.replace(ridge=weights, baseline={"season": season})
+    config, series = trained.settings, fit.series
+    seen, (targets, known) = everything if config.train.refit else fit, channels_of(config, series)
+    season, weights = backtests.fit_baselines(
+        seen, trained.statistics.scaler(), config.data.horizon, targets
+    )
+    trained = trained.replace(ridge=weights, baseline={"season": season})
+    if (head := config.model.forecast_head) != "corrected":
+        return trained.with_head("flat" if head == "direct" else "steps")
+    return trained.with_head(
+        head,
+        seasons=seasons.find(series),
+        cycles=seasons.cycles(fit),
+        targets=targets,
+        known=known,
+        relative=len(series) > 1,
+    )
 
 
 def objective(trained: Trained) -> Reconstruction:
-    return Reconstruction(Masking(horizon=trained.arch.horizon), trained.settings.train.huber_delta)
+    arch, delta = trained.arch, trained.settings.train.huber_delta
+    masking = Masking(horizon=arch.horizon, keep_channels=arch.known)
+    if arch.intervals:
+        return Estimation(masking, delta, arch.channels, arch.targets)
+    return Reconstruction(masking, delta)
+
+
+closed_form = linear_fits.forecast
+
+
+def in_units(
+    trained: Trained, outputs: Future, past: Values, levels: Sequence[float]
+) -> list[Future]:
+    """The forecast, and then each quantile."""
+    shifts: Iterable[Any] = ()
+    if levels:
+        ahead = 1 + np.arange(trained.arch.horizon)[:, None]
+        shifts = intervals.offsets(trained.calibration, trained.spread(outputs), ahead, levels)
+    return [trained.in_units(outputs, past, shift) for shift in (0, *shifts)]
+
+
+def _backtest(trained: Trained, found: Windows) -> Iterator[tuple[Windows, Future, Values, Future]]:
+    """Some origins at a time: the network's outputs, the past, and the targets' future."""
+    for part, outputs in trained.outputs(methods.forecast, found):
+        past, truth = np.split(part.take()[0], [trained.arch.window], axis=1)
+        truth[..., trained.arch.drivers] = np.nan
+        yield part, outputs, past, truth
+
+
+def weigh(trained: Trained, found: Windows) -> PyTree:
+    """The share of the network's correction under which the errors are least."""
+    arch, shares = trained.arch, np.linspace(0, 1, 11)
+    found = found.at_most(MOST_CALIBRATING_CELLS // (arch.horizon * arch.channels))
+    units, totals = backtests.mase_units(found, arch.horizon, arch.season), 0 * shares
+    for part, outputs, _, truth in _backtest(trained, found):
+        cheap, truth = trained.all_outputs(methods.linear_part, part), trained.scaler.apply(truth)
+        unit = units[part.spans.sample, None] / trained.scaler.scale
+        for i, share in enumerate(shares):
+            errors = cheap + share * (outputs[..., : arch.channels] - cheap) - truth
+            totals[i] += np.nansum(abs(errors) / unit if arch.relative else errors**2)
+    return {"trust": np.float32(shares[totals.argmin()])} if totals.any() else {}
+
+
+def calibrate(trained: Trained, found: Windows) -> intervals.Calibration:
+    arch = trained.arch
+    found = found.at_most(MOST_CALIBRATING_CELLS // (arch.horizon * arch.channels))
+    ahead, trials = 1 + np.arange(arch.horizon)[:, None], []
+    for _, outputs, _, truth in _backtest(trained, found):
+        with np.errstate(all="ignore"):
+            errors = truth - trained.scaler.undo(outputs[..., : arch.channels])
+            flat = trained.spread(outputs) < 1e-20 * trained.scaler.scale  # so is its forecast
+            trials.append((np.where(flat, np.nan, errors / trained.spread(outputs)), ahead))
+    return intervals.calibrate(trials, arch.channels)
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
+    """A backtest from every origin."""
     horizon, season = trained.arch.horizon, trained.baseline["season"]
-    standard = trained.statistics.scaler()
-    model, last, repeat, linear = (cells.Errors(trained) for _ in range(4))
-    for part, outputs in trained.outputs(methods.forecast, found):
-        past, truth = np.split(part.take()[0], [-horizon], axis=1)
-        model.add(trained.in_units(outputs, past) - truth)
-        past = carried_forward(standard.apply(past))
-        last.add(standard.undo(seasonal(past, horizon, 1)) - truth)
-        repeat.add(standard.undo(seasonal(past, horizon, season)) - truth)
-        linear.add(standard.undo(ridge(past, np.asarray(trained.ridge))) - truth)
+    standard, levels = trained.statistics.scaler(), intervals.SCORED if trained.calibration else ()
+    units = backtests.mase_units(found, horizon, (*trained.arch.seasons, season)[0])
+    model, last, repeat, linear = (backtests.Backtest(trained) for _ in range(4))
+    for part, outputs, past, truth in _backtest(trained, found):
+        unit = units[part.spans.sample, None]
+        model.add(truth, unit, *in_units(trained, outputs, past, levels))
+        past = backtests.carried_forward(standard.apply(past))
+        last.add(truth, unit, standard.undo(backtests.seasonal(past, horizon, 1)))
+        repeat.add(truth, unit, standard.undo(backtests.seasonal(past, horizon, season)))
+        linear.add(truth, unit, standard.undo(backtests.ridge(past, np.asarray(trained.ridge))))
     baseline = {
         "name": "the last value",
         **last.metrics(),
@@ -83,42 +213,3 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
         "ridge": {"name": "ridge regression"} | linear.metrics(),
     }
     return model.metrics() | {"samples": len(found)}, baseline
-
-
-# The baselines work on standardised windows.
-
-
-def carried_forward(past: Past) -> Past:
-    """Gaps take the value before them, or else the training mean."""
-    latest = np.maximum.accumulate(
-        np.where(np.isnan(past), 0, np.arange(past.shape[1])[:, None]), axis=1
-    )
-    return np.nan_to_num(np.take_along_axis(past, latest, axis=1))
-
-
-def seasonal(past: Past, horizon: int, season: int) -> Future:
-    """Repeats the last season. A season of 1 repeats the last value."""
-    return past[:, past.shape[1] - season + np.arange(horizon) % season]
-
-
-def ridge(past: Past, weights: Float[np.ndarray, "window horizon"]) -> Future:
-    """One linear map for all channels, each centred on its window's mean."""
-    centre = past.mean(axis=1, keepdims=True)
-    return weights.T @ (past - centre) + centre
-
-
-def _fit_baselines(
-    found: Windows, scaler: Scaler, horizon: int
-) -> tuple[int, Float[np.ndarray, "window horizon"]]:
-    """The best season and the ridge weights, from evenly spaced training windows."""
-    values = scaler.apply(
-        found.take(slice(None, None, 1 + len(found) * np.prod(found.shape) // FITTED_CELLS))[0]
-    )
-    past, future = carried_forward(values[:, :-horizon]), values[:, -horizon:]
-    seasons = [season for season in SEASONS if season <= past.shape[1]] or [1]
-    errors = np.array([np.nansum((seasonal(past, horizon, n) - future) ** 2) for n in seasons])
-    season = seasons[np.argmax(errors <= 1.05 * errors.min())]  # not a multiple that wins by luck
-    centre = past.mean(axis=1, keepdims=True)
-    x = (past - centre).swapaxes(1, 2).reshape(-1, past.shape[1])
-    y = np.nan_to_num(future - centre).swapaxes(1, 2).reshape(-1, horizon)
-    return season, np.linalg.solve(x.T @ x + RIDGE_PENALTY * len(x) * np.eye(x.shape[1]), x.T @ y)

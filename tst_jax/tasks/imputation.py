@@ -1,31 +1,46 @@
 """Imputation: filling the gaps of a series."""
 
+import logging
 import math
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.config import settled
-from tst_jax.data import windows
+from tst_jax.data import kinds, seasons, windows
+from tst_jax.data.kinds import Kinds
 from tst_jax.data.series import CHUNK_CELLS, Series
 from tst_jax.data.windows import Spans, Windows
+from tst_jax.errors import listing
 from tst_jax.nn import methods
-from tst_jax.tasks import cells, sizing
+from tst_jax.tasks import cells, linear_fits, outages, sizing
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
+log = logging.getLogger(__name__)
+
 METHOD = "impute"
-FIXED = cells.FIXED | {"data.horizon": None}
+FIXED = cells.FIXED | {"data.horizon": None, "data.known_columns": ()}
 RECIPE = {
-    "model.fill": "interpolation",
     "model.instance_norm": "centre",
     "model.dropout": 0.05,
-    "mask.kind": "mixed",
     "train.learning_rate": 2e-3,
     "train.huber_delta": 1.0,
     "train.refit": False,
 }
+LINEAR_RECIPE = {
+    "mask.kind": "outages",
+    "model.dropout": 0.0,
+    "model.norm": "layer",
+    "model.num_heads": 2,
+    "model.attention_window": 16,
+    "train.learning_rate": 3e-3,
+    "train.huber_delta": 2.0,
+}
+MOST_LINEAR_CHANNELS = 1000  # the linear fill's cost grows with their square
+LONGEST_WINDOW = {"linear": 384}  # and 48 for other fills
+TOKENS_PER_BATCH = 2304
 LONGEST_WHOLE_WINDOW = 256
 # How known cells are hidden to score imputation: (share of cells, steps per gap).
 GAP_PATTERNS = {
@@ -35,14 +50,20 @@ GAP_PATTERNS = {
     "random 50%": (0.5, 1),
     "6-step outages 25%": (0.25, 6),
 }
-MOST_IMPUTED_WINDOWS = 3000  # beyond this, evenly spaced windows are scored
+MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS = (
+    3000,
+    100_000,
+)  # beyond these, evenly spaced windows are scored
 
 
 def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
     typical = data.typical_length
     whole = data.series >= sizing.MANY_SERIES and data.longest <= LONGEST_WHOLE_WINDOW
-    window = data.longest if whole else int(np.clip(typical // 10, min(typical, 8), 48))
-    return settled(config, {"data.window": data.parent_length or window})
+    linear = data.channels <= MOST_LINEAR_CHANNELS and not config.model.shared_channels
+    config = settled(config, {"model.fill": "linear" if linear else "interpolation"})
+    longest = LONGEST_WINDOW.get(config.model.fill, 48)
+    window = data.longest if whole else int(np.clip(typical // 10, min(typical, 8), longest))
+    return cells.catching_up(settled(config, {"data.window": data.parent_length or window}))
 
 
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
@@ -51,44 +72,77 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
 
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
-    config = sizing.encoder(settled(config, RECIPE), data, strided=False)
-    return sizing.schedule(config, data, flops=8e12, steps=4000)
+    if config.model.fill != "linear":
+        config = settled(config, RECIPE | {"mask.kind": "mixed"})
+        return sizing.schedule(sizing.encoder(config, data, strided=False), data, 8e12, 4000)
+    batch = min(data.examples, 32, 2 * -(-TOKENS_PER_BATCH // (2 * config.data.window)))
+    config = settled(config, RECIPE | LINEAR_RECIPE | {"train.batch_size": batch})
+    return sizing.schedule(sizing.encoder(config, data, strided=False), data, 5e12, 3000)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
-    return trained.with_head("steps")
+    found = Kinds.of(fit.series, trained.settings.data.kinds)
+    for kind, own in (("angles", found.angles), ("meters", found.meters), ("states", found.states)):
+        if own:
+            names = listing(trained.channel_names[i] for i in own)
+            log.info("Filled as %s: %s (data.kinds changes that)", kind, names)
+    trained = trained.replace(kinds=found, baseline={"gaps": _usual_gaps(fit)})
+    if trained.arch.fill != "linear" or trained.settings.pretrain.init_from:
+        return trained.with_head("steps")
+    return trained.with_head("steps", seasons=seasons.find(fit.series), cycles=seasons.cycles(fit))
 
 
-objective = cells.restoring
+def _usual_gaps(found: Windows) -> list[int]:
+    """The lengths of the gaps in which the missing cells lie, at eight quantiles."""
+    values, valid = found.at_most(min(len(found), CHUNK_CELLS // 4) // found.length + 1).take()
+    before, after = kinds.neighbours(values[..., :64])
+    lengths = (after - before - 1)[np.isnan(values[..., :64]) & valid[..., None]]
+    return np.quantile(lengths, np.arange(1, 9) / 9).astype(int).tolist() if len(lengths) else []
+
+
+objective, closed_form = cells.restoring, linear_fits.fill
+calibrate = outages.calibrate
+
+
+def weigh(trained: Trained, found: Windows) -> PyTree:
+    return {}  # the network weighs its own corrections, cell by cell
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
-    found = found[:: -(-len(found) // MOST_IMPUTED_WINDOWS)]
+    whole = found
+    found = found.at_most(min(MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS // found.length))
     patterns = {"whole channels": (1.0, 1)} if trained.hide_channels else GAP_PATTERNS
+    functions = {"model": methods.reconstruct, "line": methods.interpolate}
+    functions |= {"linear": methods.linear_part} if trained.arch.intervals else {}
 
-    model, line = ({name: cells.Errors(trained) for name in patterns} for _ in range(2))
+    errors = {own: {name: cells.Errors(trained) for name in patterns} for own in functions}
     size = max(1, CHUNK_CELLS // math.prod(found.shape))
     for first in range(0, len(found), size):
         part = found[first : first + size]
         values = part.take()[0]
         for name, pattern in patterns.items():
             hidden = hidden_cells(trained, pattern, values.shape, first)
-            restored, interpolated = (
-                trained.all_outputs(function, part, hidden=hidden)
-                for function in (methods.reconstruct, methods.interpolate)
-            )
-            truth = np.where(hidden, values, np.nan)
-            model[name].add(trained.in_units(restored, np.where(hidden, np.nan, values)) - truth)
-            line[name].add(trained.scaler.undo(interpolated) - truth)
+            truth, given = np.where(hidden, values, np.nan), np.where(hidden, np.nan, values)
+            for own, function in functions.items():
+                outputs = trained.all_outputs(function, part, hidden=hidden)
+                filled = (
+                    trained.in_gaps(outputs, given)
+                    if own == "model"
+                    else trained.scaler.undo(outputs)
+                )
+                errors[own][name].add(trained.kinds.errors(filled, truth))
 
-    def summary(by_pattern: dict[str, cells.Errors]) -> Metrics:
+    scores = outages.score(trained, whole, functions)
+    for own, by_pattern in errors.items():
         overall = cells.Errors(trained)
-        overall.totals = np.sum([errors.totals for errors in by_pattern.values()], axis=0)
-        by_gaps = {name: errors.metrics()["mse"] for name, errors in by_pattern.items()}
-        return overall.metrics() | {"mse_by_gaps": by_gaps}
-
-    name = "the training mean" if trained.hide_channels else "linear interpolation"
-    return summary(model) | {"samples": len(found)}, {"name": name} | summary(line)
+        overall.totals = np.sum([each.totals for each in by_pattern.values()], axis=0)
+        by_gaps = {name: each.metrics()["mse"] for name, each in by_pattern.items()}
+        scores[own] = overall.metrics() | {"mse_by_gaps": by_gaps} | scores[own]
+    baseline = {"name": "the training mean" if trained.hide_channels else "linear interpolation"}
+    linear = (
+        {"linear": {"name": "the linear fill"} | scores["linear"]} if "linear" in scores else {}
+    )
+    return scores["model"] | {"samples": len(found)}, baseline | scores["line"] | linear
 
 
 def hidden_cells(

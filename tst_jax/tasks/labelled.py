@@ -1,9 +1,11 @@
 """What classification and regression share: a label per sample, or per window's last step."""
 
+import dataclasses
+
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.config import settled
+from tst_jax.config import changed, settled
 from tst_jax.data import labels, windows
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
@@ -11,7 +13,12 @@ from tst_jax.errors import InputError
 from tst_jax.tasks import sizing
 from tst_jax.tasks.sizing import Description
 
-FIXED = {"data.horizon": None, "model.shared_channels": False}
+FIXED = {
+    "data.horizon": None,
+    "model.shared_channels": False,
+    "train.catch_up": False,
+    "data.known_columns": (),
+}
 RECIPE = {
     "model.input": "pyramid",
     "model.head": "cosine",
@@ -21,7 +28,9 @@ RECIPE = {
 # Only an epoch that is clearly worse is given up, since the rate's decay is worth waiting for.
 ON_FOLDS = {"augment.rate": 0.8, "validation.tolerance": 0.2, "model.closed_form": True}
 FOLDS, ENSEMBLE = 4, 3
-FOLD_STEPS = 850  # of each member, before its refit
+FOLD_STEPS, SELF_TRAINING_STEPS = 850, 560  # of each member, before its refit
+CONTRAST_STEPS, CONTRAST_FLOPS = 1200, 2e12
+UNLABELLED_BATCH, MOST_SELF_TAUGHT = 64, 10_000
 FEW_VALIDATION_SAMPLES = 200
 
 
@@ -29,11 +38,14 @@ def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
     train = config.train
     chosen = (train.epochs, train.refit, train.ensemble, config.validation.fraction)
     enough = data.labelled * config.data.label_fraction >= 2 * FOLDS
-    config = settled(config, {"train.folds": FOLDS if enough and set(chosen) == {None} else 0})
+    folds = min(FOLDS, data.groups if data.groups > 1 else FOLDS)
+    config = settled(config, {"train.folds": folds if enough and set(chosen) == {None} else 0})
     if config.train.folds:
         config = settled(config, {"validation.fraction": 0.0, "train.ensemble": 1})
     if data.labels_steps:
-        window = data.parent_length or int(np.clip(data.typical_length // 20, 1, 24))
+        window = window_for(data)
+        if data.series >= sizing.MANY_SERIES and not data.dated:  # such as engines, or trials
+            config = settled(config, {"validation.split": "group"})
         # The label belongs to the last step, which must stay in its place.
         return settled(config, {"data.window": window, "model.head": "flat", "augment.warp": 0.0})
     if config.data.window:
@@ -43,41 +55,83 @@ def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
     return config
 
 
+def window_for(data: Description) -> int:
+    part, most = (5, 48) if data.series >= sizing.MANY_SERIES else (20, 24)
+    return data.parent_length or int(np.clip(data.typical_length // part, 1, most))
+
+
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
     labels.require(series)
     length = config.model.max_length
     if series.labels_steps:
         found = windows.ending_within(series, spans, spans.start + length, length)
+    elif config.data.window:  # a label for the last step only
+        found = windows.ending_at(series, spans.sample, spans.stop, length)
     else:
-        found = whole_samples(config, series, spans)
+        found = (
+            windows.samples(series, spans, length)
+            if scoring
+            else whole_samples(config, series, spans)
+        )
     return found[labels.is_known(np.asarray(found.targets))]
 
 
 def whole_samples(config: ConfigDict, series: Series, spans: Spans) -> Windows:
+    """To train on."""
     found = windows.samples(series, spans, config.model.max_length)
-    require_length(config, series, found.spans.stop)
+    if (lengths := found.spans.stop).max(initial=0) > found.length:
+        raise InputError(
+            f"{series.name} has a series of {lengths.max()} steps (sample "
+            f"{lengths.argmax()}), and the model takes at most {found.length}. Shorten it, or "
+            f"train with --config.model.max_length={lengths.max()}."
+        )
     return found
 
 
-def require_length(config: ConfigDict, series: Series, lengths: np.ndarray) -> None:
-    if lengths.max(initial=0) > (most := config.model.max_length):
-        key = "data.window" if config.data.window else "model.max_length"
-        raise InputError(
-            f"{series.name} has a series of {lengths.max()} steps (sample "
-            f"{lengths.argmax()}), and the model takes at most {most}. Shorten it, or train "
-            f"with --config.{key}={lengths.max()}."
-        )
+def encoder(config: ConfigDict, data: Description) -> ConfigDict:
+    if not config.data.window and data.fit_series < sizing.MANY_SAMPLES:
+        config = settled(config, {"model.num_blocks": 1})
+    return sizing.encoder(settled(config, RECIPE), data)
+
+
+def has_spare(config: ConfigDict, data: Description) -> bool:
+    """Whether there is enough unlabelled data to learn from, and no word on how to."""
+    enough = data.unlabelled or 2 * data.without_label >= data.examples
+    return bool(enough) and config.pretrain.epochs is None
 
 
 def size(config: ConfigDict, data: Description, steps: int) -> ConfigDict:
-    if not config.data.window and data.fit_series < sizing.MANY_SAMPLES:
-        config = settled(config, {"model.num_blocks": 1})
+    spare = has_spare(config, data)
+    if spare:
+        objective = "masked" if config.model.fill == "linear" else "contrastive"
+        config = settled(
+            config, {"pretrain.objective": objective, "train.batch_size": UNLABELLED_BATCH}
+        )
+    if config.train.self_training:  # so few labels cannot tell the epochs apart
+        config = settled(config, {"validation.tolerance": 10.0, "train.patience": 0})
     if config.train.folds:
         config = settled(config, ON_FOLDS)
     elif 0 < data.validation < FEW_VALIDATION_SAMPLES and config.train.schedule == "cosine":
         # About the standard error of a few samples' loss, whose lowest point is mostly luck.
         config = settled(config, {"validation.tolerance": round(data.validation**-0.5, 2)})
-    config = sizing.encoder(settled(config, RECIPE), data)
+    config = encoder(config, data)
     several = config.train.epochs is None and config.train.refit
     config = settled(config, {"train.ensemble": ENSEMBLE if several else 1})
-    return sizing.schedule(config, data, 3e12, FOLD_STEPS if config.train.folds else steps)
+    unlabelled = data.unlabelled + data.without_label
+    if spare:
+        every = dataclasses.replace(data, examples=data.examples + unlabelled)
+        alone = changed(config, {"train.epochs": None, "train.folds": 0, "data.stride": 1})
+        epochs = sizing.schedule(alone, every, CONTRAST_FLOPS, CONTRAST_STEPS).train.epochs
+        config = settled(config, {"pretrain.epochs": epochs})
+    if config.train.self_training:
+        mixed = min(unlabelled, MOST_SELF_TAUGHT)
+        data = dataclasses.replace(
+            data, examples=mixed + data.examples * repeats(data.examples, mixed)
+        )
+    on_folds = SELF_TRAINING_STEPS if config.train.self_training else FOLD_STEPS
+    return sizing.schedule(config, data, 3e12, on_folds if config.train.folds else steps)
+
+
+def repeats(labelled: int, unlabelled: int) -> int:
+    """How often an epoch of self-training takes each labelled sample: a third of it is those."""
+    return max(1, round(unlabelled / 2 / labelled))

@@ -15,7 +15,7 @@ from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
 METHOD = "predict"
-FIXED = labelled.FIXED
+FIXED = labelled.FIXED | {"train.self_training": False}
 size_windows, examples = labelled.size_windows, labelled.examples
 
 Targets = Float[np.ndarray, "*n targets"]

@@ -1,5 +1,6 @@
 """Sizing rules that tasks share. Each gives a new config, with more of its unset keys settled."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,9 @@ from tst_jax.config import from_section, settled
 from tst_jax.nn import Architecture
 
 COMMON: dict[str, Any] = {
+    "data.scaling": "standard",
+    "model.attention_window": 0,
+    "model.forecast_head": "direct",
     "model.num_blocks": 2,
     "model.dropout": 0.1,
     "model.activation": "gelu",
@@ -21,6 +25,8 @@ COMMON: dict[str, Any] = {
     "model.instance_norm": "none",
     "model.shared_channels": False,
     "model.closed_form": False,
+    "pretrain.objective": "masked",
+    "train.self_training": False,
     "mask.kind": "geometric",
     "augment.warp": 0.0,
     "augment.scale": 0.0,
@@ -54,13 +60,19 @@ class Description:
     labelled: int = 0  # samples or steps
     timed: bool = False
     overlapping: bool = False  # the samples are windows that slide along one series
+    dated: bool = False  # and not only numbered
+    groups: int = 0
+    has_validation: bool = False
     has_test: bool = False
+    seasons: tuple[int, ...] = ()  # in steps, of long series
+    horizon: int | None = None  # that the file itself asks for
     parent_length: int | None = None  # of the encoder that the run starts from
     # Counted once windows and splits are sized, which do not read them:
     fit_series: int = 0
     examples: int = 0
     validation: int = 0
-    unlabelled: int = 0
+    unlabelled: int = 0  # examples in the further file
+    without_label: int = 0  # in the training file
 
 
 def architecture(config: ConfigDict, channels: int) -> Architecture:
@@ -100,22 +112,33 @@ def encoder(
     return settled(config, sizes)
 
 
-def schedule(config: ConfigDict, data: Description, flops: float, steps: int) -> ConfigDict:
-    """A stage ends at the first of: this much arithmetic, this many steps, and `MOST_PASSES`."""
+def schedule(
+    config: ConfigDict,
+    data: Description,
+    flops: float,
+    steps: int,
+    rarely: bool = False,
+    **more: Any,
+) -> ConfigDict:
+    """A stage ends at the first of: this much arithmetic, this many steps, and `MOST_PASSES`.
+
+    It is validated after each epoch, or on folds or if `rarely` ten times.
+    `more` are fields that the task will give the architecture.
+    """
     folds, window = config.train.folds, config.data.window
     examples = data.examples - data.examples // folds if folds else data.examples
     batch = config.train.batch_size or min(
         examples, 32 if window else 16 if examples < MANY_SAMPLES else 64
     )
-    arch = architecture(config, data.channels)
-    cost = 3 * (arch.flops_per_sample + arch.stem_flops)
+    arch = dataclasses.replace(architecture(config, data.channels), **more)
+    cost = 3 * (arch.flops_per_sample + arch.stem_flops + arch.correction_flops)
     draws = min(flops / cost, steps * batch, MOST_PASSES * examples)
     stride = config.data.stride or int(
         np.clip(round(examples * WINDOWED_EPOCHS / draws), 1, window or 1)
     )
     passes = max(1, round(draws * stride / (data.examples + data.unlabelled)))
     epochs = config.train.epochs or max(1, round(draws * stride / examples))
-    every = config.validation.every or (-(-epochs // VALIDATIONS) if folds else 1)
+    every = config.validation.every or (-(-epochs // VALIDATIONS) if folds or rarely else 1)
     sizes = {
         "validation.every": every,
         "train.patience": PATIENCE * every if folds else 0,

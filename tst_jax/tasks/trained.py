@@ -13,12 +13,15 @@ from ml_collections import ConfigDict
 
 from tst_jax.config import checked
 from tst_jax.data import labels
+from tst_jax.data.kinds import Kinds
 from tst_jax.data.scaling import Scaler, Statistics
 from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
 from tst_jax.nn import Architecture, methods
+from tst_jax.tasks.intervals import Calibration
 from tst_jax.training import batching
+from tst_jax.training.feed import inputs
 from tst_jax.training.prefetch import prefetched
 
 TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
@@ -39,6 +42,8 @@ class Trained:
     hide_channels: tuple[int, ...] = ()
     baseline: dict[str, Any] = field(default_factory=dict)  # what the baselines learnt in training
     ridge: Float[np.ndarray, "window horizon"] | None = None
+    kinds: Kinds = field(default_factory=Kinds)
+    calibration: Calibration = field(default_factory=dict)  # of its intervals, if it has any
 
     @property
     def task(self) -> str:
@@ -84,8 +89,8 @@ class Trained:
     def replace(self, **changes: Any) -> "Trained":
         return dataclasses.replace(self, **changes)
 
-    def with_head(self, head: str, outputs: int = 0) -> "Trained":
-        arch = dataclasses.replace(self.arch, head=head, outputs=outputs)
+    def with_head(self, head: str, outputs: int = 0, **more: Any) -> "Trained":
+        arch = dataclasses.replace(self.arch, head=head, outputs=outputs, **more)
         return self.replace(architectures={TASK: arch})
 
     def encode_targets(self, found: Windows) -> np.ndarray | None:
@@ -118,10 +123,10 @@ class Trained:
 
         def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
             part = found[first : first + size]
-            values, valid = part.take()
+            x, valid = inputs(part, self.scaler, arch.cycles)
             if hidden is not None:
-                values[hidden[first : first + size]] = np.nan
-            return part, self.scaler.apply(values).astype(np.float32), valid
+                x[..., : arch.channels][hidden[first : first + size]] = np.nan
+            return part, x, valid
 
         for part, x, valid in prefetched(prepare, range(0, len(found), size)):
             yield part, batching.run(function, arch, variables, x, valid, all_devices)
@@ -151,6 +156,9 @@ class Trained:
 
     def predicted(self, found: Windows) -> Float[np.ndarray, "n outputs"]:
         """Logits or scaled targets."""
+        return found.averaged(self._predicted)
+
+    def _predicted(self, found: Windows) -> Float[np.ndarray, "n outputs"]:
         each = [member.all_outputs(methods.predict, found) for member in self.members]
         outputs, first = np.mean(each, axis=0, dtype=float), 0
         if fit := self.variables[TASK].get(methods.CLOSED_FORM):
@@ -167,12 +175,31 @@ class Trained:
         weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
-    def in_units(self, outputs: Any, given: Any) -> Any:
+    def spread(self, outputs: np.ndarray) -> np.ndarray:
+        """In original units. It is 0 in channels of which nothing was learnt."""
+        return outputs[..., self.arch.channels :] * self.scaler.scale * self.scaler.varies
+
+    def in_gaps(self, outputs: Any, given: Any, shift: Any = 0) -> Any:
+        """As `in_units`, for gaps between the readings `given`, and true to each channel's kind.
+
+        Channels that never varied in training are interpolated, as meters are.
+        """
+        unlearnt = np.flatnonzero(self.statistics.std == 0).tolist()
+        own = dataclasses.replace(self.kinds, meters=sorted({*self.kinds.meters, *unlearnt}))
+        centre = own.estimated(self.scaler.undo(outputs[..., : self.arch.channels]), given)
+        circular = np.isin(np.arange(self.arch.channels), own.angles)
+        plausible = self.statistics.plausible(centre + shift, given)
+        return own.bounded(
+            centre.__array_namespace__().where(circular, centre + shift, plausible), given
+        )
+
+    def in_units(self, outputs: Any, given: Any, shift: Any = 0) -> Any:
         """Estimates of cells in original units, within what the readings `given` make plausible.
 
         Of a channel that never varied in training nothing was learnt, so it gets its last reading.
         """
-        estimates = self.statistics.plausible(self.scaler.undo(outputs), given)
+        estimates = self.scaler.undo(outputs[..., : self.arch.channels]) + shift
+        estimates = self.statistics.plausible(estimates, given)
         if self.statistics.std.all():
             return estimates
         xp = estimates.__array_namespace__()

@@ -3,8 +3,9 @@
 import contextlib
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import PyTree
 AXIS = "devices"
 MOST_CPU_DEVICES = 4  # beyond this, shards of a usual batch are too thin to pay for the exchanges
 RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
@@ -64,10 +66,26 @@ def on_any_host(*flags: bool) -> list[bool]:
     return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
 
 
+def from_lead(number: int) -> int:
+    """The lead's, on every host. All must call this at the same point."""
+    return int(multihost_utils.broadcast_one_to_all(np.int32(number)))
+
+
 def memory_per_device() -> int:
-    """Bytes that one device can use; CPU devices share the host's memory."""
+    """Bytes that one device can use; CPU devices share what the host allows this process."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or psutil.virtual_memory().total // jax.local_device_count()
+    host = min([psutil.virtual_memory().total, *_cgroup_limits()])
+    return stats.get("bytes_limit") or host // jax.local_device_count()
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of a container or a Slurm job: of its own group and each above it, in both versions."""
+    for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                yield int((CGROUPS / controllers / group / name).read_text())
 
 
 def parallel(function: Callable[..., Any], donate_first: bool = False) -> Callable[..., Any]:

@@ -3,11 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
+from tst_jax.data import seasons
 from tst_jax.data.scaling import Scaler
 from tst_jax.data.windows import Windows
 from tst_jax.objectives import Batch
+
+
+def inputs(
+    found: Windows, scaler: Scaler, cycles: tuple[float, ...] = ()
+) -> tuple[Float[np.ndarray, "n time columns"], Bool[np.ndarray, "n time"]]:
+    """What a network reads: scaled channels and then the calendar; and the steps that are real."""
+    values, valid = found.take()
+    columns = [scaler.apply(values), seasons.calendar(found, cycles)]
+    return np.concatenate(columns, axis=-1, dtype=np.float32), valid
 
 
 @dataclass(frozen=True)
@@ -17,19 +27,20 @@ class Examples:
     sources: tuple[Windows, ...]
     scaler: Scaler
     targets: Shaped[np.ndarray, "examples ..."] | None = None
+    cycles: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return sum(len(source) for source in self.sources)
 
     def batch(self, numbers: Int[np.ndarray, "*shape"]) -> Batch:
         """The examples with these numbers, scaled. The number -1 gives one that is all padding."""
-        values = np.zeros((*numbers.shape, *self.sources[0].shape), np.float32)
+        length, channels = self.sources[0].shape
+        values = np.zeros((*numbers.shape, length, channels + 2 * len(self.cycles)), np.float32)
         valid = np.zeros(values.shape[:-1], bool)
         first = 0
         for source in self.sources:
             own = (numbers >= first) & (numbers < first + len(source))
-            raw, valid[own] = source.take(numbers[own] - first)
-            values[own] = self.scaler.apply(raw)
+            values[own], valid[own] = inputs(source[numbers[own] - first], self.scaler, self.cycles)
             first += len(source)
         targets = (
             np.zeros(numbers.shape, np.int32) if self.targets is None else self.targets[numbers]

@@ -54,6 +54,7 @@ class Stage:
     tolerance: float = 0.0
     every: int = 1  # epochs between validations
     begins_at: float = 0.0  # how far into the learning rate's schedule
+    closed_form: PyTree = field(default_factory=dict)  # statistics that are fitted beforehand
     # With several members: the examples that each trains on, and those that each is validated on.
     kept: Sequence[np.ndarray] = ()
     held: Sequence[np.ndarray] = ()
@@ -123,6 +124,7 @@ class Trainer:
         else:
             keys = stage.keys("weights")
             states = [initial_state(stage.arch, stage.optimizer, key, pretrained) for key in keys]
+        states = [own._replace(batch_stats=own.batch_stats | stage.closed_form) for own in states]
         return cls(
             stage, stage.layout.place(states), methods.ensemble([s.variables for s in states])
         )
@@ -178,7 +180,7 @@ class Trainer:
         arch, layout = self.stage.arch, self.stage.layout
         samples = layout.per_device(self.stage.batch_size)
         flops = CPU_DISPATCH_FLOPS if jax.default_backend() == "cpu" else ACCELERATOR_DISPATCH_FLOPS
-        by_time = flops // (samples * arch.flops_per_sample)
+        by_time = flops // (samples * (arch.flops_per_sample + arch.correction_flops))
         by_memory = DISPATCH_CELLS // (
             len(layout.waves) * samples * arch.max_length * arch.channels
         )

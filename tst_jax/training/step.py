@@ -10,8 +10,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from tst_jax.nn import Architecture, Network, with_statistics
-from tst_jax.objectives import Batch, Objective
+from tst_jax.nn import Architecture, Network, build, with_statistics
+from tst_jax.nn.estimates import LINEAR
+from tst_jax.objectives import Batch, Context, Objective
 from tst_jax.training import devices
 from tst_jax.training.optimizer import Optimizer
 
@@ -41,6 +42,7 @@ def train_step(
 ) -> tuple[State, Totals]:
     """`span` is the schedule's step at which the stage begins, and the schedule's length."""
     progress = (span[0] + state.step + 0.5) / span[1]
+    batch = _posed(network, objective, state.variables, batch, key, state.step, progress)
     keys, dropout_seeds = _per_sample(key, state.step, batch)
     values, hidden = objective.corrupt(keys, batch, progress)
 
@@ -65,11 +67,28 @@ def train_step(
 def validation_step(
     network: Network, objective: Objective, variables: PyTree, batch: Batch, key: Key
 ) -> Totals:
+    batch = _posed(network, objective, variables, batch, key, 0, None)
     keys, _ = _per_sample(key, 0, batch)  # no step in the key: validation masks never change
     values, hidden = objective.corrupt(keys, batch, None)
     outputs = network.apply(variables, values, batch.valid, hidden)
     totals = jnp.stack(objective.loss(outputs, batch, hidden))  # type: ignore[arg-type]
     return devices.sum_across(totals, network.arch.axis_name)
+
+
+def _posed(
+    network: Network,
+    objective: Objective,
+    variables: PyTree,
+    batch: Batch,
+    key: Key,
+    step: Array | int,
+    progress: Array | None,
+) -> Batch:
+    def predict(values: Array) -> Array:
+        return jnp.asarray(network.apply(variables, values, batch.valid))
+
+    keys, _ = _per_sample(~key, step, batch)
+    return objective.pose(batch, Context(keys, progress, predict, network.arch.axis_name))
 
 
 def _per_sample(
@@ -86,7 +105,7 @@ def compile_training(
     arch: Architecture, objective: Objective, optimizer: Optimizer
 ) -> Callable[..., tuple[State, Float[Array, "devices steps 2"]]]:
     """Takes the first `count` of a stack of batches in one dispatch, which reuses its buffers."""
-    step = functools.partial(train_step, Network(arch), objective, optimizer)
+    step = functools.partial(train_step, build(arch), objective, optimizer)
 
     def steps(
         state: State, batches: Batch, count: Array, key: Key, span: Array
@@ -102,14 +121,14 @@ def compile_training(
 
 @functools.lru_cache(maxsize=32)
 def compile_validation(arch: Architecture, objective: Objective) -> Callable[..., Array]:
-    return devices.parallel(functools.partial(validation_step, Network(arch), objective))
+    return devices.parallel(functools.partial(validation_step, build(arch), objective))
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=devices.RUNS_ONCE)
 def _initialise(arch: Architecture, key: Key) -> PyTree:
     x = jnp.zeros((1, arch.max_length, arch.channels))
     key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    variables = Network(arch).init(
+    variables = build(arch).init(
         key, x, jnp.ones(x.shape[:2], bool), mutable=["params", "batch_stats"]
     )
     return with_statistics(variables)
@@ -120,13 +139,19 @@ def initial_state(
 ) -> State:
     """A fresh state on the host. From `pretrained` it takes the encoder, and a per-step head."""
     variables = jax.device_get(_initialise(arch, key))
+    wanted = {"encoder"} | ({"head"} if arch.head == "steps" else set())
+    wanted |= {LINEAR} if arch.fill == "linear" else set()
     for collection, parts in (pretrained or {}).items():
-        for part in parts.keys() & ({"encoder", "head"} if arch.head == "steps" else {"encoder"}):
-            # Only the table of positions can be larger than what this network needs.
+        for part in parts.keys() & wanted:
             variables[collection][part] = jax.tree.map(
-                lambda own, given: given[: len(own)], variables[collection][part], parts[part]
+                _at_length, variables[collection][part], parts[part]
             )
     return fresh_state(optimizer, variables)
+
+
+def _at_length(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Only the table of positions can differ in size. Beyond its end, the last one repeats."""
+    return given[np.arange(len(own)).clip(max=len(given) - 1)]
 
 
 def fresh_state(optimizer: Optimizer, variables: PyTree) -> State:

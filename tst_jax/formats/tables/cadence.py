@@ -30,6 +30,7 @@ class Cadence:
         if times.dtype.kind == "M" and step >= np.timedelta64(1, "h") and gaps[0] != gaps[-1]:
             first = times[: 1 + (len(same_series) if same_series.all() else same_series.argmin())]
             calendar = _frequency(first) if len(np.unique(np.diff(first))) > 1 else None
+            calendar = calendar or ("B" if _on_business_days(times, gaps) else None)
         ratio = gaps / step
         whole = (abs(ratio - ratio.round()) <= JITTER) & (ratio.round() > 0)
         return cls(step, bool(calendar) or whole.mean() >= 0.95, calendar)
@@ -75,3 +76,9 @@ def _frequency(times: np.ndarray) -> str | None:
     with warnings.catch_warnings(action="ignore"):  # that pandas 4 gives an offset, not its name
         found = pd.infer_freq(pd.DatetimeIndex(times))
     return to_offset(found).freqstr if found else None
+
+
+def _on_business_days(times: np.ndarray, gaps: np.ndarray) -> bool:
+    """Even with holidays left out."""
+    daily = gaps[0] == gaps[len(gaps) // 2] == WEEK // 7
+    return bool(daily and len(gaps) >= 15 and np.is_busday(times.astype("M8[D]")).all())

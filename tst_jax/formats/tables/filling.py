@@ -13,7 +13,7 @@ import pyarrow as pa
 from tst_jax.data.series import Series, Values
 from tst_jax.errors import InputError
 from tst_jax.formats import text
-from tst_jax.formats.source import ARRAYS, Origin
+from tst_jax.formats.source import ARRAYS, NO_BANDS, Bands, Origin
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.formats.tables.frames import PARQUET, Frame
@@ -48,16 +48,22 @@ class TableOrigin(Origin):
         decimal = numbers.decimal or numbers.reading.decimal or "."
         return text.Dialect(home.delimiter, decimal, home.text.encode)
 
-    def filled(self, series: Series, values: Values) -> Any:
-        return _edited_frame(self, _plan_edit(series, self, values))
+    def filled(self, series: Series, values: Values, bands: Bands) -> Any:
+        return _edited_frame(self, _plan_edit(series, self, values, bands))
 
     def filled_file(
-        self, series: Series, values: Values, path: Path, mark: bool = False, insert: bool = False
+        self,
+        series: Series,
+        values: Values,
+        path: Path,
+        mark: bool = False,
+        insert: bool = False,
+        bands: Bands = NO_BANDS,
     ) -> bytes:
         suffix, own = text.named_suffix(path), text.named_suffix(Path(self.table.name))
         if suffix in (*ARRAYS, ".ts", ".arff") and suffix != own:
-            return super().filled_file(series, values, path, mark, insert)
-        return _edited_bytes(self, _plan_edit(series, self, values, mark, insert), path)
+            return super().filled_file(series, values, path, mark, insert, bands)
+        return _edited_bytes(self, _plan_edit(series, self, values, bands, mark, insert), path)
 
     def key_columns(
         self, series: Series, sample: np.ndarray, times: np.ndarray | None
@@ -78,10 +84,15 @@ class Edit:
 
 
 def _plan_edit(
-    series: Series, origin: TableOrigin, values: Values, mark: bool = False, insert: bool = False
+    series: Series,
+    origin: TableOrigin,
+    values: Values,
+    bands: Bands,
+    mark: bool = False,
+    insert: bool = False,
 ) -> Edit:
     count = len(origin.table)
-    order, cells, marks = np.arange(count), {}, {}
+    order, cells, added = np.arange(count), {}, {}
     new_sample = new_step = np.zeros(0, int)
     if insert:
         new_sample, new_step, order = _absent_rows(series, origin)
@@ -97,12 +108,22 @@ def _plan_edit(
         rows = np.concatenate([gaps, np.arange(count, len(order))])
         cells[column] = rows, np.concatenate([old, new])
         every = np.arange(len(order))
-        marks[f"{column}_filled"] = every, np.isin(every, rows).astype(int)
-    if mark and (clash := marks.keys() & origin.table.columns.keys()):
+        if mark:
+            added[f"{column}_filled"] = every, np.isin(every, rows).astype(int)
+        for ending, band in bands.items():
+            own = np.concatenate([origin.numbers.values(column), np.zeros(len(new))])
+            at = (
+                (origin.sample[gaps], step[gaps], channel[gaps]),
+                (new_sample, new_step, channel[0]),
+            )
+            own[rows] = _rounded(np.concatenate([band[part] for part in at]))
+            added[column + ending] = every[~np.isnan(own)], own[~np.isnan(own)]
+    if clash := added.keys() & origin.table.columns.keys():
         raise InputError(
-            f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out --mark."
+            f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out "
+            f"{'--quantiles' if bands else '--mark'}."
         )
-    return Edit(order, cells | marks if mark else cells)
+    return Edit(order, cells | added)
 
 
 def _absent_rows(series: Series, origin: TableOrigin) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -208,7 +229,7 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
     decimal = origin.numbers.decimal or ("," if home.delimiter == ";" else ".")
     if home.delimiter == NO_DELIMITER and titles:
         raise InputError(
-            f"{table.name} has a single column and no delimiter, so --mark cannot add one. "
+            f"{table.name} has a single column and no delimiter, so none can be added. "
             "Write .xlsx or Parquet."
         )
 

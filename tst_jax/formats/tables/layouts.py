@@ -12,7 +12,7 @@ from tst_jax.data.series import Series, blank
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
-from tst_jax.formats.tables import ids, timeline, wide
+from tst_jax.formats.tables import ids, inputs, timeline, wide
 from tst_jax.formats.tables.filling import Cells, TableOrigin
 from tst_jax.formats.tables.numbers import Numbers
 from tst_jax.formats.tables.roles import Roles, assign_roles, warn_of_losses
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 def to_series(table: Table, reading: Reading) -> Source:
     table = _without_empty_rows(table, reading)
-    numbers = Numbers(table, reading)
+    numbers, reading = Numbers(table, reading), _without_static(reading)
     roles = assign_roles(table, numbers, reading)
     if not roles.measurements:
         raise InputError(
@@ -36,6 +36,7 @@ def to_series(table: Table, reading: Reading) -> Source:
         source = _rows(table, numbers, roles, steps, reading)
     else:
         source = _long(table, numbers, roles, reading)
+    source = _with_series_columns(table, numbers, source)
     if not reading.channels:
         warn_of_losses(table, numbers, roles, reading)
     clock = roles.clock
@@ -49,6 +50,43 @@ def to_series(table: Table, reading: Reading) -> Source:
         day_first=clock.day_first if clock and clock.day_first is not None else reading.day_first,
     )
     return source.replace(reading=settled, columns=_accounts(table, roles, source))
+
+
+def _without_static(reading: Reading) -> Reading:
+    """Static channels come last, and the layouts know nothing of them."""
+    if not (static := reading.static_columns):
+        return reading
+    return reading.replace(
+        channels=tuple(name for name in reading.channels or () if name not in static) or None,
+        expected=reading.expected and (reading.expected[0], reading.expected[1] - len(static)),
+    )
+
+
+def _with_series_columns(table: Table, numbers: Numbers, source: Source) -> Source:
+    """Adds `data.static_columns` as level channels, and `data.group_column` as groups."""
+    series, reading, columns = source.series, source.reading, dict(source.columns)
+    assert isinstance(source.origin, TableOrigin)
+    sample = source.origin.sample
+    if reading.group_column and not reading.expected:
+        name = table.require(reading.group_column, "data.group_column names")
+        groups = inputs.per_series(table, name, table.labels(name), sample, "data.group_column")
+        table.require_all(name, ~pd.isna(groups)[sample], "is no group. Fill it in.")
+        series = series.replace(groups=groups)
+        columns |= {} if name in source.origin.roles.ids else {name: "group"}
+    static = inputs.read(
+        table, numbers, reading.static_columns, reading, "data.static_columns names"
+    )
+    if static:
+        each = [
+            inputs.per_series(table, *own, sample, "data.static_columns") for own in static.items()
+        ]
+        real = np.arange(series.values.shape[1])[:, None] < series.lengths[:, None, None]
+        level = np.where(real, np.stack(each, axis=1)[:, None], np.nan)
+        names = series.channels and (*series.channels, *static)
+        series = series.replace(values=np.dstack([series.values, level]), channels=names)
+        columns |= {str(inputs.column_of(table, name)): "static" for name in static}
+    reading = reading.replace(static_columns=tuple(static))
+    return source.replace(series=series, reading=reading, columns=columns)
 
 
 def _accounts(table: Table, roles: Roles, source: Source) -> dict[str, str]:
@@ -133,10 +171,20 @@ def _rows_are_samples(table: Table, numbers: Numbers, roles: Roles) -> bool:
 def _chosen(table: Table, roles: Roles, reading: Reading) -> list[str]:
     """The channels' columns: by name if both sides have names, else by position."""
     by_number = all(name.isdecimal() and not table.find(name) for name in reading.channels or ())
-    if not table.named or by_number:
-        return roles.measurements
+    columns = list(roles.measurements if not table.named or by_number else reading.channels or ())
+    if not reading.expected:
+        forecast = reading.target_column or () if reading.needs.forecasts else ()
+        wanted = [(own, "data.target_column names") for own in forecast]
+        wanted += [(own, "data.known_columns names") for own in reading.known_columns]
+        columns += [table.require(*own) for own in wanted]
     wanted_by = "the model takes" if reading.expected else "data.channels names"
-    columns = [table.require(name, wanted_by) for name in reading.channels or ()]
+    columns = [
+        name
+        if inputs.column_of(table, name) and not table.find(name)
+        else table.require(name, wanted_by)
+        for name in columns
+    ]
+    columns = list(dict.fromkeys(columns))
     if clash := set(columns) & set(roles.targets):
         raise InputError(
             f"{clash.pop()!r} is both a channel and the target, which would give the answer away. "
@@ -245,7 +293,7 @@ def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Sou
         )
     own_columns = of_day is None and not roles.variable
     chosen = _chosen(table, roles, reading) if own_columns else roles.measurements
-    columns = {column: np.array(numbers.values(column)) for column in chosen}
+    columns = inputs.read(table, numbers, chosen, reading, "data.channels names")
     empty = [name for name, values in columns.items() if np.isnan(values).all()]
     if reading.channels or reading.expected or not (table.named and own_columns) or empty == chosen:
         empty = []
@@ -305,10 +353,12 @@ def _long(table: Table, numbers: Numbers, roles: Roles, reading: Reading) -> Sou
         values, lengths, table.name, targets, labels_steps, channels, distinct, all_times
     )
     rows = (sample, step) if of_day is None else None
+    accounts = dict.fromkeys(empty, "empty")
+    accounts |= {str(inputs.column_of(table, name)): "channel" for name in cells}
+    cells = {name: place for name, place in cells.items() if name in table.columns}
     origin = TableOrigin(
         table, roles, numbers, sample, cells, rows, cadence if own_columns else None
     )
-    accounts = dict.fromkeys(empty, "empty") | dict.fromkeys(cells, "channel")
     return Source(series, reading, origin, rows, accounts)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables import clocks, ids, parts, times, wide
+from tst_jax.formats.tables import clocks, ids, inputs, parts, times, wide
 from tst_jax.formats.tables.clocks import Clock
 from tst_jax.formats.tables.numbers import Numbers
 from tst_jax.formats.tables.table import Table
@@ -41,15 +41,18 @@ class Roles:
 
 def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
     targets, id_columns = _targets(table, reading), ids.chosen_ids(table, reading)
-    asked = {*filter(None, map(table.find, reading.channels or () if table.named else ()))}
+    asked = {inputs.column_of(table, name) for name in reading.channels or () if table.named}
+    asked -= {None, *map(table.find, reading.known_columns)}  # an hour may be known, and a time
+    apart = {inputs.column_of(table, name) for name in reading.static_columns}
+    group = table.find(reading.group_column) if reading.group_column else None
     taken = {*targets, *id_columns}
 
     def free() -> list[str]:
-        return [column for column in table.columns if column not in taken and column not in asked]
+        return [column for column in table.columns if column not in taken | asked | apart]
 
-    by_values = _may_hold_keys(table, reading, free())
-    named_ids = set(filter(ids.has_id_name, table.columns))
-    clock = times.find_clock(table, numbers, reading, taken | asked | named_ids, by_values)
+    by_values = _may_hold_keys(table, reading, [c for c in free() if c != group])
+    no_times = {*filter(ids.has_id_name, table.columns), *filter(None, (*asked, *apart, group))}
+    clock = times.find_clock(table, numbers, reading, taken | no_times, by_values)
     taken |= set(clock.columns if clock else ())
     variable = _variable(table, numbers, reading, clock, free())
     taken |= {variable} if variable else set()
@@ -63,13 +66,15 @@ def assign_roles(table: Table, numbers: Numbers, reading: Reading) -> Roles:
             taken |= set(pair)
         elif unkeyed and targets and not (reading.window or reading.needs.continuous):
             id_columns = ids.labelled_blocks(table, numbers, free(), targets)
+        if group and not id_columns and (clock or reading.window or reading.layout == "long"):
+            id_columns = (group,)  # no series runs on from one group into the next
         taken |= set(id_columns)
     if clock and reading.timezone:
         owners = ids.codes(table, [*id_columns, *filter(None, [variable])])
         clock = clocks.localised(clock, table, reading.timezone, owners)
 
     left_out = {c: why for c in free() if (why := _why_no_channel(table, numbers, c, clock))}
-    rest = [column for column in table.columns if column not in taken]
+    rest = [column for column in table.columns if column not in taken | apart | {group}]
     measurements = [column for column in rest if column not in left_out]
     measurements = measurements or [column for column in rest if numbers.is_numeric(column)]
     if variable:
@@ -82,7 +87,7 @@ def _may_hold_keys(table: Table, reading: Reading, pool: list[str]) -> bool:
     """Whether a column's values alone can make it an id or a time."""
     if reading.expected and not table.named and len(pool) == reading.expected[1]:
         return False  # the model needs them all
-    if reading.layout or reading.window or not reading.supervised:
+    if reading.layout or reading.window or reading.remaining_life or not reading.supervised:
         return reading.layout != "rows"
     steps = wide.find_steps(pool, table.named)
     return not steps or (table.named and len(pool) - len(steps.columns) > 1)
@@ -157,11 +162,8 @@ def warn_of_losses(table: Table, numbers: Numbers, roles: Roles, reading: Readin
 
 
 def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
-    if reading.target_column and reading.needs.continuous and not reading.needs.fills:
-        raise InputError(
-            "Forecasting predicts every channel, and takes no data.target_column. "
-            "Choose the channels with data.channels."
-        )
+    if reading.target_column and reading.needs.forecasts:
+        return ()  # they are channels
     if reading.target_column and reading.expected:
         found = tuple(filter(None, map(table.find, reading.target_column)))
         return found if len(found) == len(reading.target_column) else ()

@@ -29,6 +29,7 @@ def read_table(path: Path, suffix: str, reading: Reading) -> Source:
     may_be_ucr = (
         suffix in (".tsv", ".txt")
         and not (reading.needs.continuous or reading.window or reading.id_column)
+        and not reading.remaining_life
         and reading.layout != "long"
     )
     table = open_table(path, suffix, reading.replace(layout="rows") if may_be_ucr else reading)

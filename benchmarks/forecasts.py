@@ -1,0 +1,103 @@
+"""Forecasts of real data, beside the cheap methods.
+
+    TST_DATA_DIR=… python benchmarks/forecasts.py WORKDIR [CASE …] [--config.KEY=VALUE …]
+
+The two competitions' last `horizon` steps are cut off before training. AutoETS joins in if
+statsforecast is installed.
+"""
+
+import importlib.util
+import json
+import logging
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import measure, print_row
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+import tst_jax
+from tst_jax.formats.read import read
+from tst_jax.formats.reading import Reading
+
+DATA = Path(os.environ["TST_DATA_DIR"])
+BIKES = DATA / "tables/bike_hourly.csv"
+KNOWN = ["weathersit", "temp", "atemp", "hum", "windspeed", "holiday", "workingday"]
+RENTALS = [f"--data={BIKES}", "--config.data.target_column=cnt", "--config.data.horizon=24"]
+BACKTESTS = {
+    "etth1": ("mse", ["--config=etth1_forecast"]),
+    "weather": ("mse", ["--config=weather_forecast"]),
+    "bikes": ("mae_in_units", [*RENTALS, f"--config.data.known_columns={','.join(KNOWN)}"]),
+    "bikes_blind": ("mae_in_units", RENTALS),
+}
+SEASONS = {"m4_hourly": 24, "tourism_monthly": 12}
+
+
+def boosted(horizon=24, test=0.15):
+    """One model for all steps ahead, on lags, the calendar and the known inputs."""
+    series = read(BIKES, Reading(task="forecasting")).series
+    table = pd.DataFrame(series.values[0], pd.DatetimeIndex(series.times[0]), series.channels)
+    rows, cut = [], round(len(table) * (1 - test))
+    for ahead in range(1, horizon + 1):
+        lags = {
+            f"lag_{i}": table.cnt.shift(n)
+            for i, n in enumerate((ahead, ahead + 1, 24, 48, 168, 336))
+        }
+        lags |= {f"mean_{n}": table.cnt.shift(ahead).rolling(n, 1).mean() for n in (24, 168)}
+        time = {"hour": table.index.hour, "day": table.index.dayofweek, "month": table.index.month}
+        rows.append(
+            table[["cnt", *KNOWN]].assign(ahead=ahead, step=range(len(table)), **lags, **time)
+        )
+    rows = pd.concat(rows).dropna(subset="cnt")
+    x, origin = rows.drop(columns=["cnt", "step"]), rows.step - rows.ahead + 1
+    train, scored = rows.step < cut, (origin >= cut) & (origin <= len(table) - horizon)
+    model = HistGradientBoostingRegressor(max_iter=400, early_stopping=False, random_state=0)
+    return abs(model.fit(x[train], rows.cnt[train]).predict(x[scored]) - rows.cnt[scored]).mean()
+
+
+def backtest(name, folder, flags):
+    metric, own = BACKTESTS[name]
+    cost = measure("train", "--task=forecasting", *own, *flags, f"--workdir={folder}")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    rivals = {kind: metrics["baseline"][kind][metric] for kind in ("seasonal", "ridge")}
+    rivals |= {"gradient boosting": boosted()} if name == "bikes" else {}
+    return metric, metrics["test"][metric], rivals, metrics["test"]["coverage"], cost
+
+
+def competition(name, folder, flags):
+    source, season = DATA / f"tables/{name}.tsf", SEASONS[name]
+    whole = read(source)
+    horizon, series = whole.reading.horizon, whole.series
+    header, _, body = source.read_text("latin-1").partition("@data")
+    folder.mkdir(parents=True, exist_ok=True)
+    lines = [line.rsplit(",", horizon)[0] for line in body.strip().splitlines()]
+    (past := folder / "past.tsf").write_text("\n".join([header + "@data", *lines]))
+    cost = measure("train", f"--data={past}", *flags, f"--workdir={folder}/run")
+
+    model = tst_jax.load(folder / "run")
+    each = [own[:length, 0] for own, length in zip(series.values, series.lengths, strict=True)]
+    truth, pasts = np.array([own[-horizon:] for own in each]), [own[:-horizon] for own in each]
+    units = np.array([[abs(own[season:] - own[:-season]).mean()] for own in pasts])
+    forecasts = {"seasonal": [np.resize(own[-season:], horizon) for own in pasts]}
+    if importlib.util.find_spec("statsforecast"):
+        from statsforecast.models import AutoETS
+
+        forecasts["AutoETS"] = [AutoETS(season).forecast(own, horizon)["mean"] for own in pasts]
+    rivals = {kind: np.mean(abs(own - truth) / units) for kind, own in forecasts.items()}
+    low, high = np.moveaxis(model.forecast(past, quantiles=[0.05, 0.95])[:, :, 0], -1, 0)
+    mase = np.mean(abs(model.forecast(past)[..., 0] - truth) / units)
+    return "mase", mase, rivals, np.mean((low <= truth) & (truth <= high)), cost
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    flags = [word for word in sys.argv[2:] if word.startswith("--")]
+    print_row(["Case", "Metric", "tst-jax", "For comparison", "In 90% interval", "Time", "Peak MB"])
+    for name in [word for word in sys.argv[2:] if word not in flags] or [*BACKTESTS, *SEASONS]:
+        run = backtest if name in BACKTESTS else competition
+        metric, score, rivals, coverage, cost = run(name, Path(sys.argv[1]) / name, flags)
+        others = "; ".join(f"{kind} {value:.4g}" for kind, value in rivals.items())
+        figures = f"{coverage:.1%}", f"{cost.seconds:.0f} s", f"{cost.peak_megabytes:.0f}"
+        print_row([name, metric, f"{score:.4g}", others, *figures])

@@ -1,0 +1,119 @@
+"""What pods, Slurm and accelerators bring, on mocks. Nothing here looks for a cluster."""
+
+import dataclasses
+import types
+
+import filelock
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from etils import epath
+
+import tst_jax
+from tst_jax import checkpoint
+from tst_jax.cli import train
+from tst_jax.config import default_config, flatten
+from tst_jax.experiment import memory
+from tst_jax.experiment.workdir import Workdir
+from tst_jax.formats.read import read
+from tst_jax.nn import Architecture, attention
+from tst_jax.training import devices
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    import fsspec
+    from etils.epath import backend, gpath
+
+    store = backend.fsspec_backend
+    monkeypatch.setattr(type(store), "_get_filesystem", lambda *_: fsspec.filesystem("memory"))
+    monkeypatch.setattr(gpath._GPath, "_backend", property(lambda _: store))
+    return epath.Path("gs://clusters")
+
+
+def test_data_in_a_bucket_is_read_as_it_now_is(bucket):
+    for value in (2, 30):
+        (bucket / "a.csv").write_text(f"x\n1\n{value}\n")
+        assert read("gs://clusters/a.csv").series.values.ravel().tolist() == [1, value]
+
+
+def test_a_model_in_a_bucket_is_whole_only_with_orbaxs_marker(bucket):
+    from orbax.checkpoint._src.path.atomicity_types import COMMIT_SUCCESS_FILE
+
+    (bucket / "model/record.json").write_text("")
+    assert not checkpoint.is_whole(bucket / "model")
+    (bucket / "model" / COMMIT_SUCCESS_FILE).write_text("")
+    assert checkpoint.is_whole(bucket / "model")
+
+
+def test_a_save_replaces_a_partial_one(tmp_path):
+    (tmp_path / "model/arrays").mkdir(parents=True)
+    checkpoint.save(tmp_path / "model", {"a": np.ones(1)}, {})
+    assert checkpoint.restore(tmp_path / "model")[0] == {"a": 1}
+
+
+def test_detecting_no_cluster_is_one_message(refused, monkeypatch):
+    def finds_none(*_, **__):
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(devices, "join_hosts", finds_none)
+    assert "found no TPU pod or Slurm job" in refused("train", "--detect-cluster", "--workdir=a")
+
+
+def test_only_a_lost_host_is_reported_as_one():
+    lost, full = ("UNAVAILABLE: heartbeat timeout", "RESOURCE_EXHAUSTED: Out of memory")
+    assert "lost contact" in train._failure_among_hosts(RuntimeError(lost))
+    assert train._failure_among_hosts(RuntimeError(full)) == f"RuntimeError: {full}\n"
+
+
+@pytest.mark.parametrize(
+    ("job", "attempt", "allowed"), [(7, 1, True), (7, 0, False), (8, 1, False)]
+)
+def test_only_a_requeued_job_takes_over_its_lock(tmp_path, monkeypatch, job, attempt, allowed):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    config = flatten(default_config())
+    with Workdir(tmp_path).claimed(config, {}):
+        pass
+    monkeypatch.setenv("SLURM_JOB_ID", str(job))
+    monkeypatch.setenv("SLURM_RESTART_COUNT", str(attempt))
+    with filelock.FileLock(tmp_path / ".lock"):  # as a lost node still holds it
+        try:
+            with Workdir(tmp_path).claimed(config, {}):
+                assert allowed
+        except tst_jax.InputError as error:
+            assert (allowed, "Another process" in str(error)) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("line", "limit"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_memory_is_that_of_the_control_group(tmp_path, monkeypatch, line, limit):
+    for name, text in {"own": line, "job/step/memory.max": "max", limit: "123456\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(devices, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(devices, "CGROUPS", tmp_path)
+    assert devices.memory_per_device() == 123456
+
+
+def test_an_accelerators_attention_tile_is_counted():
+    arch = Architecture(1, 4096, backend="cpu")
+    more = memory.training_bytes(
+        dataclasses.replace(arch, backend="tpu"), 2
+    ) - memory.training_bytes(arch, 2)
+    assert more == 16 * (attention.ACCELERATOR_TILE - attention.CPU_TILE)
+
+
+@pytest.mark.parametrize(("capability", "expected"), [("8.0", ["cudnn"]), ("7.5", [])])
+def test_cudnn_attention_is_chosen_from_ampere_on(monkeypatch, capability, expected):
+    client, chosen = types.SimpleNamespace(platform_version="PJRT C API\ncuda 13000"), []
+    gpu = types.SimpleNamespace(client=client, compute_capability=capability)
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr(
+        jax.nn, "dot_product_attention", lambda *_, **given: chosen.append(given["implementation"])
+    )
+    q = jax.ShapeDtypeStruct((2, 4, 1, 8), jnp.bfloat16)
+    jax.eval_shape(lambda q: attention.attention(q, q, q, jnp.ones((2, 4), bool)), q)
+    assert chosen == expected

@@ -1,0 +1,144 @@
+"""The linear fill, intervals and kinds of channel."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import tst_jax
+from tests import support
+from tst_jax.data.kinds import Kinds
+from tst_jax.nn.linear_fill import Gaps
+from tst_jax.tasks import intervals
+
+NAN = np.nan
+PINNED = support.ROOT / "tests/fixtures/release_084f5a4"
+
+
+def plant(rows=1500, seed=0):
+    """`copy` follows `flow`, and `late` does too from the last fifth on."""
+    rng = np.random.default_rng(seed)
+    flow = np.convolve(rng.normal(size=rows + 19), np.ones(20), "valid")
+    return pd.DataFrame(
+        {
+            "flow": flow,
+            "copy": 2 * flow + rng.normal(size=rows) * 0.3,
+            "late": np.where(np.arange(rows) >= 0.8 * rows, -flow, NAN),
+            "wind": np.cumsum(rng.normal(size=rows) * 15) % 360,
+            "energy": np.cumsum(rng.random(rows)),
+            "gear": np.repeat(rng.choice([1, 2, 5], rows // 10), 10),
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def plant_run():
+    settings = support.TINY | {"task": "imputation", "data.window": 48, "train.epochs": 4}
+    settings["data.stride"] = 2
+    return support.made_once(
+        "plant", lambda folder: tst_jax.train(settings, plant(), workdir=folder)
+    )
+
+
+def test_a_bridge_is_the_mean_of_an_ar1_process_given_both_edges():
+    x = np.array([2, NAN, NAN, NAN, -1, NAN], "f")[None, :, None]
+    covariance = 0.7 ** abs(np.arange(6)[:, None] - np.arange(6))
+    expected = covariance[:, [0, 4]] @ np.linalg.solve(covariance[np.ix_([0, 4], [0, 4])], [2, -1])
+    gaps = Gaps.of(~np.isnan(x))
+    np.testing.assert_allclose(gaps.bridge(x, np.array([0.7])).ravel(), expected, atol=1e-5)
+    np.testing.assert_allclose(gaps.bridge(x).ravel(), [2, 1.25, 0.5, -0.25, -1, -1], atol=1e-5)
+
+
+def test_an_outage_longer_than_the_window_is_filled_from_the_other_channels(plant_run):
+    table = plant()
+    damaged = table.assign(copy=table["copy"].mask(table.index.isin(range(300, 500))))
+    errors = (tst_jax.load(plant_run).impute(damaged) - table)["copy"][300:500]
+    assert errors.std() < 0.25 * table["copy"].std()
+
+
+def test_the_saved_model_has_learnt_from_the_last_rows_and_the_scored_one_has_not(plant_run):
+    table, metrics = plant(), json.loads((plant_run / "metrics.json").read_text())
+    damaged = table.assign(late=table.late.mask(table.index.isin(range(1330, 1430))))
+    error = (tst_jax.load(plant_run).impute(damaged) - table).late[1330:1430].std()
+    assert 2 * error < metrics["test"]["outages"]["long"]["rmse_by_channel"]["late"]
+    assert list(metrics["test"]["outages"]) == ["short", "medium", "long", "whole rows"]
+    cheap, line = (
+        own["outages"]["medium"] for own in (metrics["baseline"]["linear"], metrics["baseline"])
+    )
+    assert 2 * cheap["rmse_by_channel"]["copy"] < line["rmse_by_channel"]["copy"]
+
+
+def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plant_run):
+    model, x = tst_jax.load(plant_run), plant()[:48].to_numpy(copy=True)
+    x[9, 3], x[11, 3], x[10, 3], x[20:30, 4:] = 350, 10, NAN, NAN
+    function, variables = model.pure_function("impute")
+    filled = model.impute(x)
+    np.testing.assert_allclose(jax.jit(function)(variables, x[None])[0], filled, atol=2e-3)
+    assert filled[10, 3] == 0
+    assert (np.diff(filled[:, 4]) > 0).all()
+    assert set(filled[:, 5]) <= {1, 2, 5}
+    bands = model.impute(x, quantiles=[0.01, 0.99])[20:30]
+    assert x[19, 4] <= bands[:, 4].min() <= bands[:, 4].max() <= x[30, 4]
+    assert set(bands[:, 5].ravel()) <= {1, 2, 5}
+
+
+def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
+    series = support.series_of(plant())
+    kinds = Kinds.of(series, ["WIND=plain", "flow=angle"])
+    assert (kinds.angles, kinds.meters, kinds.values) == ([0], [4], [[1, 2, 5]])
+    estimates, given = np.full((2, 1, 6), 3.4), np.array([[[2.0] * 6], [[2.5] * 6]])
+    assert kinds.bounded(estimates, given)[:, 0, 5].tolist() == [2, 3.4]
+    with pytest.raises(tst_jax.InputError, match="Write CHANNEL=angle"):
+        Kinds.of(series, ["wind=circle"])
+
+
+def test_quantiles_are_ordered_equal_readings_and_widen_into_a_gap(plant_run):
+    model, x = tst_jax.load(plant_run), plant(seed=1).to_numpy(copy=True)
+    x[np.arange(1500) % 50 >= 30, :3] = NAN
+    bands = model.impute(x, quantiles=[0.05, 0.5, 0.95])
+    assert (np.diff(bands) >= 0).all()
+    np.testing.assert_array_equal(bands[~np.isnan(x)].T, [x[~np.isnan(x)]] * 3)
+    widths = np.ptp(bands[:, 0], axis=1).reshape(-1, 50).mean(axis=0)
+    assert widths[40] > 1.3 * widths[30]
+
+
+def test_calibration_recovers_each_channels_shape_and_each_distances_size():
+    rng, distances = np.random.default_rng(0), np.array([1, 20])[None, :, None]
+    errors = np.stack([rng.normal(size=(20_000, 2)), rng.exponential(size=(20_000, 2))], axis=2)
+    calibration = intervals.calibrate([(errors * np.sqrt(distances), distances)], 2)
+    low, high = intervals.offsets(calibration, np.ones((1, 2, 2)), distances, [0.05, 0.95])
+    expected = np.array([[-1.645, 0.051], [1.645, 2.996]])[:, None] * np.sqrt([[1], [20]])
+    np.testing.assert_allclose([low[0], high[0]], expected, rtol=0.06)
+
+
+def test_quantiles_become_columns_beside_the_usual_ones(cli, imputer_run, sensors_csv, tmp_path):
+    out, plot = tmp_path / "filled.csv", f"--plot={tmp_path}/bands.png"
+    assert (
+        cli("impute", imputer_run, sensors_csv, f"--out={out}", "--quantiles=0.05,0.95", plot)[0]
+        == 0
+    )
+    given, filled = pd.read_csv(sensors_csv), pd.read_csv(out)
+    added = [f"{name}_q{level}" for name in ("heat", "pressure", "rain") for level in (0.05, 0.95)]
+    assert list(filled) == [*given, *added]
+    assert (filled["heat_q0.05"] == given.heat).tolist() == given.heat.notna().tolist()
+    frame = tst_jax.load(imputer_run).impute(given, quantiles=[0.05, 0.95])
+    pd.testing.assert_frame_equal(frame[added], filled[added], check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("old", "levels", "words"),
+    [(True, "0.1", "saved before they existed"), (False, "5,95", "from 0.01 to 0.99")],
+)
+def test_quantiles_that_cannot_be_given_are_refused(
+    refused, imputer_run, sensors_csv, tmp_path, old, levels, words
+):
+    from tests.release import pin
+
+    inputs = (
+        (PINNED / "imputation", PINNED / pin.RUNS["imputation"][0])
+        if old
+        else (imputer_run, sensors_csv)
+    )
+    assert words in refused("impute", *inputs, f"--out={tmp_path}/a.csv", f"--quantiles={levels}")

@@ -1,0 +1,78 @@
+"""What repeats in a series: its seasons in steps, and the calendar where it has timestamps."""
+
+import numpy as np
+from jaxtyping import Float
+
+from tst_jax.data.series import Series
+from tst_jax.data.windows import Windows
+
+HOUR = np.timedelta64(1, "h")
+DAY, WEEK, YEAR = 24.0, 168.0, 8765.82  # in hours
+CYCLES = (DAY / 3, DAY / 2, DAY, WEEK / 2, WEEK, YEAR)
+LEAST_REPEATS = 1.4  # of a cycle in the training data, or it could not be told from a trend
+LONGEST_FOUND = 400
+SERIES_COMPARED, STEPS_COMPARED = 50, 8192
+
+
+def step_hours(series: Series) -> float | None:
+    """The mean time between steps, so that a week of business days has five."""
+    if series.times is None or series.times.dtype.kind != "M" or series.lengths.max() < 2:
+        return None
+    longest = series.lengths.argmax()
+    times = series.times[longest, : series.lengths[longest]]
+    hours = float((times[-1] - times[0]) / HOUR) / (len(times) - 1)
+    return hours if hours > 0 else None
+
+
+def find(series: Series) -> tuple[int, ...]:
+    """A day, a week and a year in steps; or else the lag at which the series most repeat."""
+    hours = step_hours(series)
+    counts = [period / hours for period in (DAY, WEEK, YEAR)] if hours else []
+    whole = [round(n) for n in counts if n > 1.5 and abs(n / round(n) - 1) < 0.05]
+    return tuple(n for n in whole if n <= series.lengths.max() // 2) or _repeating_lag(series)
+
+
+def _repeating_lag(series: Series) -> tuple[int, ...]:
+    """From the first three fifths of each series, which are never held out."""
+    lags = min(LONGEST_FOUND, int(np.median(series.lengths)) // 3)
+    correlation, count = np.zeros(lags + 2), 0
+    for sample in range(0, len(series), -(-len(series) // SERIES_COMPARED)):
+        steps = min(series.lengths[sample] * 3 // 5, STEPS_COMPARED)
+        for own in np.asarray(series.values[sample, :steps, :SERIES_COMPARED], float).T:
+            seen = np.flatnonzero(~np.isnan(own))
+            if len(seen) < lags + 4 or not np.ptp(own[seen]):
+                continue
+            own = np.nan_to_num(own - np.polyval(np.polyfit(seen, own[seen], 1), np.arange(steps)))
+            products = np.fft.irfft(abs(np.fft.rfft(own, 2 * steps)) ** 2)[: lags + 2]
+            correlation, count = correlation + products / (products[0] or 1), count + 1
+    correlation /= max(count, 1)
+    peaks = 1 + np.flatnonzero(np.diff(np.sign(np.diff(correlation))) < 0)
+    rises = (correlation - np.minimum.accumulate(correlation))[peaks]
+    clear = peaks[(rises > 0.2) & (rises > 0.8 * rises.max(initial=0))]
+    return tuple(clear[:1].tolist())
+
+
+def cycles(found: Windows) -> tuple[float, ...]:
+    """The periods of the calendar that these windows resolve, and span often enough."""
+    hours, times = step_hours(found.series), found.series.times
+    if not hours or times is None:
+        return ()
+    spans = found.spans
+    span = (
+        times[spans.sample, spans.stop - 1].max() - times[spans.sample, spans.start.clip(0)].min()
+    )
+    return tuple(own for own in CYCLES if 2.5 * hours < own <= span / HOUR / LEAST_REPEATS)
+
+
+def calendar(found: Windows, periods: tuple[float, ...]) -> Float[np.ndarray, "n time 2*periods"]:
+    """The sine and cosine of each step's place in each period; NaN where its time is unknown."""
+    times, spans = found.series.times, found.spans
+    hours = np.full((len(found), found.length), np.nan)
+    if periods and times is not None and times.dtype.kind == "M":
+        steps = spans.start[:, None] + np.arange(found.length)
+        inside = (steps >= 0) & (steps < times.shape[1])
+        own = times[spans.sample[:, None], steps.clip(0, times.shape[1] - 1)]
+        hours = np.where(inside, (own - np.datetime64("2000-01-01")) / HOUR, np.nan)
+    turns = hours[..., None] / np.array(periods)
+    angles = (2 * np.pi * (turns - np.floor(turns))).astype(np.float32)
+    return np.concatenate([np.sin(angles), np.cos(angles)], axis=-1)

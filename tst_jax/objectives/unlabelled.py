@@ -1,0 +1,98 @@
+"""Learning from samples without labels: which are alike, and what the classifier takes them for."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tst_jax.nn.layers import on_all_devices
+from tst_jax.objectives.augment import Augmentation
+from tst_jax.objectives.losses import Batch, Classification, Context, Hidden, Loss, Reconstruction
+
+TEMPERATURE = 0.3
+NEIGHBOURS_SHARE = 0.7  # of the target; the rest is the sample's other view
+SHARPNESS = 2.0
+RESTORING_WEIGHT = 0.5
+
+UNLABELLED = -1  # a target of -2 - k is unlabelled too, with class k as a first guess
+GUESSES_HOLD_UNTIL = 0.4
+CONFIDENT = 0.7
+
+Pairs = Float[Array, "batch global_batch"]
+
+
+@dataclass(frozen=True)
+class Contrast(Reconstruction):
+    """Two damaged views of each sample should lie near each other, and near its neighbours'.
+
+    Neighbours are judged by values and by spectrum, as in SoftCLT (Lee et al. 2024). Without them,
+    samples that are aligned and alike would be pushed apart.
+    """
+
+    augmentation: Augmentation = field(default_factory=Augmentation)
+    name = "contrastive loss"
+
+    def pose(self, batch: Batch, context: Context) -> Batch:
+        values, valid, _, sample = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
+        view = jnp.arange(len(sample)) >= len(batch.number)
+        number = 2 * sample + view
+        samples, numbers = (on_all_devices(x, context.axis_name) for x in (sample, number))
+        twin = sample[:, None] == samples
+        near = _neighbours(jnp.nan_to_num(values), ~twin & (samples >= 0), context.axis_name)
+        targets = NEIGHBOURS_SHARE * near + (1 - NEIGHBOURS_SHARE) * twin
+        targets = jnp.where((number[:, None] != numbers) & (samples >= 0), targets, -1)
+
+        keys = jax.vmap(jax.random.fold_in)(jnp.concatenate([context.keys] * 2), view)
+        return Batch(jax.vmap(self.augmentation.apply)(keys, values, valid), valid, targets, number)
+
+    def loss(self, outputs: Any, batch: Batch, hidden: Hidden) -> Loss:
+        (cells, likeness), real = outputs, batch.valid.any(axis=1)
+        scores = jax.nn.log_softmax(jnp.where(batch.targets < 0, -1e4, likeness / TEMPERATURE))
+        contrast = -(jnp.maximum(batch.targets, 0) * scores).sum(axis=1)
+        errors, _ = super().loss(cells, batch, hidden)
+        usually_hidden = self.masking.rate * cells[0].size
+        total = (contrast * real).sum() + RESTORING_WEIGHT * errors / usually_hidden
+        return total, real.sum(dtype=jnp.float32)
+
+
+def _neighbours(x: Array, others: Bool[Array, "batch global_batch"], axis: str | None) -> Pairs:
+    """Weights that add up to 1 over each sample's `others`."""
+
+    def distances(features: Array) -> Pairs:
+        own = features.reshape(len(features), -1)
+        every = on_all_devices(own, axis)
+        squares = (own**2).sum(1, keepdims=True) + (every**2).sum(1) - 2 * own @ every.T
+        return jnp.log(jnp.maximum(squares, 0) / own.shape[1] + 1e-3)
+
+    far = distances(x) + distances(abs(jnp.fft.rfft(x, axis=1, norm="ortho")))
+    spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others)) + 1e-3
+    return jax.nn.softmax(-SHARPNESS * far / spread, where=others)
+
+
+@dataclass(frozen=True)
+class SelfTraining(Classification):
+    """An unlabelled sample takes the class that the network is sure of when it sees it undamaged.
+
+    That is FixMatch (Sohn et al. 2020). Early on, first guesses stand in for the network's.
+    """
+
+    @classmethod
+    def of(cls, plain: Classification) -> "SelfTraining":
+        return cls(**{own.name: getattr(plain, own.name) for own in dataclasses.fields(plain)})
+
+    def pose(self, batch: Batch, context: Context) -> Batch:
+        if context.progress is None:
+            return batch
+        given, beliefs = batch.targets, jax.nn.softmax(context.predict(batch.values))
+        own = jnp.where(beliefs.max(axis=1) > CONFIDENT, beliefs.argmax(axis=1), UNLABELLED)
+        guessed = (given < UNLABELLED) & (context.progress < GUESSES_HOLD_UNTIL)
+        return batch._replace(
+            targets=jnp.where(given >= 0, given, jnp.where(guessed, -2 - given, own))
+        )
+
+    def loss(self, logits: Float[Array, "batch classes"], batch: Batch, hidden: Hidden) -> Loss:
+        counted = batch.valid & (batch.targets >= 0)[:, None]
+        return super().loss(logits, batch._replace(valid=counted), hidden)
