@@ -11,6 +11,8 @@ def get_config(recipe="tuned"):
     config.data.update(max_steps=14400, test_fraction=0.2)
     config.validation.fraction = 0.25
     if recipe == "tuned":
-        config.train.epochs = 20
+        config.model.update(d_model=64, num_heads=4, num_blocks=2)
+        config.mask.kind = "mixed"  # this protocol has scattered holes, and no long outages
+        config.train.update(epochs=12, batch_size=32, huber_delta=1.0)
         config.data.stride = 1
     return config

@@ -1,14 +1,15 @@
 """BeijingPM25Quality: the day's highest PM2.5 from nine other air and weather sensors."""
 
-from tst_jax.config.archive import Sizes, archive_config
+from tst_jax.config.archive import BEIJING_CHANNELS, Sizes, archive_config
 
 
 def get_config(recipe="tuned"):
     sizes = {"paper": Sizes(3, 8, 128, 256), "paper_scratch": Sizes(3, 8, 64, 256)}
     config = archive_config(recipe, "regression", "BeijingPM25Quality", sizes)
+    config.data.channels = BEIJING_CHANNELS
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
         config.pretrain.update(epochs=60, learning_rate=2e-3)
-        config.train.update(epochs=6, learning_rate=1e-3, weight_decay=0.05)
-        config.train.update(batch_size=128, ensemble=4)
+        config.train.update(epochs=8, learning_rate=1e-3, weight_decay=0.05)
+        config.train.update(batch_size=128, folds=4)
     return config

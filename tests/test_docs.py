@@ -52,6 +52,18 @@ def test_examples(page, cli, tmp_path, monkeypatch):
             assert (program, status) == ("tst-jax", 0), err
 
 
+def test_the_notebook_runs_at_a_tiny_size(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    for name, value in (QUICK | {"pretrain.epochs": 1}).items():
+        monkeypatch.setitem(KEYS, name, dataclasses.replace(KEYS[name], tuned=value))
+    cells, namespace = json.loads((support.ROOT / "docs/tour.ipynb").read_text())["cells"], {}
+    exec("\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "code"), namespace)
+    errors = namespace["filled"].north - namespace["truth"].north.to_numpy()[560:710]
+    assert errors.std() < 1
+    assert namespace["classifier"].classes == [0, 1, 2]
+
+
 def test_the_config_reference_is_current():
     rows = "".join(
         f"| `{name}` | {key.accepts} | {key.defaults} | {key.meaning} |\n"

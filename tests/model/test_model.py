@@ -14,9 +14,9 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax.formats.read import read
-from tst_jax.model import answers, saved
+from tst_jax.model import saved
 from tst_jax.nn import methods
-from tst_jax.tasks import backtests
+from tst_jax.tasks import backtests, filling
 from tst_jax.tasks.trained import Trained
 from tst_jax.training import batching
 
@@ -87,12 +87,12 @@ def test_imputed_arrays_keep_their_form_and_get_sensible_values(imputer_run, mak
 
 def test_windows_that_disagree_are_blended_without_a_seam(imputer_run, monkeypatch):
     def disagreeing(self, function, found, network):
-        yield found, np.ones((len(found), 24, 3)) * (np.arange(len(found)) >= 8)[:, None, None]
+        yield found, np.ones((len(found), 24, 6)) * (np.arange(len(found)) >= 8)[:, None, None]
 
     trained = saved.load(imputer_run)
     monkeypatch.setattr(Trained, "outputs", disagreeing)
     heat = trained.scaler.apply(
-        answers.impute(trained, read(np.full((120, 3), np.nan), trained.reading).series)
+        filling.impute(trained, read(np.full((120, 3), np.nan), trained.reading).series)[0]
     )[0, :, 0]
     assert (heat[0], heat[-1]) == pytest.approx((0, 1), abs=1e-5)
     assert abs(np.diff(heat)).max() < 0.1

@@ -12,6 +12,7 @@ EPOCHS = {
     "regression": {"paper": (700, 200), "paper_scratch": (0, 100)},
     "classification": {"paper": (700, 400), "paper_scratch": (0, 400)},
 }
+BEIJING_CHANNELS = ("SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM")
 
 
 class Sizes(NamedTuple):

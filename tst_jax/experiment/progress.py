@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from tst_jax import tasks
 from tst_jax.checkpoint import Arrays, Record
+from tst_jax.data.windows import Windows
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit, refit_epochs
 from tst_jax.nn import methods, with_statistics
@@ -118,15 +119,27 @@ class Progress:
 
 
 def _calibrated(outcome: Outcome, plan: Plan) -> Outcome:
-    """Without validation data, that is done on the training data, and intervals are too narrow."""
-    task, held_out = tasks.with_intervals(plan.model.task), plan.validation or plan.everything
-    changes = task.weigh(outcome.validated, held_out)
+    """On the errors of the model that has not seen the held-out data.
 
-    def weighed(model: Trained) -> Trained:
+    Without any, that is done on the training data, and intervals are too narrow.
+    """
+    task = tasks.with_intervals(plan.model.task)
+
+    def weighed(model: Trained, changes: PyTree) -> Trained:
         own = jax.tree.map(lambda leaf: leaf, model.variables)
         own[TASK]["batch_stats"][LINEAR] |= changes
         return model.replace(variables=own)
 
-    models = weighed(outcome.model), weighed(outcome.validated)
-    calibration = task.calibrate(models[1], held_out)
-    return Outcome(*(model.replace(calibration=calibration) for model in models))
+    def on(found: Windows) -> Outcome:
+        changes = task.weigh(outcome.validated, found)
+        models = weighed(outcome.model, changes), weighed(outcome.validated, changes)
+        calibration = task.calibrate(models[1], found)
+        return Outcome(*(model.replace(calibration=calibration) for model in models))
+
+    first = on(plan.validation or plan.everything)
+    if not (plan.learns_from_test and plan.test):
+        return first
+    # The saved model is not the one that is scored, so it may use the test part for this too.
+    spans = plan.test[:: plan.config.data.stride].spans
+    spans = plan.validation.spans + spans if plan.validation else spans
+    return Outcome(on(dataclasses.replace(plan.test, spans=spans)).model, first.validated)

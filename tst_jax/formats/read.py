@@ -129,9 +129,13 @@ def _chosen_channels(source: Source, reading: Reading) -> Source:
     elif series.channels and wanted and not by_number and not source.columns:
         source = source.replace(series=(series := _by_name(series, wanted)))
     elif series.channels is None and wanted and not by_number and not reading.expected:
-        raise InputError(
-            f"{series.name} has no channel names. Give data.channels as numbers from 0."
-        )
+        if len(wanted) != series.num_channels:
+            raise InputError(
+                f"{series.name} has no channel names. Give data.channels as numbers from 0, or a "
+                f"name for each of its {series.num_channels} channels."
+            )
+        log.info("%s has no channel names, so data.channels names them in order.", series.name)
+        source = source.with_series(channels=wanted)
     if reading.expected and series.num_channels != reading.expected[1]:
         expected = reading.expected[1]
         remedy = f"Give it the model's channels{': ' + listing(wanted) if wanted else ''}."

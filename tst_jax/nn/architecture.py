@@ -109,7 +109,9 @@ class Architecture:
         if self.head == "corrected":
             per_step = 8 * self.max_tokens * self.d_model + 16 * self.d_model**2
             return len(self.forecast_channels) * self.horizon * per_step
-        per_cell = (6 * self.kernel + 18) * self.d_model + 8 * self.channels + FILL_OVERHEAD
+        per_cell = (
+            (6 * self.kernel // self.stride + 18) * self.d_model + 8 * self.channels + FILL_OVERHEAD
+        )
         return self.max_length * self.channels * per_cell if self.fill == "linear" else 0
 
     @property

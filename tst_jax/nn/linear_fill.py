@@ -18,6 +18,8 @@ from tst_jax.nn.gaps import Cells, Seen, instance_statistics
 from tst_jax.nn.projection import Tokens
 
 ROUNDS = 3
+SHORT = 12  # steps; in shorter gaps, following the others' changes beats following their levels
+PACE = 3  # of the few weights that depend on the gap alone, beside the many that do not
 FAR = 1e9  # the distance to a reading that does not exist
 
 
@@ -53,7 +55,8 @@ class Gaps(NamedTuple):
 class Fill(NamedTuple):
     values: Cells
     distance: Cells  # to the nearest reading, as a logarithm
-    hints: list[Cells]  # ways in which the truth may differ from `values`
+    brevity: Cells  # 1 in the shortest gaps, 0 in long ones
+    hints: list[Cells]  # ways in which the truth may differ from `values`; the first in short gaps
 
 
 def unfitted(channels: int) -> PyTree:
@@ -83,14 +86,17 @@ def fill(fit: PyTree, x: Cells, seen: Seen, season: int = 1) -> Fill:
         # Half steps, or channels that are out together would chase each other.
         filled = jnp.where(seen, x, (filled + better) / 2 if turn else better)
 
-    left = gaps.bridge(x - guess)
-    others = [line, guess + left, jnp.where(seen, x, line.mean(axis=1, keepdims=True))]
-    shapes = [filled @ fit["changes"], _smoothed(line)]
+    left, moves = gaps.bridge(x - guess), filled @ fit["changes"]
+    level = jnp.where(seen, x, line.mean(axis=1, keepdims=True))
+    others = [moves + gaps.bridge(x - moves), line, guess + left, level]
+    shapes = [_smoothed(line)]
     if 1 < season <= x.shape[1] // 2:
         shapes += [_profile(line, season), _profile(left, season)]
     hints = [own - filled for own in others] + [own - gaps.bridge(own) for own in shapes]
     distance = jnp.log1p(jnp.minimum(jnp.minimum(gaps.behind, gaps.ahead), x.shape[1]))
-    return Fill(filled, distance / 2, hints)
+    return Fill(
+        filled, distance / 2, jnp.exp(-(gaps.behind + gaps.ahead - 2).clip(0) / SHORT), hints
+    )
 
 
 def _smoothed(x: Cells) -> Cells:
@@ -119,10 +125,12 @@ class Correction(nn.Module):
 
         def output(name: str) -> Cells:
             cells = nn.Dense(self.arch.stride * channels, kernel_init=zeros, name=name)(z)
-            slope = self.param(f"{name}_by_distance", zeros, (channels,))
-            return cells.reshape(batch, -1, channels)[:, :time] + slope * given.distance
+            far, brief = PACE * self.param(f"{name}_by_gap", zeros, (2, channels))
+            by_gap = far * given.distance + brief * given.brevity
+            return cells.reshape(batch, -1, channels)[:, :time] + by_gap
 
         taken = sum(output(f"hint_{i}") * hint for i, hint in enumerate(given.hints))
+        taken += given.brevity * given.hints[0]
         spread = spread_from(output("spread") + given.distance / 2)
         # Added in its own spread, so that a smooth channel is not drowned in the others' noise.
         added = output("out") * jax.lax.stop_gradient(spread)

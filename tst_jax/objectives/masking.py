@@ -17,7 +17,7 @@ SHARE_ALL_CHANNELS = 0.15
 SHARE_WITH_DEAD_CHANNEL = 0.1
 # The `outages` scheme: `mixed` at a short range, or a few long outages.
 SHARE_LONG = 0.45
-LONG_RATES = (0.04, 0.25)
+SHORT_RATES, LONG_RATES = (0.03, 0.55), (0.04, 0.25)
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,8 @@ def _outages(
         long = jnp.where(spare[2] < 0.25, own, long)
     short = 2 * (min(12, max(time / 4, 2)) / 2) ** dice[1]
     is_long, scattered = dice[3] > 1 - SHARE_LONG, dice[3] < (1 - SHARE_LONG) * SHARE_SCATTERED
-    low, high = jnp.where(is_long, jnp.array(LONG_RATES), jnp.array(MIXED_RATES))
-    rate = low + (high - low) * jnp.where(scattered, dice[0], dice[0] ** 2)
+    low, high = jnp.where(is_long, jnp.array(LONG_RATES), jnp.array(SHORT_RATES))
+    rate = low + (high - low) * jnp.where(scattered, dice[0], dice[0] ** 3)
     runs = _runs(draws, rate, jnp.where(is_long, long, short))
     runs = jnp.where(dice[2] < SHARE_ALL_CHANNELS, runs[:, :1], runs)
     dead = (jnp.arange(channels) == jnp.floor(dice[4] * channels)) & (channels > 1)

@@ -31,7 +31,6 @@ RECORD, RESULTS, TABLE, PLOT = "study.json", "results.csv", "table.md", "plot.pn
 # Keys that are now sized. Studies that began before keep their checksums.
 FORMER_DEFAULTS = {
     "data.scaling": "standard",
-    "model.attention_window": 0,
     "model.forecast_head": "direct",
 }
 

@@ -42,7 +42,7 @@ def estimates(
         series, Spans.whole(series), arch.window, max(1, arch.window // OVERLAP)
     )
     found = found[found.count(np.isnan(series.values).any(axis=2)) > 0]
-    width = arch.channels * (2 if arch.intervals and function is methods.reconstruct else 1)
+    width = arch.channels * (2 if arch.intervals and function is not methods.linear_part else 1)
     return blended(trained, function, found, network, width)
 
 

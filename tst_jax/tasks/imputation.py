@@ -33,14 +33,14 @@ LINEAR_RECIPE = {
     "mask.kind": "outages",
     "model.dropout": 0.0,
     "model.norm": "layer",
-    "model.num_heads": 2,
-    "model.attention_window": 16,
-    "train.learning_rate": 3e-3,
-    "train.huber_delta": 2.0,
+    "model.num_heads": 1,
+    "model.num_blocks": 1,
+    "train.learning_rate": 4e-3,
+    "train.huber_delta": 8.0,
 }
 MOST_LINEAR_CHANNELS = 1000  # the linear fill's cost grows with their square
 LONGEST_WINDOW = {"linear": 384}  # and 48 for other fills
-TOKENS_PER_BATCH = 2304
+STEPS_PER_BATCH, MOST_TOKENS = 2304, 192
 LONGEST_WHOLE_WINDOW = 256
 # How known cells are hidden to score imputation: (share of cells, steps per gap).
 GAP_PATTERNS = {
@@ -75,9 +75,13 @@ def size(config: ConfigDict, data: Description) -> ConfigDict:
     if config.model.fill != "linear":
         config = settled(config, RECIPE | {"mask.kind": "mixed"})
         return sizing.schedule(sizing.encoder(config, data, strided=False), data, 8e12, 4000)
-    batch = min(data.examples, 32, 2 * -(-TOKENS_PER_BATCH // (2 * config.data.window)))
+    batch = min(data.examples, 32, 2 * -(-STEPS_PER_BATCH // (2 * config.data.window)))
     config = settled(config, RECIPE | LINEAR_RECIPE | {"train.batch_size": batch})
-    return sizing.schedule(sizing.encoder(config, data, strided=False), data, 5e12, 3000)
+    if config.model.input in (None, "conv"):
+        config = settled(config, {"model.stride": -(-config.data.window // MOST_TOKENS)})
+    return sizing.schedule(
+        sizing.encoder(config, data, 48, strided=False), data, 4e12, 2000, rarely=True
+    )
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:

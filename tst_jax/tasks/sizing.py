@@ -12,7 +12,6 @@ from tst_jax.nn import Architecture
 
 COMMON: dict[str, Any] = {
     "data.scaling": "standard",
-    "model.attention_window": 0,
     "model.forecast_head": "direct",
     "model.num_blocks": 2,
     "model.dropout": 0.1,
