@@ -180,7 +180,7 @@ def _add_studies(parser: _Parser) -> None:
         return _flag("--vary", metavar, meaning, type=_values, action="append", default=[], **more)
 
     data_sets = _flag("data_sets", "DATA_SET", "a config, or a data set's name", nargs="+")
-    known = "tuned (the default), paper, paper_scratch, default, rocket, xgboost"
+    known = "tuned (the default), paper, paper_scratch, default, rocket, xgboost, ridge"
     methods = _flag("--methods", "A,B", known, type=_words, default="tuned")
     study("benchmark", "handwriting Libras --methods=tuned,rocket", seeds, data_sets, methods)
     keys = vary("KEY=A,B", "once per key", required=True)

@@ -54,6 +54,8 @@ class Gaps(NamedTuple):
 
 class Fill(NamedTuple):
     values: Cells
+    line: Cells
+    trust: Cells  # how far to follow the model, away from the line
     distance: Cells  # to the nearest reading, as a logarithm
     brevity: Cells  # 1 in the shortest gaps, 0 in long ones
     hints: list[Cells]  # ways in which the truth may differ from `values`; the first in short gaps
@@ -66,6 +68,7 @@ def unfitted(channels: int) -> PyTree:
         "changes": np.zeros((channels, channels), np.float32),
         "bias": np.zeros(channels, np.float32),
         "memory": np.full(channels, 0.95, np.float32),
+        "trust": np.ones((2, channels), np.float32),  # in short gaps, and in long ones
     }
 
 
@@ -94,9 +97,9 @@ def fill(fit: PyTree, x: Cells, seen: Seen, season: int = 1) -> Fill:
         shapes += [_profile(line, season), _profile(left, season)]
     hints = [own - filled for own in others] + [own - gaps.bridge(own) for own in shapes]
     distance = jnp.log1p(jnp.minimum(jnp.minimum(gaps.behind, gaps.ahead), x.shape[1]))
-    return Fill(
-        filled, distance / 2, jnp.exp(-(gaps.behind + gaps.ahead - 2).clip(0) / SHORT), hints
-    )
+    brevity = jnp.exp(-(gaps.behind + gaps.ahead - 2).clip(0) / SHORT)
+    trust = jnp.where(brevity > 0.5, *fit["trust"])
+    return Fill(filled, line, trust, distance / 2, brevity, hints)
 
 
 def _smoothed(x: Cells) -> Cells:
@@ -134,4 +137,5 @@ class Correction(nn.Module):
         spread = spread_from(output("spread") + given.distance / 2)
         # Added in its own spread, so that a smooth channel is not drowned in the others' noise.
         added = output("out") * jax.lax.stop_gradient(spread)
-        return Estimate(given.values + taken + added, spread, jnp.ones((1, 1, 1)))
+        value = given.line + given.trust * (given.values + taken + added - given.line)
+        return Estimate(value, spread, jnp.ones((1, 1, 1)))

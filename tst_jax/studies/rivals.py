@@ -1,4 +1,4 @@
-"""ROCKET and XGBoost with their usual settings, on a run's own training and test examples."""
+"""ROCKET, XGBoost and ridge as usually set, on a run's own training and test examples."""
 
 import importlib.util
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Panel = Float[np.ndarray, "samples channels time"]
 
 
 def require(name: str) -> None:
-    package = {"rocket": "numba", "xgboost": "xgboost"}[name]
+    package = {"rocket": "numba", "xgboost": "xgboost", "ridge": "sklearn"}[name]
     if not importlib.util.find_spec(package):
         raise InputError(f"The method {name} needs {package}. Install tst-jax[rivals].")
 
@@ -49,7 +49,21 @@ def xgboost(plan: Plan) -> Metrics:
     )
 
 
-RIVALS = {"rocket": rocket, "xgboost": xgboost}
+def ridge(plan: Plan) -> Metrics:
+    """On the values, each step standardised."""
+    from sklearn.linear_model import RidgeClassifierCV, RidgeCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    kind = RidgeClassifierCV if plan.model.classes else RidgeCV
+    return _scored(
+        plan,
+        lambda: make_pipeline(StandardScaler(), kind(np.logspace(-3, 5, 17))),
+        lambda x: x.reshape(len(x), -1),
+    )
+
+
+RIVALS = {"rocket": rocket, "xgboost": xgboost, "ridge": ridge}
 
 
 def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.ndarray]) -> Metrics:

@@ -4,7 +4,7 @@ import logging
 import math
 
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool
 from ml_collections import ConfigDict
 
 from tst_jax.config import settled
@@ -105,11 +105,7 @@ def _usual_gaps(found: Windows) -> list[int]:
 
 
 objective, closed_form = cells.restoring, linear_fits.fill
-calibrate = outages.calibrate
-
-
-def weigh(trained: Trained, found: Windows) -> PyTree:
-    return {}  # the network weighs its own corrections, cell by cell
+weigh, calibrate = outages.weigh, outages.calibrate
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:

@@ -38,7 +38,7 @@ def fill(trained: Trained, found: Windows) -> PyTree:
         pairs, squares = left[:, 1:] * left[:, :-1], (left[:, 1:] ** 2 + left[:, :-1] ** 2) / 2
         memory = np.nansum(pairs, axis=(0, 1)) / (np.nansum(squares, axis=(0, 1)) + 1e-9)
         changes = _on_the_others(np.diff(filled, axis=1)[moved], 1)
-        fit = {
+        fit |= {
             "levels": levels,
             "changes": changes,
             "bias": bias,

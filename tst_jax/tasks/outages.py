@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from jaxtyping import PyTree
 
 from tst_jax.data import windows
 from tst_jax.data.kinds import Kinds
@@ -16,6 +17,7 @@ from tst_jax.training import batching
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
 PERIOD = 6  # a channel is out for one step in this many
+TRUSTED = 0.75
 STRETCH, MOST_STEPS, MOST_CELLS = 1152, 4608, 2**18
 
 
@@ -41,6 +43,25 @@ def _trials(trained: Trained, found: Windows) -> Iterator[tuple[str, int, Series
         yield name, gap, damaged, np.where(hidden, series.values, np.nan)
 
 
+def _line(trained: Trained, given: Values) -> Values:
+    mean = np.broadcast_to(trained.statistics.mean, given.shape)
+    return Kinds(meters=range(given.shape[2])).estimated(mean, given)
+
+
+def weigh(trained: Trained, found: Windows) -> PyTree:
+    """How far each channel does well to leave the line for the model, by least squares."""
+    products, squares = np.zeros((2, 2, trained.arch.channels))
+    for name, _, damaged, truth in _trials(trained, found):
+        if name in ("short", "medium"):
+            line, (model,) = _line(trained, damaged.values), filling.impute(trained, damaged)
+            away, own = model - line + 0 * truth, int(name == "medium")
+            products[own] += np.nansum(away * (truth - line), axis=(0, 1))
+            squares[own] += np.nansum(away**2, axis=(0, 1))
+    best = np.divide(products, squares, out=np.ones_like(squares), where=squares > 0)
+    # Where the model is clearly ahead, holding it back would cost more in the longest outages.
+    return {"trust": np.where(best > TRUSTED, 1, best.clip(0)).astype(np.float32)}
+
+
 def calibrate(trained: Trained, found: Windows) -> intervals.Calibration:
     def errors(damaged: Series, truth: Values) -> tuple[Values, np.ndarray]:
         outputs, given = filling.estimates(trained, damaged), damaged.values
@@ -64,9 +85,7 @@ def score(
     for name, gap, damaged, truth in _trials(trained, found):
         levels = intervals.SCORED if trained.calibration else ()
         model, *band = filling.impute(trained, damaged, levels)
-        mean = np.broadcast_to(trained.statistics.mean, truth.shape)
-        line = Kinds(meters=range(truth.shape[2])).estimated(mean, damaged.values)
-        filled = {"line": line, "model": model}
+        filled = {"line": _line(trained, damaged.values), "model": model}
         if "linear" in functions:
             filled["linear"] = trained.scaler.undo(
                 filling.estimates(trained, damaged, methods.linear_part)
