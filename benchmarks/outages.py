@@ -23,7 +23,6 @@ from sklearn.impute import IterativeImputer
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.model import saved
-from tst_jax.nn import methods
 from tst_jax.tasks import filling
 
 DONGSI = "tables/PRSA_Data_Dongsi_20130301-20170228.csv"
@@ -84,7 +83,7 @@ def run(name, folder, flags):
     measure("impute", folder / "run", table, "--quantiles=0.05,0.95", *outputs)
 
     filled, model = pd.read_csv(folder / "filled.csv"), saved.load(folder / "run")
-    linear = filling.estimates(model, read(table, model.reading).series, methods.linear_part)
+    linear = filling.estimates(model, read(table, model.reading).series, linear=True)
     with warnings.catch_warnings(action="ignore"):
         estimates = {
             "tst-jax": filled[truth.columns].to_numpy(),

@@ -32,5 +32,5 @@ if __name__ == "__main__":
     for split in ("TRAIN", "TEST"):
         np.savez(folder / f"Spectra/Spectra_{split}.npz", **spectra(400, rng))
     flags = [f"--config.data.root={folder}", "--config.task=classification", "--seeds=1"]
-    study = ["study", "benchmark", "Spectra", "--methods=default,ridge,rocket"]
+    study = ["study", "benchmark", "Spectra", "--methods=default,ridge"]
     subprocess.run([*COMMAND, *study, *flags, f"--workdir={folder}/study"], check=True)

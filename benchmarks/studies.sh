@@ -15,10 +15,15 @@ benchmark "${regression[@]}" "${classification[@]}" --methods=rocket,xgboost --s
 benchmark japanese_vowels natops ering --methods=paper,paper_scratch --seeds=1
 benchmark pm25 pm10 appliances handwriting --methods=paper_scratch --seeds=1
 benchmark pm25 --methods=paper --config.pretrain.epochs=70 --config.train.epochs=20 --seeds=1
+benchmark ieeeppg scp1 scp2 spoken_arabic --methods=default,ridge --seeds=1
+benchmark Crop ECG5000 FordA --config.task=classification --methods=default,ridge --seeds=1
+benchmark FloodModeling1 --config.task=regression --methods=default,ridge --seeds=1
+benchmark "${regression[@]}" "${classification[@]}" --methods=ridge --seeds=1
 
 small=(
   --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
   --config.train.learning_rate=3e-3 --config.train.refit=false --config.train.ensemble=1
+  --config.train.folds=None --config.data.channels=None
 )
 sweep() { tst-jax study sweep --workdir="$out/ablations" "${small[@]}" "$@"; }
 
@@ -27,6 +32,3 @@ sweep --vary=mask.kind=geometric,bernoulli --vary=mask.shared=false,true
 sweep --vary=train.freeze_encoder=false,true
 sweep --vary=pretrain.epochs=0 --vary=model.norm=batch,layer
 sweep --vary=pretrain.epochs=0 --vary=model.positions=learned,sinusoidal
-tst-jax study labels --workdir="$out/labels" "${small[@]}"
-tst-jax study unlabelled --workdir="$out/unlabelled" "${small[@]}" --shares=0,0.1,0.3,1 \
-  --label-shares=0.1

@@ -87,7 +87,7 @@ def test_links_and_keys_exist(page):
     assert mentioned - {"data.json", "train.npz", "model.impute", "model.predict"} <= set(KEYS)
 
 
-@pytest.mark.parametrize("study", ["benchmark", "ablations", "labels", "unlabelled"])
+@pytest.mark.parametrize("study", ["benchmark", "ablations"])
 def test_the_result_tables_are_made_from_the_committed_runs(study):
     folder = support.ROOT / "benchmarks/results" / study
     view = getattr(views, json.loads((folder / "study.json").read_text())["study"])

@@ -168,3 +168,10 @@ def test_hosts_that_do_not_share_the_workdir_are_refused_before_the_first_step(f
     hosts = [start([*flags, f"--process-id={i}"], tmp_path / str(i)) for i in range(2)]
     assert all("Not all hosts see the same" in finish(host, 2) for host in hosts)
     assert not list(tmp_path.glob("*/checkpoints"))
+
+
+def test_contrast_spans_the_global_batch_on_any_number_of_devices(flags, tmp_path):
+    flags = [flags[0], *support.flags(SETTINGS | {"task": "pretraining", "pretrain.epochs": 0})]
+    for process in [start(flags, tmp_path / str(n), devices=n) for n in (1, 3)]:
+        finish(process)
+    support.assert_trees_close(*(saved.load(tmp_path / n).variables for n in "13"), 1e-3)

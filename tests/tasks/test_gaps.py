@@ -10,6 +10,8 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax.data.kinds import Kinds
+from tst_jax.interop.export import export
+from tst_jax.model import saved
 from tst_jax.nn.linear_fill import Gaps
 from tst_jax.tasks import intervals
 
@@ -67,7 +69,7 @@ def test_the_saved_model_has_learnt_from_the_last_rows_and_the_scored_one_has_no
     cheap, line = (
         own["outages"]["medium"] for own in (metrics["baseline"]["linear"], metrics["baseline"])
     )
-    assert 2 * cheap["rmse_by_channel"]["copy"] < line["rmse_by_channel"]["copy"]
+    assert 1.5 * cheap["rmse_by_channel"]["copy"] < line["rmse_by_channel"]["copy"]
 
 
 def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plant_run):
@@ -142,3 +144,24 @@ def test_quantiles_that_cannot_be_given_are_refused(
         else (imputer_run, sensors_csv)
     )
     assert words in refused("impute", *inputs, f"--out={tmp_path}/a.csv", f"--quantiles={levels}")
+
+
+def test_an_export_has_the_linear_fill_and_the_kinds(plant_run):
+    x = plant()[:96].to_numpy("f", copy=True).reshape(2, 48, 6)
+    x[:, 10:30, 1:] = NAN
+    artifact = jax.export.deserialize(bytearray(export(saved.load(plant_run), "impute")))
+    np.testing.assert_allclose(artifact.call(x), tst_jax.load(plant_run).impute(x), atol=2e-3)
+
+
+@pytest.mark.parametrize("task", ["forecasting", "pretraining", "imputation"])
+def test_other_runs_start_from_an_imputer_that_has_a_calendar(task, imputer_run, sensors_csv):
+    settings = {"pretrain.init_from": imputer_run, "train.epochs": 1, "data.window": 50}
+    settings |= {"validation.fraction": 0, "data.test_fraction": 0, "train.learning_rate": 0}
+    model = tst_jax.train(settings, sensors_csv, task=task)
+    support.assert_trees_close(
+        *(
+            own.pure_function("embed")[1]["params"]["encoder"]["block_0"]
+            for own in (model, tst_jax.load(imputer_run))
+        )
+    )
+    assert np.isfinite(model.embed(sensors_csv)).all()

@@ -74,5 +74,7 @@ def weights(parent: Trained) -> PyTree:
     """Its reconstruction network if it has one, or else its encoder without the head."""
     if parent.imputer:
         return parent.variables[parent.imputer]
-    collections = parent.variables[TASK].items()
-    return {kind: {"encoder": tree["encoder"]} for kind, tree in collections if "encoder" in tree}
+    own = {kind: parent.variables[TASK][kind] for kind in ("params", "batch_stats")}
+    return {
+        kind: {part: x for part, x in tree.items() if part != "head"} for kind, tree in own.items()
+    }

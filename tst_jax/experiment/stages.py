@@ -40,7 +40,7 @@ def make_stages(
     config = model.settings
 
     def examples(found: Windows) -> Examples:
-        return Examples((found,), model.scaler, model.encode_targets(found), model.arch.cycles)
+        return Examples((found,), model.scaler, model.encode_targets(found), model.arch.calendar)
 
     def closed_form(found: Windows) -> PyTree:
         if not model.arch.intervals:

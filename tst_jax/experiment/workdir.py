@@ -151,7 +151,7 @@ class Workdir:
         )
         if data_file.exists():
             before = files.read_json(data_file)
-            for role, now in fingerprints.items():
+            for role, now in ({"validation": None} | fingerprints).items():
                 if not isinstance(before, dict) or before.get(role) != now:
                     was = before.get(role) if isinstance(before, dict) else None
                     raise InputError(

@@ -57,6 +57,11 @@ class Architecture:
         return self.head == "corrected" or (self.head == "steps" and self.fill == "linear")
 
     @property
+    def calendar(self) -> tuple[float, ...]:
+        """The cycles that it is given. An encoder taken over by another task gets zeros."""
+        return self.cycles if self.intervals else ()
+
+    @property
     def window(self) -> int:
         return self.max_length - self.horizon
 

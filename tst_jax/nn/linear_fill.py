@@ -92,9 +92,7 @@ def fill(fit: PyTree, x: Cells, seen: Seen, season: int = 1) -> Fill:
     left, moves = gaps.bridge(x - guess), filled @ fit["changes"]
     level = jnp.where(seen, x, line.mean(axis=1, keepdims=True))
     others = [moves + gaps.bridge(x - moves), line, guess + left, level]
-    shapes = [_smoothed(line)]
-    if 1 < season <= x.shape[1] // 2:
-        shapes += [_profile(line, season), _profile(left, season)]
+    shapes = [_smoothed(line), _profile(line, season), _profile(left, season)]
     hints = [own - filled for own in others] + [own - gaps.bridge(own) for own in shapes]
     distance = jnp.log1p(jnp.minimum(jnp.minimum(gaps.behind, gaps.ahead), x.shape[1]))
     brevity = jnp.exp(-(gaps.behind + gaps.ahead - 2).clip(0) / SHORT)
@@ -110,6 +108,8 @@ def _smoothed(x: Cells) -> Cells:
 def _profile(x: Cells, season: int) -> Cells:
     """The window's usual course over a season, such as a day."""
     time, count = x.shape[1], x.shape[1] // season
+    if season == 1 or count < 2:
+        return jnp.zeros_like(x)
     whole = x[:, : count * season]
     trend = (whole[:, -1:] - whole[:, :1]) * jnp.linspace(0, 1, count * season)[:, None]
     usual = (whole - trend).reshape(-1, count, season, x.shape[2]).mean(axis=1)

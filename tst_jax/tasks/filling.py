@@ -32,17 +32,16 @@ def impute(trained: Trained, series: Series, levels: Sequence[float] = ()) -> li
     ]
 
 
-def estimates(
-    trained: Trained, series: Series, function: batching.Function = methods.reconstruct
-) -> np.ndarray:
-    """Scaled outputs for every step that is near a gap."""
+def estimates(trained: Trained, series: Series, linear: bool = False) -> np.ndarray:
+    """Scaled outputs, or else the linear fill alone, for every step that is near a gap."""
     network = trained.imputer or TASK
     arch = trained.architectures[network]
     found = windows.sliding(
         series, Spans.whole(series), arch.window, max(1, arch.window // OVERLAP)
     )
     found = found[found.count(np.isnan(series.values).any(axis=2)) > 0]
-    width = arch.channels * (2 if arch.intervals and function is not methods.linear_part else 1)
+    function = methods.linear_part if linear else methods.reconstruct
+    width = arch.channels * (2 if arch.intervals and not linear else 1)
     return blended(trained, function, found, network, width)
 
 

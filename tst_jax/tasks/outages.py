@@ -1,6 +1,6 @@
 """Outages cut into held-out stretches and filled as a user's would be, to score and calibrate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from jaxtyping import PyTree
@@ -9,10 +9,8 @@ from tst_jax.data import windows
 from tst_jax.data.kinds import Kinds
 from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Windows
-from tst_jax.nn import methods
 from tst_jax.tasks import cells, filling, intervals
 from tst_jax.tasks.trained import Metrics, Trained
-from tst_jax.training import batching
 
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
@@ -74,22 +72,18 @@ def calibrate(trained: Trained, found: Windows) -> intervals.Calibration:
     return intervals.calibrate(trials, trained.arch.channels)
 
 
-def score(
-    trained: Trained, found: Windows, functions: Mapping[str, batching.Function]
-) -> dict[str, Metrics]:
+def score(trained: Trained, found: Windows, methods: Collection[str]) -> dict[str, Metrics]:
     """For the model, the line and any linear fill: errors by kind of outage and by channel.
 
     `relative_error` is the median channel's RMSE over the line's, so that no one channel rules it.
     """
-    scores: dict[str, Metrics] = {own: {"outages": {}} for own in functions}
+    scores: dict[str, Metrics] = {own: {"outages": {}} for own in methods}
     for name, gap, damaged, truth in _trials(trained, found):
         levels = intervals.SCORED if trained.calibration else ()
         model, *band = filling.impute(trained, damaged, levels)
         filled = {"line": _line(trained, damaged.values), "model": model}
-        if "linear" in functions:
-            filled["linear"] = trained.scaler.undo(
-                filling.estimates(trained, damaged, methods.linear_part)
-            )
+        if "linear" in methods:
+            filled["linear"] = trained.scaler.undo(filling.estimates(trained, damaged, linear=True))
         rmse = {}
         for own, values in filled.items():
             errors = cells.Errors(trained)

@@ -11,7 +11,7 @@ from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.nn import methods
 from tst_jax.objectives import Reconstruction
-from tst_jax.tasks import cells, labelled, sizing
+from tst_jax.tasks import cells, labelled, linear_fits, outages, sizing
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
@@ -44,6 +44,8 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
 
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
+    if config.model.fill == "linear":  # it starts from an imputer
+        config = settled(config, {"pretrain.objective": "masked"})
     batch = min(data.examples, labelled.UNLABELLED_BATCH)
     config = labelled.encoder(settled(config, RECIPE | {"train.batch_size": batch}), data)
     return sizing.schedule(
@@ -59,6 +61,9 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
 
 def objective(trained: Trained) -> Reconstruction:
     return cells.contrasting(trained) if trained.arch.summarises else cells.restoring(trained)
+
+
+closed_form, weigh, calibrate = linear_fits.fill, outages.weigh, outages.calibrate
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:

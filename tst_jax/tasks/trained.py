@@ -123,7 +123,7 @@ class Trained:
 
         def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
             part = found[first : first + size]
-            x, valid = inputs(part, self.scaler, arch.cycles)
+            x, valid = inputs(part, self.scaler, arch.calendar)
             if hidden is not None:
                 x[..., : arch.channels][hidden[first : first + size]] = np.nan
             return part, x, valid
