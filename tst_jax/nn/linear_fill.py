@@ -96,7 +96,7 @@ def fill(fit: PyTree, x: Cells, seen: Seen, season: int = 1) -> Fill:
     hints = [own - filled for own in others] + [own - gaps.bridge(own) for own in shapes]
     distance = jnp.log1p(jnp.minimum(jnp.minimum(gaps.behind, gaps.ahead), x.shape[1]))
     brevity = jnp.exp(-(gaps.behind + gaps.ahead - 2).clip(0) / SHORT)
-    trust = jnp.where(brevity > 0.5, *fit["trust"])
+    trust = jnp.where(brevity > 0.5, fit["trust"][0], fit["trust"][1])
     return Fill(filled, line, trust, distance / 2, brevity, hints)
 
 
