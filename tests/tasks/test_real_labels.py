@@ -151,3 +151,12 @@ def test_remaining_life_is_counted_to_each_end_and_test_labels_belong_to_the_las
     assert plan.test.targets.tolist() == [0, 2, 4, 6, 8, *[10] * 7]
     assert plan.test.spans.stop.tolist() == list(range(20, 32))
     assert plan.config.validation.split == "group"
+
+
+def test_a_test_table_is_scored_at_every_step_though_no_window_is_set():
+    table = pd.DataFrame(
+        {"time": pd.date_range("2024-01-01", periods=200, freq="h"), "light": np.arange(200) % 7.5}
+    )
+    table["label"] = np.where(table.light > 3, "in", "out")
+    plan = plan_of({}, table, test=table[:50])
+    assert plan.test.targets.tolist() == table.label[plan.config.data.window - 1 : 50].tolist()

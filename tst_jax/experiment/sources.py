@@ -107,6 +107,8 @@ def read_sources(
     if source.left_out:
         log.info("Not used: %s", source.left_out)
     reading = source.reading_for_more()
+    if source.series.labels_steps:  # so has the test file, though the window is not yet sized
+        reading = reading.replace(window=reading.window or 1)
     if test is None and data.test_labels is not None:
         raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
 
