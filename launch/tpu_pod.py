@@ -69,7 +69,8 @@ def main() -> int:
     def ssh(command: str) -> int:
         return gcloud("ssh", args.tpu, command=command)
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a background job would ignore the first
+        signal.signal(number, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as scratch:
         bundle = Path(scratch) / "bundle.tar"
         flags = pack(bundle, args.train)

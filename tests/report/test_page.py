@@ -23,7 +23,7 @@ def test_the_page_renders_offline_and_users_text_stays_text(classifier_run):
         page.goto((classifier_run / "report.html").as_uri())
         assert (
             page.evaluate("[...document.images].map(image => image.naturalWidth > 300)")
-            == [True] * 5
+            == [True] * 7
         )
         assert page.evaluate("document.scripts.length") == 0
         assert "<script>alert(1)</script>" in page.inner_text("body")

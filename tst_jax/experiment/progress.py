@@ -131,7 +131,7 @@ def _calibrated(outcome: Outcome, plan: Plan) -> Outcome:
         return model.replace(variables=own)
 
     def on(found: Windows) -> Outcome:
-        changes = {} if found is plan.everything else task.weigh(outcome.validated, found)
+        changes = task.weigh(outcome.validated, found)
         models = weighed(outcome.model, changes), weighed(outcome.validated, changes)
         calibration = task.calibrate(models[1], found)
         return Outcome(*(model.replace(calibration=calibration) for model in models))
