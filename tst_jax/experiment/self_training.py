@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, PyTree
 
 from tst_jax.data.windows import Windows
 from tst_jax.nn import methods
-from tst_jax.objectives import Classification, SelfTraining
+from tst_jax.objectives import SelfTraining
 from tst_jax.objectives.unlabelled import GUESSES_HOLD_UNTIL, UNLABELLED
 from tst_jax.tasks import labelled
 from tst_jax.tasks.trained import TASK, Trained
@@ -40,10 +40,9 @@ def with_unlabelled(
     )
     copies = len(classes) + np.arange(len(kept) * count).reshape(len(kept), -1)
     repeats = labelled.repeats(len(classes), count)
-    assert isinstance(stage.objective, Classification)
     return dataclasses.replace(
         stage,
-        objective=SelfTraining.of(stage.objective),
+        objective=SelfTraining(**vars(stage.objective)),
         examples=dataclasses.replace(examples, sources=sources, targets=targets.astype(np.int32)),
         kept=[
             np.append(np.tile(own, repeats), more) for own, more in zip(kept, copies, strict=True)

@@ -1,6 +1,5 @@
 """Learning from samples without labels: which are alike, and what the classifier takes them for."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,10 +77,6 @@ class SelfTraining(Classification):
 
     That is FixMatch (Sohn et al. 2020). Early on, first guesses stand in for the network's.
     """
-
-    @classmethod
-    def of(cls, plain: Classification) -> "SelfTraining":
-        return cls(**{own.name: getattr(plain, own.name) for own in dataclasses.fields(plain)})
 
     def pose(self, batch: Batch, context: Context) -> Batch:
         if context.progress is None:

@@ -132,7 +132,7 @@ def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:
                 )
                 errors[own][name].add(trained.kinds.errors(filled, truth))
 
-    scores = outages.score(trained, whole, functions)
+    scores = outages.score(trained, whole)
     for own, by_pattern in errors.items():
         overall = cells.Errors(trained)
         overall.totals = np.sum([each.totals for each in by_pattern.values()], axis=0)

@@ -30,11 +30,12 @@ def fill(trained: Trained, found: Windows) -> PyTree:
     fit, moved = linear_fill.unfitted(channels), valid[:, 1:]
     for _ in range(1 if seen[valid].all() else FILL_ROUNDS):
         filled = np.asarray(_filled(fit, np.nan_to_num(x), seen))
-        rows = linear_fill.lagged(filled)[valid]
+        lagged = linear_fill.lagged(filled)
+        rows = lagged[valid]
         means = rows.mean(axis=0)
         levels = _on_the_others(rows - means, 3)
         bias = means[channels : 2 * channels] - means @ levels
-        left = x - linear_fill.lagged(filled) @ levels - bias
+        left = x - lagged @ levels - bias
         pairs, squares = left[:, 1:] * left[:, :-1], (left[:, 1:] ** 2 + left[:, :-1] ** 2) / 2
         memory = np.nansum(pairs, axis=(0, 1)) / (np.nansum(squares, axis=(0, 1)) + 1e-9)
         changes = _on_the_others(np.diff(filled, axis=1)[moved], 1)
@@ -72,7 +73,7 @@ def forecast(trained: Trained, found: Windows) -> PyTree:
     The last quarter of the windows chooses the penalties, and whether weights shrink towards the
     window's mean or towards a repeat of its last season.
     """
-    arch, window = trained.arch, found.length - trained.arch.horizon
+    arch = trained.arch
     means = trained.scaler.apply(trained.statistics.mean).astype(np.float32)
     found = found.at_most(FORECAST_CELLS // math.prod(found.shape))
     order = np.argsort(found.spans.stop / found.series.lengths[found.spans.sample], kind="stable")
@@ -82,7 +83,7 @@ def forecast(trained: Trained, found: Windows) -> PyTree:
 
     season = arch.season
     mean, repeat = np.zeros((2, *late[1].shape[1:]))
-    repeat[window - season + np.arange(arch.horizon) % season, np.arange(arch.horizon)] = 1
+    repeat[arch.window - season + np.arange(arch.horizon) % season, np.arange(arch.horizon)] = 1
 
     def error(weights: Matrices) -> float:
         return float((weights * (late[0] @ weights - 2 * late[1])).sum())

@@ -1,6 +1,7 @@
 """Outages cut into held-out stretches and filled as a user's would be, to score and calibrate."""
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import PyTree
@@ -72,17 +73,17 @@ def calibrate(trained: Trained, found: Windows) -> intervals.Calibration:
     return intervals.calibrate(trials, trained.arch.channels)
 
 
-def score(trained: Trained, found: Windows, methods: Collection[str]) -> dict[str, Metrics]:
+def score(trained: Trained, found: Windows) -> dict[str, Metrics]:
     """For the model, the line and any linear fill: errors by kind of outage and by channel.
 
     `relative_error` is the median channel's RMSE over the line's, so that no one channel rules it.
     """
-    scores: dict[str, Metrics] = {own: {"outages": {}} for own in methods}
+    scores: dict[str, Metrics] = defaultdict(lambda: {"outages": {}})
     for name, gap, damaged, truth in _trials(trained, found):
         levels = intervals.SCORED if trained.calibration else ()
         model, *band = filling.impute(trained, damaged, levels)
         filled = {"line": _line(trained, damaged.values), "model": model}
-        if "linear" in methods:
+        if trained.arch.intervals:
             filled["linear"] = trained.scaler.undo(filling.estimates(trained, damaged, linear=True))
         rmse = {}
         for own, values in filled.items():
@@ -104,4 +105,4 @@ def score(trained: Trained, found: Windows, methods: Collection[str]) -> dict[st
         each["relative_error"] = float(
             np.mean([x["relative_error"] for x in each["outages"].values()])
         )
-    return scores
+    return dict(scores)

@@ -6,12 +6,12 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from tst_jax.config import settled
-from tst_jax.data import labels, windows
+from tst_jax.data import labels
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.nn import methods
 from tst_jax.objectives import Reconstruction
-from tst_jax.tasks import cells, labelled, linear_fits, outages, sizing
+from tst_jax.tasks import cells, imputation, labelled, linear_fits, outages, sizing
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
 
@@ -39,8 +39,7 @@ def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
     if not config.data.window:
         return labelled.whole_samples(config, series, spans)
-    found = windows.sliding(series, spans, config.data.window)
-    return found[found.count(series.observed_steps) > 0]
+    return imputation.examples(config, series, spans, scoring)
 
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
