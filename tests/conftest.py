@@ -27,6 +27,7 @@ import pytest  # noqa: E402
 import tst_jax  # noqa: E402
 from tests import support  # noqa: E402
 from tst_jax.cli.main import main  # noqa: E402
+from tst_jax.training import devices  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +40,12 @@ def loopback_only(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", guarded)
     monkeypatch.setenv("no_proxy", "*")
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Sooner than a run would make it, so that no test loses its programs half-way."""
+    devices.make_room_for_programs(0.45)
 
 
 @pytest.fixture(scope="session")

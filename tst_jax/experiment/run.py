@@ -39,6 +39,7 @@ def run(
 ) -> Result:
     """Trains in a workdir, going on from its checkpoint if it has one; or, without, in memory."""
     started = time.monotonic()
+    devices.make_room_for_programs()
     if path is None:
         progress = Progress(plan)
         for trainer in _dispatches(progress):

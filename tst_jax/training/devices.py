@@ -1,6 +1,7 @@
 """The one place that knows about devices and hosts."""
 
 import contextlib
+import gc
 import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,7 @@ AXIS = "devices"
 MOST_CPU_DEVICES = 4  # beyond this, shards of a usual batch are too thin to pay for the exchanges
 RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
@@ -86,6 +88,17 @@ def _cgroup_limits() -> Iterator[int]:
         for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 yield int((CGROUPS / controllers / group / name).read_text())
+
+
+def make_room_for_programs(share: float = 0.6) -> None:
+    """Drops JAX's compiled programs once they take this share of the memory mappings allowed.
+
+    On a CPU each takes hundreds, and a process that runs out, as in a long search, crashes.
+    """
+    with contextlib.suppress(OSError):  # only Linux has the limit
+        if OWN_MAPPINGS.read_bytes().count(b"\n") > share * int(MOST_MAPPINGS.read_text()):
+            jax.clear_caches()
+            gc.collect()
 
 
 def parallel(function: Callable[..., Any], donate_first: bool = False) -> Callable[..., Any]:
