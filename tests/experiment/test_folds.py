@@ -75,6 +75,28 @@ def test_samples_that_slide_along_one_series_are_noticed_and_kept_apart():
         assert splits.overlap(support.series_of(apart)) == 0
 
 
+def test_each_class_of_sliding_samples_is_cut_into_its_own_blocks():
+    x = np.lib.stride_tricks.sliding_window_view(np.arange(250.0), 12)[::3, :, None]
+    stage = plan_of({"task": "classification"}, x, np.arange(80) // 40).stages["train"]
+    assert stage.held[1].tolist() == [*range(10, 20), *range(50, 60)]
+    for kept, held in zip(stage.kept, stage.held, strict=True):
+        assert not set(x[kept].ravel()) & set(x[held].ravel())
+
+
+def test_a_classifiers_folds_keep_the_stations_of_one_day_together():
+    day, station, hour = np.indices((12, 3, 4)).reshape(3, -1)
+    table = pd.DataFrame(
+        {
+            "id": 3 * day + station,
+            "time": pd.Timestamp("2024-01-01") + pd.to_timedelta(24 * day + hour, "h"),
+            "dust": np.random.default_rng(0).normal(size=len(day)),
+            "label": np.where((day + station) % 4, "clear", "smog"),
+        }
+    )
+    held = plan_of({"task": "classification"}, table).stages["train"].held
+    assert [own.tolist() for own in held] == np.arange(36).reshape(4, 9).tolist()
+
+
 def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path, monkeypatch):
     monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
     x, _ = support.labelled()
@@ -144,12 +166,26 @@ def test_ridge_regression_matches_scikit_learns(rows, monkeypatch):
     np.testing.assert_allclose(unseen[halves[0]], expected, atol=1e-3)
 
 
-def test_a_closed_form_fit_is_saved_exported_and_scored_beside_the_networks(cli, tmp_path):
-    rng = np.random.default_rng(0)
-    y = np.arange(90) % 2  # a small difference at one step, beside large ones elsewhere
+def faint():
+    """A small difference at one step, beside large ones elsewhere."""
+    rng, y = np.random.default_rng(0), np.arange(90) % 2
     x = (rng.normal(size=(90, 20, 1)) * np.geomspace(0.001, 1, 20)[:, None]).astype(np.float32)
     x[:, 0, 0] += 0.01 * y
-    settings = FOLDS | {"model.input": "linear", "train.epochs": 2}
+    return x, y, FOLDS | {"model.input": "linear", "train.epochs": 2}
+
+
+def test_the_users_validation_data_weighs_a_closed_form_fit_and_is_not_fitted(tmp_path):
+    x, y, settings = faint()
+    model = tst_jax.train(settings, x[:60], y[:60], validation=(x[60:], y[60:]), workdir=tmp_path)
+    scores = json.loads((tmp_path / "metrics.json").read_text())["validation"]
+    assert scores["network"]["accuracy"] < 0.8 < 0.95 < scores["accuracy"]
+    given = model.predict_proba(x[60:])[np.arange(30), y[60:]]
+    assert scores["log_loss"] == pytest.approx(-np.log(given).mean(), abs=1e-3)
+    assert "could not be drawn" not in (tmp_path / "report.html").read_text()
+
+
+def test_a_closed_form_fit_is_saved_exported_and_scored_beside_the_networks(cli, tmp_path):
+    x, y, settings = faint()
     tst_jax.train(settings, x[:60], y[:60], test=(x[60:], y[60:]), workdir=tmp_path / "run")
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     for split in ("validation", "test"):

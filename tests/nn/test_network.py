@@ -9,6 +9,7 @@ import pytest
 from tests.support import assert_trees_close
 from tst_jax.nn import Architecture, Network, methods
 from tst_jax.nn.heads import _cosine_pool
+from tst_jax.nn.projection import spectra
 
 SMALL = Architecture(3, 12, d_model=8, num_heads=2, num_blocks=1, d_ff=16)
 VARIANTS = {
@@ -36,6 +37,14 @@ VARIANTS = {
         "stride": 5,
         "dilation": 4,
         "head": "cosine",
+        "outputs": 2,
+    },
+    "spectrum": {
+        "input": "spectrum",
+        "kernel": 4,
+        "stride": 6,
+        "dilation": 2,
+        "head": "pool",
         "outputs": 2,
     },
     "last": {"input": "conv", "kernel": 2, "stride": 2, "head": "last", "outputs": 2},
@@ -109,7 +118,7 @@ def test_the_amount_of_padding_changes_nothing(variant):
     np.testing.assert_allclose(long[:, :7] if long.ndim == 3 else long, short, atol=1e-4)
 
 
-@pytest.mark.parametrize("variant", ["multiscale", "pyramid", "last"])
+@pytest.mark.parametrize("variant", ["multiscale", "pyramid", "spectrum", "last"])
 def test_an_ensemble_exports_for_any_batch_size(variant):
     arch = dataclasses.replace(SMALL, **VARIANTS[variant], backend="portable")
     variables = random_variables(arch)
@@ -118,6 +127,15 @@ def test_an_ensemble_exports_for_any_batch_size(variant):
     exported = jax.export.export(twice)(*specs)
     once = jax.jit(Network(arch).apply)(variables, X, VALID)
     np.testing.assert_allclose(exported.call(X, VALID), once, atol=1e-5)
+
+
+def test_a_spectrum_shows_a_waves_frequency_whatever_its_phase_and_size():
+    arch = dataclasses.replace(SMALL, input="spectrum", kernel=32, dilation=4, stride=128)
+    angle = 2 * np.pi * np.arange(128) / 128
+    x = np.stack([np.sin(5 * angle), 40 * np.cos(5 * angle + 1), np.sin(11 * angle)], axis=1)
+    found = np.asarray(spectra(arch, x[None])).reshape(17, 3)
+    assert found.argmax(axis=0).tolist() == [5, 5, 11]
+    np.testing.assert_allclose(found[:, 0], found[:, 1], atol=0.01)
 
 
 def test_the_pyramids_arithmetic_does_not_grow_with_length():

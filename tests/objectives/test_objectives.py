@@ -9,6 +9,7 @@ from tst_jax.objectives import (
     Augmentation,
     Batch,
     Classification,
+    Context,
     Masking,
     Reconstruction,
     Regression,
@@ -111,6 +112,19 @@ def test_time_warps_keep_order_and_never_read_padding():
     assert warped.min() >= 0
     assert warped.max() <= 19
     assert warped[:, 10].std() > 0.5
+
+
+def test_a_replay_changes_a_rate_as_it_changes_the_series():
+    count, steps = len(KEYS), np.arange(30.0)
+    ramps = np.broadcast_to(np.where(steps < 20, 3 * steps, np.nan)[:, None], (count, 30, 1))
+    slopes = np.full((count, 1), (3 - 5) / 2)  # scaled by a mean of 5 and a deviation of 2
+    batch = Batch(ramps, ~np.isnan(ramps[..., 0]), slopes, np.arange(count))
+    objective = Regression(speed=0.2, zeros=(-5 / 2,))
+    values, valid, targets, _ = objective.pose(batch, Context(KEYS, 0.5, None, None))
+    rates = 2 * np.asarray(targets) + 5
+    np.testing.assert_allclose(values[valid][:, 0], (rates * steps)[valid], rtol=1e-4)
+    assert np.log(rates).std() == pytest.approx(0.2, abs=0.03)
+    assert objective.pose(batch, Context(KEYS, None, None, None)) is batch
 
 
 def test_augmentation_leaves_the_other_samples_exactly_as_they_are():

@@ -9,7 +9,13 @@ import pytest
 
 import tst_jax
 from tests import support
+from tst_jax.config import checked
+from tst_jax.data import windows
 from tst_jax.data.kinds import Kinds
+from tst_jax.data.windows import Spans
+from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.run import run
+from tst_jax.experiment.sources import read_sources
 from tst_jax.interop.export import export
 from tst_jax.model import saved
 from tst_jax.nn.linear_fill import Gaps
@@ -88,12 +94,22 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
 
 def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
     series = support.series_of(plant())
-    kinds = Kinds.of(series, ["WIND=plain", "flow=angle"])
+    found = windows.sliding(series, Spans.whole(series), 24)
+    kinds = Kinds.of(found, ["WIND=plain", "flow=angle"])
     assert (kinds.angles, kinds.meters, kinds.values) == ([0], [4], [[1, 2, 5]])
     estimates, given = np.full((2, 1, 6), 3.4), np.array([[[2.0] * 6], [[2.5] * 6]])
     assert kinds.bounded(estimates, given)[:, 0, 5].tolist() == [2, 3.4]
     with pytest.raises(tst_jax.InputError, match="Write CHANNEL=angle"):
-        Kinds.of(series, ["wind=circle"])
+        Kinds.of(found, ["wind=circle"])
+
+
+def test_held_out_rows_tell_the_scored_model_nothing_of_a_channels_kind():
+    x = np.random.default_rng(0).integers(0, 3, (400, 1)).astype(float)
+    x[-20:] = 7
+    config = checked(support.IMPUTER | {"train.epochs": 1})
+    result = run(make_plan(config, read_sources(config, x)))
+    assert result.validated.kinds.values == [[0, 1, 2]]
+    assert result.model.kinds.values == [[0, 1, 2, 7]]
 
 
 def test_quantiles_are_ordered_equal_readings_and_widen_into_a_gap(plant_run):

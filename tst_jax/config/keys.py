@@ -83,7 +83,7 @@ KEYS = {
     "data.scaling": Key(("standard", "minmax", "size", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones.", None, "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
 
-    "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else stratified for classes, else by time where there are timestamps or samples overlap, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
+    "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
     "validation.fraction": Key(float, "Share of the training data that chooses the best epoch. 0 keeps the last epoch.", None, 0.2, at_least=0, below=1),
     "validation.every": Key(int, "Epochs between validations. Unset: 1, or a tenth of the stage with `train.folds`.", None, 1, at_least=1),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
@@ -96,9 +96,9 @@ KEYS = {
     "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
     "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
     "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
-    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid"), "How steps become tokens: a projection, a convolution, a convolution for queries and keys only, pooled convolutions at four dilations, or the same at four resolutions, which is far cheaper.", None, "linear"),
+    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
     "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
-    "model.stride": Key(int, "Steps per token, for `conv`, `multiscale` and `pyramid`.", at_least=1),
+    "model.stride": Key(int, "Steps per token, for `conv`, `multiscale`, `pyramid` and `spectrum`.", at_least=1),
     "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale` and `pyramid`.", at_least=1),
     "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("corrected", "direct", "steps"), "Corrects a closed-form forecast, with intervals; forecasts straight from the window, with a linear skip path; or restores the hidden horizon.", None, "steps"),
@@ -121,6 +121,7 @@ KEYS = {
 
     "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
     "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
+    "augment.speed": Key(float, "For regression targets that are rates, such as a pulse: strength of replaying samples faster or slower, which multiplies their targets alike.", 0.0, at_least=0),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
@@ -143,7 +144,7 @@ KEYS = {
     "train.self_training": Key(bool, "A classifier also trains on unlabelled samples, with the classes that it is sure of. Unset: with unlabelled data, unless `pretrain.epochs` is set.", None, False),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
     "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds` only.", None, 0, at_least=0),
-    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold, and are averaged. 0: none. Unset: 4, unless `train.epochs`, `train.refit`, `train.ensemble` or `validation.fraction` is set.", None, 0, at_least=0),
+    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, unless `train.epochs`, `train.refit`, `train.ensemble` or `validation.fraction` is set.", None, 0, at_least=0),
     "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, with labels."),
     "train.catch_up": Key(bool, "Once scored, an imputer or forecaster goes on briefly with the whole file, its held-out parts too. Unset: yes, unless `train.refit` is set.", None, False),
     "train.ensemble": Key(int, "Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 if `train.epochs` is unset too, else 1.", None, 1, at_least=1),

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.data.series import Series, channel_number
+from tst_jax.data.series import channel_number
+from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError
 
 NAMES = ("angle", "meter", "state", "plain")
@@ -26,21 +27,22 @@ class Kinds:
     values: Sequence[Sequence[float]] = ()  # of each state
 
     @classmethod
-    def of(cls, series: Series, named: Sequence[str]) -> "Kinds":
+    def of(cls, found: Windows, named: Sequence[str]) -> "Kinds":
         """`named` has entries such as `wind=angle`. Other channels are judged by their values."""
+        series, spans, channels = found.series, found.covered, found.series.num_channels
         given = dict(_parsed(entry, series.channel_names) for entry in named)
-        _, time, channels = series.values.shape
-        steps = min(time, CELLS_SURVEYED // channels)
-        some = series.values[: CELLS_SURVEYED // (steps * channels), :steps]
-        columns = [np.asarray(some[..., i], float) for i in range(channels)]
+        steps = min(int((spans.stop - spans.start).max()), CELLS_SURVEYED // channels)
+        some, _ = Windows(series, spans[: CELLS_SURVEYED // (steps * channels)], steps).take()
+        columns = [some[..., i] for i in range(channels)]
         kinds = [given.get(i) or _detected(own) for i, own in enumerate(columns)]
         angles, meters, states = ([i for i in range(channels) if kinds[i] == k] for k in NAMES[:3])
+        states = [i for i in states if not np.isnan(columns[i]).all()]
         values = [np.unique(columns[i][~np.isnan(columns[i])]).tolist() for i in states]
         for i, own in zip(states, values, strict=True):
-            if not 0 < len(own) <= MOST_NAMED_STATES:
+            if len(own) > MOST_NAMED_STATES:
                 raise InputError(
                     f"{series.channel_names[i]} has {len(own):,} different values, and a state has "
-                    f"1 to {MOST_NAMED_STATES}. Take it out of data.kinds."
+                    f"at most {MOST_NAMED_STATES}. Take it out of data.kinds."
                 )
         return cls(angles, meters, states, values)
 

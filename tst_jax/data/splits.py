@@ -9,6 +9,7 @@ from tst_jax.data.series import Series
 from tst_jax.data.windows import Positions, Spans, Windows
 
 PAIRS_COMPARED = 40
+LEAST_MOMENTS = 8
 LEAST_OVERLAP = 4  # different steps, so that it is no coincidence
 
 
@@ -59,6 +60,13 @@ def overlap(series: Series) -> int:
     return (length - 1) // int(np.median(shifts)) if shifts and common else 0
 
 
+def share_moments(series: Series) -> bool:
+    """Whether samples begin on many dates, and most of them with others."""
+    if series.times is None or series.times.dtype.kind != "M":
+        return False
+    return LEAST_MOMENTS <= len(np.unique(series.times[:, 0])) <= len(series) / 2
+
+
 def hold_out_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
     """(earlier, later) steps.
 
@@ -86,19 +94,14 @@ def hold_out_own_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans,
 
 
 def folds(
-    found: Windows, count: int, how: str, seed: int
+    found: Windows, count: int, how: str, seed: int, by_class: bool = False
 ) -> tuple[list[Positions], list[Positions]]:
     """For each fold, the windows to train on and those held out. The two share no step."""
     series, spans = found.series, found.spans
     if how == "group":
         fold = _spread_evenly(_groups(series)[spans.sample], found.targets, count, seed)
     elif how == "time":
-        moments = spans.stop / series.lengths[spans.sample] if series.labels_steps else spans.sample
-        if series.times is not None:
-            times = series.times[spans.sample, spans.stop - 1 if series.labels_steps else 0]
-            moments = times if len(np.unique(times)) >= count else moments
-        # Windows of one moment stay together.
-        fold = np.searchsorted(np.sort(moments), moments) * count // len(found)
+        fold = _blocks(found, count, by_class)
     else:
         order = np.random.default_rng(seed).permutation(np.unique(spans.sample))
         if how == "stratified":
@@ -121,6 +124,22 @@ def folds(
         np.add.at(edges, (spans.sample[own], spans.stop[own]), -1)
         kept.append(np.flatnonzero(found.count(edges.cumsum(axis=1)[:, :-1] > 0) == 0))
     return kept, held
+
+
+def _blocks(found: Windows, count: int, by_class: bool) -> Positions:
+    """Each window's stretch of time. Windows of one moment stay together."""
+    series, spans = found.series, found.spans
+    moments = spans.stop / series.lengths[spans.sample] if series.labels_steps else spans.sample
+    if series.times is not None:
+        times = series.times[spans.sample, spans.stop - 1 if series.labels_steps else 0]
+        moments = times if len(np.unique(times)) >= count else moments
+    # A file may hold one class after another, so each is cut on its own if that parts no moment.
+    apart = by_class and not series.labels_steps and not share_moments(series)
+    names = np.asarray(found.targets).ravel().astype(str) if apart else np.zeros(len(found))
+    fold = np.zeros(len(found), int)
+    for own in (names == name for name in np.unique(names)):
+        fold[own] = np.searchsorted(np.sort(moments[own]), moments[own]) * count // own.sum()
+    return fold
 
 
 def _groups(series: Series) -> Positions:

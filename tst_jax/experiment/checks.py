@@ -30,6 +30,8 @@ def require_consistent(config: ConfigDict) -> None:
             "train.freeze_encoder would keep a random encoder. "
             "Set pretrain.epochs or pretrain.init_from."
         )
+    if config.augment.speed and (TASKS[config.task].labels != "numbers" or config.data.window):
+        raise InputError("augment.speed is for regression on whole samples. Leave it out.")
     if train.decay_at and train.schedule != "constant":
         raise InputError("train.decay_at needs train.schedule=constant.")
     if train.ensemble > 1 and not train.refit:

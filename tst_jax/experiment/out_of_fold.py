@@ -37,20 +37,29 @@ def complete(model: Trained, stage: Stage, on_folds: PyTree) -> tuple[Trained, T
 
     `on_folds` has the members as they were before they saw their own folds.
     """
-    found, order = stage.examples.sources[0], np.concatenate(stage.held)
-    members = zip(model.replace(variables={TASK: on_folds}).members, stage.held, strict=True)
-    outputs = np.concatenate([member.predicted(found[own]) for member, own in members if len(own)])
-    targets = np.asarray(stage.examples.targets)
-    truth = np.eye(outputs.shape[1])[targets] if model.classes else targets
-    truth = truth * (model.baseline.get("weights") or 1)
+    validated = model.replace(variables={TASK: on_folds})
+    assert stage.validation
+    parts, found, kept, held = [stage.examples], stage.validation.sources[0], stage.kept, stage.held
+    if stage.validation is stage.examples:
+        members = zip(validated.members, held, strict=True)
+        outputs = np.concatenate([one.predicted(found[own]) for one, own in members if len(own)])
+    else:  # the user's validation data, which no member saw
+        parts, kept, held = [*parts, stage.validation], kept[:1], [len(stage.examples) + held[0]]
+        outputs = validated.predicted(found)
+    truth, order = np.concatenate([own.targets for own in parts]), np.concatenate(held)
+    if model.classes:
+        truth = np.equal.outer(truth, range(len(model.classes))).astype(float)
+        truth *= model.baseline.get("weights") or 1
 
     # Calibration becomes part of the networks' last layer.
     sharpness = weigh(outputs[None], truth[order], bool(model.classes))[0]
     outputs, variables = sharpness * outputs, _scaled(model.variables[TASK], sharpness)
     blended = outputs
     features = np.prod(found.shape) + random_features.MOST_FEATURES
-    if model.settings.model.closed_form and len(found) * features <= MOST_FEATURE_CELLS:
-        fit, blended = _closed_form(model, stage, truth, outputs)
+    if model.settings.model.closed_form and len(truth) * features <= MOST_FEATURE_CELLS:
+        rng = np.random.default_rng(stage.entropy("kernels", 0))
+        sources = [own.sources[0] for own in parts]
+        fit, blended = _closed_form(model, rng, sources, truth, outputs, kept, held)
         variables |= {methods.CLOSED_FORM: fit} if fit["weights"].any() else {}
 
     shared: dict[str, Any] = {own.name: getattr(model, own.name) for own in fields(model)}
@@ -70,21 +79,30 @@ def _scaled(variables: PyTree, factor: float) -> PyTree:
 
 
 def _closed_form(
-    model: Trained, stage: Stage, truth: Outputs, outputs: Outputs
+    model: Trained,
+    rng: np.random.Generator,
+    sources: list[Windows],
+    truth: Outputs,
+    outputs: Outputs,
+    kept: ridge.Folds,
+    held: ridge.Folds,
 ) -> tuple[PyTree, Outputs]:
-    """One ridge regression on the values and one on random kernels, as a single linear map."""
-    found, rng = stage.examples.sources[0], np.random.default_rng(stage.entropy("kernels", 0))
-    values, valid = found.take(rng.permutation(len(found))[:SAMPLES_FOR_THRESHOLDS])
+    """One ridge regression on the values and one on random kernels, as a single linear map.
+
+    They are fitted to the first of the sources, whose rows run on in `truth` and the folds.
+    """
+    found, count = sources[0], len(sources[0])
+    values, valid = found.take(rng.permutation(count)[:SAMPLES_FOR_THRESHOLDS])
     detectors = random_features.draw_detectors(rng, model.scaler.apply(values), valid)
-    x = np.concatenate([own for _, own in model.features(detectors, found)])
-    centre, mean = x.mean(axis=0), np.nanmean(truth, axis=0)
+    x = np.concatenate([own for part in sources for _, own in model.features(detectors, part)])
+    centre, mean = x[:count].mean(axis=0), np.nanmean(truth[:count], axis=0)
     x -= centre
     y = np.nan_to_num(truth - mean)
     kinds = np.split(x, [np.prod(found.shape)], axis=1)
-    fits = [ridge.fit_on_folds(kind, y, stage.kept, stage.held) for kind in kinds]
+    fits = [ridge.fit_on_folds(kind, y, kept, held, count) for kind in kinds]
 
     candidates = np.stack([outputs, *(predictions + mean for _, predictions in fits)])
-    shares = weigh(candidates, truth[np.concatenate(stage.held)], bool(model.classes))
+    shares = weigh(candidates, truth[np.concatenate(held)], bool(model.classes))
     weights = np.concatenate(
         [share * own for share, (own, _) in zip(shares[1:], fits, strict=True)]
     )

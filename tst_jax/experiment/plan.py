@@ -71,7 +71,7 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
         data,
         fit_series=len(parts.fit),
         examples=len(fit),
-        validation=len(fit if cutting.train.folds else validation or ()),
+        validation=len(validation or (fit if cutting.train.folds else ())),
         unlabelled=sum(map(len, spare[1:])),
         without_label=len(unknown),
     )
@@ -95,7 +95,7 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
 
     validation = validation[:: config.data.stride] if validation else None
     stages = make_stages(model, fit, validation, everything, spare)
-    if held := stages["train"].held:
+    if not validation and (held := stages["train"].held):
         validation = fit[np.concatenate(held)]
     initial = start and parent.weights(start)
     pool = [own for own in (unknown, *spare[1:]) if len(own) and config.train.self_training]

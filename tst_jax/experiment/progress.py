@@ -9,6 +9,8 @@ from jaxtyping import PyTree
 
 from tst_jax import tasks
 from tst_jax.checkpoint import Arrays, Record
+from tst_jax.config.tasks import TASKS
+from tst_jax.data.kinds import Kinds
 from tst_jax.data.windows import Windows
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit, refit_epochs
@@ -66,7 +68,11 @@ class Progress:
         weights = {TASK: methods.ensemble(members), RECONSTRUCTION: best.get("pretrain")}
         model = model.replace(variables={name: weights[name] for name in model.architectures})
         if not train.held:
-            outcome = Outcome(model, model.replace(variables={TASK: best["train"]}))
+            validated = model.replace(variables={TASK: best["train"]})
+            if TASKS[model.task].fills:  # nor may the held-out data say what its channels are
+                kinds = Kinds.of(train.examples.sources[0], model.settings.data.kinds)
+                validated = validated.replace(kinds=kinds)
+            outcome = Outcome(model, validated)
             return _calibrated(outcome, self.plan) if model.arch.intervals else outcome
         from tst_jax.experiment import out_of_fold  # SciPy's solvers are slow to import
 

@@ -26,10 +26,9 @@ def resolve_cutting(config: ConfigDict, data: Description) -> ConfigDict:
             raise InputError(f"{key} does not apply to {config.task}. Leave it out.")
     config = settled(config, task.FIXED)
     if data.has_validation:
-        if config.validation.fraction or config.train.folds:
+        if config.validation.fraction:
             raise InputError(
-                "There is validation data, and validation.fraction or train.folds is set too. "
-                "Use one of them."
+                "There is validation data, and validation.fraction is set too. Use one of them."
             )
         config = settled(config, {"validation.fraction": 0.0, "train.refit": False})
     if data.groups:
@@ -84,5 +83,8 @@ def _split(config: ConfigDict, data: Description) -> str:
         raise InputError(
             "validation.split=stratified needs one class per sample. Use random or time."
         )
-    ordered = along_time or data.timed or data.overlapping
-    return "stratified" if by_class else "time" if ordered else "random"
+    if by_class:  # a single cut by time could leave a class with nothing to train on
+        return (
+            "time" if config.train.folds and (data.overlapping or data.together) else "stratified"
+        )
+    return "time" if along_time or data.timed or data.overlapping else "random"

@@ -49,6 +49,7 @@ class Sources:
             labelled=_count_labels(series),
             timed=series.times is not None,
             overlapping=self.reading.supervised and splits.overlap(series) > 0,
+            together=splits.share_moments(series),
             dated=series.times is not None and series.times.dtype.kind == "M",
             groups=0 if series.groups is None else len(np.unique(series.groups.astype(str))),
             has_validation=self.validation is not None,

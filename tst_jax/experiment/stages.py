@@ -67,7 +67,7 @@ def make_stages(
         closed_form=closed_form(fit),
     )
     if config.train.folds:
-        stages = _on_folds(config, train, fit)
+        stages = _on_folds(model, train, fit)
     elif config.train.refit or (config.train.catch_up and len(everything) > len(fit)):
         refit = dataclasses.replace(
             train,
@@ -116,15 +116,24 @@ def _refits(config: ConfigDict, train: Stage, refit: Stage) -> list[Stage]:
     return [dataclasses.replace(refit, name=name) for name in names]
 
 
-def _on_folds(config: ConfigDict, train: Stage, found: Windows) -> list[Stage]:
-    count = config.train.folds
-    kept, held = splits.folds(found, count, config.validation.split, config.seed)
-    if not all(map(len, kept)):
-        raise InputError(f"{found.series.name} is too small for {count} folds. Set train.folds=0.")
-    held = [own[:: config.data.stride] for own in held]
+def _on_folds(model: Trained, train: Stage, found: Windows) -> list[Stage]:
+    config = model.settings
+    count, how = config.train.folds, config.validation.split
     everything = [np.arange(len(found))] * count
-    refit = dataclasses.replace(train, name="refit", kept=everything, begins_at=REFIT_BEGINS_AT)
-    train = dataclasses.replace(train, validation=train.examples, kept=kept, held=held)
+    refit = dataclasses.replace(
+        train, name="refit", validation=None, kept=everything, begins_at=REFIT_BEGINS_AT
+    )
+    if train.validation:  # the user's own, which stands in for every fold
+        held = [np.arange(len(train.validation))] * count
+        train = dataclasses.replace(train, kept=everything, held=held)
+    else:
+        kept, held = splits.folds(found, count, how, config.seed, by_class=bool(model.classes))
+        if not all(map(len, kept)):
+            raise InputError(
+                f"{found.series.name} is too small for {count} folds. Set train.folds=0."
+            )
+        held = [own[:: config.data.stride] for own in held]
+        train = dataclasses.replace(train, validation=train.examples, kept=kept, held=held)
     return [train, refit] if config.train.refit else [train]
 
 

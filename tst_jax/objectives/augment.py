@@ -1,4 +1,4 @@
-"""Random changes to a labelled sample that should leave its label as it is."""
+"""Random changes to a labelled sample, after which its label is still known."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 KNOTS = 6  # the speed of warped time changes this many times in a sample
 
 Sample = Float[Array, "time channels"]
+Steps = Bool[Array, " time"]
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Augmentation:
     scale: float = 0.0
     rate: float = 1.0
 
-    def apply(self, key: PRNGKeyArray, x: Sample, valid: Bool[Array, " time"]) -> Sample:
+    def apply(self, key: PRNGKeyArray, x: Sample, valid: Steps) -> Sample:
         if not self.warp and not self.scale:
             return x
         choice, key = jax.random.split(key)
@@ -38,6 +39,16 @@ def _warp(x: Sample, length: Array, noise: Float[Array, " knots+2"]) -> Sample:
     end = jnp.maximum(length - 1, 0)
     phase = jnp.arange(len(x)) / jnp.maximum(end, 1)
     source = jnp.clip(jnp.interp(phase, jnp.linspace(0, 1, KNOTS + 1), knots), 0, 1) * end
+    return _at(x, source, end)
+
+
+def replayed(x: Sample, valid: Steps, speed: Array) -> tuple[Sample, Steps]:
+    """At an even speed. A slower replay is cut off, and a faster one ends early."""
+    end, source = jnp.maximum(valid.sum() - 1, 0), speed * jnp.arange(len(x))
+    return _at(x, jnp.minimum(source, end), end), valid & (source <= end)
+
+
+def _at(x: Sample, source: Float[Array, " time"], end: Array) -> Sample:
     below = source.astype(int)
     above = jnp.minimum(below + 1, end)
     return x[below] + (x[above] - x[below]) * (source - below)[:, None]

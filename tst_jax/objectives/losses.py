@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from tst_jax.nn.estimates import Estimate
-from tst_jax.objectives.augment import Augmentation
+from tst_jax.objectives.augment import Augmentation, replayed
 from tst_jax.objectives.masking import Masking
 
 Cells = Float[Array, "batch time channels"]
@@ -158,10 +158,21 @@ class Classification(_Supervised):
 @dataclass(frozen=True)
 class Regression(_Supervised):
     huber_delta: float = 0.0
+    speed: float = 0.0  # as `augment.speed`
+    zeros: tuple[float, ...] = ()  # what a target of 0 is, once scaled
 
     @property
     def name(self) -> str:
         return "scaled Huber loss" if self.huber_delta else "scaled MSE"
+
+    def pose(self, batch: Batch, context: Context) -> Batch:
+        if not self.speed or context.progress is None:
+            return batch
+        speeds = jnp.exp(self.speed * jax.vmap(jax.random.normal)(context.keys))
+        values, valid = jax.vmap(replayed)(batch.values, batch.valid, speeds)
+        zeros = jnp.array(self.zeros)
+        targets = zeros + (batch.targets - zeros) * speeds[:, None]
+        return batch._replace(values=values, valid=valid, targets=targets)
 
     def loss(self, estimate: Float[Array, "batch targets"], batch: Batch, hidden: Hidden) -> Loss:
         """A missing target is skipped."""

@@ -39,7 +39,7 @@ LINEAR_RECIPE = {
     "train.huber_delta": 8.0,
 }
 MOST_LINEAR_CHANNELS = 1000  # the linear fill's cost grows with their square
-LONGEST_WINDOW = {"linear": 384}  # and 48 for other fills
+LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
 STEPS_PER_BATCH, MOST_TOKENS = 2304, 192
 LONGEST_WHOLE_WINDOW = 256
 # How known cells are hidden to score imputation: (share of cells, steps per gap).
@@ -61,7 +61,7 @@ def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
     whole = data.series >= sizing.MANY_SERIES and data.longest <= LONGEST_WHOLE_WINDOW
     linear = data.channels <= MOST_LINEAR_CHANNELS and not config.model.shared_channels
     config = settled(config, {"model.fill": "linear" if linear else "interpolation"})
-    longest = LONGEST_WINDOW.get(config.model.fill, 48)
+    longest = LONGEST_LINEAR_WINDOW if config.model.fill == "linear" else LONGEST_WINDOW
     window = data.longest if whole else int(np.clip(typical // 10, min(typical, 8), longest))
     return cells.catching_up(settled(config, {"data.window": data.parent_length or window}))
 
@@ -85,7 +85,7 @@ def size(config: ConfigDict, data: Description) -> ConfigDict:
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
-    found = Kinds.of(fit.series, trained.settings.data.kinds)
+    found = Kinds.of(everything, trained.settings.data.kinds)
     for kind, own in (("angles", found.angles), ("meters", found.meters), ("states", found.states)):
         if own:
             names = listing(trained.channel_names[i] for i in own)

@@ -36,9 +36,10 @@ FEW_VALIDATION_SAMPLES = 200
 
 def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
     train = config.train
-    chosen = (train.epochs, train.refit, train.ensemble, config.validation.fraction)
+    chosen = [train.epochs, train.ensemble]
+    chosen += [] if data.has_validation else [train.refit, config.validation.fraction]
     enough = data.labelled * config.data.label_fraction >= 2 * FOLDS
-    folds = min(FOLDS, data.groups if data.groups > 1 else FOLDS)
+    folds = min(FOLDS, data.groups if data.groups > 1 and not data.has_validation else FOLDS)
     config = settled(config, {"train.folds": folds if enough and set(chosen) == {None} else 0})
     if config.train.folds:
         config = settled(config, {"validation.fraction": 0.0, "train.ensemble": 1})

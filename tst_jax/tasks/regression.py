@@ -1,5 +1,7 @@
 """Regression: one or more numbers for each sample, or for each step."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
@@ -45,8 +47,12 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
 
 
 def objective(trained: Trained) -> Regression:
-    config = trained.settings
-    return Regression(from_section(Augmentation, config.augment), config.train.huber_delta)
+    config, scaler = trained.settings, trained.target_scaler
+    objective = Regression(from_section(Augmentation, config.augment), config.train.huber_delta)
+    if not (config.augment.speed and scaler):
+        return objective
+    zeros = tuple(scaler.apply(0.0).tolist())
+    return dataclasses.replace(objective, speed=config.augment.speed, zeros=zeros)
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:

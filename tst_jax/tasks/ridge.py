@@ -15,9 +15,14 @@ Weights = Float[np.ndarray, "features outputs"]
 Folds = Sequence[Int[np.ndarray, " some"]]
 
 
-def fit_on_folds(x: Features, y: Targets, kept: Folds, held: Folds) -> tuple[Weights, Targets]:
-    """Weights from centred `x` to centred `y`, and the held-out rows' predictions, fold by fold."""
-    spread = x.std(axis=0)
+def fit_on_folds(
+    x: Features, y: Targets, kept: Folds, held: Folds, count: int | None = None
+) -> tuple[Weights, Targets]:
+    """Weights from centred `x` to centred `y`, and the held-out rows' predictions, fold by fold.
+
+    Rows after the first `count` are only ever held out.
+    """
+    spread = x[:count].std(axis=0)
     scale = np.where(spread > 1e-4, 1 / np.maximum(spread, 1e-4), 0).astype(np.float32)
     standard, truth = x * scale, y[np.concatenate(held)]
     by_fold = []
@@ -27,7 +32,8 @@ def fit_on_folds(x: Features, y: Targets, kept: Folds, held: Folds) -> tuple[Wei
         by_fold.append((standard[unseen] - centre) @ weights + mean)
     predictions = np.concatenate(by_fold, axis=1)
     best = int(np.square(predictions - truth).mean(axis=(1, 2)).argmin())
-    return scale[:, None] * _solve(standard, y, PENALTIES[best : best + 1])[0], predictions[best]
+    (weights,) = _solve(standard[:count], y[:count], PENALTIES[best : best + 1])
+    return scale[:, None] * weights, predictions[best]
 
 
 def _solve(

@@ -59,6 +59,7 @@ class Description:
     labelled: int = 0  # samples or steps
     timed: bool = False
     overlapping: bool = False  # the samples are windows that slide along one series
+    together: bool = False  # several samples begin at each moment, as those of stations do
     dated: bool = False  # and not only numbered
     groups: int = 0
     has_validation: bool = False
@@ -93,9 +94,11 @@ def encoder(
     d_model = model.d_model or -(-width // heads) * heads
     fitting = [n for n in (4, 2) if d_model % n == 0 and d_model >= 8 * n]
     tokens = MOST_PYRAMID_TOKENS if model.input == "pyramid" else MOST_TOKENS
-    strided = strided and (multiscale or model.input == "conv")
+    strided = strided and (multiscale or model.input in ("conv", "spectrum"))
     stride = model.stride or (-(-length // tokens) if strided else 1)
     taps = 1 if model.input == "linear" else max(5, 2 * stride)
+    if model.input == "spectrum":  # frequencies are told apart only over many steps
+        taps = max(taps, length // (model.dilation or 1) // 2)
     if multiscale:  # among many channels, the next one says more than a distant step
         most = 9 if model.input == "multiscale" else max(3, min(9, 40 // data.channels) | 1)
         taps = min(most, length // 3 | 1)
@@ -125,7 +128,8 @@ def schedule(
     `more` are fields that the task will give the architecture.
     """
     folds, window = config.train.folds, config.data.window
-    examples = data.examples - data.examples // folds if folds else data.examples
+    held = data.examples // folds if folds and not data.has_validation else 0
+    examples = data.examples - held
     batch = config.train.batch_size or min(
         examples, 32 if window else 16 if examples < MANY_SAMPLES else 64
     )
