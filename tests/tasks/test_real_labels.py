@@ -115,6 +115,36 @@ def test_balanced_weights_find_the_rare_class_and_the_majority_is_called_out(cli
     assert "not better than the commonest class" in out
 
 
+def spectra(count=96, shared=100):
+    """One large, rough shape, with a small peak or dip at any place."""
+    rng, y = np.random.default_rng(0), np.arange(count) % 2
+    peaks = np.exp(-((np.arange(32) - rng.uniform(4, 28, (count, 1))) ** 2) / 4)
+    x = shared * rng.normal(size=32) + (2 * y[:, None] - 1) * peaks
+    return (x + 0.05 * rng.normal(size=x.shape))[..., None], y
+
+
+@pytest.mark.parametrize(("shared", "scaling"), [(100, "step"), (0, "standard")])
+@pytest.mark.parametrize("task", ["classification", "regression"])
+def test_steps_are_scaled_on_their_own_where_folds_show_that_it_pays(task, shared, scaling):
+    assert plan_of({"task": task}, *spectra(shared=shared)).config.data.scaling == scaling
+
+
+def test_a_model_scaled_by_step_predicts_imputes_and_is_a_parent(tmp_path):
+    x, y = spectra()
+    settings = support.CLASSIFIER | {"train.refit": False}
+    tst_jax.train(settings, x[:64], y[:64], workdir=tmp_path)
+    model, new = tst_jax.load(tmp_path), x[64:]
+    assert (model.predict(new) == y[64:]).mean() > 0.9
+    holed = np.where(np.arange(32)[:, None] == 9, np.nan, new)[:, :30]
+    assert abs(model.impute(holed) - new[:, :30]).max() < 3  # the shape's own steps are about 100
+    for action, answer in (("predict", model.predict_proba), ("impute", model.impute)):
+        function, variables = model.pure_function(action)
+        np.testing.assert_allclose(function(variables, holed), answer(holed), atol=2e-3)
+    assert "could not be drawn" not in (tmp_path / "report.html").read_text()
+    child = checked({"task": "imputation", "pretrain.init_from": tmp_path})
+    assert make_plan(child, read_sources(child, x)).config.data.scaling == "standard"
+
+
 def test_a_longer_sample_gets_the_mean_of_its_pieces_logits(classifier_run):
     model, long = tst_jax.load(classifier_run), np.concatenate([X[0], X[5, :6]])
     pieces = np.log(model.predict_proba([long[:12], long[6:]])).mean(axis=0)

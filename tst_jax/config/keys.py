@@ -80,7 +80,7 @@ KEYS = {
     "data.max_steps": Key(int, "Train and test on the first this many steps of a long series only.", at_least=1),
     "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, and no whole samples.", at_least=0, below=1),
     "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples count as unlabelled.", 1.0, at_least=0.0001, at_most=1),
-    "data.scaling": Key(("standard", "minmax", "size", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones.", None, "standard"),
+    "data.scaling": Key(("standard", "minmax", "size", "step", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones. `step` standardises each step of labelled samples on its own; unset, it is tried where they share one large shape.", None, "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
 
     "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),

@@ -14,10 +14,10 @@ PerChannel = Float[np.ndarray, " channels"]
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Works on NumPy and JAX arrays alike, along their last axis."""
+    """Works on NumPy and JAX arrays alike, along their last axes."""
 
-    offset: PerChannel
-    scale: PerChannel
+    offset: Float[np.ndarray, "*steps channels"]
+    scale: Float[np.ndarray, "*steps channels"]
     # A channel that never varied in training stays 0: the network has not learnt what it means.
     varies: Bool[np.ndarray, " channels"] | bool = True
 

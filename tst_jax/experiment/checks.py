@@ -30,6 +30,8 @@ def require_consistent(config: ConfigDict) -> None:
             "train.freeze_encoder would keep a random encoder. "
             "Set pretrain.epochs or pretrain.init_from."
         )
+    if config.data.scaling == "step" and (config.data.window or not TASKS[config.task].labels):
+        raise InputError("data.scaling=step is for whole samples with labels. Use standard.")
     if config.augment.speed and (TASKS[config.task].labels != "numbers" or config.data.window):
         raise InputError("augment.speed is for regression on whole samples. Leave it out.")
     if train.decay_at and train.schedule != "constant":

@@ -93,7 +93,7 @@ def _closed_form(
     """
     found, count = sources[0], len(sources[0])
     values, valid = found.take(rng.permutation(count)[:SAMPLES_FOR_THRESHOLDS])
-    detectors = random_features.draw_detectors(rng, model.scaler.apply(values), valid)
+    detectors = random_features.draw_detectors(rng, model.input_scaler.apply(values), valid)
     x = np.concatenate([own for part in sources for _, own in model.features(detectors, part)])
     centre, mean = x[:count].mean(axis=0), np.nanmean(truth[:count], axis=0)
     x -= centre

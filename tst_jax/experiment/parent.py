@@ -26,6 +26,8 @@ def inherit(config: ConfigDict, parent: Trained, series: Series) -> ConfigDict:
     source, given = config.pretrain.init_from, flatten(config)
     fixed = {f"model.{key}": getattr(parent.arch, key) for key in ENCODER_KEYS}
     fixed["data.scaling"] = parent.config["data.scaling"]
+    if parent.step_scaler and (series.labels_steps or not TASKS[config.task].labels):
+        fixed["data.scaling"] = "standard"  # the steps of a window have no scale of their own
     for name, value in tasks.find(config.task).FIXED.items():
         if fixed.get(name, value) != value:
             raise InputError(

@@ -21,7 +21,7 @@ from tst_jax.experiment import checks, memory, parent, sizing
 from tst_jax.experiment.sources import Parts, Sources, divide
 from tst_jax.experiment.stages import make_stages
 from tst_jax.model import saved
-from tst_jax.tasks import labelled
+from tst_jax.tasks import labelled, step_scaling
 from tst_jax.tasks.sizing import architecture
 from tst_jax.tasks.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.training.loop import Stage
@@ -67,8 +67,14 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
     fit, validation, everything, test = _examples(cutting, sources, parts)
     spare = _unlabelled(cutting, sources, parts.fit)
     unknown = _without_label(spare[0], fit)[: None if sources.reading.supervised else 0]
+    statistics = Statistics.of(series, parts.fit)
+    labelled_samples = sources.reading.supervised and not cutting.data.window
+    by_class = sources.reading.needs.labels == "classes"
     data = dataclasses.replace(
         data,
+        one_shape=labelled_samples
+        and cutting.data.scaling is None
+        and step_scaling.pays(fit, statistics, cutting.validation.split, by_class),
         fit_series=len(parts.fit),
         examples=len(fit),
         validation=len(validation or (fit if cutting.train.folds else ())),
@@ -78,12 +84,13 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
     config = sizing.resolve(config, data)
     checks.require_consistent(config)
 
-    statistics = Statistics.of(series, parts.fit)
     if start:  # the scaling that its weights are used to
         statistics = start.statistics.completed_by(statistics)
     if config.train.catch_up and not statistics.std.all():  # as for a sensor that came late
         statistics = statistics.completed_by(Statistics.of(series, parts.whole))
     model = task.prepare(_untrained(config, sources, statistics, start), fit, everything)
+    if config.data.scaling == "step":
+        model = model.replace(step_scaler=step_scaling.fitted(fit, statistics))
     if test:
         model.encode_targets(test)  # refuses bad test labels now, and not after training
     architectures = {TASK: model.arch}

@@ -40,7 +40,9 @@ def make_stages(
     config = model.settings
 
     def examples(found: Windows) -> Examples:
-        return Examples((found,), model.scaler, model.encode_targets(found), model.arch.calendar)
+        return Examples(
+            (found,), model.input_scaler, model.encode_targets(found), model.arch.calendar
+        )
 
     def closed_form(found: Windows) -> PyTree:
         if not model.arch.intervals:
@@ -94,8 +96,8 @@ def make_stages(
                     config.train.weight_decay, CONTRAST_DECAY if contrastive else np.inf
                 ),
             ),
-            examples=Examples(tuple(spare), model.scaler),
-            validation=Examples((validation,), model.scaler) if validation else None,
+            examples=Examples(tuple(spare), model.input_scaler),
+            validation=Examples((validation,), model.input_scaler) if validation else None,
             epochs=config.pretrain.epochs,
             closed_form={} if arch.horizon else train.closed_form,
         )

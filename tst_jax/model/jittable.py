@@ -40,7 +40,7 @@ def pure_function(
         # As in the methods: a short window lacks its beginning, and a short sample is padded.
         before = longest - time if trained.windowed and action in ("predict", "forecast") else 0
         padding = ((0, 0), (before, arch.max_length - time - before), (0, 0))
-        scaled = jnp.pad(trained.scaler.apply(x), padding, constant_values=jnp.nan)
+        scaled = trained.input_scaler.apply(jnp.pad(x, padding, constant_values=jnp.nan))
         steps = jnp.arange(arch.max_length)
         valid = jnp.broadcast_to(
             steps < (arch.max_length if action == "forecast" else before + time), scaled.shape[:2]
@@ -56,7 +56,9 @@ def pure_function(
             past = x[:, : time - longest + arch.window]
             return trained.in_units(outputs, past)[..., np.array(arch.forecast_channels)]
         if action == "impute":
-            outputs = methods.reconstruct(arch, variables, scaled, valid)[:, :time]
+            outputs = trained.by_channel(methods.reconstruct(arch, variables, scaled, valid))[
+                :, :time
+            ]
             return jnp.where(jnp.isnan(x), trained.in_gaps(outputs, x), x)
         outputs = methods.predict(arch, variables, scaled, valid)
         return (

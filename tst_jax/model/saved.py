@@ -24,6 +24,8 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
             "offset": trained.target_scaler.offset,
             "scale": trained.target_scaler.scale,
         }
+    if trained.step_scaler:
+        arrays["step_scaler"] = vars(trained.step_scaler)
     record = {
         "config": trained.config,
         "reading": dataclasses.asdict(trained.reading),
@@ -51,6 +53,7 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         variables={name: with_statistics(tree) for name, tree in arrays["variables"].items()},
         classes=record["classes"] and list(map(_label_from_json, record["classes"])),
         target_scaler=Scaler(**arrays["target_scaler"]) if "target_scaler" in arrays else None,
+        step_scaler=Scaler(**arrays["step_scaler"]) if "step_scaler" in arrays else None,
         hide_channels=tuple(record["hide_channels"]),
         baseline=record["baseline"],
         ridge=arrays.get("ridge"),

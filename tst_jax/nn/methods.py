@@ -45,7 +45,8 @@ def predict(
     else:
         outputs = member(first)
     if fit := variables.get(CLOSED_FORM):
-        return blend(fit, outputs, features(arch, fit, x, valid))
+        with jax.default_matmul_precision("highest"):  # its weights can be large, and cancel
+            return blend(fit, outputs, features(arch, fit, x, valid))
     return outputs
 
 

@@ -158,7 +158,10 @@ def neighbours(trained: Trained, found: Windows) -> Figure:
 
 def attention(trained: Trained, found: Windows) -> Figure:
     few = found.at_most(3)
-    (x, valid), stride = inputs(few, trained.scaler, trained.arch.calendar), trained.arch.stride
+    (x, valid), stride = (
+        inputs(few, trained.input_scaler, trained.arch.calendar),
+        trained.arch.stride,
+    )
     weights = _attention_weights(
         trained.arch, methods.members(trained.variables[TASK])[0], x, valid
     )

@@ -103,6 +103,7 @@ def has_spare(config: ConfigDict, data: Description) -> bool:
 
 def size(config: ConfigDict, data: Description, steps: int) -> ConfigDict:
     spare = has_spare(config, data)
+    config = settled(config, {"data.scaling": "step"} if data.one_shape else {})
     if spare:
         objective = "masked" if config.model.fill == "linear" else "contrastive"
         config = settled(

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-PENALTIES = (1e-3, 1e-2, 0.1, 1, 10)  # per feature
+# Per feature. Precise instruments, such as spectrometers, need the smallest.
+PENALTIES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10)
 MOST_ROWS = 3000  # more take longer, where the network has enough to learn from anyway
 
 Features = Float[np.ndarray, "n features"]
@@ -41,14 +42,14 @@ def _solve(
 ) -> Float[np.ndarray, "penalties features outputs"]:
     """By the smaller of the two Gram matrices."""
     some = np.linspace(0, len(x) - 1, min(len(x), MOST_ROWS)).astype(int)
-    x, y = x[some], y[some].astype(np.float32)
+    x, y = x[some].astype(float), y[some]
     dual = len(x) < x.shape[1]
     gram, right = (x @ x.T, y) if dual else (x.T @ x, x.T @ y)
     found = []
     for penalty in penalties:
-        damped = gram.astype(float)
-        damped[np.diag_indices(len(gram))] += penalty * x.shape[1] + 1e-6 * gram.diagonal().max()
-        factor = scipy.linalg.lu_factor(damped, overwrite_a=True, check_finite=False)
-        solution = scipy.linalg.lu_solve(factor, right).astype(np.float32)
+        damped = gram.copy()
+        damped[np.diag_indices(len(gram))] += penalty * x.shape[1]
+        factor = scipy.linalg.cho_factor(damped.T, overwrite_a=True, check_finite=False)
+        solution = scipy.linalg.cho_solve(factor, right)
         found.append(x.T @ solution if dual else solution)
-    return np.array(found)
+    return np.array(found, np.float32)

@@ -73,6 +73,7 @@ class Description:
     validation: int = 0
     unlabelled: int = 0  # examples in the further file
     without_label: int = 0  # in the training file
+    one_shape: bool = False  # all samples share one, and folds do better with it scaled away
 
 
 def architecture(config: ConfigDict, channels: int) -> Architecture:

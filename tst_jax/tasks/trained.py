@@ -39,6 +39,7 @@ class Trained:
     variables: dict[str, PyTree] = field(default_factory=dict)
     classes: list[Any] | None = None
     target_scaler: Scaler | None = None
+    step_scaler: Scaler | None = None  # with `data.scaling=step`
     hide_channels: tuple[int, ...] = ()
     baseline: dict[str, Any] = field(default_factory=dict)  # what the baselines learnt in training
     ridge: Float[np.ndarray, "window horizon"] | None = None
@@ -80,7 +81,16 @@ class Trained:
 
     @functools.cached_property
     def scaler(self) -> Scaler:
-        return self.statistics.scaler(self.config["data.scaling"])
+        """By channel, also where the networks' inputs are scaled by step."""
+        return self.statistics.scaler(self.config["data.scaling"].replace("step", "standard"))
+
+    @property
+    def input_scaler(self) -> Scaler:
+        return self.step_scaler or self.scaler
+
+    def by_channel(self, cells: Any) -> Any:
+        """Whole windows of restored cells, from `input_scaler`'s units to `scaler`'s."""
+        return self.scaler.apply(self.step_scaler.undo(cells)) if self.step_scaler else cells
 
     @functools.cached_property
     def _on_device(self) -> dict[str, PyTree]:
@@ -123,13 +133,14 @@ class Trained:
 
         def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
             part = found[first : first + size]
-            x, valid = inputs(part, self.scaler, arch.calendar)
+            x, valid = inputs(part, self.input_scaler, arch.calendar)
             if hidden is not None:
                 x[..., : arch.channels][hidden[first : first + size]] = np.nan
             return part, x, valid
 
         for part, x, valid in prefetched(prepare, range(0, len(found), size)):
-            yield part, batching.run(function, arch, variables, x, valid, all_devices)
+            outputs = batching.run(function, arch, variables, x, valid, all_devices)
+            yield part, self.by_channel(outputs) if network == RECONSTRUCTION else outputs
 
     def all_outputs(self, function: batching.Function, found: Windows, **more: Any) -> np.ndarray:
         return np.concatenate([outputs for _, outputs in self.outputs(function, found, **more)])
