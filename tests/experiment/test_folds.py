@@ -149,6 +149,7 @@ def test_regressors_are_weighted_by_their_precision():
     truth = rng.normal(size=(20_000, 1))
     candidates = truth + np.array([1, 2])[:, None, None] * rng.normal(size=(2, 20_000, 1))
     assert out_of_fold.weigh(candidates, truth, False) == pytest.approx([0.8, 0.2], abs=0.02)
+    assert out_of_fold.weigh(truth[None] / 1.25, truth, False) == pytest.approx([1.25], abs=0.01)
 
 
 @pytest.mark.parametrize("rows", [12, 200])  # fewer than the features, and more

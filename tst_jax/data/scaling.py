@@ -1,13 +1,18 @@
 """Per-channel statistics, and the scaling that follows from them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tst_jax.data import splits
 from tst_jax.data.series import Series, chunks
-from tst_jax.data.windows import Spans
+from tst_jax.data.windows import Spans, Windows
+
+STEP_CELLS = 2**24  # the most that the statistics of steps are taken from
+LEAST_SPREAD = 0.1  # of a step, beside its channel's usual one, so that rounding is not blown up
 
 PerChannel = Float[np.ndarray, " channels"]
 
@@ -82,6 +87,15 @@ class Statistics:
             "none": (0 * self.mean, 0 * self.std),
         }[kind]
         return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)
+
+    def step_scaler(self, found: Windows) -> Scaler:
+        """Standardises each step of such windows. One that none has is scaled as its channel is."""
+        channels, some = self.scaler(), splits.drawn(found, STEP_CELLS // math.prod(found.shape))
+        x = np.ma.masked_invalid(channels.apply(some.take()[0]))
+        variance = x.var(axis=0)
+        spread = np.sqrt(variance + LEAST_SPREAD**2 * variance.mean(axis=0)).filled(1)
+        scale = channels.scale * np.where(spread > 0, spread, 1)
+        return Scaler(channels.undo(x.mean(axis=0).filled(0)), scale, channels.varies)
 
     def plausible(self, estimates: Any, given: Any) -> Any:
         """Keeps estimates non-negative or 0/1 in channels that always were, and still are.

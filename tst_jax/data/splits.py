@@ -172,6 +172,11 @@ def thinned(found: Windows, share: float, seed: int, by_class: bool = False) -> 
     return found[_first_of_each(labels, order, lambda size: max(1, round(share * size)))]
 
 
+def drawn(found: Windows, count: int) -> Windows:
+    """At most this many, at random, since even steps could fall in with a cycle of the labels."""
+    return thinned(found, min(1, count / len(found)), 0)
+
+
 def _first_of_each(
     labels: np.ndarray | None, order: Positions, count: Callable[[int], int]
 ) -> Bool[np.ndarray, " n"]:

@@ -87,18 +87,22 @@ def _closed_form(
     kept: ridge.Folds,
     held: ridge.Folds,
 ) -> tuple[PyTree, Outputs]:
-    """One ridge regression on the values and one on random kernels, as a single linear map.
+    """A ridge regression on each kind of `random_features`, all as a single linear map.
 
     They are fitted to the first of the sources, whose rows run on in `truth` and the folds.
     """
     found, count = sources[0], len(sources[0])
     values, valid = found.take(rng.permutation(count)[:SAMPLES_FOR_THRESHOLDS])
-    detectors = random_features.draw_detectors(rng, model.input_scaler.apply(values), valid)
+    values = model.input_scaler.apply(values)
+    detectors = random_features.draw_detectors(rng, values, valid)
+    sizes = [np.prod(found.shape), detectors["thresholds"].size]
+    if not model.classes:  # amounts often follow a sample's extremes
+        detectors |= random_features.draw_peaks(rng, values, valid)
     x = np.concatenate([own for part in sources for _, own in model.features(detectors, part)])
     centre, mean = x[:count].mean(axis=0), np.nanmean(truth[:count], axis=0)
     x -= centre
     y = np.nan_to_num(truth - mean)
-    kinds = np.split(x, [np.prod(found.shape)], axis=1)
+    kinds = [own for own in np.split(x, np.cumsum(sizes), axis=1) if own.size]
     fits = [ridge.fit_on_folds(kind, y, kept, held, count) for kind in kinds]
 
     candidates = np.stack([outputs, *(predictions + mean for _, predictions in fits)])
@@ -119,7 +123,10 @@ def _closed_form(
 def weigh(
     candidates: Float[np.ndarray, "k n outputs"], truth: Outputs, classes: bool
 ) -> Float[np.ndarray, " k"]:
-    """The weights under which their sum has the least loss. Those of regressors add up to 1."""
+    """The weights under which their sum has the least loss.
+
+    Those of regressors add up to at least 1: an ensemble needs less shrinking than its members.
+    """
     count = len(candidates)
     # As in Platt scaling, n right answers leave room for one wrong.
     doubt = 1 / (len(truth) + 2)
@@ -134,7 +141,7 @@ def weigh(
         surprise = np.logaddexp.reduce(total, axis=1, keepdims=True) - total
         return float((softened * surprise).sum(axis=1).mean())
 
-    whole = () if classes else scipy.optimize.LinearConstraint(np.ones(count), 1, 1)
+    whole = () if classes else scipy.optimize.LinearConstraint(np.ones(count), 1)
     bounds = [(0.05 * own, 20) for own in first]  # the networks always keep a voice
     best = scipy.optimize.minimize(loss, first, method="SLSQP", bounds=bounds, constraints=whole).x
     return np.where(best > 1e-3, best, 0)

@@ -21,7 +21,7 @@ from tst_jax.experiment import checks, memory, parent, sizing
 from tst_jax.experiment.sources import Parts, Sources, divide
 from tst_jax.experiment.stages import make_stages
 from tst_jax.model import saved
-from tst_jax.tasks import labelled, step_scaling
+from tst_jax.tasks import labelled, trials
 from tst_jax.tasks.sizing import architecture
 from tst_jax.tasks.trained import RECONSTRUCTION, TASK, Trained
 from tst_jax.training.loop import Stage
@@ -67,21 +67,16 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
     fit, validation, everything, test = _examples(cutting, sources, parts)
     spare = _unlabelled(cutting, sources, parts.fit)
     unknown = _without_label(spare[0], fit)[: None if sources.reading.supervised else 0]
-    statistics = Statistics.of(series, parts.fit)
-    labelled_samples = sources.reading.supervised and not cutting.data.window
-    by_class = sources.reading.needs.labels == "classes"
     data = dataclasses.replace(
         data,
-        one_shape=labelled_samples
-        and cutting.data.scaling is None
-        and step_scaling.pays(fit, statistics, cutting.validation.split, by_class),
         fit_series=len(parts.fit),
         examples=len(fit),
         validation=len(validation or (fit if cutting.train.folds else ())),
         unlabelled=sum(map(len, spare[1:])),
         without_label=len(unknown),
     )
-    config = sizing.resolve(config, data)
+    statistics = Statistics.of(series, parts.fit)
+    config = sizing.resolve(config, trials.describe(cutting, data, fit, statistics))
     checks.require_consistent(config)
 
     if start:  # the scaling that its weights are used to
@@ -90,7 +85,7 @@ def make_plan(config: ConfigDict, sources: Sources, earlier: Mapping[str, Any] =
         statistics = statistics.completed_by(Statistics.of(series, parts.whole))
     model = task.prepare(_untrained(config, sources, statistics, start), fit, everything)
     if config.data.scaling == "step":
-        model = model.replace(step_scaler=step_scaling.fitted(fit, statistics))
+        model = model.replace(step_scaler=statistics.step_scaler(fit))
     if test:
         model.encode_targets(test)  # refuses bad test labels now, and not after training
     architectures = {TASK: model.arch}

@@ -1,7 +1,7 @@
-"""What a closed-form fit reads: a sample's values, and how often random kernels fire on them.
+"""What a closed-form fit reads: a sample's values, how often random kernels fire, and its peaks.
 
 The second kind is MiniRocket's (Dempster et al. 2021): the share of places at which a dilated
-convolution exceeds a threshold.
+convolution exceeds a threshold. The third is how far a mix of channels ever rises above one.
 """
 
 from collections.abc import Iterator
@@ -14,23 +14,42 @@ from jaxtyping import Array, Bool, Float, PyTree
 from tst_jax.nn.gaps import Cells, interpolate
 
 TAPS, KERNELS, THRESHOLDS, DILATIONS = 9, 64, 4, 6
-MOST_FEATURES = KERNELS * THRESHOLDS * DILATIONS
+PEAKS_PER_CHANNEL, MOST_PEAKS, MIXED = 128, 1024, 4  # a mix has about that many channels
+MOST_FEATURES = KERNELS * THRESHOLDS * DILATIONS + MOST_PEAKS
+DETECTORS = ("kernels", "thresholds", "mixes", "floors")
 MOST_PLACES = 128
 MOST_CHANNELS = 16  # for each dilation; the next takes others
 MOST_SUMMED = 9  # channels under one kernel
 
 
-def features(
+def by_kind(
     detectors: PyTree, x: Cells, valid: Bool[Array, "batch time"]
-) -> Float[Array, "batch values+shares"]:
+) -> list[Float[Array, "batch _features"]]:
     x = interpolate(x, valid[..., None] & ~jnp.isnan(x))
-    found = [(x * valid[..., None]).reshape(x.shape[0], -1)]
-    real = valid[:, _places(x.shape[1]), None]
+    places, shares = _places(x.shape[1]), []
+    real = valid[:, places, None]
     for level, responses in enumerate(_responses(detectors["kernels"], x)):
         for threshold in detectors["thresholds"][level]:
             fired = ((responses > threshold) & real).sum(axis=1, dtype=jnp.float32)
-            found.append(fired / jnp.maximum(real.sum(axis=1), 1))
-    return jnp.concatenate(found, axis=1)
+            shares.append(fired / jnp.maximum(real.sum(axis=1), 1))
+    found = [(x * valid[..., None]).reshape(x.shape[0], -1), jnp.concatenate(shares, axis=1)]
+    if "mixes" in detectors:
+        above = x[:, places] @ detectors["mixes"] - detectors["floors"]
+        found.append(jnp.where(real, above, 0).max(axis=1, initial=0))
+    return found
+
+
+def draw_peaks(
+    rng: np.random.Generator,
+    x: Float[np.ndarray, "n time channels"],
+    valid: Bool[np.ndarray, "n time"],
+) -> PyTree:
+    """Mixes of a few channels, each with a level that it has at some step."""
+    steps, channels = np.nan_to_num(x[valid]), x.shape[2]
+    shape = (channels, min(PEAKS_PER_CHANNEL * channels, MOST_PEAKS))
+    mixes = rng.normal(size=shape) * (rng.random(shape) < min(MIXED / channels, 0.5))
+    floors = (rng.choice(steps, shape[1]).T * mixes).sum(axis=0)
+    return {"mixes": mixes.astype(np.float32), "floors": floors.astype(np.float32)}
 
 
 def draw_detectors(

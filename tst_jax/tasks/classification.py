@@ -16,6 +16,7 @@ from tst_jax.objectives import Augmentation, Classification
 from tst_jax.tasks import labelled
 from tst_jax.tasks.sizing import Description
 from tst_jax.tasks.trained import Metrics, Trained
+from tst_jax.tasks.trials import WARPS
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +26,14 @@ size_windows, examples = labelled.size_windows, labelled.examples
 
 
 def size(config: ConfigDict, data: Description) -> ConfigDict:
-    config = settled(config, {"augment.warp": 0.3, "augment.scale": 0.15})
-    config = settled(config, {"train.self_training": labelled.has_spare(config, data)})
-    return labelled.size(config, data, steps=1600)
+    spare = labelled.has_spare(config, data)
+    in_place = data.in_place and not spare
+    if in_place:
+        config = settled(config, {"model.head": "flat", "model.num_blocks": 1})
+    if not (in_place or data.one_shape):
+        config = settled(config, {"augment.warp": WARPS.warp, "augment.scale": WARPS.scale})
+    config = settled(config, {"train.self_training": spare})
+    return labelled.size(config, data, steps=1600, longer=2 if in_place else 1)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:

@@ -101,7 +101,8 @@ def has_spare(config: ConfigDict, data: Description) -> bool:
     return bool(enough) and config.pretrain.epochs is None
 
 
-def size(config: ConfigDict, data: Description, steps: int) -> ConfigDict:
+def size(config: ConfigDict, data: Description, steps: int, longer: int = 1) -> ConfigDict:
+    """`steps` are those of a run without folds. One on folds takes `longer` times its usual."""
     spare = has_spare(config, data)
     config = settled(config, {"data.scaling": "step"} if data.one_shape else {})
     if spare:
@@ -130,7 +131,7 @@ def size(config: ConfigDict, data: Description, steps: int) -> ConfigDict:
         data = dataclasses.replace(
             data, examples=mixed + data.examples * repeats(data.examples, mixed)
         )
-    on_folds = SELF_TRAINING_STEPS if config.train.self_training else FOLD_STEPS
+    on_folds = SELF_TRAINING_STEPS if config.train.self_training else longer * FOLD_STEPS
     return sizing.schedule(config, data, 3e12, on_folds if config.train.folds else steps)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 # Per feature. Precise instruments, such as spectrometers, need the smallest.
 PENALTIES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10)
-MOST_ROWS = 3000  # more take longer, where the network has enough to learn from anyway
+LARGEST_SQUARE = 3000  # rows are left out where a Gram matrix would cost more than this one
 
 Features = Float[np.ndarray, "n features"]
 Targets = Float[np.ndarray, "n outputs"]
@@ -41,7 +41,8 @@ def _solve(
     x: Features, y: Targets, penalties: Sequence[float]
 ) -> Float[np.ndarray, "penalties features outputs"]:
     """By the smaller of the two Gram matrices."""
-    some = np.linspace(0, len(x) - 1, min(len(x), MOST_ROWS)).astype(int)
+    most = max(LARGEST_SQUARE, LARGEST_SQUARE**3 // x.shape[1] ** 2)
+    some = np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)
     x, y = x[some].astype(float), y[some]
     dual = len(x) < x.shape[1]
     gram, right = (x @ x.T, y) if dual else (x.T @ x, x.T @ y)

@@ -73,7 +73,9 @@ class Description:
     validation: int = 0
     unlabelled: int = 0  # examples in the further file
     without_label: int = 0  # in the training file
+    # Found by `trials`:
     one_shape: bool = False  # all samples share one, and folds do better with it scaled away
+    in_place: bool = False  # many short samples, whose class lies in where their values are
 
 
 def architecture(config: ConfigDict, channels: int) -> Architecture:

@@ -18,7 +18,7 @@ from tst_jax.data.scaling import Scaler, Statistics
 from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
-from tst_jax.nn import Architecture, methods
+from tst_jax.nn import Architecture, methods, random_features
 from tst_jax.tasks.intervals import Calibration
 from tst_jax.training import batching
 from tst_jax.training.feed import inputs
@@ -162,7 +162,7 @@ class Trained:
         )
 
     def features(self, detectors: PyTree, found: Windows) -> Iterator[tuple[Windows, np.ndarray]]:
-        detectors = {name: detectors[name] for name in ("kernels", "thresholds")}
+        detectors = {name: x for name, x in detectors.items() if name in random_features.DETECTORS}
         return self.replace(variables={TASK: detectors}).outputs(methods.features, found)
 
     def predicted(self, found: Windows) -> Float[np.ndarray, "n outputs"]:

@@ -1,0 +1,90 @@
+"""Quick trials on labelled samples, which tell sizing how the network should read them."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from tst_jax.config.tasks import TASKS
+from tst_jax.data import labels, splits
+from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.data.windows import Windows
+from tst_jax.nn import random_features
+from tst_jax.objectives import Augmentation
+from tst_jax.tasks import ridge
+from tst_jax.tasks.sizing import MANY_SAMPLES, Description
+
+MOST_CELLS = 2**23
+LEAST_SAMPLES, RIDGE_SAMPLES, FOLDS = 16, 400, 4
+LEAST_SHARED = 2 / 3  # of the variance; with less, scaling by step changes little
+LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
+WARPS, COPIES = Augmentation(warp=0.3, scale=0.15), 8
+CLEAR_LOSS = 0.03  # of accuracy; about twice its standard error
+
+
+def describe(
+    config: ConfigDict, data: Description, found: Windows, statistics: Statistics
+) -> Description:
+    """Only what the config leaves open is tried."""
+    kind = TASKS[config.task].labels
+    if not kind or config.data.window:
+        return data
+    if config.data.scaling is None:
+        count = min(RIDGE_SAMPLES, MOST_CELLS // math.prod(found.shape))
+        some, split = splits.drawn(found, count), config.validation.split
+        one_shape = _steps_pay(some, statistics, split, by_class=kind == "classes")
+        data = dataclasses.replace(data, one_shape=one_shape)
+    short = data.typical_length == data.longest <= LONGEST_IN_PLACE
+    if kind == "classes" and short and len(found) >= MANY_SAMPLES and config.augment.warp is None:
+        hurt = _warps_hurt(splits.drawn(found, MANY_SAMPLES), statistics.scaler())
+        data = dataclasses.replace(data, in_place=hurt)
+    return data
+
+
+def _steps_pay(found: Windows, statistics: Statistics, split: str, by_class: bool) -> bool:
+    """By the out-of-fold error of a ridge on random kernels, which see shapes as the stem does."""
+    if len(found) < LEAST_SAMPLES:
+        return False
+    values, valid = found.take()
+    channels, steps = statistics.scaler(), statistics.step_scaler(found)
+    unshared = np.ma.masked_invalid((values - steps.offset) / channels.scale) ** 2
+    if not 0 < unshared.mean(axis=(0, 1)).sum() < (1 - LEAST_SHARED) * np.sum(channels.varies):
+        return False
+    kept, held = splits.folds(found, FOLDS, split, 0, by_class)
+    if not all(map(len, kept)):
+        return False
+    y = np.asarray(found.targets)
+    if by_class:
+        y = np.equal.outer(names := y.ravel().astype(str), np.unique(names)).astype(float)
+    else:
+        y = labels.real_numbers(y, found.series.name)
+    y = np.ma.masked_invalid(y)
+    y = (y.anom(axis=0) / y.std(axis=0)).filled(0)
+
+    def error(scaler: Scaler) -> float:
+        x = scaler.apply(values).astype(np.float32)
+        detectors = random_features.draw_detectors(np.random.default_rng(0), x, valid)
+        _, shares = map(np.asarray, jax.jit(random_features.by_kind)(detectors, x, valid))
+        _, predictions = ridge.fit_on_folds(shares - shares.mean(axis=0), y, kept, held)
+        return float(np.square(predictions - y[np.concatenate(held)]).mean())
+
+    return error(steps) < error(channels)
+
+
+def _warps_hurt(found: Windows, scaler: Scaler) -> bool:
+    """Whether the other samples tell each one's class better than several warps of them do."""
+    values, valid = found.take()
+    x, names = np.nan_to_num(scaler.apply(values)), np.asarray(found.targets).ravel().astype(str)
+
+    def accuracy(copies: np.ndarray) -> float:
+        own, others = x.reshape(len(x), -1), copies.reshape(len(copies), len(x), -1)
+        distances = np.square(others).sum(axis=2)[:, None] - 2 * own @ others.swapaxes(1, 2)
+        distances = distances.min(axis=0)
+        np.fill_diagonal(distances, np.inf)
+        return float((names[distances.argmin(axis=1)] == names).mean())
+
+    keys = jax.random.split(jax.random.key(0), (COPIES, len(x)))
+    warp = jax.vmap(jax.vmap(WARPS.apply), (0, None, None))
+    return accuracy(np.asarray(jax.jit(warp)(keys, x, valid))) < accuracy(x[None]) - CLEAR_LOSS
