@@ -167,6 +167,25 @@ def test_ridge_regression_matches_scikit_learns(rows, monkeypatch):
     np.testing.assert_allclose(unseen[halves[0]], expected, atol=1e-3)
 
 
+def test_ridge_regression_finds_a_difference_that_only_a_precise_instrument_shows():
+    rng = np.random.default_rng(0)
+    y, drift = rng.normal(size=(80, 1)), rng.normal(size=(80, 3)) @ rng.normal(size=(3, 100))
+    x = (drift + 0.003 * y * rng.normal(size=100)).astype(np.float32)
+    halves = np.split(np.arange(80), 2)
+    _, unseen = ridge.fit_on_folds(x - x.mean(axis=0), y - y.mean(), halves[::-1], halves)
+    assert np.std(unseen - y) < 0.1
+
+
+def test_a_regressor_gets_a_samples_peak_in_closed_form():
+    x = np.random.default_rng(0).normal(size=(300, 12, 2))
+    y = x[..., 0].max(axis=1)
+    settings = FOLDS | {"task": "regression", "train.epochs": 1}
+    model = tst_jax.train(settings, x[:250], y[:250])
+    assert np.std(model.predict(x[250:]) - y[250:]) < 0.2 * y.std()
+    function, variables = model.pure_function("predict")
+    np.testing.assert_allclose(function(variables, x)[:, 0], model.predict(x), atol=0.01)
+
+
 def faint():
     """A small difference at one step, beside large ones elsewhere."""
     rng, y = np.random.default_rng(0), np.arange(90) % 2

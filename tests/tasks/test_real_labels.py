@@ -129,6 +129,16 @@ def test_steps_are_scaled_on_their_own_where_folds_show_that_it_pays(task, share
     assert plan_of({"task": task}, *spectra(shared=shared)).config.data.scaling == scaling
 
 
+@pytest.mark.parametrize(("moves", "head", "warp"), [(False, "flat", 0), (True, "cosine", 0.3)])
+def test_many_short_samples_are_read_in_place_unless_their_pattern_moves(moves, head, warp):
+    rng, y = np.random.default_rng(0), np.arange(1000) % 2
+    place = rng.uniform(8, 24, 1000) if moves else 15 + y
+    bumps = np.exp(-((np.arange(32) - place[:, None]) ** 2) / 4)
+    x = bumps * (2 * y[:, None] - 1 if moves else 1) + 0.1 * rng.normal(size=bumps.shape)
+    config = plan_of({}, x[..., None], y).config
+    assert (config.model.head, config.augment.warp) == (head, warp)
+
+
 def test_a_model_scaled_by_step_predicts_imputes_and_is_a_parent(tmp_path):
     x, y = spectra()
     settings = support.CLASSIFIER | {"train.refit": False}
