@@ -9,8 +9,8 @@ def get_config(recipe="tuned"):
     config.data.channels = BEIJING_CHANNELS
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
-        config.model.d_model = 32
-        config.augment.update(scale=0.15, rate=1.0)
+        config.pretrain.update(epochs=100, learning_rate=2e-3)
+        config.train.update(epochs=4, learning_rate=1e-3, weight_decay=0.05)
         # A few days of extreme readings would otherwise rule the squared error.
-        config.train.update(epochs=12, batch_size=128, huber_delta=1.0, folds=4)
+        config.train.update(batch_size=128, folds=4, huber_delta=1.0)
     return config
