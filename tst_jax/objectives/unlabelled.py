@@ -27,8 +27,8 @@ Pairs = Float[Array, "batch global_batch"]
 class Contrast(Reconstruction):
     """Two damaged views of each sample should lie near each other, and near its neighbours'.
 
-    Neighbours are judged by values and by spectrum, as in SoftCLT (Lee et al. 2024). Without them,
-    samples that are aligned and alike would be pushed apart.
+    Neighbours are soft targets, as in SoftCLT (Lee et al. 2024); here they go by values and by
+    spectrum. Without them, samples that are aligned and alike would be pushed apart.
     """
 
     augmentation: Augmentation = field(default_factory=Augmentation)
