@@ -186,6 +186,22 @@ def test_a_regressor_gets_a_samples_peak_in_closed_form():
     np.testing.assert_allclose(function(variables, x)[:, 0], model.predict(x), atol=0.01)
 
 
+@pytest.mark.parametrize(("rows", "fitted"), [(1000, True), (300, True), (100, False)])
+def test_a_soft_sensors_curve_is_fitted_in_closed_form_on_the_rows_that_fit(
+    rows, fitted, monkeypatch, tmp_path
+):
+    features = 6 * 2 + 256 + 2 * 256  # values, kernels, and peaks and last steps
+    monkeypatch.setattr(out_of_fold, "MOST_FEATURE_CELLS", rows * features)
+    table = pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (800, 2)), columns=["a", "b"])
+    table["label"] = table.a**2 + table.b
+    settings = FOLDS | {"task": "regression", "train.epochs": 1, "data.layout": "long"}
+    settings |= {"data.window": 6, "data.stride": 6, "data.test_fraction": 0.2}
+    tst_jax.train(settings, table, workdir=tmp_path)
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    for split in ("validation", "test"):
+        assert (metrics[split]["rmse"] < 0.05) == fitted
+
+
 def faint():
     """A small difference at one step, beside large ones elsewhere."""
     rng, y = np.random.default_rng(0), np.arange(90) % 2

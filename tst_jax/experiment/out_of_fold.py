@@ -3,8 +3,9 @@ how sure a classifier should be, and how much weight closed-form fits get beside
 """
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.optimize
 from jaxtyping import Float, PyTree
@@ -15,7 +16,7 @@ from tst_jax.tasks import ridge
 from tst_jax.tasks.trained import TASK, Trained
 from tst_jax.training.loop import Stage
 
-MOST_FEATURE_CELLS = 2**26  # beyond this, there is no closed-form fit
+MOST_FEATURE_CELLS = 2**26  # that a closed-form fit learns from
 SAMPLES_FOR_THRESHOLDS = 64
 
 Outputs = Float[np.ndarray, "n outputs"]
@@ -30,6 +31,27 @@ class OutOfFold(Trained):
     def predicted(self, found: Windows) -> Outputs:
         assert len(found) == len(self.predictions)
         return self.predictions
+
+
+class Rows(NamedTuple):
+    """The training windows and then any of the user's validation data, numbered as one."""
+
+    sources: list[Windows]
+    truth: Outputs
+    kept: ridge.Folds
+    held: ridge.Folds
+
+    def at_most(self, most: int, rng: np.random.Generator) -> "Rows | None":
+        """All that are held out, and others at random. None if too few others would fit."""
+        if len(self.truth) <= most:
+            return self
+        chosen = np.isin(np.arange(len(self.truth)), np.concatenate(self.held))
+        if 2 * chosen.sum() > most:
+            return None
+        chosen[rng.permutation(np.flatnonzero(~chosen))[: most - chosen.sum()]] = True
+        (first, *others), number = self.sources, np.cumsum(chosen) - 1
+        kept, held = ([number[own[chosen[own]]] for own in each] for each in (self.kept, self.held))
+        return Rows([first[chosen[: len(first)]], *others], self.truth[chosen], kept, held)
 
 
 def complete(model: Trained, stage: Stage, on_folds: PyTree) -> tuple[Trained, Trained, Trained]:
@@ -55,12 +77,11 @@ def complete(model: Trained, stage: Stage, on_folds: PyTree) -> tuple[Trained, T
     sharpness = weigh(outputs[None], truth[order], bool(model.classes))[0]
     outputs, variables = sharpness * outputs, _scaled(model.variables[TASK], sharpness)
     blended = outputs
-    features = np.prod(found.shape) + random_features.MOST_FEATURES
-    if model.settings.model.closed_form and len(truth) * features <= MOST_FEATURE_CELLS:
+    if model.settings.model.closed_form:
         rng = np.random.default_rng(stage.entropy("kernels", 0))
-        sources = [own.sources[0] for own in parts]
-        fit, blended = _closed_form(model, rng, sources, truth, outputs, kept, held)
-        variables |= {methods.CLOSED_FORM: fit} if fit["weights"].any() else {}
+        rows = Rows([own.sources[0] for own in parts], truth, kept, held)
+        fit, blended = _closed_form(model, rng, rows, outputs)
+        variables |= {methods.CLOSED_FORM: fit} if fit else {}
 
     shared: dict[str, Any] = {own.name: getattr(model, own.name) for own in fields(model)}
     return (
@@ -79,30 +100,27 @@ def _scaled(variables: PyTree, factor: float) -> PyTree:
 
 
 def _closed_form(
-    model: Trained,
-    rng: np.random.Generator,
-    sources: list[Windows],
-    truth: Outputs,
-    outputs: Outputs,
-    kept: ridge.Folds,
-    held: ridge.Folds,
-) -> tuple[PyTree, Outputs]:
-    """A ridge regression on each kind of `random_features`, all as a single linear map.
-
-    They are fitted to the first of the sources, whose rows run on in `truth` and the folds.
-    """
-    found, count = sources[0], len(sources[0])
-    values, valid = found.take(rng.permutation(count)[:SAMPLES_FOR_THRESHOLDS])
+    model: Trained, rng: np.random.Generator, rows: Rows, outputs: Outputs
+) -> tuple[PyTree | None, Outputs]:
+    """A ridge regression on each kind of `random_features`, all as a single linear map."""
+    found = rows.sources[0]
+    values, valid = found.take(rng.permutation(len(found))[:SAMPLES_FOR_THRESHOLDS])
     values = model.input_scaler.apply(values)
     detectors = random_features.draw_detectors(rng, values, valid)
-    sizes = [np.prod(found.shape), detectors["thresholds"].size]
-    if not model.classes:  # amounts often follow a sample's extremes
+    if not model.classes:  # amounts often follow a sample's extremes, or its latest readings
         detectors |= random_features.draw_peaks(rng, values, valid)
+    sizes = [
+        own.shape[1] for own in jax.eval_shape(random_features.by_kind, detectors, values, valid)
+    ]
+    if not (some := rows.at_most(MOST_FEATURE_CELLS // sum(sizes), rng)):
+        return None, outputs
+
+    (sources, truth, kept, held), count = some, len(some.sources[0])
     x = np.concatenate([own for part in sources for _, own in model.features(detectors, part)])
     centre, mean = x[:count].mean(axis=0), np.nanmean(truth[:count], axis=0)
     x -= centre
     y = np.nan_to_num(truth - mean)
-    kinds = [own for own in np.split(x, np.cumsum(sizes), axis=1) if own.size]
+    kinds = np.split(x, np.cumsum(sizes[:-1]), axis=1)
     fits = [ridge.fit_on_folds(kind, y, kept, held, count) for kind in kinds]
 
     candidates = np.stack([outputs, *(predictions + mean for _, predictions in fits)])
@@ -117,7 +135,7 @@ def _closed_form(
         "bias": shares[1:].sum() * mean,
     }
     fit = {name: np.asarray(x, np.float32) for name, x in fit.items()}
-    return detectors | fit, np.tensordot(shares, candidates, 1)
+    return detectors | fit if weights.any() else None, np.tensordot(shares, candidates, 1)
 
 
 def weigh(

@@ -1,7 +1,8 @@
 """What a closed-form fit reads: a sample's values, how often random kernels fire, and its peaks.
 
 The second kind is MiniRocket's (Dempster et al. 2021): the share of places at which a dilated
-convolution exceeds a threshold. The third is how far a mix of channels ever rises above one.
+convolution exceeds a threshold. The third is how far a mix of channels ever rises above one, and
+the fourth how far it is above at the last step, to which a window's label belongs.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,6 @@ from tst_jax.nn.gaps import Cells, interpolate
 
 TAPS, KERNELS, THRESHOLDS, DILATIONS = 9, 64, 4, 6
 PEAKS_PER_CHANNEL, MOST_PEAKS, MIXED = 128, 1024, 4  # a mix has about that many channels
-MOST_FEATURES = KERNELS * THRESHOLDS * DILATIONS + MOST_PEAKS
 DETECTORS = ("kernels", "thresholds", "mixes", "floors")
 MOST_PLACES = 128
 MOST_CHANNELS = 16  # for each dilation; the next takes others
@@ -35,7 +35,9 @@ def by_kind(
     found = [(x * valid[..., None]).reshape(x.shape[0], -1), jnp.concatenate(shares, axis=1)]
     if "mixes" in detectors:
         above = x[:, places] @ detectors["mixes"] - detectors["floors"]
+        last = x[jnp.arange(x.shape[0]), jnp.maximum(valid.sum(axis=1) - 1, 0)]
         found.append(jnp.where(real, above, 0).max(axis=1, initial=0))
+        found.append(jnp.maximum(last @ detectors["mixes"] - detectors["floors"], 0))
     return found
 
 
