@@ -9,7 +9,7 @@ import pytest
 from tests.support import assert_trees_close
 from tst_jax.nn import Architecture, Network, methods
 from tst_jax.nn.heads import _cosine_pool
-from tst_jax.nn.projection import spectra
+from tst_jax.nn.spectrum import spectra
 
 SMALL = Architecture(3, 12, d_model=8, num_heads=2, num_blocks=1, d_ff=16)
 VARIANTS = {
@@ -133,7 +133,7 @@ def test_a_spectrum_shows_a_waves_frequency_whatever_its_phase_and_size():
     arch = dataclasses.replace(SMALL, input="spectrum", kernel=32, dilation=4, stride=128)
     angle = 2 * np.pi * np.arange(128) / 128
     x = np.stack([np.sin(5 * angle), 40 * np.cos(5 * angle + 1), np.sin(11 * angle)], axis=1)
-    found = np.asarray(spectra(arch, x[None])).reshape(17, 3)
+    found = np.asarray(spectra(arch, x[None]))[0]
     assert found.argmax(axis=0).tolist() == [5, 5, 11]
     np.testing.assert_allclose(found[:, 0], found[:, 1], atol=0.01)
 

@@ -96,7 +96,7 @@ KEYS = {
     "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
     "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
     "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
-    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
+    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the peaks among the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
     "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
     "model.stride": Key(int, "Steps per token, for `conv`, `multiscale`, `pyramid` and `spectrum`.", at_least=1),
     "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale` and `pyramid`.", at_least=1),

@@ -12,11 +12,12 @@ from tst_jax.nn.attention import attention
 from tst_jax.nn.dropout import Dropout, Seeds, split_seeds
 from tst_jax.nn.layers import activate, dense, sinusoids
 from tst_jax.nn.norm import Norm
-from tst_jax.nn.projection import Steps, Tokens, convolve, spectra
+from tst_jax.nn.projection import Steps, Tokens, convolve
 from tst_jax.nn.pyramid import Pyramid
-from tst_jax.nn.stem import MultiScale, shape_and_statistics
+from tst_jax.nn.spectrum import Spectrum
+from tst_jax.nn.stem import MultiScale
 
-STEMS = {"pyramid": Pyramid, "multiscale": MultiScale}
+STEMS = {"pyramid": Pyramid, "multiscale": MultiScale, "spectrum": Spectrum}
 Valid = Bool[Array, "batch time"]  # false on padding
 
 
@@ -65,9 +66,6 @@ class Encoder(nn.Module):
             u = STEMS[arch.input](arch, name="stem")(x, valid, training=seeds is not None)
         elif arch.input == "conv":
             u = convolve(arch, x, "convolution") * gain
-        elif arch.input == "spectrum":
-            shape, _ = shape_and_statistics(x, valid[..., None])
-            u = dense(arch, arch.d_model, "projection")(spectra(arch, shape))
         else:
             u = dense(arch, arch.d_model, "projection")(x.reshape(-1, x.shape[-1])) * gain
         valid = valid[:, :: arch.stride]

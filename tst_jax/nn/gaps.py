@@ -2,19 +2,27 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 Cells = Float[Array, "batch time channels"]
 Seen = Bool[Array, "batch time channels"]
 PerChannel = Float[Array, "batch 1 channels"]
+Places = Int[Array, "batch time channels"]
+
+
+def nearest_seen(seen: Seen) -> tuple[Places, Places]:
+    """The steps before and after each cell; -1, and the length, where there is none."""
+    time = seen.shape[1]
+    steps = jnp.arange(time)[:, None]
+    before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
+    return before, jax.lax.cummin(jnp.where(seen, steps, time), axis=1, reverse=True)
 
 
 def interpolate(x: Cells, seen: Seen) -> Cells:
     """Straight lines between seen cells, level beyond the outermost; 0 where a channel has none."""
     time = x.shape[1]
     steps = jnp.arange(time)[:, None]
-    before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
-    after = jax.lax.cummin(jnp.where(seen, steps, time), axis=1, reverse=True)
+    before, after = nearest_seen(seen)
     before, after = jnp.where(before < 0, after, before), jnp.where(after == time, before, after)
     x = jnp.where(seen, x, 0)
     start, end = (jnp.take_along_axis(x, at, axis=1, mode="clip") for at in (before, after))

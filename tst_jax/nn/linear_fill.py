@@ -10,11 +10,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.estimates import Estimate, spread_from
-from tst_jax.nn.gaps import Cells, Seen, instance_statistics
+from tst_jax.nn.gaps import Cells, Places, Seen, instance_statistics, nearest_seen
 from tst_jax.nn.projection import Tokens
 
 ROUNDS = 3
@@ -27,8 +27,8 @@ class Gaps(NamedTuple):
     """For each cell, where the nearest readings on either side are, and how far."""
 
     seen: Seen
-    before: Int[Array, "batch time channels"]
-    after: Int[Array, "batch time channels"]
+    before: Places
+    after: Places
     behind: Cells
     ahead: Cells
 
@@ -36,8 +36,7 @@ class Gaps(NamedTuple):
     def of(cls, seen: Seen) -> "Gaps":
         time = seen.shape[1]
         steps = jnp.arange(time)[:, None]
-        before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
-        after = jax.lax.cummin(jnp.where(seen, steps, time), axis=1, reverse=True)
+        before, after = nearest_seen(seen)
         behind = jnp.where(before < 0, FAR, steps - before)
         return cls(seen, before, after, behind, jnp.where(after == time, FAR, after - steps))
 

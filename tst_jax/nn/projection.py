@@ -1,4 +1,4 @@
-"""From steps to tokens: the paper's convolutional input, and spectra."""
+"""From steps to tokens: the paper's convolutional input."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,13 +25,3 @@ def patches(x: Steps, kernel: int, stride: int, dilation: int) -> Float[Array, "
 
 def convolve(arch: Architecture, x: Steps, name: str) -> Tokens:
     return dense(arch, arch.d_model, name)(patches(x, arch.kernel, arch.stride, arch.dilation))
-
-
-def spectra(arch: Architecture, x: Steps) -> Float[Array, "batch*tokens frequencies*channels"]:
-    """Amplitudes around each token, without phase or size. `x` is centred, and 0 on padding."""
-    span = arch.kernel * arch.dilation
-    frames = patches(x, span, arch.stride, 1).reshape(-1, span, x.shape[2])
-    waves = jnp.fft.rfft(frames * np.hanning(span + 2)[1:-1, None], axis=1)
-    power = jnp.square(waves.real) + jnp.square(waves.imag)
-    power = power[:, : arch.kernel // 2 + 1] + 1e-8
-    return jnp.sqrt(power / power.mean(axis=1, keepdims=True)).reshape(frames.shape[0], -1)

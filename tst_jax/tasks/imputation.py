@@ -50,10 +50,8 @@ GAP_PATTERNS = {
     "random 50%": (0.5, 1),
     "6-step outages 25%": (0.25, 6),
 }
-MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS = (
-    3000,
-    100_000,
-)  # beyond these, evenly spaced windows are scored
+# Beyond these, evenly spaced windows are scored.
+MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS = 3000, 100_000
 
 
 def size_windows(config: ConfigDict, data: Description) -> ConfigDict:
