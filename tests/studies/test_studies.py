@@ -122,6 +122,23 @@ def test_the_label_study_pretrains_once_and_holds_out_test_data(cli, study, tmp_
     assert starts == [None, None, None, str(parent)]
 
 
+def test_with_no_epochs_set_a_study_uses_unlabelled_samples_as_a_default_run_does(
+    tmp_path, classifier_run
+):
+    base = checked({"data.train": classifier_run.parent / "train.npz", "task": "classification"})
+    folder = Study(tmp_path)
+    without, spare = (
+        folder.plan(run.config) for run in designs.unlabelled(folder, base, [0, 1], [0.5])
+    )
+    usual = folder.plan(checked(base, {"data.label_fraction": 0.5, "data.test_fraction": 0.2}))
+    assert spare.config.to_dict() == usual.config.to_dict()
+    assert spare.self_taught
+    assert "pretrain" not in without.stages
+    runs = designs.labels(folder, base, [0.5, 1])
+    assert [bool(run.config.train.self_training) for run in runs] == [False, False, False, True]
+    assert runs[1].config.pretrain.objective == "contrastive"
+
+
 def test_the_unlabelled_study_pretrains_for_equal_steps(study, tmp_path, classifier_run):
     files = {"data.train": classifier_run.parent / "train.npz", "task": "classification"}
     base, folder = checked(SETTINGS | files | {"pretrain.epochs": 4}), Study(tmp_path)

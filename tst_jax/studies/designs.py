@@ -19,6 +19,7 @@ SCRATCH, PRETRAINED = "from scratch", "pre-trained"
 TEST_FRACTION = 0.2
 # The keys that say what is learnt from which data, as opposed to how.
 _PROBLEM = ("task", "data.", "validation.split", "validation.fraction")
+_UNLABELLED = ("pretrain.epochs", "pretrain.objective", "train.self_training", "train.batch_size")
 
 
 def benchmark(
@@ -78,11 +79,12 @@ def sweep(base: ConfigDict, choices: Mapping[str, Sequence[str]]) -> list[Run]:
 def labels(study: Study, base: ConfigDict, shares: Sequence[float]) -> list[Run]:
     """The paper's Q1. Each seed pre-trains once, on all training samples, for all shares."""
     base, pretraining = _with_test_and_pretraining(study, base)
-    parent = Run(percent(1), PRETRAINED, checked(base, {"pretrain.epochs": pretraining}))
+    parent = Run(percent(1), PRETRAINED, _with_pretraining(base, pretraining))
     runs = []
     for share in sorted(shares, reverse=True):
         config = checked(_fewer_labels(base, share), {"pretrain.epochs": 0})
         runs.append(Run(percent(share), SCRATCH, config))
+        config = _with_pretraining(config, pretraining | {"pretrain.epochs": 0})
         runs.append(
             parent if share == 1 else Run(percent(share), PRETRAINED, config, parent=parent)
         )
@@ -96,10 +98,11 @@ def unlabelled(
     base, pretraining = _with_test_and_pretraining(study, base)
     runs = []
     for labelled, share in itertools.product(label_shares, shares):
-        changes: dict[str, float] = {"pretrain.epochs": 0}
+        config = checked(_fewer_labels(base, labelled), {"pretrain.epochs": 0})
         if share:
-            changes = {"pretrain.fraction": share, "pretrain.epochs": round(pretraining / share)}
-        config = checked(_fewer_labels(base, labelled), changes)
+            epochs = round(pretraining["pretrain.epochs"] / share)
+            changes = {"pretrain.fraction": share, "pretrain.epochs": epochs}
+            config = _with_pretraining(config, pretraining | changes)
         runs.append(Run(percent(share), f"{percent(labelled)} of labels", config))
     return runs
 
@@ -116,8 +119,13 @@ def _fewer_labels(base: ConfigDict, share: float) -> ConfigDict:
     )
 
 
-def _with_test_and_pretraining(study: Study, base: ConfigDict) -> tuple[ConfigDict, int]:
-    """`base` with test data, since validation labels are thinned too; and epochs to pre-train."""
+def _with_pretraining(config: ConfigDict, keys: dict[str, Any]) -> ConfigDict:
+    spare = config.data.label_fraction < 1 or config.data.unlabelled
+    return checked(config, {k: v for k, v in keys.items() if spare or k != "train.self_training"})
+
+
+def _with_test_and_pretraining(study: Study, base: ConfigDict) -> tuple[ConfigDict, dict[str, Any]]:
+    """`base` with test data, since validation labels are thinned too; and how to pre-train."""
     if base.pretrain.init_from or base.data.label_fraction < 1 or base.pretrain.fraction < 1:
         raise InputError(
             "This study sets pretrain.init_from, pretrain.fraction and data.label_fraction itself. "
@@ -129,5 +137,10 @@ def _with_test_and_pretraining(study: Study, base: ConfigDict) -> tuple[ConfigDi
             f"This study is about labels, and {plan.config.task} has none. "
             "Use --task=classification or regression."
         )
-    epochs = plan.config.pretrain.epochs or plan.config.train.epochs
-    return base if plan.test else checked(base, {"data.test_fraction": TEST_FRACTION}), epochs
+    base = base if plan.test else checked(base, {"data.test_fraction": TEST_FRACTION})
+    keys = {}
+    if base.pretrain.epochs is None and base.train.epochs is None:  # as a default run would
+        usual = flatten(study.plan(_fewer_labels(base, 0.5)).config)
+        keys = {key: usual[key] for key in _UNLABELLED}
+    epochs = keys.get("pretrain.epochs") or plan.config.pretrain.epochs or plan.config.train.epochs
+    return base, keys | {"pretrain.epochs": epochs}
