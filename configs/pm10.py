@@ -9,6 +9,7 @@ def get_config(recipe="tuned"):
     config.data.channels = BEIJING_CHANNELS
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
+        config.model.calendar = True  # the paper has none
         config.pretrain.update(epochs=100, learning_rate=2e-3)
         config.train.update(epochs=4, learning_rate=1e-3, weight_decay=0.05)
         # A few days of extreme readings would otherwise rule the squared error.

@@ -9,7 +9,7 @@ def get_config(recipe="tuned"):
     config.data.channels = BEIJING_CHANNELS
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
-        config.model.head = "cosine"
+        config.model.update(head="cosine", calendar=True)  # the paper has no calendar
         config.pretrain.update(epochs=100, learning_rate=2e-3)
         config.train.update(epochs=8, learning_rate=1e-3, weight_decay=0.05)
         config.train.update(batch_size=128, folds=4)

@@ -115,6 +115,27 @@ def test_balanced_weights_find_the_rare_class_and_the_majority_is_called_out(cli
     assert "not better than the commonest class" in out
 
 
+@pytest.mark.parametrize("task", ["classification", "regression"])
+def test_the_calendar_tells_a_weekend_and_an_array_does_without_it(task, tmp_path, caplog):
+    times = pd.date_range("2024-01-01", periods=4 * 140, freq="6h")
+    noise = np.random.default_rng(0).normal(size=len(times))
+    table = pd.DataFrame({"id": np.arange(len(times)) // 4, "time": times, "x": noise})
+    table["label"] = (times.day_of_week > 4).astype(int)
+    settings = support.TINY | {"task": task, "model.calendar": True, "pretrain.epochs": 1}
+    settings |= {"train.folds": 2, "train.epochs": 40, "train.learning_rate": 0.02}
+    tst_jax.train(settings, table[:448], workdir=tmp_path)
+    model, new = tst_jax.load(tmp_path), table[448:]
+    np.testing.assert_allclose(model.predict(new), new.label[::4], atol=0.3)
+    assert "could not be drawn" not in (tmp_path / "report.html").read_text()
+
+    x = noise[448:].reshape(-1, 4, 1)
+    function, variables = model.pure_function("predict")
+    answer = model.predict_proba(x) if model.classes else model.predict(x)[:, None]
+    np.testing.assert_allclose(function(variables, x), answer, atol=1e-3)
+    assert not plan_of(settings, x, np.arange(len(x)) % 2).model.arch.calendar
+    assert "has no timestamps" in caplog.text
+
+
 def spectra(count=96, shared=100):
     """One large, rough shape, with a small peak or dip at any place."""
     rng, y = np.random.default_rng(0), np.arange(count) % 2

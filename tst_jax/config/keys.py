@@ -106,6 +106,7 @@ KEYS = {
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
     "model.closed_form": Key(bool, "With `train.folds`: adds ridge regressions on the values and on random features, weighted as the folds show best. Unset: yes.", None, False),
+    "model.calendar": Key(bool, "A classifier or regressor also reads the time of day, week and year from the timestamps. Given data without any, it does without.", False),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
     "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),

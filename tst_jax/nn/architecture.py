@@ -35,6 +35,7 @@ class Architecture:
     attention_window: int = 0
     seasons: tuple[int, ...] = ()  # in steps, the shortest first
     cycles: tuple[float, ...] = ()  # in hours; each adds a sine and a cosine after the channels
+    dated: bool = False  # a classifier or regressor adds its `cycles` to the positions
     targets: tuple[int, ...] = ()  # the channels that are forecast; none means all
     known: tuple[int, ...] = ()  # the channels whose future is given
     relative: bool = False  # series differ in scale, so each is measured in its own unit
@@ -49,7 +50,7 @@ class Architecture:
     @property
     def reconstructing(self) -> "Architecture":
         """The same encoder, with a head that restores hidden cells."""
-        return replace(self, head="steps", outputs=0, horizon=0, targets=(), known=())
+        return replace(self, head="steps", outputs=0, horizon=0, targets=(), known=(), dated=False)
 
     @property
     def intervals(self) -> bool:
@@ -59,7 +60,7 @@ class Architecture:
     @property
     def calendar(self) -> tuple[float, ...]:
         """The cycles that it is given. An encoder taken over by another task gets zeros."""
-        return self.cycles if self.intervals else ()
+        return self.cycles if self.intervals or self.dated else ()
 
     @property
     def window(self) -> int:

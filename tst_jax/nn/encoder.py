@@ -59,7 +59,9 @@ class Encoder(nn.Module):
     arch: Architecture
 
     @nn.compact
-    def __call__(self, x: Steps, valid: Valid, seeds: Seeds) -> tuple[Tokens, Valid]:
+    def __call__(
+        self, x: Steps, valid: Valid, seeds: Seeds, dates: Steps | None = None
+    ) -> tuple[Tokens, Valid]:
         """One vector per token, and which tokens are real. `x` is zero on padding."""
         arch, gain = self.arch, self.arch.d_model**0.5
         if arch.input in STEMS:
@@ -70,6 +72,8 @@ class Encoder(nn.Module):
             u = dense(arch, arch.d_model, "projection")(x.reshape(-1, x.shape[-1])) * gain
         valid = valid[:, :: arch.stride]
         positions = self.position_table()[: valid.shape[1]]
+        if dates is not None:
+            positions += dates
 
         def positioned(u: Tokens) -> Tokens:
             u = (u.reshape(*valid.shape, arch.d_model) + positions).reshape(u.shape)

@@ -1,4 +1,4 @@
-"""What the imputer and the forecaster share: the form of their answer, and their calendar."""
+"""The form of an imputer's or forecaster's answer, and the calendar among the inputs."""
 
 from typing import NamedTuple
 

@@ -51,7 +51,7 @@ def predict(
 
 
 def features(arch: Architecture, fit: PyTree, x: Cells, valid: Valid) -> Float[Array, "batch n"]:
-    return jnp.concatenate(random_features.by_kind(fit, x, valid), axis=1)
+    return jnp.concatenate(random_features.by_kind(fit, x[..., : arch.channels], valid), axis=1)
 
 
 def blend(fit: PyTree, outputs: Any, features: Any) -> Any:

@@ -24,6 +24,7 @@ class Prepared(NamedTuple):
     valid: Valid
     centre: PerChannel
     spread: PerChannel
+    calendar: Float[Array, "batch time 2*cycles"]
     fill: linear_fill.Fill | None = None
 
 
@@ -41,6 +42,8 @@ class Network(nn.Module):
         arch = self.arch
         self.encoder = Encoder(arch)
         self.head: Any = linear_fill.Correction(arch) if arch.intervals else Head(arch)
+        if arch.dated:  # from zero, so that a pre-trained encoder starts as it was
+            self.dates = nn.Dense(arch.d_model, use_bias=False, kernel_init=nn.initializers.zeros)
         if arch.fill == "linear":
             self.fit = self.variable("batch_stats", LINEAR, linear_fill.unfitted, arch.channels)
 
@@ -69,9 +72,11 @@ class Network(nn.Module):
         return y, vectors @ on_all_devices(vectors, arch.axis_name).T
 
     def encode(self, given: Prepared, seeds: Seeds) -> tuple[Tokens, Valid]:
-        if self.arch.frozen_encoder:
-            return jax.lax.stop_gradient(self.encoder(given.inputs, given.valid, None))
-        return self.encoder(given.inputs, given.valid, seeds)
+        arch = self.arch
+        dates = self.dates(given.calendar[:, :: arch.stride]) if arch.dated else None
+        if arch.frozen_encoder:
+            return jax.lax.stop_gradient(self.encoder(given.inputs, given.valid, None, dates))
+        return self.encoder(given.inputs, given.valid, seeds, dates)
 
     def embed(self, x: Cells, valid: Valid) -> Float[Array, "batch time width"]:
         """The encoder's vector for each step, zero on padding.
@@ -79,8 +84,8 @@ class Network(nn.Module):
         Shared channels' vectors are joined.
         """
         arch, batch = self.arch, x.shape[0]
-        inputs, _, steps, *_ = self.prepare(x, valid, None)
-        z, tokens = self.encoder(inputs, steps, None)
+        given = self.prepare(x, valid, None)
+        (z, tokens), steps = self.encode(given, None), given.valid
         z = z.reshape(batch, -1, tokens.shape[1], arch.d_model).swapaxes(1, 2)
         z = jnp.repeat(z.reshape(batch, tokens.shape[1], -1), arch.stride, axis=1)
         return (z[:, : steps.shape[1]] * valid[:, : steps.shape[1], None]).astype(jnp.float32)
@@ -106,7 +111,8 @@ class Network(nn.Module):
             centre, spread = instance_statistics(fill.values, real, arch.instance_norm)
             filled = (fill.values - centre) / spread * real
             views = jnp.arcsinh(filled), jnp.tanh(fill.values / 2), fill.distance, calendar
-            return Prepared(jnp.concatenate(views, -1) * real, filled, valid, centre, spread, fill)
+            inputs = jnp.concatenate(views, -1) * real
+            return Prepared(inputs, filled, valid, centre, spread, calendar, fill)
         centre, spread = instance_statistics(x, seen, arch.instance_norm)
         filled = (x - centre) / spread
         filled = (filled if arch.gapless else interpolate(filled, seen)) * real
@@ -114,7 +120,7 @@ class Network(nn.Module):
             inputs = filled = jnp.where(hidden, 0, filled)
         else:
             inputs = jnp.concatenate([filled, real & ~seen], axis=-1)
-        return Prepared(inputs, filled, valid, centre, spread)
+        return Prepared(inputs, filled, valid, centre, spread, calendar)
 
 
 class Forecaster(Network):

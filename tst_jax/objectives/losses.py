@@ -68,6 +68,12 @@ def _penalty(errors: Float[Array, "*any"], huber_delta: float) -> Float[Array, "
     return 2 * optax.huber_loss(errors, delta=huber_delta) if huber_delta else jnp.square(errors)
 
 
+def _sometimes_lost(keys: PRNGKeyArray, calendar: Cells) -> Cells:
+    """So that the model also serves arrays, which have no times."""
+    dice = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2)))(keys)
+    return calendar * (dice[:, None, None] > SHARE_WITHOUT_CALENDAR)
+
+
 @dataclass(frozen=True)
 class Reconstruction(Objective):
     masking: Masking
@@ -103,9 +109,7 @@ class Estimation(Reconstruction):
     ) -> tuple[Cells, Hidden]:
         values, calendar = jnp.split(batch.values, [self.channels], axis=-1)
         _, hidden = super().corrupt(keys, batch._replace(values=values), progress)
-        if progress is not None:  # so that the model also serves arrays, which have no times
-            dice = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2)))(keys)
-            calendar *= dice[:, None, None] > SHARE_WITHOUT_CALENDAR
+        calendar = calendar if progress is None else _sometimes_lost(keys, calendar)
         return jnp.concatenate([values, calendar], axis=-1), hidden
 
     def loss(self, estimate: Estimate, batch: Batch, hidden: Hidden) -> Loss:  # type: ignore[override]
@@ -127,13 +131,16 @@ class Estimation(Reconstruction):
 @dataclass(frozen=True)
 class _Supervised(Objective):
     augmentation: Augmentation = field(default_factory=Augmentation)
+    cycles: int = field(default=0, kw_only=True)  # of the calendar, which has the last columns
 
     def corrupt(
         self, keys: PRNGKeyArray, batch: Batch, progress: Array | None
     ) -> tuple[Cells, Hidden]:
         values = batch.values
         if progress is not None:
+            values, calendar = jnp.split(values, [values.shape[2] - 2 * self.cycles], axis=-1)
             values = jax.vmap(self.augmentation.apply)(keys, values, batch.valid)
+            values = jnp.concatenate([values, _sometimes_lost(keys, calendar)], axis=-1)
         return values, jnp.zeros(values.shape, bool)
 
     @staticmethod

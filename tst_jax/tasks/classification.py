@@ -42,7 +42,7 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     counts = np.bincount(labels.class_numbers(targets, classes, name))
     balanced = trained.settings.train.class_weight == "balanced"
     weights = (counts.mean() / counts).tolist() if balanced else []
-    trained = trained.with_head(trained.arch.head, len(classes))
+    trained = labelled.with_outputs(trained, len(classes), fit)
     return trained.replace(
         classes=classes, baseline={"class": int(counts.argmax()), "weights": weights}
     )
@@ -50,8 +50,8 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
 
 def objective(trained: Trained) -> Classification:
     config, weights = trained.settings, tuple(trained.baseline["weights"])
-    augmentation = from_section(Augmentation, config.augment)
-    return Classification(augmentation, config.train.label_smoothing, weights)
+    augmentation, cycles = from_section(Augmentation, config.augment), len(trained.arch.calendar)
+    return Classification(augmentation, config.train.label_smoothing, weights, cycles=cycles)
 
 
 def score(trained: Trained, found: Windows) -> tuple[Metrics, Metrics]:

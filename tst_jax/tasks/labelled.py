@@ -1,17 +1,21 @@
 """What classification and regression share: a label per sample, or per window's last step."""
 
 import dataclasses
+import logging
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config import changed, settled
-from tst_jax.data import labels, windows
+from tst_jax.data import labels, seasons, windows
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.tasks import sizing
 from tst_jax.tasks.sizing import Description
+from tst_jax.tasks.trained import Trained
+
+log = logging.getLogger(__name__)
 
 FIXED = {
     "data.horizon": None,
@@ -133,6 +137,18 @@ def size(config: ConfigDict, data: Description, steps: int, longer: int = 1) -> 
         )
     on_folds = SELF_TRAINING_STEPS if config.train.self_training else longer * FOLD_STEPS
     return sizing.schedule(config, data, 3e12, on_folds if config.train.folds else steps)
+
+
+def with_outputs(trained: Trained, count: int, fit: Windows) -> Trained:
+    arch = trained.arch
+    if trained.settings.model.calendar:
+        if cycles := arch.cycles if arch.fill == "linear" else seasons.cycles(fit):
+            return trained.with_head(arch.head, count, cycles=cycles, dated=True)
+        log.warning(
+            "model.calendar is not used: %s has no timestamps, or they span too little.",
+            fit.series.name,
+        )
+    return trained.with_head(arch.head, count)
 
 
 def repeats(labelled: int, unlabelled: int) -> int:

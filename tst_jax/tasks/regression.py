@@ -42,13 +42,14 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     if not trained.settings.data.scale_targets:
         scaler = Scaler(np.zeros(outputs), np.ones(outputs))
     mean = np.nanmean(true_values(everything), axis=0)
-    trained = trained.with_head(trained.arch.head, outputs)
+    trained = labelled.with_outputs(trained, outputs, fit)
     return trained.replace(target_scaler=scaler, baseline={"mean": mean.tolist()})
 
 
 def objective(trained: Trained) -> Regression:
     config, scaler = trained.settings, trained.target_scaler
-    objective = Regression(from_section(Augmentation, config.augment), config.train.huber_delta)
+    augmentation, cycles = from_section(Augmentation, config.augment), len(trained.arch.calendar)
+    objective = Regression(augmentation, config.train.huber_delta, cycles=cycles)
     if not (config.augment.speed and scaler):
         return objective
     zeros = tuple(scaler.apply(0.0).tolist())
