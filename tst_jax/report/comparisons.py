@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from tst_jax.report.plots import BLUE, GREY, ORANGE, literal, panels
 
-COLOURS = (BLUE, ORANGE, "#2f9e6e", "#8e5bb5", GREY, "#c23b52")
-MARKERS = tuple("osD^vP")
+COLOURS = (BLUE, ORANGE, "#2f9e6e", "#8e5bb5", GREY, "#c23b52", "#222222")
+MARKERS = tuple("osD^vPX")
 
 
 def dots(scores: Mapping[str, Sequence[float]], label: str) -> Figure:
