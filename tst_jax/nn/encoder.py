@@ -60,7 +60,11 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Steps, valid: Valid, seeds: Seeds, dates: Steps | None = None
+        self,
+        x: Steps,
+        valid: Valid,
+        seeds: Seeds,
+        dates: Float[Array, "batch tokens d_model"] | None = None,
     ) -> tuple[Tokens, Valid]:
         """One vector per token, and which tokens are real. `x` is zero on padding."""
         arch, gain = self.arch, self.arch.d_model**0.5

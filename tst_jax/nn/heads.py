@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Dropout, Seeds
-from tst_jax.nn.layers import TORCH_INIT, activate, pad_time
+from tst_jax.nn.layers import TORCH_INIT, activate, last_real, pad_time
 from tst_jax.nn.projection import Steps, Tokens
 
 COSINES = {"pool": 1, "cosine": 4}  # the first cosine is level, and so gives the mean
@@ -33,7 +33,7 @@ class Head(nn.Module):
         if arch.head in COSINES:
             summary = _cosine_pool(z, valid, COSINES[arch.head])
         elif arch.head == "last":
-            summary = z[jnp.arange(batch), valid.sum(axis=1) - 1]
+            summary = last_real(z, valid)
         else:
             tokens = -(-(arch.max_length - arch.horizon) // arch.stride)
             summary = pad_time(z, tokens).reshape(batch, tokens * arch.d_model)

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from tst_jax.nn.architecture import Architecture
 
@@ -30,6 +30,12 @@ def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
 
 def pad_time(x: Float[Array, "batch time c"], length: int) -> Float[Array, "batch length c"]:
     return jnp.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)))
+
+
+def last_real(
+    x: Float[Array, "batch time c"], valid: Bool[Array, "batch time"]
+) -> Float[Array, "batch c"]:
+    return x[jnp.arange(x.shape[0]), valid.sum(axis=1) - 1]
 
 
 def unit_length(x: Float[Array, "batch d"]) -> Float[Array, "batch d"]:

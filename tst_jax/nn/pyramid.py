@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tst_jax.nn.architecture import LOOKS, SCALES, Architecture
-from tst_jax.nn.layers import dense, pad_time
+from tst_jax.nn.layers import dense, last_real, pad_time
 from tst_jax.nn.norm import Norm
 from tst_jax.nn.projection import Steps, Tokens
 from tst_jax.nn.stem import mixed, shape_and_statistics
@@ -24,7 +24,7 @@ class Pyramid(nn.Module):
     def __call__(self, x: Steps, valid: Valid, training: bool) -> Tokens:
         arch, batch = self.arch, x.shape[0]
         shape, statistics = shape_and_statistics(x, valid[..., None])
-        last = x[jnp.arange(batch), valid.sum(axis=1) - 1][:, None]  # often what a target is of
+        last = last_real(x, valid)[:, None]  # often what a target is of
         # Three views: the values, each sample's shape without level or size, and its differences.
         change = jnp.diff(shape, axis=1, prepend=shape[:, :1]) * valid[..., None]
         steps = jnp.maximum(valid.sum(axis=1), 1)[:, None, None]

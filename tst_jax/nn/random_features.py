@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from tst_jax.nn.gaps import Cells, interpolate
+from tst_jax.nn.layers import last_real
 
 TAPS, KERNELS, THRESHOLDS, DILATIONS = 9, 64, 4, 6
 PEAKS_PER_CHANNEL, MOST_PEAKS, MIXED = 128, 1024, 4  # a mix has about that many channels
@@ -35,7 +36,7 @@ def by_kind(
     found = [(x * valid[..., None]).reshape(x.shape[0], -1), jnp.concatenate(shares, axis=1)]
     if "mixes" in detectors:
         above = x[:, places] @ detectors["mixes"] - detectors["floors"]
-        last = x[jnp.arange(x.shape[0]), jnp.maximum(valid.sum(axis=1) - 1, 0)]
+        last = last_real(x, valid)
         found.append(jnp.where(real, above, 0).max(axis=1, initial=0))
         found.append(jnp.maximum(last @ detectors["mixes"] - detectors["floors"], 0))
     return found
