@@ -149,3 +149,8 @@ def test_a_misspelt_key_in_a_config_file(tmp_path):
     )
     with pytest.raises(tst_jax.InputError, match=r'(?s)mine\.py.*Did you mean "d_model"'):
         load_config(str(path))
+
+
+def test_bounds_are_a_list_with_an_entry_for_each_channel():
+    config = checked({}, {"data.bounds": "power=0:3600,flow=0:"})
+    assert config.data.bounds == ("power=0:3600", "flow=0:")
