@@ -6,67 +6,90 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from tst_jax.data.series import channel_number
-from tst_jax.data.windows import Windows
+from tst_jax.data import glitches
+from tst_jax.data.gaps import Edges
+from tst_jax.data.series import Values, channel_number
 from tst_jax.errors import InputError
 
 NAMES = ("angle", "meter", "state", "plain")
 MOST_STATES, MOST_NAMED_STATES = 12, 64
 LEAST_EVIDENCE = 20  # rises of a meter, or readings for each state
-CELLS_SURVEYED = 2**24
+CIRCLES = ((0, 360), (-180, 360), (0, 2 * np.pi), (-np.pi, 2 * np.pi))  # start, and a whole turn
+CAPACITIES = np.sort([*10.0 ** np.arange(1, 16), *256.0 ** np.arange(1, 7)])  # at which meters wrap
+
+Column = Float[np.ndarray, "samples time"]
 
 
 @dataclass(frozen=True)
 class Kinds:
     """Its methods take (samples, time, channels) in NumPy or JAX, and the readings `given`."""
 
-    angles: Sequence[int] = ()  # in degrees
+    angles: Sequence[int] = ()
     meters: Sequence[int] = ()
     states: Sequence[int] = ()
     values: Sequence[Sequence[float]] = ()  # of each state
+    circles: Sequence[Sequence[float]] = ()  # of each angle, as in `CIRCLES`
+    rates: Sequence[float] = ()  # each meter's usual rise in a step; with 0 it just goes straight
 
     @classmethod
-    def of(cls, windows: Windows, named: Sequence[str]) -> "Kinds":
+    def of(cls, readings: Values, names: Sequence[str], named: Sequence[str]) -> "Kinds":
         """`named` has entries such as `wind=angle`. Other channels are judged by their values."""
-        series, spans, channels = windows.series, windows.covered, windows.series.num_channels
-        given = dict(_parsed(entry, series.channel_names) for entry in named)
-        steps = min(int((spans.stop - spans.start).max()), CELLS_SURVEYED // channels)
-        some, _ = Windows(series, spans[: CELLS_SURVEYED // (steps * channels)], steps).take()
-        columns = [some[..., i] for i in range(channels)]
-        kinds = [given.get(i) or _detected(own) for i, own in enumerate(columns)]
-        angles, meters, states = ([i for i in range(channels) if kinds[i] == k] for k in NAMES[:3])
+        given, columns = dict(_parsed(entry, names) for entry in named), np.moveaxis(readings, 2, 0)
+        kinds = np.array([given.get(i) or _detected(own) for i, own in enumerate(columns)])
+        angles, meters, states = (np.flatnonzero(kinds == kind).tolist() for kind in NAMES[:3])
         states = [i for i in states if not np.isnan(columns[i]).all()]
         values = [np.unique(columns[i][~np.isnan(columns[i])]).tolist() for i in states]
         for i, own in zip(states, values, strict=True):
             if len(own) > MOST_NAMED_STATES:
                 raise InputError(
-                    f"{series.channel_names[i]} has {len(own):,} different values, and a state has "
+                    f"{names[i]} has {len(own):,} different values, and a state has "
                     f"at most {MOST_NAMED_STATES}. Take it out of data.kinds."
                 )
-        return cls(angles, meters, states, values)
+        circles = [_circle(columns[i]) or CIRCLES[int((columns[i] < 0).any())] for i in angles]
+        return cls(angles, meters, states, values, circles, [_rate(columns[i]) for i in meters])
 
-    def estimated(self, estimates: Any, given: Any) -> Any:
-        """Angles go round the circle, and meters straight, from one reading to the next."""
+    def __getitem__(self, channels: slice) -> "Kinds":
+        def within(numbers: Sequence[int], details: Sequence) -> tuple[list, list]:
+            kept = [k for k, i in enumerate(numbers) if channels.start <= i < channels.stop]
+            return [numbers[k] - channels.start for k in kept], [details[k] for k in kept]
+
+        angles, circles = within(self.angles, self.circles)
+        meters, rates = within(self.meters, self.rates)
+        return Kinds(angles, meters, *within(self.states, self.values), circles, rates)
+
+    def trusted(self, given: Any) -> Any:
+        """Without the lapses of meters."""
+        if not any(self.rates):
+            return given
+        xp, own = given.__array_namespace__(), given[..., np.array(self.meters)]
+        lapses = glitches.lapses(np.array(self.rates), own)
+        return xp.where(_placed(lapses, self.meters, given.shape[2]), np.nan, given)
+
+    def estimated(self, estimates: Any, given: Any, modelled: Sequence[int] = ()) -> Any:
+        """Meters count from reading to reading. Angles go the short way, unless `modelled`."""
         xp = estimates.__array_namespace__()
         if self.angles:
-            start, end, share = _edges(given[..., np.array(self.angles)])
-            turned = start + share * ((end - start + 180) % 360 - 180)
-            signed = (given[..., np.array(self.angles)] < 0).any(axis=1, keepdims=True)
-            turned = xp.where(signed, (turned + 180) % 360 - 180, turned % 360)
-            estimates = _replaced(estimates, self.angles, turned)
+            own, (start, turn) = given[..., np.array(self.angles)], np.transpose(self.circles)
+            edges = Edges.of(own)
+            short = edges.line(_around(edges.end - edges.start, -turn / 2, turn))
+            turned = xp.where(
+                np.isin(self.angles, modelled), estimates[..., np.array(self.angles)], short
+            )
+            # The file's own convention wins over that of training.
+            start = xp.where((own > 0.51 * turn).any(axis=1, keepdims=True), 0, start)
+            start = xp.where((own < 0).any(axis=1, keepdims=True), -turn / 2, start)
+            estimates = _replaced(estimates, self.angles, _around(turned, start, turn))
         if self.meters:
-            start, end, share = _edges(given[..., np.array(self.meters)])
-            estimates = _replaced(estimates, self.meters, start + share * (end - start))
+            estimates = _replaced(estimates, self.meters, self._counted(given)[0])
         return estimates
 
     def bounded(self, estimates: Any, given: Any) -> Any:
         """Meters stay between their readings, and states at a value, while `given` has no other."""
         xp = estimates.__array_namespace__()
         if self.meters:
-            start, end, _ = _edges(given[..., np.array(self.meters)])
-            own = estimates[..., np.array(self.meters)]
-            own = xp.clip(own, xp.minimum(start, end), xp.maximum(start, end))
+            own = xp.clip(estimates[..., np.array(self.meters)], *self._counted(given)[1:])
             estimates = _replaced(estimates, self.meters, own)
         if self.states:
             own, read = (self._snapped(x[..., np.array(self.states)]) for x in (estimates, given))
@@ -75,10 +98,29 @@ class Kinds:
             estimates = _replaced(estimates, self.states, own)
         return estimates
 
-    def errors(self, estimates: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    def errors(self, estimates: Values, truth: Values) -> Values:
         errors = estimates - truth
-        errors[..., list(self.angles)] = (errors[..., list(self.angles)] + 180) % 360 - 180
+        for i, (_, turn) in zip(self.angles, self.circles, strict=True):
+            errors[..., i] = _around(errors[..., i], -turn / 2, turn)
         return errors
+
+    def _counted(self, given: Any) -> tuple[Any, Any, Any]:
+        """Each meter's count, and the least and most that it can be.
+
+        One that fell has wrapped, if it was about to, and otherwise has started again from 0.
+        """
+        xp, rate = given.__array_namespace__(), np.array(self.rates)
+        start, end, behind, length = edges = Edges.of(given[..., np.array(self.meters)])
+        fell = (rate > 0) & (end >= 0) & (end < start / 2)
+        full = xp.asarray(CAPACITIES)[xp.searchsorted(CAPACITIES[:-1], start, side="right")]
+        wraps = full - start < 3 * rate * length
+        before = xp.where(wraps, edges.line(end + full - start), start + rate * behind)
+        after = xp.where(wraps, before - full, end - rate * (length - behind))
+        anew = fell & (after >= 0)
+        low = xp.where(anew, 0, xp.where(fell, start, xp.minimum(start, end)))
+        high = xp.where(fell, xp.where(wraps, full, np.inf), xp.maximum(start, end))
+        high = xp.where(anew, end, high)
+        return xp.where(anew, after, xp.where(fell, before, edges.line())), low, high
 
     def _snapped(self, x: Any) -> Any:
         most = max(map(len, self.values))
@@ -89,29 +131,21 @@ class Kinds:
         return nearest
 
 
-def neighbours(given: Any) -> tuple[Any, Any]:
-    """The steps of each cell's nearest readings; -1, and the length, where there is none."""
-    xp, time = given.__array_namespace__(), given.shape[1]
-    steps, absent = xp.arange(time)[:, None], xp.isnan(given)
-    before = xp.maximum.accumulate(xp.where(absent, -1, steps), axis=1)
-    return before, xp.minimum.accumulate(xp.where(absent, time, steps)[:, ::-1], axis=1)[:, ::-1]
+def _around(angle: Any, start: Any, turn: Any) -> Any:
+    return (angle - start) % turn + start
 
 
-def _edges(given: Any) -> tuple[Any, Any, Any]:
-    """The readings on either side, NaN without any, and how far along each cell is."""
-    xp, time = given.__array_namespace__(), given.shape[1]
-    before, after = neighbours(given)
-    before, after = xp.where(before < 0, after, before), xp.where(after == time, before, after)
-    start, end = (xp.take_along_axis(given, at.clip(0, time - 1), 1) for at in (before, after))
-    return start, end, (xp.arange(time)[:, None] - before) / xp.maximum(after - before, 1)
+def _placed(flags: Any, channels: Sequence[int], count: int) -> Any:
+    """Some channels' columns, among all."""
+    places = np.zeros(count, int)
+    places[list(channels)] = np.arange(len(channels))
+    return flags[..., places] * np.isin(np.arange(count), channels)
 
 
 def _replaced(x: Any, channels: Sequence[int], new: Any) -> Any:
     """Except where `new` is NaN."""
-    xp, places = x.__array_namespace__(), np.zeros(x.shape[-1], int)
-    places[list(channels)] = np.arange(len(channels))
-    new = new[..., places]
-    return xp.where(np.isin(np.arange(len(places)), channels) & ~xp.isnan(new), new, x)
+    xp, count = x.__array_namespace__(), x.shape[-1]
+    return xp.where(_placed(~xp.isnan(new), channels, count), _placed(new, channels, count), x)
 
 
 def _parsed(entry: str, channels: Sequence[str]) -> tuple[int, str]:
@@ -121,16 +155,45 @@ def _parsed(entry: str, channels: Sequence[str]) -> tuple[int, str]:
     return channel_number(channels, name.strip(), "data.kinds"), kind.strip()
 
 
-def _detected(values: np.ndarray) -> str:
-    known, steps = values[~np.isnan(values)], np.diff(values, axis=1)
+def _detected(x: Column) -> str:
+    known, steps = x[~np.isnan(x)], np.diff(x, axis=1)
     if len(known) < LEAST_EVIDENCE:
         return "plain"
-    distinct, rises, falls = len(np.unique(known)), (steps > 0).sum(), (steps < 0).sum()
-    if 2 < distinct <= min(MOST_STATES, len(known) / LEAST_EVIDENCE) and not (known % 1).any():
-        return "state"
-    if rises >= LEAST_EVIDENCE and falls <= rises / 200:  # a meter may be reset now and then
-        return "meter"
-    # An angle fills its circle, and crosses north more often than it turns right round.
-    fills = 0 <= known.min() <= 20 and 335 <= known.max() <= 360
-    crossings, reversals = (abs(steps) > 300).sum(), (abs(abs(steps) - 180) < 30).sum()
-    return "angle" if fills and crossings >= max(3, reversals / 2) else "plain"
+    values, counts = np.unique(known, return_counts=True)
+    if 1 < len(values) <= min(MOST_STATES, len(known) / LEAST_EVIDENCE) and not (known % 1).any():
+        # Sparse counts are mostly 0, and do not stay where they are. Their totals matter.
+        events = steps[(x[:, :-1] != 0) & ~np.isnan(steps)]
+        sparse = (
+            not values[0]
+            and 2 * counts[0] > len(known)
+            and 3 * events.astype(bool).sum() > len(events)
+        )
+        return "plain" if sparse else "state"
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if _circle(x):
+        return "angle"
+    drops = ((steps < 0) & (x[:, 1:] >= 0) & (x[:, 1:] < x[:, :-1] / 10)).sum()
+    # A meter may wrap or be reset now and then.
+    counts_up = rises >= LEAST_EVIDENCE and falls - min(drops, rises / 100) <= rises / 200
+    return "meter" if counts_up else "plain"
+
+
+def _circle(x: Column) -> tuple[float, float] | None:
+    """An angle fills its circle, and crosses the seam more often than it turns right round."""
+    for start, turn in CIRCLES:
+        degrees = (x - start) * 360 / turn
+        low, high, steps = (
+            np.fmin.reduce(degrees, None),
+            np.fmax.reduce(degrees, None),
+            abs(np.diff(degrees)),
+        )
+        crossings, reversals = (steps > 300).sum(), (abs(steps - 180) < 30).sum()
+        if -0.1 <= low <= 20 and 335 <= high <= 360.1 and crossings >= max(3, reversals / 2):
+            return start, turn
+    return None
+
+
+def _rate(x: Column) -> float:
+    rises = np.diff(x, axis=1)
+    rises = rises[rises >= 0]
+    return float(rises.clip(max=np.quantile(rises, 0.98)).mean()) if len(rises) else 0.0

@@ -1,13 +1,13 @@
 """Per-channel statistics, and the scaling that follows from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data import splits
+from tst_jax.data import glitches, splits
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans, Windows
 
@@ -31,6 +31,16 @@ class Scaler:
 
     def undo(self, values: Any) -> Any:
         return values * self.scale + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Sieve(Scaler):
+    """For learning: it also drops the readings that are far outside their usual range."""
+
+    usual: Float[np.ndarray, "2 channels"] = field(kw_only=True)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return super().apply(np.where(glitches.excess(self.usual, values), np.nan, values))
 
 
 @dataclass(frozen=True, eq=False)

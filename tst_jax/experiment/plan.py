@@ -14,11 +14,12 @@ from tst_jax.data.series import channel_numbers
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import listing
-from tst_jax.experiment import parent
+from tst_jax.experiment import parent, released
 from tst_jax.experiment.division import Division, divide
 from tst_jax.experiment.sources import Sources
 from tst_jax.experiment.stages import make_stages
 from tst_jax.experiment.workdir import Earlier
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.model import saved
 from tst_jax.sizing import Description, checks, cutting, network, notices, samples, trials
 from tst_jax.trained import RECONSTRUCTION, TASK, HeldOut, Trained
@@ -78,7 +79,8 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
         if config.train.catch_up and not scaling.std.all():  # as for a sensor that came late
             scaling = scaling.completed_by(Statistics.of(sources.train, spans))
         untrained = _untrained(config, data, sources, scaling)
-        return _completed(task.prepare(untrained, parts.fit, everything), parts)
+        model = _completed(task.prepare(untrained, parts.fit, everything), parts)
+        return released.imputing_as_then(model) if earlier.released else model
 
     checks.require_consistent(config, validated=data.validation > 0)
     validated = model = prepared(parts.spans[1], parts.learnt)
@@ -110,9 +112,9 @@ def _untrained(
 ) -> Trained:
     series, names = sources.train, sources.train.channel_names
     arch = network.architecture(config, data.channels).replace(seasons=data.seasons)
-    if sources.parent and arch.inputs.fill == "linear":  # these shape the encoder's input
-        periods = sources.parent.arch.periods
-        arch = arch.replace(seasons=periods.seasons, cycles=periods.cycles)
+    if sources.parent and arch.inputs.fill in LINEAR_FILLS:  # these shape the encoder's input
+        periods, angles = sources.parent.arch.periods, sources.parent.arch.inputs.angles
+        arch = arch.replace(seasons=periods.seasons, cycles=periods.cycles, angles=angles)
     reading = sources.reading.replace(window=config.data.window)
     hidden = channel_numbers(names, config.mask.hide_channels, "mask.hide_channels")
     return Trained(
@@ -135,9 +137,11 @@ def _describe(model: Trained) -> None:
     log.info("Channels: %s", listing(names, 30) if model.channels else len(names))
     if flat := [name for name, std in zip(names, model.statistics.std, strict=True) if not std]:
         log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
+    for channels, _, _ in model.sums:
+        log.info("Filled so that they add up: %s", listing(names[i] for i in channels))
     for kind in ("angles", "meters", "states"):
-        if channels := [names[i] for i in getattr(kinds, kind)]:
-            log.info("Filled as %s: %s (data.kinds changes that)", kind, listing(channels))
+        if some := [names[i] for i in getattr(kinds, kind)]:
+            log.info("Filled as %s: %s (data.kinds changes that)", kind, listing(some))
 
 
 def _held_out(validated: Trained, parts: Division) -> HeldOut:

@@ -1,4 +1,4 @@
-"""How the runs of formats 1 and 2 divided their data, so that a stopped one goes on as it began."""
+"""How the runs of formats 1 and 2 went, so that a stopped one goes on as it began."""
 
 import dataclasses
 
@@ -7,6 +7,7 @@ import numpy as np
 from tst_jax.data import splits
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Positions, Spans, Windows
+from tst_jax.trained import Trained
 
 
 class Splitter(splits.Splitter):
@@ -20,3 +21,7 @@ class Splitter(splits.Splitter):
 
     def scored(self, count: int, stride: int) -> Positions:
         return np.arange(0, count, stride)
+
+
+def imputing_as_then(trained: Trained) -> Trained:
+    return trained.replace(ranges=None, sums=())

@@ -35,7 +35,7 @@ def make_stages(
 
     def examples(model: Trained, windows: Windows, *more: Windows) -> Examples:
         targets = model.encode_targets(windows)
-        return Examples((windows, *more), model.input_scaler, targets, model.arch.calendar)
+        return Examples((windows, *more), model.learning_scaler, targets, model.arch.calendar)
 
     def learning(model: Trained, windows: Windows) -> Examples:
         if "data.unlabelled" not in task.KEYS or as_released:  # which left these out

@@ -5,7 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from tst_jax.model.jittable import input_length, pure_function
+from tst_jax.errors import InputError
+from tst_jax.model.jittable import calendar_shape, input_length, pure_function
 from tst_jax.trained import Trained
 from tst_jax.training import devices
 
@@ -13,11 +14,17 @@ PLATFORMS = ("cpu", "cuda", "tpu")
 
 
 @devices.single_precision()
-def export(trained: Trained, method: str) -> bytes:
+def export(
+    trained: Trained, method: str, quantiles: object = None, calendar: bool = False
+) -> bytes:
     """Weights and scaling are inside. It maps (batch, length, channels) float32, for any batch."""
-    function, variables = pure_function(trained, method, backend="portable")
-    length, channels = input_length(trained, method), trained.arch.channels
-    shape = jax.export.symbolic_shape(f"batch, {length}, {channels}")
+    function, variables = pure_function(trained, method, quantiles, backend="portable")
+    (batch,), length = jax.export.symbolic_shape("batch"), input_length(trained, method)
+    shapes = [(length, trained.arch.channels), calendar_shape(trained, method, length)]
+    if calendar and not shapes[1][1]:
+        raise InputError("This model does not read a calendar. Leave out --calendar.")
+    inputs = [
+        jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes[: 1 + calendar]
+    ]
     with_weights = jax.jit(functools.partial(function, variables))
-    exporter = jax.export.export(with_weights, platforms=PLATFORMS)
-    return bytes(exporter(jax.ShapeDtypeStruct(shape, jnp.float32)).serialize())
+    return bytes(jax.export.export(with_weights, platforms=PLATFORMS)(*inputs).serialize())

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.kinds import neighbours
+from tst_jax.data.gaps import neighbours
 from tst_jax.linear import ridge
 
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)

@@ -10,20 +10,22 @@ from etils import epath
 from tst_jax import checkpoint, files
 from tst_jax.config import released
 from tst_jax.data.kinds import Kinds
+from tst_jax.data.ranges import Ranges
 from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.data.sums import Sum
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
 from tst_jax.nn import Architecture, with_statistics
 from tst_jax.trained import Trained
 
-SCALERS = ("target_scaler", "step_scaler")
+OPTIONAL = {"target_scaler": Scaler, "step_scaler": Scaler, "ranges": Ranges}
 
 
 def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
     arrays = {"variables": trained.variables, "statistics": vars(trained.statistics)}
     arrays["calibration"] = trained.calibration
-    for name in SCALERS:
-        arrays |= {name: vars(scaler)} if (scaler := getattr(trained, name)) else {}
+    for name in OPTIONAL:
+        arrays |= {name: vars(part)} if (part := getattr(trained, name)) else {}
     record = {
         "config": trained.config,
         "reading": dataclasses.asdict(trained.reading),
@@ -33,6 +35,7 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         "hide_channels": trained.hide_channels,
         "baseline": trained.baseline,
         "kinds": vars(trained.kinds),
+        "sums": trained.sums,
     }
     return arrays if trained.ridge is None else {**arrays, "ridge": trained.ridge}, record
 
@@ -49,10 +52,18 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         hide_channels=tuple(record["hide_channels"]),
         baseline=record["baseline"],
         ridge=arrays.get("ridge"),
-        kinds=Kinds(**record.get("kinds", {})),
+        kinds=_kinds(record.get("kinds", {})),
+        sums=[Sum(*own) for own in record.get("sums", ())],
         calibration=arrays.get("calibration", {}),
-        **{name: Scaler(**arrays[name]) for name in SCALERS if name in arrays},  # type: ignore[arg-type]
+        **{name: kind(**arrays[name]) for name, kind in OPTIONAL.items() if name in arrays},
     )
+
+
+def _kinds(saved: dict[str, Any]) -> Kinds:
+    """In format 2, angles were in degrees, and meters went straight."""
+    angles, meters = (len(saved.get(name, ())) for name in ("angles", "meters"))
+    then: dict[str, Any] = {"circles": [(0, 360)] * angles, "rates": [0] * meters}
+    return Kinds(**then | saved)
 
 
 def _label_to_json(label: Any) -> Any:

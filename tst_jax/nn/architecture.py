@@ -6,6 +6,7 @@ A field that shares its name with a `model.*` config key means what that key mea
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from tst_jax.linear import LINEAR_FILLS, fill
 from tst_jax.linear.forecast import Problem
 
 SCALES = 4  # dilations in the multi-scale stem
@@ -19,6 +20,7 @@ class Inputs:
     fill: str = "zeros"
     instance_norm: str = "none"
     shared_channels: bool = False
+    angles: tuple[int, ...] = ()  # channels that an autoregression reads as points on a circle
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,9 @@ class Architecture:
     @property
     def intervals(self) -> bool:
         """Whether it starts from a linear fill or forecast, and says how far off each may be."""
-        return self.head == "corrected" or (self.head == "steps" and self.inputs.fill == "linear")
+        return self.head == "corrected" or (
+            self.head == "steps" and self.inputs.fill in LINEAR_FILLS
+        )
 
     @property
     def calendar(self) -> tuple[float, ...]:
@@ -141,6 +145,11 @@ class Architecture:
         roles, sizes = self.roles, (self.channels, self.window, self.horizon)
         targets = roles.targets or tuple(range(self.channels))
         return Problem(*sizes, targets, roles.known, self.season, roles.relative)
+
+    @property
+    def fill_problem(self) -> fill.Problem:
+        dates = 2 * len(self.periods.cycles)
+        return fill.Problem(self.channels, self.window, self.season, dates, self.inputs.angles)
 
     @property
     def max_tokens(self) -> int:

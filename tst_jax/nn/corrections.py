@@ -9,38 +9,42 @@ from jaxtyping import Array, Float, PyTree
 from tst_jax.linear import BLEND_WEIGHT, forecast
 from tst_jax.linear.fill import Fill
 from tst_jax.linear.forecast import Past
-from tst_jax.linear.gaps import Cells
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Seeds
-from tst_jax.nn.heads import Output, activated
+from tst_jax.nn.heads import Output, activated, as_spread
 from tst_jax.nn.inputs import Calendar
 from tst_jax.nn.layers import TORCH_INIT, Tokens
 
-PACE = 3  # of the few weights that depend on the gap alone, beside the many that do not
-CONTEXT = 4  # numbers that the encoder hands to each step ahead
+CELL = 24  # the width of the network that corrects each cell
+CONTEXT = 4  # numbers that the encoder hands to each cell, or step ahead
 
 
 class OfFill(nn.Module):
-    """For each cell: how much of each hint to take, what to add, and how far off that may be."""
+    """A small network for each cell: how much of each hint to take, and what to add."""
 
     arch: Architecture
 
     @nn.compact
-    def __call__(self, z: Tokens, given: Fill) -> Output:
-        batch, time, channels = given.values.shape
-        zeros = nn.initializers.zeros
-
-        def output(name: str) -> Cells:
-            cells = nn.Dense(self.arch.stem.stride * channels, kernel_init=zeros, name=name)(z)
-            far, brief = PACE * self.param(f"{name}_by_gap", zeros, (2, channels))
-            by_gap = far * given.distance + brief * given.brevity
-            return cells.reshape(batch, -1, channels)[:, :time] + by_gap
-
-        taken = sum(output(f"hint_{i}") * hint for i, hint in enumerate(given.hints))
-        spread = _spread(output("spread") + given.distance / 2)
-        # Added in its own spread, so that a smooth channel is not drowned in the others' noise.
-        added = output("out") * jax.lax.stop_gradient(spread)
-        return Output(given.corrected(taken + added), spread)
+    def __call__(self, z: Tokens, given: Fill, fit: PyTree) -> Output:
+        (batch, time, channels), zeros = given.values.shape, nn.initializers.zeros
+        per_token = self.arch.stem.stride * channels
+        hints = jnp.stack(given.hints, axis=-1) / given.spread[..., None]
+        level = (given.values - given.centre) / given.scale
+        sizes = given.spread / given.scale, 1 + given.behind, 1 + given.ahead
+        facts = jnp.stack([*(jnp.log(x) / 2 for x in sizes), level, *given.surprises], axis=-1)
+        y = nn.Dense(CELL, name="own")(_squashed(jnp.concatenate([facts, hints], axis=-1)))
+        y += self.param("channels", nn.initializers.normal(0.3), (channels, CELL))
+        context = nn.Dense(per_token * CONTEXT, kernel_init=TORCH_INIT, name="context")(z)
+        context = context.reshape(batch, -1, channels, CONTEXT)[:, :time]
+        y = nn.relu(y + nn.Dense(CELL, name="others")(context))
+        y = nn.Dense(hints.shape[-1] + 2, kernel_init=zeros, name="out")(y)
+        direct = nn.Dense(per_token, kernel_init=zeros, name="direct")(z)
+        added = y[..., 0] + direct.reshape(batch, -1, channels)[:, :time]
+        # In its own spread, so that a smooth channel is not drowned in the others' noise.
+        correction = given.spread * (added + (y[..., 2:] * hints).sum(axis=-1)) * given.learnt
+        spread = given.spread * jnp.where(given.learnt, as_spread(y[..., 1] + 0.7), 1)
+        value = given.values + fit[BLEND_WEIGHT] * correction
+        return Output(value, spread, given.scale * given.learnt, start=given.start)
 
 
 class OfForecast(nn.Module):
@@ -77,12 +81,12 @@ class OfForecast(nn.Module):
 
         size = past.size(arch.problem)
         value = past.centre + cheap + fit[BLEND_WEIGHT] * (added + gain * target[0]) * size
-        parts = value, _spread(spread) * size, past.unit
+        parts = value, as_spread(spread) * size, past.unit
         return Output(*(part.swapaxes(1, 2) for part in parts))
 
 
-def _spread(output: Cells) -> Cells:
-    return jnp.exp(6 * jnp.tanh((output - 1) / 6))
+def _squashed(x: Array) -> Array:
+    return x * jax.lax.rsqrt(1 + x**2 / 9)
 
 
 def _unless_empty(x: Float[Array, "*rows columns"], width: int, name: str) -> Array | float:

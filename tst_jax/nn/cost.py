@@ -1,5 +1,6 @@
 """Estimates of a sample's arithmetic in the forward pass, and of a batch's memory in training."""
 
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.nn import attention
 from tst_jax.nn.architecture import LOOKS, SCALES, Architecture
 
@@ -18,7 +19,7 @@ def flops(arch: Architecture) -> int:
     if arch.head == "corrected":
         per_step = 8 * arch.max_tokens * d_model + 16 * d_model**2
         total += len(arch.problem.targets) * arch.horizon * per_step
-    elif arch.inputs.fill == "linear":
+    elif arch.inputs.fill in LINEAR_FILLS:
         per_cell = (6 * arch.stem.kernel // arch.stem.stride + 18) * d_model + 8 * arch.channels
         total += arch.max_length * arch.channels * (per_cell + FILL_OVERHEAD)
     return total

@@ -22,6 +22,7 @@ class Output(NamedTuple):
     spread: Cells | None = None  # the size of error to expect
     unit: Float[Array, "batch 1 channels"] | float = 1.0  # in which errors count; 0 if they do not
     likeness: Float[Array, "batch global_batch"] | None = None  # of each sample to each other
+    start: Cells | None = None  # the linear fill that `value` corrects, and its angles' sines
 
 
 class PerSample(nn.Module):
@@ -62,6 +63,10 @@ class Ahead(nn.Module):
         linear = nn.Dense(arch.horizon, kernel_init=zeros, name="skip")(x.swapaxes(1, 2))
         future = future.reshape(batch, arch.horizon, channels) + linear.swapaxes(1, 2)
         return jnp.concatenate([x, future], axis=1)
+
+
+def as_spread(output: Cells) -> Cells:
+    return jnp.exp(6 * jnp.tanh((output - 1) / 6))
 
 
 def activated(arch: Architecture, z: Tokens, seeds: Seeds) -> Tokens:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import fill
+from tst_jax.linear import LINEAR_FILLS, fill, released
 from tst_jax.linear.gaps import Cells, PerChannel, Seen, Valid, instance_statistics, interpolate
 from tst_jax.nn.architecture import Architecture
 
@@ -19,11 +19,16 @@ class Prepared(NamedTuple):
     centre: PerChannel
     spread: PerChannel
     calendar: Calendar
-    linear: fill.Fill | None = None
+    linear: fill.Fill | released.Fill | None = None
 
 
 def prepare(
-    arch: Architecture, fit: PyTree, x: Cells, valid: Valid, hidden: Seen | None = None
+    arch: Architecture,
+    fit: PyTree,
+    x: Cells,
+    valid: Valid,
+    hidden: Seen | None = None,
+    training: bool = False,
 ) -> Prepared:
     """Hidden cells and padding are dropped first, so nothing later can depend on them."""
     steps = arch.max_length if arch.head == "steps" else arch.window  # others read no horizon
@@ -37,12 +42,15 @@ def prepare(
     seen = real & ~hidden & ~jnp.isnan(x)
     x = jnp.where(seen, x, 0)
 
-    if arch.inputs.fill == "linear":
-        linear = fill.apply(fit, x, seen, arch.season)
+    if arch.inputs.fill in LINEAR_FILLS:
+        linear: fill.Fill | released.Fill
+        if arch.inputs.fill == "linear":
+            linear = released.apply(fit, x, seen, arch.season)
+        else:
+            linear = fill.apply(arch.fill_problem, fit, x, seen, valid, calendar, training)
         centre, spread = instance_statistics(linear.values, real, arch.inputs.instance_norm)
         filled = (linear.values - centre) / spread * real
-        views = jnp.arcsinh(filled), jnp.tanh(linear.values / 2), linear.distance, calendar
-        inputs = jnp.concatenate(views, -1) * real
+        inputs = jnp.concatenate([*linear.views(filled), calendar], -1) * real
         return Prepared(inputs, filled, valid, centre, spread, calendar, linear)
     centre, spread = instance_statistics(x, seen, arch.inputs.instance_norm)
     filled = (x - centre) / spread

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import blend, fill
+from tst_jax.linear import blend
 from tst_jax.linear.features import by_kind
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.heads import Output
 from tst_jax.nn.layers import unit_length
-from tst_jax.nn.network import LINEAR, build, with_statistics
+from tst_jax.nn.network import build, with_statistics
 
 OTHERS, CLOSED_FORM = "other_members", "closed_form"  # collections that only `predict` reads
 
@@ -51,17 +51,25 @@ def predict(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Ro
 
 
 def features(arch: Architecture, fit: PyTree, x: Cells, valid: Valid) -> Rows:
-    return jnp.concatenate(by_kind(fit, x[..., : arch.channels], valid), axis=1)
+    with jax.default_matmul_precision("highest"):  # as when the regressions were fitted
+        return jnp.concatenate(by_kind(fit, x[..., : arch.channels], valid), axis=1)
 
 
 def reconstruct(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:
-    """With `arch.intervals`, the channels are followed by their spreads. So are a forecast's."""
+    """With `arch.intervals`, the channels are followed by their spreads and `Output.start`."""
     output = _apply(arch, variables, x, valid, jnp.isnan(x))
-    return jnp.concatenate([part for part in output[:2] if part is not None], axis=-1)
+    return jnp.concatenate([x for x in (*output[:2], output.start) if x is not None], axis=-1)
+
+
+def reconstruction_width(arch: Architecture) -> int:
+    return 3 * arch.channels + len(arch.inputs.angles) if arch.intervals else arch.channels
 
 
 def forecast(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Future:
-    """`x` spans window and horizon. Channels that are not forecast repeat the first that is."""
+    """`x` spans window and horizon. Channels that are not forecast repeat the first that is.
+
+    With `arch.intervals`, the channels are followed by their spreads.
+    """
     problem, places = arch.problem, np.zeros(arch.channels, int)
     places[list(problem.targets)] = np.arange(len(problem.targets))
     future = jnp.broadcast_to(problem.future, (*x.shape[:2], arch.channels))
@@ -69,12 +77,9 @@ def forecast(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> F
     return jnp.concatenate([a[:, -arch.horizon :, places] for a in parts if a is not None], -1)
 
 
-def linear_part(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:
-    """What `reconstruct` or `forecast` starts from."""
-    if arch.horizon:
-        return forecast(arch.replace(network=False), variables, x, valid)[..., : arch.channels]
-    fit, x = variables["batch_stats"][LINEAR], x[..., : arch.channels]
-    return fill.apply(fit, jnp.nan_to_num(x), valid[..., None] & ~jnp.isnan(x)).values
+def linear_part(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Future:
+    """What `forecast` starts from."""
+    return forecast(arch.replace(network=False), variables, x, valid)[..., : arch.channels]
 
 
 def embed_steps(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Vectors:

@@ -4,9 +4,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import fill, forecast
+from tst_jax.linear import fill, forecast, released
 from tst_jax.linear.gaps import Cells, Seen, Valid
 from tst_jax.nn import corrections, heads
+from tst_jax.nn import released as released_heads
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Seeds, split_seeds
 from tst_jax.nn.encoder import Encoder
@@ -36,8 +37,10 @@ class Network(nn.Module):
         self.fit: PyTree = None
         if arch.head == "corrected":
             self.fit = self.variable("batch_stats", LINEAR, forecast.unfitted, arch.problem).value
+        elif arch.inputs.fill == "autoregression":
+            self.fit = self.variable("batch_stats", LINEAR, fill.unfitted, arch.fill_problem).value
         elif arch.inputs.fill == "linear":
-            self.fit = self.variable("batch_stats", LINEAR, fill.unfitted, arch.channels).value
+            self.fit = self.variable("batch_stats", LINEAR, released.unfitted, arch.channels).value
 
     def encode(self, given: Prepared, seeds: Seeds) -> tuple[Tokens, Valid]:
         arch = self.arch
@@ -98,8 +101,12 @@ class Imputer(Network):
     """Corrects the linear fill."""
 
     def __call__(self, x: Cells, valid: Valid, hidden: Seen | None, seeds: Seeds = None) -> Output:
-        given = prepare(self.arch, self.fit, x, valid, hidden)
-        return self.head(self.encode(given, seeds)[0], given.linear)
+        given = prepare(self.arch, self.fit, x, valid, hidden, training=seeds is not None)
+        return self.head(self.encode(given, seeds)[0], given.linear, self.fit)
+
+
+class ReleasedImputer(Imputer):
+    """The same, with the head of `model.fill=linear`."""
 
 
 class Forecaster(Network):
@@ -121,10 +128,9 @@ class NoPredictor(Network):
 
 class LinearImputer(Network):
     def __call__(self, x: Cells, valid: Valid, hidden: Seen) -> Output:
-        x = x[..., : self.arch.channels]
-        seen = valid[..., None] & ~hidden[..., : self.arch.channels]
-        linear = fill.apply(self.fit, jnp.where(seen, x, 0), seen)
-        return Output(linear.corrected(), fill.spread(self.fit, seen))
+        linear = prepare(self.arch, self.fit, x, valid, hidden).linear
+        assert isinstance(linear, fill.Fill)  # no release saved an imputer without a network
+        return Output(linear.values, linear.spread, start=linear.start)
 
 
 class LinearForecaster(Network):
@@ -140,6 +146,7 @@ HEADS: dict[type[Network], type[nn.Module]] = {
     Predictor: heads.PerSample,
     Extrapolator: heads.Ahead,
     Imputer: corrections.OfFill,
+    ReleasedImputer: released_heads.OfFill,
     Forecaster: corrections.OfForecast,
 }
 
@@ -149,6 +156,8 @@ def build(arch: Architecture) -> Network:
         return Predictor(arch) if arch.network else NoPredictor(arch)
     if arch.head == "corrected":
         return Forecaster(arch) if arch.network else LinearForecaster(arch)
+    if arch.inputs.fill == "linear" and arch.intervals:
+        return ReleasedImputer(arch)
     if arch.intervals:
         return Imputer(arch) if arch.network else LinearImputer(arch)
     if arch.head != "steps":

@@ -3,25 +3,29 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data.kinds import Kinds
-from tst_jax.data.series import CHUNK_CELLS, Series, Values
+from tst_jax.data.gaps import Edges, distances
+from tst_jax.data.scaling import Scaler
+from tst_jax.data.series import CHUNK_CELLS, Values
 from tst_jax.data.windows import Windows, sliding
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics, intervals
 from tst_jax.scoring.errors import Errors, coverage
-from tst_jax.trained import Trained, estimates
+from tst_jax.trained import Trained, estimates, filling
+from tst_jax.trained.filling import Channels
 from tst_jax.trained.quantiles import Calibration
 
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
 PERIOD = 6  # a channel is out for one step in this many
-CLEARLY_AHEAD = 0.75
+BLOCKS = 8  # the most pieces of evidence in a stretch
+VARIETY = 0.3**2  # how much the blend weights of channels truly vary
 STRETCH, MOST_STEPS, MOST_CELLS = 1152, 4608, 2**18
 # How known cells are hidden to score imputation: (share of cells, steps per gap).
 GAP_PATTERNS = {
@@ -35,8 +39,24 @@ GAP_PATTERNS = {
 MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS = 3000, 100_000
 
 
-def _trials(trained: Trained, *parts: Windows) -> Iterator[tuple[str, int, Series, Values]]:
-    """Each kind's name and length, the damaged stretches, and the readings that they lost."""
+class Trial(NamedTuple):
+    """Damaged stretches, the readings that they lost, and the model's outputs for them."""
+
+    name: str
+    gap: int
+    given: Values
+    truth: Values
+    outputs: np.ndarray
+
+    def weighed(self, weight: Float[np.ndarray, " channels"]) -> "Trial":
+        """As if only this share of the network's correction had been taken."""
+        outputs, count = self.outputs.copy(), len(weight)
+        start = outputs[..., 2 * count : 3 * count]
+        outputs[..., :count] = start + weight * (outputs[..., :count] - start)
+        return self._replace(outputs=outputs)
+
+
+def trials(trained: Trained, *parts: Windows) -> Iterator[Trial]:
     outages = {"whole channels": (0, 1)} if trained.hide_channels else OUTAGES
     for windows, (name, (gap, rounds)) in itertools.product(parts, outages.items()):
         spans, channels = windows.covered, windows.series.num_channels
@@ -52,39 +72,66 @@ def _trials(trained: Trained, *parts: Windows) -> Iterator[tuple[str, int, Serie
             later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
             shift = np.concatenate(later + rng.integers(PERIOD * gap, size=shape))
             hidden = (np.arange(length)[:, None] + shift) % (PERIOD * gap) < gap
-        damaged = series.replace(values=np.where(hidden, np.nan, series.values))
-        yield name, gap, damaged, np.where(hidden, series.values, np.nan)
+        values = Channels.of(trained).trusted(series.values)
+        damaged = series.replace(values=np.where(hidden, np.nan, values))
+        outputs = estimates.scaled(trained, estimates.covering(trained, damaged))
+        yield Trial(name, gap, damaged.values, np.where(hidden, values, np.nan), outputs)
 
 
-def _line(trained: Trained, given: Values) -> Values:
-    mean = np.broadcast_to(trained.statistics.mean, given.shape)
-    return Kinds(meters=range(given.shape[2])).estimated(mean, given)
+def line(trained: Trained, given: Values) -> Values:
+    straight = Edges.of(given).line()
+    return np.where(np.isnan(straight), trained.statistics.mean, straight)
 
 
-def blend_weight(trained: Trained, parts: Sequence[Windows]) -> Float[np.ndarray, "2 channels"]:
-    """How far each channel does well to leave the line for the model, by least squares."""
-    products, squares = np.zeros((2, 2, trained.arch.channels))
-    for name, _, damaged, truth in _trials(trained, *parts):
-        if name in ("short", "medium"):
-            line, (model,) = _line(trained, damaged.values), estimates.impute(trained, damaged)
-            away, row = model - line + 0 * truth, int(name == "medium")
-            products[row] += np.nansum(away * (truth - line), axis=(0, 1))
-            squares[row] += np.nansum(away**2, axis=(0, 1))
-    best = np.divide(products, squares, out=np.ones_like(squares), where=squares > 0)
-    # Where the model is clearly ahead, holding it back would cost more in the longest outages.
-    return np.where(best > CLEARLY_AHEAD, 1, best.clip(0)).astype(np.float32)
+def _linear_fill(trained: Trained, outputs: np.ndarray, given: Values) -> Values:
+    """What `effort=quick` would answer. Format 2 scored its fill without limits or kinds."""
+    count = trained.arch.channels
+    start = outputs[..., 2 * count : 3 * count]
+    if trained.arch.inputs.fill == "linear":
+        return trained.scaler.undo(start)
+    return filling.in_gaps(trained, np.concatenate([start, outputs[..., count:]], axis=-1), given)
 
 
-def calibrate(trained: Trained, parts: Sequence[Windows]) -> Calibration:
-    def errors(damaged: Series, truth: Values) -> tuple[Values, np.ndarray]:
-        outputs, given = estimates.scaled(trained, damaged), damaged.values
-        centre = trained.kinds.estimated(trained.scaler.undo(outputs[..., : truth.shape[2]]), given)
+def blend_weight(trials: Sequence[Trial], scaler: Scaler) -> Float[np.ndarray, " channels"]:
+    """The share of its correction that each channel takes from the network, by least squares.
+
+    Each is shrunk towards that of all channels, and that towards 0, by its standard error.
+    """
+    products, squares = list[np.ndarray](), list[np.ndarray]()
+    for _, gap, _, truth, outputs in trials:
+        value, _, start = np.split(outputs[..., : 3 * truth.shape[2]], 3, axis=-1)
+        left = scaler.apply(truth) - start
+        away = np.where(np.isnan(left), 0, value - start)
+        # Errors within an outage go together, so a block of steps counts as one piece of evidence.
+        blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
+        size = np.ma.masked_invalid(left**2).mean(axis=(0, 1)).filled(1) + 1e-12
+        for terms, each in ((products, away * np.nan_to_num(left)), (squares, away**2)):
+            terms += [
+                np.add.reduceat(each / size, blocks, axis=1).reshape(-1, len(size)) / gap**0.5
+            ]
+    product, square = np.concatenate(products), np.concatenate(squares)
+    overall, doubt = _slope(product.reshape(-1, 1), square.reshape(-1, 1))
+    overall = overall.clip(0, 1) * overall**2 / (overall**2 + doubt)
+    own, doubt = _slope(product, square)
+    return (overall + (own - overall) * VARIETY / (VARIETY + doubt)).clip(0, 1).astype(np.float32)
+
+
+def _slope(products: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, and its variance from how the rows differ."""
+    total, rows = squares.sum(axis=0) + 1e-12, (squares > 0).sum(axis=0)
+    slope = products.sum(axis=0) / total
+    variance = ((products - slope * squares) ** 2).sum(axis=0) / total**2
+    return slope, variance + 1 / (rows + 1e-3) ** 2
+
+
+def calibrate(trained: Trained, trials: Iterable[Trial]) -> Calibration:
+    def errors(trial: Trial) -> tuple[Values, np.ndarray]:
+        centre, spread = filling.in_units(trained, trial.outputs, trial.given)
+        centre = Channels.of(trained).centred(centre, trial.given)
         with np.errstate(all="ignore"):
-            in_spreads = -trained.kinds.errors(centre, truth) / trained.spread(outputs)
-        return in_spreads, estimates.distances(given)
+            return -trained.kinds.errors(centre, trial.truth) / spread, distances(trial.given)
 
-    trials = (errors(*trial[2:]) for trial in _trials(trained, *parts))
-    return intervals.calibrate(trials, trained.arch.channels)
+    return intervals.calibrate(map(errors, trials), trained.arch.channels)
 
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
@@ -107,12 +154,12 @@ def _in_outages(trained: Trained, windows: Windows) -> dict[str, Metrics]:
     `relative_error` is the median channel's RMSE over the line's, so that no one channel rules it.
     """
     scores: dict[str, Metrics] = defaultdict(lambda: {"outages": {}})
-    for name, gap, damaged, truth in _trials(trained, windows):
-        levels = intervals.scored_levels(trained)
-        model, *band = estimates.impute(trained, damaged, levels)
-        filled = {"line": _line(trained, damaged.values), "model": model}
+    channels, levels = Channels.of(trained), intervals.scored_levels(trained)
+    for name, gap, given, truth, outputs in trials(trained, windows):
+        model, *band = channels.fills(*filling.in_units(trained, outputs, given), given, levels)
+        filled = {"line": line(trained, given), "model": model}
         if _corrects(trained):
-            filled["linear"] = trained.scaler.undo(estimates.scaled(trained, damaged, linear=True))
+            filled["linear"] = _linear_fill(trained, outputs, given)
         rmse = {}
         for method, values in filled.items():
             errors = Errors(trained)
@@ -133,21 +180,25 @@ def _in_outages(trained: Trained, windows: Windows) -> dict[str, Metrics]:
 
 def _in_holes(trained: Trained, windows: Windows) -> dict[str, Metrics]:
     windows = windows.at_most(min(MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS // windows.length))
+    if trained.arch.inputs.fill == "autoregression":
+        windows = windows.at_most(MOST_CELLS // math.prod(windows.shape))
     patterns = {"whole channels": (1.0, 1)} if trained.hide_channels else GAP_PATTERNS
     rivals = ("line", "linear") if _corrects(trained) else ("line",)
     errors = {x: {name: Errors(trained) for name in patterns} for x in ("model", *rivals)}
     size = max(1, CHUNK_CELLS // math.prod(windows.shape))
     for first in range(0, len(windows), size):
         part = windows[first : first + size]
-        values = part.take()[0]
+        values = Channels.of(trained).trusted(part.take()[0])
         for name, pattern in patterns.items():
             hidden = hidden_cells(trained, pattern, values.shape, first)
             truth, given = np.where(hidden, values, np.nan), np.where(hidden, np.nan, values)
-            outputs = trained.all_outputs(methods.reconstruct, damaged := part.with_values(given))
-            filled = {"model": trained.in_gaps(outputs, given), "line": _line(trained, given)}
+            outputs = trained.all_outputs(methods.reconstruct, part.with_values(given))
+            filled = {
+                "model": filling.in_gaps(trained, outputs, given),
+                "line": line(trained, given),
+            }
             if "linear" in rivals:
-                outputs = trained.all_outputs(methods.linear_part, damaged)
-                filled["linear"] = trained.scaler.undo(outputs)
+                filled["linear"] = _linear_fill(trained, outputs, given)
             for method, cells in filled.items():
                 errors[method][name].add(trained.kinds.errors(cells, truth))
 

@@ -8,6 +8,7 @@ from tst_jax.config import settled
 from tst_jax.config.tasks import TASKS
 from tst_jax.data import limits
 from tst_jax.errors import InputError
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.nn import Architecture
 from tst_jax.nn.cost import training_bytes
 from tst_jax.training import devices
@@ -57,13 +58,15 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
         yield "model.closed_form is weighed on held-out data. Set train.folds=4, or leave it out."
     if train.catch_up and train.refit:
         yield "train.catch_up takes the place of train.refit. Set only one of them."
-    fills, linear = task.fills or config.pretrain.init_from, model.fill == "linear"
+    fills, linear = task.fills or config.pretrain.init_from, model.fill in LINEAR_FILLS
     if linear and (model.shared_channels or not fills):
-        yield "model.fill=linear is for imputers without model.shared_channels. Unset it."
+        yield f"model.fill={model.fill} is for imputers without model.shared_channels. Unset it."
+    if model.fill == "linear" and not model.network:
+        yield "model.fill=linear needs a network. Unset it."
     if data.horizon and model.forecast_head == "corrected" and not model.shared_channels:
         yield "model.forecast_head=corrected needs model.shared_channels. Unset one."
     if config.pretrain.objective == "contrastive" and (model.shared_channels or linear):
-        others = "model.shared_channels or model.fill=linear. Set pretrain.objective=masked"
+        others = "model.shared_channels or a linear fill. Set pretrain.objective=masked"
         yield f"pretrain.objective=contrastive does not go with {others}."
 
 

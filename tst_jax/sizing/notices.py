@@ -9,6 +9,7 @@ from tst_jax.config import changed, default_config, flatten
 from tst_jax.config.keys import EFFORTS, KEYS, RECIPES
 from tst_jax.config.tasks import TASKS
 from tst_jax.errors import InputError, listing
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.sizing import Description
 from tst_jax.sizing.samples import CONTRAST_DECAY
 
@@ -28,7 +29,7 @@ UNLABELLED = ("data.unlabelled", "pretrain.fraction")
 PRETRAINING = *MASKS, *UNLABELLED, "train.huber_delta", *keys("objective learning_rate", "pretrain")
 # A task lists those of these that it reads. Every task reads the others.
 OPTIONAL = (
-    *PRETRAINING, *LABELS, *section("augment"), *keys("kinds scale_targets", "data"),
+    *PRETRAINING, *LABELS, *section("augment"), *keys("kinds bounds scale_targets", "data"),
     *keys("head forecast_head closed_form calendar", "model"),
     *keys("label_smoothing class_weight", "train"),
 )  # fmt: skip
@@ -88,8 +89,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
         yield (*unused, "train.refit") if train.ensemble == 1 else unused, "nothing is validated on"
     if (data.has_validation or not data.validation) and not config.data.test_fraction:
         yield ("validation.split", "train.catch_up"), "none of the training data is held out"
-    corrects = model.fill == "linear" or model.forecast_head == "corrected"
-    inherited = model.fill == "linear" and config.pretrain.init_from
+    corrects = model.fill in LINEAR_FILLS or model.forecast_head == "corrected"
+    inherited = model.fill in LINEAR_FILLS and config.pretrain.init_from
     if not (data.dated and (labelled or (corrects and not inherited))):
         yield ["model.calendar"], "the data has no timestamps, or this network no choice"
     if model.attention_window >= -(-model.max_length // model.stride) - 1:

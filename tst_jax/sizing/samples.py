@@ -5,6 +5,7 @@ import dataclasses
 from ml_collections import ConfigDict
 
 from tst_jax.config import changed
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.sizing import Description, Rule, Values, network
 from tst_jax.sizing.description import MANY_SAMPLES
 
@@ -36,7 +37,7 @@ def uses_unlabelled(config: ConfigDict, data: Description) -> bool:
 
 def contrast(config: ConfigDict, data: Description) -> Values:
     """Learning which samples are alike helps more than restoring cells, and needs a large batch."""
-    objective = "masked" if config.model.fill == "linear" else "contrastive"
+    objective = "masked" if config.model.fill in LINEAR_FILLS else "contrastive"
     values = {"pretrain.objective": objective, "train.batch_size": UNLABELLED_BATCH}
     return values if uses_unlabelled(config, data) else {}
 

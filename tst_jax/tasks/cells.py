@@ -1,13 +1,16 @@
 """What the tasks that estimate cells share."""
 
+from typing import Any
+
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows, samples, sliding
 from tst_jax.linear import BLEND_WEIGHT
 from tst_jax.nn import LINEAR
-from tst_jax.scoring import Metric, backtests, outages
+from tst_jax.scoring import Metric, backtests, outages, released
 from tst_jax.sizing import Description, Values
 from tst_jax.trained import TASK, Finished, HeldOut, Trained
 
@@ -39,16 +42,23 @@ def finish(trained: Trained, held_out: HeldOut) -> Finished:
     """Without anything held out, the training windows stand in, and intervals are too narrow."""
     if not trained.arch.intervals:
         return held_out.unchanged(trained)
-    trials = backtests if trained.arch.horizon else outages
-    parts = held_out.validation or [held_out.training]
-    weight = trials.blend_weight(held_out.validated, parts)
+    model, parts = held_out.validated, held_out.validation or [held_out.training]
+    weight: Any
+    if trained.arch.horizon:
+        weight = backtests.blend_weight(model, parts)
+        calibration = backtests.calibrate(_weighed(model, weight), parts)
+    elif trained.arch.inputs.fill == "linear":
+        weight = released.blend_weight(model, outages.trials(model, *parts))
+        calibration = outages.calibrate(model, outages.trials(_weighed(model, weight), *parts))
+    else:
+        trials = list(outages.trials(model, *parts))
+        weight = outages.blend_weight(trials, model.scaler)
+        calibration = outages.calibrate(model, (trial.weighed(weight) for trial in trials))
+    finished = (_weighed(own, weight).replace(calibration=calibration) for own in (trained, model))
+    return Finished(next(finished), next(finished), held_out.windows)
 
-    def weighed(model: Trained) -> Trained:
-        variables = jax.tree.map(lambda leaf: leaf, model.variables)
-        variables[TASK]["batch_stats"][LINEAR][BLEND_WEIGHT] = weight
-        return model.replace(variables=variables)
 
-    models = weighed(trained), weighed(held_out.validated)
-    calibration = trials.calibrate(models[1], parts)
-    model, validated = (model.replace(calibration=calibration) for model in models)
-    return Finished(model, validated, held_out.windows)
+def _weighed(trained: Trained, weight: np.ndarray) -> Trained:
+    variables = jax.tree.map(lambda leaf: leaf, trained.variables)
+    variables[TASK]["batch_stats"][LINEAR][BLEND_WEIGHT] = weight
+    return trained.replace(variables=variables)

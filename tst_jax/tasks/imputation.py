@@ -3,21 +3,24 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data import seasons
-from tst_jax.data.kinds import Kinds, neighbours
+from tst_jax.data import seasons, sums
+from tst_jax.data.gaps import neighbours
+from tst_jax.data.kinds import Kinds
+from tst_jax.data.ranges import Ranges, parsed_bounds
 from tst_jax.data.series import CHUNK_CELLS
 from tst_jax.data.windows import Windows
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import Metric, outages
 from tst_jax.sizing import Description, Values, network, notices
 from tst_jax.tasks import cells
-from tst_jax.trained import Trained, pretext
+from tst_jax.trained import Trained, filling, pretext
 
 METHOD = "impute"
 METRICS = (Metric("relative_error", "RMSE over interpolation's, median channel"), cells.MSE)
-KEYS = (*cells.KEYS, *notices.MASKS, "data.kinds")
+KEYS = (*cells.KEYS, *notices.MASKS, "data.kinds", "data.bounds")
 FIXED = {**cells.FIXED, "data.horizon": None, "data.known_columns": ()}
 examples, objective = cells.examples, pretext.restoring
-finish, answer, score = cells.finish, Trained.in_gaps, outages.score
+finish, answer, score = cells.finish, filling.in_gaps, outages.score
 
 RECIPE = {
     "model.instance_norm": "centre",
@@ -37,29 +40,30 @@ LINEAR_RECIPE = {
     "train.learning_rate": 4e-3,
     "train.huber_delta": 8.0,
 }
-MOST_LINEAR_CHANNELS = 1000  # the linear fill's cost grows with their square
+CELLS_SURVEYED = 2**24
 LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
 STEPS_PER_BATCH, MOST_TOKENS = 2304, 192
 LONGEST_WHOLE_WINDOW = 256
 
 
 def _fill(config: ConfigDict, data: Description) -> Values:
-    """The linear fill is the start, unless it costs too much or the channels must stay apart."""
-    cheap = data.channels <= MOST_LINEAR_CHANNELS and not config.model.shared_channels
-    return {"model.fill": "linear" if cheap or not config.model.network else "interpolation"}
+    """The linear fill is the start, unless the channels must stay apart."""
+    apart = config.model.shared_channels and config.model.network
+    return {"model.fill": "interpolation" if apart else "autoregression"}
 
 
 def _window(config: ConfigDict, data: Description) -> Values:
-    """Many short series are read whole. Of others a tenth is read, which leaves room to test."""
-    longest = LONGEST_LINEAR_WINDOW if config.model.fill == "linear" else LONGEST_WINDOW
-    window = int(np.clip(data.typical_length // 10, min(data.typical_length, 8), longest))
+    """Many short series are read whole. Of others a part is read, which leaves room to test."""
+    linear = config.model.fill in LINEAR_FILLS
+    parts, longest = (4, LONGEST_LINEAR_WINDOW) if linear else (10, LONGEST_WINDOW)
+    window = int(np.clip(data.typical_length // parts, min(data.typical_length, 8), longest))
     whole = data.many and data.longest <= LONGEST_WHOLE_WINDOW
     return {"data.window": data.parent_length or (data.longest if whole else window)}
 
 
 def _correction(config: ConfigDict, data: Description) -> Values:
     """Correcting the linear fill takes a small network, and long windows in small batches."""
-    if config.model.fill != "linear":
+    if config.model.fill not in LINEAR_FILLS:
         return {}
     window = config.data.window
     batch = min(data.examples, 32, 2 * -(-STEPS_PER_BATCH // (2 * window)))
@@ -69,18 +73,20 @@ def _correction(config: ConfigDict, data: Description) -> Values:
 
 def _encoder(config: ConfigDict, data: Description) -> Values:
     """Every step needs an answer, so each keeps its token."""
-    return network.encoder(config, data, 48 if config.model.fill == "linear" else 64, strided=False)
+    return network.encoder(
+        config, data, 48 if config.model.fill in LINEAR_FILLS else 64, strided=False
+    )
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """A correction needs half of the training that a whole answer does."""
-    share = 0.5 if config.model.fill == "linear" else 1
+    share = 0.5 if config.model.fill in LINEAR_FILLS else 1
     return network.schedule(config, data, share * 8e12, round(share * 4000))
 
 
 def _rarely(config: ConfigDict, data: Description) -> Values:
     """Long windows are costly to validate on."""
-    return network.rarely(config, data) if config.model.fill == "linear" else {}
+    return network.rarely(config, data) if config.model.fill in LINEAR_FILLS else {}
 
 
 CUTTING = (_fill, _window, cells.catching_up)
@@ -89,11 +95,28 @@ RULES = (_correction, RECIPE, network.COMMON, _encoder, _schedule, _rarely)
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     config = trained.settings
-    kinds = Kinds.of(everything, config.data.kinds)
-    trained = trained.replace(kinds=kinds, baseline={"gaps": _usual_gaps(fit)})
-    if config.model.fill != "linear" or config.pretrain.init_from:
+    trained = _surveyed(trained, everything).replace(baseline={"gaps": _usual_gaps(fit)})
+    if config.model.fill not in LINEAR_FILLS or config.pretrain.init_from:
         return trained.with_head("steps")
-    return trained.with_head("steps", cycles=seasons.cycles(fit) if config.model.calendar else ())
+    cycles = seasons.cycles(fit) if config.model.calendar else ()
+    angles = trained.kinds.angles if config.model.fill == "autoregression" else ()
+    return trained.with_head("steps", cycles=cycles, angles=angles)
+
+
+def _surveyed(trained: Trained, windows: Windows) -> Trained:
+    """With what the readings say of each channel. The angles of a parent's fill stay angles."""
+    data, names, spans = trained.settings.data, trained.channel_names, windows.covered
+    steps = min(int((spans.stop - spans.start).max()), CELLS_SURVEYED // len(names))
+    some = spans[: CELLS_SURVEYED // (steps * len(names))]
+    readings, _ = Windows(windows.series, some, steps).take()
+    ranges = Ranges.of(readings, parsed_bounds(data.bounds, names), trained.arch.season)
+    readings[ranges.wild(readings)] = np.nan
+    inherited = [f"{names[i]}=angle" for i in trained.arch.inputs.angles]
+    kinds = Kinds.of(readings, names, [*data.kinds, *inherited])
+    exact = sums.find(readings.reshape(-1, len(names)))
+    return trained.replace(
+        kinds=kinds, ranges=ranges.unlimited(kinds.angles, kinds.meters), sums=exact
+    )
 
 
 def _usual_gaps(windows: Windows) -> list[int]:

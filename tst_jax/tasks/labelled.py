@@ -9,6 +9,7 @@ from tst_jax.data import labels, seasons
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows, ending_at, ending_within, samples
 from tst_jax.errors import InputError
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.sizing import Description, Rule, Values, cutting
 from tst_jax.sizing.notices import LABELS, section
 from tst_jax.sizing.samples import ENCODER, contrast, pretraining_length
@@ -88,7 +89,11 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
 def with_outputs(trained: Trained, count: int, fit: Windows) -> Trained:
     arch = trained.arch
     if trained.settings.model.calendar:
-        if cycles := arch.periods.cycles if arch.inputs.fill == "linear" else seasons.cycles(fit):
+        if (
+            cycles := arch.periods.cycles
+            if arch.inputs.fill in LINEAR_FILLS
+            else seasons.cycles(fit)
+        ):
             return trained.with_head(arch.head, count, cycles=cycles, dated=True)
         log.warning(
             "model.calendar is not used: %s spans too little time, or has no timestamps.",

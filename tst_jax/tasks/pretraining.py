@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.data.windows import Windows
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import embeddings
 from tst_jax.sizing import Description, Values, cutting, network
 from tst_jax.sizing.notices import LABELS, MASKS, UNLABELLED
@@ -39,7 +40,7 @@ def _windows(config: ConfigDict, data: Description) -> Values:
 
 def _contrast(config: ConfigDict, data: Description) -> Values:
     """Contrast needs a large batch. An imputer's encoder goes on restoring cells."""
-    objective = "masked" if config.model.fill == "linear" else "contrastive"
+    objective = "masked" if config.model.fill in LINEAR_FILLS else "contrastive"
     batch = min(data.examples + data.unlabelled, UNLABELLED_BATCH)
     return {"pretrain.objective": objective, "train.batch_size": batch}
 

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data.windows import Windows
-from tst_jax.linear import fill, forecast
+from tst_jax.data.windows import Windows, sliding
+from tst_jax.linear import fill_fitting, forecast, released
 from tst_jax.nn import LINEAR
 from tst_jax.trained.model import Trained
 from tst_jax.training.feed import inputs
 
 FILL_CELLS, FORECAST_CELLS, BATCH_CELLS = 2**22, 2**26, 2**21
+FILL_STEPS, STRETCH = 2**15, 8  # the most that a fill learns from; and windows at a stretch
 
 
 def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
@@ -20,9 +21,11 @@ def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
     cells = math.prod(windows.shape)
     if not trained.arch.intervals:
         return {}
+    if trained.arch.inputs.fill == "autoregression" and not trained.arch.horizon:
+        return {LINEAR: _fill(trained, windows)}
     if not trained.arch.horizon:
         apart = windows[:: windows.length if len(windows) > len(windows.series) else 1]
-        return {LINEAR: fill.fit(*inputs(apart.at_most(FILL_CELLS // cells), trained.scaler))}
+        return {LINEAR: released.fit(*inputs(apart.at_most(FILL_CELLS // cells), trained.scaler))}
 
     windows = windows.at_most(FORECAST_CELLS // cells)
     size = max(1, min(1024, BATCH_CELLS // cells))
@@ -36,3 +39,17 @@ def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
     order = np.argsort(spans.stop / windows.series.lengths[spans.sample], kind="stable")
     earlier, later = map(batches, np.split(order, [len(order) * 3 // 4]))
     return {LINEAR: forecast.fit(trained.arch.problem, means, earlier, later)}
+
+
+def _fill(trained: Trained, windows: Windows) -> PyTree:
+    """From stretches longer than a window, since the first steps of each have no past."""
+    arch, spans = trained.arch, windows.covered
+    longest, steps = (
+        int((spans.stop - spans.start).max()),
+        min(FILL_STEPS, FILL_CELLS // arch.channels),
+    )
+    most = max(arch.window, min(STRETCH * arch.window, steps // 4))
+    length = -(-longest // -(-longest // most))
+    stretches = sliding(windows.series, spans, length, length).at_most(steps // length)
+    x, valid = inputs(stretches, trained.learning_scaler, arch.calendar)
+    return fill_fitting.fit(arch.fill_problem, x, valid, trained.radians, trained.kinds.meters)

@@ -1,72 +1,125 @@
 """Estimates of cells in original units: whole series filled, and forecasts, with quantiles."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
-from tst_jax.data import kinds
-from tst_jax.data.series import Series, Values
+from tst_jax.data.series import CHUNK_CELLS, Series, Values, chunks
 from tst_jax.data.windows import Spans, Windows, sliding
-from tst_jax.nn import methods
+from tst_jax.nn import Architecture, methods
+from tst_jax.trained import filling
+from tst_jax.trained.filling import Channels
 from tst_jax.trained.model import TASK, Trained
 from tst_jax.trained.quantiles import offsets
 from tst_jax.training import batching
 
 OVERLAP = 4  # windows over each step when their outputs are blended
 
-
-def impute(trained: Trained, series: Series, levels: Sequence[float] = ()) -> list[Values]:
-    """The series' values with every gap filled, and then each quantile. Padding stays NaN."""
-    values = np.array(series.values, float)
-    gaps = np.isnan(values) & (np.arange(values.shape[1]) < series.lengths[:, None])[..., None]
-    outputs = scaled(trained, series)
-    shifts: Iterable[Values] = ()
-    if levels:
-        shifts = offsets(trained.calibration, trained.spread(outputs), distances(values), levels)
-    filled = (trained.in_gaps(outputs, values, by) for by in chain([0], shifts))
-    return [np.where(gaps, estimates, values) for estimates in filled]
+Flags = Bool[np.ndarray, "samples time channels"]
+Block = tuple[slice, slice, slice]
 
 
-def forecasts(
-    trained: Trained, outputs: Values, past: Values, levels: Sequence[float] = ()
+def impute(
+    trained: Trained, series: Series, levels: Sequence[float] = (), wild: Flags | None = None
 ) -> list[Values]:
-    """The forecast, and then each quantile."""
+    """The series' values with every gap filled, and then each quantile. Padding stays NaN.
+
+    Nothing but the results is held whole. Until the last pass, they keep estimates and spreads.
+    """
+    channels, shape = Channels.of(trained), series.values.shape
+    wild = wild_readings(trained, series) if wild is None else wild
+    results = [np.empty(shape) for _ in range(1 + len(levels))]
+    for part in chunks(series.values):
+        parts = filling.in_units(trained, *_scaled_part(trained, series, wild, *part))
+        for result, values in zip(results, parts, strict=False):
+            result[part] = values
+    for block in _blocks(shape):
+        values = np.asarray(series.values[block], float)
+        gaps = np.isnan(values) & (np.arange(shape[1]) < series.lengths[block[0], None])[..., None]
+        centre, spread = results[0][block].copy(), results[bool(levels)][block].copy()
+        fills = channels[block[2]].fills(
+            centre, spread, np.where(wild[block], np.nan, values), levels
+        )
+        for result, fill in zip(results, fills, strict=True):
+            result[block] = np.where(gaps, fill, values)
+    return results
+
+
+def wild_readings(trained: Trained, series: Series) -> Flags:
+    channels, wild = Channels.of(trained), np.zeros(series.values.shape, bool)
+    for block in _blocks(wild.shape):
+        values = np.asarray(series.values[block], float)
+        found = np.isnan(channels[block[2]].trusted(values)) & ~np.isnan(values)
+        wild[block][found] = True  # pages that are never written take no memory
+    return wild
+
+
+def forecasts(trained: Trained, outputs: Any, past: Any, levels: Sequence[float] = ()) -> list[Any]:
+    """The forecast, and then each quantile. In NumPy or JAX."""
     ahead = 1 + np.arange(trained.arch.horizon)[:, None]
     shifts = offsets(trained.calibration, trained.spread(outputs), ahead, levels) if levels else ()
     return [trained.in_units(outputs, past, by) for by in chain([0], shifts)]
 
 
-def scaled(trained: Trained, series: Series, linear: bool = False) -> np.ndarray:
-    """Scaled outputs, or else the linear fill alone, for every step that is near a gap."""
+def hop(arch: Architecture) -> int:
+    """Between the windows that fill a series. An autoregression needs only two over a step."""
+    return max(1, arch.window // (2 if arch.inputs.fill == "autoregression" else OVERLAP))
+
+
+def scaled(trained: Trained, windows: Windows) -> np.ndarray:
+    """The blended outputs of `methods.reconstruct`, for every step that is near a gap."""
     network = trained.imputer or TASK
-    arch = trained.architectures[network]
-    windows = sliding(series, Spans.whole(series), arch.window, max(1, arch.window // OVERLAP))
-    windows = windows[windows.count(np.isnan(series.values).any(axis=2)) > 0]
-    function = methods.linear_part if linear else methods.reconstruct
-    width = arch.channels * (2 if arch.intervals and not linear else 1)
-    return blended(trained, function, windows, network, width)
+    near = windows[windows.count(np.isnan(windows.series.values).any(axis=2)) > 0]
+    width = methods.reconstruction_width(trained.architectures[network])
+    return blended(trained, methods.reconstruct, near, network, width)
 
 
-def distances(values: Values) -> np.ndarray:
-    """From each cell to the nearest reading."""
-    before, after = kinds.neighbours(values)
-    steps, time = np.arange(values.shape[1])[:, None], values.shape[1]
-    behind = np.where(before < 0, time, steps - before)
-    return np.minimum(behind, np.where(after == time, time, after - steps))
+def covering(trained: Trained, series: Series) -> Windows:
+    arch = trained.architectures[trained.imputer or TASK]
+    return sliding(series, Spans.whole(series), arch.window, hop(arch))
 
 
 def blended(
     trained: Trained, function: batching.Function, windows: Windows, network: str, width: int
 ) -> np.ndarray:
-    """Per-step outputs averaged over windows. Each fades out at its ends, so there are no seams."""
+    """Per-step outputs averaged over windows."""
     total = np.zeros((*windows.series.values.shape[:2], width), np.float32)
     weight = np.zeros((*total.shape[:2], 1), np.float32)
     for part, outputs in trained.outputs(function, windows, network):
-        taper = np.sin(np.pi * (np.arange(outputs.shape[1]) + 0.5) / outputs.shape[1])[:, None] ** 2
+        taper = filling.taper(outputs.shape[1])
         for sample, start, stop, output in zip(
             part.spans.sample, part.spans.start, part.spans.stop, outputs, strict=True
         ):
             total[sample, start:stop] += (taper * output)[: stop - start]
             weight[sample, start:stop] += taper[: stop - start]
     return np.divide(total, weight, out=total, where=weight > 0)
+
+
+def _scaled_part(
+    trained: Trained, series: Series, wild: Flags, samples: slice, steps: slice
+) -> tuple[np.ndarray, Values]:
+    """The outputs for some steps, from the windows that reach them; and their readings."""
+    times = None if series.times is None else series.times[samples]
+    some = Series(series.values[samples], series.lengths[samples], times=times)
+    windows, spans = (own := covering(trained, some)), own.spans
+    spans = spans[(spans.start < steps.stop) & (spans.stop > steps.start)]
+    first = spans.start.min(initial=steps.start)
+    reach = slice(first, spans.stop.max(initial=steps.stop))
+    given = np.where(wild[samples, reach], np.nan, np.asarray(some.values[:, reach], float))
+    piece = some.replace(values=given, times=None if times is None else times[:, reach])
+    spans = Spans(spans.sample, spans.start - first, spans.stop - first)
+    inner = slice(steps.start - first, steps.stop - first)
+    return scaled(trained, Windows(piece, spans, windows.length))[:, inner], given[:, inner]
+
+
+def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
+    """Whole channels, a few at a time."""
+    samples, time, channels = shape
+    width = max(1, min(channels, CHUNK_CELLS // 2 // time))
+    together = max(1, CHUNK_CELLS // 2 // (time * width))
+    for first in range(0, samples, together):
+        for channel in range(0, channels, width):
+            yield slice(first, first + together), slice(None), slice(channel, channel + width)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +14,10 @@ from ml_collections import ConfigDict
 from tst_jax.config import checked
 from tst_jax.data import labels
 from tst_jax.data.kinds import Kinds
-from tst_jax.data.scaling import Scaler, Statistics
+from tst_jax.data.ranges import Ranges
+from tst_jax.data.scaling import Scaler, Sieve, Statistics
 from tst_jax.data.series import Series
+from tst_jax.data.sums import Sum
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
@@ -44,6 +46,8 @@ class Trained:
     baseline: dict[str, Any] = field(default_factory=dict)  # what the baselines learnt in training
     ridge: Float[np.ndarray, "window horizon"] | None = None
     kinds: Kinds = field(default_factory=Kinds)
+    ranges: Ranges | None = None
+    sums: Sequence[Sum] = ()
     calibration: Calibration = field(default_factory=dict)  # of its intervals, if it has any
 
     @property
@@ -87,6 +91,21 @@ class Trained:
     @property
     def input_scaler(self) -> Scaler:
         return self.step_scaler or self.scaler
+
+    @property
+    def learning_scaler(self) -> Scaler:
+        return (
+            Sieve(**vars(self.scaler), usual=self.ranges.usual)
+            if self.ranges
+            else self.input_scaler
+        )
+
+    @property
+    def radians(self) -> Float[np.ndarray, " channels"]:
+        """How many there are in a scaled unit of each angle."""
+        turns = np.full(self.arch.channels, 360.0)
+        turns[list(self.kinds.angles)] = [turn for _, turn in self.kinds.circles]
+        return 2 * np.pi * self.scaler.scale / turns
 
     def by_channel(self, cells: Any) -> Any:
         """Whole windows of restored cells, from `input_scaler`'s units to `scaler`'s."""
@@ -172,20 +191,8 @@ class Trained:
 
     def spread(self, outputs: np.ndarray) -> np.ndarray:
         """In original units. It is 0 in channels of which nothing was learnt."""
-        return outputs[..., self.arch.channels :] * self.scaler.scale * self.scaler.varies
-
-    def in_gaps(self, outputs: Any, given: Any, shift: Any = 0) -> Any:
-        """As `in_units`, for gaps between the readings `given`, and true to each channel's kind.
-
-        Channels that never varied in training are interpolated, as meters are.
-        """
-        unlearnt = np.flatnonzero(self.statistics.std == 0).tolist()
-        kinds = dataclasses.replace(self.kinds, meters=sorted({*self.kinds.meters, *unlearnt}))
-        centre = kinds.estimated(self.scaler.undo(outputs[..., : self.arch.channels]), given)
-        circular = np.isin(np.arange(self.arch.channels), kinds.angles)
-        plausible = self.statistics.plausible(centre + shift, given)
-        xp = centre.__array_namespace__()
-        return kinds.bounded(xp.where(circular, centre + shift, plausible), given)
+        count = self.arch.channels
+        return outputs[..., count : 2 * count] * self.scaler.scale * self.scaler.varies
 
     def in_units(self, outputs: Any, given: Any, shift: Any = 0) -> Any:
         """Estimates of cells in original units, within what the readings `given` make plausible.

@@ -4,6 +4,7 @@ import dataclasses
 
 from tst_jax.config import from_section
 from tst_jax.data.series import channel_numbers
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.objectives import Augmentation, Contrast, Estimation, Masking, Reconstruction
 from tst_jax.trained.model import Trained
 
@@ -25,6 +26,6 @@ def restoring(trained: Trained) -> Reconstruction:
     channels = {"hide_channels": trained.hide_channels, "keep_channels": kept}
     usual = tuple(trained.baseline.get("gaps", ()))
     masking = from_section(Masking, config.mask, usual_gaps=usual, **channels)
-    if trained.arch.inputs.fill == "linear":
+    if trained.arch.inputs.fill in LINEAR_FILLS:
         return Estimation(masking, config.train.huber_delta, trained.arch.channels, evens_out=True)
     return Reconstruction(masking, config.train.huber_delta)

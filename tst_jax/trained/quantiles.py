@@ -34,10 +34,12 @@ def offsets(
     calibration: Calibration, spread: Values, distances: Distances, levels: Sequence[float]
 ) -> Iterable[Values]:
     """How far each quantile lies from the estimate. They rise with the level, so never cross."""
-    size = spread * calibration["widths"][distance_classes(distances)]
+    widths = distances.__array_namespace__().asarray(calibration["widths"])
+    size = spread * widths[distance_classes(distances)]
     for level in levels:
         yield size * [np.interp(level, LEVELS, errors) for errors in calibration["errors"]]
 
 
-def distance_classes(distances: np.ndarray) -> np.ndarray:
-    return np.searchsorted(DISTANCES, distances, "right").clip(1) - 1
+def distance_classes(distances: Any) -> Any:
+    """In NumPy or JAX."""
+    return distances.__array_namespace__().searchsorted(DISTANCES, distances, "right").clip(1) - 1

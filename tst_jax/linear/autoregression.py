@@ -1,0 +1,118 @@
+"""A vector autoregression, and the mean of its missing cells given the rest.
+
+It is held as one equation per channel, which reads the past of all channels and the present of
+those before it. What the equations leave, the innovations, are independent standard normals, so
+their triangular present is the Cholesky factor of a full innovation covariance.
+
+Many channels are cut into groups. An equation then reads its own group, and a few sums over the
+groups before it, so that the cost is linear in the channels.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Steps = Float[Array, "time channels"]
+Missing = Bool[Array, "time channels"]
+Taps = tuple[tuple[int, int], ...]  # each is the mean of `width` steps from `lag` back
+
+
+class Equations(NamedTuple):
+    """A group's sources are its channels and then its sums."""
+
+    weights: Float[Array, "groups taps*sources members"]
+    loadings: Float[Array, "groups members sums"]
+    drive: Float[Array, "calendar+1 channels"]  # on the calendar, and a constant
+    warm_up: Float[Array, "window channels"]  # below 1 where the past is before the window
+    chain: Float[Array, "2 channels"]  # see `_along_time`
+
+
+def sources(z: Any, loadings: Any) -> Any:
+    """(…, groups, sources), in NumPy or JAX."""
+    xp, grouped = z.__array_namespace__(), z.reshape(*z.shape[:-1], *loadings.shape[:2])
+    if not loadings.shape[2]:
+        return grouped
+    sums = (grouped[..., None, :] @ loadings)[..., 0, :]
+    return xp.concatenate([grouped, xp.cumsum(sums, axis=-2) - sums], axis=-1)
+
+
+def tapped(x: Any, taps: Taps) -> list[Any]:
+    """Along the first axis, in NumPy or JAX. The first step stands in for those before it."""
+    xp, time, reach = x.__array_namespace__(), len(x), max(map(sum, taps))
+    x = xp.concatenate([xp.broadcast_to(x[:1], (reach, *x.shape[1:])), x])
+    totals = xp.cumsum(x, axis=0)
+
+    def back(series: Any, lag: int) -> Any:
+        return series[reach - lag : reach - lag + time]
+
+    return [
+        back(x, lag) if width == 1 else (back(totals, lag) - back(totals, lag + width)) / width
+        for lag, width in taps
+    ]
+
+
+def filtered(equations: Equations, taps: Taps, z: Any) -> Any:
+    """The innovations but for their drive: a linear function of `z`, in NumPy or JAX."""
+    regressors = z.__array_namespace__().concatenate(
+        tapped(sources(z, equations.loadings), taps), -1
+    )
+    return (regressors.swapaxes(0, 1) @ equations.weights).swapaxes(0, 1).reshape(z.shape)
+
+
+def conditional_mean(
+    equations: Equations,
+    taps: Taps,
+    guess: Steps,
+    missing: Missing,
+    drive: Steps,
+    weight: Steps,
+    iterations: int,
+) -> Steps:
+    """`guess`, with the missing cells that make the weighted squared innovations least."""
+
+    def whiten(z: Steps) -> Steps:
+        return weight * filtered(equations, taps, z)
+
+    def pull(innovations: Steps) -> Steps:
+        return missing * jax.linear_transpose(whiten, guess)(innovations)[0]
+
+    change, _ = jax.scipy.sparse.linalg.cg(
+        lambda z: pull(whiten(missing * z)),
+        -pull(whiten(guess) + weight * drive),
+        M=_along_time(equations.chain, missing),
+        tol=1e-6,
+        maxiter=iterations,
+    )
+    return guess + missing * change
+
+
+def _along_time(chain: Float[Array, "2 channels"], missing: Missing) -> Callable[[Steps], Steps]:
+    """The preconditioner, which spans a gap of any length in one iteration.
+
+    It solves exactly for channels that are independent chains, in which each cell is tied to 0 by
+    `chain[0]` and to its neighbours by `chain[1]`.
+    """
+    (anchor, tie), zeros = chain, jnp.zeros(missing.shape[1], chain.dtype)
+    beside = -tie * (missing & jnp.pad(missing[1:], ((0, 1), (0, 0))))
+
+    def eliminate(taken: Array, coupling: Array) -> tuple[Array, Array]:
+        inverse = 1 / (anchor + 2 * tie - taken)
+        return coupling**2 * inverse, inverse
+
+    inverse = jax.lax.scan(eliminate, zeros, beside)[1]
+    ratio = beside * inverse
+
+    def solve(residual: Steps) -> Steps:
+        def down(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return row[1] * (row[0] - carried), row[0] - carried
+
+        def up(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (row[0] - row[1] * later,) * 2
+
+        lower = jax.lax.scan(down, zeros, (residual, ratio))[1]
+        return jax.lax.scan(up, zeros, (lower * inverse, ratio), reverse=True)[1]
+
+    return solve
