@@ -1,7 +1,7 @@
 """Orbax in and out.
 
 A saved model and a checkpoint are both a folder of arrays and one JSON file. Orbax takes half a
-second to import, so it is only loaded to write.
+second to import, so it is only loaded to write, or to read a layout that is not the known one.
 """
 
 import contextlib
@@ -70,6 +70,20 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
 
 
 def _read_arrays(folder: epath.Path) -> dict[str, np.ndarray]:
+    try:
+        return _read_known_layout(folder)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return _read_with_orbax(folder)  # that layout is private, and a later Orbax may change it
+
+
+def _read_with_orbax(folder: epath.Path) -> dict[str, np.ndarray]:
+    import orbax.checkpoint as ocp
+
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        return {name: np.asarray(x) for name, x in checkpointer.restore(folder).items()}
+
+
+def _read_known_layout(folder: epath.Path) -> dict[str, np.ndarray]:
     """As Orbax lays them out: a Zarr array for each name, in one OCDBT store."""
     layout = json.loads((folder / "_METADATA").read_bytes())
     names = [entry["key_metadata"][0]["key"] for entry in layout["tree_metadata"].values()]
