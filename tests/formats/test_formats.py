@@ -9,6 +9,7 @@ import pytest
 from sktime.datatypes import convert_to
 
 from tests.formats.test_panels import arff_text, ts_text
+from tests.formats.written import as_bytes
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 
@@ -166,7 +167,7 @@ def test_spellings_read_alike_and_are_filled_in_their_own_dialect(tmp_path, spel
     )
 
     filled = np.nan_to_num(X, nan=1.25)
-    content = source.filled_file(filled, tmp_path / "y.csv", mark=False, insert=False)
+    content = as_bytes(source.filled_file(filled, tmp_path / "y.csv", mark=False, insert=False))
     np.testing.assert_array_equal(
         read(save(tmp_path / "y.csv", content), reading).series.values, filled
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.formats.written import as_bytes
 from tst_jax import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
@@ -34,7 +35,7 @@ def table(tmp_path):
 
 def filled(source, value, tmp_path, **options):
     values = np.nan_to_num(source.series.values, nan=value)
-    return source.filled_file(values, tmp_path / "y.csv", **options).decode().splitlines()
+    return as_bytes(source.filled_file(values, tmp_path / "y.csv", **options)).decode().splitlines()
 
 
 def split(times, **forms):

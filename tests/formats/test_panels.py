@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 
+from tests.formats.written import as_bytes
 from tst_jax import InputError
 from tst_jax.formats import panels
 from tst_jax.formats.read import read
@@ -98,7 +99,7 @@ def test_round_trip_and_refilling(tmp_path, monkeypatch, name):
             np.arange(series.values.size).reshape(series.values.shape),
             series.values,
         )
-        again = read(written(tmp_path, name, source.filled_file(filled, tmp_path / name)))
+        again = read(written(tmp_path, name, as_bytes(source.filled_file(filled, tmp_path / name))))
         for own, expected, length in zip(again.series.values, filled, series.lengths, strict=True):
             np.testing.assert_array_equal(own[:length], expected[:length])
 

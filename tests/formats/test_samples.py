@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.formats.written import as_bytes
 from tst_jax import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
@@ -208,7 +209,9 @@ def test_a_flat_arff_by_sample_or_by_step(tmp_path, caplog):
     series = read("x.arff", REGRESS.replace(layout="long")).series
     assert (series.channels, series.targets.tolist()) == (("a", "b"), [[3.5, 6.5, 9.5]])
     source = read("x.arff", Reading(task="imputation", layout="long"))
-    content = source.filled_file(np.nan_to_num(source.series.values, nan=4), tmp_path / "y.arff")
+    content = as_bytes(
+        source.filled_file(np.nan_to_num(source.series.values, nan=4), tmp_path / "y.arff")
+    )
     assert content == (tmp_path / "x.arff").read_bytes().replace(b"?", b"4")
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.formats.written import as_bytes
 from tst_jax.data.labels import class_numbers
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
@@ -100,7 +101,7 @@ def test_ids_in_two_forms_are_one_series_and_the_file_keeps_its_bytes(tmp_path):
     path = written(tmp_path / "x.csv", *lines)
     source = read(path, Reading(task="imputation"))
     assert list(source.series.ids) == [SPLIT]
-    filled = source.filled_file(np.nan_to_num(source.series.values, nan=2.5), path)
+    filled = as_bytes(source.filled_file(np.nan_to_num(source.series.values, nan=2.5), path))
     assert filled == path.read_bytes().replace(b",2,\n", b",2,2.5\n")
 
 

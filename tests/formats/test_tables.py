@@ -8,12 +8,13 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from tests.formats.written import as_bytes
 from tst_jax import InputError
 from tst_jax.data import limits
 from tst_jax.formats import codes
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.output import frame_bytes
+from tst_jax.formats.tables.output import frame_content
 from tst_jax.model.forecasts import future_times
 
 NAN = np.nan
@@ -167,8 +168,10 @@ def test_absent_timestamps_are_inserted_in_the_files_dialect(table, tmp_path):
         'Date;Hour;"v";note / 30/01/2024;22;1,5;"a;b" / 30/01/2024;23;;c / 31/01/2024;1;4;d / '
         "31/01/2024;2;5;e"
     )
-    content = source.filled_file(
-        np.nan_to_num(source.series.values, nan=2.5), tmp_path / "y.csv", mark=True, insert=True
+    content = as_bytes(
+        source.filled_file(
+            np.nan_to_num(source.series.values, nan=2.5), tmp_path / "y.csv", mark=True, insert=True
+        )
     )
     assert content.decode().splitlines() == [
         'Date;Hour;"v";note;v_filled',
@@ -199,10 +202,14 @@ def test_filling_across_formats(tmp_path, source, target, insert):
             "note": "x",
         }
     )
-    (tmp_path / f"x.{source}").write_bytes(frame_bytes(frame, tmp_path / f"x.{source}"))
+    (tmp_path / f"x.{source}").write_bytes(as_bytes(frame_content(frame, tmp_path / f"x.{source}")))
     given, out = read(tmp_path / f"x.{source}"), tmp_path / f"y.{target}"
     out.write_bytes(
-        given.filled_file(np.nan_to_num(given.series.values, nan=9), out, mark=False, insert=insert)
+        as_bytes(
+            given.filled_file(
+                np.nan_to_num(given.series.values, nan=9), out, mark=False, insert=insert
+            )
+        )
     )
     again = read(out)
     np.testing.assert_array_equal(again.series.values.ravel(), [1.5, 9, 3, 9 if insert else NAN, 4])
@@ -228,14 +235,16 @@ def test_times_continue_by_the_calendar(table, times, following):
 
 def test_formulas_stay_text_and_negative_numbers_stay_numbers(tmp_path):
     frame = pd.DataFrame({"=id": ["=1+1", "@x", "-5", "-a"], "v": [-1.5, 2, 3, 4]})
-    assert frame_bytes(frame, tmp_path / "x.csv").decode().split() == [
+    assert as_bytes(frame_content(frame, tmp_path / "x.csv")).decode().split() == [
         "'=id,v",
         "'=1+1,-1.5",
         "'@x,2.0",
         "-5,3.0",
         "'-a,4.0",
     ]
-    cell = openpyxl.load_workbook(io.BytesIO(frame_bytes(frame, tmp_path / "x.xlsx"))).active["A2"]
+    cell = openpyxl.load_workbook(
+        io.BytesIO(as_bytes(frame_content(frame, tmp_path / "x.xlsx")))
+    ).active["A2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
 
 

@@ -3,22 +3,33 @@
 import argparse
 import json
 import logging
+import numbers
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from tst_jax import files, tasks
 from tst_jax.cli import runtime
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
 from tst_jax.formats import text
-from tst_jax.formats.read import read
-from tst_jax.formats.source import ARRAYS, Source, array_bytes, named_bands, stacked
+from tst_jax.formats.source import (
+    ARRAYS,
+    Content,
+    Source,
+    array_content,
+    content_of,
+    named_bands,
+    stacked,
+)
 from tst_jax.formats.tables import output
 from tst_jax.model import answer_tables, answers, api, forecasts, saved
+from tst_jax.model.unfilled import Limits
 from tst_jax.report import summary
-from tst_jax.trained import Trained, estimates
+from tst_jax.trained import Trained
 from tst_jax.training import devices
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
@@ -29,7 +40,7 @@ log = logging.getLogger(__name__)
 
 def evaluate(args: argparse.Namespace) -> None:
     trained = _model(args)
-    metrics = answers.evaluate(trained, read(args.input, trained.reading).series)
+    metrics = answers.evaluate(trained, api.read_for(trained, args.input, args.command).series)
     if args.json:
         print(json.dumps(metrics, indent=2))
     else:
@@ -41,26 +52,29 @@ def predict(args: argparse.Namespace) -> None:
     table = answer_tables.predictions(trained, source)
     if _wants_array(args):
         array = table.filter(regex="^prediction").to_numpy()
-        array = array.astype(str) if array.dtype == object else array
-        _write(args.out, array_bytes(array[:, 0] if array.shape[1] == 1 else array, args.out))
+        array = _without_objects(array) if array.dtype == object else array
+        _write(args.out, array_content(array[:, 0] if array.shape[1] == 1 else array, args.out))
     else:
-        _write(args.out, output.frame_bytes(table, args.out))
+        _write(args.out, output.frame_content(table, args.out))
 
 
 def impute(args: argparse.Namespace) -> None:
+    limits = Limits.of(args.max_gap, args.inside)
     trained, source = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
     series = source.series
     levels = answers.levels_for(trained, args.quantiles)
-    values, *bands = estimates.impute(trained, series, levels)
+    values, *bands = answers.impute(trained, source, levels, limits)
     named = named_bands(levels, bands)
     _write(args.out, source.filled_file(values, args.out, args.mark, args.insert_missing, named))
-    filled = np.isnan(series.values) & ~np.isnan(values)
-    absent = 0
+    filled, left = source.origin.count_gaps(series, values, args.insert_missing)
+    log.info(
+        "Filled %s cells%s.", f"{filled:,}", f", and left {left:,} as they were" if left else ""
+    )
     if source.rows and not args.insert_missing:
-        absent = series.lengths.sum() - len(set(zip(*source.rows, strict=True)))
-    log.info("Filled %s cells.", f"{filled.sum() - absent * series.num_channels:,}")
-    if absent:
-        log.info("%s timestamps have no row; --insert-missing adds them.", f"{absent:,}")
+        present = np.zeros(values.shape[:2], bool)
+        present[source.rows] = True
+        if absent := series.lengths.sum() - present.sum():
+            log.info("%s timestamps have no row; --insert-missing adds them.", f"{absent:,}")
     if args.plot:
         from tst_jax.report import pictures
 
@@ -72,10 +86,10 @@ def forecast(args: argparse.Namespace) -> None:
     series = source.series
     future = forecasts.forecast(trained, series, answers.levels_for(trained, args.quantiles))
     if _wants_array(args):
-        _write(args.out, array_bytes(stacked(future.values, future.bands), args.out))
+        _write(args.out, array_content(stacked(future.values, future.bands), args.out))
     else:
         table = answer_tables.forecasts(trained, source, future)
-        _write(args.out, output.frame_bytes(table, args.out, source.origin.dialect))
+        _write(args.out, output.frame_content(table, args.out, source.origin.dialect))
     if args.plot:
         from tst_jax.report import pictures
 
@@ -86,10 +100,10 @@ def embed(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
     if _wants_array(args):
         vectors = answers.embed(trained, source.series, args.per_step)
-        _write(args.out, array_bytes(vectors, args.out))
+        _write(args.out, array_content(vectors, args.out))
     else:
         table = answer_tables.embeddings(trained, source, args.per_step)
-        _write(args.out, output.frame_bytes(table, args.out))
+        _write(args.out, output.frame_content(table, args.out))
 
 
 def _model(args: argparse.Namespace) -> Trained:
@@ -119,12 +133,28 @@ def _wants_array(args: argparse.Namespace) -> bool:
     return text.named_suffix(args.out) in ARRAYS
 
 
-def _write(path: Path, content: bytes) -> None:
-    files.write(path, content)
+def _without_objects(labels: np.ndarray) -> np.ndarray:
+    """NumPy would pickle them. An absent label is NaN among numbers, and empty among words."""
+    absent = pd.isna(labels)
+    if all(isinstance(label, numbers.Real) for label in labels[~absent]):
+        return np.where(absent, np.nan, labels).astype(float)
+    return np.where(absent, "", labels).astype(str)
+
+
+def _write(path: Path, content: Content) -> None:
+    """Whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            content(file)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
     log.info("Wrote %s", path)
 
 
 def _write_plot(path: Path, figure: "Figure") -> None:
     from tst_jax.report import plots
 
-    _write(path, plots.to_bytes(figure, plots.check_format(path.suffix)))
+    _write(path, content_of(plots.to_bytes(figure, plots.check_format(path.suffix))))

@@ -133,8 +133,10 @@ def _parser() -> _Parser:
     with_model("predict", "runs/pm25 new.ts --out=predictions.csv", *_output(TABLES))
     mark = _switch("--mark", "add a 0/1 column per channel for filled cells")
     insert = _switch("--insert-missing", "add rows for absent timestamps")
+    longest = _flag("--max-gap", "LENGTH", "leave longer gaps empty: steps, or a time such as 6h")
+    inside = _switch("--inside", "leave gaps before a channel's first reading and after its last")
     filling = *_output("the filled copy"), mark, insert, _plot("some filled gaps"), QUANTILES
-    with_model("impute", "runs/sensors sensors.csv --out=filled.csv", *filling)
+    with_model("impute", "runs/sensors sensors.csv --out=filled.csv", *filling, longest, inside)
     plot = _plot("the first series")
     with_model("forecast", "runs/load load.csv --out=next.csv", *_output(TABLES), plot, QUANTILES)
     per_step = _switch("--per-step", "a vector per step, not per sample")

@@ -61,6 +61,7 @@ def inspect(args: argparse.Namespace) -> None:
         "target column": listing(source.having("label")),
         "static columns": listing(source.having("static")),
         "group column": listing(source.having("group")),
+        "quality flags": listing(source.having("quality")),
         "classes" if classes else "targets": _describe_targets(series, classes),
         "without a label": _count_unlabelled(series),
         "ignored columns": source.left_out,

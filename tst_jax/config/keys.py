@@ -62,7 +62,7 @@ KEYS = {
     "data.layout": Key(("long", "rows"), "Whether a table's row is a time step (`long`) or a sample (`rows`)."),
     "data.channels": Key([str], "The columns to use. Unset: every column of measurements. For a file without names, their numbers, or a name for each."),
     "data.id_column": Key(str, "The column that says which series a row belongs to, or several with commas between. Empty: there is none."),
-    "data.variable_column": Key(str, "In a table with one value per row, the column that names its channel. Empty: there is none."),
+    "data.variable_column": Key(str, "The column that names the channel of each row's value, such as its variable or station. With several values per row, the channels are called `NAME/COLUMN`. Empty: there is none."),
     "data.time_column": Key([str], "The column, or columns, that hold the time. Empty: there is none."),
     "data.target_column": Key([str], "The column of labels, the columns of regression targets, or the channels to forecast. -1 is the last column."),
     "data.remaining_life": Key(int, "For series that run to failure: labels each step with the steps left, up to this many.", at_least=1),

@@ -19,7 +19,7 @@ from tst_jax.errors import InputError, listing
 from tst_jax.formats import archives
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
-from tst_jax.model import saved
+from tst_jax.model import mismatch, saved
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
@@ -77,29 +77,37 @@ def read_sources(
             f"Say what to learn from {source.series.name}: "
             f"pass --task with one of {listing(TASKS)}."
         )
-    for role in ("id", "time", "variable", "label", "static", "group"):
+    for role in ("id", "time", "variable", "label", "static", "group", "quality"):
         if columns := source.having(role):
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
-    reading = source.reading_for_more()
+    reading = mismatch.profiled(source.reading_for_more(), source.series)
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
         reading = reading.replace(window=reading.window or 1)
     if test is None and data.test_labels is not None:
         raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
 
-    def more(given: Any, labels: Any = None) -> Series | None:
-        if isinstance(given, tuple) and len(given) == 2 and reading.supervised:
-            given, labels = given
-        return None if given is None else read(given, reading, labels).series
+    calendar = reading.needs.continuous if config.model.calendar is None else config.model.calendar
+
+    def further(given: Any, labels: Any = None) -> Series | None:
+        if given is None:
+            return None
+        other = read(given, reading, labels)
+        mismatch.warn(reading, other, calendar, source.series.channel_names)
+        return other.series
+
+    def labelled(given: Any, labels: Any = None) -> Series | None:
+        paired = isinstance(given, tuple) and len(given) == 2 and reading.supervised
+        return further(*given) if paired else further(given, labels)
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from
     return Sources(
         reading,
         source.series,
-        more(test, data.test_labels),
-        None if unlabelled is None else read(unlabelled, reading).series,
-        more(data.validation if validation is None else validation),
+        labelled(test, data.test_labels),
+        further(unlabelled),
+        labelled(data.validation if validation is None else validation),
         saved.load(parent) if parent else None,
         bool(source.columns),
     )

@@ -20,6 +20,7 @@ from tst_jax.formats.text import check_archive
 @dataclass(frozen=True, eq=False)
 class ArrayOrigin(Origin):
     given: np.ndarray
+    has_codes: bool = False
 
     @property
     def swap(self) -> str:  # type: ignore[override]
@@ -29,7 +30,14 @@ class ArrayOrigin(Origin):
 
     def shaped(self, values: Values) -> np.ndarray:
         kind = self.given.dtype
-        return values.reshape(self.given.shape).astype(kind if kind.kind == "f" else float)
+        return values.reshape(self.given.shape).astype(
+            kind if kind.kind == "f" else float, copy=False
+        )
+
+    def as_given(self, array: np.ndarray) -> np.ndarray:
+        if self.has_codes:
+            np.copyto(array, _numeric(self.given, "the array"), where=np.isnan(array))
+        return array
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +105,8 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
     samples, time, channels = values.shape
     limits.check_shape(name, samples, time, channels, in_memory=bool(reading.missing_value))
     values = _without_codes(values, reading)
-    origin = ArrayOrigin(array) if isinstance(array, np.ndarray) else Origin()
+    has_codes = bool(reading.missing_value)
+    origin = ArrayOrigin(array, has_codes) if isinstance(array, np.ndarray) else Origin()
     return Source(Series(values, np.full(samples, time), name), reading, origin)
 
 
@@ -115,9 +124,10 @@ def from_list(items: Sequence[Any], reading: Reading) -> Source:
             )
     series = padded("the list", samples)
     series = series.replace(values=_without_codes(series.values, reading))
+    origins = (ArrayOrigin(np.asanyarray(item), bool(reading.missing_value)) for item in items)
     parts = [
-        Source(Series(sample[None], series.lengths[:1]), reading, ArrayOrigin(np.asarray(item)))
-        for item, sample in zip(items, samples, strict=True)
+        Source(Series(sample[None], series.lengths[:1]), reading, origin)
+        for origin, sample in zip(origins, samples, strict=True)
     ]
     return Source(series, reading, ListOrigin(parts))
 

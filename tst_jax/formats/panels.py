@@ -21,7 +21,7 @@ from tst_jax.errors import InputError
 from tst_jax.formats import panel_syntax
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Bands, Origin, Source
+from tst_jax.formats.source import Bands, Content, Origin, Source, content_of
 from tst_jax.formats.text import Text, named_suffix, pack, read_text, split_lines
 
 log = logging.getLogger(__name__)
@@ -46,21 +46,22 @@ class PanelOrigin(Origin):
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
-    ) -> bytes:
+    ) -> Content:
         """The same text, with only the missing values replaced."""
         if named_suffix(path) != self.suffix or mark or insert or bands:
             return super().filled_file(series, values, path, mark, insert, bands)
         lines = split_lines(self.text.content, keep_ends=True)
         plain = rf",|{re.escape(self.header.separator)}"
         separators = _BETWEEN_PAIRS if self.header.timestamps else plain
-        starts = np.flatnonzero(np.diff(self.gaps[:, 0], prepend=-1))
-        for gaps in np.split(self.gaps, starts)[1:]:
+        filled = self.gaps[~np.isnan(values[tuple(self.gaps[:, 2:].T)])]
+        starts = np.flatnonzero(np.diff(filled[:, 0], prepend=-1))
+        for gaps in np.split(filled, starts)[1:]:
             parts = re.split(f"({separators})", lines[gaps[0, 0]])
             for _, ordinal, *cell in gaps.tolist():
                 at = 2 * (2 * ordinal + 1 if self.header.timestamps else ordinal)
                 parts[at] = _FIRST_WORD.sub(rf"\g<1>{values[tuple(cell)]:.7g}", parts[at], count=1)
             lines[gaps[0, 0]] = "".join(parts)
-        return pack(path, self.text.encode("".join(lines)))
+        return content_of(pack(path, self.text.encode("".join(lines))))
 
 
 def read_panel(path: Path, suffix: str, reading: Reading) -> Source:

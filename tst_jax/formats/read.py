@@ -41,6 +41,11 @@ def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source
             f"{source.series.name} has no columns for data.static_columns or data.group_column. "
             "In an array, a static input is a level channel, and groups are `groups` in a .npz."
         )
+    if reading.quality_columns and not (source.columns or reading.expected):
+        raise InputError(
+            f"{source.series.name} has no columns for data.quality_columns. "
+            "Set its bad readings to NaN instead."
+        )
     known = [*source.columns, *source.series.channel_names]
     for name in () if reading.expected else reading.columns_with_codes:
         if folded(name) not in map(folded, known):

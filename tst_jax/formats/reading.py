@@ -2,14 +2,15 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from tst_jax.config.tasks import TASKS, Entry
 from tst_jax.data.series import folded
+from tst_jax.formats.timing import Timing
 
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
@@ -26,6 +27,7 @@ class Reading:
     time_column: tuple[str, ...] | None = None
     target_column: tuple[str, ...] | None = None
     missing_value: tuple[str, ...] | None = None
+    quality_columns: tuple[str, ...] = ()
     labels: str | None = None
     detection_limit: str | None = None
     decimal: str | None = None
@@ -42,11 +44,19 @@ class Reading:
     static_columns: tuple[str, ...] = ()
     # The (length, channels) of a model's input. Set, it makes ids, times and labels optional.
     expected: tuple[int, int] | None = None
+    # Spares memory: a table's values may stay float32, and be a view of the table's own.
+    in_place: bool = False
+    # What the training data was like, by which later data is judged. Older models lack them.
+    timing: Timing | None = None
+    profile: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Reading":
         own = {f.name: settings[f.name] for f in dataclasses.fields(cls) if f.name in settings}
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in own.items()})  # type: ignore[arg-type]
+        own = {name: tuple(x) if isinstance(x, list) else x for name, x in own.items()}
+        if own.get("timing"):
+            own["timing"] = Timing(*own["timing"])
+        return cls(**own)
 
     replace = dataclasses.replace
 

@@ -1,26 +1,27 @@
 """A `Series`, and beside it what is needed to give results back in the user's spelling."""
 
 import dataclasses
-import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from tst_jax.data import labels
-from tst_jax.data.series import Series, Values
+from tst_jax.data.series import Series, Values, chunks
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats import text
 from tst_jax.formats.reading import Reading
+from tst_jax.formats.timing import Timing
 
 ARRAYS = (".npy", ".npz")
 # A column that has none of these has a reason instead.
-ROLES = ("channel", "time", "id", "variable", "label", "static", "group")
+ROLES = ("channel", "time", "id", "variable", "label", "static", "group", "quality")
 
 Bands = Mapping[str, Values]  # quantiles, by the ending of their columns' names
 NO_BANDS: Bands = {}
+Content = Callable[[BinaryIO], object]  # writes a file, which may be too large to hold as well
 
 
 def named_bands(levels: Sequence[float], bands: Sequence[Values]) -> dict[str, Values]:
@@ -42,11 +43,11 @@ class Origin:
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
         """The source as a Python object, with `values` in its gaps."""
-        return stacked(values, bands, self.shaped)
+        return stacked(values, bands, self.shaped) if bands else self.as_given(self.shaped(values))
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
-    ) -> bytes:
+    ) -> Content:
         """The same as the content of a file."""
         suffix = text.named_suffix(path)
         if insert or (mark and suffix != ".npz"):
@@ -59,12 +60,26 @@ class Origin:
             raise InputError(
                 f"{series.name} cannot be written as {path.name}. Use {formats}.npy or .npz."
             )
-        array, more = stacked(values, bands, self.shaped), {}
+        more = {}
         if mark:
-            more["filled"] = self.shaped(np.isnan(series.values) & ~np.isnan(values)) > 0
+            more["filled"] = np.isnan(series.values) & ~np.isnan(values)
+            more["filled"] = more["filled"].reshape(self.shaped(values).shape)
+        array = Origin.filled(self, series, values, bands)
         if (targets := series.targets) is not None:
             more["y"] = targets.astype(str) if targets.dtype == object else targets
-        return array_bytes(array, path, **more)
+        return array_content(array, path, **more)
+
+    def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
+        """How many of the output's gaps are filled, and how many are left."""
+        gaps = left = int(series.lengths.sum()) * series.num_channels - values.size  # less padding
+        for part in chunks(values):
+            gaps += int(np.isnan(series.values[part]).sum())
+            left += int(np.isnan(values[part]).sum())
+        return gaps - left, left
+
+    def as_given(self, array: np.ndarray) -> np.ndarray:
+        """With the source's own codes for missing, in the gaps that stay."""
+        return array
 
     def shaped(self, values: Values) -> np.ndarray:
         return values
@@ -83,6 +98,11 @@ class Source:
     origin: Origin = field(default_factory=Origin)
     rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
     columns: dict[str, str] = field(default_factory=dict)  # what became of each of a table's
+    timing: Timing | None = None  # where the series' times do not say it all
+
+    @property
+    def times_like(self) -> Timing:
+        return self.timing or Timing.of(self.series.times)
 
     def having(self, role: str) -> tuple[str, ...]:
         return tuple(column for column, own in self.columns.items() if own == role)
@@ -136,7 +156,7 @@ class Source:
         mark: bool = False,
         insert: bool = False,
         bands: Bands = NO_BANDS,
-    ) -> bytes:
+    ) -> Content:
         return self.origin.filled_file(self.series, values, path, mark, insert, bands)
 
     def reading_for_more(self) -> Reading:
@@ -145,6 +165,7 @@ class Source:
         return self.reading.replace(
             channels=series.channels or self.reading.channels,
             labels=None,
+            timing=self.times_like,
             expected=(int(series.lengths.max()), series.num_channels),
         )
 
@@ -158,10 +179,11 @@ def channel_places(owner: str, names: Sequence[str], wanted: Sequence[str]) -> l
     return [places[[form(name) for form in forms if form(name) in places][-1]] for name in wanted]
 
 
-def array_bytes(array: np.ndarray, path: Path, **more: Any) -> bytes:
-    buffer = io.BytesIO()
+def array_content(array: np.ndarray, path: Path, **more: Any) -> Content:
     if text.named_suffix(path) == ".npz":
-        np.savez(buffer, X=array, **more)
-    else:
-        np.save(buffer, array)
-    return buffer.getvalue()
+        return lambda file: np.savez(file, X=array, **more)
+    return lambda file: np.save(file, array)
+
+
+def content_of(data: bytes) -> Content:
+    return lambda file: file.write(data)

@@ -25,6 +25,9 @@ from tst_jax.errors import InputError
 from tst_jax.formats import arrays
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
+from tst_jax.formats.tables import clocks
+from tst_jax.formats.tables.sources import nested
+from tst_jax.formats.timing import Timing
 from tst_jax.model.api import Model
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
@@ -165,7 +168,21 @@ def _samples(data: Any) -> Source:
     source = arrays.from_list([frame[columns].to_numpy(float) for frame in frames], Reading())
     names = None if _counts(columns) else tuple(map(str, columns))
     origin = dataclasses.replace(source.origin, swap=_SWAP)  # type: ignore[type-var]
-    return source.replace(origin=origin).with_series(channels=names)
+    timing = _timing(max(frames, key=len).index)
+    return source.replace(origin=origin, timing=timing).with_series(channels=names)
+
+
+def _timing(index: pd.Index) -> Timing:
+    """Its step alone. An index that only counts has none, as sktime gives one to every array."""
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if isinstance(index, pd.TimedeltaIndex):
+        index = pd.Timestamp(0) + index
+    if isinstance(index, pd.DatetimeIndex):
+        return Timing.of(clocks.naive(index)[None])
+    if index.dtype.kind not in "fiu":
+        return Timing()
+    timing = Timing.of(index.to_numpy(float)[None])
+    return Timing() if timing.step == 1 else timing
 
 
 def _columns(frame: pd.DataFrame) -> list[Any]:
@@ -203,10 +220,11 @@ class TSTClassifier(_Settings, _LabelsById, BaseClassifier):
         return self._train("classification", _samples(X), np.searchsorted(self.classes_, y))
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
-        return self.classes_[self.model_.predict(_samples(X))]
+        return self.classes_[self._predict_proba(X).argmax(axis=1)]
 
     def _predict_proba(self, X: list[pd.DataFrame]) -> np.ndarray:
-        return self.model_.predict_proba(_samples(X))
+        """sktime's scorers need an answer, so a sample without readings has all classes alike."""
+        return np.nan_to_num(self.model_.predict_proba(_samples(X)), nan=1 / len(self.classes_))
 
 
 class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
@@ -217,7 +235,9 @@ class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
         return self._train("regression", _samples(X), y)
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
-        return self.model_.predict(_samples(X))
+        """sktime's scorers need an answer, so a sample without readings has the training mean."""
+        targets = self.model_.predict(_samples(X))
+        return np.where(np.isnan(targets), self.model_._trained.baseline["mean"], targets)
 
 
 class TSTForecaster(_Settings, BaseForecaster):
@@ -294,6 +314,7 @@ class TSTForecaster(_Settings, BaseForecaster):
         for own in parts if X is not None else ():
             own[known.columns] = own[known.columns].bfill()
         source = arrays.from_list([own.to_numpy(float) for own in parts], Reading())
+        source = source.replace(timing=_timing(max(parts, key=len).index.get_level_values(-1)))
         times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")
         for row, own in zip(times, parts, strict=True):
             index = own.index.get_level_values(-1)
@@ -316,7 +337,7 @@ def _continued(index: pd.Index, times: pd.Index) -> pd.Index:
 class TSTImputer(_Settings, BaseTransformer):
     __doc__ = _documented("TSTImputer", "Fills gaps", "fit_transform(X)", (10, 2, 12))
     _tags: ClassVar = _TAGS | {
-        "X_inner_mtype": ["pd.DataFrame", "df-list"],
+        "X_inner_mtype": ["pd.DataFrame", "df-list", "pd-multiindex", "nested_univ"],
         "fit_is_empty": False,
         "transform-returns-same-time-index": True,
         "capability:missing_values:removes": True,
@@ -326,14 +347,25 @@ class TSTImputer(_Settings, BaseTransformer):
         return self._train("imputation", _samples(X))
 
     def _transform(self, X: Any, y: Any = None) -> Any:
-        frames = X if isinstance(X, list) else [X]
+        """A panel in one frame is taken apart here, since sktime would lose its ids."""
+        if isinstance(X, list):
+            return self._filled(X)
+        if X.index.nlevels > 1:
+            rows = list(X.groupby(pd.factorize(X.index.get_level_values(0))[0]).indices.values())
+            filled = pd.concat(self._filled([X.iloc[own].droplevel(0) for own in rows]))
+            return filled.iloc[np.argsort(np.concatenate(rows))].set_axis(X.index)
+        if isinstance(X.iat[0, 0], pd.Series):  # the nested form
+            filled = self._filled([pd.DataFrame(dict(row)) for _, row in X.iterrows()])
+            return nested(filled, X.index)
+        return self._filled([X])[0]
+
+    def _filled(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
         names = [folded(name) for name in self.model_.channels]
         columns = _columns(frames[0])
         if sorted(names) == sorted(folded(str(column)) for column in columns):
             columns.sort(key=lambda column: names.index(folded(str(column))))
-        pairs = zip(self.model_.impute(_samples(X)), frames, strict=True)
-        filled = [pd.DataFrame(own, frame.index, columns)[frame.columns] for own, frame in pairs]
-        return filled if isinstance(X, list) else filled[0]
+        pairs = zip(self.model_.impute(_samples(frames)), frames, strict=True)
+        return [pd.DataFrame(own, frame.index, columns)[frame.columns] for own, frame in pairs]
 
 
 class TSTEmbedder(_Settings, BaseTransformer):

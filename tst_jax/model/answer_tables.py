@@ -12,7 +12,7 @@ from tst_jax.trained import Trained
 
 def predictions(trained: Trained, source: Source) -> pd.DataFrame:
     windows = answers.prediction_windows(trained, source)
-    scores = answers.predict(trained, windows)
+    scores = answers.predict_where_read(trained, windows)
     spans = windows.spans
     columns = _keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
     if trained.classes is None and scores.shape[1] > 1:

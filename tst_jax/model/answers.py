@@ -1,19 +1,23 @@
 """What a model does with a `Series`, in original units."""
 
+import logging
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from tst_jax import tasks
-from tst_jax.data.series import Series
+from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
-from tst_jax.errors import InputError
+from tst_jax.errors import InputError, listing
 from tst_jax.formats.source import Source
+from tst_jax.model.unfilled import Limits
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
 from tst_jax.trained import TASK, Trained, estimates
 from tst_jax.trained.quantiles import checked_levels
+
+log = logging.getLogger(__name__)
 
 
 def require(trained: Trained, action: str) -> None:
@@ -77,10 +81,45 @@ def predict(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"
     return tasks.find(trained.task).answer(trained, trained.predicted(windows), None)
 
 
+def predict_where_read(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"]:
+    """As `predict`, with NaN for windows without any reading, and a warning that names them."""
+    series, scores = windows.series, predict(trained, windows)
+    empty = windows.count(series.observed_steps) == 0
+    dated = series.times is not None and series.times.dtype.kind == "M"
+    if trained.windowed and trained.arch.calendar and dated:  # the time alone says something
+        empty = (series.observed_steps.sum(axis=1) == 0)[windows.spans.sample]
+    if not empty.any():
+        return scores
+    spans = windows.spans[empty]
+    names = series.sample_ids[spans.sample]
+    where = f"sample{'s' * (len(spans) > 1)} {listing(names)}"
+    if trained.windowed:
+        steps = spans.stop - 1
+        when = series.times[spans.sample, steps].astype("M8[s]") if dated else steps  # type: ignore[index]
+        rows = (
+            f"{at} of {name}" if len(series) > 1 else at
+            for at, name in zip(when, names, strict=True)
+        )
+        where = f"the windows that end at {listing(rows, 5)}"
+    log.warning("%s has no reading in %s, so there is nothing to predict from.", series.name, where)
+    return np.where(empty[:, None], np.nan, scores)
+
+
+def impute(trained: Trained, source: Source, levels: list[float], limits: Limits) -> list[Values]:
+    """The values and then each quantile, with NaN in the gaps that are not filled."""
+    limits.check(source)
+    results = estimates.impute(trained, source.series, levels)
+    limits.blank(source, results)
+    return results
+
+
 def decide(trained: Trained, scored: Float[np.ndarray, "n outputs"]) -> np.ndarray:
+    """Labels, with None where there are no probabilities; or targets."""
     if trained.classes is not None:
-        mixed = len(set(map(type, trained.classes))) > 1
-        return np.array(trained.classes, object if mixed else None)[scored.argmax(axis=-1)]
+        mixed, unknown = len(set(map(type, trained.classes))) > 1, np.isnan(scored).any(axis=-1)
+        classes = np.array(trained.classes, object if mixed or unknown.any() else None)
+        labels = classes[scored.argmax(axis=-1)]
+        return np.where(unknown, np.array(None), labels) if unknown.any() else labels
     return scored[..., 0] if scored.shape[-1] == 1 else scored
 
 

@@ -1,6 +1,7 @@
 """The public face of a trained model."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from tst_jax import config, files
 from tst_jax.errors import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.source import Source, named_bands, stacked
-from tst_jax.model import answers, forecasts, jittable, saved
-from tst_jax.trained import Trained, estimates
+from tst_jax.model import answers, calendars, forecasts, jittable, mismatch, saved
+from tst_jax.model.unfilled import Limits
+from tst_jax.trained import Trained
 
 
 class Model:
@@ -52,7 +54,10 @@ class Model:
         return config.checked(self._trained.config)
 
     def predict(self, x: Any) -> np.ndarray:
-        """A label or a target per sample, or a row of targets if there are several."""
+        """A label or a target per sample, or a row of targets if there are several.
+
+        A sample without any reading gets the label None, or the target NaN.
+        """
         return answers.decide(self._trained, self._scores(x))
 
     def predict_proba(self, x: Any) -> Float[np.ndarray, "samples classes"]:
@@ -62,15 +67,23 @@ class Model:
             )
         return self._scores(x)
 
-    def impute(self, x: Any, quantiles: Sequence[float] | None = None) -> Any:
+    def impute(
+        self,
+        x: Any,
+        quantiles: Sequence[float] | None = None,
+        max_gap: int | str | timedelta | None = None,
+        inside: bool = False,
+    ) -> Any:
         """A copy of `x`, of the same type and shape, with its gaps filled.
 
         With `quantiles`, arrays have a last axis with an entry for each, and frames gain columns
-        such as `CHANNEL_q0.05`.
+        such as `CHANNEL_q0.05`. Gaps longer than `max_gap`, a number of steps or a time such as
+        "6h", stay as they are; and with `inside`, so do those at either end of a channel.
         """
+        limits = Limits.of(max_gap, inside)
         source = read_for(self._trained, x, "impute")
         levels = answers.levels_for(self._trained, quantiles)
-        values, *bands = estimates.impute(self._trained, source.series, levels)
+        values, *bands = answers.impute(self._trained, source, levels, limits)
         return source.filled(values, named_bands(levels, bands))
 
     def forecast(self, x: Any, quantiles: Sequence[float] | None = None) -> np.ndarray:
@@ -83,6 +96,13 @@ class Model:
         future = forecasts.forecast(self._trained, series, levels)
         return stacked(future.values, future.bands)
 
+    def calendar(self, times: Any) -> Float[np.ndarray, "time features"]:
+        """What the model reads of a `DatetimeIndex`, for `pure_function`.
+
+        A model without a calendar has no features.
+        """
+        return calendars.features(self._trained, times)
+
     def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
         """(samples, width), with a row per window of a long series; or (samples, time, width)."""
         return answers.embed(self._trained, read_for(self._trained, x, "embed").series, per_step)
@@ -92,7 +112,7 @@ class Model:
 
         Labels come from `y` or from `x`.
         """
-        return answers.evaluate(self._trained, read(x, self._trained.reading, y).series)
+        return answers.evaluate(self._trained, read_for(self._trained, x, "evaluate", y).series)
 
     def pure_function(self, method: str) -> tuple[jittable.PureFunction, PyTree]:
         """`(function, variables)` for "predict", "impute", "forecast" or "embed".
@@ -104,7 +124,8 @@ class Model:
 
     def _scores(self, x: Any) -> np.ndarray:
         source = read_for(self._trained, x, "predict")
-        scores = answers.predict(self._trained, answers.prediction_windows(self._trained, source))
+        windows = answers.prediction_windows(self._trained, source)
+        scores = answers.predict_where_read(self._trained, windows)
         per_step = isinstance(x, np.ndarray) and x.ndim == 3 and len(scores) > len(x)
         return scores.reshape(*x.shape[:2], -1) if per_step else scores
 
@@ -114,11 +135,16 @@ def load(path: files.PathLike) -> Model:
     return Model(saved.load(path))
 
 
-def read_for(trained: Trained, x: Any, action: str) -> Source:
+def read_for(trained: Trained, x: Any, action: str, labels: Any = None) -> Source:
     """Reads `x` as the training data was read, if the model is able to do `action` with it."""
-    answers.require(trained, action)
+    if action != "evaluate":
+        answers.require(trained, action)
     reading = trained.reading
-    return read(x, reading.replace(task="imputation") if action == "impute" else reading)
+    if action == "impute":
+        reading = reading.replace(task="imputation", in_place=True)
+    source = read(x, reading, labels)
+    mismatch.warn_of_input(trained, source)
+    return source
 
 
 def _from_record(arrays: dict[str, Any], record: dict[str, Any]) -> Model:

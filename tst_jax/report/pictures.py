@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
-from tst_jax.data.series import Series, Values
+from tst_jax.data.series import Series, Values, chunks
 from tst_jax.data.windows import Windows
 from tst_jax.linear import RUNS_ONCE
 from tst_jax.linear.gaps import Cells, Valid
@@ -177,15 +177,17 @@ def _attention_weights(
 
 def filled_gaps(series: Series, values: Values, bands: Sequence[Values] = ()) -> Figure:
     """The stretch whose number of filled cells is nearest to a quarter."""
-    filled = np.isnan(series.values) & ~np.isnan(values)
-    totals = np.pad(np.cumsum(filled.mean(axis=2), axis=1), ((0, 0), (1, 0)))
+    filled: np.ndarray = np.zeros(values.shape[:2])
+    for part in chunks(values):
+        filled[part] = (np.isnan(series.values[part]) & ~np.isnan(values[part])).mean(axis=2)
+    totals = np.pad(np.cumsum(filled, axis=1), ((0, 0), (1, 0)))
     width = min(PLOTTED_STEPS, filled.shape[1])
     shares = (totals[:, width:] - totals[:, :-width]) / width
     misfit = abs(shares - 0.25 + (shares == 0) * 2)
     sample, start = map(int, np.unravel_index(misfit.argmin(), shares.shape))
     stop = min(start + width, series.lengths[sample])
-    whole = series.values, np.where(filled, values, np.nan), *bands
-    known, estimate, *edges = (cells[sample, start:stop] for cells in whole)
+    known, estimate, *edges = (x[sample, start:stop] for x in (series.values, values, *bands))
+    estimate = np.where(np.isnan(known), estimate, np.nan)
     x = _axis(series, sample, start, stop)
     return plots.overlay(x, known, estimate, series.channel_names, "imputed", bands=edges)
 

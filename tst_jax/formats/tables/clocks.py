@@ -25,34 +25,48 @@ class Clock:
     times: np.ndarray  # per row: datetime64[us], in UTC if zones are known; or plain numbers
     spell: Spelling
     day_first: bool | None = None
-    zoned: bool = False
+    utc_offset: float | None = None  # in hours, at its latest time, if zones are known
+
+    @property
+    def zoned(self) -> bool:
+        return self.utc_offset is not None
 
 
 def of_column(table: Table, column: str, parsed: Any, spell: Callable[[np.ndarray], Any]) -> Clock:
     """Refuses a cell that could not be parsed. `spell` gives the column's cells for new times."""
     index = pd.DatetimeIndex(parsed)
     table.require_all(column, index.notna(), NO_TIME)
-    return Clock((column,), naive(index), lambda new: {column: spell(new)}, zoned=bool(index.tz))
+    return Clock((column,), naive(index), lambda new: {column: spell(new)}, None, utc_offset(index))
+
+
+def utc_offset(times: pd.DatetimeIndex) -> float | None:
+    known = times.tz and times.notna().any()
+    return times.max().utcoffset().total_seconds() / 3600 if known else None
+
+
+def from_wall_clock(times: np.ndarray, zone: str, ids: np.ndarray | int = 0) -> pd.DatetimeIndex:
+    """Of an hour that occurs twice, the earlier row is summer time. One that is skipped is NaT."""
+    newest_first = times[0] > times[-1]
+    rows = pd.DataFrame({"id": ids, "time": times})
+    again = rows.duplicated(keep="last" if newest_first else "first").to_numpy()
+    return pd.DatetimeIndex(times).tz_localize(zone, ambiguous=~again, nonexistent="NaT")
 
 
 def localised(clock: Clock, table: Table, zone: str, ids: np.ndarray) -> Clock:
-    """Wall-clock times as UTC. Of an hour that occurs twice, the earlier row is summer time."""
+    """Wall-clock times as UTC."""
     if clock.zoned or clock.times.dtype.kind != "M":
         return clock
     if zone not in zoneinfo.available_timezones():
         problem = f"data.timezone={zone} is no known zone. Use a name such as Europe/Rome."
         raise table.refuse(0, clock.columns[0], problem)
-    newest_first = clock.times[0] > clock.times[-1]
-    rows = pd.DataFrame({"id": ids, "time": clock.times})
-    again = rows.duplicated(keep="last" if newest_first else "first").to_numpy()
-    aware = pd.DatetimeIndex(clock.times).tz_localize(zone, ambiguous=~again, nonexistent="NaT")
+    aware = from_wall_clock(clock.times, zone, ids)
     problem = f"does not occur in {zone}. Check data.timezone."
     table.require_all(clock.columns[-1], aware.notna(), problem)
 
     def spell(times: np.ndarray) -> dict[str, np.ndarray]:
         return clock.spell(in_zone(times, zone).tz_localize(None).to_numpy())
 
-    return replace(clock, times=naive(aware), spell=spell, zoned=True)
+    return replace(clock, times=naive(aware), spell=spell, utc_offset=utc_offset(aware))
 
 
 def mostly(table: Table, column: str, pattern: str) -> bool:
@@ -138,7 +152,7 @@ def from_numbers(table: Table, column: str) -> Clock:
     per_second = next((n for n in (1, 1e3, 1e6, 1e9) if 1e8 * n <= low <= high < 5e9 * n), None)
     if per_second:
         times = np.datetime64(0, "us") + microseconds(values / per_second)
-        return replace(clock(times, lambda t: t.astype(np.int64) / 1e6 * per_second), zoned=True)
+        return replace(clock(times, lambda t: t.astype(np.int64) / 1e6 * per_second), utc_offset=0)
     if 20_000 <= low <= high < 80_000 and re.search("(?i)date|time", column):
         seconds = values * 86_400
         whole = len(np.unique(seconds.round())) == len(np.unique(seconds))  # the rest is rounding

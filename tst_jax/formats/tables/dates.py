@@ -67,7 +67,7 @@ def in_named_zones(clock: Clock, zones: np.ndarray) -> tuple[Clock, str]:
     times = clock.times - shifts
     latest = times.argmax()
     moved = replace(clock, times=times, spell=lambda new: clock.spell(new + shifts[latest]))
-    return replace(moved, zoned=True), zones[latest]
+    return replace(moved, utc_offset=ZONES[zones[latest]]), zones[latest]
 
 
 def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) -> Clock:
@@ -108,7 +108,8 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
         at_24 = late.any() & (index == index.normalize())
         return {column: np.where(at_24, ending, index.strftime(form))}
 
-    return Clock((column,), times, spell, day_first, bool(offset))
+    hours = shift.total_seconds() / 3600 if offset else None
+    return Clock((column,), times, spell, day_first, hours)
 
 
 def _from_periods(table: Table, column: str, cells: pd.Series) -> Clock:

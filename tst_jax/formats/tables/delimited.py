@@ -51,7 +51,7 @@ class DelimitedFile:
         else:
             field = rf' *"(?:[^"]|"")*"[^{mark}]*|[^{mark}]*'
             fields = re.findall(f"{mark}({field})", self.delimiter + body)
-        fields += [""] * (max(cells) + 1 - len(fields))
+        fields += [""] * (max(cells, default=0) + 1 - len(fields))
         for place, cell in cells.items():
             needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
             ending = ";" if fields[place].rstrip().endswith(";") else ""

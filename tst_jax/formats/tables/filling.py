@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,12 @@ import pyarrow as pa
 from tst_jax.data.series import Series, Values
 from tst_jax.errors import InputError
 from tst_jax.formats import text
-from tst_jax.formats.source import ARRAYS, Bands, Origin
+from tst_jax.formats.source import ARRAYS, NO_BANDS, Bands, Content, Origin, content_of
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.formats.tables.frames import PARQUET, Frame
 from tst_jax.formats.tables.numbers import Style
-from tst_jax.formats.tables.output import as_text, frame_bytes
+from tst_jax.formats.tables.output import as_text, frame_content
 from tst_jax.formats.tables.roles import Roles
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.tables.workbooks import WORKBOOKS, Sheet
@@ -48,16 +48,22 @@ class TableOrigin(Origin):
         return text.Dialect(home.delimiter, decimal, home.text.encode)
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
-        edit = _plan_edit(series, self, values, bands, mark=False, insert=False)
-        return _edited_frame(self, edit)
+        return _edited_frame(self, Edit.of(self, series, values, bands))
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
-    ) -> bytes:
+    ) -> Content:
         suffix, own = text.named_suffix(path), text.named_suffix(Path(self.table.name))
         if suffix in (*ARRAYS, ".ts", ".arff") and suffix != own:
             return super().filled_file(series, values, path, mark, insert, bands)
-        return _edited_bytes(self, _plan_edit(series, self, values, bands, mark, insert), path)
+        return _edited_file(self, Edit.of(self, series, values, bands, mark, insert), path)
+
+    def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
+        """A step without a row has no cell to fill."""
+        edit, counts = Edit.of(self, series, values, insert=insert), np.zeros(2, int)
+        for column in self.cells:
+            counts += np.bincount(np.isnan(values[edit.gaps(column)[2]]), minlength=2)
+        return int(counts[0]), int(counts[1])
 
     def key_columns(
         self, series: Series, sample: np.ndarray, times: np.ndarray | None
@@ -69,45 +75,79 @@ class TableOrigin(Origin):
         return columns | (clock.spell(times) if clock and times is not None else {})
 
 
-@dataclass(frozen=True)
+Change = tuple[str, np.ndarray, Any]  # a column, old or new, with row numbers and their values
+
+
+@dataclass(frozen=True, eq=False)
 class Edit:
-    """Changes to a table. Its rows keep their numbers, and new rows continue from there."""
+    """Changes to a table. Its rows keep their numbers, and new rows continue from there.
 
+    They are worked out a column at a time, so that a large table's are never all held.
+    """
+
+    origin: TableOrigin
+    series: Series
+    values: Values
+    bands: Bands
+    mark: bool
     order: np.ndarray  # the numbers of the output's rows
-    cells: dict[str, tuple[np.ndarray, Any]]  # per column, old or new: row numbers and their values
+    new: tuple[np.ndarray, np.ndarray]  # the (sample, step) of new rows
 
+    @classmethod
+    def of(
+        cls,
+        origin: TableOrigin,
+        series: Series,
+        values: Values,
+        bands: Bands = NO_BANDS,
+        mark: bool = False,
+        insert: bool = False,
+    ) -> "Edit":
+        order, sample, step = np.arange(len(origin.table)), np.zeros(0, int), np.zeros(0, int)
+        if insert:
+            sample, step, order = _absent_rows(series, origin)
+        edit = cls(origin, series, values, bands, mark, order, (sample, step))
+        if clash := set(edit.new_columns) & set(origin.table.columns):
+            raise InputError(
+                f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out "
+                f"{'--quantiles' if bands else '--mark'}."
+            )
+        return edit
 
-def _plan_edit(
-    series: Series, origin: TableOrigin, values: Values, bands: Bands, mark: bool, insert: bool
-) -> Edit:
-    count = len(origin.table)
-    order, cells, added = np.arange(count), {}, {}
-    new_sample = new_step = np.zeros(0, int)
-    if insert:
-        new_sample, new_step, order = _absent_rows(series, origin)
-        times = None if series.times is None else series.times[new_sample, new_step]
-        keys = origin.key_columns(series, new_sample, times)
-        cells = {name: (np.arange(count, len(order)), new) for name, new in keys.items()}
-    every, sample = np.arange(len(order)), np.append(origin.sample, new_sample)
-    for column, place in origin.cells.items():
-        step, channel = (np.broadcast_to(part, count) for part in place)
+    @property
+    def new_columns(self) -> list[str]:
+        endings = [*(["_filled"] if self.mark else []), *self.bands]
+        return [column + ending for column in self.origin.cells for ending in endings]
+
+    def gaps(self, column: str) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+        """A column's readings, the rows that lack one, and where those lie in the series."""
+        origin, count = self.origin, len(self.origin.table)
         # New rows follow the old ones, and are gaps throughout.
-        step, channel = np.append(step, new_step), np.pad(channel, (0, len(new_step)), "edge")
-        given = np.append(origin.table.numbers(column), np.full(len(new_step), np.nan))
-        gaps = (np.isnan(series.values[sample, step, channel]) | np.isnan(given)) & (channel >= 0)
-        at = sample[gaps], step[gaps], channel[gaps]
-        cells[column] = every[gaps], values[at]
-        if mark:
-            added[f"{column}_filled"] = every, gaps.astype(int)
-        for ending, band in bands.items():
-            given[gaps] = _rounded(band[at])
-            added[column + ending] = every[~np.isnan(given)], given[~np.isnan(given)]
-    if clash := added.keys() & origin.table.columns.keys():
-        raise InputError(
-            f"{series.name} already has a column {clash.pop()!r}. Remove it, or leave out "
-            f"{'--quantiles' if bands else '--mark'}."
-        )
-    return Edit(order, cells | added)
+        given = np.append(origin.table.readings(column), np.full(len(self.new[0]), np.nan))
+        rows = np.flatnonzero(np.isnan(given))
+        old, added = rows[rows < count], len(self.new[0])
+        step, channel = (np.broadcast_to(part, count) for part in origin.cells[column])
+        sample, step = np.append(origin.sample[old], self.new[0]), np.append(step[old], self.new[1])
+        channel = np.append(channel[old], np.full(added, channel[-1]))
+        asked = channel >= 0
+        return given, rows[asked], (sample[asked], step[asked], channel[asked])
+
+    def changes(self) -> Iterator[Change]:
+        """A gap whose value is NaN stays as it is."""
+        origin, every = self.origin, np.arange(len(self.order))
+        if len(self.new[0]):
+            times = None if self.series.times is None else self.series.times[self.new]
+            for name, cells in origin.key_columns(self.series, self.new[0], times).items():
+                yield name, every[len(origin.table) :], cells
+        for column in origin.cells:
+            given, rows, at = self.gaps(column)
+            filled = ~np.isnan(values := self.values[at])
+            yield column, rows[filled], values[filled]
+            if self.mark:
+                yield f"{column}_filled", every, np.bincount(rows[filled], minlength=len(every))
+            for ending, band in self.bands.items():
+                given[rows] = _rounded(np.where(filled, band[at], np.nan))
+                yield column + ending, every[~np.isnan(given)], given[~np.isnan(given)]
 
 
 def _absent_rows(series: Series, origin: TableOrigin) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -146,7 +186,7 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
     table, added = origin.table, len(edit.order) - len(rows)
     rows = np.concatenate([rows, len(frame) + np.arange(added)])
     out = frame.reindex(range(len(frame) + added))
-    for column, (numbers, new) in edit.cells.items():
+    for column, numbers, new in edit.changes():
         if column not in frame:
             out[column] = pd.Series(new, rows[numbers])
         elif column in origin.cells and (style := table.style(column)) != Style():
@@ -155,13 +195,19 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
             out.iloc[rows[numbers], out.columns.get_loc(column)] = spelled
         elif len(numbers) and column in origin.cells:
             merged = np.full(len(out), np.nan)
-            merged[rows[: len(table)]] = table.numbers(column)
-            merged[rows[numbers]] = new
             kind = frame[column].dtype
-            if pa.types.is_boolean(table.columns[column].type) and np.isin(merged, (0, 1)).all():
+            # A code for missing that stays is kept, where the column's type can hold it.
+            plain = kind.kind in "fiu"
+            own = frame[column].to_numpy(float, na_value=np.nan) if plain else table.numbers(column)
+            merged[slice(len(frame)) if plain else rows[: len(table)]] = own
+            merged[rows[numbers]] = new
+            if pa.types.is_boolean(table.type_of(column)) and np.isin(merged, (0, 1)).all():
                 out[column] = pd.Series(merged == 1).astype(kind)
             else:
-                out[column] = pd.Series(merged).astype(kind if kind.kind == "f" else float)
+                filled = _shared(merged, edit.values, origin.cells[column][1])
+                kind = kind if kind.kind == "f" else np.dtype(float)
+                cells = pd.Series(filled, copy=False)
+                out[column] = cells if cells.dtype == kind else cells.astype(kind)
         elif len(numbers):  # the id or time of new rows
             fresh = pd.Series(new, rows[numbers])
             fresh = fresh.astype(str) if table.is_text(column) else fresh
@@ -169,16 +215,23 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
     return out.iloc[rows[edit.order]].reset_index(drop=True) if added else out
 
 
-def _edited_bytes(origin: TableOrigin, edit: Edit, path: Path) -> bytes:
+def _shared(column: np.ndarray, values: Values, channel: Any) -> np.ndarray:
+    """The channel of `values` in place of a column that equals it, which saves a table's memory."""
+    alike = np.ndim(channel) == 0 and values[..., 0].size == len(column)
+    own = values[..., channel].reshape(-1) if alike else None
+    return own if own is not None and np.array_equal(own, column, equal_nan=True) else column
+
+
+def _edited_file(origin: TableOrigin, edit: Edit, path: Path) -> Content:
     """The file in its own dialect if `path` is of its kind, and otherwise converted."""
     home, suffix = origin.table.home, text.named_suffix(path)
     if isinstance(home, DelimitedFile) and suffix not in (*WORKBOOKS, *PARQUET):
-        return text.pack(path, _edited_text(origin, home, edit))
+        return content_of(text.pack(path, _edited_text(origin, home, edit)))
     if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
-        return _edited_workbook(origin, home, edit)
+        return content_of(_edited_workbook(origin, home, edit))
     frame = _edited_frame(origin, edit)
     only_counts = frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
-    return frame_bytes(frame if only_counts or suffix in PARQUET else frame.reset_index(), path)
+    return frame_content(frame if only_counts or suffix in PARQUET else frame.reset_index(), path)
 
 
 def _by_row(
@@ -186,10 +239,10 @@ def _by_row(
 ) -> tuple[dict[int, dict[int, Any]], dict[int, str]]:
     """Each changed row's new cells by their place, and the names of new columns."""
     places, first_free = origin.table.places, max(origin.table.places.values()) + 1
-    titles = dict(enumerate((name for name in edit.cells if name not in places), first_free))
+    titles = dict(enumerate(edit.new_columns, first_free))
     places = places | {name: place for place, name in titles.items()}
     changes: dict[int, dict[int, Any]] = {}
-    for column, (rows, values) in edit.cells.items():
+    for column, rows, values in edit.changes():
         if column in origin.cells:
             cells, style = _rounded(values), origin.table.style(column)
         else:
@@ -224,7 +277,7 @@ def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
     waiting = ""  # new rows go in before the next old one
     for row in edit.order.tolist():
         if row >= len(table):
-            waiting += home.with_cells(empty, changes[row])
+            waiting += home.with_cells(empty, changes.get(row, {}))
             continue
         line = table.lines[row]
         if row in changes:

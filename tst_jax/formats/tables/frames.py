@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 from pyarrow.types import is_boolean, is_date, is_decimal, is_floating, is_integer, is_timestamp
 
 from tst_jax.data import limits
+from tst_jax.data.series import CHUNK_CELLS
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.table import Table, column_names
+from tst_jax.formats.tables.table import Columns, Table, column_names
 
 PARQUET = (".parquet", ".pq")
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _KEPT_TYPES = (is_integer, is_floating, is_boolean, is_timestamp, is_date, is_decimal)
 
 
@@ -50,10 +52,18 @@ def frame_table(name: str, source: Any, reading: Reading) -> Table:
     named = not all(isinstance(column, int | np.integer) for column in frame.columns)
     flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
     names = column_names(name, [str(column) for column in flat.columns])
-    columns = {own: _arrow(flat.iloc[:, i]) for i, own in enumerate(names)}
+    columns = Columns({own: _cells(flat.iloc[:, i]) for i, own in enumerate(names)})
     places = {own: i for i, own in enumerate(names)}
     lines = np.arange(1, len(flat) + 1)
     return Table(name, columns, places, named, lines, Frame(source, flat), reading)
+
+
+def _is_float(kind: Any) -> bool:
+    return isinstance(kind, np.dtype) and kind in _FLOATS
+
+
+def _cells(column: pd.Series) -> pa.Array | np.ndarray:
+    return column.to_numpy() if _is_float(column.dtype) else _arrow(column)
 
 
 def _arrow(column: pd.Series) -> pa.Array:
@@ -82,9 +92,13 @@ def open_parquet(path: Path, reading: Reading) -> Table:
     try:
         file = pq.ParquetFile(path)
         meta = file.metadata
+        cells = meta.num_rows * meta.num_columns
         declared = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-        limits.check_unpacked(str(path), max(8 * meta.num_rows * meta.num_columns, declared))
-        frame = file.read().to_pandas()
+        # Floats are held once, as an array's are, so the limit on cells is theirs.
+        floats = meta.num_rows * sum(is_floating(field.type) for field in file.schema_arrow)
+        limits.check_cells(str(path), cells)
+        limits.check_unpacked(str(path), max(8 * cells, declared - floats) - 8 * floats)
+        frame = _large_frame(path, file) if floats > CHUNK_CELLS else file.read().to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(
             f"{path} is cut off, damaged or not Parquet ({str(error)[:80]}). Save or copy it again."
@@ -92,3 +106,27 @@ def open_parquet(path: Path, reading: Reading) -> Table:
     if not frame.size:
         raise InputError(f"{path} has no rows of data. Check that it was saved completely.")
     return frame_table(str(path), frame, reading)
+
+
+def _large_frame(path: Path, file: Any) -> pd.DataFrame:
+    """Floats go into their block a few columns at a time, where `to_pandas` holds them twice."""
+    schema, rows = file.schema_arrow, file.metadata.num_rows
+    empty = schema.empty_table().to_pandas()
+    index = (schema.pandas_metadata or {}).get("index_columns", ())
+    fields = [name for name in schema.names if name not in index]
+    column_names(str(path), fields)  # refuses two of one name
+    kinds = dict(zip(fields, empty.dtypes, strict=True))
+    others = [name for name, kind in kinds.items() if not _is_float(kind)]
+    rest = file.read(others, use_pandas_metadata=True).to_pandas()
+    columns = {name: rest.iloc[:, i].array for i, name in enumerate(others)}
+    for kind in _FLOATS:
+        names = [name for name in fields if name not in others and kinds[name] == kind]
+        block, together = np.empty((len(names), rows), kind), max(1, CHUNK_CELLS // rows)
+        columns |= dict(zip(names, block, strict=True))
+        for first in range(0, len(names), together):
+            part = file.read(names[first : first + together])
+            for name in part.column_names:
+                columns[name][:] = part[name].to_numpy()
+    frame = pd.DataFrame({name: columns[name] for name in fields}, rest.index, copy=False)
+    frame.columns = empty.columns
+    return frame

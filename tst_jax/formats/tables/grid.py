@@ -14,7 +14,7 @@ from tst_jax.data import limits
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.header import find_header
-from tst_jax.formats.tables.table import Table, column_names
+from tst_jax.formats.tables.table import Columns, Table, column_names
 
 log = logging.getLogger(__name__)
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
@@ -113,7 +113,9 @@ def from_records(
     if home.delimiter:  # some programs end each line with a semicolon
         last = list(columns)[-1]
         columns[last] = pc.utf8_rtrim(columns[last], "; ")
-    return Table(name, columns, place_of, named, lines[kept], home, reading, home.delimiter)
+    return Table(
+        name, Columns(columns), place_of, named, lines[kept], home, reading, home.delimiter
+    )
 
 
 def _gather(name: str, records: Iterable[Record]) -> tuple[np.ndarray, np.ndarray, pa.Array, int]:

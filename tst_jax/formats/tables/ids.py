@@ -33,6 +33,10 @@ def has_id_name(column: str) -> bool:
     return bool(_ID_NAME.fullmatch(column))
 
 
+def may_be_id_name(column: str) -> bool:
+    return bool(_MAYBE_ID_NAME.fullmatch(column))
+
+
 def is_id(table: Table, column: str) -> bool:
     """By its name, unless it has fractions: `sample` may name a measurement too."""
     return has_id_name(column) and not table.has_fractions(column)

@@ -38,7 +38,7 @@ def read(
             asked.setdefault(column, {})[name] = name.split("=", column.count("=") + 1)[-1]
             channels[name] = np.zeros(0)  # keeps its place
         elif table.is_numeric(column) or reading.expected or reading.needs.fills:
-            channels[column] = np.array(table.numbers(column))
+            channels[column] = table.readings(column)
         else:
             channels |= _categories(table, column, reading)
     for column, known in asked.items():

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tst_jax.data import labels
-from tst_jax.data.series import Series, blank
+from tst_jax.data import labels, limits
+from tst_jax.data.series import Series, Values, blank
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source, channel_places
-from tst_jax.formats.tables import ids, inputs, timeline, wide
+from tst_jax.formats.tables import advice, ids, inputs, quality, timeline, views, wide
 from tst_jax.formats.tables.filling import Cells, TableOrigin
 from tst_jax.formats.tables.roles import Roles, assign_roles, warn_of_losses
 from tst_jax.formats.tables.table import Table
+from tst_jax.formats.timing import Timing
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 def to_series(table: Table, reading: Reading) -> Source:
     table = _without_empty_rows(table, reading)
     reading = _without_static(reading)
+    quality.check(table, reading)
     roles = assign_roles(table, reading)
     if not roles.measurements:
         raise InputError(
@@ -34,6 +36,8 @@ def to_series(table: Table, reading: Reading) -> Source:
         source = _rows(table, roles, steps, reading)
     else:
         source = _long(table, roles, reading)
+        advice.on_entities(table, roles, reading)
+        advice.on_shared_times(source.series, roles, reading)
     source = _with_series_columns(table, source)
     if not reading.channels:
         warn_of_losses(table, roles, reading)
@@ -47,7 +51,8 @@ def to_series(table: Table, reading: Reading) -> Source:
         decimal=table.decimal or reading.decimal,
         day_first=clock.day_first if clock and clock.day_first is not None else reading.day_first,
     )
-    return source.replace(reading=settled, columns=_accounts(table, roles, source))
+    timing = Timing.of(source.series.times)._replace(utc_offset=clock.utc_offset if clock else None)
+    return source.replace(reading=settled, columns=_accounts(table, roles, source), timing=timing)
 
 
 def _without_static(reading: Reading) -> Reading:
@@ -91,6 +96,7 @@ def _accounts(table: Table, roles: Roles, source: Source) -> dict[str, str]:
         dict.fromkeys(roles.measurements, "not among the channels")
         | roles.left_out
         | dict.fromkeys(roles.clock.columns if roles.clock else (), "time")
+        | dict.fromkeys(table.flag_columns, "quality")
         | dict.fromkeys(roles.ids, "id")
         | dict.fromkeys(roles.targets, used_label)
         | ({roles.variable: "variable"} if roles.variable else {})
@@ -180,7 +186,7 @@ def _row_targets(table: Table, roles: Roles, reading: Reading) -> np.ndarray | N
         return None
     real = reading.needs.labels == "numbers"
     numeric = [column for column in roles.targets if real and table.is_numeric(column)]
-    columns = [table.numbers(c) if c in numeric else table.labels(c) for c in roles.targets]
+    columns = [table.readings(c) if c in numeric else table.labels(c) for c in roles.targets]
     return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
 
@@ -220,7 +226,7 @@ def _rows(table: Table, roles: Roles, steps: wide.Steps | None, reading: Reading
         cells |= {column: (step, channel) for step, column in enumerate(run) if column}
     values = blank(table.name, len(table), len(grid[0]), len(grid))
     for column, (step, channel) in cells.items():
-        values[:, step, channel] = table.numbers(column)
+        values[:, step, channel] = table.readings(column)
     targets, lengths = _row_targets(table, roles, reading), np.full(len(table), len(grid[0]))
     series = Series(values, lengths, table.name, targets, channels=channels, ids=_ids(table, roles))
     series = series if reading.needs.fills else series.without_padding()
@@ -241,10 +247,11 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
             "year, give a day's the headers 00:00, 00:30, …, or make a row of each (pandas.melt).",
             table.name, listing(roles.measurements, 3),
         )  # fmt: skip
-    if roles.variable and len(roles.measurements) > 1:
+    several = len(roles.measurements) > 1
+    if roles.variable and several and not all("/" in name for name in reading.channels or ()):
         raise InputError(
-            f"{table.name} has the numbers {listing(roles.measurements)}, and data.variable_column "
-            "goes with one. Name that column value."
+            f"{table.name} has the numbers {listing(roles.measurements)}, and the channels "
+            f"{listing(reading.channels or ())} go with one. Name that column value."
         )
     own_columns = of_day is None and not roles.variable
     chosen = _chosen(table, roles, reading) if own_columns else roles.measurements
@@ -258,10 +265,12 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     if roles.variable:
         table.require_all(roles.variable, table.is_filled(roles.variable), "names no variable.")
         variable, found = pd.factorize(table.labels(roles.variable))
-        names = list(map(str, found))
-        for column in columns.values():
-            for i, name in enumerate(names if reading.columns_with_codes else ()):
-                column[variable == i] = reading.without_codes(column[variable == i], name)
+        names = [f"{own}/{column}" if several else str(own) for own in found for column in columns]
+        for name in columns if reading.columns_with_codes else ():
+            column = columns[name] = columns[name].copy()
+            for i, own in enumerate(found):
+                column[variable == i] = reading.without_codes(column[variable == i], str(own))
+        variable = variable * len(columns)  # the first of each row's channels
     id_cells = _ids(table, roles)
     sample, distinct = (np.zeros(count, int), None) if id_cells is None else pd.factorize(id_cells)
     targets = _row_targets(table, roles, reading)
@@ -282,26 +291,24 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
 
     lengths = np.zeros(sample.max() + 1, int)
     np.maximum.at(lengths, records.sample, step + 1)
-    values = blank(table.name, len(lengths), int(lengths.max()), len(names))
+    shape = (len(lengths), int(lengths.max()), len(names))
+    limits.check_shape(table.name, *shape)
     cells: Cells = {
         name: (step, variable + i) if of_day is None else (step.reshape(-1, count)[i], 0)
         for i, name in enumerate(columns)
     }
-    for name, (own_step, channel) in cells.items():
-        column, at = columns[name], (sample, own_step, channel)
-        if reading.duplicates == "mean":
-            cell = np.ravel_multi_index(at, values.shape)
-            column = pd.Series(column).groupby(cell).transform("mean").to_numpy()
-        values[at] = column
+    values = _in_place(columns, sample, step, shape) if reading.in_place and own_columns else None
+    if values is None:
+        values = _placed(columns, sample, cells, shape, reading)
     if targets is not None:
         targets = _laid_out(targets, (sample, step) if labels_steps else (sample,), values.shape)
     times = timeline.all_times(records, step, lengths, cadence)
     if roles.variable and reading.channels:
         order = channel_places(table.name, names, reading.channels)
         values, names = values[..., order], [names[i] for i in order]
-        places = np.full(variable.max() + 1, -1)
+        places = np.full(variable.max() + len(columns), -1)
         places[order] = np.arange(len(order))
-        cells = dict.fromkeys(cells, (step, places[variable]))
+        cells = {name: (step, places[channel]) for name, (_, channel) in cells.items()}
     channels = tuple(names) if table.named else None
     series = Series(values, lengths, table.name, targets, labels_steps, channels, distinct, times)
     rows = (sample, step) if of_day is None else None
@@ -310,6 +317,33 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     cells = {name: place for name, place in cells.items() if name in table.columns}
     origin = TableOrigin(table, roles, sample, cells, rows, cadence if own_columns else None)
     return Source(series, reading, origin, rows, accounts)
+
+
+def _in_place(
+    columns: dict[str, np.ndarray], sample: np.ndarray, step: np.ndarray, shape: tuple[int, ...]
+) -> Values | None:
+    """The table's own memory, if it has a row for each step, in order."""
+    in_order = np.array_equal(sample * shape[1] + step, np.arange(shape[0] * shape[1]))
+    view = views.side_by_side(list(columns.values())) if in_order else None
+    return None if view is None else view.reshape(shape)
+
+
+def _placed(
+    columns: dict[str, np.ndarray],
+    sample: np.ndarray,
+    cells: Cells,
+    shape: tuple[int, ...],
+    reading: Reading,
+) -> Values:
+    single = reading.in_place and all(column.dtype == np.float32 for column in columns.values())
+    values = np.full(shape, np.nan, np.float32 if single else float)
+    for name, (step, channel) in cells.items():
+        column, at = columns[name], (sample, step, channel)
+        if reading.duplicates == "mean":
+            cell = np.ravel_multi_index(at, shape)
+            column = pd.Series(column).groupby(cell).transform("mean").to_numpy()
+        values[at] = column
+    return values
 
 
 def _one_per_sample(targets: np.ndarray, sample: np.ndarray) -> bool:

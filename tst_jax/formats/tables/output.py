@@ -3,15 +3,18 @@
 import io
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
+import pyarrow as pa
 
 from tst_jax.formats import text
+from tst_jax.formats.source import Content, content_of
 from tst_jax.formats.tables.frames import PARQUET
 from tst_jax.formats.tables.workbooks import WORKBOOKS
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", *WORKBOOKS, *PARQUET)
+GROUP_CELLS = 2**23  # of a row group in Parquet
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -21,18 +24,33 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if risky and not _NUMBER.fullmatch(cell.strip()) else cell
 
 
-def frame_bytes(frame: pd.DataFrame, path: Path, dialect: text.Dialect = text.Dialect()) -> bytes:
+def frame_content(
+    frame: pd.DataFrame, path: Path, dialect: text.Dialect = text.Dialect()
+) -> Content:
     """The frame in the format of `path`."""
     suffix = text.named_suffix(path)
     if suffix in PARQUET:
-        return frame.rename(columns=str).to_parquet()
+        return lambda file: _write_parquet(frame.rename(columns=str), file)
     if suffix in WORKBOOKS:
-        return _workbook_bytes(frame)
+        return content_of(_workbook_bytes(frame))
     safe = frame.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(as_text))
     safe = safe.rename(columns=as_text)
     delimiter = "\t" if suffix == ".tsv" else dialect.delimiter
     content = safe.to_csv(sep=delimiter, decimal=dialect.decimal, index=False, lineterminator="\n")
-    return text.pack(path, dialect.encode(content))
+    return content_of(text.pack(path, dialect.encode(content)))
+
+
+def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
+    """A row group at a time, since Arrow copies what it converts."""
+    import pyarrow.parquet as pq
+
+    if frame.size <= GROUP_CELLS:
+        frame.to_parquet(file)
+        return
+    schema, rows = pa.Schema.from_pandas(frame), max(1, GROUP_CELLS // frame.shape[1])
+    with pq.ParquetWriter(file, schema) as writer:
+        for start in range(0, len(frame), rows):
+            writer.write_table(pa.Table.from_pandas(frame.iloc[start : start + rows], schema))
 
 
 def _workbook_bytes(frame: pd.DataFrame) -> bytes:

@@ -42,7 +42,7 @@ def assign_roles(table: Table, reading: Reading) -> Roles:
     targets, id_columns = _targets(table, reading), ids.chosen_ids(table, reading)
     asked = {inputs.column_of(table, name) for name in reading.channels or () if table.named}
     asked -= {None, *map(table.find, reading.known_columns)}  # an hour may be known, and a time
-    apart = {inputs.column_of(table, name) for name in reading.static_columns}
+    apart = {inputs.column_of(table, name) for name in reading.static_columns} | table.flag_columns
     group = table.find(reading.group_column) if reading.group_column else None
     taken = {*targets, *id_columns}
 
@@ -55,6 +55,7 @@ def assign_roles(table: Table, reading: Reading) -> Roles:
     taken |= set(clock.columns if clock else ())
     variable = _variable(table, reading, clock, free())
     taken |= {variable} if variable else set()
+    id_columns = tuple(column for column in id_columns if column != variable)
     if not id_columns and reading.id_column != "":
         id_columns = ids.detect_ids(table, reading, clock, variable, free())
         unkeyed = by_values and not (id_columns or clock)
@@ -130,7 +131,8 @@ def warn_of_losses(table: Table, roles: Roles, reading: Reading) -> None:
     if not roles.ids and reading.id_column != "":
         ids.warn_of_likely_ids(table, roles.measurements)
     lone = len(roles.measurements) == 1 and VALUE_NAME.fullmatch(roles.measurements[0])
-    if lone and roles.ids and roles.clock and not (roles.variable or reading.id_column):
+    told = reading.needs.fills and len(roles.ids) == 1  # by `advice`, from the series themselves
+    if lone and roles.ids and roles.clock and not (roles.variable or reading.id_column or told):
         flag = shlex.quote(f"--config.data.variable_column={roles.ids[-1]}")
         remedy = f"If they are the channels of one, pass {flag}"
         log.info("%s has a series for each %s. %s", table.name, roles.ids[-1], remedy)

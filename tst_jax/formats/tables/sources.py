@@ -1,6 +1,7 @@
 """Reading a table in any format, a DataFrame, or one of sktime's panels."""
 
 import logging
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.config.tasks import task_for
-from tst_jax.data.series import folded, padded
+from tst_jax.data.series import Series, Values, folded, padded
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.arrays import ListOrigin
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Source, channel_places
+from tst_jax.formats.source import Bands, Source, channel_places
 from tst_jax.formats.tables.delimited import open_arff, open_delimited
 from tst_jax.formats.tables.frames import PARQUET, frame_table, open_parquet
 from tst_jax.formats.tables.layouts import to_series
@@ -22,6 +23,23 @@ from tst_jax.formats.tables.workbooks import WORKBOOKS, open_workbook
 from tst_jax.formats.text import Text
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class NestedOrigin(ListOrigin):
+    """sktime's nested form: a row for each id, and a series in each cell."""
+
+    index: Any = None
+
+    def filled(self, series: Series, values: Values, bands: Bands) -> pd.DataFrame:
+        return nested(super().filled(series, values, bands), self.index)
+
+
+def nested(frames: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
+    cells = np.empty((len(frames), frames[0].shape[1]), object)
+    for row, place in np.ndindex(cells.shape):
+        cells[row, place] = frames[row][frames[0].columns[place]]
+    return pd.DataFrame(cells, index, frames[0].columns)
 
 
 def read_table(path: Path, suffix: str, reading: Reading) -> Source:
@@ -76,7 +94,9 @@ def read_frame(source: Any, reading: Reading) -> Source:
     if isinstance(frame.iat[0, 0], pd.Series | np.ndarray):  # sktime's nested form
         cells = ({name: pd.Series(x) for name, x in row.items()} for _, row in frame.iterrows())
         rows = list(map(pd.DataFrame, cells))
-        return read_frame(rows, reading).with_series(ids=frame.index.to_numpy())
+        read = read_frame(rows, reading).with_series(ids=frame.index.to_numpy())
+        assert isinstance(read.origin, ListOrigin)
+        return read.replace(origin=NestedOrigin(read.origin.items, index=frame.index))
     table = frame_table("the DataFrame", source, reading)
     if frame.index.nlevels > 1:  # sktime's panels: (instance, time)
         *instance, time = list(table.columns)[: frame.index.nlevels]
@@ -97,4 +117,4 @@ def stacked(name: str, parts: list[Source], reading: Reading) -> Source:
             )
         samples.append(part.values[0][:, channel_places(part.name, names, wanted)])
     series = padded(name, samples).replace(channels=first.channels)
-    return Source(series, reading, columns=parts[0].columns)
+    return Source(series, reading, columns=parts[0].columns, timing=parts[0].timing)

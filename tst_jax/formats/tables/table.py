@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,33 @@ from tst_jax.formats.tables.numbers import DECORATED, MISSING, Style, matches, s
 MOST_LISTED_WORDS = 12
 
 
+class Columns(Mapping[str, pa.Array]):
+    """A frame's floats stay in NumPy, since Arrow may have to copy them."""
+
+    def __init__(self, columns: Mapping[str, pa.Array | np.ndarray]) -> None:
+        self._columns = columns
+        self.floats = {name: x for name, x in columns.items() if isinstance(x, np.ndarray)}
+
+    def __getitem__(self, name: str) -> pa.Array:
+        cells = self._columns[name]
+        return pa.array(cells, from_pandas=True) if name in self.floats else cells
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
 @dataclasses.dataclass(eq=False)
 class Table:
     """Gives each column as labels or as numbers. One column's spelling can settle another's."""
 
     name: str
-    columns: dict[str, pa.Array]  # text is trimmed, and never null
+    columns: Columns  # text is trimmed, and never null
     places: dict[str, int]  # of each column in the source
     named: bool  # without a header, the columns are called "0", "1", …
     lines: np.ndarray  # where each row is in the source, counted from 1
@@ -35,7 +56,7 @@ class Table:
 
     def __post_init__(self) -> None:
         self._survey = functools.cache(lambda column: surveyed(self._nulled(column)))
-        self._plain = functools.cache(self._make_plain)
+        self._converted = functools.cache(self._convert)
         self._marks_used: set[str] = set()
 
     def __len__(self) -> int:
@@ -43,7 +64,7 @@ class Table:
 
     def with_rows(self, kept: np.ndarray) -> "Table":
         columns = {name: cells.filter(kept) for name, cells in self.columns.items()}
-        return dataclasses.replace(self, columns=columns, lines=self.lines[kept])
+        return dataclasses.replace(self, columns=Columns(columns), lines=self.lines[kept])
 
     def find(self, name: str) -> str | None:
         """The column of that name, if need be ignoring case, spacing and Unicode form."""
@@ -70,7 +91,11 @@ class Table:
         return tuple(self.require(name, f"{key} names") for name in names)
 
     def is_text(self, column: str) -> bool:
-        return pa.types.is_string(self.columns[column].type)
+        return pa.types.is_string(self.type_of(column))
+
+    def type_of(self, column: str) -> pa.DataType:
+        floats = self.columns.floats.get(column)
+        return self.columns[column].type if floats is None else pa.from_numpy_dtype(floats.dtype)
 
     def labels(self, column: str) -> np.ndarray:
         """A column of ids or labels in its own spelling and type, with None or NaN where empty."""
@@ -99,12 +124,13 @@ class Table:
 
     def is_numeric(self, column: str) -> bool:
         """Whether at least half of the column's filled cells are numbers."""
-        if self._plain(column) is not None:
+        if column in self.columns.floats or self._plain(column) is not None:
             return True
         return self.is_text(column) and self._survey(column).numeric
 
     def style(self, column: str) -> Style:
-        return Style() if self._plain(column) is not None else self._survey(column).style
+        plain = column in self.columns.floats or self._plain(column) is not None
+        return Style() if plain else self._survey(column).style
 
     def looks_measured(self, column: str) -> bool:
         """Whether a column of text holds enough numbers, in any dress, to be missed."""
@@ -121,6 +147,32 @@ class Table:
     def has_fractions(self, column: str) -> bool:
         plain = self._plain(column)
         return plain is not None and bool((np.nan_to_num(plain) % 1).any())
+
+    @functools.cached_property
+    def flags(self) -> dict[str, list[str]]:
+        """The columns of `data.quality_columns` that are here, by the column that they judge."""
+        found: dict[str, list[str]] = {}
+        for name, _, flag in (entry.rpartition("=") for entry in self.reading.quality_columns):
+            if (column := self.find(name.strip())) and (own := self.find(flag.strip())):
+                found.setdefault(column, []).append(own)
+        return found
+
+    @property
+    def flag_columns(self) -> set[str]:
+        return {flag for own in self.flags.values() for flag in own}
+
+    def flagged(self, column: str) -> np.ndarray:
+        return np.any([np.nan_to_num(self.numbers(flag)) != 0 for flag in self.flags[column]], 0)
+
+    def readings(self, column: str) -> np.ndarray:
+        """Its numbers, with NaN also where a quality flag is set."""
+        values, floats = self.numbers(column), self.columns.floats.get(column)
+        if column in self.flags:
+            values = np.where(self.flagged(column), np.nan, values)
+        if floats is None or not self.reading.in_place:
+            return values
+        unchanged = column not in self.flags and not self.reading.missing_words(column)
+        return floats if unchanged else values.astype(floats.dtype, copy=False)
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN for missing. Anything else in it is refused."""
@@ -142,7 +194,11 @@ class Table:
         words = MISSING | {word.lower() for word in self.reading.missing_words(column)}
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(words)), None, cells)
 
-    def _make_plain(self, column: str) -> np.ndarray | None:
+    def _plain(self, column: str) -> np.ndarray | None:
+        floats = self.columns.floats.get(column)
+        return self._converted(column) if floats is None else floats.astype(float, copy=False)
+
+    def _convert(self, column: str) -> np.ndarray | None:
         cells = self._nulled(column) if self.is_text(column) else self.columns[column]
         try:
             return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

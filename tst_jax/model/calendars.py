@@ -1,0 +1,52 @@
+"""The calendar of some timestamps, as a model reads it beside its channels."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from tst_jax.data import seasons
+from tst_jax.data.series import Series
+from tst_jax.data.windows import Spans, Windows
+from tst_jax.errors import InputError
+from tst_jax.formats.timing import Timing
+from tst_jax.model import mismatch
+from tst_jax.trained import Trained
+
+
+def features(trained: Trained, times: Any) -> Float[np.ndarray, "time features"]:
+    """NaT gives NaN, which is a step whose time is unknown."""
+    from tst_jax.formats.tables import clocks  # pandas is slow to import
+
+    index, zone = _index(times), trained.reading.timezone
+    if zone and not index.tz and len(index):
+        written, index = index, clocks.from_wall_clock(clocks.naive(index), zone)
+        for skipped in written[index.isna() & written.notna()][:1]:
+            raise InputError(
+                f"{skipped} does not occur in {zone}, the model's data.timezone. "
+                "Give the times with their zone."
+            )
+    if periods := trained.arch.calendar:
+        timing = Timing(dated=True, utc_offset=clocks.utc_offset(index))
+        mismatch.warn_of_zone("the index", trained.reading.timing, timing)
+    count = len(index)
+    if not count:
+        return np.zeros((0, 2 * len(periods)), np.float32)
+    series = Series(np.empty((1, count, 0)), np.array([count]), times=clocks.naive(index)[None])
+    return seasons.calendar(Windows(series, Spans.whole(series), count), periods)[0]
+
+
+def _index(times: Any) -> Any:
+    import pandas as pd
+
+    index = pd.Index(times) if pd.api.types.is_list_like(times) and np.ndim(times) == 1 else times
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(index, pd.DatetimeIndex):
+        given = (
+            f"values of type {index.dtype}" if isinstance(index, pd.Index) else type(times).__name__
+        )
+        raise InputError(
+            f"A calendar needs one series' timestamps, and got {given}. Pass a pandas "
+            "DatetimeIndex, such as frame.index or pandas.to_datetime(frame['time'])."
+        )
+    return index
