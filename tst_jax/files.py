@@ -1,5 +1,6 @@
 """Writing files whole or not at all, locally or on `gs://`."""
 
+import contextlib
 import functools
 import json
 import logging
@@ -7,8 +8,9 @@ import os
 import shutil
 import uuid
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from etils import epath
 from platformdirs import user_cache_path
@@ -63,16 +65,23 @@ def _mirror(source: epath.Path, target: Path) -> None:
 
 
 def write(path: PathLike, content: str | bytes) -> None:
-    target = epath.Path(path)
     data = content.encode() if isinstance(content, str) else content
-    if is_remote(target):  # an object appears only once it is complete
-        target.write_bytes(data)
+    if is_remote(path):  # an object appears only once it is complete
+        epath.Path(path).write_bytes(data)
         return
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = Path(target).with_name(f".{target.name}.{os.getpid()}.partial")
+    with writing(Path(path)) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """A local file, which takes its name once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        partial.write_bytes(data)
-        partial.replace(target)
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -4,7 +4,6 @@ import argparse
 import json
 import logging
 import numbers
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -142,15 +141,8 @@ def _without_objects(labels: np.ndarray) -> np.ndarray:
 
 
 def _write(path: Path, content: Content) -> None:
-    """Whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            content(file)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with files.writing(path) as file:
+        content(file)
     log.info("Wrote %s", path)
 
 

@@ -261,7 +261,8 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
         empty = []
     columns = {name: values for name, values in columns.items() if name not in empty}
 
-    names, variable = list(columns), np.zeros(count, int)
+    names = list(columns)
+    variable: Any = 0  # the first of each row's channels
     if roles.variable:
         table.require_all(roles.variable, table.is_filled(roles.variable), "names no variable.")
         variable, found = pd.factorize(table.labels(roles.variable))
@@ -270,7 +271,7 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
             column = columns[name] = columns[name].copy()
             for i, own in enumerate(found):
                 column[variable == i] = reading.without_codes(column[variable == i], str(own))
-        variable = variable * len(columns)  # the first of each row's channels
+        variable = variable * len(columns)
     id_cells = _ids(table, roles)
     sample, distinct = (np.zeros(count, int), None) if id_cells is None else pd.factorize(id_cells)
     targets = _row_targets(table, roles, reading)
@@ -279,7 +280,8 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     )
     labels_steps |= targets is not None and reading.id_column == "" and not roles.ids
     content = [*columns.values(), *map(table.labels, roles.targets)]
-    records = timeline.Records(sample, clock.times if clock else None, variable, content)
+    variables = np.broadcast_to(variable, count)
+    records = timeline.Records(sample, clock.times if clock else None, variables, content)
     if clock and of_day is not None:
         log.info("%s has a day per row, which is read as one channel.", table.name)
         names, moments = ["value"], (clock.times + of_day[:, None]).ravel()
