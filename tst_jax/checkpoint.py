@@ -53,9 +53,8 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
         record = json.loads((_absolute(folder) / RECORD).read_bytes())
         version = record["format_version"]
         if version <= FORMAT_VERSION:
-            flat = _read_arrays(_absolute(folder) / "arrays")
-            if record.pop("digest") != _digest(flat, record):
-                raise ValueError("its checksum does not match")
+            digest = record.pop("digest")
+            flat = _read_arrays(_absolute(folder) / "arrays", record, digest)
     except Exception as error:  # Orbax and TensorStore raise many kinds
         cause = (str(error).splitlines() or [type(error).__name__])[0][:100]
         raise DamagedError(
@@ -69,18 +68,21 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
     return traverse_util.unflatten_dict(flat, sep="."), record
 
 
-def _read_arrays(folder: epath.Path) -> dict[str, np.ndarray]:
-    try:
-        return _read_known_layout(folder)
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return _read_with_orbax(folder)  # that layout is private, and a later Orbax may change it
+def _read_arrays(folder: epath.Path, record: Record, digest: str) -> dict[str, np.ndarray]:
+    with contextlib.suppress(Exception):  # the layout is private, and a later Orbax may change it
+        if _digest(flat := _read_known_layout(folder), record) == digest:
+            return flat
+    if _digest(flat := _read_with_orbax(folder), record) != digest:
+        raise ValueError("its checksum does not match")
+    return flat
 
 
 def _read_with_orbax(folder: epath.Path) -> dict[str, np.ndarray]:
+    """Without a `Checkpointer`, which would wait for hosts that have no need to come this way."""
     import orbax.checkpoint as ocp
 
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        return {name: np.asarray(x) for name, x in checkpointer.restore(folder).items()}
+    with contextlib.closing(ocp.PyTreeCheckpointHandler()) as handler:
+        return {name: np.asarray(x) for name, x in handler.restore(folder).items()}
 
 
 def _read_known_layout(folder: epath.Path) -> dict[str, np.ndarray]:
