@@ -165,3 +165,25 @@ def test_a_pipeline_fitted_on_one_class_predicts_it():
 def test_a_classifier_warns_of_labels_that_look_alike(seeds, caplog):
     tst_jax.TSTClassifier().fit(X[:2], np.array(["Walk", "walk"]))
     assert "'Walk' and 'walk'" in caplog.text
+
+
+QUICK = {"config": {"effort": "quick"}}
+
+
+@pytest.mark.parametrize("form", ["pd-multiindex", "nested_univ"])
+def test_an_imputer_keeps_the_ids(form):
+    index = pd.MultiIndex.from_product([[102, 7, 100], range(5, 45)], names=["patient", "visit"])
+    panel = pd.DataFrame({"pulse": np.repeat([60, 80, 100], 40) + np.sin(np.arange(120))}, index)
+    given = convert_to(panel.mask((np.arange(120) % 9 == 4)[:, None]), form)
+    filled = tst_jax.TSTImputer(**QUICK).fit_transform(given)
+    pd.testing.assert_index_equal(filled.index, given.index)
+    errors = convert_to(filled, "pd-multiindex").pulse - panel.pulse.rename_axis([None, None])
+    assert np.abs(errors.to_numpy()).max() < 3
+
+
+def test_a_classifier_warns_of_another_step_and_is_unsure_of_an_empty_sample(caplog):
+    frames = [pd.DataFrame(x.T, pd.date_range("2024", periods=8, freq="s")) for x in X]
+    classifier = tst_jax.TSTClassifier(**QUICK).fit(frames, Y)
+    slower = frames[0].set_axis(pd.date_range("2024", periods=8, freq="min"))
+    np.testing.assert_allclose(classifier.predict_proba([slower, slower * np.nan])[1], 1 / 3)
+    assert "a step of 1 minute" in caplog.text and "no reading in sample 1," in caplog.text

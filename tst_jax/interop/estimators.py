@@ -235,9 +235,7 @@ class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
         return self._train("regression", _samples(X), y)
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
-        """sktime's scorers need an answer, so a sample without readings has the training mean."""
-        targets = self.model_.predict(_samples(X))
-        return np.where(np.isnan(targets), self.model_._trained.baseline["mean"], targets)
+        return self.model_.predict(_samples(X))
 
 
 class TSTForecaster(_Settings, BaseForecaster):

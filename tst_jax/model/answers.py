@@ -9,7 +9,7 @@ from jaxtyping import Float
 from tst_jax import tasks
 from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
-from tst_jax.errors import InputError, listing
+from tst_jax.errors import InputError
 from tst_jax.formats.source import Source
 from tst_jax.model.unfilled import Limits
 from tst_jax.nn import methods
@@ -82,27 +82,19 @@ def predict(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"
 
 
 def predict_where_read(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"]:
-    """As `predict`, with NaN for windows without any reading, and a warning that names them."""
+    """As `predict`, but a window without any reading has NaN for its class probabilities."""
     series, scores = windows.series, predict(trained, windows)
     empty = windows.count(series.observed_steps) == 0
-    dated = series.times is not None and series.times.dtype.kind == "M"
-    if trained.windowed and trained.arch.calendar and dated:  # the time alone says something
-        empty = (series.observed_steps.sum(axis=1) == 0)[windows.spans.sample]
-    if not empty.any():
-        return scores
-    spans = windows.spans[empty]
-    names = series.sample_ids[spans.sample]
-    where = f"sample{'s' * (len(spans) > 1)} {listing(names)}"
-    if trained.windowed:
-        steps = spans.stop - 1
-        when = series.times[spans.sample, steps].astype("M8[s]") if dated else steps  # type: ignore[index]
-        rows = (
-            f"{at} of {name}" if len(series) > 1 else at
-            for at, name in zip(when, names, strict=True)
-        )
-        where = f"the windows that end at {listing(rows, 5)}"
-    log.warning("%s has no reading in %s, so there is nothing to predict from.", series.name, where)
-    return np.where(empty[:, None], np.nan, scores)
+    if trained.windowed and empty.any():  # whole samples are named as they are read
+        sample, step = windows.spans.sample[empty][0], windows.spans.stop[empty][0] - 1
+        first = f"step {step}" if series.times is None else series.times[sample, step]
+        log.warning(
+            "%s has no reading in %s of its windows, so the model has nothing to go on there. "
+            "The first ends at %s%s.",
+            series.name, f"{empty.sum():,}", str(first).removesuffix(".000000"),
+            f" of {series.sample_ids[sample]}" if len(series) > 1 else "",
+        )  # fmt: skip
+    return scores if trained.classes is None else np.where(empty[:, None], np.nan, scores)
 
 
 def impute(trained: Trained, source: Source, levels: list[float], limits: Limits) -> list[Values]:

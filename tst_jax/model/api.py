@@ -56,7 +56,7 @@ class Model:
     def predict(self, x: Any) -> np.ndarray:
         """A label or a target per sample, or a row of targets if there are several.
 
-        A sample without any reading gets the label None, or the target NaN.
+        A sample without any reading gets the label None.
         """
         return answers.decide(self._trained, self._scores(x))
 

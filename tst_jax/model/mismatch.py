@@ -1,4 +1,4 @@
-"""Warning of data in another unit, step or time zone than the training data."""
+"""Warning of data in another unit, step or time zone than the training data, or of none."""
 
 import logging
 from typing import NamedTuple
@@ -78,6 +78,11 @@ def warn(
 ) -> None:
     """`reading` and `channels` are the model's. Zones matter only if it reads the `calendar`."""
     series, then, now = source.series, reading.timing, source.times_like
+    if len(empty := series.sample_ids[~series.observed_steps.any(axis=1)]):
+        log.warning(
+            "%s has no reading in sample%s %s, so the model has nothing to go on there.",
+            series.name, "s" * (len(empty) > 1), listing(empty),
+        )  # fmt: skip
     if then and not now.has_step_of(then, series):
         log.warning(
             "%s has a step of %s, and the training data had %s. The model counts steps, so its "
@@ -121,15 +126,22 @@ def _warn_of_units(
     many = (~np.isnan(x)).sum((0, 1)) > FEW_READINGS
     vast = np.maximum(now.size, then.size) > BEYOND_SEASONS * np.minimum(now.size, then.size)
     odd = _larger(then, now, x) | _smaller(then, now, whole) | _other_degrees(then, now)
-    if len(found := np.flatnonzero(odd & (many | vast) & learnt & (now.change > 0))):
-        sizes = (
-            f"{channels[i]} (about {now.size[i]:.3g}, against {then.size[i]:.3g})" for i in found
-        )
-        log.warning(
-            "%s: the readings of %s are of another size than in training. If they are in another "
-            "unit, convert them, or the model's answers will be wrong.",
-            series.name, listing(sizes),
-        )  # fmt: skip
+    sure = odd & (many | vast) & learnt & (now.change > 0)
+    if not sure.any():
+        return
+    # A sensor's axes share their unit, so those that moved by about the same factor are named too.
+    factors = now.size / np.where(learnt, then.size, np.nan)
+    moved = (factors > FACTOR) | (factors < 1 / FACTOR)
+    along = moved & np.isclose(factors[:, None], factors[sure], rtol=0.5, atol=0).any(axis=1)
+    sizes = (
+        f"{channels[i]} (about {now.size[i]:.3g}, against {then.size[i]:.3g})"
+        for i in np.flatnonzero(sure | along)
+    )
+    log.warning(
+        "%s: the readings of %s are of another size than in training. If they are in another "
+        "unit, convert them, or the model's answers will be wrong.",
+        series.name, listing(sizes),
+    )  # fmt: skip
 
 
 def _larger(then: Profile, now: Profile, x: Stretches) -> Flags:
