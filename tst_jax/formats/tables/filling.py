@@ -17,7 +17,7 @@ from tst_jax.formats import text
 from tst_jax.formats.source import ARRAYS, NO_BANDS, Bands, Content, Origin, content_of
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
-from tst_jax.formats.tables.frames import PARQUET, Frame
+from tst_jax.formats.tables.frames import PARQUET, Frame, in_many_blocks
 from tst_jax.formats.tables.numbers import Style
 from tst_jax.formats.tables.output import as_text, frame_content
 from tst_jax.formats.tables.roles import Roles
@@ -48,7 +48,8 @@ class TableOrigin(Origin):
         return text.Dialect(home.delimiter, decimal, home.text.encode)
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
-        return _edited_frame(self, Edit.of(self, series, values, bands))
+        with in_many_blocks():
+            return _edited_frame(self, Edit.of(self, series, values, bands))
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
@@ -56,7 +57,8 @@ class TableOrigin(Origin):
         suffix, own = text.named_suffix(path), text.named_suffix(Path(self.table.name))
         if suffix in (*ARRAYS, ".ts", ".arff") and suffix != own:
             return super().filled_file(series, values, path, mark, insert, bands)
-        return _edited_file(self, Edit.of(self, series, values, bands, mark, insert), path)
+        with in_many_blocks():
+            return _edited_file(self, Edit.of(self, series, values, bands, mark, insert), path)
 
     def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
         """A step without a row has no cell to fill."""

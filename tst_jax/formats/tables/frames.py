@@ -1,5 +1,6 @@
 """Opening DataFrames and Parquet files."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,11 @@ class Frame:
         return out.iloc[:, 0].rename(self.original.name) if self.original.ndim == 1 else out
 
 
+def in_many_blocks() -> warnings.catch_warnings:
+    """pandas advises joining a frame's columns into one block, which would copy them all."""
+    return warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning)
+
+
 def frame_table(name: str, source: Any, reading: Reading) -> Table:
     frame = source.to_frame() if source.ndim == 1 else source
     index = frame.index
@@ -50,7 +56,8 @@ def frame_table(name: str, source: Any, reading: Reading) -> Table:
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     meaningful = index.nlevels > 1 or has_own_name or dated
     named = not all(isinstance(column, int | np.integer) for column in frame.columns)
-    flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
+    with in_many_blocks():
+        flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
     names = column_names(name, [str(column) for column in flat.columns])
     columns = Columns({own: _cells(flat.iloc[:, i]) for i, own in enumerate(names)})
     places = {own: i for i, own in enumerate(names)}

@@ -1,0 +1,35 @@
+"""Model.calendar gives what the model reads of a file's times."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tst_jax
+from tests import support
+from tst_jax.data import seasons
+from tst_jax.data.windows import Spans, Windows
+from tst_jax.model import api, saved
+
+
+@pytest.mark.parametrize(
+    ("written_in", "timezone"), [(None, None), ("Asia/Tokyo", None), (None, "Europe/Rome")]
+)
+def test_it_is_the_calendar_of_the_file(imputer_run, tmp_path, written_in, timezone):
+    trained = saved.load(imputer_run)
+    trained = dataclasses.replace(trained, reading=trained.reading.replace(timezone=timezone))
+    times = pd.date_range("2024-10-26", periods=48, freq="h", tz=written_in or timezone)
+    times = times if written_in else times.tz_localize(None)  # in Rome, an hour occurs twice
+    support.sensors(48)[:48].assign(time=times).to_csv(tmp_path / "x.csv", index=False)
+    series = api.read_for(trained, tmp_path / "x.csv", "impute").series
+    expected = seasons.calendar(Windows(series, Spans.whole(series), 48), trained.arch.calendar)
+    assert expected.size
+    np.testing.assert_array_equal(api.Model(trained).calendar(times), expected[0])
+
+
+def test_a_model_without_one_and_times_that_are_none(classifier_run):
+    model = tst_jax.load(classifier_run)
+    assert model.calendar(pd.date_range("2024", periods=3)).shape == (3, 0)
+    with pytest.raises(tst_jax.InputError, match="got values of type int64"):
+        model.calendar(pd.RangeIndex(3))
