@@ -147,7 +147,9 @@ def _parser() -> _Parser:
     keys = _flag("--keys", "PREFIX", "keys, with defaults and meanings", nargs="?", const="")
     command("configs", "--keys train", keys)
     method = _flag("--method", None, "default: the model's task", choices=METHODS)
-    command("export", "runs/pm25 --out=pm25.jax", MODEL, method, *_output("the artifact"))
+    calendar = _switch("--calendar", "take the calendar as a second argument")
+    artifact = *_output("the artifact"), QUANTILES, calendar
+    command("export", "runs/pm25 --out=pm25.jax", MODEL, method, *artifact)
     example = "model_best.pth --data=TRAIN.ts --configuration=configuration.json --out=imported"
     command("import-torch", example, *IMPORT)
     return parser

@@ -7,18 +7,24 @@ from tst_jax.errors import InputError
 from tst_jax.interop import official
 from tst_jax.interop.export import export as serialised
 from tst_jax.model import saved
-from tst_jax.model.jittable import input_length
+from tst_jax.model.jittable import calendar_shape, input_length
 
 
 def export(args: argparse.Namespace) -> None:
     files.require_new(args.out, args.overwrite)
     trained = saved.load(args.model)
     method = args.method or tasks.find(trained.task).METHOD
-    files.write(args.out, serialised(trained, method))
+    files.write(args.out, serialised(trained, method, args.quantiles, args.calendar))
+    length = input_length(trained, method)
     print(
-        f"{args.out} runs `{method}` on float32 arrays of shape (batch, "
-        f"{input_length(trained, method)}, {trained.arch.channels})."
+        f"{args.out} runs `{method}` on float32 arrays of shape (batch, {length}, "
+        f"{trained.arch.channels})."
     )
+    steps, features = calendar_shape(trained, method, length)
+    if args.calendar:
+        print(f"Its second argument is the calendar, of shape (batch, {steps}, {features}).")
+    elif features:
+        print("The model does better with the times of its steps: --calendar lets it take them.")
     print("JAX promises to load it for six months. Keep the model, to export it again.")
     if method == "predict" and trained.classes:
         print(f"It gives the probabilities of the classes {trained.classes}.")

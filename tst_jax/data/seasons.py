@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows
@@ -13,6 +13,7 @@ DAY, WEEK, YEAR = 24.0, 168.0, 8765.82  # in hours
 CYCLES = (DAY / 3, DAY / 2, DAY, WEEK / 2, WEEK, YEAR)
 LEAST_REPEATS = 1.4  # of a cycle in the training data, or it could not be told from a trend
 LONGEST_FOUND = 400
+LEAST_DAYS, LEAST_HOURS, STRAY = 7, 3, 0.02  # see `unseen_hours`
 SERIES_COMPARED, STEPS_COMPARED = 50, 8192
 
 
@@ -64,6 +65,32 @@ def cycles(windows: Windows) -> tuple[float, ...]:
     sample, start, stop = windows.spans.sample, windows.spans.start, windows.spans.stop
     span = times[sample, stop - 1].max() - times[sample, start.clip(0)].min()
     return tuple(cycle for cycle in CYCLES if 2.5 * hours < cycle <= span / HOUR / LEAST_REPEATS)
+
+
+def hour_of_day(times: np.ndarray) -> Int[np.ndarray, "..."]:
+    return times.astype("M8[h]").astype(int) % 24
+
+
+def unseen_hours(windows: Windows) -> list[list[int]]:
+    """For each channel, the hours of the day at which it has no more than stray readings.
+
+    Both they and the others must come in runs, unlike those of a channel that is read now and then.
+    """
+    step, times, spans = step_hours(windows.series), windows.series.times, windows.spans
+    if not step or step > 1.01 or times is None:
+        return []
+    values, valid = windows.take()
+    steps = (spans.start[:, None] + np.arange(windows.length)).clip(0, times.shape[1] - 1)
+    hours, read = hour_of_day(times[spans.sample[:, None], steps])[valid], ~np.isnan(values[valid])
+    counts = np.stack([read[hours == hour].sum(axis=0) for hour in range(24)])
+    rare, most = counts <= STRAY * counts.max(axis=0), counts.max(axis=0)
+
+    def in_runs(flags: np.ndarray) -> np.ndarray:
+        ends = np.all([np.roll(flags, i, axis=0) for i in range(LEAST_HOURS)], axis=0)
+        return np.any([np.roll(ends, -i, axis=0) for i in range(LEAST_HOURS)], axis=0)
+
+    unseen = in_runs(rare) & in_runs(~rare).any(axis=0) & (most * step >= LEAST_DAYS)
+    return [np.flatnonzero(column).tolist() for column in unseen.T]
 
 
 def calendar(windows: Windows, periods: Sequence[float]) -> Float[np.ndarray, "n time 2*periods"]:

@@ -128,3 +128,13 @@ def channel_numbers(known: Sequence[str], names: Sequence[str], key: str) -> tup
     if len(numbers) == len(known):
         raise InputError(f"{key} names every channel. Leave at least one out.")
     return numbers
+
+
+def whole_channels(values: Values) -> Iterator[tuple[slice, slice, slice]]:
+    """Blocks of bounded size, each with all steps, so that no gap is cut."""
+    samples, time, channels = values.shape
+    width = max(1, min(channels, CHUNK_CELLS // 2 // time))
+    together = max(1, CHUNK_CELLS // 2 // (time * width))
+    for first in range(0, samples, together):
+        for channel in range(0, channels, width):
+            yield slice(first, first + together), slice(None), slice(channel, channel + width)

@@ -8,6 +8,7 @@ Many channels are cut into groups. An equation then reads its own group, and a f
 groups before it, so that the cost is linear in the channels.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+TOLERANCE = 1e-6
+
 Steps = Float[Array, "time channels"]
 Missing = Bool[Array, "time channels"]
-Taps = tuple[tuple[int, int], ...]  # each is the mean of `width` steps from `lag` back
+Linear = Callable[[Steps], Steps]
+# Each is the mean of `width` steps from `lag` back. Every width divides the next.
+Taps = tuple[tuple[int, int], ...]
 
 
 class Equations(NamedTuple):
@@ -42,16 +47,12 @@ def sources(z: Any, loadings: Any) -> Any:
 def tapped(x: Any, taps: Taps) -> list[Any]:
     """Along the first axis, in NumPy or JAX. The first step stands in for those before it."""
     xp, time, reach = x.__array_namespace__(), len(x), max(map(sum, taps))
-    x = xp.concatenate([xp.broadcast_to(x[:1], (reach, *x.shape[1:])), x])
-    totals = xp.cumsum(x, axis=0)
-
-    def back(series: Any, lag: int) -> Any:
-        return series[reach - lag : reach - lag + time]
-
-    return [
-        back(x, lag) if width == 1 else (back(totals, lag) - back(totals, lag + width)) / width
-        for lag, width in taps
-    ]
+    means = {1: xp.concatenate([xp.broadcast_to(x[:1], (reach, *x.shape[1:])), x])}
+    for narrow, wide in itertools.pairwise(sorted({width for _, width in taps})):
+        count = len(means[narrow]) - wide + narrow
+        means[wide] = sum(means[narrow][i : i + count] for i in range(0, wide, narrow))
+        means[wide] *= narrow / wide
+    return [means[width][-lag - time : -lag or None] for lag, width in taps]
 
 
 def filtered(equations: Equations, taps: Taps, z: Any) -> Any:
@@ -79,17 +80,36 @@ def conditional_mean(
     def pull(innovations: Steps) -> Steps:
         return missing * jax.linear_transpose(whiten, guess)(innovations)[0]
 
-    change, _ = jax.scipy.sparse.linalg.cg(
+    precondition = _along_time(equations.chain, missing)
+    change = jax.lax.custom_linear_solve(  # so that gradients are a second solve
         lambda z: pull(whiten(missing * z)),
         -pull(whiten(guess) + weight * drive),
-        M=_along_time(equations.chain, missing),
-        tol=1e-6,
-        maxiter=iterations,
+        lambda times, right: _conjugate_gradients(times, missing * right, precondition, iterations),
+        symmetric=True,
     )
-    return guess + missing * change
+    return guess + change
 
 
-def _along_time(chain: Float[Array, "2 channels"], missing: Missing) -> Callable[[Steps], Steps]:
+def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, most: int) -> Steps:
+    """JAX's own applies both functions before its loop too, which doubles the time to compile."""
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < most) & ((state[1] ** 2).sum() > TOLERANCE**2 * (right**2).sum())
+
+    def iterate(state: tuple) -> tuple:
+        count, residual, solution, direction, earlier = state
+        best = precondition(residual)
+        size = (residual * best).sum()
+        direction = best + size / earlier * direction
+        effect = matrix(direction)
+        step = size / (direction * effect).sum()
+        return count + 1, residual - step * effect, solution + step * direction, direction, size
+
+    zeros = jnp.zeros_like(right)
+    return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + zeros[0, 0]))[2]
+
+
+def _along_time(chain: Float[Array, "2 channels"], missing: Missing) -> Linear:
     """The preconditioner, which spans a gap of any length in one iteration.
 
     It solves exactly for channels that are independent chains, in which each cell is tied to 0 by

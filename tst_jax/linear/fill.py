@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from tst_jax.linear import BLEND_WEIGHT, autoregression
 from tst_jax.linear.autoregression import Equations, Taps
-from tst_jax.linear.gaps import Cells, Seen, Valid, instance_statistics, interpolate, nearest_seen
+from tst_jax.linear.gaps import Cells, Seen, Valid, interpolate, nearest_seen
 
 NEAR, WIDTHS = 2, (4, 16, 64)  # single lags, and then the means of ever longer stretches
 MOST_UNGROUPED, MOST_MEMBERS, SUMS = 48, 32, 16
@@ -48,11 +48,13 @@ class Fill(NamedTuple):
 
     values: Cells
     sines: Float[Array, "batch time angles"]
+    seen: Seen
     spread: Cells  # the conditional standard deviation
     behind: Cells  # steps from the reading before, at most a window
     ahead: Cells
     surprises: list[Cells]  # innovations: the cell's own, and those at the edges of its gap
-    hints: list[Cells]  # ways in which the truth may differ from `values`
+    line: Cells  # straight through each gap
+    unexplained: Cells  # by a regression on the step's other channels, in standard deviations
     centre: PerChannel
     scale: PerChannel
     modelled: Bool[Array, " channels"]
@@ -62,14 +64,15 @@ class Fill(NamedTuple):
     def start(self) -> Float[Array, "batch time channels+angles"]:
         return jnp.concatenate([self.values, self.sines], axis=-1)
 
+    @property
+    def standard(self) -> Cells:
+        return (self.values - self.centre) / self.scale * self.modelled
+
     def views(self, centred: Cells) -> list[Cells]:
         """What an encoder reads."""
-        levels = (
-            jnp.arcsinh(centred / self.scale),
-            jnp.tanh((self.values - self.centre) / self.scale / 2),
-        )
+        changes = jnp.arcsinh(centred / self.scale) * self.modelled
         distance = jnp.log1p(jnp.minimum(self.behind, self.ahead)) / 2
-        return [*(x * self.modelled for x in levels), distance, self.sines]
+        return [changes, jnp.tanh(self.standard / 2), distance, self.sines]
 
 
 def unfitted(problem: Problem) -> PyTree:
@@ -83,6 +86,7 @@ def unfitted(problem: Problem) -> PyTree:
         "chain": (2, count),
         "variograms": (2, 2 * window + 1, count),  # given all other channels, and given none
         "reliance": (groups, members, members),  # the share that each has in another's fill
+        "peers": (groups, members, members),  # gives each channel, less a regression on the others
         "centre": (count,),
         "gain": (count,),  # 0 for a channel that is left out, and for what pads the last group
         "radians": (problem.channels,),  # in a unit of each angle
@@ -98,35 +102,35 @@ def equations(fit: PyTree) -> Equations:
     return saved if len(saved.weights) > 1 else saved._replace(loadings=saved.loadings[..., :0])
 
 
-def modelled(problem: Problem, fit: PyTree, x: Any, seen: Any) -> tuple[Any, Any]:
-    """The channels as the equations have them, and which cells are known. In NumPy or JAX."""
-    xp, angles = x.__array_namespace__(), np.array(problem.angles, int)
+def modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
+    """The channels as the equations have them. In NumPy or JAX."""
+    xp, sines = x.__array_namespace__(), x[..., :0]
     if problem.angles:
-        radians = fit["radians"] * x
-        x = xp.where(np.isin(np.arange(problem.channels), angles), xp.cos(radians), x)
-        x = xp.concatenate([x, xp.sin(radians[..., angles])], axis=-1)
-        seen = xp.concatenate([seen, seen[..., angles]], axis=-1)
-    padding = (0, 0), (0, 0), (0, len(fit["order"]) - x.shape[2])
-    x, seen = (xp.pad(a, padding)[..., fit["order"]] for a in (x, seen))
-    return xp.where(seen, (x - fit["centre"]) * fit["gain"], 0), seen | (fit["gain"] == 0)
+        radians, circular = fit["radians"] * x, np.isin(np.arange(problem.channels), problem.angles)
+        x, sines = xp.where(circular, xp.cos(radians), x), xp.sin(radians[..., circular])
+    return (_in_order(fit, x, sines) - fit["centre"]) * fit["gain"]
+
+
+def _in_order(fit: PyTree, channels: Any, sines: Any) -> Any:
+    """What pads the last group repeats the last column."""
+    both = channels.__array_namespace__().concatenate([channels, sines], axis=-1)
+    return both[..., fit["order"].clip(max=both.shape[-1] - 1)]
 
 
 def solve(
     problem: Problem,
     fit: PyTree,
-    z: Cells,
-    seen: Seen,
+    guess: Cells,
+    missing: Seen,
     valid: Valid,
     drive: Cells,
-    iterations: int = ITERATIONS,
+    iterations: int,
 ) -> Cells:
     """The conditional mean of modelled channels, in windows or in longer stretches."""
-    steps = np.arange(z.shape[1]).clip(max=problem.window - 1)
-    weight, missing = valid[..., None] * fit["warm_up"][steps], valid[..., None] & ~seen
+    steps = np.arange(guess.shape[1]).clip(max=problem.window - 1)
+    weight, missing = valid[..., None] * fit["warm_up"][steps], valid[..., None] & missing
     each = jax.vmap(autoregression.conditional_mean, (None, None, 0, 0, 0, 0, None))
-    return each(
-        equations(fit), problem.taps, interpolate(z, seen), missing, drive, weight, iterations
-    )
+    return each(equations(fit), problem.taps, guess, missing, drive, weight, iterations)
 
 
 @jax.default_matmul_precision("highest")  # the equations' terms are large, and cancel
@@ -140,39 +144,42 @@ def apply(
     training: bool = False,
 ) -> Fill:
     """`x` is 0 where it is not `seen`."""
-    fit = jax.tree.map(jnp.asarray, fit)
-    z, known = modelled(problem, fit, x, seen)
+    fit, angles = jax.tree.map(jnp.asarray, fit), np.array(problem.angles, int)
+    line, (behind, ahead) = interpolate(x, seen), _distances(seen)
+    missing, *distances = (_in_order(fit, a, a[..., angles]) for a in (~seen, behind, ahead))
+    missing &= fit["gain"] > 0
     drive = calendar @ fit["drive"][:-1] + fit["drive"][-1]
     iterations = TRAINING_ITERATIONS if training else ITERATIONS
-    mean = solve(problem, fit, z, known, valid, drive, iterations)
+    mean = solve(problem, fit, modelled(problem, fit, line), missing, valid, drive, iterations)
     filtered = jax.vmap(autoregression.filtered, (None, None, 0))
-    innovations = (filtered(equations(fit), problem.taps, mean) + drive) * fit["warm_up"][
-        : x.shape[1]
-    ]
-    variance = _variance(fit, ~known, *_distances(known)) * _roughness(innovations, known)
+    innovations = filtered(equations(fit), problem.taps, mean) + drive
+    innovations *= fit["warm_up"][: x.shape[1]]
+    unexplained = _within_groups(mean, fit["peers"])
+    scale = 1 / jnp.where(fit["gain"] > 0, fit["gain"], 1)
+    mean, variance = mean * scale + fit["centre"], _variance(fit, missing, *distances) * scale**2
 
-    # Back to the channels' own order and units.
-    count, angles = problem.channels, np.array(problem.angles, int)
+    # Back to the channels' own order.
+    count = problem.channels
     own, sines, _ = jnp.split(jnp.argsort(fit["order"]), [count, count + len(angles)])
     used, circular = fit["gain"][own] > 0, np.isin(np.arange(count), angles)
-    scale = 1 / jnp.where(fit["gain"] > 0, fit["gain"], 1)
-    mean, variance = mean * scale + fit["centre"], variance * scale**2
-    around = variance[..., own] + jnp.zeros_like(x).at[..., angles].set(variance[..., sines])
-    variance = around / jnp.where(circular, fit["radians"], 1) ** 2
-    line, (behind, ahead) = interpolate(x, seen), _distances(seen)
-    variance = jnp.where(used, variance, fit["pace"] ** 2 * behind * ahead / (behind + ahead + 1))
-    values, innovations = jnp.where(used | circular, mean[..., own], line), innovations[..., own]
+    innovations, scale = innovations[..., own], scale[own]
+    variance = variance[..., own].at[..., angles].add(variance[..., sines])
+    variance *= _roughness(innovations, seen) / jnp.where(circular, fit["radians"], 1) ** 2
+    wandering = fit["pace"] ** 2 * behind * ahead / (behind + ahead + 1)
+    least = LEAST_SPREAD * jnp.where(used, scale, fit["pace"])
     edges = (jnp.take_along_axis(innovations, at, 1, mode="clip") for at in nearest_seen(seen))
     return Fill(
-        values=values,
+        values=jnp.where(used | circular, mean[..., own], line),
         sines=mean[..., sines],
-        spread=jnp.sqrt(variance + (LEAST_SPREAD * jnp.where(used, scale[own], fit["pace"])) ** 2),
+        seen=seen,
+        spread=jnp.sqrt(jnp.where(used, variance, wandering) + least**2),
         behind=behind,
         ahead=ahead,
         surprises=[innovations, *edges],
-        hints=_hints(values, line, seen, valid, problem.season),
+        line=line,
+        unexplained=unexplained[..., own],
         centre=fit["centre"][own],
-        scale=scale[own],
+        scale=scale,
         modelled=used,
         learnt=used & ~circular,
     )
@@ -181,20 +188,18 @@ def apply(
 def _distances(seen: Seen) -> tuple[Cells, Cells]:
     (before, after), time = nearest_seen(seen), seen.shape[1]
     steps = jnp.arange(time)[:, None]
-    return jnp.where(before < 0, time, steps - before), jnp.where(
-        after == time, time, after - steps
-    )
+    behind = jnp.where(before < 0, time, steps - before)
+    return behind, jnp.where(after == time, time, after - steps)
 
 
-def _hints(values: Cells, line: Cells, seen: Seen, valid: Valid, season: int) -> list[Cells]:
-    level, _ = instance_statistics(line, valid[..., None], "centre")
-    return [line - values, level - values]
+def _within_groups(x: Cells, weights: Float[Array, "groups members members"]) -> Cells:
+    grouped = x.reshape(*x.shape[:2], *weights.shape[:2])
+    return jnp.einsum("btgi,gio->btgo", grouped, weights).reshape(x.shape)
 
 
 def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
     """Given the nearest reading on either side, and as many other channels as are there."""
-    grouped = missing.reshape(*missing.shape[:2], *fit["reliance"].shape[:2])
-    lost = jnp.einsum("btgi,gio->btgo", grouped.astype("f"), fit["reliance"]).reshape(missing.shape)
+    lost = _within_groups(missing.astype("f"), fit["reliance"])
 
     def half_square(distance: Cells) -> Cells:
         helped, alone = fit["variograms"][:, distance, jnp.arange(missing.shape[2])]
@@ -206,13 +211,9 @@ def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
     return jnp.maximum(2 * (share * a + (1 - share) * (b - share * across)), 0)
 
 
-def _roughness(innovations: Cells, known: Seen) -> Cells:
+def _roughness(innovations: Cells, seen: Seen) -> Cells:
     """The variance of the innovations around a gap, shrunk towards its usual 1."""
-
-    def around(x: Cells) -> Cells:
-        totals = jnp.cumsum(jnp.pad(x, ((0, 0), (NEARBY + 1, NEARBY), (0, 0))), axis=1)
-        return totals[:, 2 * NEARBY + 1 :] - totals[:, : x.shape[1]]
-
-    sizes = jnp.where(known, jnp.minimum(innovations**2, 100), 0)
-    local = (around(sizes) + 4) / (around(known.astype("f")) + 4)
-    return jnp.exp(interpolate(jnp.log(local), known))
+    terms = jnp.stack([jnp.minimum(innovations**2, 100) * seen, seen])
+    width, ones = (1, 1, 2 * NEARBY + 1, 1), (1, 1, 1, 1)
+    squares, count = 4 + jax.lax.reduce_window(terms, 0.0, jax.lax.add, width, ones, "SAME")
+    return jnp.exp(interpolate(jnp.log(squares / count), seen))

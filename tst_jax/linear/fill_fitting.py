@@ -1,6 +1,5 @@
 """Fitting the linear fill to stretches that have gaps of their own, by stochastic EM."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from tst_jax.data.gaps import Edges
-from tst_jax.linear import autoregression, evidence, fill
+from tst_jax.linear import autoregression, evidence, fill, fill_spectra
 from tst_jax.linear.autoregression import Taps
 from tst_jax.linear.fill import LEAST_SPREAD, Problem
 
@@ -17,13 +16,14 @@ ROUNDS = 3  # of fitting, with a draw of the missing cells between them; more if
 ROWS_PER_WEIGHT = 8  # that a lag needs, for each step of its reach, to cross channels
 CAUTION = 3  # the evidence takes rows as independent, and so trusts other channels too much
 WILD = 4  # a row whose mean squared innovation is above this counts for less
-STEPS_PER_SOLVE, STARTS = 8192, 128
+STARTS = 128  # of windows, at which the lack of a past is measured
+SOLVED_WINDOWS = 8  # the length of a stretch, and about the size of a batch
 
 Stretches = Float[np.ndarray, "n time channels"]
-Rows = Float[np.ndarray, "rows channels"]
+Real = Bool[np.ndarray, "n time"]
 
 
-class Data(NamedTuple):
+class Rows(NamedTuple):
     """The stretches' real steps, end to end."""
 
     sources: Float[np.ndarray, "taps rows groups sources"]
@@ -35,7 +35,7 @@ class Data(NamedTuple):
 def fit(
     problem: Problem,
     inputs: Float[np.ndarray, "n time channels+calendar"],
-    valid: Bool[np.ndarray, "n time"],
+    valid: Real,
     radians: Float[np.ndarray, " channels"],
     left_out: Sequence[int] = (),
 ) -> PyTree:
@@ -45,49 +45,44 @@ def fit(
     pace = np.ma.median(np.ma.masked_invalid(abs(x[:, 1:] - x[:, :-1])), axis=(0, 1)).filled(1)
     x[..., list(left_out)] = np.nan
     fitted = fill.unfitted(problem) | {"radians": radians, "pace": np.maximum(pace, 1e-6)}
-    fitted = _arranged(problem, fitted, x, valid)
-    given, known = fill.modelled(problem, fitted, x, ~np.isnan(x))
-    z = np.nan_to_num(Edges.of(np.where(known, given, np.nan)).line())
-    seen, rng = known[valid], np.random.default_rng(0)
+    fitted |= _arrangement(problem, fitted, x, valid)
+    z = fill.modelled(problem, fitted, x)
+    used, missing = fitted["gain"] > 0, np.isnan(z) & (fitted["gain"] > 0)
+    z, rng = np.nan_to_num(Edges.of(z).line()), np.random.default_rng(0)
+
     groups, members, sums = problem.grouping
     kinds = 2 * len(_contrasts(problem.taps)) + 2
     priors = [evidence.Prior.first(members, kinds, members + sums)] * groups
-    weight = later = np.nonzero(valid)[1] > 0
-    for turn in range(ROUNDS + round(10 * (1 - seen.mean()))):
-        if turn and not seen.all():
+    weight = has_past = np.nonzero(valid)[1] > 0
+    for turn in range(ROUNDS + round(10 * missing[valid].mean())):
+        if turn and missing[valid].any():
             drive = calendar @ fitted["drive"] + rng.normal(size=z.shape)
-            z = _solved(problem, fitted, given, known, valid, drive)
-        data = Data(_sources(problem, fitted, z)[:, valid], calendar[valid], seen, weight)
-        parts = [_group(problem.taps, data, g, priors[g], 4 if turn else 8) for g in range(groups)]
-        weights, drive, priors = zip(*parts, strict=True)
-        fitted |= {"weights": np.stack(weights), "drive": np.hstack(drive)}
+            z = _solved(problem, fitted, z, missing, valid, drive)
+        tapped = _sources(problem, fitted, z)[:, valid]
+        rows = Rows(tapped, calendar[valid], ~missing[valid], weight)
+        parts = [_group(problem.taps, rows, g, priors[g], 4 if turn else 8) for g in range(groups)]
+        weights, drives, priors = zip(*parts, strict=True)
+        fitted |= {"weights": np.stack(weights), "drive": np.hstack(drives)}
         filtered = _filtered(problem, fitted, z)
-        fitted |= _spectra(problem, fitted) | {
-            "warm_up": _warm_up(problem, fitted, z, valid, filtered)
-        }
-        squares = (filtered[valid] + data.calendar @ fitted["drive"]) ** 2
-        calm = WILD / np.maximum(
-            squares[:, fitted["gain"] > 0].sum(axis=1) / max(np.count_nonzero(fitted["gain"]), 1),
-            WILD,
-        )
-        weight = later * np.minimum(calm, np.roll(calm, 1))  # a glitch is a regressor next
-    fitted["variograms"][1] = np.maximum(
-        _variogram(z, valid, problem.window), fitted["variograms"][0]
-    )
-    return _single(fitted)
+        fitted["warm_up"] = _warm_up(problem, fitted, z, valid, filtered)
+        fitted |= fill_spectra.derived(problem, fitted)
+        innovations = (filtered[valid] + rows.calendar @ fitted["drive"])[:, used]
+        calm = WILD / np.maximum((innovations**2).sum(axis=1) / max(used.sum(), 1), WILD)
+        weight = has_past * np.minimum(calm, np.roll(calm, 1))  # a glitch is a regressor next
+    helped, alone = fitted["variograms"]
+    np.maximum(_variogram(z, valid, problem.window), helped, out=alone)
+    return _single(fitted | {"peers": _peers(z[valid].reshape(-1, groups, members))})
 
 
 def _single(fitted: PyTree) -> PyTree:
-    return {
-        name: x.astype(np.int32 if name == "order" else np.float32) for name, x in fitted.items()
-    }
+    return {name: x.astype("i" if name == "order" else "f") for name, x in fitted.items()}
 
 
-def _arranged(problem: Problem, fitted: PyTree, x: Stretches, valid: np.ndarray) -> PyTree:
+def _arrangement(problem: Problem, fitted: PyTree, x: Stretches, valid: Real) -> PyTree:
     """Standardises the channels, puts related ones in a group, and the most complete first."""
     groups, members, sums = problem.grouping
-    z, known = fill.modelled(problem, fitted | {"centre": 0}, x, ~np.isnan(x))
-    z = np.ma.masked_array(z[valid], ~known[valid])
+    z = np.ma.masked_invalid(fill.modelled(problem, fitted | {"centre": 0}, x)[valid])
+    z[:, problem.channels + len(problem.angles) :] = np.ma.masked
     centre, spread = z.mean(axis=0).filled(0), z.std(axis=0).filled(0)
     gain, order = (spread > 1e-6) / np.maximum(spread, 1e-6), fitted["order"]
     loadings = np.zeros((len(order), fill.SUMS))
@@ -100,13 +95,9 @@ def _arranged(problem: Problem, fitted: PyTree, x: Stretches, valid: np.ndarray)
         order = hierarchy.leaves_list(hierarchy.linkage(directions[:64].T * sizes[:64], "ward"))
     order = order.reshape(groups, members)
     missing = np.round(10 * np.ma.getmaskarray(z).mean(axis=0))[order]
-    order = np.take_along_axis(order, np.argsort(missing, axis=1, kind="stable"), axis=1)
-    by_place = {"centre": centre, "gain": gain, "order": np.arange(order.size)}
-    return (
-        fitted
-        | {name: x[order.ravel()] for name, x in by_place.items()}
-        | {"loadings": loadings[order]}
-    )
+    order = np.take_along_axis(order, np.argsort(missing, axis=1, kind="stable"), axis=1).ravel()
+    loadings = loadings[order].reshape(groups, members, -1)
+    return {"centre": centre[order], "gain": gain[order], "order": order, "loadings": loadings}
 
 
 def _sources(problem: Problem, fitted: PyTree, z: Stretches) -> np.ndarray:
@@ -115,62 +106,50 @@ def _sources(problem: Problem, fitted: PyTree, z: Stretches) -> np.ndarray:
 
 
 def _filtered(problem: Problem, fitted: PyTree, z: Stretches) -> Stretches:
-    return np.stack(
-        [autoregression.filtered(fill.equations(fitted), problem.taps, own) for own in z]
-    )
+    equations = fill.equations(fitted)
+    return np.stack([autoregression.filtered(equations, problem.taps, own) for own in z])
 
 
-_solve = jax.jit(
-    functools.partial(fill.solve, iterations=fill.TRAINING_ITERATIONS), static_argnums=0
-)
+_solve = jax.jit(fill.solve, static_argnums=(0, 6))
 
 
 def _solved(problem: Problem, fitted: PyTree, *stretches: np.ndarray) -> Stretches:
-    """In batches of one size, so that every fit of a run shares one program."""
+    """In padded batches of one shape, so that every fit of a run shares one program."""
     count, time = stretches[0].shape[:2]
-    size = max(1, min(STEPS_PER_SOLVE // time, 64))
-    batches = (
-        np.arange(first, first + size).clip(max=count - 1) for first in range(0, count, size)
-    )
-    solve = functools.partial(_solve, problem, _single(fitted))
-    return np.concatenate([solve(*(x[at] for x in stretches)) for at in batches], dtype=float)[
-        :count
-    ]
+    length = problem.window * (1 if time <= problem.window else SOLVED_WINDOWS)
+    size, fitted = max(1, 2048 // length), _single(fitted)
+    padding = (0, -count % size), (0, length - time), (0, 0)
+    batches = [np.split(np.pad(x, padding[: x.ndim]), -(-count // size)) for x in stretches]
+    each = zip(*batches, strict=True)
+    solved = [_solve(problem, fitted, *batch, fill.TRAINING_ITERATIONS) for batch in each]
+    return np.concatenate(solved, dtype=float)[:count, :time]
 
 
 def _contrasts(taps: Taps) -> Float[np.ndarray, "contrasts taps"]:
     """The regressors: levels and changes both, so that the evidence can prefer either."""
     tap = np.eye(len(taps))
-    end = next(
-        (
-            i
-            for i in range(1, len(taps))
-            if taps[i][0] != sum(taps[i - 1]) or (i > fill.NEAR and taps[i][1] == 1)
-        ),
-        len(taps),
-    )
-    changes = [tap[i] - tap[i + 1] for i in range(end - 1)]
-    seasonal = [tap[end] - tap[end + 1], tap[end] - tap[end - 1]] if end < len(taps) else []
-    return np.array([tap[0], tap[1], *changes, tap[end - 1], *seasonal])
+    seasonal = len(taps) > fill.NEAR + 1 and taps[-1][1] == 1
+    oldest = len(taps) - 1 - 2 * seasonal
+    changes = [tap[i] - tap[i + 1] for i in range(oldest)]
+    of_season = [tap[-2] - tap[-1], tap[-2] - tap[oldest]] if seasonal else []
+    return np.array([tap[0], tap[1], *changes, tap[oldest], *of_season])
 
 
 def _group(
-    taps: Taps, data: Data, group: int, prior: evidence.Prior, rounds: int
+    taps: Taps, rows: Rows, group: int, prior: evidence.Prior, rounds: int
 ) -> tuple[np.ndarray, np.ndarray, evidence.Prior]:
     """Its equations' weights and drive. Each learns from the rows in which its channel was read."""
-    contrasts, tapped = _contrasts(taps), data.sources[:, :, group]
-    members, (_, rows, width), dates = len(prior.noise), tapped.shape, data.calendar.shape[1]
-    x = (
-        np.hstack([*np.tensordot(contrasts, tapped, 1), data.calendar])
-        * np.sqrt(data.weight)[:, None]
-    )
+    contrasts, tapped = _contrasts(taps), rows.sources[:, :, group]
+    members, width, dates = len(prior.noise), tapped.shape[2], rows.calendar.shape[1]
+    x = np.hstack([*np.tensordot(contrasts, tapped, 1), rows.calendar])
+    x *= np.sqrt(rows.weight)[:, None]
     gram, count = x.T @ x, len(contrasts)
     contrast, source = np.divmod(np.arange(count * width), width)
     reach = ((contrasts != 0) * [sum(tap) for tap in taps]).max(axis=1)[contrast]
-    crosses = (reach <= 2) | (ROWS_PER_WEIGHT * width * reach <= rows)
+    crosses = (reach <= 2) | (ROWS_PER_WEIGHT * width * reach <= len(x))
     regressions, columns = [], []
     for member in range(members):
-        seen, own = data.seen[:, group * members + member], source == member
+        seen, own = rows.seen[:, group * members + member], source == member
         known = (contrasts[contrast, 0] == 0) | (source < member) | (source >= members)
         used = np.flatnonzero(known & (crosses | own))
         at = np.concatenate([used, count * width + np.arange(dates), [member]])
@@ -179,17 +158,8 @@ def _group(
         kind = np.r_[(contrast + count * own)[used], np.full(dates - 1, 2 * count), 2 * count + 1]
         whose = np.r_[source[used], np.full(dates, member)]
         caution = np.where(whose == member, 1, CAUTION)
-        regressions.append(
-            evidence.Regression(
-                moments[:-1, :-1],
-                moments[:-1, -1],
-                moments[-1, -1],
-                data.weight[seen].sum(),
-                kind,
-                whose,
-                caution,
-            )
-        )
+        parts = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1], rows.weight[seen].sum()
+        regressions.append(evidence.Regression(*parts, kind, whose, caution))
         columns.append(at[:-1])
     solutions, prior = evidence.fit(regressions, prior, rounds)
     weights = np.eye(len(gram), members)  # an innovation is its channel, less the regression
@@ -201,78 +171,30 @@ def _group(
 
 
 def _warm_up(
-    problem: Problem, fitted: PyTree, z: Stretches, valid: np.ndarray, filtered: Stretches
-) -> Rows:
+    problem: Problem, fitted: PyTree, z: Stretches, valid: Real, filtered: Stretches
+) -> Float[np.ndarray, "window channels"]:
     """One over the innovations' spread at each step of a window, whose own past is cut off."""
     sample, step = (at[np.linspace(0, len(at) - 1, STARTS).astype(int)] for at in np.nonzero(valid))
-    steps = step[:, None] + np.arange(min(max(map(sum, problem.taps)), problem.window))
+    reach = min(max(map(sum, problem.taps)), problem.window)
+    steps = step[:, None] + np.arange(reach)
     at = sample[:, None], steps.clip(max=valid.shape[1] - 1)
     real = (valid[at] & (steps == at[1]))[..., None]
-    misses = (real * (_filtered(problem, fitted, z[at]) - filtered[at]) ** 2).sum(axis=0)
-    misses = np.pad(
-        misses / np.maximum(real.sum(axis=0), 1), ((0, problem.window - len(misses)), (0, 0))
-    )
-    return 1 / np.sqrt(1 + misses)
+    squares = real * (_filtered(problem, fitted, z[at]) - filtered[at]) ** 2
+    added = squares.sum(axis=0) / np.maximum(real.sum(axis=0), 1)
+    return 1 / np.sqrt(1 + np.pad(added, ((0, problem.window - reach), (0, 0))))
 
 
-def _spectra(problem: Problem, fitted: PyTree) -> PyTree:
-    """What follows from each channel's spectrum, given all the others."""
-    (groups, members, _), taps = problem.grouping, problem.taps
-    weights = fitted["weights"].reshape(groups, len(taps), -1, members)
-    loadings = fill.equations(fitted).loadings
-    direct, summed = weights[:, :, :members], weights[:, :, members:]
-    pairs = np.einsum("gfro,ghso->gfrhs", summed, summed)
-    later = pairs[::-1].cumsum(axis=0)[::-1] - pairs
-    products = np.einsum("gfio,ghio->gifh", direct, direct)
-    products += np.einsum("gir,gfrhs,gis->gifh", loadings, later, loadings, optimize=True)
-
-    count = 4 * problem.window
-    frequencies = np.pi * (np.arange(count) + 0.5) / count
-    responses = np.array(
-        [
-            np.exp(-1j * np.outer(lag + np.arange(width), frequencies)).mean(axis=0)
-            for lag, width in taps
-        ]
-    )
-    precision = (responses[:, None] * responses.conj()).real.reshape(
-        -1, count
-    ).T @ products.reshape(groups * members, -1).T
-    precision = np.maximum(precision, 1e-3)
-    variogram = (
-        (1 - np.cos(np.outer(np.arange(2 * problem.window + 1), frequencies)))
-        @ (1 / precision)
-        / count
-    )
-
-    # The chain whose spectrum is nearest, on a scale of octaves.
-    some, ratios = np.geomspace(2, count - 1, 24).astype(int), np.geomspace(1e-5, 1e2, 30)
-    misfit = np.log(
-        precision[some] / (ratios[:, None] + 2 - 2 * np.cos(frequencies[some]))[..., None]
-    )
-    best = misfit.var(axis=1).argmin(axis=0)
-    tie = np.exp(np.take_along_axis(misfit.mean(axis=1), best[None], 0)[0])
-
-    present = direct[:, 0] @ direct[:, 0].swapaxes(1, 2)
-    shares = present**2 / np.einsum("gii->gi", present)[..., None] * (1 - np.eye(members))
-    return {
-        "chain": np.stack([tie * ratios[best], tie]),
-        "variograms": np.stack([variogram, variogram]),
-        "reliance": shares / (shares.sum(axis=1, keepdims=True) + 1e-12),
-    }
+def _peers(z: Float[np.ndarray, "rows groups members"]) -> np.ndarray:
+    rows, _, members = z.shape
+    covariance = z.transpose(1, 2, 0) @ z.swapaxes(0, 1) / rows
+    precision = np.linalg.inv(covariance + (1e-3 + 1 / rows) * np.eye(members))
+    return precision / np.einsum("gii->gi", precision)[:, None]
 
 
-def _variogram(z: Stretches, valid: np.ndarray, window: int) -> Rows:
+def _variogram(z: Stretches, valid: Real, window: int) -> Float[np.ndarray, "distances channels"]:
     """Half the mean squared change over each distance, from a few of them."""
-    z = np.where(valid[..., None], z, np.nan)
+    z = np.ma.masked_invalid(np.where(valid[..., None], z, np.nan))
     distances = np.unique(np.geomspace(1, max(valid.sum(axis=1).max() // 2, 1), 16).astype(int))
-    halves = [
-        np.ma.masked_invalid((z[:, d:] - z[:, :-d]) ** 2 / 2)
-        .reshape(-1, z.shape[2])
-        .mean(axis=0)
-        .filled(1)
-        for d in distances
-    ]
-    every = np.arange(2 * window + 1)
-    return np.stack(
-        [np.interp(every, [0, *distances], [0, *own]) for own in np.transpose(halves)], axis=1
-    )
+    halves = [((z[:, d:] - z[:, :-d]) ** 2 / 2).mean(axis=(0, 1)).filled(1) for d in distances]
+    every, by_channel = np.arange(2 * window + 1), np.transpose(halves)
+    return np.stack([np.interp(every, [0, *distances], [0, *own]) for own in by_channel], axis=1)

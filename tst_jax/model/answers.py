@@ -11,7 +11,8 @@ from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
 from tst_jax.errors import InputError
 from tst_jax.formats.source import Source
-from tst_jax.model.unfilled import Limits
+from tst_jax.model import mismatch
+from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
 from tst_jax.trained import TASK, Trained, estimates
@@ -100,8 +101,12 @@ def predict_where_read(trained: Trained, windows: Windows) -> Float[np.ndarray, 
 def impute(trained: Trained, source: Source, levels: list[float], limits: Limits) -> list[Values]:
     """The values and then each quantile, with NaN in the gaps that are not filled."""
     limits.check(source)
-    results = estimates.impute(trained, source.series, levels)
+    series, wild = source.series, estimates.wild_readings(trained, source.series)
+    mismatch.warn_of_wild(series, wild)
+    results = estimates.impute(trained, series, levels, wild)
     limits.blank(source, results)
+    if limits.any_length:
+        blank_unseen(trained.unseen_hours, series, results)
     return results
 
 

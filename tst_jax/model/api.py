@@ -114,13 +114,16 @@ class Model:
         """
         return answers.evaluate(self._trained, read_for(self._trained, x, "evaluate", y).series)
 
-    def pure_function(self, method: str) -> tuple[jittable.PureFunction, PyTree]:
+    def pure_function(
+        self, method: str, quantiles: Sequence[float] | None = None
+    ) -> tuple[jittable.PureFunction, PyTree]:
         """`(function, variables)` for "predict", "impute", "forecast" or "embed".
 
-        `function(variables, x)` can be jitted, vmapped and differentiated. A classifier's gives
-        probabilities.
+        `function(variables, x, calendar=None)` takes (batch, time, channels) of any length, and can
+        be jitted, vmapped and differentiated. A classifier's gives probabilities. With
+        `quantiles`, there is a last axis with an entry for each.
         """
-        return jittable.pure_function(self._trained, method)
+        return jittable.pure_function(self._trained, method, quantiles)
 
     def _scores(self, x: Any) -> np.ndarray:
         source = read_for(self._trained, x, "predict")

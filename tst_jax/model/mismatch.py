@@ -1,4 +1,4 @@
-"""Warning of data in another unit, step or time zone than the training data, or of none."""
+"""Warning of data unlike the training data: in another unit, step or time zone, wild, or none."""
 
 import logging
 from typing import NamedTuple
@@ -115,6 +115,23 @@ def warn_of_zone(name: str, then: Timing | None, now: Timing) -> None:
         "day. %s",
         name, now.zone_in_words, then.zone_in_words, remedy,
     )  # fmt: skip
+
+
+def warn_of_wild(series: Series, wild: Bool[np.ndarray, "samples time channels"]) -> None:
+    def described(channel: int) -> str:
+        readings = np.asarray(series.values[..., channel])[wild[..., channel]]
+        values, counts = np.unique(readings, return_counts=True)
+        commonest = listing(f"{value:g}" for value in values[np.argsort(-counts, kind="stable")])
+        count = f"{len(readings):,} reading{'s' * (len(readings) > 1)}"
+        return f"{series.channel_names[channel]} ({count}: {commonest})"
+
+    if len(channels := np.flatnonzero(wild.any(axis=(0, 1)))):
+        log.warning(
+            "%s has wild readings in %s. They stay as they are, and no fill rests on them. "
+            "To have a code filled too, name it in data.missing_value. If they are real, give the "
+            "channel's range in data.bounds when training.",
+            series.name, listing(map(described, channels)),
+        )  # fmt: skip
 
 
 def _warn_of_units(

@@ -36,6 +36,7 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
         "baseline": trained.baseline,
         "kinds": vars(trained.kinds),
         "sums": trained.sums,
+        "unseen_hours": trained.unseen_hours,
     }
     return arrays if trained.ridge is None else {**arrays, "ridge": trained.ridge}, record
 
@@ -54,6 +55,7 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         ridge=arrays.get("ridge"),
         kinds=_kinds(record.get("kinds", {})),
         sums=[Sum(*own) for own in record.get("sums", ())],
+        unseen_hours=record.get("unseen_hours", ()),
         calibration=arrays.get("calibration", {}),
         **{name: kind(**arrays[name]) for name, kind in OPTIONAL.items() if name in arrays},
     )

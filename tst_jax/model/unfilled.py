@@ -1,19 +1,23 @@
-"""Gaps that the user wants left empty: long ones, and those at the ends of a series."""
+"""Gaps that stay empty: long ones and outer ones if asked, and hours that training never saw."""
 
 import contextlib
 import datetime
+import logging
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from tst_jax.data.series import CHUNK_CELLS, Series, Values
-from tst_jax.errors import InputError
+from tst_jax.data import gaps, seasons
+from tst_jax.data.series import Series, Values, whole_channels
+from tst_jax.errors import InputError, listing
 from tst_jax.formats.source import Source
+
+log = logging.getLogger(__name__)
 
 SECOND = np.timedelta64(1, "s")
 SLACK = 0.05  # of a step, for timestamps that jitter
@@ -47,6 +51,10 @@ class Limits:
             )
         return cls(seconds=seconds, inside=inside)
 
+    @property
+    def any_length(self) -> bool:
+        return self.steps == self.seconds == np.inf
+
     def check(self, source: Source) -> None:
         """Before any work is spent on filling."""
         if self.seconds < np.inf and not source.times_like.dated:
@@ -60,10 +68,10 @@ class Limits:
         if self == Limits():
             return
         series, step = source.series, source.times_like.step or 0
-        for samples, channels in _blocks(series):
-            gaps = np.isnan(series.values[samples, :, channels])
-            gaps &= (np.arange(gaps.shape[1]) < series.lengths[samples, None])[..., None]
-            edges = np.diff(np.pad(gaps.swapaxes(1, 2), ((0, 0), (0, 0), (1, 1))).view(np.int8))
+        for samples, _, channels in whole_channels(series.values):
+            empty = np.isnan(series.values[samples, :, channels])
+            empty &= (np.arange(empty.shape[1]) < series.lengths[samples, None])[..., None]
+            edges = np.diff(np.pad(empty.swapaxes(1, 2), ((0, 0), (0, 0), (1, 1))).view(np.int8))
             sample, channel, start = np.nonzero(edges > 0)
             stop = np.nonzero(edges < 0)[2]
             kept = ~self._exceeded(series, step, samples.start + sample, start, stop)
@@ -89,6 +97,35 @@ class Limits:
         return long | (self.inside & (ends > 0))
 
 
+def blank_unseen(hours: Sequence[Sequence[int]], series: Series, results: Sequence[Values]) -> None:
+    """Puts NaN at each channel's `hours`, and throughout a gap of under a day that touches them.
+
+    So a winter's night stays empty too, although only the hours of a summer's were never seen.
+    """
+    step, named = seasons.step_hours(series), []
+    if not (any(hours) and step) or series.times is None:
+        return
+    clock, real = seasons.hour_of_day(series.times)[..., None], ~np.isnat(series.times)[..., None]
+    for channel in (channel for channel, own in enumerate(hours) if own):
+        given = np.asarray(series.values[..., channel : channel + 1], float)
+        unseen = np.isin(clock, hours[channel]) & np.isnan(given) & real
+        (before, after), count = gaps.neighbours(given), np.cumsum(unseen, axis=1)
+        touches = gaps.at(count, after) > np.where(before < 0, 0, gaps.at(count, before))
+        left = unseen | (touches & ((after - before) * step < seasons.DAY))
+        for result in results:
+            result[left[..., 0], channel] = np.nan
+        if left.any():
+            first = next(hour for hour in hours[channel] if (hour - 1) % 24 not in hours[channel])
+            last = next(hour % 24 for hour in range(first, 48) if hour % 24 not in hours[channel])
+            named.append(f"{series.channel_names[channel]} ({first:02}:00 to {last:02}:00)")
+    if named:
+        log.warning(
+            "The training data never had readings of %s, so gaps at those hours stay empty. If a "
+            "blank means 0 there, write 0. To fill them all the same, give --max-gap.",
+            listing(named),
+        )
+
+
 def _seconds(duration: Any) -> float:
     """NaN for what is no duration."""
     if isinstance(duration, datetime.timedelta):
@@ -103,13 +140,3 @@ def _seconds(duration: Any) -> float:
         return next((n for names, n in _UNITS.items() if re.fullmatch(names, unit, re.I)), np.nan)
 
     return sum(float(count) * size(unit) for count, unit in re.findall(_PART, duration))
-
-
-def _blocks(series: Series) -> Iterator[tuple[slice, slice]]:
-    """(samples, channels) slices of bounded size, each with all steps, so that no gap is cut."""
-    samples, time, channels = series.values.shape
-    width = max(1, min(channels, CHUNK_CELLS // time))
-    together = max(1, CHUNK_CELLS // (time * width))
-    for first in range(0, samples, together):
-        for channel in range(0, channels, width):
-            yield slice(first, first + together), slice(channel, channel + width)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from tst_jax.linear import BLEND_WEIGHT, forecast
 from tst_jax.linear.fill import Fill
 from tst_jax.linear.forecast import Past
+from tst_jax.nn import analogues
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Seeds
 from tst_jax.nn.heads import Output, activated, as_spread
@@ -25,25 +26,31 @@ class OfFill(nn.Module):
     arch: Architecture
 
     @nn.compact
-    def __call__(self, z: Tokens, given: Fill, fit: PyTree) -> Output:
+    def __call__(self, z: Tokens, given: Fill, dates: Calendar, fit: PyTree) -> Output:
         (batch, time, channels), zeros = given.values.shape, nn.initializers.zeros
-        per_token = self.arch.stem.stride * channels
-        hints = jnp.stack(given.hints, axis=-1) / given.spread[..., None]
-        level = (given.values - given.centre) / given.scale
-        sizes = given.spread / given.scale, 1 + given.behind, 1 + given.ahead
-        facts = jnp.stack([*(jnp.log(x) / 2 for x in sizes), level, *given.surprises], axis=-1)
-        y = nn.Dense(CELL, name="own")(_squashed(jnp.concatenate([facts, hints], axis=-1)))
-        y += self.param("channels", nn.initializers.normal(0.3), (channels, CELL))
-        context = nn.Dense(per_token * CONTEXT, kernel_init=TORCH_INIT, name="context")(z)
-        context = context.reshape(batch, -1, channels, CONTEXT)[:, :time]
-        y = nn.relu(y + nn.Dense(CELL, name="others")(context))
+        # The encoder speaks for each step and for each cell.
+        width = analogues.PLACE + channels * (CONTEXT + 1)
+        said = nn.Dense(self.arch.stem.stride * width, kernel_init=zeros, name="said")(z)
+        said = said.reshape(batch, -1, width)[:, :time]
+        places, direct, context = jnp.split(said, analogues.PLACE + np.array([0, channels]), -1)
+        state = jnp.concatenate([jnp.arcsinh(given.standard), dates], axis=-1)
+        state = nn.relu(nn.Dense(2 * analogues.PLACE, name="state")(state))
+        places += nn.Dense(analogues.PLACE, name="places")(state)
+        nearness = jnp.exp(5 * self.param("nearness", zeros, (2,)))
+        hints, support = analogues.hints(places, nearness, given, self.arch.season)
+
+        hints = jnp.stack(hints, axis=-1) / given.spread[..., None]
+        sizes = given.spread / given.scale, 1 + given.behind, 1 + given.ahead, support
+        facts = [*(jnp.log(x) / 2 for x in sizes), given.standard, *given.surprises]
+        y = _squashed(jnp.concatenate([jnp.stack(facts, axis=-1), hints], axis=-1))
+        y = jnp.concatenate([y, context.reshape(batch, time, channels, CONTEXT)], axis=-1)
+        y = nn.Dense(CELL, use_bias=False, name="cell")(y)
+        y = nn.relu(y + self.param("channels", nn.initializers.normal(0.3), (channels, CELL)))
         y = nn.Dense(hints.shape[-1] + 2, kernel_init=zeros, name="out")(y)
-        direct = nn.Dense(per_token, kernel_init=zeros, name="direct")(z)
-        added = y[..., 0] + direct.reshape(batch, -1, channels)[:, :time]
         # In its own spread, so that a smooth channel is not drowned in the others' noise.
-        correction = given.spread * (added + (y[..., 2:] * hints).sum(axis=-1)) * given.learnt
+        correction = given.spread * (direct + y[..., 0] + (y[..., 2:] * hints).sum(axis=-1))
         spread = given.spread * jnp.where(given.learnt, as_spread(y[..., 1] + 0.7), 1)
-        value = given.values + fit[BLEND_WEIGHT] * correction
+        value = given.values + fit[BLEND_WEIGHT] * given.learnt * correction
         return Output(value, spread, given.scale * given.learnt, start=given.start)
 
 

@@ -1,11 +1,11 @@
 """Estimates of a sample's arithmetic in the forward pass, and of a batch's memory in training."""
 
 from tst_jax.linear import LINEAR_FILLS
-from tst_jax.nn import attention
+from tst_jax.nn import analogues, attention
 from tst_jax.nn.architecture import LOOKS, SCALES, Architecture
 
 STEM_OVERHEAD = 100  # the time that its normalising and pooling take, as operations per feature
-FILL_OVERHEAD = 2000  # the same for the linear fill, per cell
+FILL_OVERHEAD = 6000  # the same for the linear fill, per cell
 
 
 def flops(arch: Architecture) -> int:
@@ -20,8 +20,9 @@ def flops(arch: Architecture) -> int:
         per_step = 8 * arch.max_tokens * d_model + 16 * d_model**2
         total += len(arch.problem.targets) * arch.horizon * per_step
     elif arch.inputs.fill in LINEAR_FILLS:
-        per_cell = (6 * arch.stem.kernel // arch.stem.stride + 18) * d_model + 8 * arch.channels
-        total += arch.max_length * arch.channels * (per_cell + FILL_OVERHEAD)
+        per_cell = (6 * arch.stem.kernel // arch.stem.stride + 10) * d_model + FILL_OVERHEAD
+        per_step = min(arch.max_length, analogues.MOST_STEPS) * (60 + 6 * arch.channels)
+        total += arch.max_length * (arch.channels * per_cell + per_step)
     return total
 
 

@@ -102,11 +102,15 @@ class Imputer(Network):
 
     def __call__(self, x: Cells, valid: Valid, hidden: Seen | None, seeds: Seeds = None) -> Output:
         given = prepare(self.arch, self.fit, x, valid, hidden, training=seeds is not None)
-        return self.head(self.encode(given, seeds)[0], given.linear, self.fit)
+        return self.head(self.encode(given, seeds)[0], given.linear, given.calendar, self.fit)
 
 
-class ReleasedImputer(Imputer):
+class ReleasedImputer(Network):
     """The same, with the head of `model.fill=linear`."""
+
+    def __call__(self, x: Cells, valid: Valid, hidden: Seen | None, seeds: Seeds = None) -> Output:
+        given = prepare(self.arch, self.fit, x, valid, hidden)
+        return self.head(self.encode(given, seeds)[0], given.linear, self.fit)
 
 
 class Forecaster(Network):

@@ -37,6 +37,8 @@ GAP_PATTERNS = {
 }
 # Beyond these, only some windows are scored.
 MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS = 3000, 100_000
+# And only so many cells by an autoregression. Holes are benchmarked in short windows.
+SHORT_WINDOW, IN_SHORT_WINDOWS, IN_LONG_WINDOWS = 100, 2**20, 2**15
 
 
 class Trial(NamedTuple):
@@ -181,7 +183,8 @@ def _in_outages(trained: Trained, windows: Windows) -> dict[str, Metrics]:
 def _in_holes(trained: Trained, windows: Windows) -> dict[str, Metrics]:
     windows = windows.at_most(min(MOST_IMPUTED_WINDOWS, MOST_IMPUTED_STEPS // windows.length))
     if trained.arch.inputs.fill == "autoregression":
-        windows = windows.at_most(MOST_CELLS // math.prod(windows.shape))
+        cells = IN_SHORT_WINDOWS if windows.length <= SHORT_WINDOW else IN_LONG_WINDOWS
+        windows = windows.at_most(cells // math.prod(windows.shape))
     patterns = {"whole channels": (1.0, 1)} if trained.hide_channels else GAP_PATTERNS
     rivals = ("line", "linear") if _corrects(trained) else ("line",)
     errors = {x: {name: Errors(trained) for name in patterns} for x in ("model", *rivals)}

@@ -37,12 +37,12 @@ LINEAR_RECIPE = {
     "model.norm": "layer",
     "model.num_heads": 1,
     "model.num_blocks": 1,
-    "train.learning_rate": 4e-3,
-    "train.huber_delta": 8.0,
+    "train.learning_rate": 6e-3,
+    "train.huber_delta": 2.0,
 }
 CELLS_SURVEYED = 2**24
 LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
-STEPS_PER_BATCH, MOST_TOKENS = 2304, 192
+STEPS_PER_BATCH, MOST_TOKENS = 2304, 96
 LONGEST_WHOLE_WINDOW = 256
 
 
@@ -79,9 +79,9 @@ def _encoder(config: ConfigDict, data: Description) -> Values:
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
-    """A correction needs half of the training that a whole answer does."""
-    share = 0.5 if config.model.fill in LINEAR_FILLS else 1
-    return network.schedule(config, data, share * 8e12, round(share * 4000))
+    """A correction is soon learnt, and more training would only fit it to the noise."""
+    budget = (6e11, 500) if config.model.fill in LINEAR_FILLS else (8e12, 4000)
+    return network.schedule(config, data, *budget)
 
 
 def _rarely(config: ConfigDict, data: Description) -> Values:
@@ -108,14 +108,16 @@ def _surveyed(trained: Trained, windows: Windows) -> Trained:
     data, names, spans = trained.settings.data, trained.channel_names, windows.covered
     steps = min(int((spans.stop - spans.start).max()), CELLS_SURVEYED // len(names))
     some = spans[: CELLS_SURVEYED // (steps * len(names))]
-    readings, _ = Windows(windows.series, some, steps).take()
+    readings, _ = (stretches := Windows(windows.series, some, steps)).take()
     ranges = Ranges.of(readings, parsed_bounds(data.bounds, names), trained.arch.season)
     readings[ranges.wild(readings)] = np.nan
     inherited = [f"{names[i]}=angle" for i in trained.arch.inputs.angles]
     kinds = Kinds.of(readings, names, [*data.kinds, *inherited])
-    exact = sums.find(readings.reshape(-1, len(names)))
     return trained.replace(
-        kinds=kinds, ranges=ranges.unlimited(kinds.angles, kinds.meters), sums=exact
+        kinds=kinds,
+        ranges=ranges.unlimited(kinds.angles, kinds.meters),
+        sums=sums.find(readings.reshape(-1, len(names))),
+        unseen_hours=seasons.unseen_hours(stretches),
     )
 
 

@@ -13,7 +13,7 @@ from tst_jax.trained.model import Trained
 from tst_jax.training.feed import inputs
 
 FILL_CELLS, FORECAST_CELLS, BATCH_CELLS = 2**22, 2**26, 2**21
-FILL_STEPS, STRETCH = 2**15, 8  # the most that a fill learns from; and windows at a stretch
+FILL_STEPS = 2**15  # the most that a fill learns from
 
 
 def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
@@ -44,11 +44,9 @@ def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
 def _fill(trained: Trained, windows: Windows) -> PyTree:
     """From stretches longer than a window, since the first steps of each have no past."""
     arch, spans = trained.arch, windows.covered
-    longest, steps = (
-        int((spans.stop - spans.start).max()),
-        min(FILL_STEPS, FILL_CELLS // arch.channels),
-    )
-    most = max(arch.window, min(STRETCH * arch.window, steps // 4))
+    longest = int((spans.stop - spans.start).max())
+    steps = min(FILL_STEPS, FILL_CELLS // arch.channels)
+    most = max(arch.window, min(fill_fitting.SOLVED_WINDOWS * arch.window, steps // 4))
     length = -(-longest // -(-longest // most))
     stretches = sliding(windows.series, spans, length, length).at_most(steps // length)
     x, valid = inputs(stretches, trained.learning_scaler, arch.calendar)

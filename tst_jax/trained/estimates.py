@@ -1,13 +1,13 @@
 """Estimates of cells in original units: whole series filled, and forecasts, with quantiles."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from tst_jax.data.series import CHUNK_CELLS, Series, Values, chunks
+from tst_jax.data.series import Series, Values, chunks, whole_channels
 from tst_jax.data.windows import Spans, Windows, sliding
 from tst_jax.nn import Architecture, methods
 from tst_jax.trained import filling
@@ -19,7 +19,6 @@ from tst_jax.training import batching
 OVERLAP = 4  # windows over each step when their outputs are blended
 
 Flags = Bool[np.ndarray, "samples time channels"]
-Block = tuple[slice, slice, slice]
 
 
 def impute(
@@ -36,7 +35,7 @@ def impute(
         parts = filling.in_units(trained, *_scaled_part(trained, series, wild, *part))
         for result, values in zip(results, parts, strict=False):
             result[part] = values
-    for block in _blocks(shape):
+    for block in whole_channels(series.values):
         values = np.asarray(series.values[block], float)
         gaps = np.isnan(values) & (np.arange(shape[1]) < series.lengths[block[0], None])[..., None]
         centre, spread = results[0][block].copy(), results[bool(levels)][block].copy()
@@ -50,7 +49,7 @@ def impute(
 
 def wild_readings(trained: Trained, series: Series) -> Flags:
     channels, wild = Channels.of(trained), np.zeros(series.values.shape, bool)
-    for block in _blocks(wild.shape):
+    for block in whole_channels(series.values):
         values = np.asarray(series.values[block], float)
         found = np.isnan(channels[block[2]].trusted(values)) & ~np.isnan(values)
         wild[block][found] = True  # pages that are never written take no memory
@@ -113,13 +112,3 @@ def _scaled_part(
     spans = Spans(spans.sample, spans.start - first, spans.stop - first)
     inner = slice(steps.start - first, steps.stop - first)
     return scaled(trained, Windows(piece, spans, windows.length))[:, inner], given[:, inner]
-
-
-def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
-    """Whole channels, a few at a time."""
-    samples, time, channels = shape
-    width = max(1, min(channels, CHUNK_CELLS // 2 // time))
-    together = max(1, CHUNK_CELLS // 2 // (time * width))
-    for first in range(0, samples, together):
-        for channel in range(0, channels, width):
-            yield slice(first, first + together), slice(None), slice(channel, channel + width)

@@ -48,6 +48,7 @@ class Trained:
     kinds: Kinds = field(default_factory=Kinds)
     ranges: Ranges | None = None
     sums: Sequence[Sum] = ()
+    unseen_hours: Sequence[Sequence[int]] = ()  # of the day, by channel
     calibration: Calibration = field(default_factory=dict)  # of its intervals, if it has any
 
     @property
@@ -145,7 +146,7 @@ class Trained:
         """Some windows at a time, with the function's scaled outputs."""
         arch, variables = self.architectures[network], self._on_device[network]
         size = batching.dispatch_size(arch)
-        all_devices = len(windows) > 2 * size
+        all_devices = batching.worth_spreading(arch, len(windows))
 
         def prepare(first: int) -> tuple[Windows, np.ndarray, np.ndarray]:
             part = windows[first : first + size]

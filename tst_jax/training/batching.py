@@ -17,15 +17,24 @@ Function = Callable[[Architecture, PyTree, Array, Array], Array]
 CPU_TOKENS = 512
 ACCELERATOR_TOKENS = 2**16
 BATCHES_PER_DISPATCH = 16
+SPREAD_CELLS = 2**21
 
 
 def batch_size(arch: Architecture) -> int:
     tokens = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
-    return max(1, tokens // arch.tokens_per_sample)
+    by_step = arch.inputs.fill == "autoregression"  # most of whose work is not on tokens
+    return max(1, tokens // (arch.max_length if by_step else arch.tokens_per_sample))
 
 
 def dispatch_size(arch: Architecture) -> int:
     return jax.local_device_count() * BATCHES_PER_DISPATCH * batch_size(arch)
+
+
+def worth_spreading(arch: Architecture, count: int) -> bool:
+    """Whether using all devices saves more time than their program takes to compile."""
+    slow_to_compile = arch.inputs.fill == "autoregression"
+    cells = count * arch.max_length * arch.channels
+    return count > 2 * dispatch_size(arch) and (cells > SPREAD_CELLS or not slow_to_compile)
 
 
 @devices.single_precision()
