@@ -38,6 +38,7 @@ TABLES = {
 SHARES = {168: 0.05, 24: 0.025, 3: 0.01}  # of each channel, by the length of the outage
 ANGLES = ["wd (deg)"]
 MOST_SERIES = 40
+FLOOR = 0.01  # in standard deviations, for a channel that a rival fills exactly
 READING = Reading(task="imputation", missing_value=("-200", "-9999"), duplicates="mean")
 
 
@@ -78,12 +79,16 @@ def cut(rows, channels):
     return lengths
 
 
+def errors_of(truth, filled):
+    """An angle is taken on the turn nearest to its estimate."""
+    errors = filled[truth.columns].to_numpy() - truth.to_numpy()
+    return np.where(truth.columns.isin(ANGLES), (errors + 180) % 360 - 180, errors)
+
+
 def score(truth, lengths, filled, interval=None):
-    """A row for each length of outage. An angle is taken on the turn nearest to its estimate."""
-    true, estimates = truth.to_numpy(), filled[truth.columns].to_numpy()
-    turns = 360 * np.round((estimates - true) / 360)
-    true = np.where(truth.columns.isin(ANGLES), true + turns, true)
-    errors = (estimates - true) / truth.std().to_numpy()
+    """A row for each length of outage."""
+    errors = errors_of(truth, filled)
+    true, errors = filled[truth.columns].to_numpy() - errors, errors / truth.std().to_numpy()
     for gap in np.unique(lengths[lengths > 0]):
         scored = (lengths == gap) & truth.notna().to_numpy()
         row = {"case": f"{gap} rows", "error": np.mean(errors[scored] ** 2) ** 0.5}
@@ -93,6 +98,18 @@ def score(truth, lengths, filled, interval=None):
             inside = (interval[0] - 1e-9 <= true) & (true <= interval[1] + 1e-9)
             row["in 90% interval"] = inside[scored].mean()
         yield row
+
+
+def channel_ratios(truth, lengths, filled, others):
+    """Each one's RMSE in all its outages, over that of its best rival at each length."""
+    masks = [lengths == gap for gap in np.unique(lengths[lengths > 0])]
+
+    def squares(frame):
+        each = np.nan_to_num(errors_of(truth, frame) / truth.std().to_numpy()) ** 2 + FLOOR**2
+        return [(each * mask).sum(axis=0) for mask in masks]
+
+    best = np.min([squares(frame) for frame in others], axis=0)
+    return np.sqrt(np.sum(squares(filled), axis=0) / best.sum(axis=0))
 
 
 def damage(path):
@@ -109,7 +126,9 @@ def ours(files, run):
     run.command("impute", run.folder / "run", given, "--quantiles=0.05,0.95", f"--out={out}")
     filled = pd.read_csv(out)
     interval = [filled[truth.columns + ending].to_numpy() for ending in ("_q0.05", "_q0.95")]
-    return [row | {"floor": 0} | cost for row in score(truth, lengths, filled, interval)]
+    others = [on_the_circle(fill, damaged) for fill in cheap_fills().values()]
+    more = {"floor": 0, "worst channel": channel_ratios(truth, lengths, filled, others).max()}
+    return [row | more | cost for row in score(truth, lengths, filled, interval)]
 
 
 def on_the_circle(fill, damaged):
@@ -117,26 +136,29 @@ def on_the_circle(fill, damaged):
     angles = damaged.columns.intersection(ANGLES)
     radians = np.radians(damaged[angles])
     parts = damaged.drop(columns=angles), np.sin(radians), np.cos(radians).add_suffix(" cosine")
-    filled = fill(pd.concat(parts, axis=1))
+    with warnings.catch_warnings(action="ignore"):
+        filled = fill(pd.concat(parts, axis=1))
     for name in angles:
         filled[name] = np.degrees(np.arctan2(filled[name], filled[f"{name} cosine"]))
     return filled
 
 
-def rivals(files, run):
+def cheap_fills():
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
 
     imputer = IterativeImputer(random_state=0).set_output(transform="pandas")
-    methods = {
+    return {
         "interpolation": lambda frame: frame.interpolate(limit_direction="both"),
         "IterativeImputer": imputer.fit_transform,
     }
+
+
+def rivals(files, run):
     (truth, lengths, damaged), rows = damage(*files), []
-    for method, fill in methods.items():
+    for method, fill in cheap_fills().items():
         started = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            filled = on_the_circle(fill, damaged)
+        filled = on_the_circle(fill, damaged)
         labels = {"method": method, "seconds": time.perf_counter() - started}
         rows += [row | labels for row in score(truth, lengths, filled)]
     return rows

@@ -91,7 +91,7 @@ KEYS = {
 
     "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
     "validation.fraction": Key(float, "Share of the training data that is held out to choose the best epoch. Above 0, it takes the place of folds.", None, 0.2, at_least=0, below=1),
-    "validation.every": Key(int, "Epochs between validations. Unset: 1, or a tenth of the stage with `train.folds`.", None, 1, at_least=1),
+    "validation.every": Key(int, "Epochs between validations; with 0 the last epoch is kept. Unset: 1, a tenth of the stage with `train.folds`, or 0 for an imputer.", None, 1, at_least=0),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
 
     "model.network": Key(bool, "Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`."),

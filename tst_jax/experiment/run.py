@@ -135,7 +135,8 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if windows := outcome.validated.windows:
         scores, metrics["baseline"] = answers.score(outcome.validated.validated, windows).values()
-        metrics["validation"] = scores | {"loss": chosen.best_loss, "epoch": chosen.best_epoch}
+        loss = scores.get("mse") if chosen.best_loss is None else chosen.best_loss
+        metrics["validation"] = scores | {"loss": loss, "epoch": chosen.best_epoch}
     if plan.test:
         metrics |= answers.score(outcome.scored, plan.test)
     metrics["run"] = {

@@ -46,6 +46,7 @@ def make_stages(
     # With labels no cell is hidden, so there may be nothing to interpolate.
     gapless = model.reading.supervised and not model.windowed and not fit.series.has_gaps
     arch, first = model.arch.replace(remat=config.model.remat), learning(model, fit)
+    validates = held_out.validation and config.validation.every
     alone = Split.alike(len(first), len(held_out.windows or ()))
     train = Stage(
         name="train",
@@ -53,7 +54,7 @@ def make_stages(
         objective=task.objective(model),
         optimizer=from_section(Optimizer, config.train),
         examples=first,
-        validation=examples(model, *held_out.validation) if held_out.validation else None,
+        validation=examples(model, *held_out.validation) if validates else None,
         split=held_out.split if config.train.folds else alone,
         epochs=config.train.epochs,
         batch_size=config.train.batch_size,
@@ -61,7 +62,7 @@ def make_stages(
         stride=config.data.stride,
         tolerance=config.validation.tolerance,
         patience=config.train.patience,
-        every=config.validation.every,
+        every=config.validation.every or max(config.train.epochs, 1),
         closed_form=closed_forms.fit(model, fit),
     )
     stages = [*([_pretraining(model, train, parts)] if config.pretrain.epochs else []), train]
@@ -77,7 +78,7 @@ def make_stages(
         )
         names = ["refit", *(f"refit_{member}" for member in range(2, config.train.ensemble + 1))]
         # Without validation, `train` has seen everything, and is the ensemble's first member.
-        names = names if goes_on or train.validation else names[1:]
+        names = names if goes_on or held_out.validation else names[1:]
         stages += [dataclasses.replace(refit, name=name) for name in names]
     # Batches are padded to one size, which need be no more than the largest that occurs. That is
     # not known where unlabelled samples are still to join, and may not depend on a test part.

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-9  # of the squared error, as a share of that at the start
 
 Steps = Float[Array, "time channels"]
 Missing = Bool[Array, "time channels"]
@@ -94,19 +94,23 @@ def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, mos
     """JAX's own applies both functions before its loop too, which doubles the time to compile."""
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] < most) & ((state[1] ** 2).sum() > TOLERANCE**2 * (right**2).sum())
+        count, *_, size, first = state
+        return (count < most) & (size > TOLERANCE * first)
 
     def iterate(state: tuple) -> tuple:
-        count, residual, solution, direction, earlier = state
+        count, residual, solution, direction, earlier, first = state
         best = precondition(residual)
         size = (residual * best).sum()
         direction = best + size / earlier * direction
         effect = matrix(direction)
-        step = size / (direction * effect).sum()
-        return count + 1, residual - step * effect, solution + step * direction, direction, size
+        step = size / jnp.maximum((direction * effect).sum(), 1e-30)
+        moved = residual - step * effect, solution + step * direction
+        return count + 1, *moved, direction, size, jnp.maximum(first, size)
 
-    zeros = jnp.zeros_like(right)
-    return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + zeros[0, 0]))[2]
+    zeros, nothing = jnp.zeros_like(right), 0 * right[0, 0]
+    return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + nothing, nothing))[
+        2
+    ]
 
 
 def _along_time(chain: Float[Array, "2 channels"], missing: Missing) -> Linear:

@@ -1,5 +1,6 @@
 """The linear fill: a vector autoregression's conditional mean, and how far off it may be."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from tst_jax.linear.gaps import Cells, Seen, Valid, interpolate, nearest_seen
 
 NEAR, WIDTHS = 2, (4, 16, 64)  # single lags, and then the means of ever longer stretches
 MOST_UNGROUPED, MOST_MEMBERS, SUMS = 48, 32, 16
-ITERATIONS, TRAINING_ITERATIONS = 64, 24  # at most, of conjugate gradients
+ITERATIONS, TRAINING_ITERATIONS = 64, 20  # at most, of conjugate gradients
 LEAST_SPREAD = 0.003  # in standard deviations; exact relations would be too stiff to solve
 NEARBY = 24  # steps on either side, whose innovations say how rough a channel is just now
 
@@ -124,13 +125,19 @@ def solve(
     missing: Seen,
     valid: Valid,
     drive: Cells,
-    iterations: int,
+    training: bool,
 ) -> Cells:
     """The conditional mean of modelled channels, in windows or in longer stretches."""
     steps = np.arange(guess.shape[1]).clip(max=problem.window - 1)
     weight, missing = valid[..., None] * fit["warm_up"][steps], valid[..., None] & missing
-    each = jax.vmap(autoregression.conditional_mean, (None, None, 0, 0, 0, 0, None))
-    return each(equations(fit), problem.taps, guess, missing, drive, weight, iterations)
+    iterations = TRAINING_ITERATIONS if training else ITERATIONS
+
+    def one(own: tuple[Array, Array, Array, Array]) -> Array:
+        return autoregression.conditional_mean(equations(fit), problem.taps, *own, iterations)
+
+    in_turn = training and jax.default_backend() == "cpu"  # where narrow loops are far quicker
+    each = functools.partial(jax.lax.map, one) if in_turn else jax.vmap(one)
+    return each((guess, missing, drive, weight))
 
 
 @jax.default_matmul_precision("highest")  # the equations' terms are large, and cancel
@@ -149,8 +156,7 @@ def apply(
     missing, *distances = (_in_order(fit, a, a[..., angles]) for a in (~seen, behind, ahead))
     missing &= fit["gain"] > 0
     drive = calendar @ fit["drive"][:-1] + fit["drive"][-1]
-    iterations = TRAINING_ITERATIONS if training else ITERATIONS
-    mean = solve(problem, fit, modelled(problem, fit, line), missing, valid, drive, iterations)
+    mean = solve(problem, fit, modelled(problem, fit, line), missing, valid, drive, training)
     filtered = jax.vmap(autoregression.filtered, (None, None, 0))
     innovations = filtered(equations(fit), problem.taps, mean) + drive
     innovations *= fit["warm_up"][: x.shape[1]]

@@ -121,7 +121,7 @@ def _solved(problem: Problem, fitted: PyTree, *stretches: np.ndarray) -> Stretch
     padding = (0, -count % size), (0, length - time), (0, 0)
     batches = [np.split(np.pad(x, padding[: x.ndim]), -(-count // size)) for x in stretches]
     each = zip(*batches, strict=True)
-    solved = [_solve(problem, fitted, *batch, fill.TRAINING_ITERATIONS) for batch in each]
+    solved = [_solve(problem, fitted, *batch, True) for batch in each]
     return np.concatenate(solved, dtype=float)[:count, :time]
 
 

@@ -111,6 +111,8 @@ def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[Secti
     losses = {name: stage.objective.name for name, stage in stages.items()}
     curves = partial(plots.learning_curves, history, losses, sum(map(is_refit, plan.stages)))
     yield "Learning curves", "Training loss includes dropout and any augmentation.", curves
+    if model.arch.inputs.fill == "autoregression":  # its encoder only corrects, and shows little
+        return
     windows, split = (plan.everything, "training") if only_embeds else (windows, split)
     if windows and len(windows) > 2:
         note = f"Each point is a {split} example."

@@ -62,7 +62,8 @@ def trials(trained: Trained, *parts: Windows) -> Iterator[Trial]:
     outages = {"whole channels": (0, 1)} if trained.hide_channels else OUTAGES
     for windows, (name, (gap, rounds)) in itertools.product(parts, outages.items()):
         spans, channels = windows.covered, windows.series.num_channels
-        length = int(min((spans.stop - spans.start).max(), max(STRETCH, windows.length)))
+        longest = int((spans.stop - spans.start).max())
+        length = -(-longest // max(1, longest // max(STRETCH, windows.length)))
         stretches = sliding(windows.series, spans, length, length)
         stretches = stretches.at_most(min(MOST_STEPS, MOST_CELLS // channels) // length)
         series = stretches[np.tile(np.arange(len(stretches)), rounds)].as_series()

@@ -80,17 +80,19 @@ def _encoder(config: ConfigDict, data: Description) -> Values:
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """A correction is soon learnt, and more training would only fit it to the noise."""
-    budget = (6e11, 500) if config.model.fill in LINEAR_FILLS else (8e12, 4000)
+    budget = (1e12, 400) if config.model.fill in LINEAR_FILLS else (8e12, 4000)
     return network.schedule(config, data, *budget)
 
 
-def _rarely(config: ConfigDict, data: Description) -> Values:
-    """Long windows are costly to validate on."""
-    return network.rarely(config, data) if config.model.fill in LINEAR_FILLS else {}
+def _validations(config: ConfigDict, data: Description) -> Values:
+    """Held-out rows weigh a correction at the end, which does more than choosing its epoch."""
+    if config.model.fill not in LINEAR_FILLS:
+        return {}
+    return network.rarely(config, data) if config.train.patience else {"validation.every": 0}
 
 
 CUTTING = (_fill, _window, cells.catching_up)
-RULES = (_correction, RECIPE, network.COMMON, _encoder, _schedule, _rarely)
+RULES = (_correction, RECIPE, network.COMMON, _encoder, _schedule, _validations)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
