@@ -21,8 +21,8 @@ from tst_jax.errors import InputError
 from tst_jax.formats import panel_syntax
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Bands, Content, Origin, Source, content_of
-from tst_jax.formats.text import Text, named_suffix, pack, read_text, split_lines
+from tst_jax.formats.source import Bands, Content, Origin, Source, text_content
+from tst_jax.formats.text import Text, named_suffix, read_text, split_lines
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ class PanelOrigin(Origin):
                 at = 2 * (2 * ordinal + 1 if self.header.timestamps else ordinal)
                 parts[at] = _FIRST_WORD.sub(rf"\g<1>{values[tuple(cell)]:.7g}", parts[at], count=1)
             lines[gaps[0, 0]] = "".join(parts)
-        return content_of(pack(path, self.text.encode("".join(lines))))
+        return text_content(path, self.text.encoded(lines))
 
 
 def read_panel(path: Path, suffix: str, reading: Reading) -> Source:

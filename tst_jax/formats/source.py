@@ -1,7 +1,7 @@
 """A `Series`, and beside it what is needed to give results back in the user's spelling."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -183,6 +183,10 @@ def array_content(array: np.ndarray, path: Path, **more: Any) -> Content:
     if text.named_suffix(path) == ".npz":
         return lambda file: np.savez(file, X=array, **more)
     return lambda file: np.save(file, array)
+
+
+def text_content(path: Path, pieces: Iterable[bytes]) -> Content:
+    return lambda file: text.write(file, path, pieces)
 
 
 def content_of(data: bytes) -> Content:

@@ -3,15 +3,14 @@
 import codecs
 import contextlib
 import gzip
-import io
 import logging
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, BinaryIO
 
 from tst_jax.data import limits
 from tst_jax.errors import InputError, listing
@@ -38,7 +37,11 @@ class Text:
     mark: bytes = b""  # the byte-order mark that the file began with
 
     def encode(self, content: str) -> bytes:
-        return self.mark + content.encode(self.encoding)
+        return b"".join(self.encoded([content]))
+
+    def encoded(self, pieces: Iterable[str]) -> Iterator[bytes]:
+        yield self.mark
+        yield from codecs.iterencode(pieces, self.encoding)
 
 
 @dataclass(frozen=True)
@@ -92,16 +95,16 @@ def check_archive(path: Path) -> None:
         limits.check_unpacked(str(path), sum(member.file_size for member in archive.infolist()))
 
 
-def pack(path: Path, data: bytes) -> bytes:
-    """Compresses `data` if the file's name asks for it."""
-    if path.suffix.lower() == ".gz":
-        return gzip.compress(data, compresslevel=4, mtime=0)
-    if path.suffix.lower() != ".zip":
-        return data
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(path.stem, data)
-    return buffer.getvalue()
+def write(file: BinaryIO, path: Path, pieces: Iterable[bytes]) -> None:
+    """Compresses them if the name in `path` asks for it."""
+    with contextlib.ExitStack() as stack:
+        stream: IO[bytes] | gzip.GzipFile = file
+        if path.suffix.lower() == ".gz":
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+        elif path.suffix.lower() == ".zip":
+            archive = stack.enter_context(zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED))
+            stream = stack.enter_context(archive.open(path.stem, "w", force_zip64=True))
+        stream.writelines(pieces)
 
 
 @contextlib.contextmanager

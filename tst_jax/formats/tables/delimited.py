@@ -4,46 +4,82 @@ import csv
 import itertools
 import re
 import statistics
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
+
+import pyarrow as pa
 
 from tst_jax.errors import InputError
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.grid import Record, from_records, to_table
+from tst_jax.formats.tables.grid import from_records, to_table
 from tst_jax.formats.tables.header import is_value
+from tst_jax.formats.tables.spool import Spool
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.text import Text, read_text, split_lines
 
 NO_DELIMITER = "\x1f"  # for a single column
+PIECE_CHARACTERS = 2**20
+_LINE_END = re.compile(r"\r\n|\r|\n")
 
 
-@dataclass
 class DelimitedFile:
-    text: Text
-    delimiter: str
+    delimiter = ","
     header_line: int | None = None
-    unnamed_columns: int = 0  # leading ones for which the header has no cell
+    unnamed_columns = 0  # leading ones for which the header has no cell
+
+    def __init__(self, text: Text) -> None:
+        self.spool = Spool(len(text.content))
+        self.text = replace(text, content="")  # for its encoding
+        pieces = (pa.array(split_lines(own, keep_ends=True)) for own in _pieces(text.content))
+        self._pieces = [(self.spool.keep(lines), len(lines)) for lines in pieces]
+
+    def lines(self) -> Iterator[str]:
+        for piece, count in self._pieces:
+            yield from piece.slice(0, count).to_pylist()
 
     def quotes_first_cell(self, line: int) -> bool:
-        start = re.match(rf"(?:[^\r\n]*(?:\r\n|\r|\n)){{{line - 1}}}(.?)", self.text.content)
-        return bool(start and start[1] == '"')
+        return next(itertools.islice(self.lines(), line - 1, None), "").startswith('"')
 
-    def raw_records(self) -> dict[int, str]:
-        """Each record's own text, line end included, by the line it starts on."""
-        lines = split_lines(self.text.content, keep_ends=True)
-        starts = [line for line, _ in _records("", lines, self.delimiter)]
-        bounds = itertools.pairwise([*starts, len(lines) + 1])
-        return {start: "".join(lines[start - 1 : stop - 1]) for start, stop in bounds}
+    def records(self, name: str) -> Iterator[tuple[int, list[str], str]]:
+        """Each record's first line, its cells, and its own text with the line end."""
+        taken: list[str] = []
+        start, total = 1, sum(count for _, count in self._pieces)
+
+        def source() -> Iterator[str]:
+            for line in self.lines():
+                taken.append(line)
+                yield line.strip().removeprefix("# ") if self.delimiter == " " else line
+
+        reader = csv.reader(source(), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                own = "".join(taken)
+                odd = reader.line_num == total and own.count('"') % 2
+                if odd and (start < total or f'"{cells[-1]}' in own):
+                    raise csv.Error("a quote is never closed")
+                yield start, cells, own
+                start = reader.line_num + 1
+                taken.clear()
+        except csv.Error as error:
+            raise InputError(
+                f"{name}, line {start}: {error}. The file may be cut off, or have a stray quote "
+                "there."
+            ) from None
+
+    @property
+    def line_end(self) -> str:
+        first = next(self.lines())
+        return first[len(first.rstrip("\r\n")) :] or "\n"
 
     def empty_record(self, width: int) -> str:
-        ending = re.search(r"\r\n|\r|\n", self.text.content)
-        cell = '""' if self.delimiter == " " else ""
-        return self.delimiter.join([cell] * width) + (ending[0] if ending else "\n")
+        return self.delimiter.join(['""' if self.delimiter == " " else ""] * width) + self.line_end
 
     def with_cells(self, record: str, cells: dict[int, str]) -> str:
         """The record with the cells at some places replaced or added."""
+        if not cells:
+            return record
         body = record.rstrip("\r\n")
         mark = re.escape(self.delimiter)
         if self.delimiter == " ":
@@ -51,7 +87,7 @@ class DelimitedFile:
         else:
             field = rf' *"(?:[^"]|"")*"[^{mark}]*|[^{mark}]*'
             fields = re.findall(f"{mark}({field})", self.delimiter + body)
-        fields += [""] * (max(cells, default=0) + 1 - len(fields))
+        fields += [""] * (max(cells) + 1 - len(fields))
         for place, cell in cells.items():
             needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
             ending = ";" if fields[place].rstrip().endswith(";") else ""
@@ -59,11 +95,19 @@ class DelimitedFile:
         return self.delimiter.join(fields) + record[len(body) :]
 
 
+def _pieces(content: str) -> Iterator[str]:
+    """Each ends with a line."""
+    start = 0
+    while start < len(content):
+        ending = _LINE_END.search(content, start + PIECE_CHARACTERS)
+        yield content[start : (start := ending.end() if ending else len(content))]
+
+
 def open_delimited(path: Path, reading: Reading) -> Table:
-    text = read_text(path, reading.encoding)
-    lines = split_lines(text.content, keep_ends=True)
-    home = DelimitedFile(text, _delimiter(lines, reading))
-    return to_table(str(path), _records(str(path), lines, home.delimiter), reading, home)
+    home = DelimitedFile(read_text(path, reading.encoding))
+    home.delimiter = _delimiter(home.lines(), reading)
+    records = ((line, cells) for line, cells, _ in home.records(str(path)))
+    return to_table(str(path), records, reading, home)
 
 
 def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table:
@@ -74,30 +118,10 @@ def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table
         for number, line in enumerate(lines[header.first_line :], header.first_line + 1)
         if line.strip()[:1] not in ("", "%")
     )
-    return from_records(str(path), list(header.names), records, reading, DelimitedFile(text, ","))
+    return from_records(str(path), list(header.names), records, reading, DelimitedFile(text))
 
 
-def _records(name: str, lines: list[str], delimiter: str) -> Iterator[Record]:
-    source = (line.strip().removeprefix("# ") for line in lines) if delimiter == " " else lines
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    try:
-        for cells in reader:
-            if (
-                reader.line_num == len(lines)
-                and "".join(lines[start - 1 :]).count('"') % 2
-                and (start < len(lines) or f'"{cells[-1]}' in lines[-1])
-            ):
-                raise csv.Error("a quote is never closed")
-            yield start, cells
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, line {start}: {error}. The file may be cut off, or have a stray quote there."
-        ) from None
-
-
-def _delimiter(lines: list[str], reading: Reading) -> str:
+def _delimiter(lines: Iterable[str], reading: Reading) -> str:
     """The delimiter under which most cells come out as numbers or dates."""
     filled = itertools.islice(filter(str.strip, lines), 100)
     sample = [line.strip("\r\n")[:4000] for line in filled]

@@ -14,7 +14,15 @@ import pyarrow as pa
 from tst_jax.data.series import Series, Values
 from tst_jax.errors import InputError
 from tst_jax.formats import text
-from tst_jax.formats.source import ARRAYS, NO_BANDS, Bands, Content, Origin, content_of
+from tst_jax.formats.source import (
+    ARRAYS,
+    NO_BANDS,
+    Bands,
+    Content,
+    Origin,
+    content_of,
+    text_content,
+)
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.formats.tables.frames import PARQUET, Frame, in_many_blocks
@@ -27,6 +35,7 @@ from tst_jax.formats.tables.workbooks import WORKBOOKS, Sheet
 # Each column that holds values: their step and channel, for all its rows or for each. Channel -1 is
 # one that was not asked for.
 Cells = dict[str, tuple[Any, Any]]
+SPELLED_CELLS = 2**20  # at a time, since Python's strings take ten times the room of numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +130,11 @@ class Edit:
         endings = [*(["_filled"] if self.mark else []), *self.bands]
         return [column + ending for column in self.origin.cells for ending in endings]
 
+    @property
+    def titles(self) -> dict[int, str]:
+        """The new columns by their place."""
+        return dict(enumerate(self.new_columns, max(self.origin.table.places.values()) + 1))
+
     def gaps(self, column: str) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
         """A column's readings, the rows that lack one, and where those lie in the series."""
         origin, count = self.origin, len(self.origin.table)
@@ -203,7 +217,7 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
             own = frame[column].to_numpy(float, na_value=np.nan) if plain else table.numbers(column)
             merged[slice(len(frame)) if plain else rows[: len(table)]] = own
             merged[rows[numbers]] = new
-            if pa.types.is_boolean(table.type_of(column)) and np.isin(merged, (0, 1)).all():
+            if pa.types.is_boolean(table.columns.type_of(column)) and np.isin(merged, (0, 1)).all():
                 out[column] = pd.Series(merged == 1).astype(kind)
             else:
                 filled = _shared(merged, edit.values, origin.cells[column][1])
@@ -228,7 +242,12 @@ def _edited_file(origin: TableOrigin, edit: Edit, path: Path) -> Content:
     """The file in its own dialect if `path` is of its kind, and otherwise converted."""
     home, suffix = origin.table.home, text.named_suffix(path)
     if isinstance(home, DelimitedFile) and suffix not in (*WORKBOOKS, *PARQUET):
-        return content_of(text.pack(path, _edited_text(origin, home, edit)))
+        if home.delimiter == NO_DELIMITER and edit.new_columns:
+            raise InputError(
+                f"{origin.table.name} has a single column and no delimiter, so none can be added. "
+                "Write .xlsx or Parquet."
+            )
+        return text_content(path, home.text.encoded(_edited_records(origin, home, edit)))
     if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
         return content_of(_edited_workbook(origin, home, edit))
     frame = _edited_frame(origin, edit)
@@ -236,22 +255,25 @@ def _edited_file(origin: TableOrigin, edit: Edit, path: Path) -> Content:
     return frame_content(frame if only_counts or suffix in PARQUET else frame.reset_index(), path)
 
 
-def _by_row(
-    origin: TableOrigin, edit: Edit, spell: Callable[[Any, Style], Any]
-) -> tuple[dict[int, dict[int, Any]], dict[int, str]]:
-    """Each changed row's new cells by their place, and the names of new columns."""
-    places, first_free = origin.table.places, max(origin.table.places.values()) + 1
-    titles = dict(enumerate(edit.new_columns, first_free))
-    places = places | {name: place for place, name in titles.items()}
-    changes: dict[int, dict[int, Any]] = {}
+def _by_row(edit: Edit, spell: Callable[[Any, Style], Any]) -> Iterator[tuple[int, dict[int, Any]]]:
+    """Each row of the output in turn, with its new cells by their place."""
+    table, cells = edit.origin.table, edit.origin.cells
+    places = table.places | {name: place for place, name in edit.titles.items()}
+    position, changes = np.argsort(edit.order).astype(np.int32), []
     for column, rows, values in edit.changes():
-        if column in origin.cells:
-            cells, style = _rounded(values), origin.table.style(column)
-        else:
-            cells, style = np.asarray(values).tolist(), Style()
-        for row, cell in zip(rows.tolist(), cells, strict=True):
-            changes.setdefault(row, {})[places[column]] = spell(cell, style)
-    return changes, titles
+        in_turn = np.argsort(position[rows], kind="stable")
+        style = table.style(column) if column in cells else Style()
+        changes.append((column, style, position[rows][in_turn], np.asarray(values)[in_turn]))
+    together = max(1, SPELLED_CELLS // len(places))
+    for start in range(0, len(position), together):
+        numbers = edit.order[start : start + together].tolist()
+        new: list[dict[int, Any]] = [{} for _ in numbers]
+        for column, style, at, values in changes:
+            part = slice(*at.searchsorted(np.array([start, start + together], at.dtype)))
+            own = _rounded(values[part]) if column in cells else values[part].tolist()
+            for i, cell in zip(at[part].tolist(), own, strict=True):
+                new[i - start][places[column]] = spell(cell, style)
+        yield from zip(numbers, new, strict=True)
 
 
 def _rounded(values: np.ndarray) -> list[float]:
@@ -259,36 +281,29 @@ def _rounded(values: np.ndarray) -> list[float]:
     return [float(f"{x:.7g}") if abs(x) < 1e4 else round(x, 3) for x in values.tolist()]
 
 
-def _edited_text(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> bytes:
-    table, records = origin.table, home.raw_records()
+def _edited_records(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> Iterator[str]:
+    """The file's own text, with each new row before the next old one, or after the last."""
+    table = origin.table
     decimal = table.decimal or ("," if home.delimiter == ";" else ".")
 
     def spell(cell: Any, style: Style) -> str:
         return style.spell(cell, decimal) if isinstance(cell, float) else str(cell)
 
-    changes, titles = _by_row(origin, edit, spell)
-    if home.delimiter == NO_DELIMITER and titles:
-        raise InputError(
-            f"{table.name} has a single column and no delimiter, so none can be added. "
-            "Write .xlsx or Parquet."
-        )
-    if home.header_line and titles:
-        added = {place - home.unnamed_columns: as_text(title) for place, title in titles.items()}
-        records[home.header_line] = home.with_cells(records[home.header_line], added)
-    empty = home.empty_record(max(table.places.values()) + 1)
-    waiting = ""  # new rows go in before the next old one
-    for row in edit.order.tolist():
-        if row >= len(table):
-            waiting += home.with_cells(empty, changes.get(row, {}))
+    titles = {place - home.unnamed_columns: as_text(name) for place, name in edit.titles.items()}
+    empty, rows = home.empty_record(max(table.places.values()) + 1), _by_row(edit, spell)
+    lines = set(table.lines.tolist())
+    for line, _, record in home.records(table.name):
+        if line not in lines:
+            yield home.with_cells(record, titles) if line == home.header_line else record
             continue
-        line = table.lines[row]
-        if row in changes:
-            records[line] = home.with_cells(records[line], changes[row])
-        records[line], waiting = waiting + records[line], ""
-    if waiting:
-        last = records[table.lines[-1]].rstrip("\r\n")
-        records[table.lines[-1]] = last + empty[len(empty.rstrip("\r\n")) :] + waiting
-    return home.text.encode("".join(records.values()))
+        for row, cells in rows:
+            if row < len(table):
+                record = home.with_cells(record, cells)
+                break
+            yield home.with_cells(empty, cells)
+        if line == table.lines[-1] and (last := [home.with_cells(empty, own) for _, own in rows]):
+            record = record.rstrip("\r\n") + home.line_end + "".join(last)
+        yield record
 
 
 def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
@@ -302,11 +317,10 @@ def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
     with warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(home.path, keep_vba=home.path.suffix.lower() == ".xlsm")
     sheet, buffer = book[home.title], io.BytesIO()
-    changes, titles = _by_row(origin, edit, spell)
-    for row, cells in changes.items():
+    for row, cells in _by_row(edit, spell):
         for place, cell in cells.items():
             sheet.cell(origin.table.lines[row], place + 1).value = cell
-    for place, title in titles.items() if home.header_line else ():
+    for place, title in edit.titles.items() if home.header_line else ():
         sheet.cell(home.header_line, place + 1, title).data_type = "s"
     book.save(buffer)
     return buffer.getvalue()

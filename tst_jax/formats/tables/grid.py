@@ -1,10 +1,11 @@
 """From rows of text cells to a `Table`."""
 
+import functools
 import itertools
 import logging
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from tst_jax.data import limits
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.header import find_header
+from tst_jax.formats.tables.spool import Kept, Spool
 from tst_jax.formats.tables.table import Columns, Table, column_names
 
 log = logging.getLogger(__name__)
@@ -79,8 +81,8 @@ def _without_further_headers(
 def from_records(
     name: str, names: list[str] | None, records: Iterable[Record], reading: Reading, home: Any
 ) -> Table:
-    lines, sizes, flat, width = _gather(name, records)
-    used = np.asarray(pc.not_equal(flat, "")).reshape(-1, width)
+    lines, sizes, used, blocks = _gather(name, records, home.spool)
+    width = used.shape[1]
     real = np.asarray(used.any(axis=1))
     if not real.any():
         raise InputError(
@@ -96,7 +98,7 @@ def from_records(
     keep = real | (sizes > 1) | one_column
     keep[len(keep) - real[::-1].argmax() :] = False
     kept = np.flatnonzero(keep)
-    last_begins = flat[kept[-1] * width + used[kept[-1]].argmax()].as_py()
+    last_begins = _column(blocks, int(used[kept[-1]].argmax()))[kept[-1]].as_py()
     if len(kept) > 1 and last_begins.lower() in _TOTALS:
         log.info("%s, line %d is taken for a row of totals, and skipped.", name, lines[kept[-1]])
         kept = kept[:-1]
@@ -107,33 +109,71 @@ def from_records(
     places = [i for i, title in enumerate(titles) if title or (i < width and used[:, i].any())]
     header = [str(n) if names is None else titles[i] for n, i in enumerate(places)]
     place_of = dict(zip(column_names(name, header), places, strict=True))
-    empty = pa.array([""] * len(kept), pa.string())
-    columns = {c: flat.take(kept * width + i) if i < width else empty for c, i in place_of.items()}
     named = names is not None and not all(title.isdecimal() for title in names if title)
-    if home.delimiter:  # some programs end each line with a semicolon
-        last = list(columns)[-1]
-        columns[last] = pc.utf8_rtrim(columns[last], "; ")
+
+    def cells(place: int) -> pa.Array:
+        column = _column(blocks, place).take(kept)
+        # Some programs end each line with a semicolon.
+        return pc.utf8_rtrim(column, "; ") if home.delimiter and place == places[-1] else column
+
+    later = home.spool.on_disk
+    columns = {c: functools.partial(cells, i) if later else cells(i) for c, i in place_of.items()}
     return Table(
         name, Columns(columns), place_of, named, lines[kept], home, reading, home.delimiter
     )
 
 
-def _gather(name: str, records: Iterable[Record]) -> tuple[np.ndarray, np.ndarray, pa.Array, int]:
-    """Each record's line and number of cells, and all cells, trimmed and padded to one width."""
-    lines, blocks, rows, size = [], [], [], 0
-    for line, cells in records:
-        lines.append(line)
-        rows.append(cells)
-        size += len(cells) + 1
-        if size > BLOCK_CELLS:  # Arrow holds text in a fraction of Python's memory
-            blocks.append(pa.array(rows, pa.list_(pa.string())))
-            rows, size = [], 0
-    grid = pa.concat_arrays([*blocks, pa.array(rows, pa.list_(pa.string()))])
-    sizes = pc.list_value_length(grid).to_numpy()
-    width = int(sizes.max(initial=1))
-    limits.check_cells(name, len(sizes) * width)
-    cells = pc.list_slice(grid, 0, width, return_fixed_size_list=True).values
-    return np.array(lines, int), sizes, pc.utf8_trim_whitespace(cells.fill_null("")), width
+class _Block(NamedTuple):
+    """Some records' cells, trimmed and padded to one width."""
+
+    cells: Kept  # column after column
+    rows: int
+    width: int
+
+
+def _gather(
+    name: str, records: Iterable[Record], spool: Spool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[_Block]]:
+    """Each record's line and number of cells, which of those are filled, and the cells."""
+    lines: list[int] = []
+    sizes: list[int] = []
+    filled, blocks, widest = [], [], 1
+    for batch in _batches(records):  # Arrow holds text in a fraction of Python's memory
+        numbers, rows = zip(*batch, strict=True)
+        lines += numbers
+        sizes += map(len, rows)
+        width = max(1, *map(len, rows))
+        widest = max(widest, width)
+        limits.check_cells(name, len(lines) * widest)
+        lists = pa.array(rows, pa.list_(pa.string()))
+        padded = pc.list_slice(lists, 0, width, return_fixed_size_list=True).values.fill_null("")
+        by_column = np.arange(len(padded)).reshape(-1, width).T.ravel()
+        cells = pc.utf8_trim_whitespace(padded.take(by_column))
+        filled.append(np.asarray(pc.not_equal(cells, "")).reshape(width, -1).T)
+        blocks.append(_Block(spool.keep(cells), len(rows), width))
+    used, start = np.zeros((len(lines), widest), bool), 0
+    for own in filled:
+        used[start : (start := start + len(own)), : own.shape[1]] = own
+    return np.array(lines, int), np.array(sizes, int), used, blocks
+
+
+def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
+    batch, size = [], 0
+    for record in records:
+        batch.append(record)
+        size += len(record[1]) + 1
+        if size > BLOCK_CELLS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _column(blocks: list[_Block], place: int) -> pa.Array:
+    return pa.concat_arrays([
+        cells.slice(place * rows, rows) if place < width else pa.repeat("", rows)
+        for cells, rows, width in blocks
+    ])  # fmt: skip
 
 
 def _check_widths(

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tst_jax.formats import text
-from tst_jax.formats.source import Content, content_of
+from tst_jax.formats.source import Content, content_of, text_content
 from tst_jax.formats.tables.frames import PARQUET
 from tst_jax.formats.tables.workbooks import WORKBOOKS
 
@@ -37,7 +37,7 @@ def frame_content(
     safe = safe.rename(columns=as_text)
     delimiter = "\t" if suffix == ".tsv" else dialect.delimiter
     content = safe.to_csv(sep=delimiter, decimal=dialect.decimal, index=False, lineterminator="\n")
-    return content_of(text.pack(path, dialect.encode(content)))
+    return text_content(path, [dialect.encode(content)])
 
 
 def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:

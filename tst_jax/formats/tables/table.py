@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,36 @@ from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.numbers import DECORATED, MISSING, Style, matches, surveyed
 
 MOST_LISTED_WORDS = 12
+Fetch = Callable[[], pa.Array]
 
 
 class Columns(Mapping[str, pa.Array]):
-    """A frame's floats stay in NumPy, since Arrow may have to copy them."""
+    """Cells in Arrow, made on demand where a copy of them all would be too much.
 
-    def __init__(self, columns: Mapping[str, pa.Array | np.ndarray]) -> None:
+    So a frame's floats stay in NumPy, and a large file's text is fetched by a function.
+    """
+
+    def __init__(self, columns: Mapping[str, pa.Array | np.ndarray | Fetch]) -> None:
         self._columns = columns
         self.floats = {name: x for name, x in columns.items() if isinstance(x, np.ndarray)}
+        self.on_disk = any(map(callable, columns.values()))
 
     def __getitem__(self, name: str) -> pa.Array:
         cells = self._columns[name]
+        if callable(cells):
+            return cells()
         return pa.array(cells, from_pandas=True) if name in self.floats else cells
+
+    def type_of(self, name: str) -> pa.DataType:
+        if name in self.floats:
+            return pa.from_numpy_dtype(self.floats[name].dtype)
+        return pa.string() if self.on_disk else self[name].type
+
+    def with_rows(self, kept: np.ndarray) -> "Columns":
+        def cells(name: str) -> pa.Array:
+            return self[name].filter(kept)
+
+        return Columns({c: functools.partial(cells, c) if self.on_disk else cells(c) for c in self})
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -55,16 +73,18 @@ class Table:
     delimiter: str | None = None
 
     def __post_init__(self) -> None:
-        self._survey = functools.cache(lambda column: surveyed(self._nulled(column)))
-        self._converted = functools.cache(self._convert)
+        cached = functools.lru_cache(2 if self.columns.on_disk else None)
+        self._survey = cached(lambda column: surveyed(self._nulled(column)))
+        self._converted = cached(self._convert)
         self._marks_used: set[str] = set()
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def with_rows(self, kept: np.ndarray) -> "Table":
-        columns = {name: cells.filter(kept) for name, cells in self.columns.items()}
-        return dataclasses.replace(self, columns=Columns(columns), lines=self.lines[kept])
+        return dataclasses.replace(
+            self, columns=self.columns.with_rows(kept), lines=self.lines[kept]
+        )
 
     def find(self, name: str) -> str | None:
         """The column of that name, if need be ignoring case, spacing and Unicode form."""
@@ -91,11 +111,7 @@ class Table:
         return tuple(self.require(name, f"{key} names") for name in names)
 
     def is_text(self, column: str) -> bool:
-        return pa.types.is_string(self.type_of(column))
-
-    def type_of(self, column: str) -> pa.DataType:
-        floats = self.columns.floats.get(column)
-        return self.columns[column].type if floats is None else pa.from_numpy_dtype(floats.dtype)
+        return pa.types.is_string(self.columns.type_of(column))
 
     def labels(self, column: str) -> np.ndarray:
         """A column of ids or labels in its own spelling and type, with None or NaN where empty."""

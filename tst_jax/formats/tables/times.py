@@ -27,7 +27,7 @@ def find_clock(table: Table, reading: Reading, taken: set[str], by_values: bool)
     pool = [column for column in table.columns if column not in taken] if chosen is None else chosen
     split = parts.find_parts(table, pool)
     texts = [column for column in pool if table.is_text(column) and not table.is_numeric(column)]
-    dated = [column for column in pool if pa.types.is_temporal(table.type_of(column))]
+    dated = [column for column in pool if pa.types.is_temporal(table.columns.type_of(column))]
     dated += [column for column in texts if mostly(table, column, dates.DATE)]
     dated.sort(key=lambda column: not _TIME_NAME.fullmatch(column))  # stable: else the leftmost
     hours = [column for column in texts if mostly(table, column, TIME_OF_DAY)]

@@ -11,6 +11,7 @@ from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.grid import to_table
 from tst_jax.formats.tables.header import is_value
+from tst_jax.formats.tables.spool import Spool
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.text import check_archive
 
@@ -23,6 +24,7 @@ class Sheet:
     title: str
     header_line: int | None = None
     delimiter = None
+    spool = Spool()  # a workbook is small enough for memory
 
 
 def open_workbook(path: Path, reading: Reading) -> Table:
