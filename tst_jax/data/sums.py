@@ -14,6 +14,7 @@ class Sum(NamedTuple):
     channels: Sequence[int]
     signs: Sequence[int]
     total: float
+    slack: float  # the usual size of its rounding
 
 
 def find(readings: Float[np.ndarray, "rows channels"]) -> list[Sum]:
@@ -33,7 +34,7 @@ def find(readings: Float[np.ndarray, "rows channels"]) -> list[Sum]:
         exact = np.ptp(totals) < 2 * ROUNDING * rows[:, terms].std(axis=0).min()
         if exact and abs(signs).max() == 1:
             own = varying[terms].tolist(), signs[terms].astype(int).tolist()
-            sums.append(Sum(*own, float(np.median(totals))))
+            sums.append(Sum(*own, float(np.median(totals)), float(totals.std())))
     return sums[:MOST_SUMS]
 
 
@@ -43,7 +44,7 @@ def balanced(sums: Sequence[Sum], values: Any, doubt: Any) -> tuple[Any, Any]:
     It also gives the doubt that is left: none for the only missing term of a sum.
     """
     xp = values.__array_namespace__()
-    for channels, own, total in [*sums, *sums]:  # twice, since one sum may settle another
+    for channels, own, total, _ in [*sums, *sums]:  # twice, since one sum may settle another
         signs = np.zeros(values.shape[-1], np.float32)
         signs[list(channels)] = own
         shares = doubt * abs(signs)

@@ -205,11 +205,11 @@ def _within_groups(x: Cells, weights: Float[Array, "groups members members"]) ->
 
 def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
     """Given the nearest reading on either side, and as many other channels as are there."""
-    lost = _within_groups(missing.astype("f"), fit["reliance"])
+    lost = _within_groups(missing.astype("f"), fit["reliance"]).clip(0, 1)
 
     def half_square(distance: Cells) -> Cells:
         helped, alone = fit["variograms"][:, distance, jnp.arange(missing.shape[2])]
-        return helped + lost * (alone - helped)
+        return helped ** (1 - lost) * alone**lost
 
     # Ordinary kriging between two points.
     a, b, across = half_square(behind), half_square(ahead), half_square(behind + ahead)

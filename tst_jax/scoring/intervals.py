@@ -17,8 +17,13 @@ def scored_levels(trained: Trained) -> tuple[float, ...]:
     return (0.05, 0.95) if trained.calibration else ()
 
 
-def calibrate(trials: Iterable[tuple[Values, Distances]], channels: int) -> Calibration:
-    """Each trial has (truth - estimate) / spread, with NaN where nothing is scored."""
+def calibrate(
+    trials: Iterable[tuple[Values, Distances]], channels: int, pooled: float = 0.0
+) -> Calibration:
+    """Each trial has (truth - estimate) / spread, with NaN where nothing is scored.
+
+    Each channel's quantiles are moved by the share `pooled` towards those of all channels.
+    """
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     for errors, distances in trials:
         scored = np.isfinite(errors)
@@ -34,6 +39,7 @@ def calibrate(trials: Iterable[tuple[Values, Distances]], channels: int) -> Cali
     widths = np.interp(np.arange(len(sizes)), met, sizes[met]) if len(met) else sizes
     widths = np.maximum(widths, 1e-3)
     by_channel = _quantiles_by(errors / widths[far], channel, channels, LEVELS)
+    by_channel += pooled * (np.quantile(errors / widths[far], LEVELS) - by_channel)
     return {"errors": by_channel, "widths": widths}
 
 

@@ -23,9 +23,10 @@ from tst_jax.trained.quantiles import Calibration
 
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
-PERIOD = 6  # a channel is out for one step in this many
+PERIOD = 8  # a channel is out for one step in this many
 BLOCKS = 8  # the most pieces of evidence in a stretch
-VARIETY = 0.3**2  # how much the blend weights of channels truly vary
+VARIETY = 0.3**2  # how much blend weights truly vary
+POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
 STRETCH, MOST_STEPS, MOST_CELLS = 1152, 4608, 2**18
 # How known cells are hidden to score imputation: (share of cells, steps per gap).
 GAP_PATTERNS = {
@@ -98,7 +99,7 @@ def _linear_fill(trained: Trained, outputs: np.ndarray, given: Values) -> Values
 def blend_weight(trials: Sequence[Trial], scaler: Scaler) -> Float[np.ndarray, " channels"]:
     """The share of its correction that each channel takes from the network, by least squares.
 
-    Each is shrunk towards that of all channels, and that towards 0, by its standard error.
+    Each is shrunk towards that of all channels, and that towards a half, by its standard error.
     """
     products, squares = list[np.ndarray](), list[np.ndarray]()
     for _, gap, _, truth, outputs in trials:
@@ -113,18 +114,17 @@ def blend_weight(trials: Sequence[Trial], scaler: Scaler) -> Float[np.ndarray, "
                 np.add.reduceat(each / size, blocks, axis=1).reshape(-1, len(size)) / gap**0.5
             ]
     product, square = np.concatenate(products), np.concatenate(squares)
-    overall, doubt = _slope(product.reshape(-1, 1), square.reshape(-1, 1))
-    overall = overall.clip(0, 1) * overall**2 / (overall**2 + doubt)
-    own, doubt = _slope(product, square)
-    return (overall + (own - overall) * VARIETY / (VARIETY + doubt)).clip(0, 1).astype(np.float32)
+    overall = _shrunk(product.reshape(-1, 1), square.reshape(-1, 1), 0.5)
+    return _shrunk(product, square, overall).astype(np.float32)
 
 
-def _slope(products: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, and its variance from how the rows differ."""
+def _shrunk(products: np.ndarray, squares: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
+    """Each column's slope, whose variance shows in how the rows differ."""
     total, rows = squares.sum(axis=0) + 1e-12, (squares > 0).sum(axis=0)
     slope = products.sum(axis=0) / total
     variance = ((products - slope * squares) ** 2).sum(axis=0) / total**2
-    return slope, variance + 1 / (rows + 1e-3) ** 2
+    share = VARIETY / (VARIETY + variance + 1 / (rows + 1e-3) ** 2)
+    return (prior + share * (slope - prior)).clip(0, 1)
 
 
 def calibrate(trained: Trained, trials: Iterable[Trial]) -> Calibration:
@@ -134,7 +134,7 @@ def calibrate(trained: Trained, trials: Iterable[Trial]) -> Calibration:
         with np.errstate(all="ignore"):
             return -trained.kinds.errors(centre, trial.truth) / spread, distances(trial.given)
 
-    return intervals.calibrate(map(errors, trials), trained.arch.channels)
+    return intervals.calibrate(map(errors, trials), trained.arch.channels, POOLED)
 
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:

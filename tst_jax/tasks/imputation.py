@@ -80,8 +80,10 @@ def _encoder(config: ConfigDict, data: Description) -> Values:
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """A correction is soon learnt, and more training would only fit it to the noise."""
-    budget = (1e12, 400) if config.model.fill in LINEAR_FILLS else (8e12, 4000)
-    return network.schedule(config, data, *budget)
+    if config.model.fill not in LINEAR_FILLS:
+        return network.schedule(config, data, 8e12, 4000)
+    rows = max(data.examples, data.series * data.typical_length)
+    return network.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 400)))
 
 
 def _validations(config: ConfigDict, data: Description) -> Values:

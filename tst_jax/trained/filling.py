@@ -39,7 +39,8 @@ def in_units(trained: Trained, outputs: Any, given: Any) -> tuple[Any, Any]:
         absent = xp.isnan(given)
         doubt = absent * (trained.statistics.std / trained.statistics.std.max()) ** 2
         centre, left = sums.balanced(trained.sums, xp.where(absent, centre, given), doubt)
-        spread = xp.where(left < doubt, 0, spread)
+        slack = [max(own.slack * (i in own.channels) for own in trained.sums) for i in range(count)]
+        spread = xp.where(left < doubt, np.array(slack), spread)
     return centre, spread
 
 
