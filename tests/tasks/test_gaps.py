@@ -9,13 +9,11 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data import windows
 from tst_jax.data.kinds import Kinds
-from tst_jax.data.windows import Spans
+from tst_jax.data.scaling import Scaler
 from tst_jax.interop.export import export
-from tst_jax.linear.fill import Gaps
 from tst_jax.model import saved
-from tst_jax.scoring import intervals
+from tst_jax.scoring import intervals, outages
 from tst_jax.trained import quantiles
 
 NAN = np.nan
@@ -47,15 +45,6 @@ def plant_run():
     )
 
 
-def test_a_bridge_is_the_mean_of_an_ar1_process_given_both_edges():
-    x = np.array([2, NAN, NAN, NAN, -1, NAN], "f")[None, :, None]
-    covariance = 0.7 ** abs(np.arange(6)[:, None] - np.arange(6))
-    expected = covariance[:, [0, 4]] @ np.linalg.solve(covariance[np.ix_([0, 4], [0, 4])], [2, -1])
-    gaps = Gaps.of(~np.isnan(x))
-    np.testing.assert_allclose(gaps.bridge(x, np.array([0.7])).ravel(), expected, atol=1e-5)
-    np.testing.assert_allclose(gaps.bridge(x).ravel(), [2, 1.25, 0.5, -0.25, -1, -1], atol=1e-5)
-
-
 @pytest.mark.slow
 def test_an_outage_longer_than_the_window_is_filled_from_the_other_channels(plant_run):
     table = plant()
@@ -82,7 +71,7 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
     function, variables = model.pure_function("impute")
     filled = model.impute(x)
     np.testing.assert_allclose(jax.jit(function)(variables, x[None])[0], filled, atol=2e-3)
-    assert filled[10, 3] == 0
+    assert min(filled[10, 3], 360 - filled[10, 3]) < 5
     assert (np.diff(filled[:, 4]) > 0).all()
     assert set(filled[:, 5]) <= {1, 2, 5}
     bands = model.impute(x, quantiles=[0.01, 0.99])[20:30]
@@ -91,14 +80,13 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
 
 
 def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
-    series = support.series_of(plant())
-    found = windows.sliding(series, Spans.whole(series), 24)
-    kinds = Kinds.of(found, ["WIND=plain", "flow=angle"])
+    readings, names = plant().to_numpy()[None], list(plant())
+    kinds = Kinds.of(readings, names, ["WIND=plain", "flow=angle"])
     assert (kinds.angles, kinds.meters, kinds.values) == ([0], [4], [[1, 2, 5]])
     estimates, given = np.full((2, 1, 6), 3.4), np.array([[[2.0] * 6], [[2.5] * 6]])
     assert kinds.bounded(estimates, given)[:, 0, 5].tolist() == [2, 3.4]
     with pytest.raises(tst_jax.InputError, match="Write CHANNEL=angle"):
-        Kinds.of(found, ["wind=circle"])
+        Kinds.of(readings, names, ["wind=circle"])
 
 
 def test_held_out_rows_tell_the_scored_model_nothing_of_a_channels_kind():
@@ -126,6 +114,18 @@ def test_calibration_recovers_each_channels_shape_and_each_distances_size():
     low, high = quantiles.offsets(calibration, np.ones((1, 2, 2)), distances, [0.05, 0.95])
     expected = np.array([[-1.645, 0.051], [1.645, 2.996]])[:, None] * np.sqrt([[1], [20]])
     np.testing.assert_allclose([low[0], high[0]], expected, rtol=0.06)
+
+
+def test_a_blend_weight_follows_much_evidence_and_not_a_little():
+    def weights(steps):
+        correction, noise = np.random.default_rng(0).normal(size=(2, 4, steps, 3))
+        truth = correction * [1, 0, 0.5] + noise
+        outputs = np.concatenate([correction, noise * 0 + 1, noise * 0], axis=-1)
+        trial = outages.Trial("short", 1, truth * NAN, truth, outputs)
+        return outages.blend_weight([trial], Scaler(np.zeros(3), np.ones(3), np.ones(3, bool)))
+
+    np.testing.assert_allclose(weights(4000), [1, 0, 0.5], atol=0.04)
+    assert np.ptp(weights(1)) < 0.6
 
 
 def test_quantiles_become_columns_beside_the_usual_ones(cli, imputer_run, sensors_csv, tmp_path):

@@ -137,7 +137,7 @@ def _describe(model: Trained) -> None:
     log.info("Channels: %s", listing(names, 30) if model.channels else len(names))
     if flat := [name for name, std in zip(names, model.statistics.std, strict=True) if not std]:
         log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
-    for channels, _, _ in model.sums:
+    for channels, *_ in model.sums:
         log.info("Filled so that they add up: %s", listing(names[i] for i in channels))
     for kind in ("angles", "meters", "states"):
         if some := [names[i] for i in getattr(kinds, kind)]:

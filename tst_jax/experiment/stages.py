@@ -104,7 +104,7 @@ def _pretraining(model: Trained, train: Stage, parts: Division) -> Stage:
         split=Split.alike(len(examples), sum(map(len, validation))),
         epochs=config.pretrain.epochs,
         stride=1 if contrastive else train.stride,
-        closed_form={} if model.arch.horizon else train.closed_form,
+        closed_form={} if model.arch.head == "corrected" else train.closed_form,
     )
 
 

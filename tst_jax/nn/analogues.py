@@ -32,7 +32,7 @@ def hints(
 
     own = given.unexplained, given.standard
     terms = jnp.concatenate([given.seen, *(x * given.seen for x in own)], axis=-1)
-    support, *totals = jnp.split(_over_others(places, terms), 3, axis=-1)
+    support, *totals = jnp.split(over_others(places, terms), 3, axis=-1)
     level = (given.line * given.seen).sum(1, keepdims=True) + given.line[:, :1]
     level /= given.seen.sum(1, keepdims=True) + 1
     found = [given.line - given.values, level - given.values]
@@ -42,7 +42,7 @@ def hints(
     return found, support + FAINT
 
 
-def _over_others(places: Places, terms: Cells) -> Cells:
+def over_others(places: Places, terms: Cells) -> Cells:
     """For each step, the sum of the others' terms, weighted by exp(-distance² / 2)."""
     batch, time, _ = places.shape
     blocks = -(-time // MOST_STEPS)

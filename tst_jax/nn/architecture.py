@@ -148,8 +148,8 @@ class Architecture:
 
     @property
     def fill_problem(self) -> fill.Problem:
-        dates = 2 * len(self.periods.cycles)
-        return fill.Problem(self.channels, self.window, self.season, dates, self.inputs.angles)
+        dates, season = 2 * len(self.periods.cycles), self.replace(horizon=0).season
+        return fill.Problem(self.channels, self.max_length, season, dates, self.inputs.angles)
 
     @property
     def max_tokens(self) -> int:

@@ -19,10 +19,10 @@ FILL_STEPS = 2**15  # the most that a fill learns from
 def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
     """The statistics that its network starts from, if any."""
     cells = math.prod(windows.shape)
+    if trained.arch.inputs.fill == "autoregression" and trained.arch.head != "corrected":
+        return {LINEAR: _fill(trained, windows)}  # also where another task took over its encoder
     if not trained.arch.intervals:
         return {}
-    if trained.arch.inputs.fill == "autoregression" and not trained.arch.horizon:
-        return {LINEAR: _fill(trained, windows)}
     if not trained.arch.horizon:
         apart = windows[:: windows.length if len(windows) > len(windows.series) else 1]
         return {LINEAR: released.fit(*inputs(apart.at_most(FILL_CELLS // cells), trained.scaler))}
@@ -43,11 +43,12 @@ def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
 
 def _fill(trained: Trained, windows: Windows) -> PyTree:
     """From stretches longer than a window, since the first steps of each have no past."""
-    arch, spans = trained.arch, windows.covered
+    arch, spans, problem = trained.arch, windows.covered, trained.arch.fill_problem
     longest = int((spans.stop - spans.start).max())
     steps = min(FILL_STEPS, FILL_CELLS // arch.channels)
-    most = max(arch.window, min(fill_fitting.SOLVED_WINDOWS * arch.window, steps // 4))
+    most = max(problem.window, min(fill_fitting.SOLVED_WINDOWS * problem.window, steps // 4))
     length = -(-longest // -(-longest // most))
     stretches = sliding(windows.series, spans, length, length).at_most(steps // length)
     x, valid = inputs(stretches, trained.learning_scaler, arch.calendar)
-    return fill_fitting.fit(arch.fill_problem, x, valid, trained.radians, trained.kinds.meters)
+    x = np.pad(x, ((0, 0), (0, 0), (0, problem.channels + problem.calendar - x.shape[2])))
+    return fill_fitting.fit(problem, x, valid, trained.radians, trained.kinds.meters)

@@ -37,7 +37,7 @@ def offsets(
     widths = distances.__array_namespace__().asarray(calibration["widths"])
     size = spread * widths[distance_classes(distances)]
     for level in levels:
-        yield size * [np.interp(level, LEVELS, errors) for errors in calibration["errors"]]
+        yield size * np.array([np.interp(level, LEVELS, own) for own in calibration["errors"]])
 
 
 def distance_classes(distances: Any) -> Any:

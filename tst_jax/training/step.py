@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from tst_jax.linear import LINEAR_FILLS, RUNS_ONCE
+from tst_jax.linear import RUNS_ONCE
 from tst_jax.nn import LINEAR, Architecture, Network, Output, build, with_statistics
 from tst_jax.objectives import Batch, Context, Objective
 from tst_jax.training import devices
@@ -139,7 +139,7 @@ def initial_state(
     """A fresh state on the host. From `pretrained` it takes the encoder, and a per-step head."""
     variables = jax.device_get(_initialise(arch, key))
     wanted = {"encoder"} | ({"head"} if arch.head == "steps" else set())
-    wanted |= {LINEAR} if arch.inputs.fill in LINEAR_FILLS else set()
+    wanted |= {LINEAR} if arch.inputs.fill == "linear" else set()
     for collection, parts in (pretrained or {}).items():
         for part in parts.keys() & wanted:
             variables[collection][part] = jax.tree.map(

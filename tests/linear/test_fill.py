@@ -1,0 +1,105 @@
+"""The vector autoregression, against the Gaussian formulas that it stands for."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from tst_jax.linear import autoregression, fill, fill_fitting
+from tst_jax.nn import analogues
+
+STEPS = 48
+
+
+def series(steps, channels=3, seed=0):
+    """One slow factor, and for each channel a quicker noise of its own."""
+    rng = np.random.default_rng(seed)
+    factor = lfilter([1], [1, -0.9], rng.normal(size=steps))
+    return factor[:, None] + lfilter([0.5], [1, -0.5], rng.normal(size=(steps, channels)), axis=0)
+
+
+def fitted(x):
+    problem, stretches = fill.Problem(x.shape[1], STEPS), x.reshape(-1, 8 * STEPS, x.shape[1])
+    valid = np.ones(stretches.shape[:2], bool)
+    return problem, fill_fitting.fit(problem, stretches, valid, np.ones(x.shape[1]))
+
+
+def filled(problem, fit, x):
+    x, seen = x.reshape(-1, STEPS, x.shape[-1]), ~np.isnan(x).reshape(-1, STEPS, x.shape[-1])
+    inputs = np.nan_to_num(x), seen, np.ones(x.shape[:2], bool), x[..., :0]
+    return jax.jit(fill.apply, static_argnums=0)(problem, fit, *inputs)
+
+
+def true_posterior(hidden):
+    """The weights of the seen cells in the hidden ones, and the variances that are left."""
+    apart = abs(np.arange(STEPS)[:, None] - np.arange(STEPS))
+    count, out = hidden.shape[1], hidden.ravel()
+    covariance = np.kron(0.9**apart / 0.19, np.ones((count, count)))
+    covariance += np.kron(0.5**apart / 3, np.eye(count))
+    weights = np.linalg.solve(covariance[~out][:, ~out], covariance[~out][:, out])
+    return weights, np.diag(covariance[out][:, out] - covariance[out][:, ~out] @ weights)
+
+
+def outages(channels=3):
+    hidden = np.zeros((STEPS, channels), bool)
+    hidden[8:28, 0] = hidden[15:20, 1] = hidden[36:39] = True
+    return hidden
+
+
+def test_a_tap_is_the_mean_of_earlier_steps():
+    taps = (0, 1), (1, 1), (2, 2), (1, 4)
+    tapped = autoregression.tapped(np.array([4.0, 8, 0, 2, 6]), taps)
+    expected = [[4, 8, 0, 2, 6], [4, 4, 8, 0, 2], [4, 4, 4, 6, 4], [4, 4, 5, 4, 3.5]]
+    np.testing.assert_allclose(tapped, expected)
+
+
+def test_the_solver_finds_the_least_squared_innovations():
+    problem, fit = fitted(series(1536))
+    equations, hidden = fill.equations(fit), outages()
+    z, drive = series(STEPS, seed=1).astype("f") / 2, np.full((STEPS, 3), 0.1, "f")
+
+    def innovations(z):
+        return autoregression.filtered(equations, problem.taps, z).ravel()
+
+    matrix = np.transpose([innovations(unit) for unit in np.eye(z.size).reshape(-1, *z.shape)])
+    known = innovations(z * ~hidden) + drive.ravel()
+    expected = np.linalg.lstsq(matrix[:, hidden.ravel()], -known)[0]
+    inputs = z * ~hidden, hidden, drive, np.ones_like(z), 64
+    mean = autoregression.conditional_mean(equations, problem.taps, *inputs)
+    np.testing.assert_allclose(mean[hidden], expected, atol=1e-3)
+    np.testing.assert_array_equal(mean[~hidden], z[~hidden])
+
+
+@pytest.mark.parametrize("damage", ["none", "gaps", "glitch"])
+def test_the_fit_comes_near_the_true_conditional_mean_and_spread(damage):
+    x, hidden = series(3072), outages()
+    if damage == "gaps":
+        x[np.repeat(np.random.default_rng(0).random((256, 3)) < 0.25, 12, axis=0)] = np.nan
+    x[1000, 1] += 100 * (damage == "glitch")
+    test = series(100 * STEPS, seed=1).reshape(100, STEPS, 3)
+    found = filled(*fitted(x), np.where(hidden, np.nan, test))
+    weights, variance = true_posterior(hidden)
+    misses = found.values[:, hidden] - test[:, ~hidden] @ weights
+    assert np.mean(misses**2 / variance) < 0.1
+    if damage != "glitch":  # which widens the intervals of whatever relies on its channel
+        assert np.median(found.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
+
+
+def test_many_channels_help_each_other_across_groups():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1920, 10)) @ rng.normal(size=(10, 70)) + 0.1 * rng.normal(size=(1920, 70))
+    problem, fit = fitted(x[:1536])
+    assert problem.grouping == (3, 24, fill.SUMS)
+    whole_group = np.isin(np.arange(70), fit["order"][24:48])
+    hidden = (np.arange(384) % STEPS == 20)[:, None] & whole_group
+    found = filled(problem, fit, np.where(hidden, np.nan, x[1536:])).values.reshape(384, 70)
+    assert (found - x[1536:])[hidden].std() < 0.1 * x.std()
+
+
+@pytest.mark.parametrize(("most", "blocks"), [(512, [0] * 7), (4, [0, 0, 0, 0, 1, 1, 1])])
+def test_steps_attend_to_the_others_of_their_block(monkeypatch, most, blocks):
+    monkeypatch.setattr(analogues, "MOST_STEPS", most)
+    places, terms = np.random.default_rng(0).normal(size=(2, 1, 7, 2))
+    weights = np.exp(-((places[0, :, None] - places[0]) ** 2).sum(axis=-1) / 2)
+    weights *= np.equal.outer(blocks, blocks) & ~np.eye(7, dtype=bool)
+    np.testing.assert_allclose(analogues.over_others(places, terms), weights @ terms, atol=1e-5)
