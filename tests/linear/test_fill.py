@@ -85,6 +85,15 @@ def test_the_fit_comes_near_the_true_conditional_mean_and_spread(damage):
         assert np.median(found.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
 
 
+def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
+    mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
+    (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)
+    z, hidden[10:40] = fill.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
+    inputs = fill.equations(fit), problem.taps, z * ~hidden, hidden, 0 * z, 1 + 0 * z
+    soon, exact = (autoregression.conditional_mean(*inputs, count) for count in (15, 2000))
+    np.testing.assert_allclose(soon, exact, atol=0.01)
+
+
 def test_many_channels_help_each_other_across_groups():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1920, 10)) @ rng.normal(size=(10, 70)) + 0.1 * rng.normal(size=(1920, 70))

@@ -19,7 +19,7 @@ NORTH = support.sensors(100, seed=3).iloc[:100]
 
 def inputs(model, table, ahead=0):
     times = pd.date_range(table.time.iloc[0], periods=len(table) + ahead, freq="h")
-    return table[CHANNELS].to_numpy("f")[None], model.calendar(times)[None]
+    return table[CHANNELS].to_numpy("f", copy=True)[None], model.calendar(times)[None]
 
 
 def columns(table):
@@ -44,7 +44,7 @@ def test_the_gradient_of_a_fill_is_its_slope(imputer_run):
     fill = jax.jit(jax.value_and_grad(lambda x: function(variables, x, calendar)[0, 20, 0]))
     step = np.zeros_like(x)
     step[0, 20, 1] = 0.25
-    gradient, slope = fill(x)[1], (fill(x + step)[0] - fill(x - step)[0]) / 0.5
+    gradient, slope = np.array(fill(x)[1]), float(fill(x + step)[0] - fill(x - step)[0]) / 0.5
     assert np.isfinite(gradient).all()
     assert gradient[0, 20, 1] == pytest.approx(slope, rel=0.05)
     assert slope == pytest.approx(1 / 3, rel=0.2)  # pressure is three times the heat

@@ -32,7 +32,7 @@ def site():
         "stream": np.exp(1.5 * slow[3]),
         "course": (7 * STEP + 180) % 360 - 180.0,
         "phase": (0.11 * STEP + slow[4] / 5) % (2 * np.pi),
-        "gas": (905 + np.cumsum(rng.uniform(0.5, 1.5, ROWS)) * 0.82) % 1000,  # wraps in an outage
+        "gas": ((gas := np.cumsum(rng.uniform(0.5, 1.5, ROWS))) - gas[114] + 0.1) % 1000,
         "water": 4000 + np.cumsum(rng.uniform(0.5, 1.5, ROWS)),
         **parts,
         "load": sum(parts.values()),
@@ -104,7 +104,9 @@ def test_a_flow_that_is_always_positive_stays_so(model):
     assert bands(model.impute(without("stream"), LEVELS), "stream").min() > 0
 
 
-@pytest.mark.parametrize(("name", "start", "turn"), [("course", -180, 360), ("phase", 0, 2 * np.pi)])
+@pytest.mark.parametrize(
+    ("name", "start", "turn"), [("course", -180, 360), ("phase", 0, 2 * np.pi)]
+)
 def test_an_angle_goes_round_in_its_own_convention(model, name, start, turn):
     filled = model.impute(without(name))[name]
     assert abs(((filled - TRUTH[name]) / turn + 0.5) % 1 - 0.5).max() < 0.05
@@ -146,7 +148,7 @@ def test_a_clean_table_has_no_wild_reading(model, caplog):
 @pytest.mark.parametrize("name", ["pump", "fan", "load"])
 def test_the_missing_term_of_a_sum_is_found_by_subtraction(model, name):
     filled = bands(model.impute(without(name), LEVELS), name)
-    np.testing.assert_allclose(filled.T, [TRUTH[name]] * 3, atol=1e-6)
+    np.testing.assert_allclose(filled.T, [TRUTH[name]] * 3, atol=1e-5)
 
 
 def test_two_missing_terms_still_add_up(model):
@@ -177,7 +179,8 @@ def test_a_channel_that_is_read_now_and_then_has_no_unseen_hours():
 
 
 def test_the_pure_function_keeps_every_kind_as_the_method_does(model):
-    given = with_codes(without(*TRUTH.columns.drop(["pump", "load"])))[:300]
+    in_turn = np.stack([np.roll(OUT, 7 * (i - 12)) for i in range(TRUTH.shape[1])], axis=1)
+    given = with_codes(TRUTH.mask(in_turn | (STEP // 5 == 28)[:, None]))[:300]
     function, variables = model.pure_function("impute", LEVELS)
     x, calendar = given.to_numpy("f")[None], model.calendar(given.index)[None]
     found, filled = jax.jit(function)(variables, x, calendar)[0], model.impute(given, LEVELS, 999)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-TOLERANCE = 1e-9  # of the squared error, as a share of that at the start
+TOLERANCE = 1e-11  # of the squared error, as a share of that at the start
 
 Steps = Float[Array, "time channels"]
 Missing = Bool[Array, "time channels"]
@@ -32,7 +32,9 @@ class Equations(NamedTuple):
     loadings: Float[Array, "groups members sums"]
     drive: Float[Array, "calendar+1 channels"]  # on the calendar, and a constant
     warm_up: Float[Array, "window channels"]  # below 1 where the past is before the window
-    chain: Float[Array, "2 channels"]  # see `_along_time`
+    gain: Float[Array, " channels"]  # 0 for those that are left out
+    modes: Float[Array, "groups members members"]  # mixes of channels that are nearly independent
+    chains: Float[Array, "2 2 channels"]  # of the channels and of the modes; see `_along_time`
 
 
 def sources(z: Any, loadings: Any) -> Any:
@@ -42,6 +44,11 @@ def sources(z: Any, loadings: Any) -> Any:
         return grouped
     sums = (grouped[..., None, :] @ loadings)[..., 0, :]
     return xp.concatenate([grouped, xp.cumsum(sums, axis=-2) - sums], axis=-1)
+
+
+def within_groups(x: Array, weights: Float[Array, "groups members members"]) -> Array:
+    grouped = x.reshape(*x.shape[:-1], *weights.shape[:2])
+    return jnp.einsum("...gi,gio->...go", grouped, weights).reshape(x.shape)
 
 
 def tapped(x: Any, taps: Taps) -> list[Any]:
@@ -80,7 +87,7 @@ def conditional_mean(
     def pull(innovations: Steps) -> Steps:
         return missing * jax.linear_transpose(whiten, guess)(innovations)[0]
 
-    precondition = _along_time(equations.chain, missing)
+    precondition = _along_time(equations, missing)
     change = jax.lax.custom_linear_solve(  # so that gradients are a second solve
         lambda z: pull(whiten(missing * z)),
         -pull(whiten(guess) + weight * drive),
@@ -113,30 +120,36 @@ def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, mos
     ]
 
 
-def _along_time(chain: Float[Array, "2 channels"], missing: Missing) -> Linear:
+def _along_time(equations: Equations, missing: Missing) -> Linear:
     """The preconditioner, which spans a gap of any length in one iteration.
 
-    It solves exactly for channels that are independent chains, in which each cell is tied to 0 by
-    `chain[0]` and to its neighbours by `chain[1]`.
+    It solves exactly for independent chains, in which each cell has an anchor to 0 and a tie to its
+    neighbours. The chains are the channels or, in steps at which a whole group is out, its modes.
     """
-    (anchor, tie), zeros = chain, jnp.zeros(missing.shape[1], chain.dtype)
-    beside = -tie * (missing & jnp.pad(missing[1:], ((0, 1), (0, 0))))
+    modes, grouped = equations.modes, (len(missing), *equations.modes.shape[:2])
+    out = (missing | (equations.gain == 0)).reshape(grouped).all(axis=2)
+    out = jnp.repeat(out, grouped[2], axis=1)
+    anchor, tie = jnp.where(out, equations.chains[1, :, None], equations.chains[0, :, None])
+    kind = jnp.where(out, 2, missing)
+    beside = -tie * ((kind > 0) & (kind == jnp.pad(kind[1:], ((0, 1), (0, 0)))))
+    zeros = jnp.zeros_like(tie[0])
 
-    def eliminate(taken: Array, coupling: Array) -> tuple[Array, Array]:
-        inverse = 1 / (anchor + 2 * tie - taken)
-        return coupling**2 * inverse, inverse
+    def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        inverse = 1 / (row[0] - taken)
+        return row[1] ** 2 * inverse, inverse
 
-    inverse = jax.lax.scan(eliminate, zeros, beside)[1]
+    inverse = jax.lax.scan(eliminate, zeros, (anchor + 2 * tie, beside))[1]
     ratio = beside * inverse
 
-    def solve(residual: Steps) -> Steps:
-        def down(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return row[1] * (row[0] - carried), row[0] - carried
+    def down(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[1] * (row[0] - carried), row[0] - carried
 
-        def up(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (row[0] - row[1] * later,) * 2
+    def up(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] - row[1] * later,) * 2
 
-        lower = jax.lax.scan(down, zeros, (residual, ratio))[1]
-        return jax.lax.scan(up, zeros, (lower * inverse, ratio), reverse=True)[1]
+    def solve(x: Steps) -> Steps:
+        x = jax.lax.scan(down, zeros, (jnp.where(out, within_groups(x, modes), x), ratio))[1]
+        x = jax.lax.scan(up, zeros, (x * inverse, ratio), reverse=True)[1]
+        return missing * jnp.where(out, within_groups(x, modes.swapaxes(1, 2)), x)
 
     return solve

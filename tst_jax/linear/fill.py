@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from tst_jax.linear import BLEND_WEIGHT, autoregression
-from tst_jax.linear.autoregression import Equations, Taps
+from tst_jax.linear.autoregression import Equations, Taps, within_groups
 from tst_jax.linear.gaps import Cells, Seen, Valid, interpolate, nearest_seen
 
 NEAR, WIDTHS = 2, (4, 16, 64)  # single lags, and then the means of ever longer stretches
 MOST_UNGROUPED, MOST_MEMBERS, SUMS = 48, 32, 16
-ITERATIONS, TRAINING_ITERATIONS = 64, 20  # at most, of conjugate gradients
+ITERATIONS, TRAINING_ITERATIONS = 128, 20  # at most, of conjugate gradients
 LEAST_SPREAD = 0.003  # in standard deviations; exact relations would be too stiff to solve
 NEARBY = 24  # steps on either side, whose innovations say how rough a channel is just now
 
@@ -84,7 +84,8 @@ def unfitted(problem: Problem) -> PyTree:
         "loadings": (groups, members, SUMS),
         "drive": (problem.calendar + 1, count),
         "warm_up": (window, count),
-        "chain": (2, count),
+        "modes": (groups, members, members),
+        "chains": (2, 2, count),
         "variograms": (2, 2 * window + 1, count),  # given all other channels, and given none
         "reliance": (groups, members, members),  # the share that each has in another's fill
         "peers": (groups, members, members),  # gives each channel, less a regression on the others
@@ -160,7 +161,7 @@ def apply(
     filtered = jax.vmap(autoregression.filtered, (None, None, 0))
     innovations = filtered(equations(fit), problem.taps, mean) + drive
     innovations *= fit["warm_up"][: x.shape[1]]
-    unexplained = _within_groups(mean, fit["peers"])
+    unexplained = within_groups(mean, fit["peers"])
     scale = 1 / jnp.where(fit["gain"] > 0, fit["gain"], 1)
     mean, variance = mean * scale + fit["centre"], _variance(fit, missing, *distances) * scale**2
 
@@ -198,14 +199,9 @@ def _distances(seen: Seen) -> tuple[Cells, Cells]:
     return behind, jnp.where(after == time, time, after - steps)
 
 
-def _within_groups(x: Cells, weights: Float[Array, "groups members members"]) -> Cells:
-    grouped = x.reshape(*x.shape[:2], *weights.shape[:2])
-    return jnp.einsum("btgi,gio->btgo", grouped, weights).reshape(x.shape)
-
-
 def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
     """Given the nearest reading on either side, and as many other channels as are there."""
-    lost = _within_groups(missing.astype("f"), fit["reliance"]).clip(0, 1)
+    lost = within_groups(missing.astype("f"), fit["reliance"]).clip(0, 1)
 
     def half_square(distance: Cells) -> Cells:
         helped, alone = fit["variograms"][:, distance, jnp.arange(missing.shape[2])]

@@ -83,7 +83,7 @@ def _schedule(config: ConfigDict, data: Description) -> Values:
     if config.model.fill not in LINEAR_FILLS:
         return network.schedule(config, data, 8e12, 4000)
     rows = max(data.examples, data.series * data.typical_length)
-    return network.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 400)))
+    return network.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 320)))
 
 
 def _validations(config: ConfigDict, data: Description) -> Values:
