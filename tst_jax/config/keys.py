@@ -69,7 +69,7 @@ KEYS = {
     "data.group_column": Key(str, "The column of subjects, machines or sites. None is split between training and validation."),
     "data.known_columns": Key([str], "In forecasting, inputs whose future is known, such as prices or holidays.", ()),
     "data.static_columns": Key([str], "Columns with one number or category per series, as further inputs.", ()),
-    "data.kinds": Key([str], "How channels are imputed, as `CHANNEL=KIND`: `angle` (degrees), `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
+    "data.kinds": Key([str], "How channels are imputed, as `CHANNEL=KIND`: `angle`, `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
     "data.bounds": Key([str], "Hard limits that fills and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`.", ()),
     "data.quality_columns": Key([str], "Columns of quality flags, as `CHANNEL=COLUMN`. A reading whose flag is not 0 counts as missing, and the flags are no channel.", ()),
     "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-200`. `COLUMN=99` holds for one column."),

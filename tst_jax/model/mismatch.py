@@ -125,7 +125,7 @@ def warn_of_wild(series: Series, wild: Bool[np.ndarray, "samples time channels"]
         count = f"{len(readings):,} reading{'s' * (len(readings) > 1)}"
         return f"{series.channel_names[channel]} ({count}: {commonest})"
 
-    if len(channels := np.flatnonzero(wild.any(axis=(0, 1)))):
+    if channels := np.flatnonzero(wild.any(axis=(0, 1))).tolist():
         log.warning(
             "%s has wild readings in %s. They stay as they are, and no fill rests on them. "
             "To have a code filled too, name it in data.missing_value. If they are real, give the "

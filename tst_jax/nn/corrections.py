@@ -37,9 +37,9 @@ class OfFill(nn.Module):
         state = nn.relu(nn.Dense(2 * analogues.PLACE, name="state")(state))
         places += nn.Dense(analogues.PLACE, name="places")(state)
         nearness = jnp.exp(5 * self.param("nearness", zeros, (2,)))
-        hints, support = analogues.hints(places, nearness, given, self.arch.season)
+        shifts, support = analogues.hints(places, nearness, given, self.arch.season)
 
-        hints = jnp.stack(hints, axis=-1) / given.spread[..., None]
+        hints = jnp.stack(shifts, axis=-1) / given.spread[..., None]
         sizes = given.spread / given.scale, 1 + given.behind, 1 + given.ahead, support
         facts = [*(jnp.log(x) / 2 for x in sizes), given.standard, *given.surprises]
         y = _squashed(jnp.concatenate([jnp.stack(facts, axis=-1), hints], axis=-1))

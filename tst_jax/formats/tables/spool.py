@@ -3,6 +3,7 @@
 import tempfile
 import weakref
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -57,4 +58,4 @@ class _OnDisk:
         return pa.StringArray.from_buffers(length, pa.py_buffer(ends - ends[0]), pa.py_buffer(data))
 
 
-Kept = pa.StringArray | _OnDisk
+Kept: TypeAlias = pa.StringArray | _OnDisk
