@@ -85,6 +85,15 @@ def test_the_fit_comes_near_the_true_conditional_mean_and_spread(damage):
         assert np.median(found.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
 
 
+def test_the_jumps_of_a_switch_are_not_taken_for_glitches():
+    rng = np.random.default_rng(0)
+    on = np.cumsum(rng.random(3072) < 0.01) % 2
+    x = np.stack([on, on + 0.05 * series(3072, 1)[:, 0], series(3072, 1, seed=1)[:, 0]], axis=1)
+    hidden = (np.arange(3072) % STEPS // 16 == 1)[:, None] & [True, False, False]
+    found = filled(*fitted(x), np.where(hidden, np.nan, x)).values.reshape(x.shape)
+    assert (found - x)[hidden].std() < 0.06
+
+
 def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)

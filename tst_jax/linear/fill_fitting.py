@@ -15,7 +15,9 @@ from tst_jax.linear.fill import LEAST_SPREAD, Problem
 ROUNDS = 3  # of fitting, with a draw of the missing cells between them; more if many are missing
 ROWS_PER_WEIGHT = 8  # that a lag needs, for each step of its reach, to cross channels
 CAUTION = 3  # the evidence takes rows as independent, and so trusts other channels too much
-WILD = 4  # a row whose mean squared innovation is above this counts for less
+# A row whose mean squared innovation is above this counts for less. A lower limit would hide the
+# jumps of switches, which show how they go with other channels.
+WILD = 50
 STARTS = 128  # of windows, at which the lack of a past is measured
 SOLVED_WINDOWS = 8  # the length of a stretch, and about the size of a batch
 
