@@ -22,6 +22,7 @@ from tst_jax.studies import results, views
 DOCS = support.ROOT / "docs"
 PAGES = [support.ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(.*))?\n((?s:.*?))^```", re.MULTILINE)
+MEMBERS = "channels", "impute", "predict"  # of a `Model`, which look like keys
 SMALL = {"model.d_model": 8, "model.num_blocks": 1, "train.epochs": 1}
 
 
@@ -138,7 +139,7 @@ def test_links_and_keys_exist(page):
             text,
         )
     )
-    assert mentioned - {"data.json", "train.npz", "model.impute", "model.predict"} <= set(KEYS)
+    assert mentioned - {"data.json", "train.npz", *(f"model.{x}" for x in MEMBERS)} <= set(KEYS)
 
 
 @pytest.mark.parametrize("study", ["benchmark", "ablations"])

@@ -46,6 +46,8 @@ def scored_model(monkeypatch):
 
 def assert_same_model(first, second):
     assert_trees_close(first[0], second[0])
+    for _, record in (first, second):
+        del record["reading"]["profile"]  # which serves only to warn of other units
     assert first[1] == second[1]
 
 

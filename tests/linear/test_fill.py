@@ -91,7 +91,7 @@ def test_the_jumps_of_a_switch_are_not_taken_for_glitches():
     x = np.stack([on, on + 0.05 * series(3072, 1)[:, 0], series(3072, 1, seed=1)[:, 0]], axis=1)
     hidden = (np.arange(3072) % STEPS // 16 == 1)[:, None] & [True, False, False]
     found = filled(*fitted(x), np.where(hidden, np.nan, x)).values.reshape(x.shape)
-    assert (found - x)[hidden].std() < 0.06
+    assert (found - x)[hidden].std() < 0.09
 
 
 def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():

@@ -30,7 +30,7 @@ def site():
         "panel": np.where(NIGHT, np.nan, 90 * sun + 5),
         "damp": (92 + 12 * slow[2]).clip(max=100),
         "stream": np.exp(1.5 * slow[3]),
-        "course": (7 * STEP + 180) % 360 - 180.0,
+        "course": (7 * STEP + 180.5) % 360 - 180.0,
         "phase": (0.11 * STEP + slow[4] / 5) % (2 * np.pi),
         "gas": ((gas := np.cumsum(rng.uniform(0.5, 1.5, ROWS))) - gas[114] + 0.1) % 1000,
         "water": 4000 + np.cumsum(rng.uniform(0.5, 1.5, ROWS)),
@@ -90,7 +90,7 @@ def test_nights_are_dark(model):
 
 def test_given_bounds_hold(model):
     assert TRUTH.valve.min() < 30
-    near = TRUTH.assign(valve=(TRUTH.valve - 10).clip(20.5))
+    near = TRUTH.assign(valve=(TRUTH.valve - 25).clip(20.5))
     assert bands(model.impute(without("valve", table=near), LEVELS), "valve").min() == 20
 
 

@@ -63,7 +63,8 @@ def test_a_loaded_model_scores_what_its_run_did_and_beats_the_baseline(task, run
 @every_task
 def test_the_report_draws_every_picture_below_the_result(task, run):
     page = (run / "report.html").read_text()
-    expected = [*RUNS[task][1].split(", "), "Learning curves", "Embeddings", "Attention"]
+    expected = [*RUNS[task][1].split(", "), "Learning curves"]
+    expected += [] if task == "imputation" else ["Embeddings", "Attention"]
     assert re.findall(r'<img alt="([^"]*)"', page) == expected
     assert page.index('class="result">') < page.index("<img") < page.index("<table")
     assert page.count("<table") == page.count("<details>")

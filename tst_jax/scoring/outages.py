@@ -24,6 +24,7 @@ from tst_jax.trained.quantiles import Calibration
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
 PERIOD = 8  # a channel is out for one step in this many
+EARLIER_PERIOD = 6  # for other fills, so that saved models keep their scores
 BLOCKS = 8  # the most pieces of evidence in a stretch
 VARIETY = 0.3**2  # how much blend weights truly vary
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
@@ -64,7 +65,9 @@ def trials(trained: Trained, *parts: Windows) -> Iterator[Trial]:
     for windows, (name, (gap, rounds)) in itertools.product(parts, outages.items()):
         spans, channels = windows.covered, windows.series.num_channels
         longest = int((spans.stop - spans.start).max())
-        length = -(-longest // max(1, longest // max(STRETCH, windows.length)))
+        length, period = min(longest, max(STRETCH, windows.length)), EARLIER_PERIOD
+        if trained.arch.inputs.fill == "autoregression":
+            length, period = -(-longest // (longest // length)), PERIOD
         stretches = sliding(windows.series, spans, length, length)
         stretches = stretches.at_most(min(MOST_STEPS, MOST_CELLS // channels) // length)
         series = stretches[np.tile(np.arange(len(stretches)), rounds)].as_series()
@@ -73,9 +76,9 @@ def trials(trained: Trained, *parts: Windows) -> Iterator[Trial]:
         else:
             gap, rng = max(1, min(gap, length // 3)), np.random.default_rng(gap)
             shape = (len(stretches), 1, 1 if name == "whole rows" else channels)
-            later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
-            shift = np.concatenate(later + rng.integers(PERIOD * gap, size=shape))
-            hidden = (np.arange(length)[:, None] + shift) % (PERIOD * gap) < gap
+            later = np.arange(rounds)[:, None, None, None] * gap * period // rounds
+            shift = np.concatenate(later + rng.integers(period * gap, size=shape))
+            hidden = (np.arange(length)[:, None] + shift) % (period * gap) < gap
         values = Channels.of(trained).trusted(series.values)
         damaged = series.replace(values=np.where(hidden, np.nan, values))
         outputs = estimates.scaled(trained, estimates.covering(trained, damaged))
@@ -134,7 +137,8 @@ def calibrate(trained: Trained, trials: Iterable[Trial]) -> Calibration:
         with np.errstate(all="ignore"):
             return -trained.kinds.errors(centre, trial.truth) / spread, distances(trial.given)
 
-    return intervals.calibrate(map(errors, trials), trained.arch.channels, POOLED)
+    pooled = POOLED * (trained.arch.inputs.fill == "autoregression")
+    return intervals.calibrate(map(errors, trials), trained.arch.channels, pooled)
 
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:

@@ -87,6 +87,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     if not data.validation:
         unused = "train.patience", *keys("every tolerance", "validation")
         yield (*unused, "train.refit") if train.ensemble == 1 else unused, "nothing is validated on"
+    elif config.validation.every == 0:
+        yield ("train.patience", "validation.tolerance"), "no epoch is validated"
     if (data.has_validation or not data.validation) and not config.data.test_fraction:
         yield ("validation.split", "train.catch_up"), "none of the training data is held out"
     corrects = model.fill in LINEAR_FILLS or model.forecast_head == "corrected"
