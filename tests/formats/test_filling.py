@@ -46,6 +46,8 @@ def test_a_gap_that_stays_has_no_mark_and_no_band(tmp_path, given, wanted):
     opened = {"csv": pd.read_csv, "xlsx": pd.read_excel, "parquet": pd.read_parquet}[wanted](out)
     expected = [[1, 2, 3, np.nan, -200], [0, 1, 0, 0, 0], [1, 3, 3, np.nan, -200]]
     np.testing.assert_array_equal(opened[["v", "v_filled", "v_q"]].T, expected)
+    if wanted == "csv":
+        assert len({line.count(",") for line in out.read_text().splitlines()}) == 1
 
 
 @pytest.mark.parametrize("given", [TABLE, TABLE[["v"]].to_numpy()], ids=["frame", "array"])

@@ -164,12 +164,23 @@ def test_sparse_amounts_keep_their_total_and_have_a_dry_median(model, name):
     assert filled[f"{name}_q0.5"].median() == 0
 
 
-def test_hours_that_were_never_seen_stay_empty_unless_asked_for(model, caplog):
+def test_hours_that_were_never_seen_stay_empty(model, caplog):
     longer_night, noon, days = (HOUR == 6) & (STEP < 48), STEP == 60, (STEP >= 96) & (STEP < 144)
     given = without("panel", rows=longer_night | noon | days)
     assert (model.impute(given).panel.isna() == (NIGHT | longer_night)).all()
-    assert "panel (19:00 to 06:00)" in caplog.text
-    assert model.impute(given, max_gap="1w").panel.notna().all()
+    assert "panel (19:00 to 05:59)" in caplog.text
+    assert model.impute(given, max_gap="1w").panel[NIGHT].isna().all()
+
+
+def test_a_channel_whose_kind_is_named_is_filled_at_all_hours():
+    settings = {"task": "imputation", "data.kinds": ["panel=plain"]}
+    assert not any(support.plan_of(settings, TRUTH[["room", "panel"]]).model.unseen_hours)
+
+
+def test_nothing_is_learnt_from_a_reading_just_out_of_bounds():
+    settings = {"task": "imputation", "data.bounds": ["room=-40:60"]}
+    scaler = support.plan_of(settings, TRUTH[["room"]]).model.learning_scaler
+    assert np.isnan(scaler.apply(np.array([[-41], [-40], [61]]))).ravel().tolist() == [1, 0, 1]
 
 
 def test_a_channel_that_is_read_now_and_then_has_no_unseen_hours():
@@ -183,9 +194,10 @@ def test_the_pure_function_keeps_every_kind_as_the_method_does(model):
     given = with_codes(TRUTH.mask(in_turn | (STEP // 5 == 28)[:, None]))[:300]
     function, variables = model.pure_function("impute", LEVELS)
     x, calendar = given.to_numpy("f")[None], model.calendar(given.index)[None]
-    found, filled = jax.jit(function)(variables, x, calendar)[0], model.impute(given, LEVELS, 999)
+    found, filled = jax.jit(function)(variables, x, calendar)[0], model.impute(given, LEVELS)
     for name, own in zip(given, found.swapaxes(0, 1), strict=True):
         tolerance = 0.01 * TRUTH[name].std()
+        own = np.where(filled[[name]].isna(), np.nan, own)  # it fills unseen hours too
         np.testing.assert_allclose(own, bands(filled, name)[:, 1:], atol=tolerance, err_msg=name)
 
     def total(x):

@@ -36,7 +36,7 @@ class Kinds:
     @classmethod
     def of(cls, readings: Values, names: Sequence[str], named: Sequence[str]) -> "Kinds":
         """`named` has entries such as `wind=angle`. Other channels are judged by their values."""
-        given, columns = dict(_parsed(entry, names) for entry in named), np.moveaxis(readings, 2, 0)
+        given, columns = parsed_kinds(named, names), np.moveaxis(readings, 2, 0)
         kinds = np.array([given.get(i) or _detected(own) for i, own in enumerate(columns)])
         angles, meters, states = (np.flatnonzero(kinds == kind).tolist() for kind in NAMES[:3])
         states = [i for i in states if not np.isnan(columns[i]).all()]
@@ -146,6 +146,10 @@ def _replaced(x: Any, channels: Sequence[int], new: Any) -> Any:
     """Except where `new` is NaN."""
     xp, count = x.__array_namespace__(), x.shape[-1]
     return xp.where(_placed(~xp.isnan(new), channels, count), _placed(new, channels, count), x)
+
+
+def parsed_kinds(entries: Sequence[str], channels: Sequence[str]) -> dict[int, str]:
+    return dict(_parsed(entry, channels) for entry in entries)
 
 
 def _parsed(entry: str, channels: Sequence[str]) -> tuple[int, str]:

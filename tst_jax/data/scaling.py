@@ -35,12 +35,14 @@ class Scaler:
 
 @dataclass(frozen=True, eq=False)
 class Sieve(Scaler):
-    """For learning: it also drops the readings that are far outside their usual range."""
+    """For learning: it also drops readings that are out of bounds, or far from the usual range."""
 
+    bounds: Float[np.ndarray, "2 channels"] = field(kw_only=True)
     usual: Float[np.ndarray, "2 channels"] = field(kw_only=True)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return super().apply(np.where(glitches.excess(self.usual, values), np.nan, values))
+        (low, high), far = self.bounds, glitches.excess(self.usual, values) > 0
+        return super().apply(np.where(far | (values < low) | (values > high), np.nan, values))
 
 
 @dataclass(frozen=True, eq=False)

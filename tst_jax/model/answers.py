@@ -105,8 +105,7 @@ def impute(trained: Trained, source: Source, levels: list[float], limits: Limits
     mismatch.warn_of_wild(series, wild)
     results = estimates.impute(trained, series, levels, wild)
     limits.blank(source, results)
-    if limits.any_length:
-        blank_unseen(trained.unseen_hours, series, results)
+    blank_unseen(trained.unseen_hours, series, results)
     return results
 
 

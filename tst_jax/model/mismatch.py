@@ -128,8 +128,8 @@ def warn_of_wild(series: Series, wild: Bool[np.ndarray, "samples time channels"]
     if channels := np.flatnonzero(wild.any(axis=(0, 1))).tolist():
         log.warning(
             "%s has wild readings in %s. They stay as they are, and no fill rests on them. "
-            "To have a code filled too, name it in data.missing_value. If they are real, give the "
-            "channel's range in data.bounds when training.",
+            "To have a code filled too, name it in data.missing_value. If they are real, train "
+            "with data.bounds that include them.",
             series.name, listing(map(described, channels)),
         )  # fmt: skip
 

@@ -51,10 +51,6 @@ class Limits:
             )
         return cls(seconds=seconds, inside=inside)
 
-    @property
-    def any_length(self) -> bool:
-        return self.steps == self.seconds == np.inf
-
     def check(self, source: Source) -> None:
         """Before any work is spent on filling."""
         if self.seconds < np.inf and not source.times_like.dated:
@@ -116,12 +112,13 @@ def blank_unseen(hours: Sequence[Sequence[int]], series: Series, results: Sequen
             result[left[..., 0], channel] = np.nan
         if left.any():
             first = next(hour for hour in hours[channel] if (hour - 1) % 24 not in hours[channel])
-            last = next(hour % 24 for hour in range(first, 48) if hour % 24 not in hours[channel])
-            named.append(f"{series.channel_names[channel]} ({first:02}:00 to {last:02}:00)")
+            last = next(h % 24 for h in range(first, 48) if (h + 1) % 24 not in hours[channel])
+            named.append(f"{series.channel_names[channel]} ({first:02}:00 to {last:02}:59)")
     if named:
         log.warning(
             "The training data never had readings of %s, so gaps at those hours stay empty. If a "
-            "blank means 0 there, write 0. To fill them all the same, give --max-gap.",
+            "blank means 0 there, write 0. To fill them all the same, train with "
+            "data.kinds=CHANNEL=plain.",
             listing(named),
         )
 

@@ -5,7 +5,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.data import seasons, sums
 from tst_jax.data.gaps import neighbours
-from tst_jax.data.kinds import Kinds
+from tst_jax.data.kinds import Kinds, parsed_kinds
 from tst_jax.data.ranges import Ranges, parsed_bounds
 from tst_jax.data.series import CHUNK_CELLS
 from tst_jax.data.windows import Windows
@@ -117,11 +117,12 @@ def _surveyed(trained: Trained, windows: Windows) -> Trained:
     readings[ranges.wild(readings)] = np.nan
     inherited = [f"{names[i]}=angle" for i in trained.arch.inputs.angles]
     kinds = Kinds.of(readings, names, [*data.kinds, *inherited])
+    named, unseen = parsed_kinds(data.kinds, names), seasons.unseen_hours(stretches)
     return trained.replace(
         kinds=kinds,
         ranges=ranges.unlimited(kinds.angles, kinds.meters),
         sums=sums.find(readings.reshape(-1, len(names))),
-        unseen_hours=seasons.unseen_hours(stretches),
+        unseen_hours=[[] if i in named else own for i, own in enumerate(unseen)],
     )
 
 

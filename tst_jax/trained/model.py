@@ -95,11 +95,9 @@ class Trained:
 
     @property
     def learning_scaler(self) -> Scaler:
-        return (
-            Sieve(**vars(self.scaler), usual=self.ranges.usual)
-            if self.ranges
-            else self.input_scaler
-        )
+        if not self.ranges:
+            return self.input_scaler
+        return Sieve(**vars(self.scaler), bounds=self.ranges.bounds, usual=self.ranges.usual)
 
     @property
     def radians(self) -> Float[np.ndarray, " channels"]:

@@ -290,7 +290,9 @@ def _edited_records(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> Ite
         return style.spell(cell, decimal) if isinstance(cell, float) else str(cell)
 
     titles = {place - home.unnamed_columns: as_text(name) for place, name in edit.titles.items()}
-    empty, rows = home.empty_record(max(table.places.values()) + 1), _by_row(edit, spell)
+    empty = home.empty_record(max(table.places.values()) + 1)
+    blanks = dict.fromkeys(edit.titles, "")  # a gap that stays has no quantiles
+    rows = ((row, blanks | cells) for row, cells in _by_row(edit, spell))
     lines = set(table.lines.tolist())
     for line, _, record in home.records(table.name):
         if line not in lines:
