@@ -62,6 +62,7 @@ def test_the_solver_finds_the_least_squared_innovations():
         return autoregression.filtered(equations, problem.taps, z).ravel()
 
     matrix = np.transpose([innovations(unit) for unit in np.eye(z.size).reshape(-1, *z.shape)])
+    assert not hidden[0].any()  # or the first step's prior would count too
     known = innovations(z * ~hidden) + drive.ravel()
     expected = np.linalg.lstsq(matrix[:, hidden.ravel()], -known)[0]
     inputs = z * ~hidden, hidden, drive, np.ones_like(z), 64
@@ -83,6 +84,12 @@ def test_the_fit_comes_near_the_true_conditional_mean_and_spread(damage):
     assert np.mean(misses**2 / variance) < 0.1
     if damage != "glitch":  # which widens the intervals of whatever relies on its channel
         assert np.median(found.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
+
+
+def test_a_gap_at_the_start_fades_backwards_as_the_process_does():
+    x, hidden = series(3072, 1), np.arange(STEPS)[:, None] < 30
+    found = filled(*fitted(x), np.where(hidden, np.nan, 5.0)).values[0, :, 0]
+    assert abs(found[0]) < 2 < found[28] < 5.2
 
 
 def test_the_jumps_of_a_switch_are_not_taken_for_glitches():

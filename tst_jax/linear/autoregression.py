@@ -32,6 +32,7 @@ class Equations(NamedTuple):
     loadings: Float[Array, "groups members sums"]
     drive: Float[Array, "calendar+1 channels"]  # on the calendar, and a constant
     warm_up: Float[Array, "window channels"]  # below 1 where the past is before the window
+    precision: Float[Array, "groups members members"]  # of one step, given no other
     gain: Float[Array, " channels"]  # 0 for those that are left out
     modes: Float[Array, "groups members members"]  # mixes of channels that are nearly independent
     chains: Float[Array, "2 2 channels"]  # of the channels and of the modes; see `_along_time`
@@ -87,10 +88,15 @@ def conditional_mean(
     def pull(innovations: Steps) -> Steps:
         return missing * jax.linear_transpose(whiten, guess)(innovations)[0]
 
+    def prior(z: Steps) -> Steps:
+        """The first step has no past to hold it, so it is taken to be like any step."""
+        first = missing & (jnp.arange(len(z)) == 0)[:, None]
+        return first * within_groups(z[0], equations.precision)
+
     precondition = _along_time(equations, missing)
     change = jax.lax.custom_linear_solve(  # so that gradients are a second solve
-        lambda z: pull(whiten(missing * z)),
-        -pull(whiten(guess) + weight * drive),
+        lambda z: pull(whiten(missing * z)) + prior(missing * z),
+        -pull(whiten(guess) + weight * drive) - prior(guess),
         lambda times, right: _conjugate_gradients(times, missing * right, precondition, iterations),
         symmetric=True,
     )

@@ -88,7 +88,7 @@ def unfitted(problem: Problem) -> PyTree:
         "chains": (2, 2, count),
         "variograms": (2, 2 * window + 1, count),  # given all other channels, and given none
         "reliance": (groups, members, members),  # the share that each has in another's fill
-        "peers": (groups, members, members),  # gives each channel, less a regression on the others
+        "precision": (groups, members, members),
         "centre": (count,),
         "gain": (count,),  # 0 for a channel that is left out, and for what pads the last group
         "radians": (problem.channels,),  # in a unit of each angle
@@ -161,7 +161,8 @@ def apply(
     filtered = jax.vmap(autoregression.filtered, (None, None, 0))
     innovations = filtered(equations(fit), problem.taps, mean) + drive
     innovations *= fit["warm_up"][: x.shape[1]]
-    unexplained = within_groups(mean, fit["peers"])
+    unexplained = within_groups(mean, fit["precision"])
+    unexplained /= jnp.einsum("gii->gi", fit["precision"]).ravel()
     scale = 1 / jnp.where(fit["gain"] > 0, fit["gain"], 1)
     mean, variance = mean * scale + fit["centre"], _variance(fit, missing, *distances) * scale**2
 

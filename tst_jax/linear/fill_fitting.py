@@ -65,6 +65,7 @@ def fit(
         parts = [_group(problem.taps, rows, g, priors[g], 4 if turn else 8) for g in range(groups)]
         weights, drives, priors = zip(*parts, strict=True)
         fitted |= {"weights": np.stack(weights), "drive": np.hstack(drives)}
+        fitted["precision"] = _precision(z[valid].reshape(-1, groups, members))
         filtered = _filtered(problem, fitted, z)
         fitted["warm_up"] = _warm_up(problem, fitted, z, valid, filtered)
         fitted |= fill_spectra.derived(problem, fitted)
@@ -73,7 +74,7 @@ def fit(
         weight = has_past * np.minimum(calm, np.roll(calm, 1))  # a glitch is a regressor next
     helped, alone = fitted["variograms"]
     np.maximum(_variogram(z, valid, problem.window), helped, out=alone)
-    return _single(fitted | {"peers": _peers(z[valid].reshape(-1, groups, members))})
+    return _single(fitted)
 
 
 def _single(fitted: PyTree) -> PyTree:
@@ -186,11 +187,10 @@ def _warm_up(
     return 1 / np.sqrt(1 + np.pad(added, ((0, problem.window - reach), (0, 0))))
 
 
-def _peers(z: Float[np.ndarray, "rows groups members"]) -> np.ndarray:
+def _precision(z: Float[np.ndarray, "rows groups members"]) -> np.ndarray:
     rows, _, members = z.shape
     covariance = z.transpose(1, 2, 0) @ z.swapaxes(0, 1) / rows
-    precision = np.linalg.inv(covariance + (1e-3 + 1 / rows) * np.eye(members))
-    return precision / np.einsum("gii->gi", precision)[:, None]
+    return np.linalg.inv(covariance + (1e-3 + 1 / rows) * np.eye(members))
 
 
 def _variogram(z: Stretches, valid: Real, window: int) -> Float[np.ndarray, "distances channels"]:
