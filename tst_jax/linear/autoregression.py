@@ -121,9 +121,9 @@ def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, mos
         return count + 1, *moved, direction, size, jnp.maximum(first, size)
 
     zeros, nothing = jnp.zeros_like(right), 0 * right[0, 0]
-    return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + nothing, nothing))[
-        2
-    ]
+    start = 0, right, zeros, zeros, 1 + nothing, nothing
+    _, _, solution, *_ = jax.lax.while_loop(unfinished, iterate, start)
+    return solution
 
 
 def _along_time(equations: Equations, missing: Missing) -> Linear:

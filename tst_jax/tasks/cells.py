@@ -54,8 +54,9 @@ def finish(trained: Trained, held_out: HeldOut) -> Finished:
         trials = list(outages.trials(model, *parts))
         weight = outages.blend_weight(trials, model.scaler)
         calibration = outages.calibrate(model, (trial.weighed(weight) for trial in trials))
-    finished = (_weighed(own, weight).replace(calibration=calibration) for own in (trained, model))
-    return Finished(next(finished), next(finished), held_out.windows)
+    trained = _weighed(trained, weight).replace(calibration=calibration)
+    model = _weighed(model, weight).replace(calibration=calibration)
+    return Finished(trained, model, held_out.windows)
 
 
 def _weighed(trained: Trained, weight: np.ndarray) -> Trained:
