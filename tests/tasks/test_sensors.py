@@ -113,6 +113,16 @@ def test_an_angle_goes_round_in_its_own_convention(model, name, start, turn):
     assert filled.between(start, start + turn).all()
 
 
+@pytest.mark.parametrize("early", [True, False])
+def test_the_saved_model_fits_its_weights_if_late_rows_change_what_is_an_angle(early):
+    other = TRUTH.room + 400 * early  # beyond any circle, or on a small part of one
+    table = TRUTH[["room"]].assign(course=TRUTH.course.where((STEP < 800) == early, other))
+    plan = support.plan_of({"task": "imputation", "data.test_fraction": 0.3}, table)
+    assert plan.model.arch == plan.held_out.validated.arch
+    assert plan.model.arch.inputs.angles == (1,) * early
+    assert list(plan.model.kinds.angles) == [1]
+
+
 def test_a_meter_runs_on_through_its_wrap(model):
     assert OUT[TRUTH.gas.diff() < 0].tolist() == [True]
     filled = model.impute(without("gas")).gas

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
@@ -74,18 +75,18 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     if sources.parent:  # the scaling that its weights are used to
         statistics = sources.parent.statistics.completed_by(statistics)
 
-    def prepared(spans: Spans, everything: Windows) -> Trained:
+    def prepared(spans: Spans, everything: Windows, **kept: Any) -> Trained:
         scaling = statistics
         if config.train.catch_up and not scaling.std.all():  # as for a sensor that came late
             scaling = scaling.completed_by(Statistics.of(sources.train, spans))
-        untrained = _untrained(config, data, sources, scaling)
-        model = _completed(task.prepare(untrained, parts.fit, everything), parts)
+        untrained = _untrained(config, data, sources, scaling).replace(**kept)
+        model = _completed(task.prepare(untrained, parts.fit, everything), parts).replace(**kept)
         return released.imputing_as_then(model) if earlier.released else model
 
     checks.require_consistent(config, validated=data.validation > 0)
     validated = model = prepared(parts.spans[1], parts.learnt)
-    if len(parts.whole) > len(parts.learnt):
-        model = prepared(parts.spans[2], parts.whole)
+    if len(parts.whole) > len(parts.learnt):  # more rows may not change the shapes of the weights
+        model = prepared(parts.spans[2], parts.whole, architectures=validated.architectures)
     if parts.test:
         model.encode_targets(parts.test)  # refuses bad test labels now, and not after training
     saved.require_saveable(model)
