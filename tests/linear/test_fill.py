@@ -101,6 +101,16 @@ def test_the_jumps_of_a_switch_are_not_taken_for_glitches():
     assert (found - x)[hidden].std() < 0.09
 
 
+def test_a_short_table_with_gaps_shows_its_exact_relation():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(768, 8))
+    x[:, 0] = x[:, 1:] @ rng.uniform(0.5, 1, 7)
+    fit = fitted(np.where(rng.random((384, 8)) < 0.045, np.nan, x[:384]))
+    hidden = (np.arange(384) % 4 == 2)[:, None] & (np.arange(8) == 3)
+    found = filled(*fit, np.where(hidden, np.nan, x[384:])).values.reshape(384, 8)
+    assert (found - x[384:])[hidden].std() < 0.02
+
+
 def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)

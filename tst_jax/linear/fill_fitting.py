@@ -13,6 +13,9 @@ from tst_jax.linear.autoregression import Taps
 from tst_jax.linear.fill import LEAST_SPREAD, Problem
 
 ROUNDS = 3  # of fitting, with a draw of the missing cells between them; more if many are missing
+# A close relation between channels takes many rounds to find, which a small table can afford.
+MOST_SPARE_ROUNDS, SPARE_CELLS = 7, 2**16
+SETTLING = 5  # rounds; the later ones are averaged, since their draws are all that differs
 ROWS_PER_WEIGHT = 8  # that a lag needs, for each step of its reach, to cross channels
 CAUTION = 3  # the evidence takes rows as independent, and so trusts other channels too much
 # A row whose mean squared innovation is above this counts for less. A lower limit would hide the
@@ -56,7 +59,8 @@ def fit(
     kinds = 2 * len(_contrasts(problem.taps)) + 2
     priors = [evidence.Prior.first(members, kinds, members + sums)] * groups
     weight = has_past = np.nonzero(valid)[1] > 0
-    for turn in range(ROUNDS + round(10 * missing[valid].mean())):
+    spare = min(MOST_SPARE_ROUNDS, SPARE_CELLS // z.size)
+    for turn in range(ROUNDS + max(spare, round(10 * missing[valid].mean()))):
         if turn and missing[valid].any():
             drive = calendar @ fitted["drive"] + rng.normal(size=z.shape)
             z = _solved(problem, fitted, z, missing, valid, drive)
@@ -64,7 +68,9 @@ def fit(
         rows = Rows(tapped, calendar[valid], ~missing[valid], weight)
         parts = [_group(problem.taps, rows, g, priors[g], 4 if turn else 8) for g in range(groups)]
         weights, drives, priors = zip(*parts, strict=True)
-        fitted |= {"weights": np.stack(weights), "drive": np.hstack(drives)}
+        share = 1 / max(turn + 1 - SETTLING, 1)
+        for name, new in (("weights", np.stack(weights)), ("drive", np.hstack(drives))):
+            fitted[name] = (1 - share) * fitted[name] + share * new
         fitted["precision"] = _precision(z[valid].reshape(-1, groups, members))
         filtered = _filtered(problem, fitted, z)
         fitted["warm_up"] = _warm_up(problem, fitted, z, valid, filtered)

@@ -12,7 +12,7 @@ Places = Int[Array, "batch time channels"]
 
 
 def nearest_seen(seen: Seen) -> tuple[Places, Places]:
-    """The steps before and after each cell; -1, and the length, where there is none."""
+    """As `data.gaps.neighbours`, but in parallel over the steps, which a train step needs."""
     time = seen.shape[1]
     steps = jnp.arange(time)[:, None]
     before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
