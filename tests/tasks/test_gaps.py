@@ -9,7 +9,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data.kinds import Kinds
+from tst_jax.data.kinds import Kinds, parsed_kinds
 from tst_jax.data.scaling import Scaler
 from tst_jax.interop.export import export
 from tst_jax.model import saved
@@ -81,12 +81,12 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
 
 def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
     readings, names = plant().to_numpy()[None], list(plant())
-    kinds = Kinds.of(readings, names, ["WIND=plain", "flow=angle"])
+    kinds = Kinds.of(readings, names, parsed_kinds(["WIND=plain", "flow=angle"], names))
     assert (kinds.angles, kinds.meters, kinds.values) == ([0], [4], [[1, 2, 5]])
     estimates, given = np.full((2, 1, 6), 3.4), np.array([[[2.0] * 6], [[2.5] * 6]])
     assert kinds.bounded(estimates, given)[:, 0, 5].tolist() == [2, 3.4]
     with pytest.raises(tst_jax.InputError, match="Write CHANNEL=angle"):
-        Kinds.of(readings, names, ["wind=circle"])
+        parsed_kinds(["wind=circle"], names)
 
 
 def test_held_out_rows_tell_the_scored_model_nothing_of_a_channels_kind():

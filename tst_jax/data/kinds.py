@@ -34,9 +34,9 @@ class Kinds:
     rates: Sequence[float] = ()  # each meter's usual rise in a step; with 0 it just goes straight
 
     @classmethod
-    def of(cls, readings: Values, names: Sequence[str], named: Sequence[str]) -> "Kinds":
-        """`named` has entries such as `wind=angle`. Other channels are judged by their values."""
-        given, columns = parsed_kinds(named, names), np.moveaxis(readings, 2, 0)
+    def of(cls, readings: Values, names: Sequence[str], given: dict[int, str]) -> "Kinds":
+        """`given` has some channels' kinds, by number. The others are judged by their values."""
+        columns = np.moveaxis(readings, 2, 0)
         kinds = np.array([given.get(i) or _detected(own) for i, own in enumerate(columns)])
         angles, meters, states = (np.flatnonzero(kinds == kind).tolist() for kind in NAMES[:3])
         states = [i for i in states if not np.isnan(columns[i]).all()]

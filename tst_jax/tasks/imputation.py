@@ -115,9 +115,8 @@ def _surveyed(trained: Trained, windows: Windows) -> Trained:
     readings, _ = (stretches := Windows(windows.series, some, steps)).take()
     ranges = Ranges.of(readings, parsed_bounds(data.bounds, names), trained.arch.season)
     readings[ranges.wild(readings)] = np.nan
-    inherited = [f"{names[i]}=angle" for i in trained.arch.inputs.angles]
-    kinds = Kinds.of(readings, names, [*data.kinds, *inherited])
     named, unseen = parsed_kinds(data.kinds, names), seasons.unseen_hours(stretches)
+    kinds = Kinds.of(readings, names, named | dict.fromkeys(trained.arch.inputs.angles, "angle"))
     return trained.replace(
         kinds=kinds,
         ranges=ranges.unlimited(kinds.angles, kinds.meters),
