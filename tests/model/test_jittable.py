@@ -15,8 +15,6 @@ from tests import support
 LEVELS = [0.05, 0.95]
 CHANNELS = ["heat", "pressure", "rain"]
 NORTH = support.sensors(100, seed=3).iloc[:100]
-# Of a fill. Where heat and pressure are out together, the solver magnifies float32's errors.
-ROUNDING = 0.03
 
 
 def inputs(model, table, ahead=0):
@@ -35,7 +33,8 @@ def test_a_fill_of_any_length_with_its_calendar_and_quantiles(imputer_run, rows)
     function, variables = model.pure_function("impute", LEVELS)
     x, calendar = inputs(model, table)
     expected, jitted = columns(model.impute(table, LEVELS)), jax.jit(function)
-    np.testing.assert_allclose(jitted(variables, x, calendar)[0], expected, atol=ROUNDING)
+    # Where heat and pressure are out together, the solver magnifies float32's errors.
+    np.testing.assert_allclose(jitted(variables, x, calendar)[0], expected, atol=0.03)
     assert abs(jitted(variables, x, calendar * np.nan)[0] - expected).max() > 0.1
 
 
@@ -79,7 +78,7 @@ def test_an_export_agrees_with_the_command(cli, imputer_run, tmp_path):
     assert f"calendar, of shape (batch, 24, {calendar.shape[2]})" in said
     exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
     expected = columns(pd.read_csv(tmp_path / "filled.csv"))
-    np.testing.assert_allclose(exported.call(x, calendar)[0], expected, atol=ROUNDING)
+    np.testing.assert_allclose(exported.call(x, calendar)[0], expected, atol=2e-3, rtol=3e-5)
 
 
 def test_what_a_function_cannot_take_is_refused(refused, imputer_run, classifier_run, tmp_path):
@@ -100,7 +99,7 @@ function, variables = model.pure_function("impute")
 sharding = NamedSharding(Mesh(np.array(jax.devices()), "batch"), PartitionSpec("batch"))
 filled = jax.jit(function)(variables, jax.device_put(x, sharding))
 assert filled.addressable_shards[0].data.shape == (1, 50, 3)
-np.testing.assert_allclose(filled, model.impute(x), atol=0.03)
+np.testing.assert_allclose(filled, model.impute(x), atol=2e-3, rtol=3e-5)
 """
 
 
