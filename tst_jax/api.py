@@ -1,5 +1,6 @@
 """Training from Python."""
 
+import functools
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -9,11 +10,12 @@ from ml_collections import ConfigDict
 
 from tst_jax import files
 from tst_jax.config import checked, load_config
-from tst_jax.experiment.plan import make_plan
+from tst_jax.experiment.plan import Plan, make_plan
 from tst_jax.experiment.run import Observer, Result, run
 from tst_jax.experiment.sources import read_sources
 from tst_jax.experiment.workdir import Earlier, Workdir
 from tst_jax.model.api import Model
+from tst_jax.report import page
 from tst_jax.training import devices
 
 log = logging.getLogger(__name__)
@@ -43,22 +45,25 @@ def train(
     changes = {key: value for key, value in (("task", task), ("effort", effort)) if value}
     resolved = checked(load_config(config) if isinstance(config, str) else config, changes)
     objects = data, labels, test, unlabelled, validation, groups
-    return Model(run_and_report(resolved, workdir, lambda _: None, *objects).model)
+    plan, result = carry_out(resolved, workdir, lambda _: None, *objects)
+    if workdir is not None:
+        report(plan, result, workdir)
+    return Model(result.model)
 
 
-def run_and_report(
+def carry_out(
     config: ConfigDict, workdir: files.PathLike | None, observe: Observer, *objects: Any
-) -> Result:
+) -> tuple[Plan, Result]:
     sources = read_sources(config, *objects)
     devices.use_all_cores()
     plan = make_plan(config, sources, Workdir(workdir).earlier(config) if workdir else Earlier())
-    result = run(plan, workdir, observe)
-    page = None if workdir is None else epath.Path(workdir).expanduser() / "report.html"
-    if page and devices.is_lead() and not page.exists():
-        try:
-            from tst_jax.report.page import render
+    return plan, run(plan, workdir, observe, functools.partial(page.rehearse, plan))
 
-            files.write(page, render(plan, result, page.parent))
+
+def report(plan: Plan, result: Result, workdir: files.PathLike) -> None:
+    path = epath.Path(workdir).expanduser() / "report.html"
+    if devices.is_lead() and not path.exists():
+        try:
+            files.write(path, page.render(plan, result, path.parent))
         except Exception as error:  # a picture must never cost a trained model
             log.warning("The model is saved, but report.html could not be made: %r", error)
-    return result

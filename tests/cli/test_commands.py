@@ -48,7 +48,7 @@ def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):
 def test_configs(cli):
     assert "pm25             BeijingPM25Quality" in cli("configs")[1]
     assert all(f"{key}  (" in cli("configs", "--keys")[1] for key in list(KEYS)[::20])
-    assert "default: adamw, paper radam" in cli("configs", "--keys", "train.optimizer")[1]
+    assert "default: cosine, paper constant" in cli("configs", "--keys", "train.schedule")[1]
 
 
 def test_predict_and_evaluate(cli, classifier_run, tmp_path):

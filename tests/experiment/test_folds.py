@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import Ridge
 
 import tst_jax
 from tests import support
@@ -14,9 +13,8 @@ from tests.support import FOLDS, plan_of
 from tst_jax.data import splits, windows
 from tst_jax.data.windows import Spans
 from tst_jax.experiment.run import run
-from tst_jax.linear import blend, ridge
 from tst_jax.nn import methods
-from tst_jax.trained import blending
+from tst_jax.trained import regressions
 from tst_jax.training import step
 from tst_jax.training.loop import Trainer
 
@@ -110,7 +108,7 @@ def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path
     y = np.random.default_rng(1).permutation(45) % 3  # can only be learnt by heart
     by_heart = {
         "validation.tolerance": 99,
-        "train.patience": 0,
+        "validation.every": 4,
         "augment.rate": 0,
         "model.closed_form": False,
     }
@@ -134,54 +132,9 @@ def test_a_stage_stops_once_nothing_more_is_learnt_and_one_program_serves_all(mo
     losses = iter([3, 1, 2, 2, 2, 2])
     monkeypatch.setattr(Trainer, "_validation_loss", lambda *_: next(losses))
     plain = {"model.input": "linear", "train.clip_norm": 3.21}  # compiled for no other test
+    plain |= {"train.patience": 16}
     result = run(plan_of(FOLDS | plain, *support.labelled()))
     assert (result.metrics["validation"]["epoch"], list(losses), len(traces)) == (8, [], 1)
-
-
-def weights_of(*given):
-    return blend.blend_weights(*given)[:, 0]
-
-
-def test_calibration_finds_how_far_logits_are_off():
-    rng = np.random.default_rng(0)
-    logits = 2 * rng.normal(size=(20_000, 4))
-    truth = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)  # drawn from their softmax
-    candidates = np.stack([logits / 1.5, rng.normal(size=logits.shape)])
-    assert weights_of(candidates, np.eye(4)[truth], True) == pytest.approx([1.5, 0], abs=0.05)
-    (sure,) = weights_of(np.tile([2.0, 0], (1, 8, 1)), np.tile([1, 0], (8, 1)), True)
-    assert 1 / (1 + np.exp(-2 * sure)) == pytest.approx(9 / 10, abs=0.01)
-
-
-def test_regressors_are_weighted_by_their_precision():
-    rng = np.random.default_rng(0)
-    truth = rng.normal(size=(20_000, 1))
-    candidates = truth + np.array([1, 2])[:, None, None] * rng.normal(size=(2, 20_000, 1))
-    assert weights_of(candidates, truth, False) == pytest.approx([0.8, 0.2], abs=0.02)
-    assert weights_of(truth[None] / 1.25, truth, False) == pytest.approx([1.25], abs=0.01)
-
-
-@pytest.mark.parametrize("rows", [12, 200])  # fewer than the features, and more
-def test_ridge_regression_matches_scikit_learns(rows, monkeypatch):
-    monkeypatch.setattr(ridge, "PENALTIES", (0.1,))
-    rng = np.random.default_rng(0)
-    x, y = (own - own.mean(axis=0) for own in (rng.normal(size=(rows, n)) for n in (30, 2)))
-    halves = np.split(np.arange(rows), 2)
-    weights, _, unseen = ridge.fit(5 * x, y, splits.Split(halves[::-1], halves))
-    standard = x / x.std(axis=0)
-    np.testing.assert_allclose(
-        5 * x @ weights, Ridge(3).fit(standard, y).predict(standard), atol=1e-3
-    )
-    expected = Ridge(3).fit(standard[halves[1]], y[halves[1]]).predict(standard[halves[0]])
-    np.testing.assert_allclose(unseen[halves[0]], expected, atol=1e-3)
-
-
-def test_ridge_regression_finds_a_difference_that_only_a_precise_instrument_shows():
-    rng = np.random.default_rng(0)
-    y, drift = rng.normal(size=(80, 1)), rng.normal(size=(80, 3)) @ rng.normal(size=(3, 100))
-    x = (drift + 0.003 * y * rng.normal(size=100)).astype(np.float32)
-    halves = np.split(np.arange(80), 2)
-    unseen = ridge.fit(x, y, splits.Split(halves[::-1], halves)).out_of_fold
-    assert np.std(unseen - y) < 0.1
 
 
 @pytest.mark.slow
@@ -200,8 +153,8 @@ def test_a_regressor_gets_a_samples_peak_in_closed_form():
 def test_a_soft_sensors_curve_is_fitted_in_closed_form_on_the_rows_that_fit(
     rows, monkeypatch, tmp_path
 ):
-    features = 6 * 2 + 256 + 2 * 256  # values, kernels, and peaks and last steps
-    monkeypatch.setattr(blending, "MOST_FEATURE_CELLS", rows * features)
+    features = 6 * 2 + 7680 + 2 * 256  # values, patterns, and peaks and last steps
+    monkeypatch.setattr(regressions, "MOST_FEATURE_CELLS", rows * features)
     table = pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (800, 2)), columns=["a", "b"])
     table["label"] = table.a**2 + table.b
     settings = FOLDS | {"task": "regression", "train.epochs": 1, "data.layout": "long"}

@@ -196,6 +196,7 @@ def test_a_key_takes_effect_or_is_named(case, plan, caplog):
             "validation.fraction",
             "validation.split",
         )
+        finishes |= key == "model.features" and usual.config.model.closed_form
         assert what_runs(changed) != what_runs(usual) or finishes or key in caplog.text, key
 
 

@@ -159,15 +159,19 @@ def test_steps_are_scaled_on_their_own_where_folds_show_that_it_pays(task, share
     assert plan_of({"task": task}, *spectra(shared=shared)).config.data.scaling == scaling
 
 
-@pytest.mark.parametrize(("moves", "head", "warp"), [(False, "flat", 0), (True, "cosine", 0.3)])
-def test_many_short_samples_are_read_in_place_unless_their_pattern_moves(moves, head, warp):
-    rng, y = np.random.default_rng(0), np.arange(1000) % 2
-    place = rng.uniform(8, 24, 1000) if moves else 15 + y
-    bumps = np.exp(-((np.arange(32) - place[:, None]) ** 2) / 4)
-    x = bumps * (2 * y[:, None] - 1 if moves else 1) + 0.1 * rng.normal(size=bumps.shape)
-    config = plan_of({}, x[..., None], y).config
-    assert (config.model.head, config.augment.warp) == (head, warp)
-    assert plan_of({"augment.warp": warp}, x[..., None], y).config == config
+@pytest.mark.parametrize(
+    ("shape", "stem", "head"),
+    [
+        ((1000, 32, 1), "pyramid", "flat"),
+        ((1000, 80, 1), "shapes", "cosine"),
+        ((40, 32, 1), "shapes", "cosine"),
+        ((40, 32, 2), "pyramid", "cosine"),
+    ],
+)
+def test_how_a_classifier_reads_its_samples(shape, stem, head):
+    x, y = np.random.default_rng(0).normal(size=shape), np.arange(shape[0]) % 2
+    model = plan_of({}, x, y).config.model
+    assert (model.input, model.head) == (stem, head)
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ PROBLEM = (
     _flag("--test", "FILE", "the test data, scored once at the end"),
     _flag("--validation", "FILE", "your own validation data (default: part of --data)"),
     TASK,
-    _flag("--effort", None, "quick (the closed forms alone, in seconds) or normal (the default)"),
+    _flag("--effort", None, "quick (the closed forms alone, in seconds), normal or thorough"),
 )
 RUN = (
     _flag("--workdir", "DIR", "where the run goes (default: runs/NAME)"),

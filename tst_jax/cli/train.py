@@ -13,8 +13,7 @@ from pathlib import Path
 import jax
 from ml_collections import ConfigDict
 
-from tst_jax import tasks
-from tst_jax.api import run_and_report
+from tst_jax import api, tasks
 from tst_jax.cli import display, runtime
 from tst_jax.config import checked, load_config
 from tst_jax.config.loading import split_recipe
@@ -41,13 +40,14 @@ def train(args: argparse.Namespace) -> None:
     config = requested_config(args)
     workdir = args.workdir or _default_workdir(args)
     runtime.cache_compilations()
+    runtime.compile_sooner()
     _join_hosts(args)
     lead = not jax.distributed.is_initialized() or devices.is_lead()
     if not lead:
         logging.getLogger("tst_jax").setLevel(logging.ERROR)
     try:
         with display.progress() if lead else contextlib.nullcontext(lambda _: None) as observe:
-            result = run_and_report(config, workdir, observe)
+            plan, result = api.carry_out(config, workdir, observe)
     except Exception as error:
         explained = isinstance(error, InputError | TrainingStopped | OSError)
         if explained or not jax.distributed.is_initialized():
@@ -57,6 +57,8 @@ def train(args: argparse.Namespace) -> None:
     if lead:
         task = tasks.find(result.model.task)
         print(*summary.verdict(result.metrics, task.METRICS), sep="\n")
+        print(summary.advice(result.metrics, task.METRICS, result.model.config), end="", flush=True)
+        api.report(plan, result, workdir)
         print(f"The model is in {workdir}, and report.html there has the details. Next, try:")
         print(f"  {_next_command(config, task.METHOD, workdir)}")
 

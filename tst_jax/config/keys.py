@@ -10,8 +10,8 @@ from tst_jax.config.tasks import TASKS
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
 RECIPE_VERSION = 3  # raised whenever defaults change, so that a study does not mix old and new
-# An effort is values for keys that are left unset.
-EFFORTS = {"quick": {"model.network": False}, "normal": {"model.network": True}}
+# An effort is values for keys that are left unset. Those that depend on the data come from sizing.
+EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
 _AS_TUNED: Any = object()
 
 
@@ -48,7 +48,7 @@ class Key:
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
-    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too. The same as `--effort`.", "normal"),
+    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more and larger ones, for longer. The same as `--effort`.", "normal"),
     "seed": Key(int, "The only source of randomness.", 0, at_least=0),
 
     "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),
@@ -91,7 +91,7 @@ KEYS = {
 
     "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
     "validation.fraction": Key(float, "Share of the training data that is held out to choose the best epoch. Above 0, it takes the place of folds.", None, 0.2, at_least=0, below=1),
-    "validation.every": Key(int, "Epochs between validations; with 0 the last epoch is kept. Unset: 1, a tenth of the stage with `train.folds`, or 0 for an imputer.", None, 1, at_least=0),
+    "validation.every": Key(int, "Epochs between validations; with 0 the last epoch is kept. Unset: 1, or a tenth of the stage with `train.folds`; but 0 for an imputer, and for a classifier on folds.", None, 1, at_least=0),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
 
     "model.network": Key(bool, "Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`."),
@@ -103,16 +103,17 @@ KEYS = {
     "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
     "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
     "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
-    "model.input": Key(("linear", "conv", "conv_qk", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the peaks among the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
+    "model.input": Key(("linear", "conv", "conv_qk", "shapes", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; the shapes, levels and sizes of patches at six dilations; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the peaks among the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
     "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
-    "model.stride": Key(int, "Steps per token, for `conv`, `multiscale`, `pyramid` and `spectrum`.", at_least=1),
-    "model.dilation": Key(int, "Steps between taps; the largest of the four for `multiscale` and `pyramid`.", at_least=1),
+    "model.stride": Key(int, "Steps per token, for any `input` but `linear` and `conv_qk`.", at_least=1),
+    "model.dilation": Key(int, "Steps between taps; the largest of several for `shapes`, `multiscale` and `pyramid`.", at_least=1),
     "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("corrected", "direct", "steps"), "Corrects a closed-form forecast, with intervals; forecasts straight from the window, with a linear skip path; or restores the hidden horizon.", None, "steps"),
     "model.fill": Key(("zeros", "interpolation", "autoregression", "linear"), "Hidden cells become 0; or the model corrects their interpolation; or it corrects a vector autoregression's fill, with intervals. `linear` is the fill of models saved in format 2.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
     "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, weighted as held-out data shows best. Unset: with `train.folds`.", None, False),
+    "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
     "model.calendar": Key(bool, "The network also reads the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
     "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files.", at_least=1),
@@ -130,6 +131,7 @@ KEYS = {
     "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
     "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
     "augment.speed": Key(float, "For regression targets that are rates, such as a pulse: strength of replaying samples faster or slower, which multiplies their targets alike.", 0.0, at_least=0),
+    "augment.adapt": Key(bool, "A classifier's warps and scaling grow weaker while it cannot learn the samples under them. Unset: yes, unless it self-trains.", None, False),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
@@ -140,7 +142,7 @@ KEYS = {
 
     "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
     "train.batch_size": Key(int, "The global batch, whatever the number of devices.", None, 128, at_least=1),
-    "train.optimizer": Key(("adamw", "radam"), "The optimizer.", "adamw", "radam"),
+    "train.optimizer": Key(("adamw", "radam", "muon"), "The optimizer. `muon` is AdamW with the steps of the encoder's matrices made orthogonal, as in Muon.", None, "radam"),
     "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
     "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
     "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),
@@ -151,8 +153,8 @@ KEYS = {
     "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
     "train.self_training": Key(bool, "A classifier also trains on unlabelled samples, with the classes that it is sure of. Unset: with unlabelled data, unless `pretrain.epochs` is 0.", None, False),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
-    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds` only.", None, 0, at_least=0),
-    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0, at_least=0),
+    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds`, where epochs are validated.", None, 0, at_least=0),
+    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, or 8 when thorough, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0, at_least=0),
     "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, with labels."),
     "train.catch_up": Key(bool, "Once scored, an imputer or forecaster goes on briefly with the whole file, its held-out parts too. Unset: yes, unless `train.refit` is true.", None, False),
     "train.ensemble": Key(int, "Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 where there is such a refit.", None, 1, at_least=1),

@@ -9,6 +9,8 @@ ADDED = {
     "model.network": True,
     "model.calendar": False,
     "model.closed_form": False,
+    "model.features": 0,
+    "augment.adapt": False,
     "pretrain.objective": "masked",
     "train.folds": 0,
     "train.catch_up": False,

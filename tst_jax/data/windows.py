@@ -89,7 +89,7 @@ class Windows:
             return answer(self)
         counts = -(-np.maximum(sizes - self.length, 0) // hop) + 1
         rows = answer(sliding(self.series, self.spans, self.length, hop))
-        return np.add.reduceat(rows, np.cumsum(counts) - counts) / counts[:, None]
+        return (np.add.reduceat(rows, np.cumsum(counts) - counts).T / counts).T
 
     def at_most(self, count: int) -> "Windows":
         return self[one_in(max(1, -(-len(self) // max(count, 1))), len(self))]

@@ -17,6 +17,7 @@ from tst_jax.experiment import released
 from tst_jax.experiment.sources import Sources
 from tst_jax.sizing import Description, cutting
 from tst_jax.sizing.description import MANY_SERIES
+from tst_jax.training import devices
 
 log = logging.getLogger(__name__)
 
@@ -118,6 +119,7 @@ def _layout(sources: Sources, as_released: bool) -> Description:
         has_validation=sources.validation is not None,
         has_test=sources.test is not None,
         horizon=reading.horizon,
+        power=devices.power(),
         parent_length=sources.parent.arch.max_length if sources.parent else None,
     )
 

@@ -12,7 +12,8 @@ from tst_jax.checkpoint import Arrays, Record
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit, refit_epochs
 from tst_jax.nn import methods, with_statistics
-from tst_jax.trained import RECONSTRUCTION, TASK, Finished, Trained, closed_forms
+from tst_jax.trained import RECONSTRUCTION, TASK, Finished, Trained, closed_forms, regressions
+from tst_jax.training.feed import in_background
 from tst_jax.training.loop import Position, Stage, Trainer
 from tst_jax.training.step import State, fresh_moments
 
@@ -32,6 +33,10 @@ class Progress:
     best: dict[str, PyTree] = field(default_factory=dict)  # the result of each finished stage
     trainer: Trainer | None = None
     earlier_seconds: float = 0.0  # spent in attempts before this one
+
+    def __post_init__(self) -> None:
+        # A core is free for them while the networks' programs are compiled.
+        self._regressions = in_background(regressions.fit, self.plan.model, self.plan.held_out)
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -59,7 +64,9 @@ class Progress:
         plan, (first, last) = self.plan, self._weights()
         finish = tasks.find(plan.model.task).finish
         validated = plan.held_out.validated.replace(variables={TASK: first})
-        held_out = dataclasses.replace(plan.held_out, validated=validated)
+        held_out = dataclasses.replace(
+            plan.held_out, validated=validated, regressions=self._regressions.result
+        )
         weights = {TASK: last, RECONSTRUCTION: self.best.get("pretrain")}
         model = plan.model.replace(variables={x: weights[x] for x in plan.model.architectures})
         if not plan.learns_from_test:

@@ -1,6 +1,7 @@
 """Carrying out a plan: choose on validation data, refit, save, and score the test set once."""
 
 import contextlib
+import functools
 import logging
 import signal
 import threading
@@ -18,13 +19,15 @@ from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Outcome, Progress
 from tst_jax.experiment.workdir import Workdir
 from tst_jax.model import answers, saved
-from tst_jax.trained import Trained
+from tst_jax.nn.methods import CLOSED_FORM
+from tst_jax.trained import TASK, Trained
 from tst_jax.training import devices
 from tst_jax.training.loop import Position, Trainer
 
 log = logging.getLogger(__name__)
 
 Observer = Callable[[Trainer], None]  # called after every dispatch
+Rehearsal = Callable[[Trained], None]  # called with untrained networks, while their step compiles
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,10 @@ class Result:
 
 @devices.single_precision()
 def run(
-    plan: Plan, path: files.PathLike | None = None, observe: Observer = lambda _: None
+    plan: Plan,
+    path: files.PathLike | None = None,
+    observe: Observer = lambda _: None,
+    rehearse: Rehearsal = lambda _: None,
 ) -> Result:
     """Trains in a workdir, going on from its checkpoint if it has one; or, without, in memory."""
     started = time.monotonic()
@@ -56,7 +62,7 @@ def run(
         if metrics := workdir.metrics():
             log.info("The run in %s is already finished.", path)
             return Result(saved.load(path), metrics)
-        progress = _train_with_checkpoints(plan, workdir, observe, started)
+        progress = _train_with_checkpoints(plan, workdir, observe, rehearse, started)
         outcome = progress.outcome()
         if not devices.on_any_host(is_whole(workdir.path / "model"))[0]:
             saved.save(outcome.model, workdir.path / "model")
@@ -68,18 +74,23 @@ def run(
     return Result(outcome.model, metrics, outcome)
 
 
-def _dispatches(progress: Progress) -> Iterator[Trainer]:
+def _dispatches(progress: Progress, rehearse: Rehearsal = lambda _: None) -> Iterator[Trainer]:
     for name in progress.plan.stages:
         if name not in progress.best:
             trainer = progress.begin(name)
-            for _ in trainer.run():
+            untrained = progress.plan.model.replace(variables={TASK: trainer.best})
+            meanwhile = functools.partial(rehearse, untrained) if name == "train" else None
+            for _ in trainer.run(meanwhile):
                 yield trainer
             progress.best[name] = trainer.best
 
 
 def _train_with_checkpoints(
-    plan: Plan, workdir: Workdir, observe: Observer, started: float
+    plan: Plan, workdir: Workdir, observe: Observer, rehearse: Rehearsal, started: float
 ) -> Progress:
+    if not plan.stages:
+        workdir.write_history([], final=True)
+        return Progress(plan)
     every = plan.config.checkpoint.every_seconds
     with (
         contextlib.closing(Checkpoints(workdir.path / "checkpoints")) as checkpoints,
@@ -92,7 +103,7 @@ def _train_with_checkpoints(
             log.info("Resuming from the checkpoint in %s: %s are done.", workdir.path, done)
         workdir.write_history(progress.history, final=True)
         saved_at = time.monotonic()
-        for trainer in _dispatches(progress):
+        for trainer in _dispatches(progress, rehearse):
             observe(trainer)
             epoch_ended = trainer.position.step == 0
             if epoch_ended:
@@ -135,8 +146,14 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if windows := outcome.validated.windows:
         scores, metrics["baseline"] = answers.score(outcome.validated.validated, windows).values()
-        loss = scores.get("mse") if chosen.best_loss is None else chosen.best_loss
+        loss = (
+            scores.get("mse", scores.get("log_loss"))
+            if chosen.best_loss is None
+            else chosen.best_loss
+        )
         metrics["validation"] = scores | {"loss": loss, "epoch": chosen.best_epoch}
+        if plan.stages and "linear" in metrics["baseline"]:  # the part that the network corrects
+            metrics["validation"][CLOSED_FORM] = metrics["baseline"]["linear"]
     if plan.test:
         metrics |= answers.score(outcome.scored, plan.test)
     metrics["run"] = {

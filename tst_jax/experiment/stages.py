@@ -83,6 +83,7 @@ def make_stages(
     # Batches are padded to one size, which need be no more than the largest that occurs. That is
     # not known where unlabelled samples are still to join, and may not depend on a test part.
     size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
+    size = min(size + -size % 4, train.batch_size) if config.train.folds else size  # fewer programs
     size = train.batch_size if config.train.self_training or config.train.catch_up else size
     return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}
 

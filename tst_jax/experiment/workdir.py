@@ -53,7 +53,8 @@ class Workdir:
         given = {key: value for key, value in flatten(config).items() if value is not None}
         if _changes(before, given) or not isinstance(record, dict):
             return Earlier()  # another run, which `claimed` refuses
-        sized = record.get("sized", before)  # the first release did not record them
+        sized = {*record.get("sized", before)}  # the first release did not record them
+        sized |= before.keys() - flatten(files.read_json(config_file)).keys()  # newer than the run
         values = {key: before[key] for key in before if key in sized and key not in FREE_KEYS}
         return Earlier(values, "format_version" not in record)
 

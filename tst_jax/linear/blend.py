@@ -1,17 +1,25 @@
 """Ridge regressions on kinds of features, weighed with any networks by held-out predictions."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.data.splits import Split
 from tst_jax.linear import ridge
-from tst_jax.linear.ridge import Features, Targets
+from tst_jax.linear.ridge import Ridge, Targets
+
+# Before any evidence, a weight is expected this near to its safe value. For classes that is in
+# logits, for scores of unit size.
+DOUBT = 0.4
+NETWORKS_SHARE = 0.6  # the safe one
+LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
+NEWTON_STEPS = 12
 
 Matrix = TypeVar("Matrix", np.ndarray, Array)
 Candidates = Float[np.ndarray, "k n outputs"]
+Weights = Float[np.ndarray, " k"]
 
 
 def apply(fit: PyTree, networks: Matrix, features: Matrix) -> Matrix:
@@ -20,27 +28,23 @@ def apply(fit: PyTree, networks: Matrix, features: Matrix) -> Matrix:
 
 
 def fit(
-    kinds: Sequence[Features],
-    truth: Targets,
-    split: Split,
-    learnt: int,
-    networks: Targets | None,
-    classes: bool,
+    ridges: Sequence[Ridge], networks: Targets | None, truth: Targets, classes: bool, doubt: float
 ) -> tuple[PyTree, Targets]:
     """One linear map for all the kinds, and the blend's predictions of the held-out rows.
 
     `networks` has their predictions of those rows, unless the model has no network.
     """
-    centres = [kind[:learnt].mean(axis=0) for kind in kinds]
-    fits = [
-        ridge.fit(x - mean, truth, split, learnt) for x, mean in zip(kinds, centres, strict=True)
-    ]
-    candidates = [*([] if networks is None else [networks]), *(one.out_of_fold for one in fits)]
-    weights = blend_weights(np.stack(candidates), truth[split.all_held], classes)
-    weighed = list(zip(weights[-len(fits) :], fits, strict=True))
+    # The first kind is the plain values, which must earn their weight.
+    safe = np.append(0, np.full(len(ridges) - 1, 1 / (len(ridges) - 1)))
+    candidates = [one.out_of_fold for one in ridges]
+    if networks is not None:
+        candidates.insert(0, networks)
+        safe = np.append(NETWORKS_SHARE, (1 - NETWORKS_SHARE) * safe)
+    weights = blend_weights(np.stack(candidates), truth, classes, safe, doubt)
+    weighed = list(zip(weights[-len(ridges) :], ridges, strict=True))
     blend = {
         "network": 0 if networks is None else weights[0],
-        "centre": np.concatenate(centres),
+        "centre": np.concatenate([one.centre for one in ridges]),
         "weights": np.concatenate([weight * one.weights for weight, one in weighed]),
         "bias": sum(weight * one.bias for weight, one in weighed),
     }
@@ -49,36 +53,74 @@ def fit(
 
 
 def blend_weights(
-    candidates: Candidates, truth: Targets, classes: bool
+    candidates: Candidates, truth: Targets, classes: bool, safe: Weights, doubt: float = DOUBT
 ) -> Float[np.ndarray, "k outputs"]:
-    """The weights under which their sum has the least loss; equal ones without any truth."""
-    weights = np.full((len(candidates), truth.shape[1]), 1 / len(candidates))
+    """Those with the least loss, shrunk towards the `safe` shares by how little evidence there is.
+
+    Their common size is not shrunk, so that they calibrate too.
+    """
+    weights = np.repeat(safe[:, None], truth.shape[1], axis=1)
     for outputs in ridge.known_together(truth):
-        if not np.isnan(truth[:, outputs]).all():
-            best = _least_loss(candidates[..., outputs], truth[:, outputs], classes)
-            weights[:, outputs] = best[:, None]
+        if (rows := ~np.isnan(truth[:, outputs[0]])).any():
+            own = candidates[:, rows][..., outputs], truth[rows][:, outputs], safe, doubt
+            weights[:, outputs] = (_for_classes if classes else _for_numbers)(*own)[:, None]
     return weights
 
 
-def _least_loss(candidates: Candidates, truth: Targets, classes: bool) -> Float[np.ndarray, " k"]:
-    """A regressor's add up to at least 1: an ensemble needs less shrinking than its members."""
-    import scipy.optimize  # slow to import, and only fitting needs it
-
-    count = len(candidates)
+def _for_classes(candidates: Candidates, truth: Targets, safe: Weights, doubt: float) -> Weights:
+    """A logistic regression on the candidates' scores, by Newton's method."""
+    scores = candidates - candidates.mean(axis=2, keepdims=True)
+    sizes = np.sqrt(np.square(scores).mean(axis=(1, 2))) + 1e-9
+    scores, prior = scores / sizes[:, None, None], _prior(safe, doubt)
     # As in Platt scaling, n right answers leave room for one wrong.
-    doubt = 1 / (len(truth) + 2)
-    softened = np.where(truth > 0, 1 - doubt, doubt / max(truth.shape[1] - 1, 1))
-    softened *= truth.max(axis=1, keepdims=True)  # its class's weight
-    first, variance = np.eye(count)[0], np.nanvar(truth) or 1
+    wrong = 1 / (len(truth) + 2)
+    wanted = np.where(truth > 0, 1 - wrong, wrong / max(truth.shape[1] - 1, 1))
+    counts, weights = truth.max(axis=1), np.zeros(len(safe))  # a row counts as its class's weight
 
-    def loss(weights: np.ndarray) -> float:
-        total = np.tensordot(weights, candidates, 1)
-        if not classes:
-            return float(np.log(np.nanmean((total - truth) ** 2) / variance + 1e-12))
-        surprise = np.logaddexp.reduce(total, axis=1, keepdims=True) - total
-        return float((softened * surprise).sum(axis=1).mean())
+    def beliefs(weights: Weights) -> Targets:
+        logits = np.tensordot(weights, scores, 1)
+        logits -= logits.max(axis=1, keepdims=True)
+        return logits - np.log(np.exp(logits).sum(axis=1, keepdims=True))
 
-    whole = () if classes else scipy.optimize.LinearConstraint(np.ones(count), 1)
-    bounds = [(least, 20) for least in 0.05 * first]  # the first always keeps a voice
-    best = scipy.optimize.minimize(loss, first, method="SLSQP", bounds=bounds, constraints=whole).x
-    return np.where(best > 1e-3, best, 0)
+    def loss(weights: Weights) -> float:
+        return weights @ prior @ weights / 2 - counts @ (wanted * beliefs(weights)).sum(axis=1)
+
+    for _ in range(NEWTON_STEPS):
+        chances = np.exp(beliefs(weights))
+        gradient = np.einsum("kno,no->k", scores, (chances - wanted) * counts[:, None])
+        centred = scores - (chances * scores).sum(axis=2, keepdims=True)
+        curvature = np.einsum("kno,jno->kj", centred * (chances * counts[:, None]), centred)
+        step = _least(curvature + prior, curvature @ weights - gradient) - weights
+        weights = min((weights + share * step for share in (1, 0.25)), key=loss)
+        if abs(step).max() < 1e-3:
+            break
+    return np.maximum(weights, LEAST_WEIGHT * safe) / sizes
+
+
+def _for_numbers(candidates: Candidates, truth: Targets, safe: Weights, doubt: float) -> Weights:
+    """They add up to at least 1: an ensemble needs less shrinking than its members."""
+    x, y = candidates.reshape(len(safe), -1).astype(float), truth.ravel()
+    gram, right = x @ x.T, x @ y
+    noise = np.square(y - _least(gram, right) @ x).mean()
+    gram += noise * _prior(safe, doubt)
+    if (weights := _least(gram, right)).sum() >= 1:
+        return weights
+    stiff = 1e4 * (gram.max() + 1)
+    return _least(gram + stiff, right + stiff)
+
+
+def _prior(safe: Weights, doubt: float) -> Float[np.ndarray, "k k"]:
+    """The precision of a Gaussian that holds weights near some multiple of the safe ones."""
+    return (np.eye(len(safe)) - np.outer(safe, safe) / (safe @ safe)) / doubt**2
+
+
+def _least(gram: Float[np.ndarray, "k k"], right: Weights) -> Weights:
+    """Non-negative least squares. With so few weights, every choice of zeros can be tried."""
+    tried = []
+    for free in map(np.array, itertools.product((False, True), repeat=len(right))):
+        tried.append(weights := np.zeros(len(right)))
+        weights[free] = ridge.solve(
+            gram[np.ix_(free, free)], right[free], 1e-9 + 1e-12 * gram.max()
+        )
+    allowed = (weights for weights in tried if (weights >= 0).all())
+    return min(allowed, key=lambda weights: weights @ (gram @ weights / 2 - right))

@@ -1,9 +1,10 @@
-"""The fill of imputers with `model.fill=linear`, as format 2 saved them.
+"""The closed forms that format 2 saved: the fill of `model.fill=linear`, and the kernel features.
 
-Each channel is regressed on the others at three lags. What that leaves is carried into the gap
-from both of its edges, fading as an AR(1) process would.
+In the fill, each channel is regressed on the others at three lags. What that leaves is carried
+into the gap from both of its edges, fading as an AR(1) process would.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from tst_jax.linear.gaps import Cells, Places, Seen, instance_statistics, neares
 
 ROUNDS = 3  # of filling, and of fitting on what was filled
 SHORT = 12  # steps; in shorter gaps, following the others' changes beats following their levels
+TAPS, KERNELS = 9, 64
 FAR = 1e9  # the distance to a reading that does not exist
 
 
@@ -153,3 +155,50 @@ def _on_the_others(rows: Float[np.ndarray, "n lags*channels"], lags: int) -> np.
         column[channel] = 0
         weights.append(column)
     return np.stack(weights, axis=1)
+
+
+def draw_kernels(rng: np.random.Generator, x: np.ndarray, valid: np.ndarray) -> PyTree:
+    levels, channels = len(_dilations(x.shape[1])), min(x.shape[2], 16)
+    kernels = rng.normal(size=(levels, TAPS, channels, KERNELS))
+    summed = 2 ** rng.uniform(0, np.log2(min(channels, 9) + 1), (levels, 1, 1, KERNELS))
+    used = rng.random((levels, 1, channels, KERNELS)).argsort(axis=2) < summed.astype(int)
+    kernels = ((kernels - kernels.mean(axis=1, keepdims=True)) * used).astype(np.float32)
+    thresholds = []
+    for responses in _responses(kernels, x):
+        ordered = np.sort(responses[valid[:, _places(x.shape[1])]], axis=0)
+        shares = (np.arange(4)[:, None] + rng.random((4, KERNELS))) / 4
+        thresholds.append(np.take_along_axis(ordered, (shares * len(ordered)).astype(int), axis=0))
+    return {"kernels": kernels, "thresholds": np.array(thresholds, np.float32) + 1e-3}
+
+
+def _dilations(time: int) -> np.ndarray:
+    return np.unique(np.geomspace(1, max(1, (time - 1) // (TAPS - 1)), 6).round().astype(int))
+
+
+def _places(time: int) -> np.ndarray:
+    return np.arange(0, time, -(-time // 128))
+
+
+def _responses(kernels: Any, x: Any) -> Iterator[Any]:
+    (batch, time, channels), used = x.shape, kernels.shape[2]
+    for level, dilation in enumerate(_dilations(time)):
+        taps = _places(time)[:, None] + dilation * (np.arange(TAPS) - TAPS // 2)
+        some = (level + np.arange(used) * channels // used) % channels
+        read = x if used == channels else x[..., some]
+        patches = read[:, taps.clip(0, time - 1)].reshape(-1, TAPS * used)
+        yield (patches @ kernels[level].reshape(-1, KERNELS)).reshape(batch, -1, KERNELS)
+
+
+def features(detectors: PyTree, x: Any, valid: Any) -> list[Any]:
+    """How often each kernel fires; and for a regressor, its peaks. `x` has no gaps."""
+    xp, places = x.__array_namespace__(), _places(x.shape[1])
+    real, shares = valid[:, places, None], []
+    for level, responses in enumerate(_responses(detectors["kernels"], x)):
+        for threshold in detectors["thresholds"][level]:
+            fired = ((responses > threshold) & real).sum(axis=1, dtype=np.float32)
+            shares.append(fired / real.sum(axis=1, dtype=np.float32).clip(1))
+    shares = [xp.concatenate(shares, axis=1)]
+    if "mixes" in detectors:
+        above = x[:, np.append(places, -1)] @ detectors["mixes"] - detectors["floors"]
+        shares += [xp.where(real, above[:, :-1], 0).max(axis=1, initial=0), above[:, -1].clip(0)]
+    return shares

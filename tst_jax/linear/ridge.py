@@ -1,5 +1,6 @@
 """The one ridge solver, and a regression whose penalty is chosen on held-out rows."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,14 +12,17 @@ from tst_jax.data.windows import Positions
 
 # Per feature. Precise instruments, such as spectrometers, need the smallest.
 PENALTIES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10)
-SAFE_PENALTY = 0.1  # where nothing is held out
-LARGEST_SQUARE = 3000  # rows are left out where a Gram matrix would cost more than this one
+SAFE = PENALTIES.index(0.1)  # where nothing is held out
+LARGEST = 3000  # system that is solved in seconds: this many rows, or this many features
+SEARCH_COST = 4 * 1200**3  # where systems are large, fewer folds choose the penalty
+SMALL, CHUNK = 500, 1024
 
 Features = Float[np.ndarray, "n features"]
 Targets = Float[np.ndarray, "n outputs"]
 
 
 class Ridge(NamedTuple):
+    centre: Float[np.ndarray, " features"]
     weights: Float[np.ndarray, "features outputs"]
     bias: Float[np.ndarray, " outputs"]
     out_of_fold: Targets  # the held-out rows' predictions, member by member
@@ -28,15 +32,16 @@ def solve(
     gram: Float[np.ndarray, "k k"], right: Float[np.ndarray, "k m"], penalty: float | np.ndarray
 ) -> Float[np.ndarray, "k m"]:
     """The weights from XᵀX and XᵀY. The penalty is one number, or one for each weight."""
-    import scipy.linalg  # slow to import, and only fitting needs it
-
     damped = gram.astype(float)
     damped[np.diag_indices(len(gram))] += penalty
-    try:
-        factor = scipy.linalg.cho_factor(damped.T, check_finite=False)
-    except np.linalg.LinAlgError:  # moments summed in single precision can be slightly indefinite
-        return np.linalg.solve(damped, right)
-    return scipy.linalg.cho_solve(factor, right)
+    if len(gram) > SMALL:
+        import scipy.linalg  # twice as fast, but slow to import
+
+        # Moments that were summed in single precision can be slightly indefinite.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = scipy.linalg.cho_factor(damped.T, check_finite=False)
+            return scipy.linalg.cho_solve(factor, right)
+    return np.linalg.solve(damped, right)
 
 
 def known_together(y: Targets) -> list[Positions]:
@@ -50,37 +55,66 @@ def fit(x: Features, y: Targets, split: Split, learnt: int | None = None) -> Rid
 
     Rows after the first `learnt` are only ever held out.
     """
-    spread = x[:learnt].std(axis=0)
+    centre, spread = x[:learnt].mean(axis=0), x[:learnt].std(axis=0)
     scale = np.where(spread > 1e-4, 1 / np.maximum(spread, 1e-4), 0).astype(np.float32)
-    x, held, count = x * scale, split.all_held, y.shape[1]
-    result = Ridge(np.zeros((x.shape[1], count)), np.zeros(count), np.zeros((len(held), count)))
+    system, count = _System((x - centre) * scale), y.shape[1]
+    weights, bias = np.zeros((x.shape[1], count)), np.zeros(count)
+    out_of_fold = np.zeros((len(split.all_held), count))
     for outputs in known_together(y):
-        truth, penalty = y[:, outputs], SAFE_PENALTY
-        if not np.isnan(truth[held]).all():
-            by_member = []
-            for kept, unseen in zip(*split, strict=True):
-                weights, centre, mean = _for_each_penalty(x, truth, kept, PENALTIES)
-                by_member.append((x[unseen] - centre) @ weights + mean)
-            predictions = np.concatenate(by_member, axis=1)
-            best = np.nanmean(np.square(predictions - truth[held]), axis=(1, 2)).argmin()
-            penalty, result.out_of_fold[:, outputs] = PENALTIES[best], predictions[best]
-        rows = np.arange(len(x))[:learnt]
-        (weights,), centre, mean = _for_each_penalty(x, truth, rows, [penalty])
-        result.weights[:, outputs] = scale[:, None] * weights
-        result.bias[outputs] = mean - centre @ weights
-    return result
+        penalty, out_of_fold[:, outputs] = _best_penalty(system, y[:, outputs], split)
+        rows, (solution,), (bias[outputs],) = system.solved(y[:learnt, outputs], [penalty])
+        weights[:, outputs] = _product(system.x[rows], solution) if system.dual else solution
+    return Ridge(centre, scale[:, None] * weights, bias, out_of_fold)
 
 
-def _for_each_penalty(
-    x: Features, y: Targets, rows: Positions, penalties: Sequence[float]
-) -> tuple[Float[np.ndarray, "penalties features outputs"], np.ndarray, np.ndarray]:
-    """The weights, by the smaller of the two Gram matrices; and the means of `x` and `y`."""
-    rows, width = rows[~np.isnan(y[rows, 0])], x.shape[1]
-    centre, mean = (part[rows].sum(axis=0) / max(len(rows), 1) for part in (x, y))
-    most = max(LARGEST_SQUARE, LARGEST_SQUARE**3 // width**2)
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
-    x, y = (x[rows] - centre).astype(float), y[rows] - mean
-    dual = len(x) < width
-    gram, right = (x @ x.T, y) if dual else (x.T @ x, x.T @ y)
-    solutions = (solve(gram, right, penalty * width) for penalty in penalties)
-    return np.array([x.T @ each if dual else each for each in solutions], np.float32), centre, mean
+def _best_penalty(system: "_System", y: Targets, split: Split) -> tuple[float, Targets]:
+    """And its predictions of the held-out rows."""
+
+    def unseen(member: int, penalties: Sequence[float]) -> Float[np.ndarray, "p n outputs"]:
+        kept = np.isin(np.arange(len(y)), split.kept[member])[:, None]
+        rows, solutions, biases = system.solved(np.where(kept, y, np.nan), penalties)
+        return system.basis(split.held[member], rows) @ solutions + biases[:, None]
+
+    members, judges = range(len(split.held)), max(1, SEARCH_COST // len(system.gram) ** 3)
+    tried = np.concatenate([unseen(member, PENALTIES) for member in members[:judges]], axis=1)
+    errors = np.square(tried - y[split.all_held[: tried.shape[1]]])
+    best = np.nansum(errors, axis=(1, 2)).argmin() if np.isfinite(errors).any() else SAFE
+    others = (unseen(member, [PENALTIES[best]])[0] for member in members[judges:])
+    return PENALTIES[best], np.concatenate([tried[best], *others])
+
+
+class _System:
+    """The smaller of the two Gram matrices. It is made once, and serves any choice of rows."""
+
+    def __init__(self, x: Features) -> None:
+        self.x, self.dual = x, len(x) < x.shape[1]
+        self.gram = _product(x.T if self.dual else x)
+
+    def basis(self, rows: Positions, fitted: Positions) -> np.ndarray:
+        """What a solution for the rows `fitted` multiplies, to predict these rows."""
+        return self.gram[np.ix_(rows, fitted)] if self.dual else self.x[rows]
+
+    def solved(
+        self, y: Targets, penalties: Sequence[float]
+    ) -> tuple[Positions, Float[np.ndarray, "p k outputs"], Float[np.ndarray, "p outputs"]]:
+        """The rows in which `y` is known; and for each penalty, the solution and the bias."""
+        rows = np.flatnonzero(~np.isnan(y[:, 0]))
+        basis, count = self.basis(rows, rows), max(len(rows), 1)
+        centre, mean = basis.sum(axis=0, dtype=float) / count, y[rows].sum(axis=0) / count
+        if self.dual:
+            gram, right = basis - centre - centre[:, None] + centre.sum() / count, y[rows] - mean
+        else:
+            gram = self.gram - _product(np.delete(self.x, rows, axis=0))
+            gram -= len(rows) * np.outer(centre, centre)
+            right = _product(basis, y[rows] - mean)
+        solutions = np.array([solve(gram, right, each * self.x.shape[1]) for each in penalties])
+        return rows, solutions, mean - centre @ solutions
+
+
+def _product(x: Features, y: Targets | None = None) -> Float[np.ndarray, "features outputs"]:
+    """XᵀY or XᵀX in double precision, which small penalties need, without a copy of all of X."""
+    total = np.zeros((x.shape[1], (x if y is None else y).shape[1]))
+    for rows in (slice(first, first + CHUNK) for first in range(0, len(x), CHUNK)):
+        part = x[rows].astype(float)
+        total += part.T @ (part if y is None else y[rows])
+    return total

@@ -15,7 +15,7 @@ from tst_jax.model import mismatch
 from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
-from tst_jax.trained import TASK, Trained, estimates
+from tst_jax.trained import TASK, WHOLE, Trained, estimates
 from tst_jax.trained.quantiles import checked_levels
 
 log = logging.getLogger(__name__)
@@ -69,11 +69,12 @@ def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
 
 
 def score(trained: Trained, windows: Windows) -> dict[str, Metrics]:
-    """Beside the baselines; and the networks alone too, so that a closed-form fit hides nothing."""
+    """Beside the baselines; and any parts of the model alone, so that one cannot hide another."""
     task = tasks.find(trained.task)
     test, baseline = task.score(trained, windows)
-    if networks := trained.networks:
-        test["network"] = task.score(networks, windows)[0]
+    for part, outputs in trained.predictions(windows).items() if trained.arch.outputs else ():
+        if part != WHOLE:
+            test[part] = task.score(trained.answering(windows, {WHOLE: outputs}), windows)[0]
     return {"test": test, "baseline": baseline}
 
 

@@ -10,7 +10,8 @@ from tst_jax.linear import LINEAR_FILLS, fill
 from tst_jax.linear.forecast import Problem
 
 SCALES = 4  # dilations in the multi-scale stem
-LOOKS = 4  # the most places in a token at which the pyramid convolves
+DILATIONS = 6  # in the stem of shapes
+LOOKS = 4  # the most places in a token at which it, or the pyramid, convolves
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.nn import analogues, attention
-from tst_jax.nn.architecture import LOOKS, SCALES, Architecture
+from tst_jax.nn.architecture import DILATIONS, LOOKS, SCALES, Architecture
 
 STEM_OVERHEAD = 100  # the time that its normalising and pooling take, as operations per feature
 FILL_OVERHEAD = 6000  # the same for the linear fill, per cell
@@ -50,6 +50,10 @@ def _keys(arch: Architecture) -> int:
 
 def _convolutions(arch: Architecture) -> tuple[int, int]:
     """At how many places a multi-scale stem convolves, and over how many numbers."""
-    places = {"pyramid": LOOKS * arch.max_tokens, "multiscale": arch.max_length}
-    taps = SCALES * arch.stem.kernel * arch.stem_inputs
+    places = dict.fromkeys(("shapes", "pyramid"), LOOKS * arch.max_tokens)
+    places["multiscale"] = arch.max_length
+    inputs = (
+        DILATIONS * 2 * arch.channels if arch.stem.input == "shapes" else SCALES * arch.stem_inputs
+    )
+    taps = arch.stem.kernel * inputs
     return min(places.get(arch.stem.input, 0), arch.max_length), taps

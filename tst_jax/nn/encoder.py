@@ -14,10 +14,11 @@ from tst_jax.nn.dropout import Dropout, Seeds, split_seeds
 from tst_jax.nn.layers import Steps, Tokens, activate, convolve, dense, sinusoids
 from tst_jax.nn.norm import norm
 from tst_jax.nn.pyramid import Pyramid
+from tst_jax.nn.shapes import Shapes
 from tst_jax.nn.spectrum import Spectrum
 from tst_jax.nn.stem import MultiScale
 
-STEMS = {"pyramid": Pyramid, "multiscale": MultiScale, "spectrum": Spectrum}
+STEMS = {"shapes": Shapes, "pyramid": Pyramid, "multiscale": MultiScale, "spectrum": Spectrum}
 Dates = Float[Array, "batch tokens d_model"] | float  # added to the positions
 
 

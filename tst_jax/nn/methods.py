@@ -92,5 +92,10 @@ def embed(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Rows
     return unit_length(mean) if arch.summarises else mean
 
 
+def predict_and_embed(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Rows:
+    """Side by side, so that one compiled program serves both."""
+    return jnp.hstack([predict(arch, variables, x, valid), embed(arch, variables, x, valid)])
+
+
 def _apply(arch: Architecture, variables: PyTree, *inputs: Array | None) -> Output:
     return Output(*build(arch).apply(variables, *inputs))

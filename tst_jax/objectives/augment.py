@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 KNOTS = 6  # the speed of warped time changes this many times in a sample
 
@@ -19,12 +19,13 @@ class Augmentation:
     warp: float = 0.0
     scale: float = 0.0
     rate: float = 1.0
+    strength: ArrayLike = 1.0  # of both, where a classifier adapts it
 
     def apply(self, key: PRNGKeyArray, x: Sample, valid: Steps) -> Sample:
         if not self.warp and not self.scale:
             return x
         choice, key = jax.random.split(key)
-        noise = jax.random.normal(key, (KNOTS + 2 + x.shape[1],))
+        noise = self.strength * jax.random.normal(key, (KNOTS + 2 + x.shape[1],))
         changed = _warp(x, valid.sum(), self.warp * noise[: KNOTS + 2]) if self.warp else x
         changed *= jnp.exp(self.scale * noise[KNOTS + 2 :])
         # Warping smooths a rough series, so the network must also see some as they are.
@@ -33,12 +34,12 @@ class Augmentation:
 
 def _warp(x: Sample, length: Array, noise: Float[Array, " knots+2"]) -> Sample:
     """Replays the real steps at a varying speed, starting and ending a little early or late."""
-    knots = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.exp(noise[:KNOTS]))])
     first, last = noise[KNOTS] / KNOTS, 1 + noise[KNOTS + 1] / KNOTS
-    knots = first + (last - first) * knots / knots[-1]
+    advances = (last - first) * jax.nn.softmax(noise[:KNOTS])  # from each knot to the next
     end = jnp.maximum(length - 1, 0)
     phase = jnp.arange(len(x)) / jnp.maximum(end, 1)
-    source = jnp.clip(jnp.interp(phase, jnp.linspace(0, 1, KNOTS + 1), knots), 0, 1) * end
+    passed = jnp.clip(KNOTS * phase - jnp.arange(KNOTS)[:, None], 0, 1)
+    source = jnp.clip(first + (advances[:, None] * passed).sum(axis=0), 0, 1) * end
     return _at(x, source, end)
 
 

@@ -1,14 +1,16 @@
 """An objective is a value: how to corrupt a batch, and how to score the network's answer."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from tst_jax.nn import Output
 from tst_jax.objectives.augment import Augmentation, replayed
@@ -21,6 +23,9 @@ Loss = tuple[Float[Array, ""], Float[Array, ""]]  # a sum and its count, so that
 
 SHARE_WITHOUT_CALENDAR = 0.1
 SPREAD_WEIGHT = 0.1
+STRENGTH = "augmentation"  # where its logarithm is kept, among a network's statistics
+BEARABLE = 0.35  # the loss at which that is steady, from 0 for the least to 1 for chance
+ADAPTING_PACE, WEAKEST = 0.05, -5.0
 EASIEST, WILDEST = 0.03, 10  # the least spread that counts, and the largest error, in spreads
 
 
@@ -49,6 +54,14 @@ class Objective(ABC):
     @abstractmethod
     def name(self) -> str:
         """What plots call its loss."""
+
+    def at(self, statistics: PyTree) -> "Objective":
+        """As it has adapted to a network so far. Most never change."""
+        return self
+
+    def adapted(self, statistics: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
+        """The network's statistics after a step with this mean loss, or before the first."""
+        return statistics
 
     def pose(self, batch: Batch, context: Context) -> Batch:
         """The batch to learn from. Most take it as it is."""
@@ -147,7 +160,24 @@ class Supervised(Objective):
 class Classification(Supervised):
     label_smoothing: float = 0.0
     weights: tuple[float, ...] = ()  # of the classes
+    adapts_to: int = 0  # classes, if the augmentation is only as strong as the network can bear
     name = "cross-entropy"
+
+    def at(self, statistics: PyTree) -> Objective:
+        strength = jnp.exp(statistics[STRENGTH]) if self.adapts_to else 1.0
+        return replace(self, augmentation=replace(self.augmentation, strength=strength))
+
+    def adapted(self, statistics: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
+        """Warps teach that a pattern may move, but they erase classes that differ in details."""
+        if (count := self.adapts_to) < 2 or loss is None:
+            return ({STRENGTH: np.float32(0)} if count else {}) | statistics
+        wrong = self.label_smoothing / count
+        least = -sum(
+            p * math.log(p) for p in [1 - (count - 1) * wrong] + [wrong] * (count - 1) if p
+        )
+        room = BEARABLE - (loss - least) / (math.log(count) - least)
+        moved = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
+        return statistics | {STRENGTH: moved}
 
     def loss(self, output: Output, batch: Batch, hidden: Hidden) -> Loss:
         labels = jax.nn.one_hot(batch.targets, output.value.shape[-1])

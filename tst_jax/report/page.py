@@ -7,19 +7,17 @@ import platform
 import shlex
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from html import escape
 
-import pandas as pd
+import numpy as np
 from etils import epath
-from matplotlib.figure import Figure
 
 from tst_jax import tasks
 from tst_jax.errors import listing
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
-from tst_jax.experiment.stages import is_refit
-from tst_jax.report import pictures, plots, summary
+from tst_jax.report import labelled, summary
+from tst_jax.trained import Trained
 from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
@@ -45,7 +43,6 @@ PAGE = """<!doctype html>
 <body>{body}</body></html>
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-Section = tuple[str, str, Callable[[], Figure]]  # a heading, a note and a picture
 PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
@@ -53,11 +50,13 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     model, metrics, config = result.model, result.metrics, result.model.config
     name = config["data.name"] or epath.Path(plan.sources.train.name).name
     title = escape(f"{model.task.capitalize()} on {name}")
-    headline, *figures = summary.verdict(metrics, tasks.find(model.task).METRICS)
+    judged_by = tasks.find(model.task).METRICS
+    headline, *figures = summary.verdict(metrics, judged_by)
     first, *others = [_picture(*section) for section in _sections(plan, result, workdir)] or [""]
     body = [f"<h1>{title}</h1>", f'<p class="result">{escape(headline)}</p>', first]
     if model.classes:
         figures.append(f"{len(model.classes)} classes: {listing(model.classes, 30)}")
+    figures.append(summary.advice(metrics, judged_by, config))
     body.append(f"<h2>In figures</h2><p>{'<br>'.join(map(escape, figures))}</p>")
     body += [*(_folded(rows[0][0], rows) for rows in summary.tables(metrics)), *others]
 
@@ -78,48 +77,29 @@ def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
     return PAGE.format(policy=POLICY, title=title, style=STYLE, body="\n".join(body))
 
 
-def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[Section]:
-    """The most telling comes first."""
-    model, method, outcome = result.model, tasks.find(result.model.task).METHOD, result.outcome
+def rehearse(plan: Plan, untrained: Trained) -> None:
+    """Compiles and imports now what the scores and pictures of a classifier or regressor need."""
+    if untrained.reading.supervised:
+        few, member = plan.everything[np.zeros(3, int)], untrained.members[0]
+        member.predicted(few)
+        from tst_jax.report import pictures
+
+        pictures.attention(member, few)
+
+
+def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[labelled.Section]:
+    model, outcome = result.model, result.outcome
     windows, split = (plan.test, "test") if plan.test else (plan.validation, "validation")
-    unseen = model if plan.test and not plan.learns_from_test else None  # has not seen `windows`
+    unseen = model if plan.test and not plan.learns_from_test else None
     if outcome:
         unseen, windows = (outcome.scored, plan.test) if plan.test else outcome.validated[1:]
-    supervised, only_embeds = model.reading.supervised, method == "embed"
-    if only_embeds:
-        note = "Each row has a training sample, and then those whose vectors are nearest to it."
-        yield "Neighbours", note, partial(pictures.neighbours, model, plan.everything)
-    if windows and supervised and unseen:
-        note = f"On {split} data that the model had not seen. Right answers lie on the diagonal."
-        yield "Predictions", note, partial(pictures.predictions, unseen, windows)
-        if model.classes:
-            note = "Each of the rarest classes against the rest."
-            yield "ROC and precision", note, partial(pictures.rankings, unseen, windows)
-    if windows and supervised:
-        note = "How much the answer changes when one channel, or one stretch, is swapped out."
-        yield "What it relies on", note, partial(pictures.reliance, model, windows)
-    if windows and (model.imputer or model.arch.horizon):
-        heading, hidden = ("Forecast", "its end") if model.arch.horizon else ("Imputation", "gaps")
-        note = f"A stretch of {split} data with {hidden} hidden, and the model's answer in orange."
-        note += " The band should hold the truth nine times in ten." if model.calibration else ""
-        shown = unseen if unseen and method in ("impute", "forecast") else model
-        yield heading, note, partial(pictures.restored, shown, windows)
-    if not plan.stages:
-        return
-    history = pd.DataFrame(outcome.history) if outcome else pd.read_csv(workdir / "history.csv")
-    stages = {name: plan.stages.get(name, plan.stages["train"]) for name in history.stage}
-    losses = {name: stage.objective.name for name, stage in stages.items()}
-    curves = partial(plots.learning_curves, history, losses, sum(map(is_refit, plan.stages)))
-    yield "Learning curves", "Training loss includes dropout and any augmentation.", curves
-    if model.arch.inputs.fill == "autoregression":  # its encoder only corrects, and shows little
-        return
-    windows, split = (plan.everything, "training") if only_embeds else (windows, split)
-    if windows and len(windows) > 2:
-        note = f"Each point is a {split} example."
-        yield "Embeddings", note, partial(pictures.embeddings, model, windows)
-    if windows:
-        note = f"The last block, over all heads; at most {pictures.MOST_ATTENDING_TOKENS} tokens."
-        yield "Attention", note, partial(pictures.attention, model, windows)
+    held = labelled.Held(unseen, windows, split)
+    if model.reading.supervised:
+        yield from labelled.sections(model, held)
+    if plan.stages or not model.reading.supervised:
+        from tst_jax.report import pictures  # Matplotlib is slow to import
+
+        yield from pictures.sections(plan, result, workdir, held)
 
 
 def _folded(title: str, rows: list[list[str]]) -> str:
@@ -130,11 +110,13 @@ def _folded(title: str, rows: list[list[str]]) -> str:
     return f'<details><summary>{escape(title)}</summary><div class="scroll">{table}</div></details>'
 
 
-def _picture(heading: str, note: str, draw: Callable[[], Figure]) -> str:
+def _picture(heading: str, note: str, draw: Callable[[], str | bytes]) -> str:
     try:
         with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
-            encoded = base64.b64encode(plots.to_bytes(draw())).decode()
-        content = f'<img alt="{heading}" src="data:image/png;base64,{encoded}">'
+            drawn = draw()
+        form, data = ("svg+xml", drawn.encode()) if isinstance(drawn, str) else ("png", drawn)
+        source = f"data:image/{form};base64,{base64.b64encode(data).decode()}"
+        content = f'<img alt="{heading}" src="{source}">'
     except Exception as error:  # one failed picture should not take the others with it
         log.warning("The report's picture %r could not be drawn: %r", heading, error)
         content = "<p>This picture could not be drawn.</p>"

@@ -1,34 +1,37 @@
 """Which data each picture shows."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from etils import epath
 from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
+from tst_jax import tasks
 from tst_jax.data.series import Series, Values, chunks
 from tst_jax.data.windows import Windows
+from tst_jax.experiment.plan import Plan
+from tst_jax.experiment.run import Result
+from tst_jax.experiment.stages import is_refit
 from tst_jax.linear import RUNS_ONCE
 from tst_jax.linear.gaps import Cells, Valid
-from tst_jax.model import answers
 from tst_jax.model.forecasts import Forecast
 from tst_jax.nn import Architecture, build, methods
 from tst_jax.report import plots
+from tst_jax.report.labelled import MOST_POINTS, Held, Section
 from tst_jax.scoring import intervals
-from tst_jax.scoring.classes import curves
 from tst_jax.scoring.embeddings import class_names, distances
 from tst_jax.scoring.errors import true_values
 from tst_jax.scoring.outages import hidden_cells
 from tst_jax.trained import TASK, Trained, estimates
 from tst_jax.training.feed import inputs
 
-MOST_POINTS = 2000
 MOST_ATTENDING_TOKENS = 512
-RELIANCE_SAMPLES, RELIANCE_CHANNELS, RELIANCE_STRETCHES = 32, 24, 8
 PLOTTED_STEPS, PLOTTED_HORIZONS = 300, 4
 
 
@@ -44,43 +47,38 @@ def _titles(trained: Trained, windows: Windows) -> list[str]:
     return [f"sample {name}" for name in windows.series.sample_ids[windows.spans.sample]]
 
 
-def predictions(trained: Trained, windows: Windows) -> Figure:
-    if trained.classes is not None:
-        truth = np.asarray(trained.encode_targets(windows))
-        predicted = answers.predict(trained, windows).argmax(axis=1)
-        return plots.confusion(truth[truth >= 0], predicted[truth >= 0], trained.classes)
-    some = slice(None, None, -(-len(windows) // MOST_POINTS))
-    truth, predicted = true_values(windows)[some], answers.predict(trained, windows)[some]
-    return plots.predicted_against_true(truth, predicted, trained.target_names)
+def sections(plan: Plan, result: Result, workdir: epath.Path, held: Held) -> Iterator[Section]:
+    """Those of a report that need Matplotlib. The most telling comes first."""
+    model, method, outcome = result.model, tasks.find(result.model.task).METHOD, result.outcome
+    unseen, windows, split = held
 
+    def png(picture: Callable[..., Figure], *arguments: Any) -> Callable[[], bytes]:
+        return lambda: plots.to_bytes(picture(*arguments))
 
-def rankings(trained: Trained, windows: Windows) -> Figure:
-    truth, scores = np.asarray(trained.encode_targets(windows)), answers.predict(trained, windows)
-    present, counts = np.unique(truth[truth >= 0], return_counts=True)
-    rarest = present[np.argsort(counts)][: plots.MOST_CHANNELS if len(present) > 1 else 0]
-    names = trained.classes or []
-    return plots.rankings({str(names[i]): curves(scores[:, i], truth == i) for i in rarest})
-
-
-def reliance(trained: Trained, windows: Windows) -> Figure:
-    """By permutation. With many channels, neighbouring ones are swapped together."""
-    few, (time, count) = windows.at_most(RELIANCE_SAMPLES), windows.shape
-    others = np.roll(values := few.take()[0], len(few) // 2, axis=0)
-
-    def outputs(swapped: Any) -> np.ndarray:
-        mixed = np.where(swapped & ~np.isnan(others + values), others, values)
-        return trained.predicted(few.with_values(mixed))
-
-    def change(swapped: np.ndarray) -> float:
-        return float(abs(outputs(swapped) - plain).mean())
-
-    plain, names, channels = outputs(False), trained.channel_names, {}
-    for own in np.array_split(np.arange(count), min(count, RELIANCE_CHANNELS)):
-        name = names[own[0]] if len(own) == 1 else f"{names[own[0]]} to {names[own[-1]]}"
-        channels[name] = change(np.isin(np.arange(count), own))
-    edges = np.linspace(0, time, min(time, RELIANCE_STRETCHES) + 1).round()
-    stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
-    return plots.reliance(channels, edges, [change(stretch == i) for i in range(1, len(edges))])
+    if method == "embed":
+        note = "Each row has a training sample, and then those whose vectors are nearest to it."
+        yield "Neighbours", note, png(neighbours, model, plan.everything)
+    if windows and (model.imputer or model.arch.horizon):
+        heading, hidden = ("Forecast", "its end") if model.arch.horizon else ("Imputation", "gaps")
+        note = f"A stretch of {split} data with {hidden} hidden, and the model's answer in orange."
+        note += " The band should hold the truth nine times in ten." if model.calibration else ""
+        shown = unseen if unseen and method in ("impute", "forecast") else model
+        yield heading, note, png(restored, shown, windows)
+    if not plan.stages:
+        return
+    history = pd.DataFrame(outcome.history) if outcome else pd.read_csv(workdir / "history.csv")
+    stages = {name: plan.stages.get(name, plan.stages["train"]) for name in history.stage}
+    losses = {name: stage.objective.name for name, stage in stages.items()}
+    curves = png(plots.learning_curves, history, losses, sum(map(is_refit, plan.stages)))
+    yield "Learning curves", "Training loss includes dropout and any augmentation.", curves
+    if model.arch.inputs.fill == "autoregression":  # its encoder only corrects, and shows little
+        return
+    windows, split = (plan.everything, "training") if method == "embed" else (windows, split)
+    if windows and len(windows) > 2:
+        yield "Embeddings", f"Each point is a {split} example.", png(embeddings, model, windows)
+    if windows:
+        note = f"The last block, over all heads; at most {MOST_ATTENDING_TOKENS} tokens."
+        yield "Attention", note, png(attention, model, windows)
 
 
 def restored(trained: Trained, windows: Windows) -> Figure:
@@ -113,7 +111,8 @@ def restored(trained: Trained, windows: Windows) -> Figure:
 
 def embeddings(trained: Trained, windows: Windows) -> Figure:
     windows = windows.at_most(MOST_POINTS)
-    vectors = trained.members[0].all_outputs(methods.embed, windows)
+    function = methods.predict_and_embed if trained.arch.outputs else methods.embed
+    vectors = trained.members[0].all_outputs(function, windows)[:, trained.arch.outputs :]
     if trained.classes is not None:
         numbers = np.asarray(trained.encode_targets(windows))
         known = numbers >= 0

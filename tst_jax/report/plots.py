@@ -13,17 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tst_jax.errors import InputError
+from tst_jax.report.drawings import BLUE, GREY, MOST_TICKS, ORANGE, shortened
 
-BLUE, ORANGE, GREY = "#2563a8", "#e06c1f", "#8a8f98"
 MOST_CHANNELS = 6
-MOST_TICKS = 40
 FORMATS = ("png", "svg", "pdf")
 
 
 def literal(text: object, longest: int = 24) -> str:
     """Users' text as a label: short, and never read as mathematics."""
-    text = str(text)
-    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+    return shortened(text, longest).replace("$", r"\$")
 
 
 def check_format(suffix: str) -> str:
@@ -62,39 +60,6 @@ def learning_curves(history: pd.DataFrame, losses: dict[str, str], members: int 
         axis.set(title=stage, xlabel="epoch", ylabel=loss)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
         axis.legend(frameon=False)
-    return figure
-
-
-def confusion(truth: np.ndarray, predicted: np.ndarray, classes: Sequence[object]) -> Figure:
-    size = len(classes)
-    counts = np.zeros((size, size), int)
-    np.add.at(counts, (truth, predicted), 1)
-    side = float(np.clip(2.5 + 0.25 * size, 4, 9))
-    figure, (axis,) = panels(1, 1, (side + 1, side))
-    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    image = axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    figure.colorbar(image, label="share of the true class", shrink=0.7)
-    ticks = range(0, size, -(-size // MOST_TICKS))
-    names = [literal(classes[i], 16) for i in ticks]
-    axis.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 3 else 0, fontsize=8)
-    axis.set_yticks(ticks, names, fontsize=8)
-    axis.set(xlabel="predicted class", ylabel="true class")
-    for i, j in np.argwhere(counts > 0) if size <= MOST_TICKS else ():
-        colour = "white" if shares[i, j] > 0.5 else "black"
-        axis.text(j, i, str(counts[i, j]), ha="center", va="center", fontsize=7, color=colour)
-    return figure
-
-
-def predicted_against_true(
-    truth: np.ndarray, predicted: np.ndarray, names: Sequence[str]
-) -> Figure:
-    shown = min(len(names), 3)
-    figure, axes = panels(1, shown, (min(9, 5 * shown), 4.5 if shown == 1 else 3.3))
-    alpha = 0.35 if len(truth) > 300 else 0.8
-    for axis, x, y, name in zip(axes, truth.T, predicted.T, map(literal, names), strict=False):
-        axis.scatter(x, y, s=9, alpha=alpha, color=BLUE, linewidths=0)
-        axis.axline((y[0], y[0]), slope=1, color=GREY, linewidth=1)
-        axis.set(xlabel=f"true {name} (original units)", ylabel=f"predicted {name}")
     return figure
 
 
@@ -172,26 +137,4 @@ def small_series(samples: np.ndarray, titles: Sequence[str], rows: int) -> Figur
         axis.plot(sample[:, :MOST_CHANNELS], linewidth=1)
         axis.set_title(literal(title), fontsize=8)
         axis.tick_params(labelsize=7)
-    return figure
-
-
-def rankings(curves: dict[str, tuple[np.ndarray, ...]]) -> Figure:
-    figure, (roc, exact) = panels(1, 2, (9, 3.6))
-    for name, (false, recall, precision) in curves.items():
-        roc.plot(false, recall, label=f" {literal(name)}")
-        exact.step(recall, precision)
-    roc.set(xlabel="false-positive rate", ylabel="recall")
-    exact.set(xlabel="recall", ylabel="precision", ylim=(0, 1.03))
-    roc.legend(frameon=False, fontsize=8)
-    return figure
-
-
-def reliance(channels: dict[str, float], edges: np.ndarray, by_steps: Sequence[float]) -> Figure:
-    figure, (left, right) = panels(1, 2, (9, max(2.5, 1 + 0.18 * len(channels))))
-    names = list(map(literal, channels))
-    left.barh(range(len(names)), list(channels.values()), color=BLUE, tick_label=names)
-    left.invert_yaxis()
-    left.set(xlabel="mean change of the outputs", ylabel="channel")
-    right.stairs(by_steps, edges, fill=True, color=BLUE)
-    right.set(xlabel="step", ylabel="mean change of the outputs")
     return figure

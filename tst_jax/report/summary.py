@@ -1,12 +1,14 @@
 """A run's metrics in words and rows, for the terminal and for the page."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 from tst_jax.scoring import Metric, Metrics
 
 MOST_ROWS = 30
+CLEAR_GAIN = 0.02  # of an error; weights that are chosen on the same data flatter by less
 FURTHER = {
     "balanced_accuracy": "balanced accuracy", "macro_f1": "macro F1", "auroc": "AUROC",
     "average_precision": "average precision", "log_loss": "log loss", "mae_in_units": "MAE",
@@ -68,6 +70,26 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
         won = sum(all(channels[name] < rmse[name] for rmse in theirs) for name in channels)
         lines.append(f"It has the lowest error on {won} of {len(channels)} channels.")
     return lines
+
+
+def advice(metrics: Metrics, judged_by: Sequence[Metric], config: Mapping[str, Any]) -> str:
+    """A line on what the networks add, by validation data, which may decide the next effort."""
+    scores = metrics.get("validation", {})
+    if not config["model.network"]:
+        return "It has only closed forms. --effort=normal adds networks, and says if they help.\n"
+    if not (alone := scores.get("closed_form")):
+        return ""
+    errors = [Metric("log_loss", "log loss"), *judged_by]  # accuracy is too coarse on few samples
+    metric = next(each for each in errors if each.key in scores)
+    gain = 1 - scores[metric.key] / alone[metric.key] if alone[metric.key] > 0 else 0
+    figures = f"{metric.words} from {number(alone[metric.key])} to {number(scores[metric.key])}"
+    if gain < CLEAR_GAIN:
+        outlook = "add little or nothing to the closed forms", "More effort is unlikely to pay"
+    elif config["effort"] == "thorough":
+        outlook = "improve on the closed forms", "They are worth their time"
+    else:
+        outlook = "improve on the closed forms", "--effort=thorough may gain more"
+    return f"The networks {outlook[0]}: they take the validation {figures}. {outlook[1]}.\n"
 
 
 def tables(metrics: Metrics) -> list[list[list[str]]]:

@@ -23,6 +23,7 @@ class Description:
     has_test: bool = False
     horizon: int | None = None  # that the file itself asks for
     parent_length: int | None = None  # of the encoder that the run starts from
+    power: float = 1.0  # of the run's devices, where two CPU cores have 1
     # What is left once that is done:
     longest_observed: int = 1  # without trailing steps that have no value
     longest_elsewhere: int = 0  # in the validation and unlabelled files
@@ -37,7 +38,6 @@ class Description:
     without_label: int = 0  # in the training file
     # Found by `trials`:
     one_shape: bool = False  # all samples share one, and folds do better with it scaled away
-    in_place: bool = False  # many short samples, whose class lies in where their values are
 
     @property
     def many(self) -> bool:

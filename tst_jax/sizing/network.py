@@ -21,6 +21,7 @@ COMMON: Values = {
     "model.instance_norm": "none",
     "model.shared_channels": False,
     "model.closed_form": False,
+    "model.features": 7680,
     "model.calendar": False,
     "pretrain.objective": "masked",
     "train.self_training": False,
@@ -28,6 +29,8 @@ COMMON: Values = {
     "augment.warp": 0.0,
     "augment.scale": 0.0,
     "augment.rate": 0.5,
+    "augment.adapt": False,
+    "train.optimizer": "adamw",
     "train.learning_rate": 1e-3,
     "train.weight_decay": 0.05,
     "train.huber_delta": 0.0,
@@ -36,8 +39,8 @@ COMMON: Values = {
     "train.ensemble": 1,
     "validation.tolerance": 0.0,
 }
-MOST_PASSES = 400
-MOST_TOKENS, MOST_PYRAMID_TOKENS = 32, 16
+MOST_PASSES, THOROUGH = 400, 2
+MOST_TOKENS, FEW_TOKENS = 32, 16
 WINDOWED_EPOCHS = 20
 VALIDATIONS, PATIENCE = 10, 4  # on folds: in a stage, and in a row without a gain
 
@@ -55,11 +58,11 @@ def input_length(config: ConfigDict, data: Description) -> int:
 def encoder(config: ConfigDict, data: Description, width: int = 64, strided: bool = True) -> Values:
     """Few tokens, as attention costs their square; unless not `strided`, which keeps every step."""
     model, length = config.model, input_length(config, data)
-    multiscale = model.input in ("multiscale", "pyramid")
+    multiscale = model.input in ("shapes", "multiscale", "pyramid")
     heads = model.num_heads or 1
     d_model = model.d_model or -(-width // heads) * heads
     fitting = [n for n in (4, 2) if d_model % n == 0 and d_model >= 8 * n]
-    tokens = MOST_PYRAMID_TOKENS if model.input == "pyramid" else MOST_TOKENS
+    tokens = FEW_TOKENS if model.input in ("shapes", "pyramid") else MOST_TOKENS
     strided = strided and (multiscale or model.input in ("conv", "spectrum"))
     stride = model.stride or (-(-length // tokens) if strided else 1)
     taps = 1 if model.input == "linear" else max(5, 2 * stride)
@@ -79,6 +82,14 @@ def encoder(config: ConfigDict, data: Description, width: int = 64, strided: boo
     }
 
 
+def budget(config: ConfigDict, data: Description) -> float:
+    """How many times the usual training a stage gets. It grows with the data and the devices."""
+    if config.effort != "thorough":
+        return 1
+    more_data = min(max(data.examples / MANY_SAMPLES, 1), 4)
+    return THOROUGH * (more_data * max(data.power, 1)) ** 0.5
+
+
 def schedule(
     config: ConfigDict, data: Description, flops: float = 3e12, steps: int = 2000, **fields: object
 ) -> Values:
@@ -91,7 +102,8 @@ def schedule(
     usual = 32 if window else 16 if examples < MANY_SAMPLES else 64
     batch = config.train.batch_size or min(examples, usual)
     each = 3 * cost.flops(architecture(config, data.channels).replace(**fields))
-    draws = min(flops / each, steps * batch, MOST_PASSES * examples)
+    evened = examples / -(-examples // batch)  # an epoch's batches are of one size
+    draws = budget(config, data) * min(flops / each, steps * evened, MOST_PASSES * examples)
     thinning = max(round(examples * WINDOWED_EPOCHS / draws), 1)
     stride = config.data.stride or min(thinning, window or 1)
     passes = max(1, round(draws * stride / (data.examples + data.unlabelled)))
@@ -113,5 +125,6 @@ def validations(config: ConfigDict, data: Description) -> Values:
     """Only folds judge well enough to stop a stage early."""
     if not config.train.folds:
         return {"validation.every": 1, "train.patience": 0}
-    every = config.validation.every or rarely(config, data)["validation.every"]
+    every = config.validation.every
+    every = rarely(config, data)["validation.every"] if every is None else every
     return {"validation.every": every, "train.patience": PATIENCE * every}

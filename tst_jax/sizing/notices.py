@@ -30,15 +30,15 @@ PRETRAINING = *MASKS, *UNLABELLED, "train.huber_delta", *keys("objective learnin
 # A task lists those of these that it reads. Every task reads the others.
 OPTIONAL = (
     *PRETRAINING, *LABELS, *section("augment"), *keys("kinds bounds scale_targets", "data"),
-    *keys("head forecast_head closed_form calendar", "model"),
+    *keys("head forecast_head closed_form features calendar", "model"),
     *keys("label_smoothing class_weight", "train"),
 )  # fmt: skip
 OF_NETWORKS = {
     *section("model", "mask", "augment", "pretrain", "train", "checkpoint"), "data.unlabelled",
     *keys("every tolerance", "validation"),
 } - {
-    *keys("network closed_form max_length fill forecast_head", "model"), "mask.hide_channels",
-    *keys("folds refit catch_up class_weight", "train"),
+    *keys("network closed_form features max_length fill forecast_head", "model"),
+    *keys("folds refit catch_up class_weight", "train"), "mask.hide_channels",
 }  # fmt: skip
 OF_TABLES = keys(
     "id_column variable_column time_column detection_limit decimal day_first timezone duplicates "
@@ -72,6 +72,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     read |= {*PRETRAINING} if config.pretrain.epochs else set()
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
     yield {*OPTIONAL} - read, f"{config.task} has no use for that"
+    if not model.closed_form:
+        yield ["model.features"], "the model has no closed form"
     if mask.hide_channels:
         yield {*MASKS} - {"mask.hide_channels"}, "mask.hide_channels says what is hidden"
     if mask.kind in ("mixed", "outages"):
@@ -81,7 +83,10 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     if contrasts and config.pretrain.epochs and train.weight_decay > CONTRAST_DECAY:
         yield ["train.weight_decay"], f"until pre-training ends, as that takes {CONTRAST_DECAY}"
     if not (augment.rate and (augment.warp or augment.scale)):
-        yield keys("warp scale rate" if not augment.rate else "rate", "augment"), "none is applied"
+        yield (
+            keys(("" if augment.rate else "warp scale ") + "rate adapt", "augment"),
+            "none is applied",
+        )
     if not (data.unlabelled or data.without_label):
         yield ["train.self_training"], "all samples have labels"
     if not data.validation:

@@ -15,7 +15,7 @@ from tst_jax.objectives import Augmentation, Classification
 from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.classes import by_class, measure
 from tst_jax.sizing import Description, Values, network, samples
-from tst_jax.sizing.trials import WARPS
+from tst_jax.sizing.description import MANY_SAMPLES
 from tst_jax.tasks import labelled
 from tst_jax.trained import Trained, blending
 
@@ -29,19 +29,16 @@ METRICS = (Metric("accuracy", "accuracy", higher_is_better=True, sentence=SENTEN
 KEYS = (*labelled.KEYS, "train.label_smoothing", "train.class_weight")
 FIXED, CUTTING = labelled.FIXED, labelled.CUTTING
 examples, finish = labelled.examples, blending.finish
-SELF_TRAINING_STEPS = 560  # of each member, before its refit
-
-
-def _in_place(config: ConfigDict, data: Description) -> bool:
-    return data.in_place and not samples.uses_unlabelled(config, data)
+FOLD_STEPS = 560  # of each member, before its refit
+BRIEF_WIDTH = 48
+LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
 
 
 def _warps(config: ConfigDict, data: Description) -> Values:
-    """They teach that a pattern may move, so they go where its place or its step's scale counts."""
-    if _in_place(config, data):
-        return {"model.head": "flat", "model.num_blocks": 1}
-    warps = {"augment.warp": WARPS.warp, "augment.scale": WARPS.scale}
-    return {} if config.data.scaling == "step" else warps
+    """They teach that a pattern may move, so they go where each step has a scale of its own."""
+    values = {"augment.warp": 0.3, "augment.scale": 0.15}
+    values["augment.adapt"] = not config.train.self_training
+    return {} if config.data.scaling == "step" else values
 
 
 def _self_training(config: ConfigDict, data: Description) -> Values:
@@ -54,17 +51,51 @@ def _last_epoch(config: ConfigDict, data: Description) -> Values:
     return {"validation.tolerance": 10.0, "train.patience": 0} if config.train.self_training else {}
 
 
+def _reading(config: ConfigDict, data: Description) -> Values:
+    """Many short samples can teach what each step means. Else a lone channel is read by its shapes.
+
+    Among several channels, it matters more how their values go together.
+    """
+    if config.train.self_training:
+        return {}
+    short = data.typical_length == data.longest <= LONGEST_IN_PLACE and not config.data.window
+    if short and data.examples >= MANY_SAMPLES:
+        return {"model.head": "flat"}
+    return {"model.input": "shapes"} if data.channels == 1 and not config.data.window else {}
+
+
+def _brief(config: ConfigDict, data: Description) -> Values:
+    """A small network's short training ends before it overfits, so no epoch need be chosen."""
+    if config.train.self_training or not config.train.folds:
+        return {}
+    values: Values = {"model.dropout": 0.0}
+    values |= {} if config.train.patience or data.has_validation else {"validation.every": 0}
+    if config.effort == "thorough":
+        return values | {"train.optimizer": "muon"}
+    heads = config.model.num_heads or 1
+    return values | {"model.d_model": -(-BRIEF_WIDTH // heads) * heads, "model.num_blocks": 1}
+
+
 def _schedule(config: ConfigDict, data: Description) -> Values:
-    """Members share the time that one network would get. The flat head has more to learn."""
-    steps = labelled.FOLD_STEPS * (2 if _in_place(config, data) else 1)
+    """Members share the time that one network would get."""
+    steps = FOLD_STEPS * (2 if data.examples >= MANY_SAMPLES else 1)
     if config.train.self_training:
         mixed = min(data.unlabelled + data.without_label, samples.MOST_SELF_TAUGHT)
         drawn = mixed + data.examples * samples.repeats(data.examples, mixed)
-        data, steps = dataclasses.replace(data, examples=drawn), SELF_TRAINING_STEPS
+        data, steps = dataclasses.replace(data, examples=drawn), FOLD_STEPS
     return network.schedule(config, data, steps=steps if config.train.folds else 1600)
 
 
-RULES = (labelled.by_step, _warps, _self_training, _last_epoch, *labelled.RULES, _schedule)
+RULES = (
+    labelled.by_step,
+    _self_training,
+    _warps,
+    _last_epoch,
+    _reading,
+    _brief,
+    *labelled.RULES,
+    _schedule,
+)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
@@ -81,7 +112,9 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
 def objective(trained: Trained) -> Classification:
     config, weights = trained.settings, tuple(trained.baseline["weights"])
     augmentation, cycles = from_section(Augmentation, config.augment), len(trained.arch.calendar)
-    return Classification(augmentation, config.train.label_smoothing, weights, cycles=cycles)
+    adapts_to = trained.arch.outputs if config.augment.adapt else 0
+    smoothing = config.train.label_smoothing
+    return Classification(augmentation, smoothing, weights, adapts_to, cycles=cycles)
 
 
 def answer(trained: Trained, outputs: Any, given: Any = None) -> Any:

@@ -9,15 +9,15 @@ from tst_jax.data import labels, seasons
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows, ending_at, ending_within, samples
 from tst_jax.errors import InputError
-from tst_jax.linear import LINEAR_FILLS
+from tst_jax.linear import LINEAR_FILLS, ridge
 from tst_jax.sizing import Description, Rule, Values, cutting
-from tst_jax.sizing.notices import LABELS, section
+from tst_jax.sizing.notices import LABELS, keys, section
 from tst_jax.sizing.samples import ENCODER, contrast, pretraining_length
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
 
-KEYS = (*LABELS, *section("augment"), "model.head", "model.closed_form", "model.calendar")
+KEYS = (*LABELS, *section("augment"), *keys("head closed_form features calendar", "model"))
 FIXED: Values = {
     "data.horizon": None,
     "model.shared_channels": False,
@@ -25,17 +25,19 @@ FIXED: Values = {
     "data.known_columns": (),
 }
 FOLDS, ENSEMBLE = 4, 3
-FOLD_STEPS = 850  # of each member, before its refit
 FEW_VALIDATION_SAMPLES = 200
+FEW_FEATURES = 1920
 
 
 def _folds(config: ConfigDict, data: Description) -> Values:
     """Folds validate on every sample and give an ensemble, so only a wish for others ends them."""
     ensemble = config.model.network and (config.train.ensemble or 1) > 1
     other = config.validation.fraction or ensemble
-    enough = data.labelled * config.data.label_fraction >= 2 * FOLDS
+    labelled = data.labelled * config.data.label_fraction
+    enough, thorough = labelled >= 2 * FOLDS, config.effort == "thorough" and labelled >= 4 * FOLDS
+    most = 2 * FOLDS if thorough else FOLDS
     by_group = config.validation.split == "group" and not data.has_validation
-    folds = min(FOLDS, data.training_groups) if by_group else FOLDS
+    folds = min(most, data.training_groups) if by_group else most
     return {"train.folds": folds if enough and folds > 1 and not other else 0}
 
 
@@ -70,8 +72,13 @@ def _on_held_out(config: ConfigDict, data: Description) -> Values:
     return values
 
 
+def _features(config: ConfigDict, data: Description) -> Values:
+    """A ridge regression is quick while it has either few samples or few features."""
+    return {"model.features": FEW_FEATURES} if data.examples > ridge.LARGEST else {}
+
+
 CUTTING: tuple[Rule, ...] = (_windows, _folds)
-RULES: tuple[Rule, ...] = (contrast, _on_held_out, *ENCODER, pretraining_length)
+RULES: tuple[Rule, ...] = (contrast, _on_held_out, _features, *ENCODER, pretraining_length)
 
 
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:

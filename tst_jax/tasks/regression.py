@@ -18,9 +18,10 @@ from tst_jax.tasks import labelled
 from tst_jax.trained import Trained, blending
 
 METHOD, METRICS = "predict", (Metric("rmse", "RMSE"),)
-KEYS = (*labelled.KEYS, "train.huber_delta", "data.scale_targets")
+KEYS = {*labelled.KEYS, "train.huber_delta", "data.scale_targets"} - {"augment.adapt"}
 FIXED, CUTTING = {**labelled.FIXED, "train.self_training": False}, labelled.CUTTING
 examples, finish = labelled.examples, blending.finish
+FOLD_STEPS = 850  # of each member, before its refit
 
 
 def _short(config: ConfigDict, data: Description) -> Values:
@@ -33,7 +34,7 @@ def _short(config: ConfigDict, data: Description) -> Values:
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """Members share the time that one network would get."""
-    return network.schedule(config, data, steps=labelled.FOLD_STEPS if config.train.folds else 2000)
+    return network.schedule(config, data, steps=FOLD_STEPS if config.train.folds else 2000)
 
 
 RULES = (labelled.by_step, _short, *labelled.RULES, _schedule)

@@ -1,8 +1,8 @@
 """What a task's `finish` is given, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Windows
@@ -21,6 +21,7 @@ class HeldOut:
     training: Windows
     validation: Sequence[Windows]  # from one or two files, or none; on folds, `training` itself
     split: Split
+    regressions: Callable[[], Any] = lambda: None  # waits for them, if the model has any
 
     @property
     def on_folds(self) -> bool:

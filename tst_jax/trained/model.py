@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,13 +23,17 @@ from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
 from tst_jax.linear import blend
-from tst_jax.linear.features import DETECTORS
+from tst_jax.linear.features import by_kind
 from tst_jax.nn import Architecture, methods
 from tst_jax.trained.quantiles import Calibration
-from tst_jax.training import batching
+from tst_jax.training import batching, devices
 from tst_jax.training.feed import inputs, prefetched
 
 TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
+WHOLE, NETWORK = "whole", "network"  # whose predictions; the latter also in the metrics
+FEATURE_ROWS = 32  # whose responses stay in the cache
+
+Outputs = Float[np.ndarray, "n outputs"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,29 +169,48 @@ class Trained:
             self.replace(variables={TASK: one}) for one in methods.members(self.variables[TASK])
         ]
 
-    @property
-    def networks(self) -> "Trained | None":
-        """The networks alone, if the model blends them with a closed-form fit."""
-        variables = dict(self.variables[TASK])
-        blends = variables.pop(methods.CLOSED_FORM, None) and self.arch.network
-        return self.replace(variables={TASK: variables}) if blends else None
+    def features(self, detectors: PyTree, windows: Windows) -> Iterator[np.ndarray]:
+        """Some rows at a time. They are made on the host, which saves compiling them."""
 
-    def features(self, detectors: PyTree, windows: Windows) -> Iterator[tuple[Windows, np.ndarray]]:
-        detectors = {name: x for name, x in detectors.items() if name in DETECTORS}
-        return self.replace(variables={TASK: detectors}).outputs(methods.features, windows)
+        def rows(first: int) -> np.ndarray:
+            x, valid = inputs(windows[first : first + FEATURE_ROWS], self.input_scaler)
+            return np.concatenate(by_kind(detectors, x, valid), axis=1)
 
-    def predicted(self, windows: Windows) -> Float[np.ndarray, "n outputs"]:
+        return devices.on_all_cores(rows, range(0, len(windows), FEATURE_ROWS))
+
+    def predicted(self, windows: Windows) -> Outputs:
         """Logits or scaled targets."""
-        return windows.averaged(self._predicted)
+        return self.predictions(windows)[WHOLE]
 
-    def _predicted(self, windows: Windows) -> Float[np.ndarray, "n outputs"]:
-        each = [member.all_outputs(methods.predict, windows) for member in self.members]
-        outputs, first = np.mean(each, axis=0, dtype=float), 0
-        if fit := self.variables[TASK].get(methods.CLOSED_FORM):
-            for part, features in self.features(fit, windows):
-                rows = slice(first, first := first + len(part))
-                outputs[rows] = blend.apply(fit, outputs[rows], features)
-        return outputs
+    def predictions(self, windows: Windows) -> dict[str, Outputs]:
+        """The whole model's, and any of its parts'. Scores and pictures ask for the same ones."""
+        if windows not in self._remembered:
+            parts = windows.averaged(self._predicted).swapaxes(0, 1)
+            self._remembered[windows] = dict(zip((WHOLE, NETWORK), parts, strict=False))
+        return self._remembered[windows]
+
+    def answering(self, windows: Windows, predictions: dict[str, Outputs]) -> "Trained":
+        """A copy that gives these for those windows, such as ones that were made out of fold."""
+        (copy := self.replace())._remembered[windows] = predictions
+        return copy
+
+    @functools.cached_property
+    def _remembered(self) -> MutableMapping[Windows, dict[str, Outputs]]:
+        return weakref.WeakKeyDictionary()
+
+    def _predicted(self, windows: Windows) -> Float[np.ndarray, "n parts outputs"]:
+        networks, first = np.zeros((len(windows), self.arch.outputs)), 0
+        for member in self.members if self.arch.network else ():
+            parts = member.outputs(methods.predict_and_embed, windows)
+            outputs = np.concatenate([rows[:, : self.arch.outputs].copy() for _, rows in parts])
+            networks += outputs / len(self.members)
+        if not (fit := self.variables[TASK].get(methods.CLOSED_FORM)):
+            return networks[:, None]
+        whole = np.empty_like(networks)
+        for features in self.features(fit, windows):
+            rows = slice(first, first := first + len(features))
+            whole[rows] = blend.apply(fit, networks[rows], features)
+        return np.stack([whole, networks] if self.arch.network else [whole], axis=1)
 
     def spread(self, outputs: np.ndarray) -> np.ndarray:
         """In original units. It is 0 in channels of which nothing was learnt."""

@@ -1,10 +1,12 @@
 """The one place that knows about devices and hosts."""
 
 import contextlib
+import functools
 import gc
 import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,12 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
+import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 AXIS = "devices"
 MOST_CPU_DEVICES = 4  # beyond this, shards of a usual batch are too thin to pay for the exchanges
+MOST_THREADS = 8  # beyond this, NumPy's threads wait for the interpreter
+ACCELERATOR_POWER = 4  # a guess, and a low one, since small networks leave most of it idle
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
@@ -38,9 +43,22 @@ def use_all_cores() -> None:
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if chosen or jax.config.values["jax_num_cpu_devices"] > 0:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", min(cores or 1, MOST_CPU_DEVICES))
+        jax.config.update("jax_num_cpu_devices", min(cores(), MOST_CPU_DEVICES))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores(function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` for NumPy code. Each thread has a core to itself, so BLAS starts none of its own."""
+    with ThreadPoolExecutor(count := min(cores(), MOST_THREADS)) as pool, _blas().limit(limits=1):
+        for first in range(0, len(items), 8 * count):  # so that few results wait in memory
+            yield from pool.map(function, items[first : first + 8 * count])
+
+
+_blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
 
 
 def join_hosts(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
@@ -75,6 +93,11 @@ def on_any_host(*flags: bool) -> list[bool]:
 def from_lead(number: int) -> int:
     """The lead's, on every host. All must call this at the same point."""
     return int(multihost_utils.broadcast_one_to_all(np.int32(number)))
+
+
+def power() -> float:
+    """Roughly how much faster than two CPU cores all the devices train small networks."""
+    return jax.device_count() * (0.5 if jax.default_backend() == "cpu" else ACCELERATOR_POWER)
 
 
 def memory_per_device() -> int:

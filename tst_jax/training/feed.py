@@ -1,9 +1,9 @@
 """Numbered examples, batches of them, and preparing the next while the devices work."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -51,6 +51,12 @@ class Examples:
         numbers = numbers.astype(np.int32)
         targets = np.zeros_like(numbers) if self.targets is None else self.targets[numbers]
         return Batch(values, valid, targets, numbers)  # type: ignore[arg-type]
+
+
+def in_background(function: Callable[..., Out], *arguments: Any) -> Future[Out]:
+    future = (pool := ThreadPoolExecutor(1)).submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
 
 
 def prefetched(prepare: Callable[[In], Out], items: Iterable[In]) -> Iterator[Out]:

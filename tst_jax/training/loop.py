@@ -4,7 +4,7 @@ import functools
 import math
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from tst_jax.errors import TrainingStopped
 from tst_jax.nn import Architecture, cost, methods
 from tst_jax.objectives import Batch, Objective
 from tst_jax.training import devices, step
-from tst_jax.training.feed import Examples, prefetched
+from tst_jax.training.feed import Examples, in_background, prefetched
 from tst_jax.training.optimizer import Optimizer
 from tst_jax.training.step import State, fresh_state, initial_state
 
@@ -119,7 +119,8 @@ class Trainer:
         else:
             keys = stage.keys("weights")
             states = [initial_state(stage.arch, stage.optimizer, key, pretrained) for key in keys]
-        states = [s._replace(batch_stats=s.batch_stats | stage.closed_form) for s in states]
+        fitted = (stage.objective.adapted(s.batch_stats | stage.closed_form) for s in states)
+        states = [s._replace(batch_stats=own) for s, own in zip(states, fitted, strict=True)]
         best = methods.ensemble([state.variables for state in states])
         return cls(stage, stage.layout.place(states), best)
 
@@ -131,8 +132,11 @@ class Trainer:
         just_validated = not at.step and self._validates_after(at.epoch)
         return at.epoch >= stage.epochs or (stalled and just_validated)
 
-    def run(self) -> Iterator[None]:
-        """Trains to the end of the stage, pausing after every dispatch."""
+    def run(self, meanwhile: Callable[[], None] | None = None) -> Iterator[None]:
+        """Trains to the end of the stage, pausing after every dispatch.
+
+        Compiling the step takes one core, so another can do `meanwhile`.
+        """
         stage, at = self.stage, self.position
         layout, length = stage.layout, stage.epochs * stage.steps_per_epoch
         steps = step.compile_training(self._arch, stage.objective, stage.optimizer)
@@ -144,6 +148,11 @@ class Trainer:
             if self.finished:
                 return
             counts = np.full(jax.local_device_count(), count, np.int32)
+            if meanwhile:
+                traced = steps.lower(self.waves[0], batches[0], counts, *constants[0])
+                in_background(meanwhile)
+                traced.compile()
+                meanwhile = None
             results = [
                 steps(state, wave, counts, *more)
                 for state, wave, more in zip(self.waves, batches, constants, strict=True)

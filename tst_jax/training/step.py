@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ def train_step(
 ) -> tuple[State, Totals]:
     """`span` is the schedule's step at which the stage begins, and the schedule's length."""
     progress = (span[0] + state.step + 0.5) / span[1]
+    objective = objective.at(state.batch_stats)
     batch = _posed(network, objective, state.variables, batch, key, state.step, progress)
     keys, dropout_seeds = _per_sample(key, state.step, batch)
     values, hidden = objective.corrupt(keys, batch, progress)
@@ -62,6 +63,7 @@ def train_step(
     grads = jax.tree.map(lambda grad: grad / jnp.maximum(count, 1), grads)
     updates, moments = optimizer.at(progress).update(grads, state.optimizer, state.params)
     params = optax.apply_updates(state.params, updates)
+    batch_stats = objective.adapted(batch_stats, loss / jnp.maximum(count, 1))
     return State(state.step + 1, params, batch_stats, moments), jnp.stack([loss, count])
 
 
@@ -102,9 +104,7 @@ def _per_sample(
 
 
 @functools.lru_cache(maxsize=32)
-def compile_training(
-    arch: Architecture, objective: Objective, optimizer: Optimizer
-) -> Callable[..., tuple[State, Float[Array, "devices steps 2"]]]:
+def compile_training(arch: Architecture, objective: Objective, optimizer: Optimizer) -> Any:
     """Takes the first `count` of a stack of batches in one dispatch, which reuses its buffers."""
     step = functools.partial(train_step, build(arch), objective, optimizer)
 

@@ -1,0 +1,52 @@
+"""The features of a classifier's or regressor's closed form."""
+
+import jax
+import numpy as np
+import pytest
+
+from tst_jax.linear import features, kernels, summaries
+
+
+def samples(time, channels):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, time, channels)).cumsum(axis=1).astype(np.float32)
+    x[rng.random(x.shape) < 0.1] = np.nan
+    return x, np.arange(time) < rng.integers(time // 2 + 1, time + 1, (12, 1))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (150, 18)])
+def test_numpy_and_jax_agree_and_padding_is_not_read(shape):
+    x, valid = samples(*shape)
+    detectors = features.draw(np.random.default_rng(0), x, valid, 160, amounts=True)
+    on_host = np.hstack(features.by_kind(detectors, x, valid))
+    other_padding = np.where(valid[..., None], x, 99)
+    jitted = np.hstack(jax.jit(features.by_kind)(detectors, other_padding, valid))
+    assert np.isfinite(on_host).all()
+    np.testing.assert_allclose(on_host, jitted, atol=2e-3, rtol=1e-4)
+
+
+def test_a_kernel_counts_the_places_where_it_fires_and_how_long():
+    x, valid = np.zeros((1, 10, 1), np.float32), np.ones((1, 10), bool)
+    x[0, [2, 3, 4, 8]] = 1
+    detectors = kernels.draw(np.random.default_rng(0), x, valid, 1)
+    detectors["kernels"][0, 0, :, 0] = np.eye(9)[4]  # the value at the place itself
+    detectors["thresholds"][0, 0, 0] = 0.5
+    share, runs, *_ = kernels.apply(detectors, x, valid)
+    assert (share.item(), runs.item()) == pytest.approx((4 / 10, 2 / (4 + 1)))
+
+
+def test_a_shapelet_matches_its_shape_at_any_place_level_and_size():
+    rng, valid = np.random.default_rng(0), np.ones((2, 60), bool)
+    shape, x = rng.normal(size=11), rng.normal(size=(2, 60, 1)).astype(np.float32)
+    x[0, 30:41, 0] = 7 + 0.1 * shape
+    detectors = kernels.draw(rng, x, valid, 1)
+    detectors["shapelets"][0, :, 0] = (shape - shape.mean()) / np.linalg.norm(shape - shape.mean())
+    with_it, without = list(kernels.apply(detectors, x, valid))[8][:, 0]
+    assert with_it == pytest.approx(kernels.MARGIN**0.5, abs=1e-3)
+    assert without > 0.3
+
+
+def test_the_quantiles_of_intervals():
+    x = np.array([4, 0, 2, 6, 1, 3, 5, 11, 8, 8, 8, 8, 8, 8, 8, 16], np.float32)
+    halves = summaries._of_intervals(x[None, None], 2)[0, 0]
+    assert halves.tolist() == [[0, 11 - 4], [8, 16 - 9]]  # the least; the greatest, less the mean

@@ -1,0 +1,91 @@
+"""What each effort asks for, and what a classifier's networks do with it."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import tst_jax
+from tests import support
+from tst_jax.nn import shapes
+from tst_jax.objectives import Classification
+from tst_jax.objectives.losses import STRENGTH
+from tst_jax.report.summary import advice
+from tst_jax.tasks import classification, regression
+from tst_jax.training import devices, optimizer
+
+
+def sized(**keys):
+    return support.plan_of({"task": "classification"} | keys, *support.labelled()).config
+
+
+def test_thorough_asks_for_more_and_grows_with_the_devices(monkeypatch):
+    monkeypatch.setattr(devices, "power", lambda: 1)
+    normal, thorough = sized(), sized(effort="thorough")
+    for key in ("train.folds", "train.epochs", "model.d_model"):
+        assert thorough[key] > normal[key]
+    monkeypatch.setattr(devices, "power", lambda: 16)
+    assert sized() == normal
+    assert sized(effort="thorough").train.epochs == pytest.approx(4 * thorough.train.epochs, abs=2)
+
+
+def test_an_effort_fills_only_the_keys_that_are_unset():
+    keys = {"train.folds": 3, "train.epochs": 7, "model.d_model": 16, "train.optimizer": "adamw"}
+    config = sized(effort="thorough", **keys)
+    assert {key: config[key] for key in keys} == keys
+
+
+@pytest.mark.parametrize(
+    ("task", "key", "whole", "effort", "words"),
+    [
+        (classification, "log_loss", 0.4, "normal", "0.5 to 0.4. --effort=thorough may gain"),
+        (classification, "log_loss", 0.499, "normal", "More effort is unlikely to pay"),
+        (regression, "rmse", 0.4, "thorough", "RMSE from 0.5 to 0.4. They are worth"),
+        (regression, "rmse", 0.5, "quick", "--effort=normal adds networks"),
+    ],
+)
+def test_a_run_says_what_its_networks_add(task, key, whole, effort, words):
+    metrics = {"validation": {key: whole, "closed_form": {key: 0.5}}}
+    config = {"effort": effort, "model.network": effort != "quick"}
+    assert words in advice(metrics, task.METRICS, config)
+
+
+def test_augmentation_weakens_while_the_loss_is_high_and_recovers_once_it_is_low():
+    objective = Classification(label_smoothing=0.1, adapts_to=5)
+    statistics = objective.adapted({})
+    for loss, steps, strength in ((np.log(5), 40, np.exp(-40 * 0.05 * 0.65)), (0.4, 99, 1)):
+        for _ in range(steps):
+            statistics = objective.adapted(statistics, loss)
+        assert objective.at(statistics).augmentation.strength == pytest.approx(strength, rel=1e-3)
+    assert STRENGTH not in dataclasses.replace(objective, adapts_to=0).adapted({}, 1.0)
+
+
+def test_an_orthogonal_step_keeps_its_directions_and_evens_their_sizes():
+    left, _, right = np.linalg.svd(np.random.default_rng(0).normal(size=(20, 30)), False)
+    step = (left * np.geomspace(1, 0.02, 20)) @ right
+    sizes = left.T @ np.asarray(optimizer.orthogonal(step[None])[0]) @ right.T
+    np.testing.assert_allclose(sizes, np.eye(20), atol=0.35)
+    np.testing.assert_allclose(sizes - np.diag(sizes.diagonal()), 0, atol=1e-3)
+
+
+def test_the_shape_of_a_patch_does_not_depend_on_its_level_or_size():
+    patch = np.random.default_rng(0).normal(size=(9, 1, 4)).astype(np.float32)
+    change = np.asarray(shapes.described(5 + 0.1 * patch) - shapes.described(patch))
+    assert np.flatnonzero(abs(change).max(axis=1) > 1e-3).tolist() == [0, 10, 19]
+    np.testing.assert_allclose(change[[10, 19]], np.log(0.1) / 2, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_thorough_networks_find_a_faint_shape_anywhere_and_go_into_a_pure_function():
+    rng, y = np.random.default_rng(0), np.arange(80) % 2
+    x = np.where(y[:, None], np.sin(2.5 * np.arange(40)), np.sin(1.5 * np.arange(40))) * 0.02
+    x = np.array([np.roll(own, rng.integers(40)) for own in x]) + rng.normal(size=(80, 1))
+    keys = {"train.folds": 2, "train.epochs": 30, "model.closed_form": False, "model.d_model": 20}
+    model = tst_jax.train(keys, x[:48, :, None], y[:48], task="classification", effort="thorough")
+    assert (model.config.model.input, model.config.train.optimizer) == ("shapes", "muon")
+    new = x[48:, :, None]
+    assert (model.predict(new) == y[48:]).mean() > 0.9
+    function, variables = model.pure_function("predict")
+    expected = model.predict_proba(new[:, :33])
+    np.testing.assert_allclose(jax.jit(function)(variables, new[:, :33]), expected, atol=1e-3)
