@@ -19,8 +19,8 @@ def strike():
     os.kill(os.getpid(), getattr(signal, name))
 
 
-def run_until_the_moment(self):
-    for _ in run(self):
+def run_until_the_moment(self, *args):
+    for _ in run(self, *args):
         if moment == f"{self.stage.name}:{self.position.epoch}:{self.position.step}":
             strike()
         yield

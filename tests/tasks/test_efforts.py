@@ -1,7 +1,5 @@
 """What each effort asks for, and what a classifier's networks do with it."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax.nn import shapes
-from tst_jax.objectives import Classification
+from tst_jax.objectives import Augmentation, Classification
 from tst_jax.objectives.losses import STRENGTH
 from tst_jax.report.summary import advice
 from tst_jax.tasks import classification, regression
@@ -52,13 +50,13 @@ def test_a_run_says_what_its_networks_add(task, key, whole, effort, words):
 
 
 def test_augmentation_weakens_while_the_loss_is_high_and_recovers_once_it_is_low():
-    objective = Classification(label_smoothing=0.1, adapts_to=5)
+    objective = Classification(Augmentation(adapt=0.35), label_smoothing=0.1, classes=5)
     statistics = objective.adapted({})
     for loss, steps, strength in ((np.log(5), 40, np.exp(-40 * 0.05 * 0.65)), (0.4, 99, 1)):
         for _ in range(steps):
             statistics = objective.adapted(statistics, loss)
         assert objective.at(statistics).augmentation.strength == pytest.approx(strength, rel=1e-3)
-    assert STRENGTH not in dataclasses.replace(objective, adapts_to=0).adapted({}, 1.0)
+    assert STRENGTH not in Classification().adapted({}, 1.0)
 
 
 def test_an_orthogonal_step_keeps_its_directions_and_evens_their_sizes():

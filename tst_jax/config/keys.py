@@ -131,7 +131,7 @@ KEYS = {
     "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
     "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
     "augment.speed": Key(float, "For regression targets that are rates, such as a pulse: strength of replaying samples faster or slower, which multiplies their targets alike.", 0.0, at_least=0),
-    "augment.adapt": Key(bool, "A classifier's warps and scaling grow weaker while it cannot learn the samples under them. Unset: yes, unless it self-trains.", None, False),
+    "augment.adapt": Key(float, "A classifier's warps and scaling grow weaker while its training loss is above this share of chance's. 0: never. Unset: 0.35; 0.1 with 1,000 samples or more; 0 if it self-trains.", None, 0.0, at_least=0, below=1),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),

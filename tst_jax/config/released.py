@@ -10,7 +10,7 @@ ADDED = {
     "model.calendar": False,
     "model.closed_form": False,
     "model.features": 0,
-    "augment.adapt": False,
+    "augment.adapt": 0.0,
     "pretrain.objective": "masked",
     "train.folds": 0,
     "train.catch_up": False,

@@ -19,6 +19,7 @@ class Augmentation:
     warp: float = 0.0
     scale: float = 0.0
     rate: float = 1.0
+    adapt: float = 0.0
     strength: ArrayLike = 1.0  # of both, where a classifier adapts it
 
     def apply(self, key: PRNGKeyArray, x: Sample, valid: Steps) -> Sample:

@@ -24,7 +24,6 @@ Loss = tuple[Float[Array, ""], Float[Array, ""]]  # a sum and its count, so that
 SHARE_WITHOUT_CALENDAR = 0.1
 SPREAD_WEIGHT = 0.1
 STRENGTH = "augmentation"  # where its logarithm is kept, among a network's statistics
-BEARABLE = 0.35  # the loss at which that is steady, from 0 for the least to 1 for chance
 ADAPTING_PACE, WEAKEST = 0.05, -5.0
 EASIEST, WILDEST = 0.03, 10  # the least spread that counts, and the largest error, in spreads
 
@@ -160,22 +159,25 @@ class Supervised(Objective):
 class Classification(Supervised):
     label_smoothing: float = 0.0
     weights: tuple[float, ...] = ()  # of the classes
-    adapts_to: int = 0  # classes, if the augmentation is only as strong as the network can bear
+    classes: int = 2
     name = "cross-entropy"
 
     def at(self, statistics: PyTree) -> Objective:
-        strength = jnp.exp(statistics[STRENGTH]) if self.adapts_to else 1.0
+        strength = jnp.exp(statistics[STRENGTH]) if STRENGTH in statistics else 1.0
         return replace(self, augmentation=replace(self.augmentation, strength=strength))
 
     def adapted(self, statistics: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
         """Warps teach that a pattern may move, but they erase classes that differ in details."""
-        if (count := self.adapts_to) < 2 or loss is None:
-            return ({STRENGTH: np.float32(0)} if count else {}) | statistics
+        bearable, count = self.augmentation.adapt, self.classes
+        if loss is None:
+            return ({STRENGTH: np.float32(0)} if bearable and count > 1 else {}) | statistics
+        if STRENGTH not in statistics:
+            return statistics
         wrong = self.label_smoothing / count
         least = -sum(
             p * math.log(p) for p in [1 - (count - 1) * wrong] + [wrong] * (count - 1) if p
         )
-        room = BEARABLE - (loss - least) / (math.log(count) - least)
+        room = bearable - (loss - least) / (math.log(count) - least)
         moved = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
         return statistics | {STRENGTH: moved}
 

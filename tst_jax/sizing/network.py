@@ -29,7 +29,7 @@ COMMON: Values = {
     "augment.warp": 0.0,
     "augment.scale": 0.0,
     "augment.rate": 0.5,
-    "augment.adapt": False,
+    "augment.adapt": 0.0,
     "train.optimizer": "adamw",
     "train.learning_rate": 1e-3,
     "train.weight_decay": 0.05,

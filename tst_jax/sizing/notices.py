@@ -46,7 +46,7 @@ OF_TABLES = keys(
 )  # fmt: skip
 # Keys whose values decide what kind of model is trained, and how. The manual has their table.
 STEERING = (
-    "effort", "validation.fraction", "data.scaling", "augment.warp", "pretrain.epochs",
+    "effort", "validation.fraction", "data.scaling", "train.patience", "pretrain.epochs",
     *keys("network input kernel stride dilation fill forecast_head shared_channels", "model"),
     "model.instance_norm", *keys("folds ensemble refit catch_up", "train"),
 )  # fmt: skip

@@ -37,7 +37,8 @@ LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
 def _warps(config: ConfigDict, data: Description) -> Values:
     """They teach that a pattern may move, so they go where each step has a scale of its own."""
     values = {"augment.warp": 0.3, "augment.scale": 0.15}
-    values["augment.adapt"] = not config.train.self_training
+    if not config.train.self_training:  # many samples are not learnt by heart, and need them less
+        values["augment.adapt"] = 0.35 if data.examples < MANY_SAMPLES else 0.1
     return {} if config.data.scaling == "step" else values
 
 
@@ -112,9 +113,8 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
 def objective(trained: Trained) -> Classification:
     config, weights = trained.settings, tuple(trained.baseline["weights"])
     augmentation, cycles = from_section(Augmentation, config.augment), len(trained.arch.calendar)
-    adapts_to = trained.arch.outputs if config.augment.adapt else 0
-    smoothing = config.train.label_smoothing
-    return Classification(augmentation, smoothing, weights, adapts_to, cycles=cycles)
+    smoothing, classes = config.train.label_smoothing, trained.arch.outputs
+    return Classification(augmentation, smoothing, weights, classes, cycles=cycles)
 
 
 def answer(trained: Trained, outputs: Any, given: Any = None) -> Any:
