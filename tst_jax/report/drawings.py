@@ -106,11 +106,11 @@ class _Axes:
 
 
 def _ticks(low: float, high: float) -> np.ndarray:
-    """Two to five round numbers."""
+    """A few round numbers."""
     if not high > low:
         return np.array([low])
     steps = 10 ** np.floor(np.log10(high - low)) * np.array([0.2, 0.5, 1, 2, 5])
-    step = steps[(high - low) / steps < 5][0]
+    step = steps[(high - low) / steps <= 6][0]
     return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
 
 
