@@ -8,7 +8,6 @@ start with an empty compilation cache, and aeon's with a warm Numba cache. The m
 """
 
 import argparse
-import compileall
 import json
 import os
 import tempfile
@@ -83,9 +82,7 @@ def main():
     methods, data, rows = args.methods.split(","), Path(os.environ["TST_DATA_DIR"]), []
     files = {name: sorted((data / name).glob(f"{name}_T*"), reverse=True) for name in SETS}
     with tempfile.TemporaryDirectory() as release:
-        for name, content in suite.source_files(RELEASE).items():
-            suite.write(Path(release) / name, content.decode())
-        compileall.compile_dir(release, quiet=1)
+        suite.unpack(suite.source_files(RELEASE), Path(release))
         for rival in set(methods) & set(RIVALS):  # so that Numba has compiled it
             once(rival, files[SETS[0]], args.aeon, None)
         for name in args.sets:

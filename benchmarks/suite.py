@@ -81,6 +81,13 @@ def source_files(commit=None):
     }
 
 
+def unpack(source, folder):
+    for name, content in source.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    compileall.compile_dir(folder, quiet=1)
+
+
 def key(source, flags):
     return hashlib.sha256(repr((sorted(source.items()), flags)).encode()).hexdigest()[:12]
 
@@ -241,10 +248,7 @@ def main(words=None):
     ours, rivals, published, last, unfinished = [], [], [], [], []
 
     with tempfile.TemporaryDirectory() as copy:  # so that edits meanwhile do not reach the runs
-        for name, content in source.items():
-            (Path(copy) / name).parent.mkdir(parents=True, exist_ok=True)
-            (Path(copy) / name).write_bytes(content)
-        compileall.compile_dir(copy, quiet=1)
+        unpack(source, Path(copy))
         for name, files in choose(job, args):
             for seed in args.seeds:
                 path = home / f"{name}.{seed}.json"

@@ -83,10 +83,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     if contrasts and config.pretrain.epochs and train.weight_decay > CONTRAST_DECAY:
         yield ["train.weight_decay"], f"until pre-training ends, as that takes {CONTRAST_DECAY}"
     if not (augment.rate and (augment.warp or augment.scale)):
-        yield (
-            keys(("" if augment.rate else "warp scale ") + "rate adapt", "augment"),
-            "none is applied",
-        )
+        words = "rate adapt" if augment.rate else "warp scale rate adapt"
+        yield keys(words, "augment"), "none is applied"
     if not (data.unlabelled or data.without_label):
         yield ["train.self_training"], "all samples have labels"
     if not data.validation:

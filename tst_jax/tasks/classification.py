@@ -73,8 +73,8 @@ def _brief(config: ConfigDict, data: Description) -> Values:
     values |= {} if config.train.patience or data.has_validation else {"validation.every": 0}
     if config.effort == "thorough":
         return values | {"train.optimizer": "muon"}
-    heads = config.model.num_heads or 1
-    return values | {"model.d_model": -(-BRIEF_WIDTH // heads) * heads, "model.num_blocks": 1}
+    width = network.encoder(config, data, BRIEF_WIDTH)["model.d_model"]
+    return values | {"model.d_model": width, "model.num_blocks": 1}
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
