@@ -24,7 +24,8 @@ benchmark "${regression[@]}" "${classification[@]}" --methods=ridge --seeds=1
 small=(
   --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
   --config.train.learning_rate=3e-3 --config.train.refit=false --config.train.ensemble=1
-  --config.train.folds=0 --config.data.channels=None
+  --config.train.folds=0 --config.data.channels=None --config.pretrain.optimizer=adamw
+  --config.pretrain.learning_rate=2e-3 --config.mask.rate=0.15 --config.mask.mean_length=3
 )
 sweep() { tst-jax study sweep --workdir="$out/ablations" "${small[@]}" "$@"; }
 

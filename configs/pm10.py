@@ -10,8 +10,8 @@ def get_config(recipe="tuned"):
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
         config.model.calendar = True  # the paper has none
-        config.pretrain.update(epochs=100, learning_rate=2e-3, objective="masked")
-        config.train.update(epochs=4, learning_rate=1e-3, weight_decay=0.05)
+        config.pretrain.update(always=True, learning_rate=3e-3, objective="masked")
+        config.train.update(epochs=4, batch_size=128, learning_rate=1e-3, weight_decay=0.05)
         # A few days of extreme readings would otherwise rule the squared error.
-        config.train.update(batch_size=128, folds=4, huber_delta=1.0)
+        config.train.huber_delta = 1.0
     return config

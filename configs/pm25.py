@@ -10,7 +10,6 @@ def get_config(recipe="tuned"):
     config.validation.split = "time"  # twelve stations share each day, so a random split leaks
     if recipe == "tuned":
         config.model.update(head="cosine", calendar=True)  # the paper has no calendar
-        config.pretrain.update(epochs=100, learning_rate=2e-3, objective="masked")
-        config.train.update(epochs=8, learning_rate=1e-3, weight_decay=0.05)
-        config.train.update(batch_size=128, folds=4)
+        config.pretrain.update(always=True, learning_rate=3e-3, objective="masked")
+        config.train.update(epochs=8, batch_size=128, learning_rate=1e-3, weight_decay=0.05)
     return config

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tst_jax.linear import features, kernels, summaries
+from tst_jax.linear import amounts, features, kernels, summaries
 
 
 def samples(time, channels):
@@ -17,7 +17,7 @@ def samples(time, channels):
 @pytest.mark.parametrize("shape", [(1, 1), (150, 18)])
 def test_numpy_and_jax_agree_and_padding_is_not_read(shape):
     x, valid = samples(*shape)
-    detectors = features.draw(np.random.default_rng(0), x, valid, 160, amounts=True)
+    detectors = features.draw(np.random.default_rng(0), x, valid, 160, numbers=True)
     on_host = np.hstack(features.by_kind(detectors, x, valid))
     other_padding = np.where(valid[..., None], x, 99)
     jitted = np.hstack(jax.jit(features.by_kind)(detectors, other_padding, valid))
@@ -50,3 +50,18 @@ def test_the_quantiles_of_intervals():
     x = np.array([4, 0, 2, 6, 1, 3, 5, 11, 8, 8, 8, 8, 8, 8, 8, 16], np.float32)
     halves = summaries._of_intervals(x[None, None], 2)[0, 0]
     assert halves.tolist() == [[0, 11 - 4], [8, 16 - 9]]  # the least; the greatest, less the mean
+
+
+def test_the_statistics_of_a_sample():
+    x = np.array([3, 1, 9, 7, 5, 5, 1, 9], np.float32)
+    quantiles, ends, means = [1, 3, 5, 7, 9], [3, 9], [5, 2, 8, 5, 5]
+    assert amounts.statistics(x[None, :, None])[0].tolist() == [*quantiles, *ends, 3, *means]
+
+
+def test_interactions_fit_a_product_of_two_channels_statistics():
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=(600, 1, 2)) + 0.3 * rng.normal(size=(600, 12, 2))).astype(np.float32)
+    y = x[..., 0].max(axis=1) * x[..., 1].mean(axis=1)
+    table = amounts.interactions(amounts.draw_interactions(rng, x[:64], 128), x)
+    weights = np.linalg.lstsq(table[:500], y[:500])[0]
+    assert np.std(table[500:] @ weights - y[500:]) < 0.3 * y.std()

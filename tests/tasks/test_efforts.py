@@ -28,6 +28,32 @@ def test_thorough_asks_for_more_and_grows_with_the_devices(monkeypatch):
     assert sized(effort="thorough").train.epochs == pytest.approx(4 * thorough.train.epochs, abs=2)
 
 
+def test_thorough_pretrains_with_long_masks_and_for_longer_than_a_config_that_asks_for_it():
+    def pretraining(**keys):
+        plan = support.plan_of(
+            {"task": "regression"} | keys, np.ones((40, 320, 1)), np.arange(40.0)
+        )
+        assert plan.stages["train"].optimizer.optimizer == "adamw"
+        return plan.stages.get("pretrain")
+
+    asked, thorough = pretraining(**{"pretrain.always": True}), pretraining(effort="thorough")
+    assert thorough.epochs >= 2 * asked.epochs
+    assert thorough.optimizer.optimizer == "muon"
+    assert thorough.objective.masking.mean_length == thorough.arch.stem.stride == 20
+    assert pretraining() is pretraining(effort="thorough", **{"pretrain.epochs": 0}) is None
+
+
+def test_files_of_other_sizes_and_uneven_lengths_share_their_programs():
+    def programs(samples, longest):
+        x = np.random.default_rng(samples).normal(size=(samples, longest, 2))
+        x[np.arange(longest) >= longest - np.arange(samples)[:, None] % 9] = np.nan
+        plan = support.plan_of({"task": "classification"}, x, np.arange(samples) % 3)
+        return {(x.arch, x.objective, x.optimizer, x.batch_size) for x in plan.stages.values()}
+
+    assert programs(120, 66) == programs(170, 79) != programs(170, 81)
+    assert len(programs(120, 66)) == 1
+
+
 def test_an_effort_fills_only_the_keys_that_are_unset():
     keys = {"train.folds": 3, "train.epochs": 7, "model.d_model": 16, "train.optimizer": "adamw"}
     config = sized(effort="thorough", **keys)
@@ -80,6 +106,7 @@ def test_thorough_networks_find_a_faint_shape_anywhere_and_go_into_a_pure_functi
     x = np.where(y[:, None], np.sin(2.5 * np.arange(40)), np.sin(1.5 * np.arange(40))) * 0.02
     x = np.array([np.roll(own, rng.integers(40)) for own in x]) + rng.normal(size=(80, 1))
     keys = {"train.folds": 2, "train.epochs": 30, "model.closed_form": False, "model.d_model": 20}
+    keys |= {"pretrain.epochs": 2}
     model = tst_jax.train(keys, x[:48, :, None], y[:48], task="classification", effort="thorough")
     assert (model.config.model.input, model.config.train.optimizer) == ("shapes", "muon")
     new = x[48:, :, None]

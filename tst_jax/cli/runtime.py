@@ -1,23 +1,19 @@
 """Process-wide settings that the command may choose, and that the library leaves alone."""
 
 import contextlib
-import os
 import sys
 
 import jax
-import jaxlib
 
 from tst_jax import files
+from tst_jax.training import devices
 
 CACHE_BYTES = 2**30
 
 
 def compile_sooner() -> None:
     """On a small data set, compiling takes as long as training."""
-    # XLA's older CPU emitters compile in half the time. Later versions have only the new ones.
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+    devices.compile_sooner()
     sys.setswitchinterval(2e-4)  # or NumPy's threads would mostly wait for the one that traces
 
 

@@ -12,6 +12,7 @@ RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named co
 RECIPE_VERSION = 3  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
+OPTIMIZERS = ("adamw", "radam", "muon")
 _AS_TUNED: Any = object()
 
 
@@ -48,7 +49,7 @@ class Key:
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
-    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more and larger ones, for longer. The same as `--effort`.", "normal"),
+    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` pre-trains, and trains more and larger ones, for longer. The same as `--effort`.", "normal"),
     "seed": Key(int, "The only source of randomness.", 0, at_least=0),
 
     "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),
@@ -116,14 +117,14 @@ KEYS = {
     "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
     "model.calendar": Key(bool, "The network also reads the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
-    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files.", at_least=1),
+    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
     "model.remat": Key(bool, "Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
 
     "mask.kind": Key(("geometric", "bernoulli", "mixed", "outages"), "Hides runs; single cells; a per-sample mix of rates and gap lengths; or that mix with long outages, some like the data's own.", None, "geometric"),
-    "mask.rate": Key(float, "Share of cells hidden by `geometric` and `bernoulli`.", 0.15, at_least=0.001, below=1),
+    "mask.rate": Key(float, "Share of cells hidden by `geometric` and `bernoulli`. Unset: 0.15, or 0.3 to pre-train a classifier or regressor with the `masked` objective.", None, 0.15, at_least=0.001, below=1),
     "mask.final_rate": Key(float, "Hardens the masks: their rate moves to this one over the stage.", at_least=0.001, below=1),
-    "mask.mean_length": Key(float, "Mean length of a `geometric` run.", 3.0, at_least=1),
+    "mask.mean_length": Key(float, "Mean length of a `geometric` run. Unset: 3, or longer for such pre-training.", None, 3.0, at_least=1),
     "mask.shared": Key(bool, "Hides the same steps in all channels.", False),
     "mask.hide_channels": Key([str], "Transduction: hides these channels whole, and nothing else. Names, or numbers from 0.", ()),
     "mask.keep_channels": Key([str], "Channels that random masks never hide.", ()),
@@ -134,15 +135,17 @@ KEYS = {
     "augment.adapt": Key(float, "A classifier's warps and scaling grow weaker while its training loss is above this share of chance's. 0: never. Unset: 0.35; 0.1 with 1,000 samples or more; 0 if it self-trains.", None, 0.0, at_least=0, below=1),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
-    "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: only with unlabelled data.", None, 0, at_least=0),
+    "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if there is unlabelled data or `pretrain.always` is true.", None, 0, at_least=0),
+    "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: when thorough, unless it starts from another run.", None, False),
     "pretrain.objective": Key(("masked", "contrastive"), "Restores hidden cells; or also learns which samples are alike. Unset: `contrastive` for the `pretraining` task, and for classifiers and regressors that have unlabelled data.", None, "masked"),
+    "pretrain.optimizer": Key(OPTIMIZERS, "Its optimizer. Unset: that of `train`, but `muon` with `pretrain.always`."),
     "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
     "pretrain.fraction": Key(float, "Share of the training and unlabelled samples that it uses.", 1.0, at_least=0.0001, at_most=1),
     "pretrain.init_from": Key(str, "A workdir or saved model whose encoder and scaling this run starts from."),
 
     "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
     "train.batch_size": Key(int, "The global batch, whatever the number of devices.", None, 128, at_least=1),
-    "train.optimizer": Key(("adamw", "radam", "muon"), "The optimizer. `muon` is AdamW with the steps of the encoder's matrices made orthogonal, as in Muon.", None, "radam"),
+    "train.optimizer": Key(OPTIMIZERS, "The optimizer. `muon` is AdamW with the steps of the encoder's matrices made orthogonal, as in Muon.", None, "radam"),
     "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
     "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
     "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),

@@ -11,6 +11,7 @@ ADDED = {
     "model.closed_form": False,
     "model.features": 0,
     "augment.adapt": 0.0,
+    "pretrain.always": False,
     "pretrain.objective": "masked",
     "train.folds": 0,
     "train.catch_up": False,

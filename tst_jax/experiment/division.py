@@ -130,9 +130,11 @@ def _contents(layout: Description, sources: Sources, spans: Spans, most: int | N
         targets = targets[spans.steps if series.labels_steps else spans.sample]
     files = filter(None, (sources.unlabelled, sources.validation))
     others = (file.observed_lengths.clip(0, most).max() for file in files)
+    lengths = samples(series, spans, 1).spans.stop
     return dataclasses.replace(
         layout,
-        longest_observed=int(samples(series, spans, 1).spans.stop.max()),
+        longest_observed=int(lengths.max()),
+        uneven=bool(np.median(lengths) < lengths.max()),
         longest_elsewhere=int(max(others, default=0)),
         labelled=0 if targets is None else int(labels.is_known(targets).sum()),
         training_groups=_count_groups(series, spans) or len(spans),

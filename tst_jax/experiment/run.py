@@ -79,8 +79,8 @@ def _dispatches(progress: Progress, rehearse: Rehearsal = lambda _: None) -> Ite
         if name not in progress.best:
             trainer = progress.begin(name)
             untrained = progress.plan.model.replace(variables={TASK: trainer.best})
-            meanwhile = functools.partial(rehearse, untrained) if name == "train" else None
-            for _ in trainer.run(meanwhile):
+            rehearsal = functools.partial(rehearse, untrained)
+            for _ in trainer.run(rehearsal) if name == "train" else trainer.run():
                 yield trainer
             progress.best[name] = trainer.best
 

@@ -18,6 +18,7 @@ from tst_jax.training.optimizer import Optimizer
 # A refit that goes on from the trained members takes this share of their epochs, over the end of
 # the rate's schedule.
 REFIT_SHARE, REFIT_BEGINS_AT = 0.25, 0.55
+LENGTHY_FLOPS = 3e11  # about ten seconds on two cores
 
 
 def is_refit(stage: str) -> bool:
@@ -85,13 +86,15 @@ def make_stages(
     size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
     size = min(size + -size % 4, train.batch_size) if config.train.folds else size  # fewer programs
     size = train.batch_size if config.train.self_training or config.train.catch_up else size
-    return {stage.name: dataclasses.replace(stage, batch_size=size) for stage in stages}
+    lengthy = sum(stage.flops for stage in stages if not is_refit(stage.name)) > LENGTHY_FLOPS
+    return {x.name: dataclasses.replace(x, batch_size=size, lengthy=lengthy) for x in stages}
 
 
 def _pretraining(model: Trained, train: Stage, parts: Division) -> Stage:
     config, contrastive = model.settings, model.settings.pretrain.objective == "contrastive"
     decay = min(config.train.weight_decay, CONTRAST_DECAY if contrastive else math.inf)
     optimizer = {"learning_rate": config.pretrain.learning_rate, "weight_decay": decay}
+    optimizer |= {"optimizer": config.pretrain.optimizer, "freeze_encoder": False}
     examples = Examples(tuple(parts.unlabelled), model.input_scaler)
     validation = train.validation.sources if train.validation and parts.validation else ()
     return dataclasses.replace(
@@ -99,7 +102,7 @@ def _pretraining(model: Trained, train: Stage, parts: Division) -> Stage:
         name="pretrain",
         arch=model.arch.reconstructing.replace(summarises=contrastive, remat=config.model.remat),
         objective=pretext.objective(model),
-        optimizer=from_section(Optimizer, config.train, freeze_encoder=False, **optimizer),
+        optimizer=from_section(Optimizer, config.train, **optimizer),
         examples=examples,
         validation=Examples(validation, model.input_scaler) if validation else None,
         split=Split.alike(len(examples), sum(map(len, validation))),

@@ -9,7 +9,7 @@ from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
 from tst_jax.data.splits import Splitter
 from tst_jax.errors import InputError
-from tst_jax.sizing import Description, Rule, Values, apply
+from tst_jax.sizing import Description, Rule, Values, apply, network
 
 
 def cut(config: ConfigDict, data: Description, fixed: Values, rules: Sequence[Rule]) -> ConfigDict:
@@ -50,6 +50,7 @@ def _shares(config: ConfigDict, data: Description) -> Values:
             "There is a test file, and data.test_fraction is set too. Use one of them."
         )
     window, longest = config.data.window, max(data.longest_observed, data.longest_elsewhere)
+    longest = network.padded(config, data, longest)
     return {
         "model.max_length": window + (config.data.horizon or 0) if window else longest,
         "data.test_fraction": 0.15 if window and not data.has_test else 0.0,

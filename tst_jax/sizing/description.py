@@ -26,6 +26,7 @@ class Description:
     power: float = 1.0  # of the run's devices, where two CPU cores have 1
     # What is left once that is done:
     longest_observed: int = 1  # without trailing steps that have no value
+    uneven: bool = False  # most samples are shorter than that
     longest_elsewhere: int = 0  # in the validation and unlabelled files
     labelled: int = 0  # samples or steps
     training_groups: int = 0  # without any, each series is its own

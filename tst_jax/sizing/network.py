@@ -23,9 +23,12 @@ COMMON: Values = {
     "model.closed_form": False,
     "model.features": 7680,
     "model.calendar": False,
+    "pretrain.always": False,
     "pretrain.objective": "masked",
     "train.self_training": False,
     "mask.kind": "geometric",
+    "mask.rate": 0.15,
+    "mask.mean_length": 3.0,
     "augment.warp": 0.0,
     "augment.scale": 0.0,
     "augment.rate": 0.5,
@@ -52,7 +55,14 @@ def architecture(config: ConfigDict, channels: int) -> Architecture:
 
 
 def input_length(config: ConfigDict, data: Description) -> int:
-    return config.data.window or data.longest_observed
+    return config.data.window or padded(config, data, data.longest_observed)
+
+
+def padded(config: ConfigDict, data: Description, length: int) -> int:
+    """Uneven samples are padded anyway. At a round length, the next file reuses their programs."""
+    if not (data.uneven and config.train.folds):
+        return length
+    return length + -length % 2 ** max(length.bit_length() - 3, 0)
 
 
 def encoder(config: ConfigDict, data: Description, width: int = 64, strided: bool = True) -> Values:
@@ -112,6 +122,7 @@ def schedule(
         "data.stride": stride,
         "train.epochs": max(1, round(draws * stride / examples)),
         "pretrain.epochs": passes if data.unlabelled else 0,
+        "pretrain.optimizer": "muon" if config.pretrain.always else config.train.optimizer,
         "pretrain.learning_rate": config.train.learning_rate,
     }
 

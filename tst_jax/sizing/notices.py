@@ -26,12 +26,15 @@ def keys(words: str, prefix: str) -> tuple[str, ...]:
 
 MASKS, LABELS = section("mask"), keys("labels test_labels remaining_life", "data")
 UNLABELLED = ("data.unlabelled", "pretrain.fraction")
-PRETRAINING = *MASKS, *UNLABELLED, "train.huber_delta", *keys("objective learning_rate", "pretrain")
+PRETRAINING = (
+    *MASKS, *UNLABELLED, "train.huber_delta",
+    *keys("objective optimizer learning_rate", "pretrain"),
+)  # fmt: skip
 # A task lists those of these that it reads. Every task reads the others.
 OPTIONAL = (
     *PRETRAINING, *LABELS, *section("augment"), *keys("kinds bounds scale_targets", "data"),
     *keys("head forecast_head closed_form features calendar", "model"),
-    *keys("label_smoothing class_weight", "train"),
+    *keys("label_smoothing class_weight", "train"), "pretrain.always",
 )  # fmt: skip
 OF_NETWORKS = {
     *section("model", "mask", "augment", "pretrain", "train", "checkpoint"), "data.unlabelled",
@@ -51,7 +54,7 @@ STEERING = (
     "model.instance_norm", *keys("folds ensemble refit catch_up", "train"),
 )  # fmt: skip
 STEERED = (
-    "validation.fraction", "augment.warp", "pretrain.objective", "mask.kind",
+    "validation.fraction", "augment.warp", "pretrain.always", "pretrain.objective", "mask.kind",
     *keys("network input head fill forecast_head closed_form calendar", "model"),
     *keys("folds ensemble refit catch_up self_training", "train"),
 )  # fmt: skip
@@ -72,6 +75,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     read |= {*PRETRAINING} if config.pretrain.epochs else set()
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
     yield {*OPTIONAL} - read, f"{config.task} has no use for that"
+    if config.pretrain.always != bool(config.pretrain.epochs):
+        yield ["pretrain.always"], "pretrain.epochs is set, or there is unlabelled data"
     if not model.closed_form:
         yield ["model.features"], "the model has no closed form"
     if mask.hide_channels:

@@ -1,11 +1,13 @@
 """The rules for networks that read a sample as a whole: with labels, without, or with a few."""
 
 import dataclasses
+import math
 
 from ml_collections import ConfigDict
 
 from tst_jax.config import changed
 from tst_jax.linear import LINEAR_FILLS
+from tst_jax.nn import cost
 from tst_jax.sizing import Description, Rule, Values, network
 from tst_jax.sizing.description import MANY_SAMPLES
 
@@ -17,6 +19,8 @@ RECIPE = {
 }
 CONTRAST_BUDGET = 2e12, 1200  # arithmetic and steps
 CONTRAST_DECAY = 0.1  # the most weight decay that contrastive pre-training takes
+OWN_EPOCHS, OWN_FLOPS = 50, 6e12  # the budget of pre-training on labelled samples alone
+LONG_RUN = 8
 UNLABELLED_BATCH, MOST_SELF_TAUGHT = 64, 10_000
 
 
@@ -35,6 +39,21 @@ def uses_unlabelled(config: ConfigDict, data: Description) -> bool:
     return bool(enough) and config.model.network and config.pretrain.epochs != 0
 
 
+def always_pretrains(config: ConfigDict, data: Description) -> Values:
+    """A thorough run does, unless it has another run's encoder to start from."""
+    wanted = config.effort == "thorough" and config.model.network
+    return {"pretrain.always": wanted and not config.pretrain.init_from}
+
+
+def hard_masks(config: ConfigDict, data: Description) -> Values:
+    """A short gap is restored from its edges, which teaches little that a label needs."""
+    if config.pretrain.objective == "contrastive":
+        return {}
+    length = network.input_length(config, data)
+    run = max(min(LONG_RUN, length / 3), length / network.FEW_TOKENS, 1)
+    return {"mask.rate": 0.3, "mask.mean_length": round(run, 1)}
+
+
 def contrast(config: ConfigDict, data: Description) -> Values:
     """Learning which samples are alike helps more than restoring cells, and needs a large batch."""
     objective = "masked" if config.model.fill in LINEAR_FILLS else "contrastive"
@@ -42,10 +61,15 @@ def contrast(config: ConfigDict, data: Description) -> Values:
     return values if uses_unlabelled(config, data) else {}
 
 
+PRETRAINING: tuple[Rule, ...] = (contrast, always_pretrains, hard_masks)
+
+
 def pretraining_length(config: ConfigDict, data: Description) -> Values:
-    """As long as the `pretraining` task would take on all the samples."""
+    """With unlabelled samples, as long as the `pretraining` task would take on them all."""
     if not uses_unlabelled(config, data):
-        return {}
+        each = 3 * cost.flops(network.architecture(config, data.channels))
+        epochs = network.budget(config, data) * min(OWN_EPOCHS, OWN_FLOPS / each / data.examples)
+        return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
     alone = changed(config, {"train.folds": 0, "data.stride": 1})
     return {"pretrain.epochs": network.schedule(alone, every, *CONTRAST_BUDGET)["train.epochs"]}

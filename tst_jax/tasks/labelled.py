@@ -12,12 +12,15 @@ from tst_jax.errors import InputError
 from tst_jax.linear import LINEAR_FILLS, ridge
 from tst_jax.sizing import Description, Rule, Values, cutting
 from tst_jax.sizing.notices import LABELS, keys, section
-from tst_jax.sizing.samples import ENCODER, contrast, pretraining_length
+from tst_jax.sizing.samples import ENCODER, PRETRAINING, pretraining_length
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
 
-KEYS = (*LABELS, *section("augment"), *keys("head closed_form features calendar", "model"))
+KEYS = (
+    *LABELS, *section("augment"), *keys("head closed_form features calendar", "model"),
+    "pretrain.always",
+)  # fmt: skip
 FIXED: Values = {
     "data.horizon": None,
     "model.shared_channels": False,
@@ -78,7 +81,7 @@ def _features(config: ConfigDict, data: Description) -> Values:
 
 
 CUTTING: tuple[Rule, ...] = (_windows, _folds)
-RULES: tuple[Rule, ...] = (contrast, _on_held_out, _features, *ENCODER, pretraining_length)
+RULES: tuple[Rule, ...] = (*PRETRAINING, _on_held_out, _features, *ENCODER, pretraining_length)
 
 
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:

@@ -38,7 +38,7 @@ def fit(trained: Trained, held_out: HeldOut) -> Regressions | None:
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
     some = training[rng.permutation(len(training))[:SAMPLES_FOR_THRESHOLDS]]
     x, valid = inputs(some, trained.input_scaler)
-    detectors = features.draw(rng, x, valid, config.model.features, amounts=not trained.classes)
+    detectors = features.draw(rng, x, valid, config.model.features, numbers=not trained.classes)
     sizes = [kind.shape[1] for kind in features.by_kind(detectors, x[:1], valid[:1])]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
     most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST else most

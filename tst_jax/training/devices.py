@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 import psutil
 import threadpoolctl
@@ -25,6 +26,7 @@ MOST_THREADS = 8  # beyond this, NumPy's threads wait for the interpreter
 ACCELERATOR_POWER = 4  # a guess, and a low one, since small networks leave most of it idle
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
 HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
@@ -45,6 +47,18 @@ def use_all_cores() -> None:
         return
     with contextlib.suppress(RuntimeError):
         jax.config.update("jax_num_cpu_devices", min(cores(), MOST_CPU_DEVICES))
+
+
+def compile_sooner() -> None:
+    """XLA's older CPU emitters compile in half the time. Later versions have only the new ones."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__.startswith("0.10.") and NEW_EMITTERS not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --{NEW_EMITTERS}=false".strip()
+
+
+def compiler_options(lengthy: bool) -> dict[str, bool]:
+    """The new emitters' programs run a third faster, which repays them in a lengthy run."""
+    return {NEW_EMITTERS: True} if lengthy and NEW_EMITTERS in os.getenv("XLA_FLAGS", "") else {}
 
 
 def cores() -> int:

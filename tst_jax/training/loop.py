@@ -53,6 +53,7 @@ class Stage:
     tolerance: float = 0.0
     every: int = 1  # epochs between validations
     begins_at: float = 0.0  # how far into the learning rate's schedule
+    lengthy: bool = False  # the run lasts long enough to repay a slower compiler
     closed_form: PyTree = field(default_factory=dict)  # statistics that are fitted beforehand
 
     @property
@@ -66,6 +67,10 @@ class Stage:
     @property
     def steps_per_epoch(self) -> int:
         return -(-self.epoch_size // self.batch_size)
+
+    @property
+    def flops(self) -> float:
+        return 3 * cost.flops(self.arch) * self.epoch_size * self.epochs * self.layout.members
 
     def entropy(self, purpose: str, member: int, *more: int) -> np.random.SeedSequence:
         name = f"{self.name}/{purpose}" + (f"/{member}" if member else "")
@@ -132,7 +137,7 @@ class Trainer:
         just_validated = not at.step and self._validates_after(at.epoch)
         return at.epoch >= stage.epochs or (stalled and just_validated)
 
-    def run(self, meanwhile: Callable[[], None] | None = None) -> Iterator[None]:
+    def run(self, meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Trains to the end of the stage, pausing after every dispatch.
 
         Compiling the step takes one core, so another can do `meanwhile`.
@@ -143,18 +148,17 @@ class Trainer:
         before = round(length * stage.begins_at / (1 - stage.begins_at))
         span = np.array([before, before + length], np.int32)
         constants = layout.spread([(key, span) for key in stage.keys("steps")])
-        clock = time.perf_counter()
+        clock, compiled = time.perf_counter(), None
         for batches, count in prefetched(self._stack, self._dispatches(at.epoch, at.step)):
             if self.finished:
                 return
             counts = np.full(jax.local_device_count(), count, np.int32)
-            if meanwhile:
+            if not compiled:
                 traced = steps.lower(self.waves[0], batches[0], counts, *constants[0])
                 in_background(meanwhile)
-                traced.compile()
-                meanwhile = None
+                compiled = traced.compile(devices.compiler_options(stage.lengthy))
             results = [
-                steps(state, wave, counts, *more)
+                compiled(state, wave, counts, *more)
                 for state, wave, more in zip(self.waves, batches, constants, strict=True)
             ]
             self.waves = [state for state, _ in results]
