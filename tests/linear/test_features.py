@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tst_jax.linear import amounts, features, kernels, summaries
+from tst_jax.linear import amounts, features, kernels, ridge, summaries
 
 
 def samples(time, channels):
@@ -17,10 +17,11 @@ def samples(time, channels):
 @pytest.mark.parametrize("shape", [(1, 1), (150, 18)])
 def test_numpy_and_jax_agree_and_padding_is_not_read(shape):
     x, valid = samples(*shape)
-    detectors = features.draw(np.random.default_rng(0), x, valid, 160, numbers=True)
-    on_host = np.hstack(features.by_kind(detectors, x, valid))
-    other_padding = np.where(valid[..., None], x, 99)
-    jitted = np.hstack(jax.jit(features.by_kind)(detectors, other_padding, valid))
+    given = x, np.sin(x[..., [0, 0]])
+    detectors = features.draw(np.random.default_rng(0), *given, valid, 160, numbers=True)
+    on_host = np.hstack(features.by_kind(detectors, *given, valid))
+    other_padding = (np.where(valid[..., None], own, 99) for own in given)
+    jitted = np.hstack(jax.jit(features.by_kind)(detectors, *other_padding, valid))
     assert np.isfinite(on_host).all()
     np.testing.assert_allclose(on_host, jitted, atol=2e-3, rtol=1e-4)
 
@@ -58,10 +59,11 @@ def test_the_statistics_of_a_sample():
     assert amounts.statistics(x[None, :, None])[0].tolist() == [*quantiles, *ends, 3, *means]
 
 
-def test_interactions_fit_a_product_of_two_channels_statistics():
+def test_interactions_fit_a_product_of_two_channels_statistics_and_the_date():
     rng = np.random.default_rng(0)
     x = (rng.normal(size=(600, 1, 2)) + 0.3 * rng.normal(size=(600, 12, 2))).astype(np.float32)
-    y = x[..., 0].max(axis=1) * x[..., 1].mean(axis=1)
-    table = amounts.interactions(amounts.draw_interactions(rng, x[:64], 128), x)
-    weights = np.linalg.lstsq(table[:500], y[:500])[0]
-    assert np.std(table[500:] @ weights - y[500:]) < 0.3 * y.std()
+    dates = rng.normal(size=(600, 1))
+    y = x[..., 0].max(axis=1) * x[..., 1].mean(axis=1) + abs(dates[:, 0])
+    table = amounts.interactions(amounts.draw_interactions(rng, x[:64], dates[:64], 256), x, dates)
+    weights = ridge.solve(table[:500].T @ table[:500], table[:500].T @ y[:500], 10)
+    assert np.std(table[500:] @ weights - y[500:]) < 0.4 * y.std()

@@ -33,3 +33,17 @@ def test_a_model_without_one_and_times_that_are_none(classifier_run):
     assert model.calendar(pd.date_range("2024", periods=3)).shape == (3, 0)
     with pytest.raises(tst_jax.InputError, match="got values of type int64"):
         model.calendar(pd.RangeIndex(3))
+
+
+def test_a_regressors_closed_form_reads_it_too(caplog):
+    rng, times = np.random.default_rng(0), pd.date_range("2024", periods=500, freq="h")
+    table = pd.DataFrame({"time": times, "flow": rng.normal(size=500)})
+    table["load"] = table.flow + 3 * np.sin(times.hour * np.pi / 12)
+    keys = {"data.target_column": "load", "model.calendar": True, "model.features": 256}
+    model = tst_jax.train(keys | {"data.window": 4}, table[:400], task="regression", effort="quick")
+    assert "No effect" not in caplog.text
+    predicted = np.ravel(model.predict(table[400:]))
+    assert np.std(predicted - table.load[400:]) < 0.3 * table.load.std()
+    function, variables = model.pure_function("predict")
+    x, calendar = table.flow.to_numpy()[None, 400:, None], model.calendar(times[400:])[None]
+    np.testing.assert_allclose(function(variables, x, calendar).ravel(), predicted, atol=1e-2)

@@ -37,7 +37,7 @@ def test_thorough_pretrains_with_long_masks_and_for_longer_than_a_config_that_as
         return plan.stages.get("pretrain")
 
     asked, thorough = pretraining(**{"pretrain.always": True}), pretraining(effort="thorough")
-    assert thorough.epochs >= 2 * asked.epochs
+    assert thorough.epochs > 1.4 * asked.epochs
     assert thorough.optimizer.optimizer == "muon"
     assert thorough.objective.masking.mean_length == thorough.arch.stem.stride == 20
     assert pretraining() is pretraining(effort="thorough", **{"pretrain.epochs": 0}) is None

@@ -115,7 +115,7 @@ KEYS = {
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
     "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, weighted as held-out data shows best. Unset: with `train.folds`.", None, False),
     "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
-    "model.calendar": Key(bool, "The network also reads the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
+    "model.calendar": Key(bool, "The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
     "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),

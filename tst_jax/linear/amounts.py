@@ -3,6 +3,8 @@
 Each is how far a random mix rises above a floor, which is a value that training samples have.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -11,6 +13,9 @@ from tst_jax.linear.kernels import Cells, Features, places
 PEAKS_PER_CHANNEL, MOST_PEAKS = 128, 1024
 MIXED = 4  # channels or statistics in a mix
 QUANTILES, PARTS = 5, 4
+DATES_SHARE = 0.25  # of what is mixed, where the model has a calendar
+
+Dates = Float[Any, "batch 2*cycles"]  # the calendar at each sample's end
 
 
 def draw_peaks(rng: np.random.Generator, steps: Float[np.ndarray, "steps channels"]) -> PyTree:
@@ -28,21 +33,20 @@ def peaks(drawn: PyTree, x: Cells) -> list[Features]:
     return [xp.maximum(mix - drawn["floors"], 0) for mix in (highest, x[:, -1] @ drawn["mixes"])]
 
 
-def draw_interactions(rng: np.random.Generator, x: Cells, count: int) -> PyTree:
-    """Mixes of a sample's statistics, such as one channel's greatest value and another's mean."""
-    table = statistics(x)
-    picks, spread = rng.integers(table.shape[1], size=(MIXED, count)), table.std(axis=0)
+def draw_interactions(rng: np.random.Generator, x: Cells, dates: Dates, count: int) -> PyTree:
+    """Mixes of a sample's statistics, such as one channel's peak, another's mean and the season."""
+    table, picks = np.hstack([dates, statistics(x)]), rng.random((MIXED, count))
+    dated = rng.random(picks.shape) < (DATES_SHARE if dates.size else 0)
+    picks = (picks * np.where(dated, dates.shape[1], table.shape[1])).astype(np.int32)
+    spread = table.std(axis=0)
     weights = rng.normal(size=picks.shape) / np.where(spread > 1e-3, spread, 1)[picks]
     floors = (table[rng.integers(len(x), size=count), picks] * weights).sum(axis=0)
-    return {
-        "picks": picks.astype("i"),
-        "weights": weights.astype("f"),
-        "floors": floors.astype("f"),
-    }
+    return {"picks": picks, "weights": weights.astype("f"), "floors": floors.astype("f")}
 
 
-def interactions(drawn: PyTree, x: Cells) -> Features:
-    picked = x.__array_namespace__().take(statistics(x), drawn["picks"], axis=1)
+def interactions(drawn: PyTree, x: Cells, dates: Dates) -> Features:
+    xp = x.__array_namespace__()
+    picked = xp.take(xp.hstack([dates, statistics(x)]), drawn["picks"], axis=1)
     return ((picked * drawn["weights"]).sum(axis=1) - drawn["floors"]).clip(0)
 
 

@@ -10,6 +10,7 @@ from tst_jax.linear.features import by_kind
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.heads import Output
+from tst_jax.nn.inputs import calendar_of
 from tst_jax.nn.layers import unit_length
 from tst_jax.nn.network import build, with_statistics
 
@@ -51,8 +52,9 @@ def predict(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Ro
 
 
 def features(arch: Architecture, fit: PyTree, x: Cells, valid: Valid) -> Rows:
+    calendar = calendar_of(arch, x)[..., : 2 * len(arch.calendar)]
     with jax.default_matmul_precision("highest"):  # as when the regressions were fitted
-        return jnp.concatenate(by_kind(fit, x[..., : arch.channels], valid), axis=1)
+        return jnp.concatenate(by_kind(fit, x[..., : arch.channels], calendar, valid), axis=1)
 
 
 def reconstruct(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Cells:

@@ -70,7 +70,8 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     if EFFORTS[config.effort]["model.network"] != model.network:
         yield ["effort"], "model.network is set"
     if not model.network:
-        yield OF_NETWORKS | ({"train.refit"} if train.folds else set()), "the model has no network"
+        unread = OF_NETWORKS - ({"model.calendar"} if labelled == "numbers" else set())
+        yield unread | ({"train.refit"} if train.folds else set()), "the model has no network"
     read = {*read, *(UNLABELLED if train.self_training else ())}
     read |= {*PRETRAINING} if config.pretrain.epochs else set()
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"

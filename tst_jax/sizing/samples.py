@@ -19,7 +19,7 @@ RECIPE = {
 }
 CONTRAST_BUDGET = 2e12, 1200  # arithmetic and steps
 CONTRAST_DECAY = 0.1  # the most weight decay that contrastive pre-training takes
-OWN_EPOCHS, OWN_FLOPS = 50, 6e12  # the budget of pre-training on labelled samples alone
+OWN_EPOCHS, OWN_FLOPS = 100, 6e12  # the budget of pre-training on labelled samples alone
 LONG_RUN = 8
 UNLABELLED_BATCH, MOST_SELF_TAUGHT = 64, 10_000
 
@@ -68,7 +68,8 @@ def pretraining_length(config: ConfigDict, data: Description) -> Values:
     """With unlabelled samples, as long as the `pretraining` task would take on them all."""
     if not uses_unlabelled(config, data):
         each = 3 * cost.flops(network.architecture(config, data.channels))
-        epochs = network.budget(config, data) * min(OWN_EPOCHS, OWN_FLOPS / each / data.examples)
+        epochs = min(OWN_EPOCHS, OWN_FLOPS / each / data.examples)
+        epochs *= network.budget(config, data) ** 0.5  # its gains soon level off
         return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
     alone = changed(config, {"train.folds": 0, "data.stride": 1})

@@ -169,12 +169,17 @@ class Trained:
             self.replace(variables={TASK: one}) for one in methods.members(self.variables[TASK])
         ]
 
+    def for_features(self, windows: Windows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The scaled channels, the calendar, and the steps that are real."""
+        x, valid = inputs(windows, self.input_scaler, self.arch.calendar)
+        return x[..., : self.arch.channels], x[..., self.arch.channels :], valid
+
     def features(self, detectors: PyTree, windows: Windows) -> Iterator[np.ndarray]:
         """Some rows at a time. They are made on the host, which saves compiling them."""
 
         def rows(first: int) -> np.ndarray:
-            x, valid = inputs(windows[first : first + FEATURE_ROWS], self.input_scaler)
-            return np.concatenate(by_kind(detectors, x, valid), axis=1)
+            given = self.for_features(windows[first : first + FEATURE_ROWS])
+            return np.concatenate(by_kind(detectors, *given), axis=1)
 
         return devices.on_all_cores(rows, range(0, len(windows), FEATURE_ROWS))
 

@@ -11,7 +11,6 @@ from tst_jax.linear import features, ridge
 from tst_jax.linear.ridge import Ridge, Targets
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import Trained
-from tst_jax.training.feed import inputs
 from tst_jax.training.loop import entropy
 
 MOST_FEATURE_CELLS, LEAST_ROWS = 2**26, 64  # that the regressions learn from
@@ -37,9 +36,9 @@ def fit(trained: Trained, held_out: HeldOut) -> Regressions | None:
 
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
     some = training[rng.permutation(len(training))[:SAMPLES_FOR_THRESHOLDS]]
-    x, valid = inputs(some, trained.input_scaler)
-    detectors = features.draw(rng, x, valid, config.model.features, numbers=not trained.classes)
-    sizes = [kind.shape[1] for kind in features.by_kind(detectors, x[:1], valid[:1])]
+    given = trained.for_features(some)
+    detectors = features.draw(rng, *given, config.model.features, numbers=not trained.classes)
+    sizes = [kind.shape[1] for kind in features.by_kind(detectors, *(x[:1] for x in given))]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
     most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST else most
     used = _bounded(split, len(truth), most, rng)
