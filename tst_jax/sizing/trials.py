@@ -52,8 +52,9 @@ def _steps_pay(windows: Windows, statistics: Statistics, splitter: splits.Splitt
 
     def error(scaler: Scaler) -> float:
         x = scaler.apply(values).astype(np.float32)
-        detectors = features.draw(np.random.default_rng(0), x[:32], valid[:32], FEATURES, False)
-        _, shares = features.by_kind(detectors, x, valid)
+        undated, rng = x[..., :0], np.random.default_rng(0)
+        detectors = features.draw(rng, x[:32], undated[:32], valid[:32], FEATURES, numbers=False)
+        _, shares = features.by_kind(detectors, x, undated, valid)
         predictions = ridge.fit(shares, y, split).out_of_fold
         return float(np.nanmean(np.square(predictions - y[split.all_held])))
 
