@@ -1,6 +1,7 @@
 """Process-wide settings that the command may choose, and that the library leaves alone."""
 
 import contextlib
+import gc
 import sys
 
 import jax
@@ -15,6 +16,7 @@ def compile_sooner() -> None:
     """On a small data set, compiling takes as long as training."""
     devices.compile_sooner()
     sys.setswitchinterval(2e-4)  # or NumPy's threads would mostly wait for the one that traces
+    gc.set_threshold(100_000)  # tracing makes millions of objects, and few are garbage in a circle
 
 
 def cache_compilations() -> None:

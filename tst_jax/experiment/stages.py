@@ -18,7 +18,7 @@ from tst_jax.training.optimizer import Optimizer
 # A refit that goes on from the trained members takes this share of their epochs, over the end of
 # the rate's schedule.
 REFIT_SHARE, REFIT_BEGINS_AT = 0.25, 0.55
-LENGTHY_FLOPS = 3e11  # about ten seconds on two cores
+LENGTHY_FLOPS = 6e11  # about ten seconds on two cores
 
 
 def is_refit(stage: str) -> bool:

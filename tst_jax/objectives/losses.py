@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -145,7 +146,9 @@ class Supervised(Objective):
         values = batch.values
         if progress is not None:
             values, calendar = jnp.split(values, [values.shape[2] - 2 * self.cycles], axis=-1)
-            values = jax.vmap(self.augmentation.apply)(keys, values, batch.valid)
+            augmented = partial(jax.vmap(self.augmentation.apply), keys, values, batch.valid)
+            # In a branch, or XLA would warp the samples anew wherever the stem reads them.
+            values = jax.lax.cond(batch.valid.any(), augmented, lambda: values)
             values = jnp.concatenate([values, _sometimes_lost(keys, calendar)], axis=-1)
         return values, jnp.zeros(values.shape, bool)
 

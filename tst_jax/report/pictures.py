@@ -148,7 +148,7 @@ def attention(trained: Trained, windows: Windows) -> Figure:
     x, valid = inputs(few, trained.input_scaler, arch.calendar)
     weights = _attention_weights(arch, methods.members(trained.variables[TASK])[0], x, valid)
     tokens = -(-valid.sum(axis=1) // stride)
-    maps = [np.asarray(own)[:size, :size] for own, size in zip(weights, tokens, strict=True)]
+    maps = [own[:size, :size] for own, size in zip(np.asarray(weights), tokens, strict=True)]
     return plots.attention_maps(maps, _titles(trained, few), stride)
 
 

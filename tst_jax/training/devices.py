@@ -56,9 +56,16 @@ def compile_sooner() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} --{NEW_EMITTERS}=false".strip()
 
 
-def compiler_options(lengthy: bool) -> dict[str, bool]:
-    """The new emitters' programs run a third faster, which repays them in a lengthy run."""
-    return {NEW_EMITTERS: True} if lengthy and NEW_EMITTERS in os.getenv("XLA_FLAGS", "") else {}
+def compiler_options(lengthy: bool) -> dict[str, Any]:
+    """For a train step. The new emitters' code runs a third faster, which repays a lengthy run."""
+    options: dict[str, Any] = {}
+    if jax.default_backend() != "cpu":
+        return options
+    if jax.local_device_count() >= cores():  # no core is free to take a part of an operation
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if f"{NEW_EMITTERS}=false" in os.getenv("XLA_FLAGS", ""):
+        options |= {NEW_EMITTERS: True} if lengthy else {"xla_backend_optimization_level": 1}
+    return options
 
 
 def cores() -> int:

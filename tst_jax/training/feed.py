@@ -45,8 +45,10 @@ class Examples:
         first = 0
         for source in self.sources:
             here = (numbers >= first) & (numbers < first + len(source))
-            windows = source[numbers[here] - first]
-            values[here], valid[here] = inputs(windows, self.scaler, self.cycles)
+            # The batches of a small data set hold each example many times over.
+            distinct, places = np.unique(numbers[here] - first, return_inverse=True)
+            scaled, real = inputs(source[distinct], self.scaler, self.cycles)
+            values[here], valid[here] = scaled[places], real[places]
             first += len(source)
         numbers = numbers.astype(np.int32)
         targets = np.zeros_like(numbers) if self.targets is None else self.targets[numbers]

@@ -1,0 +1,30 @@
+"""What masked pre-training adds to a thorough classifier, on the sets of that job.
+
+Each set is trained twice. The second run does not pre-train, and spends the time on more epochs.
+"""
+
+import dataclasses
+import math
+
+import pandas as pd
+from jobs import classification
+
+sets, published, rivals = classification.sets, classification.published, classification.rivals
+
+
+def ours(files, run):
+    def thorough(name, *flags):
+        flags = [*run.flags, "--effort=thorough", *flags]
+        (row,) = classification.ours(
+            files, dataclasses.replace(run, folder=run.folder / name, flags=flags)
+        )
+        return row
+
+    row, history = thorough("with"), pd.read_csv(run.folder / "with/run/history.csv")
+    longer = history.samples.sum() / history.samples[history.stage != "pretrain"].sum()
+    epochs = math.ceil(longer * (history.stage == "train").sum())
+    control = thorough(
+        "without", "--config.pretrain.always=false", f"--config.train.epochs={epochs}"
+    )
+    shown = "accuracy", "networks' accuracy", "seconds"
+    return [row | {f"{name} without": control[name] for name in shown}]
