@@ -21,7 +21,9 @@ def ours(files, run):
         return row
 
     row, history = thorough("with"), pd.read_csv(run.folder / "with/run/history.csv")
-    longer = history.samples.sum() / history.samples[history.stage != "pretrain"].sum()
+    # By the median epoch, since a stage's first also compiles.
+    seconds = history.groupby("stage").seconds.transform("median")
+    longer = seconds.sum() / seconds[history.stage != "pretrain"].sum()
     epochs = math.ceil(longer * (history.stage == "train").sum())
     control = thorough(
         "without", "--config.pretrain.always=false", f"--config.train.epochs={epochs}"

@@ -78,8 +78,9 @@ def _brief(config: ConfigDict, data: Description) -> Values:
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
-    """Members share the time that one network would get."""
-    steps = FOLD_STEPS * (2 if data.examples >= MANY_SAMPLES else 1)
+    """Members share the time that one network would get. Similar classes repay far more."""
+    longer = 3 if config.effort == "thorough" else 2 if data.examples >= MANY_SAMPLES else 1
+    steps = FOLD_STEPS * longer
     if config.train.self_training:
         mixed = min(data.unlabelled + data.without_label, samples.MOST_SELF_TAUGHT)
         drawn = mixed + data.examples * samples.repeats(data.examples, mixed)
