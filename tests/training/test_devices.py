@@ -28,3 +28,21 @@ def test_compiled_programs_are_dropped_only_when_mappings_run_short(tmp_path, mo
     devices.make_room_for_programs()
     assert mappings() < before
     assert (call(), len(traces)) == ([0, 2, 4], 2)
+
+
+@pytest.mark.parametrize("lengthy", [False, True])
+@pytest.mark.parametrize("spare_cores", [0, 1])
+def test_the_compiler_takes_the_options_of_a_train_step(monkeypatch, lengthy, spare_cores):
+    program = jax.jit(lambda x: jax.numpy.tanh(x @ x)).lower(x := np.eye(3, dtype="f"))
+    monkeypatch.setattr(devices, "cores", lambda: jax.local_device_count() + spare_cores)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    devices.compile_sooner()
+    options = devices.compiler_options(lengthy)
+    assert ("xla_disable_hlo_passes" in options) == (not spare_cores)
+    assert lengthy or not options.get(devices.NEW_EMITTERS)
+    np.testing.assert_allclose(program.compile(options)(x), np.tanh(x), rtol=1e-6)
+
+
+def test_an_accelerator_gets_no_options_that_are_meant_for_cpus(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert devices.compiler_options(lengthy=True) == {}
