@@ -26,6 +26,7 @@ small=(
   --config.train.learning_rate=3e-3 --config.train.refit=false --config.train.ensemble=1
   --config.train.folds=0 --config.data.channels=None --config.pretrain.optimizer=adamw
   --config.pretrain.learning_rate=2e-3 --config.mask.rate=0.15 --config.mask.mean_length=3
+  --config.pretrain.dropout=0.1
 )
 sweep() { tst-jax study sweep --workdir="$out/ablations" "${small[@]}" "$@"; }
 

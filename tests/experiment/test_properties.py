@@ -181,7 +181,8 @@ def test_a_key_takes_effect_or_is_named(case, plan, caplog):
         ("validation", "model", "mask", "augment", "pretrain", "train"),
     )
     keys = [key for key in KEYS if key.startswith(sections) and key != "pretrain.init_from"]
-    keys += [f"data.{name}" for name in ("kinds", "window", "horizon", "scaling", "scale_targets")]
+    keys += [f"data.{name}" for name in ("kinds", "window", "horizon", "scaling")]
+    keys += ["data.scale_targets", "data.root_targets"]
     usual = with_keys()
     assert not [record for record in caplog.records if "No effect" in record.message]
     for key in keys:

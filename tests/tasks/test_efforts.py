@@ -34,11 +34,13 @@ def test_thorough_pretrains_with_long_masks_and_for_longer_than_a_config_that_as
             {"task": "regression"} | keys, np.ones((40, 320, 1)), np.arange(40.0)
         )
         assert plan.stages["train"].optimizer.optimizer == "adamw"
+        assert plan.stages["train"].arch.blocks.dropout == 0.1
         return plan.stages.get("pretrain")
 
     asked, thorough = pretraining(**{"pretrain.always": True}), pretraining(effort="thorough")
     assert thorough.epochs > 1.4 * asked.epochs
-    assert thorough.optimizer.optimizer == "muon"
+    assert (thorough.optimizer.optimizer, thorough.arch.blocks.dropout) == ("muon", 0)
+    assert pretraining(**{"pretrain.epochs": 3}).arch.blocks.dropout == 0.1
     assert thorough.objective.masking.mean_length == thorough.arch.stem.stride == 20
     assert pretraining() is pretraining(effort="thorough", **{"pretrain.epochs": 0}) is None
 

@@ -89,6 +89,7 @@ KEYS = {
     "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples count as unlabelled.", 1.0, at_least=0.0001, at_most=1),
     "data.scaling": Key(("standard", "minmax", "size", "step", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones. `step` standardises each step of labelled samples on its own; unset, it is tried where they share one large shape.", None, "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
+    "data.root_targets": Key(bool, "A regressor learns its targets' square roots, and still answers in their own units. Unset: on folds, for skewed amounts, unless a quick trial does clearly worse with roots.", None, False),
 
     "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
     "validation.fraction": Key(float, "Share of the training data that is held out to choose the best epoch. Above 0, it takes the place of folds.", None, 0.2, at_least=0, below=1),
@@ -139,6 +140,7 @@ KEYS = {
     "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: when thorough, unless it starts from another run.", None, False),
     "pretrain.objective": Key(("masked", "contrastive"), "Restores hidden cells; or also learns which samples are alike. Unset: `contrastive` for the `pretraining` task, and for classifiers and regressors that have unlabelled data.", None, "masked"),
     "pretrain.optimizer": Key(OPTIMIZERS, "Its optimizer. Unset: that of `train`, but `muon` with `pretrain.always`."),
+    "pretrain.dropout": Key(float, "Its dropout. Unset: that of `model`, but 0 with `pretrain.always`.", at_least=0, below=1),
     "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
     "pretrain.fraction": Key(float, "Share of the training and unlabelled samples that it uses.", 1.0, at_least=0.0001, at_most=1),
     "pretrain.init_from": Key(str, "A workdir or saved model whose encoder and scaling this run starts from."),

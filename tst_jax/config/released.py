@@ -6,6 +6,7 @@ from typing import Any
 # Keys that are newer than a release, with the values by which its runs went.
 ADDED = {
     "effort": "normal",
+    "data.root_targets": False,
     "model.network": True,
     "model.calendar": False,
     "model.closed_form": False,

@@ -17,6 +17,25 @@ LEAST_SPREAD = 0.1  # of a step, beside its channel's usual one, so that roundin
 PerChannel = Float[np.ndarray, " channels"]
 
 
+def root(values: np.ndarray) -> np.ndarray:
+    """It keeps the sign, so that any number has one."""
+    return np.sign(values) * np.sqrt(abs(values))
+
+
+def square(roots: Any) -> Any:
+    """Undoes `root`, in NumPy or JAX."""
+    return roots * abs(roots)
+
+
+def shortfall(
+    estimates: Float[np.ndarray, "n outputs"], roots: Float[np.ndarray, "n outputs"]
+) -> Float[np.ndarray, " outputs"]:
+    """By what factor estimated roots must grow: the square of a mean lacks the variance."""
+    errors = np.square(estimates - roots)
+    sizes = np.sum(np.square(estimates), axis=0, where=~np.isnan(errors))
+    return np.sqrt(1 + np.nansum(errors, axis=0) / np.where(sizes > 0, sizes, np.inf))
+
+
 @dataclass(frozen=True, eq=False)
 class Scaler:
     """Works on NumPy and JAX arrays alike, along their last axes."""

@@ -95,12 +95,13 @@ def _pretraining(model: Trained, train: Stage, parts: Division) -> Stage:
     decay = min(config.train.weight_decay, CONTRAST_DECAY if contrastive else math.inf)
     optimizer = {"learning_rate": config.pretrain.learning_rate, "weight_decay": decay}
     optimizer |= {"optimizer": config.pretrain.optimizer, "freeze_encoder": False}
+    arch = model.arch.reconstructing.replace(summarises=contrastive, remat=config.model.remat)
     examples = Examples(tuple(parts.unlabelled), model.input_scaler)
     validation = train.validation.sources if train.validation and parts.validation else ()
     return dataclasses.replace(
         train,
         name="pretrain",
-        arch=model.arch.reconstructing.replace(summarises=contrastive, remat=config.model.remat),
+        arch=arch.replace(dropout=config.pretrain.dropout),
         objective=pretext.objective(model),
         optimizer=from_section(Optimizer, config.train, **optimizer),
         examples=examples,

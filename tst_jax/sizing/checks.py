@@ -45,6 +45,8 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
         yield "data.scaling=step is for whole samples with labels. Use standard."
     if config.augment.speed and (task.labels != "numbers" or data.window):
         yield "augment.speed is for regression on whole samples. Leave it out."
+    if config.augment.speed and data.root_targets:
+        yield "augment.speed multiplies the targets, and not their roots. Unset data.root_targets."
     if train.decay_at and train.schedule != "constant":
         yield "train.decay_at needs train.schedule=constant."
     if train.ensemble > 1 and model.network and not train.refit:

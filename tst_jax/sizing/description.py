@@ -39,6 +39,7 @@ class Description:
     without_label: int = 0  # in the training file
     # Found by `trials`:
     one_shape: bool = False  # all samples share one, and folds do better with it scaled away
+    skewed: bool = False  # the targets are, and folds do about as well with their roots
 
     @property
     def many(self) -> bool:

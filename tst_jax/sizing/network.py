@@ -9,6 +9,7 @@ from tst_jax.sizing.description import MANY_SAMPLES
 # For the keys that no rule of the task has settled.
 COMMON: Values = {
     "data.scaling": "standard",
+    "data.root_targets": False,
     "model.forecast_head": "direct",
     "model.num_blocks": 2,
     "model.dropout": 0.1,
@@ -123,6 +124,7 @@ def schedule(
         "train.epochs": max(1, round(draws * stride / examples)),
         "pretrain.epochs": passes if data.unlabelled else 0,
         "pretrain.optimizer": "muon" if config.pretrain.always else config.train.optimizer,
+        "pretrain.dropout": 0.0 if config.pretrain.always else config.model.dropout,
         "pretrain.learning_rate": config.train.learning_rate,
     }
 

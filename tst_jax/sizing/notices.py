@@ -28,11 +28,12 @@ MASKS, LABELS = section("mask"), keys("labels test_labels remaining_life", "data
 UNLABELLED = ("data.unlabelled", "pretrain.fraction")
 PRETRAINING = (
     *MASKS, *UNLABELLED, "train.huber_delta",
-    *keys("objective optimizer learning_rate", "pretrain"),
+    *keys("objective optimizer dropout learning_rate", "pretrain"),
 )  # fmt: skip
 # A task lists those of these that it reads. Every task reads the others.
 OPTIONAL = (
-    *PRETRAINING, *LABELS, *section("augment"), *keys("kinds bounds scale_targets", "data"),
+    *PRETRAINING, *LABELS, *section("augment"),
+    *keys("kinds bounds scale_targets root_targets", "data"),
     *keys("head forecast_head closed_form features calendar", "model"),
     *keys("label_smoothing class_weight", "train"), "pretrain.always",
 )  # fmt: skip

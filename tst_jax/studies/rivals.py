@@ -82,6 +82,7 @@ def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.n
     if model.classes:
         return classes.measure(make().fit(x, known).predict(unseen), truth)
     assert model.target_scaler
+    known = model.target_scaler.apply(errors.true_values(train))  # and never their roots
     fitted = (make().fit(x[~np.isnan(y)], y[~np.isnan(y)]) for y in known.T)
     estimate = np.stack([rival.predict(unseen) for rival in fitted], axis=1)
     return errors.measure(model.target_scaler.undo(estimate), errors.true_values(test))

@@ -7,7 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
-from tst_jax.data.scaling import Scaler
+from tst_jax.data.scaling import Scaler, root, shortfall, square
 from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError
 from tst_jax.objectives import Augmentation, Regression
@@ -15,12 +15,13 @@ from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.errors import measure, true_values
 from tst_jax.sizing import Description, Values, network
 from tst_jax.tasks import labelled
-from tst_jax.trained import Trained, blending
+from tst_jax.trained import Finished, HeldOut, Trained, blending
 
 METHOD, METRICS = "predict", (Metric("rmse", "RMSE"),)
-KEYS = {*labelled.KEYS, "train.huber_delta", "data.scale_targets"} - {"augment.adapt"}
+KEYS = {*labelled.KEYS, "train.huber_delta", "data.scale_targets", "data.root_targets"}
+KEYS -= {"augment.adapt"}
 FIXED, CUTTING = {**labelled.FIXED, "train.self_training": False}, labelled.CUTTING
-examples, finish = labelled.examples, blending.finish
+examples = labelled.examples
 FOLD_STEPS = 850  # of each member, before its refit
 
 
@@ -32,16 +33,23 @@ def _short(config: ConfigDict, data: Description) -> Values:
     return values if network.input_length(config, data) <= network.MOST_TOKENS else {}
 
 
+def _roots(config: ConfigDict, data: Description) -> Values:
+    """Amounts such as concentrations err more where they are larger. Their roots err evenly."""
+    as_given = config.augment.speed or not config.data.scale_targets
+    return {"data.root_targets": data.skewed and not as_given}
+
+
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """Members share the time that one network would get."""
     return network.schedule(config, data, steps=FOLD_STEPS if config.train.folds else 2000)
 
 
-RULES = (labelled.by_step, _short, *labelled.RULES, _schedule)
+RULES = (labelled.by_step, _roots, _short, *labelled.RULES, _schedule)
 
 
 def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     numbers = true_values(fit)
+    numbers = root(numbers) if trained.settings.data.root_targets else numbers
     for absent in np.flatnonzero(np.isnan(numbers).all(axis=0)):
         raise InputError(
             f"Target {absent + 1} of {fit.series.name} is missing in all the training samples. "
@@ -66,9 +74,22 @@ def objective(trained: Trained) -> Regression:
     return dataclasses.replace(objective, speed=config.augment.speed, zeros=zeros)
 
 
+def finish(trained: Trained, held_out: HeldOut) -> Finished:
+    """Estimates of roots are enlarged, so that their squares are right on average."""
+    model, validated, windows = finished = blending.finish(trained, held_out)
+    if not (trained.settings.data.root_targets and windows and (scaler := model.target_scaler)):
+        return finished
+    size = shortfall(scaler.undo(validated.predicted(windows)), root(true_values(windows)))
+    larger = Scaler(size * scaler.offset, size * scaler.scale)
+    scored = validated.replace(target_scaler=larger)
+    scored = scored.answering(windows, validated.predictions(windows))
+    return Finished(model.replace(target_scaler=larger), scored, windows)
+
+
 def answer(trained: Trained, outputs: Any, given: Any = None) -> Any:
     assert trained.target_scaler
-    return trained.target_scaler.undo(outputs)
+    numbers = trained.target_scaler.undo(outputs)
+    return square(numbers) if trained.settings.data.root_targets else numbers
 
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:

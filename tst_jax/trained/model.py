@@ -16,7 +16,7 @@ from tst_jax.config import checked
 from tst_jax.data import labels
 from tst_jax.data.kinds import Kinds
 from tst_jax.data.ranges import Ranges
-from tst_jax.data.scaling import Scaler, Sieve, Statistics
+from tst_jax.data.scaling import Scaler, Sieve, Statistics, root
 from tst_jax.data.series import Series
 from tst_jax.data.sums import Sum
 from tst_jax.data.windows import Spans, Windows
@@ -141,6 +141,7 @@ class Trained:
                 f"{windows.series.name} has {numbers.shape[1]} targets per sample, "
                 f"and the model {self.arch.outputs}. Give it the same ones."
             )
+        numbers = root(numbers) if self.settings.data.root_targets else numbers
         return (self.target_scaler.apply(numbers) if self.target_scaler else numbers).astype("f")
 
     def outputs(
