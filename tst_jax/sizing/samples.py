@@ -68,8 +68,8 @@ def pretraining_length(config: ConfigDict, data: Description) -> Values:
     """With unlabelled samples, as long as the `pretraining` task would take on them all."""
     if not uses_unlabelled(config, data):
         each = 3 * cost.flops(network.architecture(config, data.channels))
-        epochs = min(OWN_EPOCHS, OWN_FLOPS / each / data.examples)
-        epochs *= network.budget(config, data) ** 0.5  # its gains soon level off
+        budget = network.budget(config, data)  # more passes over the same samples gain ever less
+        epochs = min(OWN_EPOCHS * budget**0.5, budget * OWN_FLOPS / each / data.examples)
         return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
     alone = changed(config, {"train.folds": 0, "data.stride": 1})
