@@ -19,6 +19,9 @@ ADDED = {
     "train.self_training": False,
     "validation.every": 1,
 }
+SPLIT_FROM = {"pretrain.optimizer": "train.optimizer", "pretrain.dropout": "model.dropout"}
+# Keys that had a fixed default in a release, and are now left to sizing.
+ONCE_FIXED = {"mask.rate", "mask.mean_length", "model.calendar", "train.optimizer"}
 
 
 def completed(flat: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,4 +32,5 @@ def completed(flat: Mapping[str, Any]) -> dict[str, Any]:
     # These always read the calendar, whatever the key said.
     imputes = (flat.get("task"), flat.get("model.fill")) == ("imputation", "linear")
     forecasts = (flat.get("task"), flat.get("model.forecast_head")) == ("forecasting", "corrected")
-    return ADDED | dict(flat) | ({"model.calendar": True} if imputes or forecasts else {})
+    added = ADDED | {key: flat.get(source) for key, source in SPLIT_FROM.items()}
+    return added | dict(flat) | ({"model.calendar": True} if imputes or forecasts else {})

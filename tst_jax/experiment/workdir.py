@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 
 from tst_jax import files
 from tst_jax.checkpoint import FORMAT_VERSION
-from tst_jax.config import checked, flatten
+from tst_jax.config import checked, flatten, released
 from tst_jax.config.loading import read_config
 from tst_jax.errors import InputError
 from tst_jax.training import devices
@@ -54,7 +54,8 @@ class Workdir:
         if _changes(before, given) or not isinstance(record, dict):
             return Earlier()  # another run, which `claimed` refuses
         sized = {*record.get("sized", before)}  # the first release did not record them
-        sized |= before.keys() - flatten(files.read_json(config_file)).keys()  # newer than the run
+        if newer := before.keys() - flatten(files.read_json(config_file)).keys():
+            sized |= newer | released.ONCE_FIXED
         values = {key: before[key] for key in before if key in sized and key not in FREE_KEYS}
         return Earlier(values, "format_version" not in record)
 

@@ -148,7 +148,8 @@ class Trainer:
         before = round(length * stage.begins_at / (1 - stage.begins_at))
         span = np.array([before, before + length], np.int32)
         constants = layout.spread([(key, span) for key in stage.keys("steps")])
-        clock, compiled = time.perf_counter(), None
+        # On several hosts, a pmap that was compiled ahead cannot take one host's arrays.
+        clock, compiled = time.perf_counter(), steps if jax.process_count() > 1 else None
         for batches, count in prefetched(self._stack, self._dispatches(at.epoch, at.step)):
             if self.finished:
                 return
