@@ -1,5 +1,7 @@
 """What each effort asks for, and what a classifier's networks do with it."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -65,16 +67,39 @@ def test_an_effort_fills_only_the_keys_that_are_unset():
 @pytest.mark.parametrize(
     ("task", "key", "whole", "effort", "words"),
     [
-        (classification, "log_loss", 0.4, "normal", "0.5 to 0.4. --effort=thorough may gain"),
+        (
+            classification,
+            "log_loss",
+            0.4,
+            "normal",
+            "0.4 with them, 0.5 without. --effort=thorough",
+        ),
         (classification, "log_loss", 0.499, "normal", "More effort is unlikely to pay"),
-        (regression, "rmse", 0.4, "thorough", "RMSE from 0.5 to 0.4. They are worth"),
-        (regression, "rmse", 0.5, "quick", "--effort=normal adds networks"),
+        (regression, "rmse", 0.4, "thorough", "RMSE: 0.4 with them, 0.5 without. They are worth"),
+        (regression, "rmse", 0.6, "thorough", "do worse than the closed forms alone"),
+        (regression, "rmse", 0.5, "quick", "use --effort=normal and a new workdir"),
     ],
 )
 def test_a_run_says_what_its_networks_add(task, key, whole, effort, words):
     metrics = {"validation": {key: whole, "closed_form": {key: 0.5}}}
     config = {"effort": effort, "model.network": effort != "quick"}
     assert words in advice(metrics, task.METRICS, config)
+
+
+@pytest.mark.slow
+def test_a_forecaster_scores_its_closed_form_as_a_quick_run_does_and_keeps_its_workdir(tmp_path):
+    x = np.sin(np.arange(300) / 2) + np.random.default_rng(0).normal(0, 0.3, 300)
+
+    def train(effort, name):
+        config = {"effort": effort, "data.horizon": 4, "train.epochs": 1, "model.d_model": 8}
+        tst_jax.train(config, x[None, :, None], task="forecasting", workdir=tmp_path / name)
+        return json.loads((tmp_path / name / "metrics.json").read_text())["validation"]
+
+    quick, normal = train("quick", "a"), train("normal", "b")
+    assert "closed_form" not in quick
+    assert normal["closed_form"]["mase"] == pytest.approx(quick["mase"], rel=1e-4)
+    with pytest.raises(tst_jax.InputError, match=r"config: effort was quick and is now thorough\."):
+        train("thorough", "a")
 
 
 def test_augmentation_weakens_while_the_loss_is_high_and_recovers_once_it_is_low():

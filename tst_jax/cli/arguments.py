@@ -68,7 +68,7 @@ PROBLEM = (
     _flag("--test", "FILE", "the test data, scored once at the end"),
     _flag("--validation", "FILE", "your own validation data (default: part of --data)"),
     TASK,
-    _flag("--effort", None, "quick (the closed forms alone, in seconds), normal or thorough"),
+    _flag("--effort", None, "quick (no networks), normal (the default) or thorough (minutes)"),
 )
 RUN = (
     _flag("--workdir", "DIR", "where the run goes (default: runs/NAME)"),

@@ -49,7 +49,7 @@ class Key:
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
-    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` pre-trains, and trains more and larger ones, for longer. The same as `--effort`.", "normal"),
+    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains them for longer, and pre-trains a classifier or regressor. The same as `--effort`.", "normal"),
     "seed": Key(int, "The only source of randomness.", 0, at_least=0),
 
     "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),

@@ -166,10 +166,11 @@ class Workdir:
             files.write_json(data_file, record)
         if not config_file.exists():
             files.write_json(config_file, checked(config).to_dict())
-        elif changes := _changes(flatten(read_config(config_file)), config):
-            raise InputError(
-                f"{self.path} holds a run with another config: {'; '.join(changes)}. {remedy}"
-            )
+        elif changes := _changes(before := flatten(read_config(config_file)), config):
+            # What the user changed is the cause, and what sizing made of it would bury that.
+            given = {key: value for key, value in config.items() if key not in sized}
+            causes = "; ".join(_changes(before, given) or changes)
+            raise InputError(f"{self.path} holds a run with another config: {causes}. {remedy}")
 
     def _to_tensorboard(self, row: dict[str, Any]) -> None:
         if self._board is None:

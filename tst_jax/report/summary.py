@@ -76,20 +76,22 @@ def advice(metrics: Metrics, judged_by: Sequence[Metric], config: Mapping[str, A
     """A line on what the networks add, by validation data, which may decide the next effort."""
     scores = metrics.get("validation", {})
     if not config["model.network"]:
-        return "It has only closed forms. --effort=normal adds networks, and says if they help.\n"
+        return "It has only closed forms. To add networks, use --effort=normal and a new workdir.\n"
     if not (alone := scores.get("closed_form")):
         return ""
     errors = [Metric("log_loss", "log loss"), *judged_by]  # accuracy is too coarse on few samples
     metric = next(each for each in errors if each.key in scores)
-    gain = 1 - scores[metric.key] / alone[metric.key] if alone[metric.key] > 0 else 0
-    figures = f"{metric.words} from {number(alone[metric.key])} to {number(scores[metric.key])}"
-    if gain < CLEAR_GAIN:
+    whole, without = scores[metric.key], alone[metric.key]
+    figures = f"{metric.words}: {number(whole)} with them, {number(without)} without"
+    if whole > (1 + CLEAR_GAIN) * without:
+        outlook = "do worse than the closed forms alone", "--effort=quick may serve you better"
+    elif whole >= (1 - CLEAR_GAIN) * without:
         outlook = "add little or nothing to the closed forms", "More effort is unlikely to pay"
     elif config["effort"] == "thorough":
         outlook = "improve on the closed forms", "They are worth their time"
     else:
         outlook = "improve on the closed forms", "--effort=thorough may gain more"
-    return f"The networks {outlook[0]}: they take the validation {figures}. {outlook[1]}.\n"
+    return f"The networks {outlook[0]}. Validation {figures}. {outlook[1]}.\n"
 
 
 def tables(metrics: Metrics) -> list[list[list[str]]]:

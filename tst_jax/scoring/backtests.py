@@ -63,10 +63,14 @@ def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
     horizon, season = trained.arch.horizon, trained.baseline["season"]
     standard, levels = trained.statistics.scaler(), intervals.scored_levels(trained)
     units = mase_units(windows, horizon, (*trained.arch.periods.seasons, season)[0])
-    model, last, repeat, linear = (Totals(trained) for _ in range(4))
+    model, alone, last, repeat, linear = (Totals(trained) for _ in range(5))
+    corrects = trained.arch.network and trained.arch.head == "corrected"
     for part, outputs, past, truth in _backtest(trained, windows):
         unit = units[part.spans.sample, None]
         model.add(truth, unit, *estimates.forecasts(trained, outputs, past, levels))
+        if corrects:
+            cheap = trained.all_outputs(methods.linear_part, part)
+            alone.add(truth, unit, trained.in_units(cheap, past))
         past = baselines.carried_forward(standard.apply(past))
         last.add(truth, unit, standard.undo(baselines.seasonal(past, horizon, 1)))
         repeat.add(truth, unit, standard.undo(baselines.seasonal(past, horizon, season)))
@@ -77,7 +81,8 @@ def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
         "seasonal": {"name": f"a repeat of the last {season} steps"} | repeat.metrics(),
         "ridge": {"name": "ridge regression"} | linear.metrics(),
     }
-    return model.metrics() | {"samples": len(windows)}, baseline
+    parts = {methods.CLOSED_FORM: alone.metrics()} if corrects else {}
+    return model.metrics() | parts | {"samples": len(windows)}, baseline
 
 
 def mase_units(
