@@ -7,19 +7,20 @@ regression=(pm25 pm10 benzene appliances)
 classification=(japanese_vowels handwriting uwave natops pen_digits ering)
 benchmark() { tst-jax study benchmark --workdir="$out/benchmark" "$@"; }
 
-benchmark "${regression[@]}" "${classification[@]}" --methods=tuned
-benchmark "${classification[@]}" --methods=default
-benchmark "${regression[@]}" --methods=default --seeds=1
+benchmark pm25 "${classification[@]}" --methods=tuned
+benchmark appliances "${classification[@]}" --methods=default
+benchmark "${regression[@]}" ieeeppg --methods=tuned,default --seeds=1
 benchmark "${regression[@]}" "${classification[@]}" --methods=rocket,xgboost --seeds=1
 benchmark japanese_vowels natops ering --methods=paper,paper_scratch --seeds=1
 benchmark pm25 pm10 appliances handwriting --methods=paper_scratch --seeds=1
 benchmark pm25 --methods=paper --config.pretrain.epochs=70 --config.train.epochs=20 --seeds=1
-benchmark ieeeppg --methods=tuned
 benchmark scp2 --methods=default
 benchmark ieeeppg scp1 scp2 spoken_arabic --methods=default,rocket,ridge --seeds=1
 benchmark Crop ECG5000 FordA --config.task=classification --methods=default,rocket,ridge --seeds=1
 benchmark FloodModeling1 --config.task=regression --methods=default,rocket,ridge --seeds=1
 benchmark "${regression[@]}" "${classification[@]}" --methods=ridge --seeds=1
+
+tst-jax study benchmark pm25 pm10 --methods=tuned --config.effort=thorough --workdir="$out/thorough"
 
 small=(
   --config=pm25 --config.model.d_model=32 --config.pretrain.epochs=20 --config.train.epochs=8
