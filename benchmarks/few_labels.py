@@ -1,121 +1,169 @@
-"""Five labels a class, with and without the rest of the training file as unlabelled data.
+"""What unlabelled samples add to two or five labels a class.
 
-    TST_DATA_DIR=… python benchmarks/few_labels.py [DATA_SET …] [--draws=0,1,2] [--methods=A,B]
+    TST_DATA_DIR=… python benchmarks/few_labels.py [SET …] [--confirm] [--methods=A,B] [--KEY=VALUE]
 
-Scores are test accuracies. For `clusters`, they are the ARI of k-means on the training file: on the
-embeddings of --task=pretraining, on those of an untrained encoder, and on the raw values. Rows that
-are in the results file are not run again.
+Each set's two files are pooled and halved. One half is for testing. The labels are drawn from the
+other, and the rest of it is the unlabelled data. Choices are made on the tune half; the confirm
+half is for when they are settled. Rows that are in the results file are not run again.
 """
 
 import argparse
+import itertools
 import logging
+import os
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import print_table
-from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score
 
 import tst_jax
-from tst_jax.formats import archives
+from tst_jax.cli import runtime
 from tst_jax.formats.read import read
 from tst_jax.report import plots
 
-SETS = ["PenDigits", "Crop", "ECG5000", "FordA", "SpokenArabicDigits"]
-NAMES = {"labels": "Labels alone", "both": "With unlabelled data", "rocket": "ROCKET"}
-CLUSTERS = {"pretrained": "ARI, pre-trained", "untrained": "Untrained", "raw": "Raw values"}
+TUNE = [
+    "Adiac", "ArrowHead", "Car", "CricketX", "FacesUCR", "UWaveGestureLibrary", "NATOPS", "ECG5000",
+    "PenDigits", "SpokenArabicDigits",
+]  # fmt: skip
+CONFIRM = [
+    "Haptics", "ItalyPowerDemand", "MedicalImages", "MoteStrain", "OSULeaf",
+    "SonyAIBORobotSurface1", "SwedishLeaf", "ToeSegmentation1",
+]  # fmt: skip
+QUICK, NO_PRETRAINING = {"effort": "quick"}, {"pretrain.epochs": 0, "train.self_training": True}
+# Each method's unlabelled data, its settings, and the method that it is compared with.
+METHODS = {
+    "labels": (None, {}, None),
+    "whole": ("rest", {}, "labels"),
+    "quick labels": (None, QUICK, None),
+    "quick": ("rest", QUICK, "quick labels"),
+    "no pre-training": ("rest", NO_PRETRAINING, "labels"),
+    "imbalanced": ("imbalanced", {}, "labels"),
+    "foreign": ("foreign", {}, "labels"),
+    "fewer classes": (None, {}, None),
+    "unknown class": ("rest", {}, "fewer classes"),
+}
 RESULTS = Path(__file__).parent / "results/few_labels.csv"
-LABELS = 5
+COLUMNS = ["set", "per_class", "draw", "method", "error", "seconds"]
+FLOOR = 0.005  # a smaller error counts as this
 
 
-def accuracy(method, draw, train, test):
-    rng, y = np.random.default_rng(draw), train.targets.astype(str)
-    few = np.concatenate([rng.permutation(np.flatnonzero(y == c))[:LABELS] for c in np.unique(y)])
-    x, unseen = train.values, test.values
-    if method == "rocket":
-        from sktime.classification.kernel_based import RocketClassifier
-
-        length = max(x.shape[1], unseen.shape[1], 11)
-        x, unseen = (
-            np.pad(np.nan_to_num(own), ((0, 0), (0, length - own.shape[1]), (0, 0))).swapaxes(1, 2)
-            for own in (x[few], unseen)
-        )
-        predicted = RocketClassifier(random_state=draw).fit(x, y[few]).predict(unseen)
-    else:
-        rest = np.delete(x, few, axis=0) if method == "both" else None
-        config = {"seed": draw, "model.max_length": max(x.shape[1], unseen.shape[1])}
-        model = tst_jax.train(config, x[few], y[few], task="classification", unlabelled=rest)
-        predicted = model.predict(unseen)
-    return np.mean(predicted == test.targets.astype(str))
+def halves(name):
+    folder = Path(os.environ["TST_DATA_DIR"])
+    files = [read(next(folder.rglob(f"{name}_{part}.*"))).series for part in ("TRAIN", "TEST")]
+    length = max(own.values.shape[1] for own in files)
+    padding = [((0, 0), (0, length - own.values.shape[1]), (0, 0)) for own in files]
+    x = [np.pad(own.values, pad, constant_values=np.nan) for own, pad in zip(files, padding)]  # noqa: B905
+    x, y = np.concatenate(x), np.concatenate([own.targets for own in files])
+    first, second = np.split(np.random.default_rng(0).permutation(len(x)), [len(x) // 2])
+    return x[first], y[first], x[second], y[second]
 
 
-def clusters(method, draw, train, _):
-    x = train.values
-    if method == "raw":
-        vectors = np.nan_to_num((x - np.nanmean(x, (0, 1))) / np.nanstd(x, (0, 1))).reshape(
-            len(x), -1
-        )
-    else:
-        still = {"train.epochs": 1, "train.learning_rate": 0} if method == "untrained" else {}
-        vectors = tst_jax.train({"seed": draw} | still, x, task="pretraining").embed(x)
-    y = train.targets.astype(str)
-    return adjusted_rand_score(
-        y, KMeans(len(set(y)), n_init=10, random_state=0).fit_predict(vectors)
-    )
+def foreign(name, like):
+    """Another set's samples, with the length, channels, level and size of these."""
+    x = np.nan_to_num(halves(TUNE[((TUNE + CONFIRM).index(name) + 3) % len(TUNE)])[0][: len(like)])
+    x = x[:, np.linspace(0, x.shape[1] - 1, like.shape[1]).round().astype(int)]
+    x = x[..., np.arange(like.shape[2]) % x.shape[2]]
+    x = (x - x.mean((0, 1))) / x.std((0, 1))
+    return x * np.nanstd(like, (0, 1)) + np.nanmean(like, (0, 1))
+
+
+def imbalanced(y, rng):
+    """Half of the classes have ten times the samples of the others."""
+    classes, counts = np.unique(y, return_counts=True)
+    order = rng.permutation(len(classes))
+    common, rare = np.split(order, [len(classes) // 2])
+    most = dict.fromkeys(rare, max(1, round(counts[common].mean() / 10)))
+    return np.concatenate([np.flatnonzero(y == classes[i])[: most.get(i)] for i in order])
+
+
+def error(name, data, labels, draw, method, changes):
+    """None where the case needs more classes."""
+    (x, y, x_test, y_test), rng = data, np.random.default_rng(draw)
+    (kind, settings, _), classes = METHODS[method], np.unique(y)
+    drawn = [rng.permutation(np.flatnonzero(y == own))[:labels] for own in classes]
+    if method in ("fewer classes", "unknown class"):
+        if len(classes) < 3:
+            return None
+        unknown = rng.integers(len(classes))
+        x_test, y_test = (own[y_test != classes[unknown]] for own in (x_test, y_test))
+        del drawn[unknown]
+    few = np.concatenate(drawn)
+    rest, truth = np.delete(x, few, axis=0), np.delete(y, few)
+    rest = rest[imbalanced(truth, rng)] if kind == "imbalanced" else rest
+    rest = foreign(name, rest) if kind == "foreign" else rest
+    config = {"task": "classification", "seed": draw, "model.max_length": x.shape[1]}
+    model = tst_jax.train(config | settings | changes, x[few], y[few], unlabelled=kind and rest)
+    return np.mean(model.predict(x_test) != y_test)
 
 
 def show(rows):
-    scores = rows.groupby(["data", "method"]).score.agg(["mean", "std"])
-    sets, methods = (
-        list(rows.data.unique()),
-        [own for own in NAMES | CLUSTERS if own in set(rows.method)],
-    )
+    draws = rows.pivot(index=["set", "per_class", "draw"], columns="method", values="error")
+    draws = draws[[method for method in METHODS if method in draws]]
+    mean, spread = draws.groupby(level=[0, 1]).mean(), draws.groupby(level=[0, 1]).std()
+    cells = mean.map("{:.3f}".format) + spread.map(" ± {:.3f}".format)
+    lines = cells.where(mean.notna(), "").reset_index().to_numpy()
+    print_table(["Data set", "Labels a class", *mean], lines)
 
-    def cell(name, method):
-        mean, std = scores.reindex([(name, method)]).iloc[0]
-        return f"{mean:.3f}" + (f" ± {std:.3f}" if std == std else "")
+    pairs = [(method, control) for method, (*_, control) in METHODS.items()]
+    lines = []
+    for method, control in [*pairs, ("whole", "quick"), ("whole", "no pre-training")]:
+        if {method, control} <= set(draws):
+            both = draws[[method, control]].dropna().groupby(level=[0, 1]).mean().clip(FLOOR)
+            ratios = both[method] / both[control]
+            worst = "{:.2f} ({}, {} labels)".format(ratios.max(), *ratios.idxmax())
+            lines.append([method, control, f"{np.exp(np.log(ratios).mean()):.3f}", worst])
+    print()
+    print_table(["Error of", "Over that of", "Geometric mean", "Worst"], lines)
+    return mean
 
-    header = ["Data set", *((NAMES | CLUSTERS)[own] for own in methods)]
-    print_table(header, [[name, *(cell(name, own) for own in methods)] for name in sorted(sets)])
-    errors = (1 - scores["mean"].unstack()).reindex(columns=list(NAMES))
-    print(
-        f"\nError ratio, geometric mean: {np.exp(np.log(errors.both / errors.labels).mean()):.3f}"
-    )
-    print(f"Longest run: {rows.seconds.max():.0f} s")
-    figure, (axis,) = plots.panels(1, 1, (8, 3))
-    errors = 100 * errors.rename(columns=NAMES).rename_axis(index=None, columns=None)
-    errors.plot.bar(
-        ax=axis, rot=0, color=[plots.BLUE, plots.ORANGE, plots.GREY], ylabel="test error, %"
-    )
+
+def picture(mean):
+    names = {
+        "labels": "Labels alone",
+        "quick": "Unlabelled data, quick",
+        "whole": "Unlabelled data",
+    }
+    figure, axes = plots.panels(1, 2, (9, 3.6))
+    for axis, (labels, own) in zip(axes, mean.groupby("per_class"), strict=True):
+        own = 100 * own.droplevel("per_class")[list(names)].rename(columns=names)
+        own.rename_axis(index=None, columns=None).plot.barh(
+            ax=axis, color=[plots.GREY, plots.ORANGE, plots.BLUE], legend=labels == 5
+        )
+        axis.set(title=f"{labels} labels a class", xlabel="test error, %", ylim=(len(own), -1))
+        axis.tick_params(labelleft=labels == 2)
     return plots.to_bytes(figure)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", default=SETS)
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("sets", nargs="*")
+    parser.add_argument("--confirm", action="store_true")
     parser.add_argument("--draws", default="0,1,2")
-    parser.add_argument("--methods", default=",".join(NAMES | CLUSTERS))
+    parser.add_argument("--methods", default=",".join(METHODS))
     parser.add_argument("--results", type=Path, default=RESULTS)
-    args = parser.parse_args()
+    args, flags = parser.parse_known_intermixed_args()
+    changes = dict(flag.removeprefix("--").split("=") for flag in flags)
     logging.disable(logging.WARNING)
+    runtime.cache_compilations()
     if not args.results.exists():
-        args.results.write_text("data,method,draw,score,seconds\n")
-    for name in args.sets:
-        splits = [read(path).series for path in archives.locate(name)]
-        for method in args.methods.split(","):
-            for draw in map(int, args.draws.split(",")[: 1 if method in CLUSTERS else None]):
-                if f"\n{name},{method},{draw}," not in args.results.read_text():
-                    started = time.perf_counter()
-                    score = (clusters if method in CLUSTERS else accuracy)(method, draw, *splits)
+        args.results.write_text(",".join(COLUMNS) + "\n")
+    sets = args.sets or (CONFIRM if args.confirm else TUNE)
+    for name in sets:
+        data = halves(name)
+        cases = itertools.product((2, 5), args.methods.split(","), map(int, args.draws.split(",")))
+        for labels, method, draw in cases:
+            row, started = f"{name},{labels},{draw},{method},", time.perf_counter()
+            if f"\n{row}" in args.results.read_text():
+                continue
+            if (found := error(name, data, labels, draw, method, changes)) is not None:
+                with args.results.open("a") as file:
                     seconds = time.perf_counter() - started
-                    with args.results.open("a") as file:
-                        print(
-                            f"{name},{method},{draw},{score:.4f},{seconds:.0f}",
-                            file=file,
-                        )
-    args.results.with_suffix(".png").write_bytes(show(pd.read_csv(args.results)))
+                    print(f"{row}{found:.4f},{seconds:.0f}", file=file)
+    mean = show(pd.read_csv(args.results).query("set in @sets"))
+    if args.confirm and not args.sets and {"labels", "quick", "whole"} <= set(mean):
+        args.results.with_suffix(".png").write_bytes(picture(mean))
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def test_ridge_regression_finds_a_difference_that_only_a_precise_instrument_show
     assert np.std(unseen - y) < 0.1
 
 
-@pytest.mark.parametrize(("rows", "least", "most"), [(10, 0.25, 0.5), (5000, 0, 0.03)])
+@pytest.mark.parametrize(("rows", "least", "most"), [(10, 0.4, 0.6), (5000, 0, 0.03)])
 def test_a_useless_part_loses_its_share_only_as_evidence_grows(rows, least, most):
     rng = np.random.default_rng(0)
     truth = np.eye(2)[np.arange(rows) % 2]

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import assert_trees_close
 from tst_jax.nn import Architecture, build, methods
-from tst_jax.nn.heads import _cosine_pool
+from tst_jax.nn.heads import cosine_pool
 from tst_jax.nn.inputs import prepare
 from tst_jax.nn.spectrum import spectra
 
@@ -159,7 +159,7 @@ def test_skipping_interpolation_changes_nothing_without_gaps():
 
 def test_cosine_pooling_tells_early_from_late():
     z = np.array([[1.0, 0, 0], [0, 1, 0]])[..., None]  # two real tokens, then padding
-    pooled = _cosine_pool(z, np.array([[True, True, False]] * 2), 2)
+    pooled = cosine_pool(z, np.array([[True, True, False]] * 2), 2)
     np.testing.assert_allclose(pooled, [[0.5, 8**-0.5], [0.5, -(8**-0.5)]], atol=1e-6)
 
 

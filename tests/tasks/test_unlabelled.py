@@ -11,9 +11,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import tst_jax
 from tests import support
-from tst_jax.linear import neighbours
+from tst_jax.experiment.progress import Progress
 from tst_jax.nn import Output
-from tst_jax.objectives import Batch, Context, Contrast, Masking, SelfTraining
+from tst_jax.objectives import Batch, Classification, Context, Contrast, Masking
+from tst_jax.trained import unlabelled
 
 X, Y = support.labelled(90)
 
@@ -54,7 +55,7 @@ def test_samples_without_a_label_count_as_unlabelled_data_once_there_are_many():
     some, most = (np.where(np.arange(90) < count, Y, None) for count in (85, 15))
     assert (plan_of(some).self_taught, plan_of(some).config.pretrain.epochs) == ([], 0)
     plan = plan_of(most, unlabelled=X[:7])
-    assert [own.spans.sample.tolist() for own in plan.self_taught] == [
+    assert [sorted(own.spans.sample) for own in plan.self_taught] == [
         [*range(15, 90)],
         [*range(7)],
     ]
@@ -63,34 +64,85 @@ def test_samples_without_a_label_count_as_unlabelled_data_once_there_are_many():
 
 
 def test_a_members_guesses_owe_nothing_to_the_labels_that_it_is_validated_on(encoder_run):
-    from tst_jax.experiment.progress import Progress
+    def guesses(labels):
+        plan = plan_of(labels, {"pretrain.init_from": encoder_run, "validation.split": "random"})
+        stage = Progress(plan).stage("train")
+        return [stage.examples.targets[at] for at in stage.split.kept], plan.held_out.split.held[0]
 
     labels = np.where(np.arange(90) < 12, Y, None)
-    plan = plan_of(labels, {"pretrain.init_from": encoder_run})
-    plain, stage = plan.stages["train"], Progress(plan).stage("train")
-    plain.examples.targets[plain.split.held[0]] = 0
-    changed = Progress(plan).stage("train")
-    first, second = (own.examples.targets[stage.split.kept[0]] for own in (stage, changed))
-    np.testing.assert_array_equal(first, second)
-    assert (
-        stage.examples.targets[stage.split.kept[1]] != changed.examples.targets[stage.split.kept[1]]
-    ).any()
+    before, held = guesses(labels)
+    labels[held] = np.where(Y[held] == Y[0], Y[1], Y[0])
+    after, _ = guesses(labels)
+    np.testing.assert_allclose(before[0], after[0], atol=1e-4)
+    np.testing.assert_allclose(before[0].sum(axis=1), 1, atol=1e-4)
+    assert abs(before[1] - after[1]).max() > 0.5
 
 
-def test_labels_spread_along_chains_of_neighbours_and_no_further():
-    angles = np.concatenate([np.linspace(0, 1, 40), np.linspace(2, 3, 40), np.linspace(4, 5, 40)])
-    graph = neighbours.neighbours(np.stack([np.cos(angles), np.sin(angles)], axis=1))
-    guesses = neighbours.propagated(graph, np.array([0, 79]), np.array([1, 0]))
-    assert guesses.tolist() == [1] * 40 + [0] * 40 + [-1] * 40
+def test_each_guess_stays_with_its_sample_across_blocks_and_files(monkeypatch):
+    monkeypatch.setattr(unlabelled, "BLOCK", 25)
+    classes = np.arange(90) % 3
+    x, some = waves(classes, 0, noise=0.2), np.where(np.arange(90) < 12, classes, None)
+    plan = support.plan_of({"task": "classification"}, x, some, unlabelled=x[39:60])
+    examples = Progress(plan).stage("train").examples
+    assert len(examples.sources) > 20
+    truth = np.concatenate([own.spans.sample % 3 for own in examples.sources])
+    np.testing.assert_array_equal(examples.targets.argmax(axis=1), truth)
 
 
-@pytest.mark.parametrize(("progress", "expected"), [(0.1, [1, 0, -1, 1]), (0.9, [1, 0, -1, 0])])
-def test_self_training_keeps_labels_then_guesses_then_sure_predictions(progress, expected):
-    logits = np.array([[5, 0], [5, 0], [0.1, 0], [5, 0]])
-    batch = Batch(np.zeros((4, 1, 1)), np.ones((4, 1), bool), np.array([1, -1, -1, -3]), None)
-    posed = SelfTraining().pose(batch, Context(None, progress, lambda _: logits, None))
-    assert posed.targets.tolist() == expected
-    assert SelfTraining().loss(Output(logits), posed, None)[1] == 3
+def test_a_guess_teaches_each_class_in_proportion():
+    objective, logits = Classification(weights=(1.0, 3.0)), np.log([[0.2, 0.8]])
+
+    def loss(targets):
+        batch = Batch(np.zeros((1, 1, 1)), np.ones((1, 1), bool), np.array([targets]), None)
+        return objective.loss(Output(logits), batch, None)[0]
+
+    assert loss([0.0, 1.0]) == loss(1) == pytest.approx(-3 * np.log(0.8))
+    assert loss([0.5, 0.5]) == pytest.approx(-np.log(0.2) - np.log(0.8))
+
+
+def waves(classes, seed, noise=1.1):
+    """Faint waves in noise, with a frequency for each class."""
+    rng, steps = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 64)
+    phases = rng.uniform(0, 2 * np.pi, (len(classes), 1))
+    x = np.sin((2 + 2 * np.asarray(classes))[:, None] * steps + phases)
+    return (x + noise * rng.normal(size=x.shape))[..., None]
+
+
+def quick_error(more):
+    labels, truth, settings = np.arange(6) % 3, np.arange(150) % 3, {"model.features": 1920}
+    settings |= {"task": "classification", "effort": "quick"}
+    models = [tst_jax.train(settings, waves(labels, i), labels, unlabelled=more) for i in range(3)]
+    return np.mean([model.predict(waves(truth, 9)) != truth for model in models])
+
+
+@pytest.mark.parametrize(
+    ("more", "most"),
+    [
+        pytest.param(waves(np.arange(150) % 3, 5), 0.5, id="alike"),
+        pytest.param(waves(np.repeat(range(3), [150, 15, 15]), 5), 1.15, id="imbalanced"),
+        pytest.param(waves(np.arange(200) % 4, 5), 1.15, id="a class without labels"),
+        pytest.param(waves(np.arange(150) % 3, 5).cumsum(axis=1), 1, id="foreign"),
+    ],
+)
+def test_unlabelled_data_helps_or_does_no_harm(more, most):
+    control = quick_error(None)
+    assert control > 0.05
+    assert quick_error(more) <= most * control
+
+
+def test_strangers_are_counted_in_a_warning_and_only_pre_trained_on(caplog):
+    labels = np.arange(12) % 3
+    x, walks = waves(labels, 0), waves(np.zeros(20), 1).cumsum(axis=1)
+    plan = support.plan_of({"task": "classification"}, x, labels, unlabelled=walks)
+    assert "20 of 20 unlabelled samples are unlike every labelled one" in caplog.text
+    assert (plan.config.train.self_training, plan.self_taught) == (False, [])
+    assert len(plan.stages["pretrain"].examples) == 32
+
+
+def test_two_labels_of_two_classes_get_folds_and_closed_forms():
+    some = [0, 1, 3, 4]
+    config = support.plan_of({"task": "classification"}, X[some], Y[some]).config
+    assert (config.train.folds, config.model.closed_form) == (4, True)
 
 
 def test_contrast_draws_a_view_to_its_twin_and_its_neighbour_and_ignores_padding():
@@ -110,13 +162,12 @@ def test_imbalanced_unlabelled_data_with_an_unknown_class_does_no_harm(tmp_path)
     strangers = 2000 - x[y == Y[0]][:40] + [0, 300]
     settings = {"pretrain.epochs": 3, "pretrain.objective": "contrastive", "train.folds": 2}
     settings |= support.TINY | {"train.self_training": True, "train.epochs": 6}
-    unlabelled = np.concatenate([many, strangers])
     model = tst_jax.train(
         settings,
         X[:12],
         Y[:12],
         task="classification",
-        unlabelled=unlabelled,
+        unlabelled=np.concatenate([many, strangers]),
         test=(X, Y),
         workdir=tmp_path,
     )

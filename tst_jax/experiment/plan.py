@@ -1,5 +1,6 @@
 """From a config and data to the stages of a run. Every mistake is caught here, before compiling."""
 
+import dataclasses
 import logging
 from dataclasses import dataclass
 from typing import Any
@@ -9,21 +10,21 @@ from ml_collections import ConfigDict
 
 from tst_jax import sizing, tasks
 from tst_jax.config import flatten, settled
-from tst_jax.data import splits
 from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import channel_numbers
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import listing
-from tst_jax.experiment import parent, released
+from tst_jax.experiment import parent, released, self_training
 from tst_jax.experiment.division import Division, divide
 from tst_jax.experiment.sources import Sources
 from tst_jax.experiment.stages import make_stages
 from tst_jax.experiment.workdir import Earlier
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.model import saved
-from tst_jax.sizing import Description, checks, cutting, network, notices, samples, trials
+from tst_jax.sizing import Description, checks, cutting, network, notices, trials
 from tst_jax.trained import RECONSTRUCTION, TASK, HeldOut, Trained
+from tst_jax.trained.unlabelled import Pool
 from tst_jax.training import devices
 from tst_jax.training.loop import Stage
 
@@ -41,7 +42,7 @@ class Plan:
     everything: Windows  # the examples that the saved model learns from
     test: Windows | None
     with_test: list[Windows]  # what is held out, for a saved model that is not the one scored
-    self_taught: list[Windows]  # the unlabelled samples that a classifier trains on
+    self_taught: Pool  # the unlabelled samples that a classifier's networks train on
 
     @property
     def config(self) -> ConfigDict:
@@ -84,6 +85,13 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
         return released.imputing_as_then(model) if earlier.released else model
 
     checks.require_consistent(config, validated=data.validation > 0)
+    pool: Pool = ()
+    if config.train.self_training:  # which is sized again, for the samples that it can use
+        given_pool = parts.without_label, *parts.unlabelled[1:]
+        plain = prepared(parts.spans[1], parts.learnt)
+        pool = self_training.without_strangers(plain, parts.fit, given_pool)
+        data = dataclasses.replace(data, strangers=data.guessable - sum(map(len, pool)))
+        config = resolve(parts.config, data)
     validated = model = prepared(parts.spans[1], parts.learnt)
     if len(parts.whole) > len(parts.learnt):  # more rows may not change the shapes of the weights
         model = prepared(parts.spans[2], parts.whole, architectures=validated.architectures)
@@ -94,13 +102,13 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     notices.tell(given, config, data, task.KEYS, lambda x: resolve(settled(x, implied), data))
 
     held_out = _held_out(validated, parts)
+    if config.model.features:  # the closed forms of format 2 learnt from labels alone
+        held_out = dataclasses.replace(held_out, unlabelled=pool)
     with_test = [*held_out.validation, *_scored(parts, parts.test, config.data.stride)]
     if len(with_test) == 2 and not sources.validation and not sources.test:
         with_test = [with_test[0] + with_test[1]]  # one stretch of the training file
     stages = make_stages(model, held_out, parts, earlier.released)
-    pool = [x for x in (parts.without_label, *parts.unlabelled[1:]) if len(x)]
-    share = min(1, samples.MOST_SELF_TAUGHT / max(sum(map(len, pool)), 1))
-    pool = [splits.thinned(x, share, config.seed) for x in pool if config.train.self_training]
+    pool = self_training.for_networks(pool, config.seed)
     sized = tuple(key for key, value in flatten(given).items() if value is None)
     initial = sources.parent and parent.weights(sources.parent)
     return Plan(

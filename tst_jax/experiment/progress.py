@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from tst_jax import tasks
 from tst_jax.checkpoint import Arrays, Record
+from tst_jax.experiment import released, self_training
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.stages import is_refit, refit_epochs
 from tst_jax.nn import methods, with_statistics
@@ -53,11 +54,12 @@ class Progress:
             epochs = refit_epochs(stage, self.positions["train"].best_epoch)
             stage = dataclasses.replace(stage, epochs=epochs)
         if plan.self_taught and name != "pretrain":
-            from tst_jax.experiment import self_training  # SciPy is slow to import
-
-            pretrained = self.best.get("pretrain", plan.initial)
-            stage = self_training.with_unlabelled(stage, plan.model, plan.self_taught, pretrained)
+            method = self_training if plan.config.model.features else released
+            stage = method.with_guesses(stage, plan.model, plan.self_taught, self._start(stage))
         return stage
+
+    def _start(self, stage: Stage) -> PyTree | None:
+        return self.best.get("train" if stage.begins_at else "pretrain", self.plan.initial)
 
     def outcome(self) -> Outcome:
         """Once every stage is finished."""
@@ -94,8 +96,7 @@ class Progress:
         """The stage's trainer: the one restored, or a new one on top of any pre-trained weights."""
         if not self.trainer or self.trainer.stage.name != name:
             stage = self.stage(name)
-            start = self.best.get("train" if stage.begins_at else "pretrain", self.plan.initial)
-            self.trainer = Trainer.start(stage, start)
+            self.trainer = Trainer.start(stage, self._start(stage))
             self.positions[name] = self.trainer.position
         return self.trainer
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,7 +14,8 @@ from tst_jax.linear.ridge import Ridge, Targets
 # Before any evidence, a weight is expected this near to its safe value. For classes that is in
 # logits, for scores of unit size.
 DOUBT = 0.4
-NETWORKS_SHARE = 0.6  # the safe one
+RELATIVE_DOUBT = 0.15  # times all the weights' sum, if that is less: faint scores prove little
+NETWORKS_SHARE, STUDENTS_SHARE = 0.6, 0.33  # the safe one; and if they learnt from guesses
 LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
 NEWTON_STEPS = 12
 
@@ -28,26 +30,39 @@ def apply(fit: PyTree, networks: Matrix, features: Matrix) -> Matrix:
 
 
 def fit(
-    ridges: Sequence[Ridge], networks: Targets | None, truth: Targets, classes: bool, doubt: float
+    ridges: Sequence[Ridge],
+    taught: Ridge | None,
+    networks: Targets | None,
+    truth: Targets,
+    classes: bool,
+    doubt: float,
 ) -> tuple[PyTree, Targets]:
     """One linear map for all the kinds, and the blend's predictions of the held-out rows.
 
-    `networks` has their predictions of those rows, unless the model has no network.
+    `taught` is a second regression on the last kind, which has also learnt from unlabelled rows.
+    `networks` has their predictions of the held-out rows, unless the model has no network.
     """
     # The first kind is the plain values, which must earn their weight.
     safe = np.append(0, np.full(len(ridges) - 1, 1 / (len(ridges) - 1)))
     candidates = [one.out_of_fold for one in ridges]
+    if taught:  # it leans on the labels already, so they too must earn more
+        candidates.append(taught.out_of_fold)
+        safe = np.append(0 * safe, 1)
     if networks is not None:
         candidates.insert(0, networks)
-        safe = np.append(NETWORKS_SHARE, (1 - NETWORKS_SHARE) * safe)
+        share = STUDENTS_SHARE if taught else NETWORKS_SHARE
+        safe = np.append(share, (1 - share) * safe)
     weights = blend_weights(np.stack(candidates), truth, classes, safe, doubt)
-    weighed = list(zip(weights[-len(ridges) :], ridges, strict=True))
-    blend = {
+    weighed = list(zip(weights[networks is not None :], ridges, strict=False))
+    blend: PyTree = {
         "network": 0 if networks is None else weights[0],
         "centre": np.concatenate([one.centre for one in ridges]),
         "weights": np.concatenate([weight * one.weights for weight, one in weighed]),
         "bias": sum(weight * one.bias for weight, one in weighed),
     }
+    if taught:
+        blend["weights"][-len(taught.weights) :] += weights[-1] * taught.weights
+        blend["bias"] += weights[-1] * taught.centred_on(ridges[-1].centre).bias
     blend = {name: np.asarray(part, np.float32) for name, part in blend.items()}
     return blend, (weights[:, None] * candidates).sum(axis=0)
 
@@ -71,7 +86,7 @@ def _for_classes(candidates: Candidates, truth: Targets, safe: Weights, doubt: f
     """A logistic regression on the candidates' scores, by Newton's method."""
     scores = candidates - candidates.mean(axis=2, keepdims=True)
     sizes = np.sqrt(np.square(scores).mean(axis=(1, 2))) + 1e-9
-    scores, prior = scores / sizes[:, None, None], _prior(safe, doubt)
+    scores = scores / sizes[:, None, None]
     # As in Platt scaling, n right answers leave room for one wrong.
     wrong = 1 / (len(truth) + 2)
     wanted = np.where(truth > 0, 1 - wrong, wrong / max(truth.shape[1] - 1, 1))
@@ -82,16 +97,17 @@ def _for_classes(candidates: Candidates, truth: Targets, safe: Weights, doubt: f
         logits -= logits.max(axis=1, keepdims=True)
         return logits - np.log(np.exp(logits).sum(axis=1, keepdims=True))
 
-    def loss(weights: Weights) -> float:
+    def loss(prior: Float[np.ndarray, "k k"], weights: Weights) -> float:
         return weights @ prior @ weights / 2 - counts @ (wanted * beliefs(weights)).sum(axis=1)
 
     for _ in range(NEWTON_STEPS):
-        chances = np.exp(beliefs(weights))
+        near = min(doubt, RELATIVE_DOUBT * weights.sum() + 1e-3) if doubt < np.inf else doubt
+        chances, prior = np.exp(beliefs(weights)), _prior(safe, near)
         gradient = np.einsum("kno,no->k", scores, (chances - wanted) * counts[:, None])
         centred = scores - (chances * scores).sum(axis=2, keepdims=True)
         curvature = np.einsum("kno,jno->kj", centred * (chances * counts[:, None]), centred)
         step = _least(curvature + prior, curvature @ weights - gradient) - weights
-        weights = min((weights + share * step for share in (1, 0.25)), key=loss)
+        weights = min((weights + share * step for share in (1, 0.25)), key=partial(loss, prior))
         if abs(step).max() < 1e-3:
             break
     return np.maximum(weights, LEAST_WEIGHT * safe) / sizes

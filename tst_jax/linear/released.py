@@ -1,4 +1,4 @@
-"""The closed forms that format 2 saved: the fill of `model.fill=linear`, and the kernel features.
+"""The closed forms of format 2: `model.fill=linear`, kernel features, and a graph of neighbours.
 
 In the fill, each channel is regressed on the others at three lags. What that leaves is carried
 into the gap from both of its edges, fading as an AR(1) process would.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from tst_jax.linear import BLEND_WEIGHT, RUNS_ONCE, ridge
 from tst_jax.linear.gaps import Cells, Places, Seen, instance_statistics, nearest_seen
@@ -18,6 +18,7 @@ from tst_jax.linear.gaps import Cells, Places, Seen, instance_statistics, neares
 ROUNDS = 3  # of filling, and of fitting on what was filled
 SHORT = 12  # steps; in shorter gaps, following the others' changes beats following their levels
 TAPS, KERNELS = 9, 64
+NEIGHBOURS, SPREADING_ROUNDS = 10, 200
 FAR = 1e9  # the distance to a reading that does not exist
 
 
@@ -202,3 +203,29 @@ def features(detectors: PyTree, x: Any, valid: Any) -> list[Any]:
         above = x[:, np.append(places, -1)] @ detectors["mixes"] - detectors["floors"]
         shares += [xp.where(real, above[:, :-1], 0).max(axis=1, initial=0), above[:, -1].clip(0)]
     return shares
+
+
+def neighbours(vectors: Float[np.ndarray, "n d"]) -> Any:
+    """The sparse, symmetric graph of nearest neighbours. Each sample is one of its own."""
+    import scipy.sparse  # slow to import
+
+    size, count = len(vectors), min(NEIGHBOURS + 1, len(vectors))
+    squares, parts = np.square(vectors).sum(axis=1), np.array_split(vectors, size // 512 + 1)
+    orders = (np.argpartition(squares - 2 * part @ vectors.T, count - 1) for part in parts)
+    nearest = np.concatenate([order[:, :count].flatten() for order in orders])
+    edges = np.ones(nearest.size), nearest, count * np.arange(size + 1)
+    graph = scipy.sparse.csr_array(edges, (size, size))
+    return graph + graph.T
+
+
+def propagated(
+    graph: Any, known: Int[np.ndarray, " k"], classes: Int[np.ndarray, " k"]
+) -> Int[np.ndarray, " n"]:
+    """Poisson learning (Calder et al. 2020). A sample that no label reaches gets -1."""
+    sources, degrees = np.zeros((graph.shape[0], classes.max() + 1)), graph.sum(axis=1)[:, None]
+    sources[known, classes] = 1
+    sources[known] -= sources[known].mean(axis=0)
+    beliefs = np.zeros_like(sources)
+    for _ in range(SPREADING_ROUNDS):
+        beliefs = (graph @ beliefs + sources) / degrees
+    return np.where(beliefs.any(axis=1), beliefs.argmax(axis=1), -1)

@@ -27,6 +27,10 @@ class Ridge(NamedTuple):
     bias: Float[np.ndarray, " outputs"]
     out_of_fold: Targets  # the held-out rows' predictions, member by member
 
+    def centred_on(self, centre: Float[np.ndarray, " features"]) -> "Ridge":
+        """The same regression, for features that have another centre taken from them."""
+        return self._replace(centre=centre, bias=self.bias + (centre - self.centre) @ self.weights)
+
 
 def solve(
     gram: Float[np.ndarray, "k k"], right: Float[np.ndarray, "k m"], penalty: float | np.ndarray
@@ -44,6 +48,17 @@ def solve(
     return np.linalg.solve(damped, right)
 
 
+def inverse(gram: Float[np.ndarray, "k k"], penalty: float) -> Float[np.ndarray, "k k"]:
+    return solve(gram, np.eye(len(gram)), penalty)
+
+
+def standardiser(x: Features) -> tuple[Float[np.ndarray, " features"], ...]:
+    """What to subtract, and what then to multiply by. Constant features become 0."""
+    spread = x.std(axis=0)
+    scale = np.where(spread > 1e-4, 1 / np.maximum(spread, 1e-4), 0)
+    return x.mean(axis=0), scale.astype(np.float32)
+
+
 def known_together(y: Targets) -> list[Positions]:
     """The outputs, in groups that are missing in the same rows."""
     patterns = np.array([column.tobytes().hex() for column in np.packbits(np.isnan(y), axis=0).T])
@@ -55,8 +70,7 @@ def fit(x: Features, y: Targets, split: Split, learnt: int | None = None) -> Rid
 
     Rows after the first `learnt` are only ever held out.
     """
-    centre, spread = x[:learnt].mean(axis=0), x[:learnt].std(axis=0)
-    scale = np.where(spread > 1e-4, 1 / np.maximum(spread, 1e-4), 0).astype(np.float32)
+    centre, scale = standardiser(x[:learnt])
     system, count = _System((x - centre) * scale), y.shape[1]
     weights, bias = np.zeros((x.shape[1], count)), np.zeros(count)
     out_of_fold = np.zeros((len(split.all_held), count))

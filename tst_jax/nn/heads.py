@@ -76,7 +76,7 @@ def activated(arch: Architecture, z: Tokens, seeds: Seeds) -> Tokens:
 def _summary(arch: Architecture, z: Tokens, valid: Valid) -> Float[Array, "batch width"]:
     z = z.reshape(*valid.shape, arch.blocks.d_model) * valid[..., None]
     if arch.head in COSINES:
-        return _cosine_pool(z, valid, COSINES[arch.head])
+        return cosine_pool(z, valid, COSINES[arch.head])
     if arch.head == "last":
         return last_real(z, valid)
     tokens = -(-arch.window // arch.stem.stride)
@@ -94,7 +94,7 @@ def _by_token(width: int, flat: Array, kernel: Array, *_: object, **__: object) 
     return jnp.einsum("btd,tdo->tbo", tokens, kernel.reshape(-1, width, kernel.shape[1])).sum(0)
 
 
-def _cosine_pool(
+def cosine_pool(
     z: Float[Array, "batch tokens d"], valid: Bool[Array, "batch tokens"], count: int
 ) -> Float[Array, "batch count*d"]:
     """The slowest terms of a cosine transform over each sample's own length. `z` is 0 beyond it."""

@@ -9,7 +9,7 @@ from tst_jax.linear import blend
 from tst_jax.linear.features import by_kind
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.nn.architecture import Architecture
-from tst_jax.nn.heads import Output
+from tst_jax.nn.heads import COSINES, Output, cosine_pool
 from tst_jax.nn.inputs import calendar_of
 from tst_jax.nn.layers import unit_length
 from tst_jax.nn.network import build, with_statistics
@@ -92,6 +92,11 @@ def embed(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Rows
     steps = embed_steps(arch, variables, x, valid)
     mean = steps.sum(axis=1) / jnp.maximum(valid.sum(axis=1, keepdims=True), 1)
     return unit_length(mean) if arch.summarises else mean
+
+
+def outline(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Rows:
+    """An embedding that also tells early from late."""
+    return cosine_pool(embed_steps(arch, variables, x, valid), valid, COSINES["cosine"])
 
 
 def predict_and_embed(arch: Architecture, variables: PyTree, x: Cells, valid: Valid) -> Rows:

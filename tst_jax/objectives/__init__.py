@@ -1,6 +1,7 @@
 """What a task hides, predicts and scores."""
 
 from tst_jax.objectives.augment import Augmentation
+from tst_jax.objectives.contrast import Contrast
 from tst_jax.objectives.losses import (
     Batch,
     Classification,
@@ -12,4 +13,3 @@ from tst_jax.objectives.losses import (
     Supervised,
 )
 from tst_jax.objectives.masking import Masking
-from tst_jax.objectives.unlabelled import Contrast, SelfTraining

@@ -185,9 +185,11 @@ class Classification(Supervised):
         return statistics | {STRENGTH: moved}
 
     def loss(self, output: Output, batch: Batch, hidden: Hidden) -> Loss:
-        labels = jax.nn.one_hot(batch.targets, output.value.shape[-1])
-        labels = optax.smooth_labels(labels, self.label_smoothing)
-        labels *= jnp.array(self.weights)[batch.targets, None] if self.weights else 1
+        """Targets are classes; or their probabilities, where some are guessed."""
+        given, classes = batch.targets, output.value.shape[-1]
+        given = jax.nn.one_hot(given, classes) if given.ndim == 1 else given
+        labels = optax.smooth_labels(given, self.label_smoothing)
+        labels *= (given @ jnp.array(self.weights))[:, None] if self.weights else 1
         return self.over_real_samples(optax.softmax_cross_entropy(output.value, labels), batch)
 
 

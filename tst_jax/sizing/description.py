@@ -40,7 +40,12 @@ class Description:
     # Found by `trials`:
     one_shape: bool = False  # all samples share one, and folds do better with it scaled away
     skewed: bool = False  # the targets are, and folds do about as well with their roots
+    strangers: int = 0  # unlabelled examples that are unlike every labelled one
 
     @property
     def many(self) -> bool:
         return self.series >= MANY_SERIES
+
+    @property
+    def guessable(self) -> int:
+        return self.unlabelled + self.without_label - self.strangers

@@ -72,6 +72,7 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
         yield ["effort"], "model.network is set"
     if not model.network:
         unread = OF_NETWORKS - ({"model.calendar"} if labelled == "numbers" else set())
+        unread -= {"train.self_training", *(UNLABELLED if train.self_training else ())}
         yield unread | ({"train.refit"} if train.folds else set()), "the model has no network"
     read = {*read, *(UNLABELLED if train.self_training else ())}
     read |= {*PRETRAINING} if config.pretrain.epochs else set()

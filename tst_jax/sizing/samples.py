@@ -17,7 +17,7 @@ RECIPE = {
     "train.learning_rate": 3e-3,
     "train.weight_decay": 1.0,
 }
-CONTRAST_BUDGET = 2e12, 1200  # arithmetic and steps
+CONTRAST_STEPS = 400
 CONTRAST_DECAY = 0.1  # the most weight decay that contrastive pre-training takes
 OWN_EPOCHS, OWN_FLOPS = 100, 6e12  # the budget of pre-training on labelled samples alone
 LONG_RUN = 8
@@ -36,7 +36,7 @@ ENCODER: tuple[Rule, ...] = (_shallow, RECIPE, network.COMMON, network.encoder)
 def uses_unlabelled(config: ConfigDict, data: Description) -> bool:
     """A further file is worth it, and so are samples without a label once they are a third."""
     enough = data.unlabelled or 2 * data.without_label >= data.examples
-    return bool(enough) and config.model.network and config.pretrain.epochs != 0
+    return bool(enough) and not (config.model.network and config.pretrain.epochs == 0)
 
 
 def always_pretrains(config: ConfigDict, data: Description) -> Values:
@@ -58,6 +58,7 @@ def contrast(config: ConfigDict, data: Description) -> Values:
     """Learning which samples are alike helps more than restoring cells, and needs a large batch."""
     objective = "masked" if config.model.fill in LINEAR_FILLS else "contrastive"
     values = {"pretrain.objective": objective, "train.batch_size": UNLABELLED_BATCH}
+    values |= {"pretrain.optimizer": "muon", "pretrain.dropout": 0.0}
     return values if uses_unlabelled(config, data) else {}
 
 
@@ -65,7 +66,7 @@ PRETRAINING: tuple[Rule, ...] = (contrast, always_pretrains, hard_masks)
 
 
 def pretraining_length(config: ConfigDict, data: Description) -> Values:
-    """With unlabelled samples, as long as the `pretraining` task would take on them all."""
+    """With unlabelled samples, a few hundred steps: longer gives the labels nothing more."""
     if not uses_unlabelled(config, data):
         each = 3 * cost.flops(network.architecture(config, data.channels))
         budget = network.budget(config, data)  # more passes over the same samples gain ever less
@@ -73,7 +74,7 @@ def pretraining_length(config: ConfigDict, data: Description) -> Values:
         return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
     alone = changed(config, {"train.folds": 0, "data.stride": 1})
-    return {"pretrain.epochs": network.schedule(alone, every, *CONTRAST_BUDGET)["train.epochs"]}
+    return {"pretrain.epochs": network.schedule(alone, every, steps=CONTRAST_STEPS)["train.epochs"]}
 
 
 def repeats(labelled: int, unlabelled: int) -> int:

@@ -19,7 +19,10 @@ SCRATCH, PRETRAINED = "from scratch", "pre-trained"
 TEST_FRACTION = 0.2
 # The keys that say what is learnt from which data, as opposed to how.
 _PROBLEM = ("task", "data.", "validation.split", "validation.fraction")
-_UNLABELLED = ("pretrain.epochs", "pretrain.objective", "train.self_training", "train.batch_size")
+_UNLABELLED = (
+    "pretrain.epochs", "pretrain.objective", "pretrain.optimizer", "pretrain.dropout",
+    "train.self_training", "train.batch_size",
+)  # fmt: skip
 
 
 def benchmark(

@@ -11,6 +11,7 @@ from tst_jax.config import from_section
 from tst_jax.data import labels
 from tst_jax.data.windows import Windows
 from tst_jax.errors import listing
+from tst_jax.linear import ridge
 from tst_jax.objectives import Augmentation, Classification
 from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.classes import by_class, measure
@@ -30,26 +31,22 @@ KEYS = (*labelled.KEYS, "train.label_smoothing", "train.class_weight")
 FIXED, CUTTING = labelled.FIXED, labelled.CUTTING
 examples, finish = labelled.examples, blending.finish
 FOLD_STEPS = 560  # of each member, before its refit
+SELF_TRAINING_STEPS = 280  # of larger batches
 BRIEF_WIDTH = 48
 LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
 
 
 def _warps(config: ConfigDict, data: Description) -> Values:
     """They teach that a pattern may move, so they go where each step has a scale of its own."""
-    values = {"augment.warp": 0.3, "augment.scale": 0.15}
-    if not config.train.self_training:  # many samples are not learnt by heart, and need them less
-        values["augment.adapt"] = 0.35 if data.examples < MANY_SAMPLES else 0.1
+    adapt = 0.35 if data.examples < MANY_SAMPLES else 0.1  # many are not learnt by heart
+    values = {"augment.warp": 0.3, "augment.scale": 0.15, "augment.adapt": adapt}
     return {} if config.data.scaling == "step" else values
 
 
 def _self_training(config: ConfigDict, data: Description) -> Values:
-    """Unlabelled samples teach the classifier too, once it is sure of them."""
-    return {"train.self_training": samples.uses_unlabelled(config, data)}
-
-
-def _last_epoch(config: ConfigDict, data: Description) -> Values:
-    """In self-training, the few labels cannot tell the epochs apart."""
-    return {"validation.tolerance": 10.0, "train.patience": 0} if config.train.self_training else {}
+    """Thousands of labels gain nothing from guesses."""
+    few = data.guessable > 0 and data.examples <= ridge.LARGEST
+    return {"train.self_training": few and samples.uses_unlabelled(config, data)}
 
 
 def _reading(config: ConfigDict, data: Description) -> Values:
@@ -57,8 +54,6 @@ def _reading(config: ConfigDict, data: Description) -> Values:
 
     Among several channels, it matters more how their values go together.
     """
-    if config.train.self_training:
-        return {}
     short = data.typical_length == data.longest <= LONGEST_IN_PLACE and not config.data.window
     if short and data.examples >= MANY_SAMPLES:
         return {"model.head": "flat"}
@@ -67,7 +62,7 @@ def _reading(config: ConfigDict, data: Description) -> Values:
 
 def _brief(config: ConfigDict, data: Description) -> Values:
     """A small network's short training ends before it overfits, so no epoch need be chosen."""
-    if config.train.self_training or not config.train.folds:
+    if not config.train.folds:
         return {}
     values: Values = {"model.dropout": 0.0}
     values |= {} if config.train.patience or data.has_validation else {"validation.every": 0}
@@ -82,9 +77,10 @@ def _schedule(config: ConfigDict, data: Description) -> Values:
     longer = 3 if config.effort == "thorough" else 2 if data.examples >= MANY_SAMPLES else 1
     steps = FOLD_STEPS * longer
     if config.train.self_training:
-        mixed = min(data.unlabelled + data.without_label, samples.MOST_SELF_TAUGHT)
+        mixed = min(data.guessable, samples.MOST_SELF_TAUGHT)
         drawn = mixed + data.examples * samples.repeats(data.examples, mixed)
-        data, steps = dataclasses.replace(data, examples=drawn), FOLD_STEPS
+        data = dataclasses.replace(data, examples=drawn)
+        steps = SELF_TRAINING_STEPS * (2 if drawn >= MANY_SAMPLES else 1)
     return network.schedule(config, data, steps=steps if config.train.folds else 1600)
 
 
@@ -92,7 +88,6 @@ RULES = (
     labelled.by_step,
     _self_training,
     _warps,
-    _last_epoch,
     _reading,
     _brief,
     *labelled.RULES,

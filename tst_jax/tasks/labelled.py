@@ -37,11 +37,11 @@ def _folds(config: ConfigDict, data: Description) -> Values:
     ensemble = config.model.network and (config.train.ensemble or 1) > 1
     other = config.validation.fraction or ensemble
     labelled = data.labelled * config.data.label_fraction
-    enough, thorough = labelled >= 2 * FOLDS, config.effort == "thorough" and labelled >= 4 * FOLDS
+    thorough = config.effort == "thorough" and labelled >= 4 * FOLDS
     most = 2 * FOLDS if thorough else FOLDS
     by_group = config.validation.split == "group" and not data.has_validation
     folds = min(most, data.training_groups) if by_group else most
-    return {"train.folds": folds if enough and folds > 1 and not other else 0}
+    return {"train.folds": folds if labelled >= FOLDS and folds > 1 and not other else 0}
 
 
 def _windows(config: ConfigDict, data: Description) -> Values:

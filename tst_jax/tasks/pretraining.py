@@ -11,7 +11,7 @@ from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import embeddings
 from tst_jax.sizing import Description, Values, cutting, network
 from tst_jax.sizing.notices import LABELS, MASKS, UNLABELLED
-from tst_jax.sizing.samples import CONTRAST_BUDGET, ENCODER, UNLABELLED_BATCH
+from tst_jax.sizing.samples import ENCODER, UNLABELLED_BATCH
 from tst_jax.tasks import cells, labelled
 from tst_jax.trained import Trained, pretext
 
@@ -27,6 +27,7 @@ RECIPE = {
     "train.weight_decay": 0.1,
     "validation.tolerance": 0.2,
 }
+BUDGET = 2e12, 1200  # arithmetic and steps
 LONG, LONG_WITH_TIMES = 200, 2000  # steps, beyond which few series, or timed ones, are not samples
 
 
@@ -48,7 +49,7 @@ def _contrast(config: ConfigDict, data: Description) -> Values:
 def _schedule(config: ConfigDict, data: Description) -> Values:
     """A further file's samples count like the training file's."""
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled)
-    return network.schedule(config, every, *CONTRAST_BUDGET)
+    return network.schedule(config, every, *BUDGET)
 
 
 CUTTING = (_windows,)

@@ -27,13 +27,14 @@ def finish(trained: Trained, held_out: HeldOut) -> Finished:
         networks, variables = sharpness * networks, _scaled(variables, sharpness)
     predictions = {} if networks is None else {WHOLE: networks}
     if fitted := held_out.regressions():
-        detectors, ridges, scored = fitted
+        detectors, ridges, taught, scored = fitted
         windows, truth = windows and windows[scored], truth[scored]
         doubt = blend.DOUBT if config.model.features else np.inf  # format 2 did not shrink
-        fit, predictions[WHOLE] = blend.fit(ridges, None, truth, classes, doubt)
+        fit, predictions[WHOLE] = blend.fit(ridges, taught, None, truth, classes, doubt)
         if networks is not None:
-            predictions = {methods.CLOSED_FORM: predictions[WHOLE], NETWORK: networks[scored]}
-            fit, predictions[WHOLE] = blend.fit(ridges, networks[scored], truth, classes, doubt)
+            networks = networks[scored]
+            predictions = {methods.CLOSED_FORM: predictions[WHOLE], NETWORK: networks}
+            fit, predictions[WHOLE] = blend.fit(ridges, taught, networks, truth, classes, doubt)
         if fit["weights"].any() or networks is None:
             variables = variables | {methods.CLOSED_FORM: detectors | fit}
         else:

@@ -21,6 +21,7 @@ class HeldOut:
     training: Windows
     validation: Sequence[Windows]  # from one or two files, or none; on folds, `training` itself
     split: Split
+    unlabelled: Sequence[Windows] = ()  # that a classifier guesses the classes of
     regressions: Callable[[], Any] = lambda: None  # waits for them, if the model has any
 
     @property

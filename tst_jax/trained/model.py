@@ -23,7 +23,7 @@ from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
 from tst_jax.linear import blend
-from tst_jax.linear.features import by_kind
+from tst_jax.linear.features import by_kind, draw
 from tst_jax.nn import Architecture, methods
 from tst_jax.trained.quantiles import Calibration
 from tst_jax.training import batching, devices
@@ -31,6 +31,7 @@ from tst_jax.training.feed import inputs, prefetched
 
 TASK, RECONSTRUCTION = "task", "reconstruction"  # the networks that a model may have
 WHOLE, NETWORK = "whole", "network"  # whose predictions; the latter also in the metrics
+SAMPLES_FOR_THRESHOLDS = 64
 FEATURE_ROWS = 32  # whose responses stay in the cache
 
 Outputs = Float[np.ndarray, "n outputs"]
@@ -174,6 +175,13 @@ class Trained:
         """The scaled channels, the calendar, and the steps that are real."""
         x, valid = inputs(windows, self.input_scaler, self.arch.calendar)
         return x[..., : self.arch.channels], x[..., self.arch.channels :], valid
+
+    def detectors(self, rng: np.random.Generator, sources: Sequence[Windows], count: int) -> PyTree:
+        """For about this many features, with thresholds from a few windows of each source."""
+        each = SAMPLES_FOR_THRESHOLDS // len(sources)
+        given = (self.for_features(x[rng.permutation(len(x))[:each]]) for x in sources)
+        x, calendar, valid = map(np.concatenate, zip(*given, strict=True))
+        return draw(rng, x, calendar, valid, count, numbers=not self.classes)
 
     def features(self, detectors: PyTree, windows: Windows) -> Iterator[np.ndarray]:
         """Some rows at a time. They are made on the host, which saves compiling them."""

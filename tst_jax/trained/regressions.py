@@ -7,19 +7,20 @@ from jaxtyping import Bool, PyTree
 
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Windows
-from tst_jax.linear import features, ridge
+from tst_jax.linear import features, ridge, self_training
 from tst_jax.linear.ridge import Ridge, Targets
+from tst_jax.trained import unlabelled
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import Trained
 from tst_jax.training.loop import entropy
 
 MOST_FEATURE_CELLS, LEAST_ROWS = 2**26, 64  # that the regressions learn from
-SAMPLES_FOR_THRESHOLDS = 64
 
 
 class Regressions(NamedTuple):
     detectors: PyTree
     ridges: list[Ridge]  # one for each kind of feature
+    taught: Ridge | None  # on the patterns, with any unlabelled samples
     scored: Bool[np.ndarray, " held"]  # the held-out windows that they have predicted
 
 
@@ -35,12 +36,10 @@ def fit(trained: Trained, held_out: HeldOut) -> Regressions | None:
     truth = np.concatenate([targets(trained, source) for source in sources])
 
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
-    some = training[rng.permutation(len(training))[:SAMPLES_FOR_THRESHOLDS]]
-    given = trained.for_features(some)
-    detectors = features.draw(rng, *given, config.model.features, numbers=not trained.classes)
-    sizes = [kind.shape[1] for kind in features.by_kind(detectors, *(x[:1] for x in given))]
+    detectors = trained.detectors(rng, [training, *held_out.unlabelled], config.model.features)
+    sizes = [x.shape[1] for x in features.by_kind(detectors, *trained.for_features(training[:1]))]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
-    most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST else most
+    most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST or held_out.unlabelled else most
     used = _bounded(split, len(truth), most, rng)
 
     table, first = np.empty((used.sum(), sum(sizes)), np.float32), 0
@@ -50,8 +49,15 @@ def fit(trained: Trained, held_out: HeldOut) -> Regressions | None:
     number = np.cumsum(used) - 1
     folds = Split(*([number[rows[used[rows]]] for rows in side] for side in split))
     kinds = np.split(table, np.cumsum(sizes[:-1]), axis=1)
-    ridges = [ridge.fit(x, truth[used], folds, used[:learnt].sum()) for x in kinds]
-    return Regressions(detectors, ridges, used[split.all_held])
+    labelled = truth[used], folds, used[:learnt].sum()
+    ridges = [ridge.fit(x, *labelled) for x in kinds]
+    blocks = unlabelled.blocks(held_out.unlabelled)
+    taught = [
+        self_training.fit(kinds[-1], *labelled, unlabelled.patterns(trained, detectors, block))
+        for block in blocks
+    ]
+    mean = self_training.averaged(taught) if taught else None
+    return Regressions(detectors, ridges, mean, used[split.all_held])
 
 
 def targets(trained: Trained, windows: Windows) -> Targets:

@@ -1,4 +1,4 @@
-"""Learning from samples without labels: which are alike, and what the classifier takes them for."""
+"""Learning without labels which samples are alike."""
 
 from dataclasses import dataclass, field
 
@@ -9,16 +9,12 @@ from jaxtyping import Array, Bool, Float
 from tst_jax.nn import Output
 from tst_jax.nn.layers import on_all_devices
 from tst_jax.objectives.augment import Augmentation
-from tst_jax.objectives.losses import Batch, Classification, Context, Hidden, Loss, Reconstruction
+from tst_jax.objectives.losses import Batch, Context, Hidden, Loss, Reconstruction
 
 TEMPERATURE = 0.3
 NEIGHBOURS_SHARE = 0.7  # of the target; the rest is the sample's other view
 SHARPNESS = 2.0
 RESTORING_WEIGHT = 0.5
-
-UNLABELLED = -1  # a target of -2 - k is unlabelled too, with class k as a first guess
-GUESSES_HOLD_UNTIL = 0.4
-CONFIDENT = 0.7
 
 Pairs = Float[Array, "batch global_batch"]
 
@@ -70,24 +66,3 @@ def _neighbours(x: Array, others: Bool[Array, "batch global_batch"], axis: str |
     far = distances(x) + distances(abs(jnp.fft.rfft(x, axis=1, norm="ortho")))
     spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others)) + 1e-3
     return jax.nn.softmax(-SHARPNESS * far / spread, where=others)
-
-
-@dataclass(frozen=True)
-class SelfTraining(Classification):
-    """An unlabelled sample takes the class that the network is sure of when it sees it undamaged.
-
-    That is FixMatch (Sohn et al. 2020). Early on, first guesses stand in for the network's.
-    """
-
-    def pose(self, batch: Batch, context: Context) -> Batch:
-        if context.progress is None:
-            return batch
-        given, beliefs = batch.targets, jax.nn.softmax(context.predict(batch.values))
-        own = jnp.where(beliefs.max(axis=1) > CONFIDENT, beliefs.argmax(axis=1), UNLABELLED)
-        guessed = (given < UNLABELLED) & (context.progress < GUESSES_HOLD_UNTIL)
-        taken = jnp.where(guessed, -2 - given, own)
-        return batch._replace(targets=jnp.where(given >= 0, given, taken))
-
-    def loss(self, output: Output, batch: Batch, hidden: Hidden) -> Loss:
-        counted = batch.valid & (batch.targets >= 0)[:, None]
-        return super().loss(output, batch._replace(valid=counted), hidden)
