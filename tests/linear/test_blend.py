@@ -56,10 +56,20 @@ def test_ridge_regression_finds_a_difference_that_only_a_precise_instrument_show
     assert np.std(unseen - y) < 0.1
 
 
-@pytest.mark.parametrize(("rows", "least", "most"), [(10, 0.4, 0.6), (5000, 0, 0.03)])
+@pytest.mark.parametrize(("rows", "least", "most"), [(10, 0.25, 0.5), (5000, 0, 0.03)])
 def test_a_useless_part_loses_its_share_only_as_evidence_grows(rows, least, most):
     rng = np.random.default_rng(0)
     truth = np.eye(2)[np.arange(rows) % 2]
     candidates = rng.normal(size=(2, rows, 2)) + np.array([2, 0])[:, None, None] * truth
     weights = weights_of(candidates, truth, True) * candidates.std(axis=(1, 2))
     assert least <= weights[1] / weights.sum() < most
+
+
+def test_a_wary_blend_does_not_hand_over_to_a_part_that_four_labels_favour_by_luck():
+    truth = np.eye(2)[[0, 1, 0, 1]]
+    candidates, safe = np.stack([truth, truth[[0, 1, 1, 0]]]), np.array([0.0, 1.0])
+    bold, wary = (
+        blend.blend_weights(candidates, truth, True, safe, wary=x)[:, 0] for x in (False, True)
+    )
+    assert bold[0] > bold[1]
+    assert wary[0] < 0.2 * wary[1]

@@ -14,7 +14,7 @@ from tst_jax.linear.ridge import Ridge, Targets
 # Before any evidence, a weight is expected this near to its safe value. For classes that is in
 # logits, for scores of unit size.
 DOUBT = 0.4
-RELATIVE_DOUBT = 0.15  # times all the weights' sum, if that is less: faint scores prove little
+WARY_DOUBT = 0.15  # times the weights' sum, if that is less: a few labels' faint scores prove little
 NETWORKS_SHARE, STUDENTS_SHARE = 0.6, 0.33  # the safe one; and if they learnt from guesses
 LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
 NEWTON_STEPS = 12
@@ -52,7 +52,7 @@ def fit(
         candidates.insert(0, networks)
         share = STUDENTS_SHARE if taught else NETWORKS_SHARE
         safe = np.append(share, (1 - share) * safe)
-    weights = blend_weights(np.stack(candidates), truth, classes, safe, doubt)
+    weights = blend_weights(np.stack(candidates), truth, classes, safe, doubt, wary=bool(taught))
     weighed = list(zip(weights[networks is not None :], ridges, strict=False))
     blend: PyTree = {
         "network": 0 if networks is None else weights[0],
@@ -68,7 +68,12 @@ def fit(
 
 
 def blend_weights(
-    candidates: Candidates, truth: Targets, classes: bool, safe: Weights, doubt: float = DOUBT
+    candidates: Candidates,
+    truth: Targets,
+    classes: bool,
+    safe: Weights,
+    doubt: float = DOUBT,
+    wary: bool = False,
 ) -> Float[np.ndarray, "k outputs"]:
     """Those with the least loss, shrunk towards the `safe` shares by how little evidence there is.
 
@@ -78,11 +83,14 @@ def blend_weights(
     for outputs in ridge.known_together(truth):
         if (rows := ~np.isnan(truth[:, outputs[0]])).any():
             own = candidates[:, rows][..., outputs], truth[rows][:, outputs], safe, doubt
-            weights[:, outputs] = (_for_classes if classes else _for_numbers)(*own)[:, None]
+            best = _for_classes(*own, wary) if classes else _for_numbers(*own)
+            weights[:, outputs] = best[:, None]
     return weights
 
 
-def _for_classes(candidates: Candidates, truth: Targets, safe: Weights, doubt: float) -> Weights:
+def _for_classes(
+    candidates: Candidates, truth: Targets, safe: Weights, doubt: float, wary: bool
+) -> Weights:
     """A logistic regression on the candidates' scores, by Newton's method."""
     scores = candidates - candidates.mean(axis=2, keepdims=True)
     sizes = np.sqrt(np.square(scores).mean(axis=(1, 2))) + 1e-9
@@ -101,7 +109,7 @@ def _for_classes(candidates: Candidates, truth: Targets, safe: Weights, doubt: f
         return weights @ prior @ weights / 2 - counts @ (wanted * beliefs(weights)).sum(axis=1)
 
     for _ in range(NEWTON_STEPS):
-        near = min(doubt, RELATIVE_DOUBT * weights.sum() + 1e-3) if doubt < np.inf else doubt
+        near = min(doubt, WARY_DOUBT * weights.sum() + 1e-3) if wary else doubt
         chances, prior = np.exp(beliefs(weights)), _prior(safe, near)
         gradient = np.einsum("kno,no->k", scores, (chances - wanted) * counts[:, None])
         centred = scores - (chances * scores).sum(axis=2, keepdims=True)
