@@ -2,7 +2,7 @@
 
     TST_DATA_DIR=… python benchmarks/paper_figure.py runs/paper
 
-It takes about three core-hours, and the same command goes on after a stop. The test scores choose
+It takes over two core-hours, and the same command goes on after a stop. The test scores choose
 nothing. They show what picking the epoch on the test set, as the official instructions do, gives.
 """
 

@@ -13,7 +13,7 @@ benchmark "${regression[@]}" ieeeppg --methods=tuned,default --seeds=1
 benchmark "${regression[@]}" "${classification[@]}" --methods=rocket,xgboost --seeds=1
 benchmark japanese_vowels natops ering --methods=paper,paper_scratch --seeds=1
 benchmark pm25 pm10 appliances handwriting --methods=paper_scratch --seeds=1
-benchmark pm25 --methods=paper --config.pretrain.epochs=70 --config.train.epochs=20 --seeds=1
+benchmark pm25 --methods=paper --seeds=1
 benchmark scp2 --methods=default
 benchmark ieeeppg scp1 scp2 spoken_arabic --methods=default,rocket,ridge --seeds=1
 benchmark Crop ECG5000 FordA --config.task=classification --methods=default,rocket,ridge --seeds=1
