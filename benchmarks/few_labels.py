@@ -11,7 +11,6 @@ import argparse
 import itertools
 import logging
 import os
-import time
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +44,7 @@ METHODS = {
     "unknown class": ("rest", {}, "fewer classes"),
 }
 RESULTS = Path(__file__).parent / "results/few_labels.csv"
-COLUMNS = ["set", "per_class", "draw", "method", "error", "seconds"]
+COLUMNS = ["set", "per_class", "draw", "method", "error"]
 FLOOR = 0.005  # a smaller error counts as this
 
 
@@ -154,13 +153,12 @@ def main():
         data = halves(name)
         cases = itertools.product((2, 5), args.methods.split(","), map(int, args.draws.split(",")))
         for labels, method, draw in cases:
-            row, started = f"{name},{labels},{draw},{method},", time.perf_counter()
+            row = f"{name},{labels},{draw},{method},"
             if f"\n{row}" in args.results.read_text():
                 continue
             if (found := error(name, data, labels, draw, method, changes)) is not None:
                 with args.results.open("a") as file:
-                    seconds = time.perf_counter() - started
-                    print(f"{row}{found:.4f},{seconds:.0f}", file=file)
+                    print(f"{row}{found:.4f}", file=file)
     mean = show(pd.read_csv(args.results).query("set in @sets"))
     if args.confirm and not args.sets and {"labels", "quick", "whole"} <= set(mean):
         args.results.with_suffix(".png").write_bytes(picture(mean))

@@ -100,3 +100,10 @@ def test_samples_of_another_kind_are_strangers():
     labelled, alike = drawn(LABELS, 1), drawn(np.arange(50) % 3, 2)
     assert self_training.familiar(labelled, alike).mean() > 0.9
     assert not self_training.familiar(labelled, alike + 1).any()
+
+
+def test_a_shift_too_small_to_make_strangers_tells_a_whole_file_apart():
+    labelled, alike = drawn(LABELS, 1), drawn(np.arange(50) % 3, 2)
+    assert self_training.familiar(labelled, alike + 0.6).mean() > 0.9
+    assert self_training.told_apart(labelled, alike + 0.6)
+    assert not self_training.told_apart(labelled, alike)

@@ -134,9 +134,34 @@ def test_strangers_are_counted_in_a_warning_and_only_pre_trained_on(caplog):
     labels = np.arange(12) % 3
     x, walks = waves(labels, 0), waves(np.zeros(20), 1).cumsum(axis=1)
     plan = support.plan_of({"task": "classification"}, x, labels, unlabelled=walks)
-    assert "20 of 20 unlabelled samples are unlike every labelled one" in caplog.text
+    assert "20 of 20 unlabelled samples are unlike the labelled ones" in caplog.text
     assert (plan.config.train.self_training, plan.self_taught) == (False, [])
     assert len(plan.stages["pretrain"].examples) == 32
+
+
+def test_a_file_of_another_kind_is_left_out_though_each_sample_is_near_enough(caplog):
+    labels, noise = np.arange(6) % 3, np.random.default_rng(0).normal(size=(60, 64, 1))
+    settings = {"task": "classification", "effort": "quick"}
+    plan = support.plan_of(
+        settings, waves(labels, 0), labels, unlabelled=0.3 * noise.cumsum(axis=1)
+    )
+    assert plan.self_taught == []
+    assert "60 of 60 unlabelled samples are unlike" in caplog.text
+    assert "No effect" not in caplog.text
+
+
+@pytest.mark.parametrize(("steps", "length"), [(80, 80), (400, 64)])
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_far_longer_unlabelled_sample_is_cut_and_does_not_stretch_the_model(
+    steps, length, apart, caplog
+):
+    labels = np.arange(6) % 3
+    x, more = list(waves(labels, 0)), [*waves(labels, 1), np.resize(waves([0], 2), (steps, 1))]
+    given = (x, labels) if apart else (x + more, [*labels, *[None] * 7])
+    settings = {"task": "classification", "effort": "quick"}
+    plan = support.plan_of(settings, *given, unlabelled=more if apart else None)
+    assert plan.model.arch.max_length == length
+    assert ("1 unlabelled samples are cut to their first 64" in caplog.text) == (steps > length)
 
 
 def test_two_labels_of_two_classes_get_folds_and_closed_forms():

@@ -118,7 +118,7 @@ KEYS = {
     "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
     "model.calendar": Key(bool, "The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
-    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven.", at_least=1),
+    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
     "model.remat": Key(bool, "Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
 
@@ -156,7 +156,7 @@ KEYS = {
     "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
     "train.class_weight": Key(("none", "balanced"), "`balanced` makes each class count alike, however rare, so probabilities are those of equally common classes.", "none"),
     "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
-    "train.self_training": Key(bool, "A classifier guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels, unless `pretrain.epochs` is 0.", None, False),
+    "train.self_training": Key(bool, "A classifier guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels, unless a network's `pretrain.epochs` is 0.", None, False),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
     "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds`, where epochs are validated.", None, 0, at_least=0),
     "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, or 8 when thorough, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0, at_least=0),

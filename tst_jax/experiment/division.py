@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from tst_jax import tasks
 from tst_jax.config import settled
+from tst_jax.config.tasks import TASKS
 from tst_jax.data import labels, seasons, splits
 from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows, samples, sliding
@@ -20,6 +21,8 @@ from tst_jax.sizing.description import MANY_SERIES
 from tst_jax.training import devices
 
 log = logging.getLogger(__name__)
+
+OVERLONG = 1.5  # an unlabelled sample, against the longest labelled one; more would blur those
 
 
 @dataclass(frozen=True)
@@ -128,14 +131,19 @@ def _contents(layout: Description, sources: Sources, spans: Spans, most: int | N
     series, targets = sources.train, sources.train.targets
     if targets is not None:
         targets = targets[spans.steps if series.labels_steps else spans.sample]
-    files = filter(None, (sources.unlabelled, sources.validation))
-    others = (file.observed_lengths.clip(0, most).max() for file in files)
-    lengths = samples(series, spans, 1).spans.stop
+    lengths, limit = samples(series, spans, 1).spans.stop, np.inf
+    if targets is not None and sources.reading.supervised and not series.labels_steps:
+        limit = OVERLONG * lengths[labels.is_known(targets)].max(initial=0) or limit
+    more, judging = (
+        file.observed_lengths.clip(0, most) if file else lengths[:0]
+        for file in (sources.unlabelled, sources.validation)
+    )
+    lengths, others = lengths[lengths <= limit], np.append(more[more <= limit], judging)
     return dataclasses.replace(
         layout,
         longest_observed=int(lengths.max()),
         uneven=bool(np.median(lengths) < lengths.max()),
-        longest_elsewhere=int(max(others, default=0)),
+        longest_elsewhere=int(others.max(initial=0)),
         labelled=0 if targets is None else int(labels.is_known(targets).sum()),
         training_groups=_count_groups(series, spans) or len(spans),
         seasons=seasons.find(series, spans) if sources.reading.needs.continuous else (),
@@ -151,9 +159,17 @@ def _readable(config: ConfigDict, series: Series) -> Spans:
 
 
 def _unlabelled(config: ConfigDict, series: Series, spans: Spans) -> Windows:
-    cut = sliding if config.data.window else samples
-    windows = _require_short(cut(series, spans, config.model.max_length))
-    return splits.thinned(windows, config.pretrain.fraction, config.seed)
+    cut, length = sliding if config.data.window else samples, config.model.max_length
+    windows = cut(series, spans, length)
+    start, stop = windows.spans.start, windows.spans.stop
+    if TASKS[config.task].labels and (count := (stop - start > length).sum()):
+        log.warning(
+            "%s: %d unlabelled samples are cut to their first %d steps, to suit the labelled ones. "
+            "To use all their steps, split them, or raise model.max_length.",
+            series.name, count, length,
+        )  # fmt: skip
+        windows = cut(series, Spans(spans.sample, start, np.minimum(stop, start + length)), length)
+    return splits.thinned(_require_short(windows), config.pretrain.fraction, config.seed)
 
 
 def _require_short(windows: Windows) -> Windows:

@@ -28,9 +28,12 @@ def without_strangers(model: Trained, labelled: Windows, given: Pool) -> Pool:
     if used < count:
         log.log(
             logging.WARNING if count - used > WORTH_A_WARNING * count else logging.INFO,
-            "%d of %d unlabelled samples are unlike every labelled one, so their classes are not "
-            "guessed. If they are of the same kind, label a few of them.", count - used, count,
+            "%d of %d unlabelled samples are unlike the labelled ones, so their classes are not "
+            "guessed. If they are of the same kind, add a few of them to the labelled ones.",
+            count - used, count,
         )  # fmt: skip
+    if used:
+        log.info("Learning from %d unlabelled samples too, by guessing their classes.", used)
     return pool
 
 

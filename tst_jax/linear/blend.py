@@ -14,7 +14,9 @@ from tst_jax.linear.ridge import Ridge, Targets
 # Before any evidence, a weight is expected this near to its safe value. For classes that is in
 # logits, for scores of unit size.
 DOUBT = 0.4
-WARY_DOUBT = 0.15  # times the weights' sum, if that is less: a few labels' faint scores prove little
+WARY_DOUBT = (
+    0.15  # times the weights' sum, if that is less: a few labels' faint scores prove little
+)
 NETWORKS_SHARE, STUDENTS_SHARE = 0.6, 0.33  # the safe one; and if they learnt from guesses
 LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
 NEWTON_STEPS = 12

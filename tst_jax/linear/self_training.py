@@ -22,6 +22,7 @@ LABELS_SAY, LAST_SAY = 0.3, 0.45  # beside the guesses' 1 at most: in each round
 EVENING = 0.35  # the power by which a class that outgrows its expected share counts less
 EMBEDDINGS_SHARE = 0.17  # of the likeness of two samples
 FAMILIAR = 1.4  # a squared distance, in units of the mean one between labelled samples
+TOLD_APART = 0.75  # an R²; other speakers of the same words reach 0.7, and other data sets 0.9
 
 Gram = Float[np.ndarray, "n fitted"]
 Scores = Float[np.ndarray, "n runs classes"]  # a run has one choice of the labels
@@ -40,6 +41,16 @@ def familiar(labelled: Features, others: Features) -> Bool[np.ndarray, " others"
     squares = np.square(known).sum(axis=1)
     nearest = (squares - 2 * others @ known.T).min(axis=1) + np.square(others).sum(axis=1)
     return nearest <= FAMILIAR * 2 * squares.sum() / max(len(known) - 1, 1)
+
+
+def told_apart(labelled: Features, others: Features) -> bool:
+    """Whether a regression on all the other rows knows which of the two a row is from."""
+    x = np.concatenate([labelled, others])
+    centre, scale = ridge.standardiser(x)
+    inverse = ridge.inverse(_likeness((x - centre) * scale) + 1, LABELS_PENALTY)
+    side = _centred((np.arange(len(x)) < len(labelled)).astype(float))
+    missed = inverse @ side / inverse.diagonal()
+    return bool(missed @ missed < (1 - TOLD_APART) * (side @ side))
 
 
 def fit(x: Features, y: Targets, split: Split, learnt: int, unlabelled: Features) -> Ridge:

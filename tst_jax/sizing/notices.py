@@ -68,13 +68,14 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     """What does nothing under a full config. The task itself reads the keys `read`."""
     model, mask, train, augment = config.model, config.mask, config.train, config.augment
     labelled, contrasts = TASKS[config.task].labels, config.pretrain.objective == "contrastive"
+    guessed = UNLABELLED if train.self_training or data.strangers else ()  # which have a warning
     if EFFORTS[config.effort]["model.network"] != model.network:
         yield ["effort"], "model.network is set"
     if not model.network:
         unread = OF_NETWORKS - ({"model.calendar"} if labelled == "numbers" else set())
-        unread -= {"train.self_training", *(UNLABELLED if train.self_training else ())}
+        unread -= {"train.self_training", *guessed}
         yield unread | ({"train.refit"} if train.folds else set()), "the model has no network"
-    read = {*read, *(UNLABELLED if train.self_training else ())}
+    read = {*read, *guessed}
     read |= {*PRETRAINING} if config.pretrain.epochs else set()
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
     yield {*OPTIONAL} - read, f"{config.task} has no use for that"

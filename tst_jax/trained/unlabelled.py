@@ -15,20 +15,23 @@ from tst_jax.trained.model import Trained
 from tst_jax.training.loop import entropy
 
 BLOCK = 1500  # samples that teach each other; so time is linear in their number, and memory level
-FEW_FEATURES, FEW_LABELS = 1280, 256  # enough to tell a stranger
+FEW_FEATURES, FEW_SAMPLES = 1280, 256  # enough to tell a stranger
 
 Pool = Sequence[Windows]  # from one or two files, each in a random order
 
 
 def familiar(trained: Trained, labelled: Windows, pool: Pool) -> Pool:
-    """Without the strangers, which are unlike every labelled sample and would only mislead."""
+    """Without the strangers, which would only mislead: single samples, and then whole files."""
     rng = np.random.default_rng(entropy(trained.settings.seed, "unlabelled/familiar"))
     detectors = trained.detectors(rng, [labelled], FEW_FEATURES)
-    known, kept = patterns(trained, detectors, [splits.drawn(labelled, FEW_LABELS)]), []
+    known, kept = patterns(trained, detectors, [splits.drawn(labelled, FEW_SAMPLES)]), []
     for windows in (own[rng.permutation(len(own))] for own in pool):
         rows = (patterns(trained, detectors, block) for block in blocks([windows]))
-        kept.append(windows[np.concatenate([self_training.familiar(known, x) for x in rows])])
-    return [windows for windows in kept if len(windows)]
+        near = windows[np.concatenate([self_training.familiar(known, x) for x in rows])]
+        some = [near[:FEW_SAMPLES]]
+        if near and not self_training.told_apart(known, patterns(trained, detectors, some)):
+            kept.append(near)
+    return kept
 
 
 def guesses(
