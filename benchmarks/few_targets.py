@@ -1,12 +1,13 @@
 """What the rest of a training file adds to a regressor that has a share of its labels.
 
-    TST_DATA_DIR=… python benchmarks/few_targets.py
+    TST_DATA_DIR=… python benchmarks/few_targets.py [DATA_SET …]
 
 Scores are RMSE on the official test files. Runs that are in the results file are not run again.
 """
 
 import itertools
 import logging
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from tst_jax.formats import archives
 SETS = [
     "AppliancesEnergy", "BeijingPM25Quality", "BenzeneConcentration", "FloodModeling1", "IEEEPPG",
 ]  # fmt: skip
-SHARES = 0.05, 0.1, 0.2  # each with a seed of its own
+SHARES = 0.05, 0.2  # each with a seed of its own
 METHODS = {"labels": {"pretrain.epochs": 0}, "whole": {}}
 RESULTS = Path(__file__).parent / "results/few_targets.csv"
 
@@ -30,7 +31,8 @@ def main():
     runtime.cache_compilations()
     if not RESULTS.exists():
         RESULTS.write_text("set,share,method,rmse\n")
-    for name, (seed, share), method in itertools.product(SETS, enumerate(SHARES), METHODS):
+    sets = sys.argv[1:] or SETS
+    for name, (seed, share), method in itertools.product(sets, enumerate(SHARES), METHODS):
         if (row := f"{name},{share},{method},") not in RESULTS.read_text():
             train, test = archives.locate(name)
             config = {"task": "regression", "seed": seed, "data.label_fraction": share}

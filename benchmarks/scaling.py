@@ -1,6 +1,8 @@
-"""How time and memory grow with ten times the rows, channels or series. Models train for one epoch.
+"""How time and memory grow with ten times the rows, channels or series.
 
-python benchmarks/scaling.py
+    python benchmarks/scaling.py
+
+Imputers and forecasters train for one epoch. Classifiers have ten labels, and their usual schedule.
 """
 
 import tempfile
@@ -43,3 +45,15 @@ for task, command, shape, inputs in CASES:
         for own in inputs:
             words = folder / "run", saved(folder / "b.npy", own), f"--out={folder}/c.npy"
             report(command, own, measure(command, *words, "--overwrite"))
+
+for effort, count in [("quick", 10_000), ("quick", 100_000), ("normal", 300), ("normal", 100_000)]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, shape = Path(scratch), (count, 128, 1)
+        np.save(folder / "labels.npy", np.arange(10) % 2)
+        flags = [
+            f"--data={saved(folder / 'a.npy', (10, *shape[1:]))}",
+            f"--config.data.labels={folder}/labels.npy",
+            f"--config.data.unlabelled={saved(folder / 'b.npy', shape)}",
+            *("--task=classification", f"--effort={effort}", f"--workdir={folder}/run"),
+        ]
+        report(f"train with unlabelled samples, {effort}", shape, measure("train", *flags))
