@@ -43,9 +43,8 @@ def main():
     cells = rmse.labels.map("{:.4g} → ".format) + rmse.whole.map("{:.4g}".format)
     header = ["Data set", *(f"{share:.0%} of the labels" for share in SHARES)]
     print_table(header, cells.reset_index().to_numpy())
-    print(
-        f"\nGeometric mean of the ratios: {np.exp(np.log(rmse.whole / rmse.labels).mean(None)):.3f}"
-    )
+    mean = np.exp(np.log(rmse.whole / rmse.labels).mean(axis=None))
+    print(f"\nGeometric mean of the ratios: {mean:.3f}")
 
 
 if __name__ == "__main__":
