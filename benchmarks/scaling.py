@@ -46,7 +46,7 @@ for task, command, shape, inputs in CASES:
             words = folder / "run", saved(folder / "b.npy", own), f"--out={folder}/c.npy"
             report(command, own, measure(command, *words, "--overwrite"))
 
-for effort, count in [("quick", 10_000), ("quick", 100_000), ("normal", 300), ("normal", 100_000)]:
+for effort, count in [("normal", 300), ("quick", 10_000), ("quick", 100_000)]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, shape = Path(scratch), (count, 128, 1)
         np.save(folder / "labels.npy", np.arange(10) % 2)
