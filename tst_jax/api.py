@@ -54,9 +54,10 @@ def train(
 def carry_out(
     config: ConfigDict, workdir: files.PathLike | None, observe: Observer, *objects: Any
 ) -> tuple[Plan, Result]:
-    sources = read_sources(config, *objects)
+    earlier = Workdir(workdir).earlier(config) if workdir else Earlier()
+    sources = read_sources(config, *objects, as_released=earlier.released)
     devices.use_all_cores()
-    plan = make_plan(config, sources, Workdir(workdir).earlier(config) if workdir else Earlier())
+    plan = make_plan(config, sources, earlier)
     return plan, run(plan, workdir, observe, functools.partial(page.rehearse, plan))
 
 

@@ -25,6 +25,7 @@ from tst_jax.formats.source import (
     stacked,
 )
 from tst_jax.formats.tables import output
+from tst_jax.formats.tables.frames import PARQUET
 from tst_jax.model import answer_tables, answers, api, forecasts, saved
 from tst_jax.model.unfilled import Limits
 from tst_jax.report import summary
@@ -82,17 +83,18 @@ def impute(args: argparse.Namespace) -> None:
 
 def forecast(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
-    series = source.series
-    future = forecasts.forecast(trained, series, answers.levels_for(trained, args.quantiles))
+    future = forecasts.forecast(trained, source, answers.levels_for(trained, args.quantiles))
     if _wants_array(args):
         _write(args.out, array_content(stacked(future.values, future.bands), args.out))
     else:
-        table = answer_tables.forecasts(trained, source, future)
+        table = answer_tables.forecasts(
+            trained, source, future, text.named_suffix(args.out) not in PARQUET
+        )
         _write(args.out, output.frame_content(table, args.out, source.origin.dialect))
     if args.plot:
         from tst_jax.report import pictures
 
-        _write_plot(args.plot, pictures.forecast_of_first(trained, series, future))
+        _write_plot(args.plot, pictures.forecast(trained, source))
 
 
 def embed(args: argparse.Namespace) -> None:

@@ -121,7 +121,8 @@ def _describe_time(source: Source) -> str | None:
     times = series.times[sample, step]
     cadence, index = Cadence.of(times, np.diff(sample) == 0), pd.Index(times)
     absent = len(times) - len(source.rows[0]) if source.rows else 0
-    span = f"{index.min()} to {index.max()}" + (f", {cadence}" if cadence else "")
+    ends = (f"{end:.12g}" if index.dtype.kind == "f" else end for end in (index.min(), index.max()))
+    span = " to ".join(map(str, ends)) + (f", {cadence}" if cadence else "")
     return span + (f"; {absent:,} timestamps absent" if absent > 0 else "")
 
 

@@ -45,6 +45,10 @@ class Scaler:
     # A channel that never varied in training stays 0: the network has not learnt what it means.
     varies: Bool[np.ndarray, " channels"] | bool = True
 
+    def __getitem__(self, channels: list[int]) -> "Scaler":
+        varies = np.broadcast_to(self.varies, self.offset.shape[-1:])
+        return Scaler(self.offset[..., channels], self.scale[..., channels], varies[channels])
+
     def apply(self, values: Any) -> Any:
         return (values - self.offset) * (self.varies / self.scale)
 

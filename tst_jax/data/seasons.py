@@ -20,7 +20,7 @@ SERIES_COMPARED, STEPS_COMPARED = 50, 8192
 def step_hours(series: Series) -> float | None:
     """The mean time between steps, so that a week of business days has five."""
     if series.times is None or series.times.dtype.kind != "M" or series.lengths.max() < 2:
-        return None
+        return series.step_hours
     longest = series.lengths.argmax()
     times = series.times[longest, : series.lengths[longest]]
     hours = float((times[-1] - times[0]) / HOUR) / (len(times) - 1)
@@ -32,8 +32,25 @@ def find(series: Series, spans: Spans) -> tuple[int, ...]:
     hours = step_hours(series)
     counts = [period / hours for period in (DAY, WEEK, YEAR)] if hours else []
     whole = [round(n) for n in counts if n > 1.5 and abs(n / round(n) - 1) < 0.05]
+    if hours and series.times is not None and (kept := _by_timetable(series)):
+        whole = [*kept, round(YEAR / hours)]
     fitting = tuple(n for n in whole if n <= series.lengths.max() // 2)
     return fitting or _repeating_lag(series, spans)
+
+
+def _by_timetable(series: Series) -> list[int]:
+    """The steps of a day and a week, if they are uneven and yet always as many."""
+    longest = series.lengths.argmax()
+    times = np.asarray(series.times)[longest, : min(series.lengths[longest], STEPS_COMPARED)]
+
+    def steps_in(hours: float) -> int:
+        later = np.searchsorted(times, times + int(hours) * HOUR).clip(0, len(times) - 1)
+        steps = (later - np.arange(len(times)))[times[later] == times + int(hours) * HOUR]
+        return int(steps[0]) if len(steps) and not np.ptp(steps) else 0
+
+    day, week = steps_in(DAY), steps_in(WEEK)
+    counts = [n for n in (day, week) if n > 1 and not (week % n)]
+    return counts if np.ptp(np.diff(times)) else []
 
 
 def _repeating_lag(series: Series, spans: Spans) -> tuple[int, ...]:

@@ -32,6 +32,7 @@ class Series:
     ids: Shaped[np.ndarray, " samples"] | None = None
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
     groups: Shaped[np.ndarray, " samples"] | None = None  # subjects or sites, never split
+    step_hours: float | None = None  # that a file without times declares
 
     def __len__(self) -> int:
         return len(self.values)
@@ -72,6 +73,15 @@ class Series:
         observed = self.observed_steps
         ends = observed.shape[1] - observed[:, ::-1].argmax(axis=1)
         return np.where(observed.any(axis=1), ends, 1)
+
+    def moment(self, sample: int, step: int) -> str:
+        """For messages."""
+        if self.times is None:
+            return f"step {step}"
+        time = self.times[sample, step]
+        if self.times.dtype.kind != "M":
+            return f"{time:.12g}"
+        return str(time).replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")
 
     replace = dataclasses.replace
 

@@ -82,6 +82,11 @@ class Windows:
         np.maximum.at(stop, which, self.spans.stop)
         return Spans(sample, start, stop)
 
+    def longer(self, length: int) -> "Windows":
+        """The same ends, with more of the past."""
+        spans, more = self.spans, length - self.length
+        return Windows(self.series, Spans(spans.sample, spans.start - more, spans.stop), length)
+
     def averaged(self, answer: Callable[["Windows"], np.ndarray]) -> np.ndarray:
         """A row per window. A longer sample has the mean over pieces that overlap by half."""
         sizes, hop = self.spans.stop - self.spans.start, max(1, self.length // 2)
@@ -118,7 +123,7 @@ class Windows:
         values[~valid | (steps != nearest)] = np.nan
         return values, valid
 
-    def count(self, flags: Steps, last: int | None = None) -> Positions:
+    def count(self, flags: Steps, last: int | Positions | None = None) -> Positions:
         """How many flagged steps each window has, or has among its `last` steps."""
         totals = np.pad(np.cumsum(flags, axis=1, dtype=np.int32), ((0, 0), (1, 0)))
         sample, stop = self.spans.sample, self.spans.stop

@@ -99,6 +99,11 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
         model.encode_targets(parts.test)  # refuses bad test labels now, and not after training
     saved.require_saveable(model)
     _describe(model)
+    if given.model.network is None and config.effort != "quick" and not config.model.network:
+        log.info(
+            "There is too little data for a network to help, so none is trained. "
+            "To train one anyway, set train.epochs or --effort=thorough."
+        )
     notices.tell(given, config, data, task.KEYS, lambda x: resolve(settled(x, implied), data))
 
     held_out = _held_out(validated, parts)

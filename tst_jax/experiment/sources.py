@@ -20,6 +20,7 @@ from tst_jax.formats import archives
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.model import mismatch, saved
+from tst_jax.tasks import forecasting
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ def read_sources(
     unlabelled: Any = None,
     validation: Any = None,
     groups: Any = None,
+    as_released: bool = False,
 ) -> Sources:
     """Reads the objects given, or else what the config names."""
     data = config.data
@@ -69,7 +71,8 @@ def read_sources(
             "There is no data to train on. Pass --data=FILE, or a config that names a data set."
         )
 
-    source = read(train, Reading.of({**data, "task": config.task}), targets)
+    timetable = None if as_released else ()
+    source = read(train, Reading.of({**data, "task": config.task, "timetable": timetable}), targets)
     if groups is not None:
         source = source.grouped(np.asarray(groups))
     if source.reading.task is None:
@@ -82,7 +85,14 @@ def read_sources(
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
+    forecasts = source.reading.by_local_clock
+
+    def cleaned(series: Series) -> Series:
+        return forecasting.without_spikes(config, series) if forecasts else series
+
+    source = source.replace(series=cleaned(source.series))
     reading = mismatch.profiled(source.reading_for_more(), source.series)
+    reading = reading if forecasts else reading.replace(timetable=None)
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
         reading = reading.replace(window=reading.window or 1)
     if test is None and data.test_labels is not None:
@@ -95,7 +105,7 @@ def read_sources(
             return None
         other = read(given, reading, labels)
         mismatch.warn(reading, other, calendar, source.series.channel_names)
-        return other.series
+        return cleaned(other.series)
 
     def labelled(given: Any, labels: Any = None) -> Series | None:
         paired = isinstance(given, tuple) and len(given) == 2 and reading.supervised

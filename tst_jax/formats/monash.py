@@ -24,18 +24,21 @@ def read_tsf(path: Path, reading: Reading) -> Source:
     text = read_text(path, reading.encoding or "latin-1")  # as the archive's comments are
     lines = enumerate(split_lines(text.content), 1)
     header, kinds, samples, ids, starts = dict[str, str](), [], [], list[str](), []
+    names, horizons = [], []
     for number, line in ((n, own.strip()) for n, own in lines if own.strip()[:1] not in ("", "#")):
         try:
             if "@data" not in header:
                 tag, *words = line.lower().split()
                 header[tag] = words[-1] if tag != "@data" else ""
                 kinds += words[-1:] if tag == "@attribute" else []
+                names += words[:1] if tag == "@attribute" else []
                 continue
             *cells, values = (cell.strip() for cell in line.split(":"))
             if len(cells) != len(kinds):
                 raise ValueError(f"it has {len(cells)} attributes, and the header {len(kinds)}")
             samples.append(np.array(re.sub(r"\?", "nan", values).split(","), float)[:, None])
             ids.append(cells[kinds.index("string")] if "string" in kinds else str(len(ids)))
+            horizons += [int(float(cells[names.index("horizon")]))] if "horizon" in names else []
             if "date" in kinds:
                 day, _, time = cells[kinds.index("date")].partition(" ")
                 starts.append(np.datetime64(f"{day}T{time.replace('-', ':') or '00'}", "us"))
@@ -53,7 +56,12 @@ def read_tsf(path: Path, reading: Reading) -> Source:
         times = _times(path, np.array(starts), header["@frequency"], series.values.shape[1])
         times[np.arange(times.shape[1]) >= series.lengths[:, None]] = "NaT"
         series = series.replace(times=times)
-    horizon = int(header["@horizon"]) if header.get("@horizon", "").isdecimal() else None
+    elif "@frequency" in header and reading.timetable is not None:
+        first = np.array(["2001-01-01"], "M8[us]")
+        times = _times(path, first, header["@frequency"], 49)[0]  # four years have a leap day
+        series = series.replace(step_hours=float(np.diff(times).mean() / np.timedelta64(1, "h")))
+    horizons += [int(header["@horizon"])] if header.get("@horizon", "").isdecimal() else []
+    horizon = max(horizons, default=None)
     task = reading.task or next(name for name, entry in TASKS.items() if entry.forecasts)
     return Source(series, reading.replace(task=task, horizon=reading.horizon or horizon))
 

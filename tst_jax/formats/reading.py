@@ -46,6 +46,9 @@ class Reading:
     expected: tuple[int, int] | None = None
     # Spares memory: a table's values may stay float32, and be a view of the table's own.
     in_place: bool = False
+    # A forecaster's steps follow the local clock, and any timetable, whose record this is.
+    # It is None for other tasks, and for forecasters of formats 1 and 2.
+    timetable: tuple[Any, ...] | None = None
     # What the training data was like, by which later data is judged. Older models lack them.
     timing: Timing | None = None
     profile: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
@@ -81,6 +84,10 @@ class Reading:
     @property
     def needs(self) -> Entry:
         return TASKS[self.task] if self.task else Entry("")
+
+    @property
+    def by_local_clock(self) -> bool:
+        return self.needs.forecasts and self.timetable is not None
 
     @property
     def supervised(self) -> bool:

@@ -40,6 +40,7 @@ class Origin:
     declares_classes = False
     swap: str | None = None  # how to exchange time and channels, where that is a likely mistake
     dialect = text.Dialect()  # of tables that continue it
+    local_clock: Any = None  # from the series' times to UTC and back, if those are local
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
         """The source as a Python object, with `values` in its gaps."""

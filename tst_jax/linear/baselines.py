@@ -1,5 +1,7 @@
 """What a forecaster is compared with: repeats, and one ridge regression for all channels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -29,12 +31,16 @@ def linear(past: Past, weights: Float[np.ndarray, "window horizon"]) -> Future:
     return weights.T @ (past - centre) + centre
 
 
-def fit(past: Past, future: Future) -> tuple[int, Float[np.ndarray, "window horizon"]]:
-    """The best season, and the weights of `linear`."""
+def best_season(past: Past, future: Future, seasons: Sequence[int]) -> int:
     past, horizon = carried_forward(past), future.shape[1]
-    seasons = [season for season in SEASONS if season <= past.shape[1]] or [1]
     errors = np.array([np.nansum((seasonal(past, horizon, n) - future) ** 2) for n in seasons])
-    season = seasons[np.argmax(errors <= 1.05 * errors.min())]  # not a multiple that wins by luck
+    return seasons[np.argmax(errors <= 1.05 * errors.min())]  # not a multiple that wins by luck
+
+
+def fit(past: Past, future: Future) -> tuple[int, Float[np.ndarray, "window horizon"]]:
+    """The best of the usual seasons, and the weights of `linear`."""
+    season = best_season(past, future, [n for n in SEASONS if n <= past.shape[1]] or [1])
+    past, horizon = carried_forward(past), future.shape[1]
     centre = past.mean(axis=1, keepdims=True)
     x = (past - centre).swapaxes(1, 2).reshape(-1, past.shape[1])
     y = np.nan_to_num(future - centre).swapaxes(1, 2).reshape(-1, horizon)

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from tst_jax.data.series import Values
 from tst_jax.data.windows import Spans
 from tst_jax.formats.source import Source
 from tst_jax.model import answers
 from tst_jax.model.forecasts import Forecast
 from tst_jax.trained import Trained
+
+DIGITS, RECENT_STEPS = 5, 50
 
 
 def predictions(trained: Trained, source: Source) -> pd.DataFrame:
@@ -23,17 +26,31 @@ def predictions(trained: Trained, source: Source) -> pd.DataFrame:
     return pd.DataFrame(columns | {"prediction": answers.decide(trained, scores)} | probabilities)
 
 
-def forecasts(trained: Trained, source: Source, future: Forecast) -> pd.DataFrame:
+def forecasts(trained: Trained, source: Source, future: Forecast, as_text: bool) -> pd.DataFrame:
+    """In text, a column of whole numbers has no decimals."""
     series, horizon, times = source.series, trained.arch.horizon, future.times
     sample = np.repeat(np.arange(len(series)), horizon)
     columns = source.origin.key_columns(series, sample, None if times is None else times.ravel())
     if times is None:
         columns["step"] = (future.origins[:, None] + np.arange(horizon)).ravel()
-    names = [(series.channels or trained.channel_names)[i] for i in trained.arch.problem.targets]
+    targets = list(trained.arch.problem.targets)
+    names = [(series.channels or trained.channel_names)[i] for i in targets]
     for ending, values in {"": future.values, **future.bands}.items():
-        values = np.concatenate(values, dtype=np.float32)  # no more digits than were computed
-        columns |= {name + ending: column for name, column in zip(names, values.T, strict=True)}
+        rounded = np.concatenate(_rounded(values, source.series.values, future.origins, targets))
+        for name, column in zip(names, rounded.T, strict=True):
+            whole = as_text and not (column % 1 > 0).any() and not (abs(column) > 2**53).any()
+            columns[name + ending] = pd.array(column, "Int64") if whole else column
     return pd.DataFrame(columns)
+
+
+def _rounded(values: Values, past: Values, origins: np.ndarray, targets: list[int]) -> Values:
+    """To a few digits of the usual distance from the latest readings. More were not computed."""
+    steps = (origins[:, None] - np.arange(1, RECENT_STEPS + 1)).clip(0)
+    recent = np.asarray(past[np.arange(len(past))[:, None], steps][..., targets], float)
+    distances = np.ma.masked_invalid(abs(recent - values[:, -1:]))
+    usual = np.ma.median(distances, axis=1, keepdims=True).filled(0)
+    factor = 10.0 ** np.ceil(DIGITS - np.log10(usual.clip(1e-30))).clip(0)
+    return np.where(usual > 0, np.round(values * factor) / factor, values)
 
 
 def embeddings(trained: Trained, source: Source, per_step: bool) -> pd.DataFrame:
@@ -55,5 +72,8 @@ def _keys(source: Source, sample: np.ndarray, step: np.ndarray | None) -> dict[s
         return keys
     if series.times is None:
         return keys | {"step": step}
-    spelled = source.origin.key_columns(series, sample, series.times[sample, step])
+    times, clock = series.times[sample, step], source.origin.local_clock
+    spelled = source.origin.key_columns(
+        series, sample, clock.instants(sample, times) if clock else times
+    )
     return keys | {name: spelled[name] for name in spelled if name not in source.having("id")}

@@ -15,6 +15,7 @@ from tst_jax.model import mismatch
 from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
+from tst_jax.tasks import forecasting
 from tst_jax.trained import TASK, WHOLE, Trained, estimates
 from tst_jax.trained.quantiles import checked_levels
 
@@ -59,6 +60,8 @@ def prediction_windows(trained: Trained, source: Source) -> Windows:
 
 def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
     task = tasks.find(trained.task)
+    if trained.arch.history:
+        series = forecasting.without_spikes(trained.settings, series)
     windows = task.examples(trained.settings, series, trained.readable(series), scoring=True)
     if not len(windows):
         raise InputError(
@@ -89,11 +92,10 @@ def predict_where_read(trained: Trained, windows: Windows) -> Float[np.ndarray, 
     empty = windows.count(series.observed_steps) == 0
     if trained.windowed and empty.any():  # whole samples are named as they are read
         sample, step = windows.spans.sample[empty][0], windows.spans.stop[empty][0] - 1
-        first = f"step {step}" if series.times is None else series.times[sample, step]
         log.warning(
             "%s has no reading in %s of its windows, so the model has nothing to go on there. "
             "The first ends at %s%s.",
-            series.name, f"{empty.sum():,}", str(first).removesuffix(".000000"),
+            series.name, f"{empty.sum():,}", series.moment(sample, step),
             f" of {series.sample_ids[sample]}" if len(series) > 1 else "",
         )  # fmt: skip
     return scores if trained.classes is None else np.where(empty[:, None], np.nan, scores)

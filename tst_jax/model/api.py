@@ -91,9 +91,9 @@ class Model:
 
         With `quantiles`, there is a last axis with an entry for each.
         """
-        series = read_for(self._trained, x, "forecast").series
+        source = read_for(self._trained, x, "forecast")
         levels = answers.levels_for(self._trained, quantiles)
-        future = forecasts.forecast(self._trained, series, levels)
+        future = forecasts.forecast(self._trained, source, levels)
         return stacked(future.values, future.bands)
 
     def calendar(self, times: Any) -> Float[np.ndarray, "time features"]:

@@ -28,10 +28,12 @@ def features(trained: Trained, times: Any) -> Float[np.ndarray, "time features"]
             )
     if periods := trained.arch.calendar:
         timing = Timing(dated=True, utc_offset=clocks.utc_offset(index))
-        mismatch.warn_of_zone("the index", trained.reading.timing, timing)
+        mismatch.warn_of_zone("the index", trained.reading, timing)
     count = len(index)
     if not count:
         return np.zeros((0, 2 * len(periods)), np.float32)
+    if trained.reading.by_local_clock and index.tz:
+        index = index.tz_convert(zone or index.tz).tz_localize(None)
     series = Series(np.empty((1, count, 0)), np.array([count]), times=clocks.naive(index)[None])
     return seasons.calendar(Windows(series, Spans.whole(series), count), periods)[0]
 

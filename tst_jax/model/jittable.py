@@ -1,8 +1,8 @@
 """A model as `(variables, x, calendar) -> y` in original units, for use inside other JAX code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from tst_jax.errors import InputError
 from tst_jax.linear.gaps import Cells
 from tst_jax.model import answers
 from tst_jax.nn import Architecture, methods
-from tst_jax.trained import TASK, Trained, estimates, filling
+from tst_jax.trained import TASK, Trained, estimates, filling, forecasts
 
 Calendar = Float[Array, "#batch time features"]
 
@@ -26,13 +26,15 @@ class PureFunction(Protocol):
 def input_length(trained: Trained, action: str) -> int:
     """Of one window. A forecast from known inputs takes the horizon's rows too."""
     arch = trained.architectures[_network(trained, action)]
-    return arch.max_length if action == "forecast" and arch.roles.known else arch.window
+    if action != "forecast":
+        return arch.window
+    return (arch.history or arch.window) + arch.horizon * bool(arch.roles.known)
 
 
 def calendar_shape(trained: Trained, action: str, time: int) -> tuple[int, int]:
     """For `time` steps of input. A forecast's calendar covers the horizon too."""
     arch = trained.architectures[_network(trained, action)]
-    ahead = arch.max_length - input_length(trained, action) if action == "forecast" else 0
+    ahead = arch.horizon if action == "forecast" and not arch.roles.known else 0
     return time + ahead, 2 * len(arch.calendar)
 
 
@@ -84,14 +86,21 @@ class _Call:
         fills = channels.fills(*filling.in_units(trained, outputs, given), given, levels)
         return [jnp.where(jnp.isnan(x), fill, x) for fill in fills]
 
-    def forecast(self, x: Cells, levels: Sequence[float]) -> list[Cells]:
-        arch, origin = self.arch, self.calendar.shape[1] - self.arch.horizon
-        whole = jnp.pad(
-            x, ((0, 0), (0, self.calendar.shape[1] - x.shape[1]), (0, 0)), constant_values=jnp.nan
-        )
-        outputs = methods.forecast(arch, self.variables, *self._window(whole, origin - arch.window))
-        every_channel = estimates.forecasts(self.trained, outputs, x[:, :origin], levels)
-        return [cells[..., np.array(arch.problem.targets)] for cells in every_channel]
+    def forecast(self, x: Cells, levels: Sequence[float]) -> list[Any]:
+        trained, arch, time = self.trained, self.arch, self.calendar.shape[1]
+        history = arch.history or arch.window
+
+        def ending(a: Cells) -> Cells:
+            padding = ((0, 0), (history + arch.horizon, time - a.shape[1]), (0, 0))
+            return jnp.pad(a, padding, constant_values=jnp.nan)[:, -history - arch.horizon :]
+
+        cells = forecasts.without_spikes(trained, ending(x)) if arch.history else ending(x)
+        recent = replace(self, calendar=ending(self.calendar))._window(cells, history - arch.window)
+        if not arch.history:
+            outputs = methods.forecast(arch, self.variables, *recent)
+            return forecasts.of_network(trained, outputs, cells[:, :history], levels)
+        members = forecasts.members(trained, cells, lambda f: f(arch, self.variables, *recent))
+        return forecasts.combined(trained, members, levels)
 
     def by_window(self, action: str, x: Cells) -> Array:
         """More steps than a window give a prediction for each, or an embedding for each window."""

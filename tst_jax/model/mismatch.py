@@ -78,7 +78,8 @@ def warn(
 ) -> None:
     """`reading` and `channels` are the model's. Zones matter only if it reads the `calendar`."""
     series, then, now = source.series, reading.timing, source.times_like
-    if len(empty := series.sample_ids[~series.observed_steps.any(axis=1)]):
+    empty = series.sample_ids[~series.observed_steps.any(axis=1)]
+    if len(empty) and not reading.needs.forecasts:  # which has a warning of its own
         log.warning(
             "%s has no reading in sample%s %s, so the model has nothing to go on there.",
             series.name, "s" * (len(empty) > 1), listing(empty),
@@ -90,7 +91,7 @@ def warn(
             series.name, now.step_in_words, then.step_in_words,
         )  # fmt: skip
     if calendar:
-        warn_of_zone(series.name, then, now)
+        warn_of_zone(series.name, reading, now)
     if reading.profile and set(channels) <= set(reading.profile):
         profile = Profile(*np.transpose([reading.profile[name] for name in channels]))
         _warn_of_units(series, channels, profile, reading)
@@ -98,11 +99,16 @@ def warn(
         _warn_of_units(series, channels, Profile.of_statistics(statistics), reading)
 
 
-def warn_of_zone(name: str, then: Timing | None, now: Timing) -> None:
-    """Times with a zone are read in UTC, and others as they are written."""
+def warn_of_zone(name: str, reading: Reading, now: Timing) -> None:
+    """Times with a zone are read in UTC, or by a forecaster as they are written, as others are."""
+    then = reading.timing
     if not (then and then.dated and now.dated) or then.utc_offset == now.utc_offset:
         return
-    if then.utc_offset is None:
+    if reading.by_local_clock:
+        if reading.timezone or 0 not in (then.utc_offset, now.utc_offset):
+            return
+        remedy = "If one is in UTC and the other is not, give both on the same clock."
+    elif then.utc_offset is None:
         remedy = "If those were local times, remove the zone from these; if UTC, all is well."
     elif now.utc_offset is None:
         remedy = "These are taken for UTC. If they are local, name their zone in data.timezone."

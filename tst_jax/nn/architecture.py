@@ -85,6 +85,7 @@ class Architecture:
     channels: int
     max_length: int  # the horizon included
     horizon: int = 0
+    history: int = 0  # steps that the classical forecasters read, if it has them
     head: str = "steps"
     outputs: int = 0  # classes or targets; 0 gives a value per cell
     summarises: bool = False  # beside the cells, it gives a vector per sample to be compared
@@ -118,7 +119,8 @@ class Architecture:
     @property
     def reconstructing(self) -> "Architecture":
         """The same encoder, with a head that restores hidden cells."""
-        return self.replace(head="steps", outputs=0, horizon=0, targets=(), known=(), dated=False)
+        unused = {"outputs": 0, "horizon": 0, "history": 0, "targets": (), "known": ()}
+        return self.replace(head="steps", dated=False, **unused)
 
     @property
     def intervals(self) -> bool:

@@ -18,11 +18,12 @@ from tst_jax.data.windows import Windows
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.experiment.stages import is_refit
+from tst_jax.formats.source import Source
 from tst_jax.linear import RUNS_ONCE
 from tst_jax.linear.gaps import Cells, Valid
-from tst_jax.model.forecasts import Forecast
+from tst_jax.model import forecasts
 from tst_jax.nn import Architecture, build, methods
-from tst_jax.report import plots
+from tst_jax.report import outlook, plots
 from tst_jax.report.labelled import MOST_POINTS, Held, Section
 from tst_jax.scoring import intervals
 from tst_jax.scoring.embeddings import class_names, distances
@@ -32,7 +33,7 @@ from tst_jax.trained import TASK, Trained, estimates
 from tst_jax.training.feed import inputs
 
 MOST_ATTENDING_TOKENS = 512
-PLOTTED_STEPS, PLOTTED_HORIZONS = 300, 4
+PLOTTED_STEPS = 300
 
 
 def _axis(series: Series, sample: int, start: int, stop: int) -> np.ndarray:
@@ -58,12 +59,22 @@ def sections(plan: Plan, result: Result, workdir: epath.Path, held: Held) -> Ite
     if method == "embed":
         note = "Each row has a training sample, and then those whose vectors are nearest to it."
         yield "Neighbours", note, png(neighbours, model, plan.everything)
-    if windows and (model.imputer or model.arch.horizon):
-        heading, hidden = ("Forecast", "its end") if model.arch.horizon else ("Imputation", "gaps")
-        note = f"A stretch of {split} data with {hidden} hidden, and the model's answer in orange."
-        note += " The band should hold the truth nine times in ten." if model.calibration else ""
-        shown = unseen if unseen and method in ("impute", "forecast") else model
-        yield heading, note, png(restored, shown, windows)
+    band = " A band should hold the truth nine times in ten." if model.calibration else ""
+    if model.arch.horizon:
+        note = (
+            "The forecast in orange; and before it a backtest in green, beside its best baseline."
+        )
+        ahead = forecasts.upcoming(model, Source(plan.sources.train, plan.sources.reading))[0]
+        tested = unseen if unseen and plan.sources.test is None else model
+        yield (
+            "Forecast",
+            note + band,
+            png(outlook.picture, model, ahead[: plots.MOST_CHANNELS], tested),
+        )
+    elif windows and model.imputer:
+        note = f"A stretch of {split} data with gaps hidden, and the model's answer in orange."
+        shown = unseen if unseen and method == "impute" else model
+        yield "Imputation", note + band, png(restored, shown, windows)
     if not plan.stages:
         return
     history = pd.DataFrame(outcome.history) if outcome else pd.read_csv(workdir / "history.csv")
@@ -82,31 +93,18 @@ def sections(plan: Plan, result: Result, workdir: epath.Path, held: Held) -> Ite
 
 
 def restored(trained: Trained, windows: Windows) -> Figure:
-    """The middle window, with outages cut into it or with its future hidden."""
-    one, arch = windows[len(windows) // 2 :][:1], trained.arch
-    truth, valid = one.take()
-    levels = intervals.scored_levels(trained)
-    if arch.horizon:
-        known = np.where(arch.problem.future, np.nan, truth)
-        outputs = trained.all_outputs(methods.forecast, one)
-        before = ((0, 0), (arch.window, 0), (0, 0))
-        ahead = estimates.forecasts(trained, outputs, known[:, : arch.window], levels)
-        estimate, *bands = (np.pad(own, before, constant_values=np.nan) for own in ahead)
-    else:
-        gap = max(min(6, -(-one.length // 8)), one.length // 16)
-        known = np.where(hidden_cells(trained, (0.25, gap), truth.shape, 0), np.nan, truth)
-        estimate, *bands = estimates.impute(trained, one.as_series().replace(values=known), levels)
-        estimate[~np.isnan(known)] = np.nan
-    targets = list(arch.problem.targets)
-    shown = [i for i in targets if not np.isnan(truth[..., i]).all()] or targets
+    """The middle window, with outages cut into it."""
+    one, levels = windows[len(windows) // 2 :][:1], intervals.scored_levels(trained)
+    (truth, valid), gap = one.take(), max(min(6, -(-one.length // 8)), one.length // 16)
+    known = np.where(hidden_cells(trained, (0.25, gap), truth.shape, 0), np.nan, truth)
+    estimate, *bands = estimates.impute(trained, one.as_series().replace(values=known), levels)
+    estimate[~np.isnan(known)] = np.nan
+    every = list(range(trained.arch.channels))
+    shown = [i for i in every if not np.isnan(truth[..., i]).all()] or every
     known, estimate, truth, *bands = (x[valid][:, shown] for x in (known, estimate, truth, *bands))
     x = _axis(one.series, one.spans.sample[0], one.spans.start[0], one.spans.start[0] + valid.sum())
-    if arch.horizon:  # a long past would leave the forecast no room
-        recent = slice(-max(PLOTTED_HORIZONS * arch.horizon, 48), None)
-        x, known, estimate, truth, *bands = (a[recent] for a in (x, known, estimate, truth, *bands))
     names = [trained.channel_names[i] for i in shown]
-    label = "forecast" if arch.horizon else "imputed"
-    return plots.overlay(x, known, estimate, names, label, truth, bands)
+    return plots.overlay(x, known, estimate, names, "imputed", truth, bands)
 
 
 def embeddings(trained: Trained, windows: Windows) -> Figure:
@@ -191,17 +189,6 @@ def filled_gaps(series: Series, values: Values, bands: Sequence[Values] = ()) ->
     return plots.overlay(x, known, estimate, series.channel_names, "imputed", bands=edges)
 
 
-def forecast_of_first(trained: Trained, series: Series, future: Forecast) -> Figure:
-    horizon, shown = trained.arch.horizon, list(trained.arch.problem.targets)
-    stop, times = future.origins[0], future.times
-    start = max(0, stop - max(PLOTTED_HORIZONS * horizon, 48))
-    x = _axis(series, 0, start, stop)
-    ahead = times[0] if times is not None and x.dtype.kind == "M" else stop + np.arange(horizon)
-    known = series.values[0, start:stop][:, shown].astype(float)
-    known = np.pad(known, ((0, horizon), (0, 0)), constant_values=np.nan)
-    estimate, *bands = (
-        np.pad(cells[0], ((stop - start, 0), (0, 0)), constant_values=np.nan)
-        for cells in (future.values, *future.bands.values())
-    )
-    names = [series.channel_names[i] for i in shown]
-    return plots.overlay(np.append(x, ahead), known, estimate, names, "forecast", bands=bands)
+def forecast(trained: Trained, source: Source) -> Figure:
+    windows = forecasts.upcoming(trained, source)[0]
+    return outlook.picture(trained, windows[: plots.MOST_CHANNELS], trained)

@@ -46,6 +46,10 @@ def panels(
     return figure, axes
 
 
+def with_dates(axis: Axes) -> None:
+    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+
+
 def learning_curves(history: pd.DataFrame, losses: dict[str, str], members: int = 1) -> Figure:
     """A panel per stage; `losses` names each stage's loss. A refit has a line for each member."""
     figure, axes = panels(1, len(losses), (min(9, 5.5 * len(losses)), 3))
@@ -85,11 +89,11 @@ def overlay(
         axis.plot(x, estimate[:, channel], ".-", color=ORANGE, lw=1.2, ms=4, label=label)
         name = names[channel]
         axis.set_ylabel(literal(f"channel {name}" if name.isdecimal() else name, 16))
-    bottom, dated = axes[-1].xaxis, x.dtype.kind == "M"
+    dated = x.dtype.kind == "M"
     if dated:
-        bottom.set_major_formatter(ConciseDateFormatter(bottom.get_major_locator()))
+        with_dates(axes[-1])
     part = f"; {len(channels)} of {len(names)} channels" if len(channels) < len(names) else ""
-    bottom.set_label_text(f"{'time' if dated else 'step'} (values in original units{part})")
+    axes[-1].set_xlabel(f"{'time' if dated else 'step'} (values in original units{part})")
     lines, labels = axes[0].get_legend_handles_labels()
     figure.legend(lines, labels, loc="outside upper center", ncols=4, frameon=False)
     figure.align_ylabels()

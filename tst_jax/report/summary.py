@@ -22,7 +22,8 @@ def number(value: float) -> str:
 
 
 def baselines(baseline: Metrics) -> list[Metrics]:
-    return [baseline, *(baseline[x] for x in ("seasonal", "ridge", "linear") if x in baseline)]
+    others = "seasonal", "ridge", "classical", "linear"
+    return [baseline, *(baseline[name] for name in others if name in baseline)]
 
 
 def scored_split(metrics: Metrics) -> str | None:
@@ -65,6 +66,8 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
     sign = -1 if judged_by[0].higher_is_better else 1
     if unbeaten := [x["name"] for x in others if sign * scores[metric] >= sign * x[metric]]:
         lines.append(f"The model is not better than {' or '.join(unbeaten)} on this data.")
+        if "classical" in metrics["baseline"]:
+            lines[-1] += " It combines such methods, since the best one is known only afterwards."
     if len(channels := scores.get("rmse_by_channel", {})) > 1:
         theirs = [other["rmse_by_channel"] for other in others]
         won = sum(all(channels[name] < rmse[name] for rmse in theirs) for name in channels)
@@ -75,6 +78,8 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
 def advice(metrics: Metrics, judged_by: Sequence[Metric], config: Mapping[str, Any]) -> str:
     """A line on what the networks add, by validation data, which may decide the next effort."""
     scores = metrics.get("validation", {})
+    if not config["model.network"] and config["effort"] != "quick":
+        return ""  # the user's own choice, or one that the log has explained
     if not config["model.network"]:
         return "It has only closed forms. To add networks, use --effort=normal and a new workdir.\n"
     if not (alone := scores.get("closed_form")):

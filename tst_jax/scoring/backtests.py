@@ -1,88 +1,95 @@
-"""Forecasts from held-out origins, to score a forecaster and to calibrate it."""
+"""Scoring a forecaster, beside its baselines, from held-out origins."""
 
-from collections.abc import Iterator, Sequence
+import collections
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from tst_jax.data.windows import Windows
-from tst_jax.linear import baselines
-from tst_jax.linear.baselines import Future, Past
+from tst_jax.linear import baselines, classical
+from tst_jax.linear.baselines import Future
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics, intervals
 from tst_jax.scoring.errors import Errors
-from tst_jax.trained import Trained, estimates
-from tst_jax.trained.quantiles import Calibration
+from tst_jax.trained import WHOLE, Trained, forecasts
 
-MOST_CALIBRATING_CELLS = 2**22
-
-
-def _origins(trained: Trained, parts: Sequence[Windows]) -> list[Windows]:
-    most = MOST_CALIBRATING_CELLS // (trained.arch.horizon * trained.arch.channels)
-    return [windows.at_most(most // len(parts)) for windows in parts]
+MOST_CELLS = 2**27  # that the windows of a backtest have, in all channels
+MOST_HISTORY = 2**24  # cells that the classical forecasters read in it
 
 
-def _backtest(trained: Trained, windows: Windows) -> Iterator[tuple[Windows, Future, Past, Future]]:
-    """Some origins at a time: the network's outputs, the past, and the targets' future."""
-    for part, outputs in trained.outputs(methods.forecast, windows):
-        past, truth = np.split(part.take()[0], [trained.arch.window], axis=1)
-        truth[..., trained.arch.problem.drivers] = np.nan
-        yield part, outputs, past, truth
-
-
-def blend_weight(trained: Trained, parts: Sequence[Windows]) -> np.float32:
-    """The share of the network's correction under which the errors are least."""
-    arch, shares = trained.arch, np.linspace(0, 1, 11)
-    totals = 0 * shares
-    for windows in _origins(trained, parts):
-        units = mase_units(windows, arch.horizon, arch.season)
-        for part, outputs, _, truth in _backtest(trained, windows):
-            cheap = trained.all_outputs(methods.linear_part, part)
-            unit, truth = units[part.spans.sample, None], trained.scaler.apply(truth)
-            for i, share in enumerate(shares):
-                errors = cheap + share * (outputs[..., : arch.channels] - cheap) - truth
-                relative = abs(errors) * trained.scaler.scale / unit
-                totals[i] += np.nansum(relative if arch.roles.relative else errors**2)
-    return np.float32(shares[totals.argmin()] if totals.any() else 1)
-
-
-def calibrate(trained: Trained, parts: Sequence[Windows]) -> Calibration:
+def affordable(trained: Trained, windows: Windows, share: float = 1) -> Windows:
+    """All origins, or on large data an even spread of them."""
     arch = trained.arch
-    ahead, trials = 1 + np.arange(arch.horizon)[:, None], []
-    for windows in _origins(trained, parts):
-        for _, outputs, _, truth in _backtest(trained, windows):
-            errors = truth - trained.scaler.undo(outputs[..., : arch.channels])
-            spread = trained.spread(outputs)
-            flat = spread < 1e-20 * trained.scaler.scale  # so is its forecast
-            trials.append((errors / np.where(flat, np.nan, spread), ahead))
-    return intervals.calibrate(trials, arch.channels)
+    history = max(arch.history * len(arch.problem.targets), 1)
+    most = min(MOST_CELLS // (arch.max_length * arch.channels), MOST_HISTORY // history)
+    return windows.at_most(round(share * most))
 
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
-    """A backtest from every origin."""
-    horizon, season = trained.arch.horizon, trained.baseline["season"]
-    standard, levels = trained.statistics.scaler(), intervals.scored_levels(trained)
-    units = mase_units(windows, horizon, (*trained.arch.periods.seasons, season)[0])
-    model, alone, last, repeat, linear = (Totals(trained) for _ in range(5))
-    corrects = trained.arch.network and trained.arch.head == "corrected"
-    for part, outputs, past, truth in _backtest(trained, windows):
-        unit = units[part.spans.sample, None]
-        model.add(truth, unit, *estimates.forecasts(trained, outputs, past, levels))
-        if corrects:
-            cheap = trained.all_outputs(methods.linear_part, part)
-            alone.add(truth, unit, trained.in_units(cheap, past))
+    arch, season, windows = trained.arch, trained.baseline["season"], affordable(trained, windows)
+    units = mase_units(windows, arch.horizon, (*arch.periods.seasons, season)[0])
+    totals: dict[str, Totals] = collections.defaultdict(lambda: Totals(trained))
+    for trial in trials(trained, windows):
+        truth, unit = every_channel(trained, trial.truth), units[trial.windows.spans.sample, None]
+        for name, own in (trial.rivals | trial.model).items():
+            totals[name].add(truth, unit, *(every_channel(trained, x) for x in own))
+    scores = {name: own.metrics() for name, own in totals.items()}
+    model = scores.pop(WHOLE) | {"samples": len(windows)}
+    if methods.CLOSED_FORM in scores:
+        model[methods.CLOSED_FORM] = scores.pop(methods.CLOSED_FORM)
+    last, repeat, ridge, *others = ({"name": name} | own for name, own in scores.items())
+    baseline = last | {"seasonal": repeat, "ridge": ridge}
+    if others:
+        baseline["classical"] = min(others, key=lambda own: own.get("mase", own["mae"]))
+    return model, baseline
+
+
+class Trial(NamedTuple):
+    """What happened after some origins, and what was forecast. All are of the targets alone."""
+
+    windows: Windows
+    truth: Future
+    model: dict[str, list[Future]]  # whole, with its 90% band; and without any network
+    rivals: dict[str, list[Future]]  # by name
+
+
+def trials(trained: Trained, windows: Windows) -> Iterator[Trial]:
+    arch, levels = trained.arch, intervals.scored_levels(trained)
+    targets, season = list(arch.problem.targets), trained.baseline["season"]
+    standard = trained.statistics.scaler()[targets]
+    for part in forecasts.chunks(trained, windows):
+        cells = part.longer(max(arch.history, arch.window) + arch.horizon).take()[0]
+        past, truth = np.split(cells[..., targets], [-arch.horizon], axis=1)
         past = baselines.carried_forward(standard.apply(past))
-        last.add(truth, unit, standard.undo(baselines.seasonal(past, horizon, 1)))
-        repeat.add(truth, unit, standard.undo(baselines.seasonal(past, horizon, season)))
-        linear.add(truth, unit, standard.undo(baselines.linear(past, np.asarray(trained.ridge))))
-    baseline = {
-        "name": "the last value",
-        **last.metrics(),
-        "seasonal": {"name": f"a repeat of the last {season} steps"} | repeat.metrics(),
-        "ridge": {"name": "ridge regression"} | linear.metrics(),
-    }
-    parts = {methods.CLOSED_FORM: alone.metrics()} if corrects else {}
-    return model.metrics() | parts | {"samples": len(windows)}, baseline
+        cheap = {
+            "the last value": baselines.seasonal(past, arch.horizon, 1),
+            f"a repeat of the last {season} steps": baselines.seasonal(past, arch.horizon, season),
+            "ridge regression": baselines.linear(
+                past[:, -arch.window :], np.asarray(trained.ridge)
+            ),
+        }
+        rivals = {name: [standard.undo(own)] for name, own in cheap.items()}
+        if arch.history:
+            members = forecasts.members_for(trained, part)
+            model = {WHOLE: forecasts.combined(trained, members, levels)}
+            if arch.network:
+                model[methods.CLOSED_FORM] = forecasts.combined(trained, members, network=False)
+            rivals |= {name: [members.values[..., i]] for i, name in enumerate(classical.NAMES)}
+        else:
+            model = {WHOLE: forecasts.after(trained, part, levels)}
+            if arch.network and arch.head == "corrected":
+                alone = trained.all_outputs(methods.linear_part, part)
+                alone = trained.in_units(alone, cells[:, : arch.window])
+                model[methods.CLOSED_FORM] = [alone[..., targets]]
+        yield Trial(part, truth, model, rivals)
+
+
+def every_channel(trained: Trained, of_targets: Future) -> Future:
+    cells = np.full((*of_targets.shape[:2], trained.arch.channels), np.nan)
+    cells[..., list(trained.arch.problem.targets)] = of_targets
+    return cells
 
 
 def mase_units(
@@ -92,7 +99,8 @@ def mase_units(
     series = windows.series
     units = np.full((len(series), series.num_channels), np.nan)
     for sample, first in zip(*np.unique(windows.spans.sample, return_index=True), strict=True):
-        past = np.asarray(series.values[sample, : windows.spans.stop[first] - horizon], float)
+        origin = windows.spans.start[first] + windows.length - horizon
+        past = np.asarray(series.values[sample, :origin], float)
         lag = season if len(past) > season else 1
         errors = abs(past[lag:] - past[:-lag])
         units[sample] = np.nansum(errors, axis=0) / np.maximum((errors == errors).sum(axis=0), 1)
@@ -120,7 +128,9 @@ class Totals:
         for name, (sums, counts) in self.totals.items():
             if counts.any():
                 scores[name] = float(sums.sum() / counts.sum())
-                scores["by_step"][name] = (sums.sum(axis=1) / counts.sum(axis=1).clip(1)).tolist()
+                reached = len(np.trim_zeros(counts.sum(axis=1), "b"))  # a short file ends sooner
+                by_step = sums.sum(axis=1) / counts.sum(axis=1).clip(1)
+                scores["by_step"][name] = by_step[:reached].tolist()
         sums, counts = self.totals["mae_in_units"].sum(axis=1).tolist()
         channels = zip(self.errors.trained.channel_names, sums, counts, strict=True)
         return scores | {"mae_by_channel": {name: x / n for name, x, n in channels if n}}

@@ -28,7 +28,8 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
     if model.d_model % model.num_heads:
         sizes = f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}"
         yield f"{sizes}. Change one of them."
-    if data.window and model.max_length != data.window + (data.horizon or 0):
+    least = 1 if task.forecasts and model.closed_form else data.window  # of it, for a network
+    if data.window and not least <= model.max_length - (data.horizon or 0) <= data.window:
         yield "model.max_length is for whole samples. Set data.window instead."
     if model.input == "linear" and max(model.kernel, model.dilation) > 1:
         yield "model.kernel and model.dilation need a model.input other than linear."
@@ -56,7 +57,7 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
     if train.folds and ((train.ensemble > 1 and model.network) or config.validation.fraction):
         remedy = "Leave out train.ensemble and validation.fraction, or set train.folds=0."
         yield f"train.folds makes its own ensemble and its own validation data. {remedy}"
-    if model.closed_form and model.network and not validated:
+    if task.labels and model.closed_form and model.network and not validated:
         yield "model.closed_form is weighed on held-out data. Set train.folds=4, or leave it out."
     if train.catch_up and train.refit:
         yield "train.catch_up takes the place of train.refit. Set only one of them."

@@ -18,8 +18,9 @@ def cut(config: ConfigDict, data: Description, fixed: Values, rules: Sequence[Ru
     for key, value in fixed.items():
         if given[key] not in (None, value):
             raise InputError(f"{key} does not apply to {config.task}. Leave it out.")
-    first = (fixed, EFFORTS[config.effort], _validation_file, _groups)
-    return apply((*first, *rules, _shares, _split), config, data)
+    effort = EFFORTS[config.effort]  # a task may do without a network, but not add one
+    first = (fixed, {} if effort["model.network"] else effort, _validation_file, _groups)
+    return apply((*first, *rules, effort, _shares, _split), config, data)
 
 
 def _validation_file(config: ConfigDict, data: Description) -> Values:
@@ -82,14 +83,17 @@ def _along_time(config: ConfigDict, data: Description) -> bool:
     """Many series are held out whole if they overlap, or lack room for windows on both sides."""
     if config.validation.split in ("ends", "group"):
         return config.validation.split == "ends"
-    reach = (config.data.window or 0) + (config.data.horizon or 0)
+    reach = config.model.max_length
     length = min(data.typical_length, config.data.max_steps or data.typical_length)
     return bool(config.data.window) and not (data.many and (data.overlapping or length < 4 * reach))
 
 
 def splitter(config: ConfigDict, data: Description, kind: type[Splitter] = Splitter) -> Splitter:
     by_class, along_time = TASKS[config.task].labels == "classes", _along_time(config, data)
-    return kind(config.validation.split, config.seed, by_class, along_time, config.data.horizon)
+    least = config.data.horizon
+    if least and config.model.closed_form:  # which is scored on a part of a horizon if need be
+        least = max(1, min(least, (data.typical_length - 2) // 3))
+    return kind(config.validation.split, config.seed, by_class, along_time, least)
 
 
 def window_for_labels(data: Description) -> int:

@@ -56,6 +56,8 @@ def architecture(config: ConfigDict, channels: int) -> Architecture:
 
 
 def input_length(config: ConfigDict, data: Description) -> int:
+    if config.data.horizon:
+        return config.model.max_length - config.data.horizon
     return config.data.window or padded(config, data, data.longest_observed)
 
 
@@ -108,7 +110,7 @@ def schedule(
 
     `fields` are those that the task will give the architecture.
     """
-    folds, window = config.train.folds, config.data.window
+    folds, window = config.train.folds, config.data.window and input_length(config, data)
     examples = data.examples - (data.examples // folds if folds and not data.has_validation else 0)
     usual = 32 if window else 16 if examples < MANY_SAMPLES else 64
     batch = config.train.batch_size or min(examples, usual)

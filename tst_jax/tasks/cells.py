@@ -10,7 +10,7 @@ from tst_jax.data.series import Series
 from tst_jax.data.windows import Spans, Windows, samples, sliding
 from tst_jax.linear import BLEND_WEIGHT
 from tst_jax.nn import LINEAR
-from tst_jax.scoring import Metric, backtests, outages, released
+from tst_jax.scoring import Metric, outages, released
 from tst_jax.sizing import Description, Values
 from tst_jax.trained import TASK, Finished, HeldOut, Trained
 
@@ -45,8 +45,8 @@ def finish(trained: Trained, held_out: HeldOut) -> Finished:
     model, parts = held_out.validated, held_out.validation or [held_out.training]
     weight: Any
     if trained.arch.horizon:
-        weight = backtests.blend_weight(model, parts)
-        calibration = backtests.calibrate(_weighed(model, weight), parts)
+        weight = released.share_of_correction(model, parts)
+        calibration = released.calibrate_forecasts(_weighed(model, weight), parts)
     elif trained.arch.inputs.fill == "linear":
         weight = released.blend_weight(model, outages.trials(model, *parts))
         calibration = outages.calibrate(model, outages.trials(_weighed(model, weight), *parts))

@@ -48,7 +48,7 @@ LONGEST_WHOLE_WINDOW = 256
 
 def _fill(config: ConfigDict, data: Description) -> Values:
     """The linear fill is the start, unless the channels must stay apart."""
-    apart = config.model.shared_channels and config.model.network
+    apart = config.model.shared_channels and config.model.network is not False
     return {"model.fill": "interpolation" if apart else "autoregression"}
 
 

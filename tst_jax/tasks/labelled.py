@@ -34,7 +34,7 @@ FEW_FEATURES = 1920
 
 def _folds(config: ConfigDict, data: Description) -> Values:
     """Folds validate on every sample and give an ensemble, so only a wish for others ends them."""
-    ensemble = config.model.network and (config.train.ensemble or 1) > 1
+    ensemble = config.model.network is not False and (config.train.ensemble or 1) > 1
     other = config.validation.fraction or ensemble
     labelled = data.labelled * config.data.label_fraction
     thorough = config.effort == "thorough" and labelled >= 4 * FOLDS

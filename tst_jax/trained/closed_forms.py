@@ -13,6 +13,7 @@ from tst_jax.trained.model import Trained
 from tst_jax.training.feed import inputs
 
 FILL_CELLS, FORECAST_CELLS, BATCH_CELLS = 2**22, 2**26, 2**21
+ROWS_PER_REGRESSOR = 10  # that a forecast gets, however many channels they have
 FILL_STEPS = 2**15  # the most that a fill learns from
 
 
@@ -27,7 +28,9 @@ def fit(trained: Trained, windows: Windows) -> dict[str, PyTree]:
         apart = windows[:: windows.length if len(windows) > len(windows.series) else 1]
         return {LINEAR: released.fit(*inputs(apart.at_most(FILL_CELLS // cells), trained.scaler))}
 
-    windows = windows.at_most(FORECAST_CELLS // cells)
+    fits, regressors, _ = forecast.unfitted(trained.arch.problem)["weights"].shape
+    rows = ROWS_PER_REGRESSOR * regressors * fits // len(trained.arch.problem.targets)
+    windows = windows.at_most(max(FORECAST_CELLS // cells, rows))
     size = max(1, min(1024, BATCH_CELLS // cells))
 
     def batches(some: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,8 +1,6 @@
-"""Estimates of cells in original units: whole series filled, and forecasts, with quantiles."""
+"""Estimates of cells in original units: whole series filled, with quantiles."""
 
 from collections.abc import Sequence
-from itertools import chain
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -13,7 +11,6 @@ from tst_jax.nn import Architecture, methods
 from tst_jax.trained import filling
 from tst_jax.trained.filling import Channels
 from tst_jax.trained.model import TASK, Trained
-from tst_jax.trained.quantiles import offsets
 from tst_jax.training import batching
 
 OVERLAP = 4  # windows over each step when their outputs are blended
@@ -54,13 +51,6 @@ def wild_readings(trained: Trained, series: Series) -> Flags:
         found = np.isnan(channels[block[2]].trusted(values)) & ~np.isnan(values)
         wild[block][found] = True  # pages that are never written take no memory
     return wild
-
-
-def forecasts(trained: Trained, outputs: Any, past: Any, levels: Sequence[float] = ()) -> list[Any]:
-    """The forecast, and then each quantile. In NumPy or JAX."""
-    ahead = 1 + np.arange(trained.arch.horizon)[:, None]
-    shifts = offsets(trained.calibration, trained.spread(outputs), ahead, levels) if levels else ()
-    return [trained.in_units(outputs, past, by) for by in chain([0], shifts)]
 
 
 def hop(arch: Architecture) -> int:

@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 from tst_jax.config import checked
 from tst_jax.data import labels
 from tst_jax.data.kinds import Kinds
-from tst_jax.data.ranges import Ranges
+from tst_jax.data.ranges import Pairs, Ranges, parsed_bounds
 from tst_jax.data.scaling import Scaler, Sieve, Statistics, root
 from tst_jax.data.series import Series
 from tst_jax.data.sums import Sum
@@ -94,6 +94,10 @@ class Trained:
     def scaler(self) -> Scaler:
         """By channel, also where the networks' inputs are scaled by step."""
         return self.statistics.scaler(self.config["data.scaling"].replace("step", "standard"))
+
+    @functools.cached_property
+    def bounds(self) -> Pairs:
+        return parsed_bounds(self.settings.data.bounds, self.channel_names)
 
     @property
     def input_scaler(self) -> Scaler:

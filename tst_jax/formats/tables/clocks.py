@@ -26,6 +26,8 @@ class Clock:
     spell: Spelling
     day_first: bool | None = None
     utc_offset: float | None = None  # in hours, at its latest time, if zones are known
+    zone: Any = None  # if it has a name; or else,
+    shifts: np.ndarray | None = None  # each row's UTC offset, if the local clock is wanted
 
     @property
     def zoned(self) -> bool:
@@ -36,7 +38,8 @@ def of_column(table: Table, column: str, parsed: Any, spell: Callable[[np.ndarra
     """Refuses a cell that could not be parsed. `spell` gives the column's cells for new times."""
     index = pd.DatetimeIndex(parsed)
     table.require_all(column, index.notna(), NO_TIME)
-    return Clock((column,), naive(index), lambda new: {column: spell(new)}, None, utc_offset(index))
+    clock = Clock((column,), naive(index), lambda new: {column: spell(new)})
+    return replace(clock, utc_offset=utc_offset(index), zone=index.tz)
 
 
 def utc_offset(times: pd.DatetimeIndex) -> float | None:
@@ -54,9 +57,12 @@ def from_wall_clock(times: np.ndarray, zone: str, ids: np.ndarray | int = 0) -> 
 
 def localised(clock: Clock, table: Table, zone: str, ids: np.ndarray) -> Clock:
     """Wall-clock times as UTC."""
-    if clock.zoned or clock.times.dtype.kind != "M":
+    if clock.times.dtype.kind != "M":
         return clock
-    if zone not in zoneinfo.available_timezones():
+    known = zone in zoneinfo.available_timezones()
+    if clock.zoned:
+        return replace(clock, zone=zone) if known else clock
+    if not known:
         problem = f"data.timezone={zone} is no known zone. Use a name such as Europe/Rome."
         raise table.refuse(0, clock.columns[0], problem)
     aware = from_wall_clock(clock.times, zone, ids)
@@ -66,7 +72,7 @@ def localised(clock: Clock, table: Table, zone: str, ids: np.ndarray) -> Clock:
     def spell(times: np.ndarray) -> dict[str, np.ndarray]:
         return clock.spell(in_zone(times, zone).tz_localize(None).to_numpy())
 
-    return replace(clock, times=naive(aware), spell=spell, utc_offset=utc_offset(aware))
+    return replace(clock, times=naive(aware), spell=spell, utc_offset=utc_offset(aware), zone=zone)
 
 
 def mostly(table: Table, column: str, pattern: str) -> bool:

@@ -1,5 +1,7 @@
 """Dates in text, and spelling new ones the same way."""
 
+import datetime
+import logging
 import re
 import warnings
 from dataclasses import replace
@@ -15,15 +17,18 @@ from tst_jax.formats.tables.clocks import NO_TIME, Clock, in_zone, mostly, naive
 from tst_jax.formats.tables.numbers import matches
 from tst_jax.formats.tables.table import Table
 
+log = logging.getLogger(__name__)
+
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})(?:\b|T),?\s*(.*)$"
 _MONTH_AND_YEAR = rf"^(?:{MONTHS})-\d\d$"  # as Excel shows a month
 _PERIOD = r"(?i)^\d{4}[-/ _]?(q[1-4]|[mw]\d\d?)$|^q[1-4][-/ _]?\d{4}$"
+_SPLIT_YEAR = r"^((?:1[89]|20)\d\d)([-/–])((?:1[89]|20)?\d\d)$"
 DATE = (
     r"(?i)^\d{4}[-/]\d\d?($|[-/]\d)|^\d{4}\.\d\d?\.\d|^(19|20)\d{6}[T :]\d"  # year first
     r"|^\d\d?[-/.]\d\d?[-/.]\d\d|^\d\d?[-/](19|20)\d\d$"  # year last
     rf"|\b({MONTHS})[a-z]*[-., ]+\d\d?(\d\d\b|,? \d{{4}})|\d[- ]?({MONTHS})[a-z]*[- ]?\d\d"
-    rf"|{_MONTH_AND_YEAR}|{_PERIOD.removeprefix('(?i)')}"
+    rf"|{_MONTH_AND_YEAR}|{_SPLIT_YEAR}|{_PERIOD.removeprefix('(?i)')}"
 )
 _OFFSET = r":\d\d(?:\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _MILITARY = r"^(.*(?:\d{4}|[-/.]\d\d?|[a-zA-Z]\d\d))([ :]+)([012]\d)([0-5]\d)$"
@@ -45,6 +50,8 @@ def from_dates(table: Table, column: str, reading: Reading) -> Clock:
         return clocks.of_column(table, column, cells, lambda t: in_zone(t, tz).array if tz else t)
     if mostly(table, column, _PERIOD):
         return _from_periods(table, column, cells)
+    if mostly(table, column, _SPLIT_YEAR) and (years := _from_split_years(table, column, cells)):
+        return years
     if mostly(table, column, f"(?i){_MONTH_AND_YEAR}"):
         distinct = cells.drop_duplicates().str[:3]
         if (distinct == distinct.shift()).mean() > 0.5:  # Jan-19, Jan-20: these are days
@@ -67,7 +74,7 @@ def in_named_zones(clock: Clock, zones: np.ndarray) -> tuple[Clock, str]:
     times = clock.times - shifts
     latest = times.argmax()
     moved = replace(clock, times=times, spell=lambda new: clock.spell(new + shifts[latest]))
-    return replace(moved, utc_offset=ZONES[zones[latest]]), zones[latest]
+    return replace(moved, utc_offset=ZONES[zones[latest]], shifts=shifts), zones[latest]
 
 
 def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) -> Clock:
@@ -95,7 +102,7 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
     latest = cells.iloc[times.argmax()]
     offset = re.search(_OFFSET, latest)
     local, suffix = (latest[: offset.start(1)], offset[1]) if offset else (latest, "")
-    shift = pd.Timestamp(f"2000-01-01 00:00{suffix}").utcoffset() or pd.Timedelta(0)
+    shift = _shift(suffix)
     with warnings.catch_warnings(action="ignore"):
         form = guess_datetime_format(local, dayfirst=bool(day_first))
     if not form or (not re.search("%[HI]", form) and (times != times.astype("M8[D]")).any()):
@@ -109,7 +116,31 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
         return {column: np.where(at_24, ending, index.strftime(form))}
 
     hours = shift.total_seconds() / 3600 if offset else None
-    return Clock((column,), times, spell, day_first, hours)
+    clock = Clock((column,), times, spell, day_first, hours)
+    if not (offset and reading.by_local_clock):
+        return clock
+    which, suffixes = pd.factorize(cells.str.extract(_OFFSET)[0])
+    return replace(clock, shifts=np.array(list(map(_shift, suffixes)), "m8[us]")[which])
+
+
+def _shift(suffix: str) -> datetime.timedelta:
+    return pd.Timestamp(f"2000-01-01 00:00{suffix}").utcoffset() or datetime.timedelta(0)
+
+
+def _from_split_years(table: Table, column: str, cells: pd.Series) -> Clock | None:
+    """Fiscal or school years, such as 1985-86 or 1985/1986, if all cells are such."""
+    first, sign, second = (own for _, own in cells.str.extract(_SPLIT_YEAR).items())
+    if first.isna().any() or first.nunique() < 2:
+        return None
+    digits = len(second.iloc[0])
+    if ((first.astype(int) + 1).astype(str).str[-digits:] != second).any():
+        return None
+
+    def spell(times: np.ndarray) -> np.ndarray:
+        years = pd.DatetimeIndex(times).year
+        return np.array([f"{year}{sign.iloc[0]}{str(year + 1)[-digits:]}" for year in years])
+
+    return clocks.of_column(table, column, pd.to_datetime(first, format="%Y"), spell)
 
 
 def _from_periods(table: Table, column: str, cells: pd.Series) -> Clock:
@@ -150,6 +181,13 @@ def _year_first(
         day_first = reading.day_first
     elif (first == second).all():
         day_first = True
+    elif (even := _is_even(found[2], second, first)) != _is_even(found[2], first, second):
+        day_first = even
+        log.info(
+            "%s: the dates in %r are read with the %s first, since only then are they evenly "
+            "spaced. If that is wrong, pass --config.data.day_first=%s.",
+            table.name, column, "day" if even else "month", str(not even).lower(),
+        )  # fmt: skip
     else:
         row = int((first != second).argmax())
         raise table.refuse(
@@ -166,3 +204,10 @@ def _year_first(
     clock = found[3].str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3", regex=True)
     iso = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + clock
     return iso.str.strip(), day_first
+
+
+def _is_even(year: pd.Series, month: pd.Series, day: pd.Series) -> bool:
+    """Whether dates are about as far apart, but for one that is missing here and there."""
+    days = np.unique(365.25 * year.astype(int) + 30.44 * month + day)
+    gaps = np.diff(days)
+    return len(gaps) > 2 and bool(gaps.max() < 3.5 * gaps.min())

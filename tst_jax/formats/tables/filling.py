@@ -26,6 +26,7 @@ from tst_jax.formats.source import (
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.delimited import NO_DELIMITER, DelimitedFile
 from tst_jax.formats.tables.frames import PARQUET, Frame, in_many_blocks
+from tst_jax.formats.tables.local import LocalClock
 from tst_jax.formats.tables.numbers import Style
 from tst_jax.formats.tables.output import as_text, frame_content
 from tst_jax.formats.tables.roles import Roles
@@ -46,6 +47,7 @@ class TableOrigin(Origin):
     cells: Cells
     rows: tuple[np.ndarray, np.ndarray] | None = None  # as in `Source`
     cadence: Cadence | None = None  # if rows can be added
+    local_clock: LocalClock | None = None
     formats = "a table, "
 
     @property

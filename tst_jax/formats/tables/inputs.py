@@ -1,6 +1,7 @@
 """Columns that are inputs because a key names them: categories, and one value per series.
 
-A category of a text column becomes a 0/1 channel called `COLUMN=CATEGORY`.
+A category of a text column becomes a 0/1 channel called `COLUMN=CATEGORY`. For a forecaster, blank
+cells are a category too, as the ordinary days in a column of holidays are.
 """
 
 import logging
@@ -60,15 +61,19 @@ def _categories(
             f"{table.name}: column {column!r} has {len(found):,} different words, and an input may "
             f"have {MOST_CATEGORIES}. Merge some of them, or leave the column out."
         )
-    known = known or {f"{column}={word}": word for word in found}
+    static = column in (column_of(table, name) for name in reading.static_columns)
+    blank = [""] * bool(reading.by_local_clock and not static and (codes < 0).any())
+    known = known or {f"{column}={word}": word for word in (*found, *blank)}
+    ordinary = "" if "" in known.values() else None
     if unseen := set(found) - set(known.values()):
         log.warning(
-            "%s: column %r has categories that training never saw (%s). They count as none of the "
-            "known ones.",
+            "%s: column %r has categories that training never saw (%s). They count as %s.",
             table.name, column, listing(sorted(unseen)),
+            "none of the known ones" if ordinary is None else "blank",
         )  # fmt: skip
+    spelt = [*("" if word in unseen else word for word in spelt), ordinary]  # the last is for -1
     return {
-        name: np.array([*(np.nan if own is None else own == word for own in spelt), np.nan])[codes]
+        name: np.array([np.nan if own is None else own == word for own in spelt], float)[codes]
         for name, word in known.items()
     }
 

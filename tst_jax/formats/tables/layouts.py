@@ -1,6 +1,7 @@
 """From a table to a `Series`: a row per time step (`long`), or a row per sample (`rows`)."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source, channel_places
 from tst_jax.formats.tables import advice, ids, inputs, quality, timeline, views, wide
 from tst_jax.formats.tables.filling import Cells, TableOrigin
+from tst_jax.formats.tables.local import LocalClock
 from tst_jax.formats.tables.roles import Roles, assign_roles, warn_of_losses
 from tst_jax.formats.tables.table import Table
 from tst_jax.formats.timing import Timing
@@ -36,6 +38,8 @@ def to_series(table: Table, reading: Reading) -> Source:
         source = _rows(table, roles, steps, reading)
     else:
         source = _long(table, roles, reading)
+        assert isinstance(source.origin, TableOrigin)
+        table, roles = source.origin.table, source.origin.roles  # it may have left rows out
         advice.on_entities(table, roles, reading)
         advice.on_shared_times(source.series, roles, reading)
     source = _with_series_columns(table, source)
@@ -281,7 +285,16 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     labels_steps |= targets is not None and reading.id_column == "" and not roles.ids
     content = [*columns.values(), *map(table.labels, roles.targets)]
     variables = np.broadcast_to(variable, count)
-    records = timeline.Records(sample, clock.times if clock else None, variables, content)
+    records, local = timeline.Records(sample, clock and clock.times, variables, content), None
+    if clock and reading.by_local_clock and of_day is None:
+        if local := LocalClock.of(clock, sample):
+            records = replace(records, times=local.local(sample, clock.times), instants=clock.times)
+        reading, strays = timeline.with_timetable(table, np.asarray(records.times), reading)
+        if strays.any():
+            table = table.with_rows(~strays)
+            return _long(table, assign_roles(table, reading), reading)
+    elif reading.timetable and reading.by_local_clock:
+        reading = reading.replace(timetable=())
     if clock and of_day is not None:
         log.info("%s has a day per row, which is read as one channel.", table.name)
         names, moments = ["value"], (clock.times + of_day[:, None]).ravel()
@@ -317,7 +330,7 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     accounts = dict.fromkeys(empty, "empty")
     accounts |= {str(inputs.column_of(table, name)): "channel" for name in cells}
     cells = {name: place for name, place in cells.items() if name in table.columns}
-    origin = TableOrigin(table, roles, sample, cells, rows, cadence if own_columns else None)
+    origin = TableOrigin(table, roles, sample, cells, rows, cadence if own_columns else None, local)
     return Source(series, reading, origin, rows, accounts)
 
 

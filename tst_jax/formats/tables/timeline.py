@@ -9,6 +9,7 @@ from tst_jax.errors import listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.formats.tables.table import Table
+from tst_jax.formats.tables.timetable import Timetable
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ class Records:
     times: np.ndarray | None
     variable: np.ndarray
     content: list[np.ndarray]  # by which a repeat is known to be exact
+    instants: np.ndarray | None = None  # if `times` are local, and so may have an hour twice
 
 
 def find_steps(
@@ -37,9 +39,12 @@ def find_steps(
         times = times[order]
         same_time = same_series & (times[1:] == times[:-1])
         repeated = same_time & (np.diff(records.variable[order]) == 0)
+        if records.instants is not None:  # of that hour, the later readings are kept
+            repeated &= np.diff(records.instants[order]) == np.timedelta64(0, "us")
         if repeated.any() and reading.duplicates == "refuse":
             _require_exact(table, time_column, records, order[:-1][repeated], order[1:][repeated])
-        cadence = Cadence.of(times, same_series)
+        timetable = Timetable.saved(reading.timetable) if reading.by_local_clock else None
+        cadence = timetable or Cadence.of(times, same_series)
         if cadence and continuous:
             spaced = cadence.steps_between(times)
             if spaced[same_series].sum() <= MOST_STEPS_PER_ROW * len(order):
@@ -54,6 +59,19 @@ def find_steps(
     step = np.empty_like(position)
     step[order] = position - position[starts][sample[order]]
     return step, cadence
+
+
+def with_timetable(table: Table, times: np.ndarray, reading: Reading) -> tuple[Reading, np.ndarray]:
+    """The reading with the timetable that these times keep, and the rows that stray from it."""
+    timetable = Timetable.find(times, reading.timetable) if times.dtype.kind == "M" else None
+    if not timetable:
+        return reading.replace(timetable=()), np.zeros(len(times), bool)
+    if timetable.record != reading.timetable:
+        log.info("%s has rows at %s, so only those are forecast.", table.name, timetable)
+    if (strays := timetable.strays(times)).any():
+        lines = listing(table.lines[strays], 5)
+        log.warning("%s: the rows at other times are left out (line %s).", table.name, lines)
+    return reading.replace(timetable=timetable.record), strays
 
 
 def _require_exact(
