@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.utils import Tags, TargetTags
 from sktime.classification.base import BaseClassifier
 from sktime.datatypes import convert_to
-from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+from sktime.forecasting.base import BaseForecaster
 from sktime.regression.base import BaseRegressor
 from sktime.transformations.base import BaseTransformer
 
@@ -28,6 +28,7 @@ from tst_jax.formats.source import Source
 from tst_jax.formats.tables import clocks
 from tst_jax.formats.tables.sources import nested
 from tst_jax.formats.timing import Timing
+from tst_jax.interop import steps
 from tst_jax.model.api import Model
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
@@ -263,7 +264,10 @@ class TSTForecaster(_Settings, BaseForecaster):
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
         self._history, self._inputs = y, X
-        needs: dict[str, Any] = {"data.horizon": int(max(fh.to_relative(self.cutoff)))}
+        horizon = max(
+            steps.asked(fh, own.index, self._frequency).max() for own in _each(y).values()
+        )
+        needs: dict[str, Any] = {"data.horizon": int(horizon)}
         source = self._source(y, X)
         needs["data.known_columns"] = source.series.channel_names[y.shape[1] :]
         return self._train("forecasting", source, needs=needs)
@@ -285,51 +289,61 @@ class TSTForecaster(_Settings, BaseForecaster):
         names = pd.MultiIndex.from_product([self._get_varnames(), alpha])
         return self._forecast(fh, X, levels).iloc[:, columns].set_axis(names, axis=1)
 
+    @property
+    def _frequency(self) -> Any:
+        return getattr(self.cutoff, "freq", None)
+
     def _forecast(self, fh: Any, X: pd.DataFrame | None, levels: Any) -> pd.DataFrame:
-        """A column for each target, or for each of its quantiles."""
+        """A column for each target, or for each of its quantiles. Each series has its own end."""
         y, inputs, horizon = self._history, self._inputs, self.model_.config.data.horizon
         y = y[y.index.get_level_values(-1) <= self.cutoff[0]]
-        every = ForecastingHorizon(range(1, horizon + 1)).to_absolute_index(self.cutoff)
         if inputs is not None:
             if X is None:
                 raise InputError("It was fitted with X, so predict needs X for the steps ahead.")
-            y = y.reindex(y.index.append(_continued(y.index, every)))
-            inputs = X.combine_first(inputs)[inputs.columns].reindex(y.index)
-        future = self.model_.forecast(self._source(y, inputs), quantiles=levels)
-        future = future[:, fh.to_relative(self.cutoff).to_numpy() - 1]
-        index = _continued(y.index, fh.to_absolute_index(self.cutoff))
-        return pd.DataFrame(future.reshape(len(index), -1), index)
+            inputs = X.combine_first(inputs)[inputs.columns]
+        source = self._source(y, inputs, 0 if inputs is None else horizon)
+        future, frames = self.model_.forecast(source, quantiles=levels), {}
+        for rows, (key, own) in zip(future, _each(y).items(), strict=True):
+            asked = steps.asked(fh, own.index, self._frequency)
+            if asked.max() > horizon:
+                raise InputError(
+                    f"fh reaches {asked.max()} steps after {own.index[-1]}, and the forecaster was "
+                    f"fitted for {horizon}. Fit it with that fh."
+                )
+            times = steps.complete(own.index, horizon, self._frequency)[-horizon:][asked - 1]
+            frames[key] = pd.DataFrame(rows[asked - 1].reshape(len(asked), -1), times)
+        return pd.concat(frames, names=y.index.names) if y.index.nlevels > 1 else frames[()]
 
-    def _source(self, y: pd.DataFrame, X: pd.DataFrame | None) -> Source:
+    def _source(self, y: pd.DataFrame, X: pd.DataFrame | None, ahead: int = 0) -> Source:
         """The targets, then any known inputs, which `X` need give only at the steps asked for."""
-        frame = y.rename(columns=str)
-        if X is not None:
-            known = X.rename(columns=lambda x: f"{x} (X)" if str(x) in frame else str(x))
-            frame = pd.concat([frame, known.reindex(y.index)], axis=1)
-        parts = [frame]
-        if levels := list(range(y.index.nlevels - 1)):
-            parts = [own.copy() for _, own in frame.groupby(level=levels, sort=False)]
-        for own in parts if X is not None else ():
-            own[known.columns] = own[known.columns].bfill()
+        parts, inputs = [], {} if X is None else _each(X)
+        for key, own in _each(y.rename(columns=str)).items():
+            own = own.reindex(steps.complete(own.index, ahead, self._frequency))
+            if X is not None:
+                known = inputs.get(key, X[:0]).reindex(own.index).bfill()
+                names = [f"{x} (X)" if str(x) in own else str(x) for x in known]
+                own = pd.concat([own, known.set_axis(names, axis=1)], axis=1)
+            parts.append(own)
         source = arrays.from_list([own.to_numpy(float) for own in parts], Reading())
-        source = source.replace(timing=_timing(max(parts, key=len).index.get_level_values(-1)))
+        source = source.replace(timing=_timing(max(parts, key=len).index))
+        source = source.with_series(
+            channels=tuple(parts[0]), lengths=np.array(list(map(len, parts)))
+        )
         times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")
-        for row, own in zip(times, parts, strict=True):
-            index = own.index.get_level_values(-1)
+        for row, index in zip(times, (own.index for own in parts), strict=True):
             index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
             if not isinstance(index, pd.DatetimeIndex):
-                return source.with_series(channels=tuple(frame.columns))
+                return source
             row[: len(index)] = index.tz_localize(None)
-        return source.with_series(channels=tuple(frame.columns), times=times)
+        return source.with_series(times=times)
 
 
-def _continued(index: pd.Index, times: pd.Index) -> pd.Index:
-    """These times, for each series of a panel."""
-    if index.nlevels == 1:
-        return times.rename(index.name)
-    series = index.droplevel(-1).unique().to_frame(index=False).itertuples(index=False)
-    rows = [(*key, time) for key in series for time in times]
-    return pd.MultiIndex.from_tuples(rows, names=index.names)
+def _each(frame: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
+    """The series of a panel by their keys, each indexed by its times alone."""
+    if not (levels := list(range(frame.index.nlevels - 1))):
+        return {(): frame}
+    groups = frame.groupby([frame.index.get_level_values(i) for i in levels], sort=False)
+    return {key: own.droplevel(levels) for key, own in groups}
 
 
 class TSTImputer(_Settings, BaseTransformer):

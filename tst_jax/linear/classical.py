@@ -20,7 +20,7 @@ NAMES = (
     "a smoothed rate",
 )
 GAINS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
-DAMPED, DRIFT = Grid.of(GAINS, (0, 0.02, 0.3), damping=0.93), Grid.of(GAINS)
+DAMPED, DRIFT = Grid.of(GAINS, (0, 0.01, 0.1), damping=0.98), Grid.of(GAINS)
 LEVEL, RATE = (Grid.of(x, first_slope=0) for x in (GAINS, (0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3)))
 INSTABILITY = 1.5  # how much wider a band is for a step as far ahead as the series is long
 

@@ -33,7 +33,7 @@ class Grid(NamedTuple):
         gains: tuple[float, ...],
         bends: tuple[float, ...] = (0,),
         damping: float = 1,
-        first_slope: float = 0.3,
+        first_slope: float = 1,
     ) -> "Grid":
         """A gain is the usual alpha, and a bend is the slope's shock beside the level's."""
         gain, bend = np.array(list(itertools.product(gains, bends)), "f").T[..., None]

@@ -18,12 +18,12 @@ from tst_jax.trained.forecasts import NETWORK, SAFE_WEIGHTS, STEADY, UNFAMILIAR,
 from tst_jax.trained.quantiles import LEVELS, Calibration
 
 SHARE = 0.25  # of the origins that a backtest can afford
-RESTRAINT = 2.0  # what it costs, in log-likelihood, to move a whole weight
-MOST_EVIDENCE = 200  # however many series there are, they lived through the same few periods
+RESTRAINT = 1.0  # what it costs, in log-likelihood, to move a whole weight
+MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
 SAFE_ERRORS = 0.85 * special.stdtrit(5, LEVELS).round(9)  # in spreads, at each level
 # The evidence at which held-out errors have half the say:
-FOR_WIDTH, FOR_GROWTH, FOR_SHAPE = 6, 20, 100
+FOR_WIDTH, FOR_GROWTH, FOR_SHAPE = 3, 20, 100
 
 Future = Float[np.ndarray, "origins horizon targets"]
 
@@ -37,13 +37,14 @@ class _Held(NamedTuple):
 
 
 def finish(trained: Trained, held_out: HeldOut) -> Finished:
-    model, parts, most = held_out.validated, held_out.validation, MOST_EVIDENCE
-    if not parts:  # the training windows stand in; they flatter whatever has learnt from them
-        parts, most = [held_out.training], most * bool(model.arch.network or model.arch.roles.known)
-    held = _without_wild_series(model, _held(model, parts))
-    without = weights = _weights(model, held, NETWORK, most)
+    """Without anything held out, the training windows stand in, and flatter what learnt on them."""
+    model = held_out.validated
+    held = _without_wild_series(model, _held(model, held_out.validation or [held_out.training]))
+    weights = without = SAFE_WEIGHTS
+    if held_out.validation or model.arch.network:
+        weights = without = _weights(model, held, NETWORK)
     if model.arch.network:
-        weights = _weights(model, held, NETWORK + 1, most)
+        weights = _weights(model, held, NETWORK + 1)
     fitted = {"weights": weights, "weights_without_network": without}
     fitted |= _bands(held, *forecasts.weighed(model, held.members, weights))
     windows = held_out.windows and backtests.affordable(model, held_out.windows, SHARE)
@@ -86,16 +87,16 @@ def _in_spreads(held: _Held, value: Future, spread: Future) -> Future:
     return (held.truth - value) / np.where(usable, spread, np.nan)
 
 
-def _weights(
-    model: Trained, held: _Held, count: int, most: float
-) -> Float[np.ndarray, "kinds members"]:
+def _weights(model: Trained, held: _Held, count: int) -> Float[np.ndarray, "kinds members"]:
     """Of the first `count` members. Only squared errors lead to a mean rate of demand."""
     weights, errors = SAFE_WEIGHTS.copy(), held.members.values[..., :count] - held.truth[..., None]
     errors /= held.unit[..., None]
     for kind in range(UNFAMILIAR):
         cells = (held.members.kind == kind) & np.isfinite(errors).all(axis=3)
-        if cells.any() and most:
-            evidence = 1 / (1 / held.horizons[cells].sum() + 1 / most)
+        if cells.any():
+            origin, target = np.nonzero(cells.any(axis=1))
+            series = len(np.unique(held.sample[origin] * cells.shape[2] + target))
+            evidence = held.horizons[cells].sum() * min(1, MOST_SERIES / series)
             power = 1 if model.arch.roles.relative and kind == STEADY else 2
             weights[kind, :count] = shrunk_weights(
                 errors[cells], weights[kind, :count], evidence, power

@@ -25,7 +25,8 @@ MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the netwo
 REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and so is left to these.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
-SAFE_WEIGHTS = np.array([[1, 1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 4, 0, 0, 0], [1] * 4 + [0] * 4]) / 4
+_AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
+SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 FEW_READINGS = 3  # up to which a series says nothing of its noise
 CHUNK_HISTORY, CHUNK_CELLS = 2**20, 2**23  # of the targets, and of all channels
 
