@@ -15,7 +15,7 @@ LONGEST_HORIZON = 2**16
 
 
 def complete(index: pd.Index, ahead: int = 0, frequency: Any = None) -> pd.Index:
-    """Every step from its first to its last, and then `ahead` more. A lone date needs `frequency`."""
+    """Every step from first to last, and then `ahead` more. A lone date needs `frequency`."""
     if isinstance(index, pd.PeriodIndex):
         whole = pd.period_range(index[0], index[-1] + ahead)
     elif isinstance(index, pd.DatetimeIndex):
@@ -53,11 +53,9 @@ def asked(fh: Any, index: pd.Index, frequency: Any = None) -> np.ndarray:
     if fh.is_relative and wanted.dtype.kind in "iu":
         return wanted.to_numpy()
     wanted = pd.Index([index[-1] + delay for delay in wanted]) if fh.is_relative else wanted
-    ahead = 16
-    while (future := complete(index, ahead, frequency)[-ahead:])[
-        -1
-    ] < wanted.max() and ahead < LONGEST_HORIZON:
-        ahead *= 4
+    future = complete(index, 16, frequency)[-16:]
+    while future[-1] < wanted.max() and len(future) < LONGEST_HORIZON:
+        future = complete(index, 4 * len(future), frequency)[-4 * len(future) :]
     steps = future.get_indexer(wanted) + 1
     for time in wanted[steps == 0][:1]:
         raise InputError(

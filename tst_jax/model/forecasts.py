@@ -141,7 +141,7 @@ def future_times(source: Source, origins: np.ndarray, horizon: int) -> np.ndarra
 def _as_the_clocks_go(
     source: Source, origins: np.ndarray, local: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The instants to forecast, and the step of each. A change of the clocks skips or repeats one."""
+    """The instants to forecast, and the step of each. A clock change skips or repeats a step."""
     clock, known = source.origin.local_clock, source.series.times
     assert known is not None
     sample, steps = np.indices(local.shape)
