@@ -9,7 +9,7 @@ from typing import Any
 from tst_jax.config.tasks import TASKS
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
-RECIPE_VERSION = 3  # raised whenever defaults change, so that a study does not mix old and new
+RECIPE_VERSION = 4  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
 OPTIMIZERS = ("adamw", "radam", "muon")
@@ -71,7 +71,7 @@ KEYS = {
     "data.known_columns": Key([str], "In forecasting, inputs whose future is known, such as prices or holidays.", ()),
     "data.static_columns": Key([str], "Columns with one number or category per series, as further inputs.", ()),
     "data.kinds": Key([str], "How channels are imputed, as `CHANNEL=KIND`: `angle`, `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
-    "data.bounds": Key([str], "Hard limits that fills and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`.", ()),
+    "data.bounds": Key([str], "Hard limits that fills, forecasts and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`. A forecaster takes no reading within a given limit for a wild one.", ()),
     "data.quality_columns": Key([str], "Columns of quality flags, as `CHANNEL=COLUMN`. A reading whose flag is not 0 counts as missing, and the flags are no channel.", ()),
     "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-200`. `COLUMN=99` holds for one column."),
     "data.detection_limit": Key(("limit", "half"), "What a cell such as `<0.5` counts as: that limit, or half of it. It is never filled."),
@@ -85,7 +85,7 @@ KEYS = {
     "data.horizon": Key(int, "Steps forecast after the window.", at_least=1),
     "data.stride": Key(int, "An epoch, and validation, take one sliding window in this many.", at_least=1),
     "data.max_steps": Key(int, "Use only the first this many steps of each sample. Of long series, only the training file is cut.", at_least=1),
-    "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, and no whole samples.", at_least=0, below=1),
+    "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, up to a third of a short one that is forecast, and no whole samples.", at_least=0, below=1),
     "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples count as unlabelled.", 1.0, at_least=0.0001, at_most=1),
     "data.scaling": Key(("standard", "minmax", "size", "step", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones. `step` standardises each step of labelled samples on its own; unset, it is tried where they share one large shape.", None, "standard"),
     "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
@@ -96,7 +96,7 @@ KEYS = {
     "validation.every": Key(int, "Epochs between validations; with 0 the last epoch is kept. Unset: 1, or a tenth of the stage with `train.folds`; but 0 for an imputer, and for a classifier on folds.", None, 1, at_least=0),
     "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
 
-    "model.network": Key(bool, "Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`."),
+    "model.network": Key(bool, "Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`, or a forecaster has too little data for one."),
     "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
     "model.num_heads": Key(int, "Attention heads; must divide `d_model`.", None, 16, at_least=1),
     "model.num_blocks": Key(int, "Encoder blocks.", None, 3, at_least=1),
@@ -114,11 +114,11 @@ KEYS = {
     "model.fill": Key(("zeros", "interpolation", "autoregression", "linear"), "Hidden cells become 0; or the model corrects their interpolation; or it corrects a vector autoregression's fill, with intervals. `linear` is the fill of models saved in format 2.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
-    "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, weighted as held-out data shows best. Unset: with `train.folds`.", None, False),
+    "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, and a forecaster adds the classical forecasters, weighted as held-out data shows best. Unset: with `train.folds`, and for forecasters.", None, False),
     "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
     "model.calendar": Key(bool, "The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
-    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut.", at_least=1),
+    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut. For a forecaster, the horizon and the steps before it that the network reads.", at_least=1),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
     "model.remat": Key(bool, "Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
 

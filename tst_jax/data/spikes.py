@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from ml_collections import ConfigDict
 
 from tst_jax.data import glitches, limits
 from tst_jax.data.gaps import at
+from tst_jax.data.ranges import parsed_bounds
+from tst_jax.data.seasons import find as find_seasons
 from tst_jax.data.series import Series, whole_channels
+from tst_jax.data.targets import channels_of
+from tst_jax.data.windows import Spans
 from tst_jax.errors import listing
 
 log = logging.getLogger(__name__)
@@ -55,17 +60,16 @@ def _in_each(given: Any, seasons: Sequence[int], bounds: Bounds) -> Any:
     return wild | (given < bounds[0]) | (given > bounds[1])
 
 
-def removed(
-    series: Series,
-    targets: Sequence[int],
-    known: Sequence[int],
-    seasons: Sequence[int],
-    bounds: Bounds,
-) -> Series:
+def removed(config: ConfigDict, series: Series) -> Series:
     """The series with gaps in their place, and a warning that names them."""
+    targets, known = channels_of(config, series)
+    seasons = find_seasons(series, Spans.whole(series))
+    bounds = parsed_bounds(config.data.bounds, series.channel_names)
     found = [np.zeros((0, 3), int)]
     for samples, steps, channels in whole_channels(series.values):
-        if chosen := [i for i in range(series.num_channels)[channels] if i in targets]:
+        if chosen := [
+            i for i in range(series.num_channels)[channels] if i in targets or not targets
+        ]:
             columns, count = [*chosen, *known], len(chosen)
             given = np.asarray(series.values[samples, steps][..., columns], float)
             roles = range(count), range(count, len(columns))

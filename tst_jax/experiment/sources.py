@@ -14,13 +14,13 @@ from ml_collections import ConfigDict
 from tst_jax.config import settled
 from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
+from tst_jax.data import spikes
 from tst_jax.data.series import Series, chunks
 from tst_jax.errors import InputError, listing
 from tst_jax.formats import archives
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.model import mismatch, saved
-from tst_jax.tasks import forecasting
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
@@ -56,6 +56,7 @@ def read_sources(
     unlabelled: Any = None,
     validation: Any = None,
     groups: Any = None,
+    *,
     as_released: bool = False,
 ) -> Sources:
     """Reads the objects given, or else what the config names."""
@@ -88,7 +89,7 @@ def read_sources(
     forecasts = source.reading.by_local_clock
 
     def cleaned(series: Series) -> Series:
-        return forecasting.without_spikes(config, series) if forecasts else series
+        return spikes.removed(config, series) if forecasts else series
 
     source = source.replace(series=cleaned(source.series))
     reading = mismatch.profiled(source.reading_for_more(), source.series)

@@ -34,7 +34,7 @@ def linear(past: Past, weights: Float[np.ndarray, "window horizon"]) -> Future:
 def best_season(past: Past, future: Future, seasons: Sequence[int]) -> int:
     past, horizon = carried_forward(past), future.shape[1]
     errors = np.array([np.nansum((seasonal(past, horizon, n) - future) ** 2) for n in seasons])
-    return seasons[np.argmax(errors <= 1.05 * errors.min())]  # not a multiple that wins by luck
+    return seasons[int(np.argmax(errors <= 1.05 * errors.min()))]  # not a multiple, by luck
 
 
 def fit(past: Past, future: Future) -> tuple[int, Float[np.ndarray, "window horizon"]]:

@@ -28,8 +28,8 @@ def require(trained: Trained, action: str) -> None:
     able = {method: True, "impute": trained.imputer is not None, "embed": trained.arch.network}
     if action == "embed" and not able[action]:
         raise InputError(
-            "This model has no encoder to embed with: it was trained without a network, as "
-            "--effort=quick does. Train it again with --effort=normal."
+            "This model has no encoder to embed with: it was trained without a network, as with "
+            "--effort=quick or little data. Train it again with --config.model.network=true."
         )
     if not able.get(action):
         needs = {

@@ -89,7 +89,8 @@ class Model:
     def forecast(self, x: Any, quantiles: Sequence[float] | None = None) -> np.ndarray:
         """(samples, horizon, targets), from each series' last `data.window` steps.
 
-        With `quantiles`, there is a last axis with an entry for each.
+        With `quantiles`, there is a last axis with an entry for each. A series without any
+        reading in those steps gets NaN.
         """
         source = read_for(self._trained, x, "forecast")
         levels = answers.levels_for(self._trained, quantiles)

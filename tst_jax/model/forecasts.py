@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tst_jax.data import spikes
+from tst_jax.data.targets import target_steps
 from tst_jax.data.windows import Spans, Windows, ending_at
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.source import Source, named_bands
-from tst_jax.tasks import forecasting
 from tst_jax.trained import Trained, forecasts
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def upcoming(trained: Trained, source: Source) -> tuple[Windows, np.ndarray | No
     arch, series = trained.arch, source.series
     every, origins = np.arange(len(series)), series.lengths
     if arch.problem.drivers:
-        observed = forecasting.target_steps(series, arch.roles.targets)
+        observed = target_steps(series, arch.roles.targets)
         last = observed.shape[1] - observed[:, ::-1].argmax(axis=1)
         origins = np.where(observed.any(axis=1), last, np.maximum(origins - arch.horizon, 1))
     if (times := future_times(source, origins, arch.horizon)) is not None:
@@ -70,19 +70,13 @@ def _unread(trained: Trained, windows: Windows) -> np.ndarray:
         if arch.history:
             dropped = np.isnan(forecasts.without_spikes(trained, cells)) & ~np.isnan(cells)
             row, step, channel = np.nonzero(dropped)
-            wild.append(
-                np.stack([part.spans.sample[row], part.spans.start[row] + step, channel], 1)
-            )
+            spans = part.spans[row]
+            wild.append(np.stack([spans.sample, spans.start + step, channel], axis=1))
     if len(places := np.concatenate(wild)):
         spikes.warn(series, places)
     unread = np.concatenate(flags)
     names = [
-        " of ".join(
-            [
-                trained.channel_names[targets[i]],
-                *[str(series.sample_ids[sample])] * (len(series) > 1),
-            ]
-        )
+        trained.channel_names[targets[i]] + f" of {series.sample_ids[sample]}" * (len(series) > 1)
         for sample, i in np.argwhere(unread[:, 0])
     ]
     if names:
@@ -144,7 +138,7 @@ def _as_the_clocks_go(
     """The instants to forecast, and the step of each. A clock change skips or repeats a step."""
     clock, known = source.origin.local_clock, source.series.times
     assert known is not None
-    sample, steps = np.indices(local.shape)
+    sample, steps = np.mgrid[: len(local), : local.shape[1]]
     last = known[sample[:, :1], origins[:, None] - 1]
     paces = np.diff(local, prepend=last)
     if source.reading.timetable or np.ptp(paces) or paces.max() > HOUR:

@@ -21,10 +21,8 @@ def picture(trained: Trained, ahead: Windows, tested: Trained) -> Figure:
     arch, series, sample = trained.arch, ahead.series, ahead.spans.sample
     origins, targets = ahead.spans.stop - arch.horizon, arch.problem.targets
     future = forecasts.after(trained, ahead, intervals.scored_levels(trained))
-    if (
-        np.isnan(ahead.longer(arch.horizon).take()[0][..., arch.roles.known]).all()
-        and arch.roles.known
-    ):
+    planned = ahead.longer(arch.horizon).take()[0][..., arch.roles.known]
+    if arch.roles.known and np.isnan(planned).all():
         future = []  # the file does not say what is planned
     earlier = origins - np.minimum(arch.horizon, origins // 3)
     shown = list(itertools.product(range(len(ahead)), range(len(targets))))[:MOST_PANELS]
@@ -74,6 +72,6 @@ def _backtest(axis: Axes, x: np.ndarray, trial: backtests.Trial, target: int) ->
 
 def _with_band(axis: Axes, x: np.ndarray, own: list[np.ndarray], colour: str, label: str) -> None:
     if len(own) > 1:
-        axis.fill_between(x, *own[1:], color=colour, alpha=0.2, linewidth=0)
+        axis.fill_between(x, own[1], own[2], color=colour, alpha=0.2, linewidth=0)
         label += " and 90% band"
     axis.plot(x, own[0], ".-", color=colour, lw=1.3, ms=4, label=label)

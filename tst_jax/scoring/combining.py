@@ -67,8 +67,8 @@ def _held(model: Trained, parts: Sequence[Windows]) -> _Held:
             unit = units[sample, None][..., targets]
             found.append((*members, truth, unit, own[..., None] + 0 * truth, sample))
             first += len(part)
-    *members, truth, unit, horizons, sample = map(np.concatenate, zip(*found, strict=True))
-    return _Held(Members(*members), truth, unit, horizons, sample)
+    *fields, truth, unit, horizons, sample = map(np.concatenate, zip(*found, strict=True))
+    return _Held(Members(*fields), truth, unit, horizons, sample)
 
 
 def _without_wild_series(model: Trained, held: _Held) -> _Held:

@@ -1,14 +1,13 @@
 """Forecasting: the steps that follow a series."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data import seasons, spikes
-from tst_jax.data.ranges import parsed_bounds
-from tst_jax.data.series import Series, Steps, channel_number, folded
+from tst_jax.data import seasons
+from tst_jax.data.series import Series
+from tst_jax.data.targets import channels_of, target_steps
 from tst_jax.data.windows import Spans, Windows, ending_within
 from tst_jax.errors import InputError
 from tst_jax.linear import baselines
@@ -135,52 +134,10 @@ CUTTING = (_head, _network, _window, _origins, cells.catching_up)
 RULES = (_correction, RECIPE, network.COMMON, _encoder, _schedule)
 
 
-def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those to forecast, and those whose future is known."""
-    names, data = series.channel_names, config.data
-    known = {i for name in data.known_columns for i in _with_categories(names, name)}
-    static = {i for name in data.static_columns for i in _with_categories(names, name)}
-    named = [channel_number(names, name, "data.target_column") for name in data.target_column or ()]
-    rest = [i for i in range(len(names)) if i not in known | static]
-    targets = tuple(dict.fromkeys(named or rest))
-    if not targets or (known | static) & set(targets):
-        raise InputError(
-            "A channel cannot be both forecast and known beforehand. Take the target out of "
-            "data.known_columns and data.static_columns."
-        )
-    return targets if targets != tuple(range(len(names))) else (), tuple(sorted(known))
-
-
-def _with_categories(names: Sequence[str], column: str) -> list[int]:
-    places = [i for i, name in enumerate(names) if folded(name).startswith(f"{folded(column)}=")]
-    return places or [channel_number(names, column, "data.known_columns")]
-
-
-def target_steps(series: Series, targets: Sequence[int]) -> Steps:
-    """Where some target has a reading."""
-    if not targets:
-        return series.observed_steps
-    return ~np.isnan(series.values[..., list(targets)]).all(axis=2)
-
-
-def without_spikes(config: ConfigDict, series: Series) -> Series:
-    """What is learnt from and scored on."""
-    (targets, known), names = channels_of(config, series), series.channel_names
-    found, bounds = (
-        seasons.find(series, Spans.whole(series)),
-        parsed_bounds(config.data.bounds, names),
-    )
-    return spikes.removed(series, targets or range(len(names)), known, found, bounds)
-
-
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
     """When `scoring`, a forecast may look back past the start of its span; its targets never do."""
-    length, horizon, classical = (
-        config.model.max_length,
-        config.data.horizon,
-        config.model.closed_form,
-    )
-    window = length - horizon
+    length, horizon = config.model.max_length, config.data.horizon
+    window, classical = length - horizon, config.model.closed_form
     history = np.full(len(spans), window)
     if config.model.forecast_head == "corrected" and len(series) > 1:  # short series count too
         history = np.clip(spans.stop - horizon, min(2, window), max(window // 3, min(2, window)))
@@ -226,7 +183,8 @@ def _with_baselines(trained: Trained, windows: Windows, targets: list[int]) -> T
     if config.model.closed_form:
         fitting = [n for n in trained.arch.periods.seasons if n <= config.data.window] or [1]
         longer = windows.longer(config.data.window + config.data.horizon)
-        season = baselines.best_season(*past_and_future(longer.at_most(1000)), fitting)
+        past, future = past_and_future(longer.at_most(1000))
+        season = baselines.best_season(past, future, fitting)
     return trained.replace(ridge=weights, baseline={"season": season})
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from tst_jax.data import spikes
 from tst_jax.data.gaps import at, neighbours
@@ -30,16 +30,17 @@ SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 FEW_READINGS = 3  # up to which a series says nothing of its noise
 CHUNK_HISTORY, CHUNK_CELLS = 2**20, 2**23  # of the targets, and of all channels
 
-Cells = Float[Array | np.ndarray, "n history+horizon channels"]
-Future = Float[Array | np.ndarray, "n horizon targets"]
+Either = Any  # an array of NumPy or of JAX; what goes in comes out
+Cells = Float[Either, "n history+horizon channels"]
+Future = Float[Either, "n horizon targets"]
 
 
 class Members(NamedTuple):
-    values: Float[Array | np.ndarray, "n horizon targets members"]
+    values: Float[Either, "n horizon targets members"]
     spread: Future  # the classical forecasters' standard deviation
     learnt_spread: Future  # the network's
-    kind: Int[Array | np.ndarray, "n 1 targets"]
-    past: Float[Array | np.ndarray, "n history targets"]
+    kind: Int[Either, "n 1 targets"]
+    past: Float[Either, "n history targets"]
 
 
 def chunks(trained: Trained, windows: Windows) -> Iterator[Windows]:
@@ -114,9 +115,8 @@ def _classical(trained: Trained, past: Any, known: Any) -> tuple[Any, Future]:
         found = classical.forecast(x, zero, known, fitting)
     values, spread = (a.reshape(len(a), count, targets, *a.shape[2:]).swapaxes(0, 1) for a in found)
     usual = trained.statistics.std[np.array(trained.arch.problem.targets)]
-    doubt = (
-        xp.where(last != 0, abs(last), usual) * (readings <= FEW_READINGS) / 4 / readings.clip(1)
-    )
+    size = xp.where(last != 0, abs(last), usual)
+    doubt = (readings <= FEW_READINGS) * size / 4 / readings.clip(1)
     return last[..., None] + reach[..., None] * values, reach * spread + doubt
 
 
@@ -140,10 +140,8 @@ def combined(
 
 def weighed(trained: Trained, members: Members, weights: np.ndarray) -> tuple[Future, Future]:
     """The forecast and its spread. The network's spread counts as far as its forecast does."""
-    own, first = (
-        members.kind.__array_namespace__().asarray(weights)[members.kind],
-        members.values[..., :1],
-    )
+    xp, first = members.kind.__array_namespace__(), members.values[..., :1]
+    own = xp.asarray(weights)[members.kind]
     value = first[..., 0] + ((members.values - first) * own).sum(axis=3)  # exact if all agree
     learnt = own[..., RIDGE:].sum(axis=3) * trained.arch.network
     return value, members.spread + learnt * (1.25 * members.learnt_spread - members.spread)

@@ -285,7 +285,8 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     labels_steps |= targets is not None and reading.id_column == "" and not roles.ids
     content = [*columns.values(), *map(table.labels, roles.targets)]
     variables = np.broadcast_to(variable, count)
-    records, local = timeline.Records(sample, clock and clock.times, variables, content), None
+    records = timeline.Records(sample, clock.times if clock else None, variables, content)
+    local = None
     if clock and reading.by_local_clock and of_day is None:
         if local := LocalClock.of(clock, sample):
             records = replace(records, times=local.local(sample, clock.times), instants=clock.times)
