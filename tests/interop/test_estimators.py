@@ -187,3 +187,37 @@ def test_a_classifier_warns_of_another_step_and_is_unsure_of_an_empty_sample(cap
     slower = frames[0].set_axis(pd.date_range("2024", periods=8, freq="min"))
     np.testing.assert_allclose(classifier.predict_proba([slower, slower * np.nan])[1], 1 / 3)
     assert "a step of 1 minute" in caplog.text and "no reading in sample 1," in caplog.text
+
+
+def wave(index, steps):
+    return pd.Series(10 * np.sin(np.asarray(steps) * np.pi / 6), index)
+
+
+MONTHS = pd.period_range("2010-01", periods=100, freq="M")
+
+
+def test_each_series_of_a_panel_is_forecast_from_its_own_end():
+    whole = wave(MONTHS, range(100))
+    panel = pd.concat({"long": whole[:96], "short": whole[:90]}).to_frame("y")
+    found = tst_jax.TSTForecaster(**QUICK).fit(panel, fh=[1, 2]).predict()
+    expected = pd.concat({"long": whole[96:98], "short": whole[90:92]}).to_frame("y")
+    pd.testing.assert_frame_equal(found, expected, atol=0.5)
+
+
+@pytest.mark.parametrize("index", [MONTHS, MONTHS.to_timestamp(), pd.RangeIndex(100)])
+def test_steps_that_the_index_skips_are_gaps(index):
+    whole = wave(index, range(100))
+    forecaster = tst_jax.TSTForecaster(**QUICK).fit(whole[:88].drop(index[80:85]), fh=[1, 2])
+    options = {"atol": 0.7, "check_freq": False, "check_index_type": False}
+    pd.testing.assert_series_equal(forecaster.predict(), whole[88:90], **options)
+    forecaster.update(whole[92:95], update_params=False)
+    pd.testing.assert_series_equal(forecaster.predict(), whole[95:97], **options)
+
+
+def test_a_horizon_may_be_given_as_lengths_of_time():
+    whole = wave(pd.date_range("2024", periods=100, freq="2h"), range(100))
+    forecaster = tst_jax.TSTForecaster(**QUICK).fit(whole[:96], fh=pd.to_timedelta(["2h", "6h"]))
+    expected = whole.iloc[[96, 98]]
+    pd.testing.assert_series_equal(forecaster.predict(), expected, atol=0.5, check_freq=False)
+    with pytest.raises(tst_jax.InputError, match="not one of the steps"):
+        tst_jax.TSTForecaster(**QUICK).fit(whole, fh=pd.to_timedelta(["3h"]))

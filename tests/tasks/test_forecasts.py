@@ -14,6 +14,7 @@ from tst_jax.data.windows import Spans
 from tst_jax.formats.read import read
 from tst_jax.formats.tables.cadence import Cadence
 from tst_jax.scoring import backtests
+from tst_jax.trained import closed_forms
 
 SHOP = support.TINY | {
     "task": "forecasting",
@@ -168,3 +169,30 @@ def test_a_tsf_file_gives_its_series_times_and_horizon(tmp_path, newline):
     (tmp_path / "a.tsf").write_text(TSF.replace("4,5", "4,x"))
     with pytest.raises(tst_jax.InputError, match="line 8"):
         read(tmp_path / "a.tsf")
+
+
+def test_a_tsf_file_without_dates_keeps_its_frequency_and_its_series_horizon(tmp_path):
+    readings = ",".join(map(str, np.random.default_rng(0).integers(50, 60, 60)))
+    header = "@attribute series_name string\n@attribute horizon numeric\n@frequency monthly\n@data"
+    (tmp_path / "a.tsf").write_text(f"{header}\na:5:{readings}\nb:7:{readings}\n")
+    model = tst_jax.train({"effort": "quick"}, tmp_path / "a.tsf")
+    assert (model.config.data.horizon, model._trained.arch.periods.seasons) == (7, (12,))
+
+
+def test_a_backtest_of_large_data_takes_an_even_spread_of_origins(forecaster_run, monkeypatch):
+    trained = tst_jax.load(forecaster_run)._trained
+    series = support.series_of(np.zeros((1, 1000, 3)))
+    every = windows.ending_at(series, np.zeros(900, int), np.arange(100, 1000), 30)
+    assert len(backtests.affordable(trained, every)) == 900
+    monkeypatch.setattr(backtests, "MOST_CELLS", 30 * 3 * 10)
+    stops = backtests.affordable(trained, every).spans.stop
+    assert len(stops) == 10 and np.ptp(stops) > 750
+
+
+def test_one_target_among_many_channels_gets_rows_enough_for_its_regressors(monkeypatch):
+    monkeypatch.setattr(closed_forms, "FORECAST_CELLS", 2**14)  # 32 windows, for over 60 regressors
+    x = np.random.default_rng(0).normal(size=(1500, 30))
+    table = pd.DataFrame(x).add_prefix("c").assign(y=np.roll(x.sum(axis=1), 1))
+    settings = {"task": "forecasting", "effort": "quick", "data.target_column": "y"}
+    model = tst_jax.train(settings | {"data.horizon": 1, "data.window": 15}, table)
+    assert model.forecast(table).item() == pytest.approx(x[-1].sum(), abs=0.5)
