@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tst_jax import tasks
+from tst_jax.data import spikes
 from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
 from tst_jax.errors import InputError
@@ -15,7 +16,6 @@ from tst_jax.model import mismatch
 from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
-from tst_jax.tasks import forecasting
 from tst_jax.trained import TASK, WHOLE, Trained, estimates
 from tst_jax.trained.quantiles import checked_levels
 
@@ -61,7 +61,7 @@ def prediction_windows(trained: Trained, source: Source) -> Windows:
 def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
     task = tasks.find(trained.task)
     if trained.arch.history:
-        series = forecasting.without_spikes(trained.settings, series)
+        series = spikes.removed(trained.settings, series)
     windows = task.examples(trained.settings, series, trained.readable(series), scoring=True)
     if not len(windows):
         raise InputError(
