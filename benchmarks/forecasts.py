@@ -2,11 +2,10 @@
 
     TST_DATA_DIR=… python benchmarks/forecasts.py WORKDIR [CASE …] [--config.KEY=VALUE …]
 
-The two competitions' last `horizon` steps are cut off before training. AutoETS joins in if
-statsforecast is installed.
+Each case also runs with `--effort=quick`, to show what the network adds. The last `horizon` steps
+of a .tsf file's series are cut off before training. `suite.py forecasts` has the short series.
 """
 
-import importlib.util
 import json
 import logging
 import os
@@ -31,8 +30,9 @@ BACKTESTS = {
     "weather": ("mse", ["--config=weather_forecast"]),
     "bikes": ("mae_in_units", [*RENTALS, f"--config.data.known_columns={','.join(KNOWN)}"]),
     "bikes_blind": ("mae_in_units", RENTALS),
+    "ili": ("mse", [f"--data={DATA / 'ILI/ILI.csv'}", "--config.data.horizon=24"]),
 }
-SEASONS = {"m4_hourly": 24, "tourism_monthly": 12}
+SEASONS = {"m4_hourly": 24, "electricity_weekly": 1}
 
 
 def boosted(horizon=24, test=0.15):
@@ -62,7 +62,6 @@ def backtest(name, folder, flags):
     cost = measure("train", "--task=forecasting", *own, *flags, f"--workdir={folder}")
     metrics = json.loads((folder / "metrics.json").read_text())
     rivals = {kind: metrics["baseline"][kind][metric] for kind in ("seasonal", "ridge")}
-    rivals |= {"gradient boosting": boosted()} if name == "bikes" else {}
     return metric, metrics["test"][metric], rivals, metrics["test"]["coverage"], cost
 
 
@@ -80,12 +79,8 @@ def competition(name, folder, flags):
     each = [own[:length, 0] for own, length in zip(series.values, series.lengths, strict=True)]
     truth, pasts = np.array([own[-horizon:] for own in each]), [own[:-horizon] for own in each]
     units = np.array([[abs(own[season:] - own[:-season]).mean()] for own in pasts])
-    forecasts = {"seasonal": [np.resize(own[-season:], horizon) for own in pasts]}
-    if importlib.util.find_spec("statsforecast"):
-        from statsforecast.models import AutoETS
-
-        forecasts["AutoETS"] = [AutoETS(season).forecast(own, horizon)["mean"] for own in pasts]
-    rivals = {kind: np.mean(abs(own - truth) / units) for kind, own in forecasts.items()}
+    repeats = [np.resize(own[-season:], horizon) for own in pasts]
+    rivals = {"seasonal": np.mean(abs(repeats - truth) / units)}
     low, high = np.moveaxis(model.forecast(past, quantiles=[0.05, 0.95])[:, :, 0], -1, 0)
     mase = np.mean(abs(model.forecast(past)[..., 0] - truth) / units)
     return "mase", mase, rivals, np.mean((low <= truth) & (truth <= high)), cost
@@ -94,10 +89,13 @@ def competition(name, folder, flags):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     flags = [word for word in sys.argv[2:] if word.startswith("--")]
-    print_row(["Case", "Metric", "tst-jax", "For comparison", "In 90% interval", "Time", "Peak MB"])
+    header = "Case", "Metric", "tst-jax", "quick", "For comparison", "In 90% interval", "Time"
+    print_row([*header, "Peak MB"])
     for name in [word for word in sys.argv[2:] if word not in flags] or [*BACKTESTS, *SEASONS]:
-        run = backtest if name in BACKTESTS else competition
-        metric, score, rivals, coverage, cost = run(name, Path(sys.argv[1]) / name, flags)
+        run, folder = backtest if name in BACKTESTS else competition, Path(sys.argv[1]) / name
+        quick = run(name, folder / "quick", [*flags, "--effort=quick"])[1]
+        metric, score, rivals, coverage, cost = run(name, folder / "normal", flags)
+        rivals |= {"gradient boosting": boosted()} if name == "bikes" else {}
         others = "; ".join(f"{kind} {value:.4g}" for kind, value in rivals.items())
         figures = f"{coverage:.1%}", f"{cost.seconds:.0f} s", f"{cost.peak_megabytes:.0f}"
-        print_row([name, metric, f"{score:.4g}", others, *figures])
+        print_row([name, metric, f"{score:.4g}", f"{quick:.4g}", others, *figures])

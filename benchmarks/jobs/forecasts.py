@@ -100,23 +100,32 @@ def ours(files, run):
 
 def rivals(files, run):
     """AutoETS is the rival of a single series, and the better of the two that of a collection."""
-    (choice,), rows, problem = files, [], run.folder / "problem.json"
+    (choice,), rows = files, []
     (season, horizon, _), pasts = FILES[choice.path.name], split(choice)[0]
-    problem.write_text(json.dumps([season, horizon, [own.tolist() for own in pasts]]))
-    python, out = os.environ.get("TST_RIVALS_PYTHON", sys.executable), run.folder / "out.npy"
     for method in ("AutoETS", "AutoTheta")[: len(pasts)]:
-        cost = run.command(method, problem, out, program=[python, "-P", __file__])
-        rows.append({"method": method} | scores(choice, *np.load(out)) | cost)
+        options = {"season_length": season}
+        found, cost = ask_rival(run.command, run.folder, method, options, pasts, horizon)
+        rows.append({"method": method} | scores(choice, *found) | cost)
     return rows
 
 
-def statsforecast(method, problem, out):
+def ask_rival(command, folder, method, options, pasts, horizon):
+    """Its forecasts, the two ends of any 90% bands, and what they cost."""
+    problem, out = folder / "problem.json", folder / "out.npy"
+    problem.write_text(json.dumps([method, options, horizon, [own.tolist() for own in pasts]]))
+    python = os.environ.get("TST_RIVALS_PYTHON", sys.executable)
+    cost = command(problem, out, program=[python, "-P", __file__])
+    return np.load(out), cost
+
+
+def statsforecast(problem, out):
     from statsforecast import models
 
-    season, horizon, pasts = json.loads(Path(problem).read_text())
-    model = getattr(models, method)(season_length=season)
-    each = [model.forecast(np.array(own), horizon, level=[90]) for own in pasts]
-    np.save(out, [[own[name] for own in each] for name in ("mean", "lo-90", "hi-90")])
+    method, options, horizon, pasts = json.loads(Path(problem).read_text())
+    model, level = getattr(models, method)(**options), None if "Croston" in method else [90]
+    each = [model.forecast(np.array(own), horizon, level=level) for own in pasts]
+    names = ("mean", "lo-90", "hi-90") if level else ("mean",)
+    np.save(out, [[own[name] for own in each] for name in names])
 
 
 if __name__ == "__main__":
