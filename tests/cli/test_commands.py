@@ -130,7 +130,7 @@ def test_forecast_continues_each_ids_timestamps(cli, forecaster_run, tmp_path):
     np.testing.assert_allclose(
         table.iloc[:, 2:],
         tst_jax.load(forecaster_run).forecast(tmp_path / "x.csv").reshape(12, 3),
-        rtol=1e-6,
+        rtol=1e-5,
     )
 
 

@@ -79,7 +79,7 @@ def test_bad_input(refused, classifier_run, tmp_path, name, make, message):
         (Y, ["--task=classification", "--config.model.max_length=5"], "takes at most 5"),
         (
             Y,
-            ["--task=forecasting", "--config.data.horizon=50"],
+            ["--task=forecasting", "--config.data.horizon=50", "--config.model.closed_form=false"],
             "Lower data.window or data.horizon",
         ),
         (Y, ["--config=pm52"], "Did you mean 'pm25'"),

@@ -80,7 +80,7 @@ def test_a_time_is_no_channel_and_continues_in_its_spelling(table, spelling):
     np.testing.assert_array_equal(source.series.values, V[None, :, None])
     np.testing.assert_array_equal(source.series.times[0], times[:10])
     assert source.having("time") == tuple(columns)
-    following = future_times(source.series, source.series.lengths, 2)[0]
+    following = future_times(source, source.series.lengths, 2)[0]
     keys = source.origin.key_columns(source.series, np.zeros(2, int), following)
     assert pd.DataFrame(keys).astype(str).to_numpy().tolist() == frame[10:].to_numpy().tolist()
 

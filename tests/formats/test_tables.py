@@ -226,10 +226,10 @@ def test_filling_across_formats(tmp_path, source, target, insert):
     ],
 )
 def test_times_continue_by_the_calendar(table, times, following):
-    series = table(" / ".join(["date,v", *(f"{time},1.5" for time in times)])).series
-    assert series.lengths == [len(times)]
+    source = table(" / ".join(["date,v", *(f"{time},1.5" for time in times)]))
+    assert source.series.lengths == [len(times)]
     np.testing.assert_array_equal(
-        future_times(series, series.lengths, 2)[0], pd.to_datetime(following)
+        future_times(source, source.series.lengths, 2)[0], pd.to_datetime(following)
     )
 
 

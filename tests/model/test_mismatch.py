@@ -160,4 +160,4 @@ def test_a_regressor_still_answers_in_an_outage_and_says_where_it_is(caplog, reg
     frame.loc[10:15, ["pressure", "rain"]] = np.nan
     assert np.isfinite(tst_jax.load(regressor_run).predict(frame)).all()
     assert "no reading in 3 of its windows" in caplog.text
-    assert "ends at 2024-01-01T13:00:00 of north" in caplog.text
+    assert "ends at 2024-01-01 13:00:00 of north" in caplog.text

@@ -27,7 +27,8 @@ def predictions(trained: Trained, source: Source) -> pd.DataFrame:
 
 
 def forecasts(trained: Trained, source: Source, future: Forecast, as_text: bool) -> pd.DataFrame:
-    """In text, a column of whole numbers has no decimals."""
+    """In text, a column of whole numbers has no decimals, unless a released model wrote them."""
+    as_text = as_text and trained.reading.by_local_clock
     series, horizon, times = source.series, trained.arch.horizon, future.times
     sample = np.repeat(np.arange(len(series)), horizon)
     columns = source.origin.key_columns(series, sample, None if times is None else times.ravel())
