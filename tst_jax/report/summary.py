@@ -23,7 +23,8 @@ def number(value: float) -> str:
 
 def baselines(baseline: Metrics) -> list[Metrics]:
     others = "seasonal", "ridge", "classical", "linear"
-    return [baseline, *(baseline[name] for name in others if name in baseline)]
+    found = baseline, *(baseline[name] for name in others if name in baseline)
+    return list({own["name"]: own for own in found}.values())
 
 
 def scored_split(metrics: Metrics) -> str | None:

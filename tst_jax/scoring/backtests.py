@@ -40,7 +40,7 @@ def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
     if methods.CLOSED_FORM in scores:
         model[methods.CLOSED_FORM] = scores.pop(methods.CLOSED_FORM)
     last, repeat, ridge, *others = ({"name": name} | own for name, own in scores.items())
-    baseline = last | {"seasonal": repeat, "ridge": ridge}
+    baseline = last | {"seasonal": repeat if season > 1 else last, "ridge": ridge}
     if others:
         baseline["classical"] = min(others, key=lambda own: own.get("mase", own["mae"]))
     return model, baseline
