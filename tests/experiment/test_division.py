@@ -32,7 +32,9 @@ def test_overlapping_samples_in_order_of_class_are_tested_apart_and_on_every_cla
 @pytest.mark.parametrize("task", ["regression", "imputation", "forecasting"])
 def test_no_task_trains_on_a_step_of_overlapping_test_samples(task):
     labels = [SLIDING[:, 0, 0] % 7] if task == "regression" else []
-    plan = plan_of({"task": task, "data.test_fraction": 0.2}, SLIDING, *labels)
+    plan = plan_of(
+        {"task": task, "data.test_fraction": 0.2, "model.network": True}, SLIDING, *labels
+    )
     assert len(plan.test) and not steps_of(plan.test) & steps_of(
         plan.stages["train"].examples.sources[0]
     )
@@ -80,7 +82,8 @@ def test_pre_training_learns_from_a_further_file():
 
 @pytest.mark.parametrize("task", ["imputation", "forecasting"])
 def test_with_a_validation_file_the_saved_model_learns_the_last_rows(task):
-    plan = plan_of({"task": task}, support.sensors(), validation=support.sensors(90, seed=1))
+    settings = {"task": task, "model.network": True}
+    plan = plan_of(settings, support.sensors(), validation=support.sensors(90, seed=1))
     assert plan.stages["refit"].examples.sources[0].spans.stop.max() == 400
 
 

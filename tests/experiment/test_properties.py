@@ -99,8 +99,8 @@ def cases():
         "regression/steps": ({"data.target_column": "heat"}, TABLE),
         "imputation": ({}, TABLE),
         "imputation/plain": ({"model.fill": "interpolation"}, TABLE),
-        "forecasting": ({}, TABLE),
-        "forecasting/many": ({}, rng.normal(size=(12, 60, 1))),
+        "forecasting": ({"model.network": True}, TABLE),  # which would otherwise follow the epochs
+        "forecasting/many": ({"model.network": True}, rng.normal(size=(12, 60, 1))),
         "forecasting/direct": ({"model.shared_channels": False}, TABLE),
         "pretraining": ({}, X),
     }

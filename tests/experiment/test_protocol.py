@@ -192,6 +192,7 @@ def test_no_window_learns_or_is_scored_across_a_split_or_an_id(task):
         "data.window": 24,
         "data.stride": 1,
         "data.horizon": 6 if task == "forecasting" else None,
+        "model.network": True,
         "train.folds": 0,
     }
     plan = plan_of(

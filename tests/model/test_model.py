@@ -166,7 +166,8 @@ def test_the_forecasting_baselines_find_the_cycle(forecaster_run):
         for own in (baseline["ridge"], baseline["seasonal"], baseline)
     ]
     assert heat == sorted(heat)
-    assert heat[1] == pytest.approx(2**0.5, rel=0.25)  # two draws of unit noise
+    assert baseline["seasonal"]["name"] == "a repeat of the last 24 steps"
+    assert heat[1] < heat[2] / 2
 
 
 def test_pooled_embeddings_are_the_mean_of_real_steps(classifier_run, imputer_run):

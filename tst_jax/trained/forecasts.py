@@ -27,7 +27,7 @@ REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
-FEW_READINGS = 3  # up to which a series says nothing of its noise
+FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
 CHUNK_HISTORY, CHUNK_CELLS = 2**20, 2**23  # of the targets, and of all channels
 
 Either = Any  # an array of NumPy or of JAX; what goes in comes out
@@ -116,8 +116,9 @@ def _classical(trained: Trained, past: Any, known: Any) -> tuple[Any, Future]:
     values, spread = (a.reshape(len(a), count, targets, *a.shape[2:]).swapaxes(0, 1) for a in found)
     usual = trained.statistics.std[np.array(trained.arch.problem.targets)]
     size = xp.where(last != 0, abs(last), usual)
-    doubt = (readings <= FEW_READINGS) * size / 4 / readings.clip(1)
-    return last[..., None] + reach[..., None] * values, reach * spread + doubt
+    few = readings <= FEW_READINGS
+    doubt = few * size / 4 / readings.clip(1)
+    return last[..., None] + (reach * ~few)[..., None] * values, reach * spread + doubt
 
 
 def combined(
