@@ -49,6 +49,9 @@ def write_files():
         "sensors no2": sensors,
         "air": air,
         "new_air": air.drop(columns="pm25"),
+        "passengers": pd.DataFrame(
+            {"month": pd.period_range("2020-01", periods=48, freq="M"), "total": range(100, 148)}
+        ),
         "bikes": station[["time", "heat"]].rename(columns={"heat": "rentals"}),
     }
     for names, table in tables.items():

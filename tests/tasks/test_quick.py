@@ -41,7 +41,7 @@ def test_the_closed_forms_are_scored_saved_loaded_and_jitted(task, tmp_path, mon
     if method != "predict":
         held = scores.get("coverage") or scores["outages"]["short"]["coverage"]
         assert 0.8 < held < 0.99
-    with pytest.raises(tst_jax.InputError, match=r"no encoder.*--effort=normal"):
+    with pytest.raises(tst_jax.InputError, match=r"no encoder.*model.network=true"):
         model.embed(x)
     with pytest.raises(tst_jax.InputError, match="no encoder to start from"):
         support.plan_of({"task": task, "pretrain.init_from": tmp_path}, *data)
