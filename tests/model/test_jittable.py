@@ -81,6 +81,16 @@ def test_an_export_agrees_with_the_command(cli, imputer_run, tmp_path):
     np.testing.assert_allclose(exported.call(x, calendar)[0], expected, atol=2e-3, rtol=3e-5)
 
 
+def test_an_exported_forecaster_fits_the_classical_ones_to_each_series(
+    cli, forecaster_run, tmp_path
+):
+    assert cli("export", forecaster_run, f"--out={tmp_path}/m.jax", "--quantiles=0.05,0.95")[0] == 0
+    exported = jax.export.deserialize(bytearray((tmp_path / "m.jax").read_bytes()))
+    x = NORTH[CHANNELS].to_numpy("f")[:72].reshape(3, 24, 3)
+    expected = tst_jax.load(forecaster_run).forecast(x, LEVELS)
+    np.testing.assert_allclose(exported.call(x), expected, atol=5e-3, rtol=3e-5)
+
+
 def test_what_a_function_cannot_take_is_refused(refused, imputer_run, classifier_run, tmp_path):
     out = f"--out={tmp_path}/model.jax"
     assert "Leave out --calendar" in refused("export", classifier_run, out, "--calendar")
