@@ -23,6 +23,7 @@ GAINS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 DAMPED, DRIFT = Grid.of(GAINS, (0, 0.01, 0.1), damping=0.98), Grid.of(GAINS)
 LEVEL, RATE = (Grid.of(x, first_slope=0) for x in (GAINS, (0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3)))
 INSTABILITY = 1.5  # how much wider a band is for a step as far ahead as the series is long
+DISCORD = 3  # how much the methods' disagreement counts, since a trend may break as well as fade
 
 Known = Float[Array | np.ndarray, "time+horizon series known"]
 
@@ -68,7 +69,7 @@ def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) 
     # The errors so far flatter, since the seasons were fitted to them.
     leverage = added.leverage.clip(0, 0.7)
     variance = variances[..., :-1].mean(axis=2) * (1 + leverage) / (1 - leverage)
-    spread = xp.sqrt(variance + values[..., :-1].var(axis=2) + 1e-20)
+    spread = xp.sqrt(variance + DISCORD * values[..., :-1].var(axis=2) + 1e-20)
     reach = np.arange(3, horizon + 3, dtype="f")[:, None] / seen.sum(axis=0).clip(1)
     return Forecasts(values, spread * (1 + INSTABILITY * reach.clip(0, 1)))
 
