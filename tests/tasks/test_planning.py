@@ -1,6 +1,7 @@
 """The tables that a planner brings: short, dirty or sparse ones, and those with a timetable."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,10 @@ import pandas as pd
 import pytest
 
 from tests import support
+from tst_jax.formats.read import read
+from tst_jax.model import saved
+from tst_jax.model.forecasts import upcoming
+from tst_jax.report import outlook
 
 
 @dataclass
@@ -107,6 +112,25 @@ def test_a_real_change_of_level_is_followed(plan):
     assert "wild reading" not in plan.said
 
 
+def test_a_leap_in_the_last_row_is_followed_with_a_warning(plan):
+    table = monthly(36).round({"y": 0})
+    plan(table, 3)
+    assert "with a leap" not in plan.said
+    table.loc[35, "y"] = 90
+    assert plan.forecast(table).y[0] < 250
+    assert "a leap, which is taken as real: y = 90 at 2024-02-01" in plan.said
+
+
+def test_the_picture_neither_draws_nor_scores_a_wild_reading(plan):
+    table = monthly(48)
+    trained = saved.load(plan.train(table, 6).run)
+    table.loc[45, "y"] = 9000
+    windows, _ = upcoming(trained, read(table, trained.reading))
+    (axis,) = outlook.picture(trained, windows, trained).axes
+    assert axis.get_ylim()[1] < 500
+    assert float(re.search(r"MAE ([\d.]+)", axis.get_title("right"))[1]) < 15
+
+
 def test_a_peak_that_comes_every_year_is_no_wild_reading(plan):
     future = plan(dated(10 + noise(48) + 500 * (np.arange(48) % 12 == 9), "MS"), 12)
     assert (future.y > 400).tolist() == [month == 9 for month in range(12)]
@@ -175,6 +199,14 @@ def test_a_blank_in_a_column_of_events_is_the_ordinary_day(plan, ordinary):
     assert ("never saw (none). They count as blank" in plan.said) == bool(ordinary)
 
 
+@pytest.mark.parametrize("ordinary", [np.nan, 0])
+def test_a_known_column_of_numbers_that_is_mostly_blank_gets_a_warning(plan, ordinary):
+    offer = np.arange(100) % 9 == 4
+    table = dated(80 + 60 * offer + noise(100), "W").assign(off=np.where(offer, 20, ordinary))
+    plan.train(table, 4, "--config.data.target_column=y", "--config.data.known_columns=off")
+    assert ("mostly empty cells in off" in plan.said) == (ordinary != 0)
+
+
 @pytest.mark.parametrize(
     "end", ["2023-03-27", "2023-10-30", "2023-03-25 12:00", "2023-10-28 12:00"]
 )
@@ -227,6 +259,12 @@ def test_another_step_than_in_training_gets_a_warning(plan):
 def test_years_are_continued_as_they_are_spelt(plan, spell, expected):
     table = pd.DataFrame({"year": map(spell, range(1970, 1998)), "y": np.arange(28) + noise(28)})
     assert plan(table, 3, dtype=str).year.tolist() == expected
+
+
+@pytest.mark.parametrize(("form", "expected"), [("%b %Y", "Jun 2023"), ("%B %Y", "June 2023")])
+def test_months_are_continued_as_they_are_spelt(plan, form, expected):
+    table = monthly(27)
+    assert plan(table.assign(time=table.time.dt.strftime(form)), 1).time.tolist() == [expected]
 
 
 @pytest.mark.parametrize(("form", "first"), [("%m/%d/%Y", "month"), ("%d/%m/%Y", "day")])

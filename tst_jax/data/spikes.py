@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 
 from tst_jax.data import glitches, limits
@@ -20,9 +20,11 @@ from tst_jax.errors import listing
 log = logging.getLogger(__name__)
 
 LEAST_READINGS = 8  # of a series, for any to be a spike
+LEAP = 4  # times the largest earlier change
 MOST_NAMED = 5
 
 Bounds = Float[np.ndarray, "2 channels"]
+Places = Int[np.ndarray, "count 3"]  # each is a sample, a step and a channel
 
 
 def find(
@@ -75,27 +77,42 @@ def removed(config: ConfigDict, series: Series) -> Series:
             roles = range(count), range(count, len(columns))
             sample, step, column = np.nonzero(find(given, *roles, seasons, bounds[:, columns]))
             found.append(np.stack([samples.start + sample, step, np.take(columns, column)], 1))
-    if not len(places := np.concatenate(found)) or series.values.size > limits.CELLS:
+    cleaned = without(series, places := np.concatenate(found))
+    if cleaned is not series:
+        warn(series, places)
+    return cleaned
+
+
+def last_leaps(past: Float[np.ndarray, "samples time channels"]) -> np.ndarray:
+    """Flags the (samples, channels) whose last change dwarfs all before it."""
+    changes = abs(np.diff(past, axis=1, prepend=np.nan))
+    largest = np.nan_to_num(changes[:, :-1]).max(axis=1, initial=0)
+    enough = (changes == changes).sum(axis=1) >= LEAST_READINGS
+    return enough & (largest > 0) & (changes[:, -1] > LEAP * largest)
+
+
+def without(series: Series, places: Places) -> Series:
+    if not len(places) or series.values.size > limits.CELLS:
         return series
-    warn(series, places)
     values = np.array(series.values, np.result_type(series.values, np.float32))
     values[tuple(places.T)] = np.nan
     return series.replace(values=values)
 
 
-def warn(series: Series, places: np.ndarray) -> None:
-    """Each place is a sample, a step and a channel."""
+def warn(series: Series, places: Places) -> None:
+    log.warning(
+        "%s has %s, left out as if missing: %s. If that is wrong, train with limits that include "
+        "such readings, as in --config.data.bounds=COLUMN=LOW:HIGH.",
+        series.name, "a wild reading" if len(places) == 1 else f"{len(places):,} wild readings",
+        named(series, places),
+    )  # fmt: skip
 
+
+def named(series: Series, places: Places) -> str:
     def described(sample: int, step: int, channel: int) -> str:
         reading = f"{series.channel_names[channel]} = {series.values[sample, step, channel]:.12g}"
         whose = f" in {series.sample_ids[sample]}" if len(series) > 1 else ""
         return f"{reading} at {series.moment(sample, step)}{whose}"
 
-    more = len(places) - MOST_NAMED
-    log.warning(
-        "%s has %s, left out as if missing: %s%s. If that is wrong, train with data.bounds that "
-        "include such readings.",
-        series.name, "a wild reading" if len(places) == 1 else f"{len(places):,} wild readings",
-        listing(described(*place) for place in places[:MOST_NAMED]),
-        f" and {more:,} more" if more > 0 else "",
-    )  # fmt: skip
+    first, more = (described(*place) for place in places[:MOST_NAMED]), len(places) - MOST_NAMED
+    return listing(first) + (f" and {more:,} more" if more > 0 else "")

@@ -1,12 +1,15 @@
 """Which channels of a series are forecast, and which are known beforehand."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.data.series import Series, Steps, channel_number, folded
-from tst_jax.errors import InputError
+from tst_jax.errors import InputError, listing
+
+log = logging.getLogger(__name__)
 
 
 def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -35,3 +38,16 @@ def target_steps(series: Series, targets: Sequence[int]) -> Steps:
     if not targets:
         return series.observed_steps
     return ~np.isnan(series.values[..., list(targets)]).all(axis=2)
+
+
+def warn_of_blank_plans(config: ConfigDict, series: Series) -> None:
+    """A column of discounts that is blank on ordinary days would seem to be always on."""
+    targets, known = channels_of(config, series)
+    plans = series.values[..., list(known)][target_steps(series, targets)] if known else np.zeros(0)
+    sparse = (2 * np.isnan(plans).sum(axis=0) > len(plans)) & ~(plans == 0).any(axis=0)
+    if sparse.any():
+        log.warning(
+            "%s has mostly empty cells in %s. They count as unknown, and are interpolated. If they "
+            "mean that nothing happened, write 0 in them and train again.",
+            series.name, listing(np.take(series.channel_names, known)[sparse]),
+        )  # fmt: skip

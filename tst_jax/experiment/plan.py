@@ -102,7 +102,7 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     if given.model.network is None and config.effort != "quick" and not config.model.network:
         log.info(
             "There is too little data for a network to help, so none is trained. "
-            "To train one anyway, set train.epochs or --effort=thorough."
+            "To train one anyway, pass --effort=thorough or --config.train.epochs=N."
         )
     notices.tell(given, config, data, task.KEYS, lambda x: resolve(settled(x, implied), data))
 

@@ -16,6 +16,7 @@ from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
 from tst_jax.data import spikes
 from tst_jax.data.series import Series, chunks
+from tst_jax.data.targets import warn_of_blank_plans
 from tst_jax.errors import InputError, listing
 from tst_jax.formats import archives
 from tst_jax.formats.read import read
@@ -92,6 +93,8 @@ def read_sources(
         return spikes.removed(config, series) if forecasts else series
 
     source = source.replace(series=cleaned(source.series))
+    if forecasts:
+        warn_of_blank_plans(config, source.series)
     reading = mismatch.profiled(source.reading_for_more(), source.series)
     reading = reading if forecasts else reading.replace(timetable=None)
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized

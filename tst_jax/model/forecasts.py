@@ -32,6 +32,7 @@ def forecast(trained: Trained, source: Source, levels: Sequence[float] = ()) -> 
     windows, times = upcoming(trained, source)
     if trained.arch.roles.known:
         _require_known(trained, source, windows, times)
+    _warn_of_doubts(trained, windows)
     origins = windows.spans.stop - trained.arch.horizon
     results, unread = forecasts.after(trained, windows, levels), _unread(trained, windows)
     results = [np.where(unread, np.nan, own) for own in results]
@@ -60,21 +61,25 @@ def upcoming(trained: Trained, source: Source) -> tuple[Windows, np.ndarray | No
     return ending_at(series, every, origins + arch.horizon, arch.max_length), times
 
 
+def _warn_of_doubts(trained: Trained, windows: Windows) -> None:
+    series, (wild, last) = windows.series, forecasts.doubtful(trained, windows)
+    if len(wild):
+        spikes.warn(series, wild)
+    if len(last):
+        log.warning(
+            "%s ends with a leap, which is taken as real: %s. If it is a mistake, correct or empty "
+            "that cell.",
+            series.name, spikes.named(series, last),
+        )  # fmt: skip
+
+
 def _unread(trained: Trained, windows: Windows) -> np.ndarray:
-    """Flags the targets without a reading to start from. Warns of those, and of wild readings."""
+    """Flags the targets without a reading to start from, and warns of them."""
     arch, series, targets = trained.arch, windows.series, list(trained.arch.problem.targets)
-    history, flags, wild = arch.history or arch.window, [], [np.zeros((0, 3), int)]
-    for part in forecasts.chunks(trained, windows.longer(history + arch.horizon)):
-        cells = part.take()[0]
-        flags.append(np.isnan(cells[:, :history, targets]).all(axis=1, keepdims=True))
-        if arch.history:
-            dropped = np.isnan(forecasts.without_spikes(trained, cells)) & ~np.isnan(cells)
-            row, step, channel = np.nonzero(dropped)
-            spans = part.spans[row]
-            wild.append(np.stack([spans.sample, spans.start + step, channel], axis=1))
-    if len(places := np.concatenate(wild)):
-        spikes.warn(series, places)
-    unread = np.concatenate(flags)
+    history = arch.history or arch.window
+    parts = forecasts.chunks(trained, windows.longer(history + arch.horizon))
+    pasts = (part.take()[0][:, :history, targets] for part in parts)
+    unread = np.concatenate([np.isnan(past).all(axis=1, keepdims=True) for past in pasts])
     names = [
         trained.channel_names[targets[i]] + f" of {series.sample_ids[sample]}" * (len(series) > 1)
         for sample, i in np.argwhere(unread[:, 0])

@@ -1,7 +1,7 @@
 """Forecasts in original units: those of each member of the model, and their combination.
 
 The members are the classical forecasters, a seasonal repeat, the ridge regression, and the network
-that corrects it. All but `chunks`, `members_for` and `after` work in NumPy and JAX.
+that corrects it. Functions that take no windows work in NumPy and JAX.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -75,6 +75,23 @@ def without_spikes(trained: Trained, cells: Cells) -> Cells:
     roles = arch.problem.targets, arch.roles.known, arch.periods.seasons, trained.bounds
     wild = spikes.find(cells[:, : arch.history], *roles)
     return xp.where(xp.pad(wild, ((0, 0), (0, arch.horizon), (0, 0))), np.nan, cells)
+
+
+def doubtful(trained: Trained, windows: Windows) -> tuple[spikes.Places, spikes.Places]:
+    """The wild readings that forecasts leave out, and the last ones that leap and are followed."""
+    arch, wild, last = trained.arch, [np.zeros((0, 3), int)], [np.zeros((0, 3), int)]
+    for part in (
+        chunks(trained, windows.longer(arch.history + arch.horizon)) if arch.history else ()
+    ):
+        cells = part.take()[0]
+        kept, leaps = without_spikes(trained, cells), np.zeros(cells.shape, bool)
+        targets = list(arch.problem.targets)
+        leaps[:, arch.history - 1, targets] = spikes.last_leaps(kept[:, : arch.history, targets])
+        for places, flags in (wild, np.isnan(kept) & ~np.isnan(cells)), (last, leaps):
+            row, step, channel = np.nonzero(flags)
+            spans = part.spans[row]
+            places.append(np.stack([spans.sample, spans.start + step, channel], axis=1))
+    return np.concatenate(wild), np.concatenate(last)
 
 
 def members(trained: Trained, cells: Cells, run: Callable[[batching.Function], Any]) -> Members:

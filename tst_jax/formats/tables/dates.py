@@ -33,6 +33,7 @@ DATE = (
 _OFFSET = r":\d\d(?:\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _MILITARY = r"^(.*(?:\d{4}|[-/.]\d\d?|[a-zA-Z]\d\d))([ :]+)([012]\d)([0-5]\d)$"
 _LATE = r"([ T])24(:00(:00)?)\b"
+_MONTH_FORMS = ("%b %Y", "%B %Y", "%b-%Y", "%B-%Y", "%m/%Y")  # which pandas does not guess
 # Hours east of UTC. A name that is used in two places costs nothing: only changes matter.
 ZONES = {
     "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6,
@@ -105,6 +106,8 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
     shift = _shift(suffix)
     with warnings.catch_warnings(action="ignore"):
         form = guess_datetime_format(local, dayfirst=bool(day_first))
+    months = (f for f in _MONTH_FORMS if (clocks.formatted(times[:50], f) == cells[:50]).all())
+    form = form or next(months, None)
     if not form or (not re.search("%[HI]", form) and (times != times.astype("M8[D]")).any()):
         form = "%Y-%m-%d %H:%M:%S"
     form = (form.replace(" %H:%M", f"{military[2]}%H%M") if military else form) + suffix
