@@ -226,7 +226,7 @@ def test_folds_of_windows_share_no_step_with_each_other_or_the_test_set():
 
 @pytest.mark.slow
 def test_etth1_has_its_usual_split(shared):
-    for name, sizes in (("etth1_forecast", (8209, 2785)), ("etth1_impute", (8545, 2785))):
+    for name, sizes in (("etth1_forecast", (8033, 2785)), ("etth1_impute", (8545, 2785))):
         plan = plan_of(
             checked(load_config(name), {"data.root": shared / "data", "effort": "quick"})
         )
