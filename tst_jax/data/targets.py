@@ -43,7 +43,9 @@ def target_steps(series: Series, targets: Sequence[int]) -> Steps:
 def warn_of_blank_plans(config: ConfigDict, series: Series) -> None:
     """A column of discounts that is blank on ordinary days would seem to be always on."""
     targets, known = channels_of(config, series)
-    plans = series.values[..., list(known)][target_steps(series, targets)] if known else np.zeros(0)
+    if not known:
+        return
+    plans = series.values[..., list(known)][target_steps(series, targets)]
     sparse = (2 * np.isnan(plans).sum(axis=0) > len(plans)) & ~(plans == 0).any(axis=0)
     if sparse.any():
         log.warning(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from tst_jax.data import spikes
 from tst_jax.data.gaps import at, neighbours
@@ -79,19 +79,23 @@ def without_spikes(trained: Trained, cells: Cells) -> Cells:
 
 def doubtful(trained: Trained, windows: Windows) -> tuple[spikes.Places, spikes.Places]:
     """The wild readings that forecasts leave out, and the last ones that leap and are followed."""
-    arch, wild, last = trained.arch, [np.zeros((0, 3), int)], [np.zeros((0, 3), int)]
-    for part in (
-        chunks(trained, windows.longer(arch.history + arch.horizon)) if arch.history else ()
-    ):
+    arch, targets, none = trained.arch, list(trained.arch.problem.targets), np.zeros((0, 3), int)
+    if not arch.history:
+        return none, none
+    wild, last = [none], [none]
+    for part in chunks(trained, windows.longer(arch.history + arch.horizon)):
         cells = part.take()[0]
         kept, leaps = without_spikes(trained, cells), np.zeros(cells.shape, bool)
-        targets = list(arch.problem.targets)
         leaps[:, arch.history - 1, targets] = spikes.last_leaps(kept[:, : arch.history, targets])
-        for places, flags in (wild, np.isnan(kept) & ~np.isnan(cells)), (last, leaps):
-            row, step, channel = np.nonzero(flags)
-            spans = part.spans[row]
-            places.append(np.stack([spans.sample, spans.start + step, channel], axis=1))
+        wild.append(_places(part, np.isnan(kept) & ~np.isnan(cells)))
+        last.append(_places(part, leaps))
     return np.concatenate(wild), np.concatenate(last)
+
+
+def _places(windows: Windows, flags: Bool[np.ndarray, "n time channels"]) -> spikes.Places:
+    row, step, channel = np.nonzero(flags)
+    spans = windows.spans[row]
+    return np.stack([spans.sample, spans.start + step, channel], axis=1)
 
 
 def members(trained: Trained, cells: Cells, run: Callable[[batching.Function], Any]) -> Members:
