@@ -170,6 +170,13 @@ def test_the_forecasting_baselines_find_the_cycle(forecaster_run):
     assert heat[1] < heat[2] / 2
 
 
+def test_a_seasonal_repeat_with_a_whole_season_behind_it_errs_by_the_noise_alone(tmp_path):
+    settings = {"task": "forecasting", "data.window": 24, "data.horizon": 6}
+    tst_jax.train(settings, support.sensors(), effort="quick", workdir=tmp_path)
+    repeat = json.loads((tmp_path / "metrics.json").read_text())["baseline"]["seasonal"]
+    assert repeat["rmse_by_channel"]["heat"] == pytest.approx(2**0.5, rel=0.25)  # two unit draws
+
+
 def test_pooled_embeddings_are_the_mean_of_real_steps(classifier_run, imputer_run):
     model, x = tst_jax.load(classifier_run), support.labelled()[0][:5]
     steps = model.embed(x, per_step=True)
