@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import submit
+
 
 def main() -> int:
     parser = argparse.ArgumentParser(
@@ -18,17 +20,19 @@ def main() -> int:
     )
     parser.add_argument("--processes", type=int, default=2, help="hosts to simulate (default: 2)")
     parser.add_argument("--devices", type=int, default=1, help="CPU devices for each (default: 1)")
-    parser.add_argument("train", nargs="+", help="after --, the flags of `tst-jax train`")
-    args = parser.parse_args()
+    parser.add_argument("train", nargs="+", help=submit.WORDS)
+    args = submit.parse(parser)
     if min(args.processes, args.devices) < 1:
         parser.error("--processes and --devices must be at least 1")
 
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, str(Path(__file__).with_name("main.py")), *args.train]
+    command = [sys.executable, "-m", "tst_jax", args.command, *args.train]
     command += [f"--coordinator={coordinator}", f"--num-processes={args.processes}"]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(args.devices)}
+    paths = [str(Path(__file__).resolve().parents[1]), os.environ.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))  # the checkout's own code
     hosts = [
         subprocess.Popen([*command, f"--process-id={i}"], env=environment)
         for i in range(args.processes)

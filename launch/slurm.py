@@ -25,13 +25,22 @@ def main() -> int:
         metavar="FLAG",
         help="such as --sbatch=--partition=gpu",
     )
-    args = parser.parse_args()
+    args = submit.parse(parser)
 
     given = [flag for flag in args.sbatch if flag.startswith("--cpus-per-task=")]
     cpus = given[-1] if given else f"--cpus-per-task={args.cpus_per_task}"
     own_memory = any(flag.startswith("--mem") for flag in args.sbatch)  # Slurm takes only one kind
     step = shlex.join(  # since Slurm 22.05, srun may not inherit the CPUs
-        ["srun", cpus, sys.executable, "-m", "tst_jax", "train", "--detect-cluster", *args.train]
+        [
+            "srun",
+            cpus,
+            sys.executable,
+            "-m",
+            "tst_jax",
+            args.command,
+            "--detect-cluster",
+            *args.train,
+        ]
     )
     command = [
         "sbatch",

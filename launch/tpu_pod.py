@@ -7,6 +7,7 @@ package there, and trains. Ctrl-C saves and stops the run; the same command resu
 must see the workdir.
 """
 
+import re
 import shlex
 import signal
 import sys
@@ -36,7 +37,7 @@ def pack(bundle: Path, words: list[str]) -> list[str]:
             flag, _, value = (f"{word}={next(rest, '')}" if word in FILE_FLAGS else word).partition(
                 "="
             )
-            name, colon, recipe = value.partition(":") if flag == "--config" else (value, "", "")
+            name, recipe = _without_recipe(value) if flag == "--config" else (value, "")
             path = Path(name).expanduser()
             if (
                 flag in FILE_FLAGS
@@ -45,9 +46,15 @@ def pack(bundle: Path, words: list[str]) -> list[str]:
             ):
                 there = f"inputs/{flag.lstrip('-')}/{path.resolve().name}"
                 tar.add(path, there)
-                value = f"{JOB}/{there}{colon}{recipe}"
+                value = f"{JOB}/{there}{recipe}"
             flags.append(f"{flag}={value}" if flag in FILE_FLAGS else word)
     return flags
+
+
+def _without_recipe(config: str) -> tuple[str, str]:
+    """A recipe is one word after the last colon, where a Windows drive has a path."""
+    found = re.fullmatch(r"(.*)(:\w+)", config)
+    return (found[1], found[2]) if found else (config, "")
 
 
 def main() -> int:
@@ -58,7 +65,7 @@ def main() -> int:
     parser.add_argument(
         "--python", help="a Python with tst-jax on the workers (default: install one)"
     )
-    args = parser.parse_args()
+    args = submit.parse(parser)
     where = [f"--zone={args.zone}", *([f"--project={args.project}"] if args.project else [])]
 
     def gcloud(action: str, *names: str, command: str = "") -> int:
@@ -74,13 +81,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         bundle = Path(scratch) / "bundle.tar"
         flags = pack(bundle, args.train)
-        train = [
-            args.python or f"{JOB}/venv/bin/python",
-            "-m",
-            "tst_jax",
-            "train",
-            "--detect-cluster",
-        ]
+        command = [args.python or f"{JOB}/venv/bin/python", "-m", "tst_jax", args.command]
         unpack = f"cd {JOB} && rm -rf source inputs && tar -xf bundle.tar && rm bundle.tar"
         # A run that an earlier command left would still hold the chips.
         status = (
@@ -91,7 +92,7 @@ def main() -> int:
     if status:
         return status
     try:
-        status = ssh(f"{WORKER} run {shlex.join([*train, *flags])}")
+        status = ssh(f"{WORKER} run {shlex.join([*command, '--detect-cluster', *flags])}")
     except KeyboardInterrupt:
         status = 130
     if status:

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from etils import epath
 from ml_collections import ConfigDict
 
 from tst_jax import files
@@ -16,7 +15,7 @@ from tst_jax.experiment.sources import read_sources
 from tst_jax.experiment.workdir import Earlier, Workdir
 from tst_jax.model.api import Model
 from tst_jax.report import page
-from tst_jax.training import devices
+from tst_jax.training import devices, hosts
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +61,8 @@ def carry_out(
 
 
 def report(plan: Plan, result: Result, workdir: files.PathLike) -> None:
-    path = epath.Path(workdir).expanduser() / "report.html"
-    if devices.is_lead() and not path.exists():
+    path = files.anywhere(workdir) / "report.html"
+    if hosts.is_lead() and not path.exists():
         try:
             files.write(path, page.render(plan, result, path.parent))
         except Exception as error:  # a picture must never cost a trained model

@@ -5,9 +5,11 @@ second to import, so it is only loaded to write, or to read a layout that is not
 """
 
 import contextlib
+import functools
 import hashlib
 import json
 import logging
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,8 +18,9 @@ import tensorstore
 from etils import epath
 from flax import traverse_util
 
-from tst_jax import files
+from tst_jax import files, waiting
 from tst_jax.errors import InputError, TrainingStopped
+from tst_jax.training import hosts
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +42,11 @@ def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
     import orbax.checkpoint as ocp
 
     handler = ocp.CompositeCheckpointHandler(handler_registry=_handlers())
-    with ocp.Checkpointer(handler) as checkpointer, explaining_failure(folder):
+    with (
+        ocp.Checkpointer(handler) as checkpointer,
+        explaining_failure(folder),
+        waiting.announced(f"{folder} to be written"),
+    ):
         checkpointer.save(_absolute(folder), args=_items(arrays, record), force=True)
 
 
@@ -49,30 +56,38 @@ def is_whole(folder: files.PathLike) -> bool:
 
 
 def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
-    try:
-        record = json.loads((_absolute(folder) / RECORD).read_bytes())
-        version = record["format_version"]
-        if version <= FORMAT_VERSION:
-            digest = record.pop("digest")
-            flat = _read_arrays(_absolute(folder) / "arrays", record, digest)
-    except Exception as error:  # Orbax and TensorStore raise many kinds
-        cause = (str(error).splitlines() or [type(error).__name__])[0][:100]
-        raise DamagedError(
-            f"{folder} is damaged ({cause}). Restore it from a copy, or train again."
-        ) from None
-    if version > FORMAT_VERSION:
+    """It is damaged only if storage answers, twice, with something that does not check out."""
+    read = functools.partial(waiting.retried, lambda: _read(_absolute(folder)), f"read {folder}")
+    for last in (False, True):
+        try:
+            return read()
+        except (InputError, TrainingStopped):
+            raise
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            cause = waiting.cause(error)[:100]
+            time.sleep(0 if last else waiting.PAUSES[0])
+    raise DamagedError(f"{folder} is damaged ({cause}). Restore it from a copy, or train again.")
+
+
+def _read(folder: epath.Path) -> tuple[Arrays, Record]:
+    record = json.loads((folder / RECORD).read_bytes())
+    if (version := record["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{folder} has format version {version}, "
             f"and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
         )
+    flat = _read_arrays(folder / "arrays", record, record.pop("digest"))
     return traverse_util.unflatten_dict(flat, sep="."), record
 
 
-def _read_arrays(folder: epath.Path, record: Record, digest: str) -> dict[str, np.ndarray]:
-    with contextlib.suppress(Exception):  # the layout is private, and a later Orbax may change it
-        if _digest(flat := _read_known_layout(folder), record) == digest:
+def _read_arrays(folder: epath.Path, record: Record, checksum: str) -> dict[str, np.ndarray]:
+    try:
+        if _digest(flat := _read_known_layout(folder), record) == checksum:
             return flat
-    if _digest(flat := _read_with_orbax(folder), record) != digest:
+    except Exception as error:  # the layout is private, and a later Orbax may change it
+        if waiting.is_outage(error):
+            raise
+    if _digest(flat := _read_with_orbax(folder), record) != checksum:
         raise ValueError("its checksum does not match")
     return flat
 
@@ -111,21 +126,30 @@ class Checkpoints:
         self._manager = ocp.CheckpointManager(
             self._folder, options=options, handler_registry=_handlers()
         )
+        # A host's listing may be stale, so all go by the lead's.
+        self._numbers = hosts.meet("to list the checkpoints", sorted(self._manager.all_steps()))[0]
 
     def save(self, arrays: Arrays, record: Record) -> None:
-        number = (self._manager.latest_step() or 0) + 1
-        with explaining_failure(self._folder):
-            self._manager.save(number, args=_items(arrays, record), force=True)
+        self._numbers = [max(self._numbers, default=0) + 1]
+        with explaining_failure(self._folder), waiting.announced("the last checkpoint's writing"):
+            self._manager.save(self._numbers[0], args=_items(arrays, record), force=True)
 
     def latest(self) -> tuple[Arrays, Record] | None:
-        """The newest whole checkpoint, if any was ever written."""
-        numbers = sorted(self._manager.all_steps(), reverse=True)
-        for folder in (self._folder / str(number) for number in numbers):
-            try:
-                return restore(folder)
-            except DamagedError:
-                log.warning("Checkpoint %s is damaged, and is passed over.", folder)
-        if numbers:
+        """The newest checkpoint that is whole for every host, if any was ever written."""
+        for folder in (self._folder / str(number) for number in reversed(self._numbers)):
+            found = None
+            with contextlib.suppress(DamagedError):
+                found = restore(folder)
+            whole = hosts.meet(f"to read {folder}", found is not None)
+            if all(whole):
+                return found
+            if any(whole):
+                raise TrainingStopped(
+                    f"Host {whole.index(False)} could not read {folder}, and other hosts could. "
+                    "Nothing is lost. Check its storage, and run the same command again."
+                )
+            log.warning("Checkpoint %s is damaged, and is passed over.", folder)
+        if self._numbers:
             raise InputError(
                 f"Every checkpoint in {self._folder} is damaged. "
                 "Delete that folder to start the run again."
@@ -134,13 +158,13 @@ class Checkpoints:
 
     def close(self) -> None:
         """Waits for the last save."""
-        with explaining_failure(self._folder):
+        with explaining_failure(self._folder), waiting.announced("the last checkpoint's writing"):
             self._manager.close()
 
 
 def _absolute(folder: files.PathLike) -> epath.Path:
-    path = epath.Path(folder)
-    return path if files.is_remote(folder) else path.expanduser().resolve()
+    path = files.anywhere(folder)
+    return path if files.is_remote(folder) else path.resolve()
 
 
 def _handlers() -> Any:
@@ -162,12 +186,16 @@ def _items(arrays: Arrays, record: Record) -> Any:
     return ocp.args.Composite(arrays=ocp.args.PyTreeSave(flat), record=ocp.args.JsonSave(record))
 
 
+def digest(arrays: Arrays, record: Record) -> str:
+    return _digest(traverse_util.flatten_dict(arrays, sep="."), record)
+
+
 def _digest(flat: dict[str, np.ndarray], record: Record) -> str:
     """Orbax does not notice every flipped bit, and a silently wrong weight is the worst outcome."""
-    digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
+    hashed = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
     for name in sorted(flat):
-        digest.update(name.encode() + np.asarray(flat[name]).tobytes())
-    return digest.hexdigest()
+        hashed.update(name.encode() + np.asarray(flat[name]).tobytes())
+    return hashed.hexdigest()
 
 
 @contextlib.contextmanager

@@ -28,3 +28,13 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     names = [str(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def explained(error: BaseException) -> tuple[str, int]:
+    """The message and the exit status for one of these errors, a Ctrl-C, or an `OSError`."""
+    if isinstance(error, Interrupted | KeyboardInterrupt):
+        return str(error) or "Interrupted.", 130
+    if isinstance(error, OSError):
+        cause = f"{error.filename or 'a file'}: {error.strerror or error}"
+        return f"Error: {cause}. Check the path, its permissions and the free space.", 2
+    return f"Error: {error}", 2 if isinstance(error, InputError) else 1

@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 from etils import epath
 from platformdirs import user_cache_path
 
+from tst_jax import waiting
 from tst_jax.errors import InputError
 
 PathLike = str | os.PathLike
@@ -25,6 +26,16 @@ def is_remote(path: PathLike) -> bool:
     return "://" in str(path)
 
 
+def anywhere(path: PathLike) -> epath.Path:
+    """gcsfs would keep a bucket's listings for good, and so miss what other hosts write."""
+    if is_remote(path):
+        with contextlib.suppress(ImportError):
+            from fsspec.config import conf
+
+            conf.setdefault("gcs", {})["use_listings_cache"] = False
+    return epath.Path(path).expanduser()
+
+
 def cache_folder() -> Path:
     return Path(os.environ.get("TST_CACHE_DIR") or user_cache_path("tst-jax"))
 
@@ -33,12 +44,12 @@ def local_copy(path: PathLike) -> Path:
     """A local path as it is. A remote file or folder is copied to the cache, if it has changed."""
     if not is_remote(path):
         return Path(path).expanduser()
-    source = epath.Path(path)
+    source = anywhere(path)
     target = cache_folder() / "remote" / f"{zlib.crc32(str(source).encode()):08x}" / source.name
     try:
         if not source.exists():
             raise InputError(f"{path} does not exist. Check the path.")
-        _mirror(source, target)
+        waiting.retried(lambda: _mirror(source, target), f"read {path}")
     except ImportError:
         raise InputError(f"Reading {path} needs gcsfs. Install tst-jax[tpu], or gcsfs.") from None
     return target
@@ -67,7 +78,7 @@ def _mirror(source: epath.Path, target: Path) -> None:
 def write(path: PathLike, content: str | bytes) -> None:
     data = content.encode() if isinstance(content, str) else content
     if is_remote(path):  # an object appears only once it is complete
-        epath.Path(path).write_bytes(data)
+        waiting.retried(lambda: anywhere(path).write_bytes(data), f"write {path}")
         return
     with writing(Path(path)) as file:
         file.write(data)
@@ -100,7 +111,7 @@ def write_json(path: PathLike, value: Any) -> None:
 
 def read_json(path: PathLike) -> Any:
     try:
-        return json.loads(epath.Path(path).read_bytes())
+        return json.loads(waiting.retried(anywhere(path).read_bytes, f"read {path}"))
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}. Restore it from a copy.") from None
 

@@ -16,7 +16,7 @@ from tst_jax.config import default_config, flatten
 from tst_jax.experiment.workdir import Workdir
 from tst_jax.formats.read import read
 from tst_jax.nn import Architecture, attention, cost
-from tst_jax.training import devices
+from tst_jax.training import devices, hosts
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_detecting_no_cluster_is_one_message(refused, monkeypatch):
     def finds_none(*_, **__):
         raise ValueError("coordinator_address should be defined.")
 
-    monkeypatch.setattr(devices, "join_hosts", finds_none)
+    monkeypatch.setattr(hosts, "join", finds_none)
     assert "found no TPU pod or Slurm job" in refused("train", "--detect-cluster", "--workdir=a")
 
 

@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import numbers
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax import files, tasks
-from tst_jax.cli import runtime
+from tst_jax.cli import cluster, runtime, stream
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
 from tst_jax.formats import text
@@ -37,6 +38,8 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
 
 log = logging.getLogger(__name__)
 
+Command = Callable[[argparse.Namespace], None]
+
 
 def evaluate(args: argparse.Namespace) -> None:
     trained = _model(args)
@@ -47,6 +50,24 @@ def evaluate(args: argparse.Namespace) -> None:
         print(summary.as_text(metrics, tasks.find(trained.task).METRICS))
 
 
+def _or_in_parts(command: Command) -> Command:
+    """A corpus is streamed to a folder, unless a single file is asked for."""
+
+    def either(args: argparse.Namespace) -> None:
+        if stream.is_asked_for(args):
+            with cluster.joined(args) as lead:
+                return stream.write_parts(args, _model(args), lead)
+        if args.detect_cluster or {args.coordinator, args.num_processes, args.process_id} != {None}:
+            raise InputError("Hosts can share only a corpus, with a folder as --out. Use one host.")
+        if files.is_remote(args.out):
+            raise InputError(f"{args.out} is not on this machine. Write here, then copy it.")
+        args.out = Path(args.out)
+        command(args)
+
+    return either
+
+
+@_or_in_parts
 def predict(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
     table = answer_tables.predictions(trained, source)
@@ -58,6 +79,7 @@ def predict(args: argparse.Namespace) -> None:
         _write(args.out, output.frame_content(table, args.out))
 
 
+@_or_in_parts
 def impute(args: argparse.Namespace) -> None:
     limits = Limits.of(args.max_gap, args.inside)
     trained, source = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
@@ -81,6 +103,7 @@ def impute(args: argparse.Namespace) -> None:
         _write_plot(args.plot, pictures.filled_gaps(series, values, bands))
 
 
+@_or_in_parts
 def forecast(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
     future = forecasts.forecast(trained, source, answers.levels_for(trained, args.quantiles))
@@ -97,6 +120,7 @@ def forecast(args: argparse.Namespace) -> None:
         _write_plot(args.plot, pictures.forecast(trained, source))
 
 
+@_or_in_parts
 def embed(args: argparse.Namespace) -> None:
     trained, source = _inputs(args)
     if _wants_array(args):

@@ -21,6 +21,7 @@ PURPOSES = {
     "impute": "fill a file's gaps",
     "forecast": "continue each series",
     "embed": "turn series into vectors",
+    "pack": "join any number of files into a corpus, which may exceed memory",
     "inspect": "show how a file is understood",
     "configs": "list the named configs, or explain config keys",
     "export": "write a StableHLO artifact that needs only JAX",
@@ -55,6 +56,11 @@ def _output(what: str) -> tuple[Flag, Flag]:
     return out, _switch("--overwrite", "replace outputs that exist")
 
 
+def _answers(what: str) -> tuple[Flag, ...]:
+    meaning = f"{what}; for a corpus, a folder for Parquet parts, which may be on gs:// or s3://"
+    return _flag("--out", "FILE", meaning, required=True), _output(what)[1], *HOSTS
+
+
 def _plot(what: str) -> Flag:
     return _flag("--plot", "FILE", f"draw {what} (.png, .svg or .pdf)", type=_local)
 
@@ -70,8 +76,8 @@ PROBLEM = (
     TASK,
     _flag("--effort", None, "quick (no networks), normal (the default) or thorough (minutes)"),
 )
-RUN = (
-    _flag("--workdir", "DIR", "where the run goes (default: runs/NAME)"),
+WORKDIR = _flag("--workdir", "DIR", "where the run goes (default: runs/NAME)")
+HOSTS = (
     _flag("--coordinator", "HOST:PORT", "on several hosts: the address of process 0"),
     _flag("--num-processes", "N", "how many there are", type=int),
     _flag("--process-id", "I", "which one this is, from 0", type=int),
@@ -125,25 +131,29 @@ def _parser() -> _Parser:
     command = functools.partial(_command, commands)
 
     def with_model(name: str, example: str, *flags: Flag) -> None:
-        source = _flag("input", "INPUT", "a data file or folder")
+        source = _flag("input", "INPUT", "a data file, a folder or a corpus")
         command(name, example, MODEL, source, *flags, note=READING)
 
-    command("train", "--config=pm25 --workdir=runs/pm25", *PROBLEM, *RUN, note=OVERRIDES)
+    command("train", "--config=pm25 --workdir=runs/pm25", *PROBLEM, WORKDIR, *HOSTS, note=OVERRIDES)
     with_model("evaluate", "runs/pm25 test.ts", _switch("--json", "print the metrics as JSON"))
-    with_model("predict", "runs/pm25 new.ts --out=predictions.csv", *_output(TABLES))
+    with_model("predict", "runs/pm25 new.ts --out=predictions.csv", *_answers(TABLES))
     mark = _switch("--mark", "add a 0/1 column per channel for filled cells")
     insert = _switch("--insert-missing", "add rows for absent timestamps")
     longest = _flag("--max-gap", "LENGTH", "leave longer gaps empty: steps, or a time such as 6h")
     inside = _switch("--inside", "leave gaps before a channel's first reading and after its last")
-    filling = *_output("the filled copy"), mark, insert, _plot("some filled gaps"), QUANTILES
+    filling = *_answers("the filled copy"), mark, insert, _plot("some filled gaps"), QUANTILES
     with_model("impute", "runs/sensors sensors.csv --out=filled.csv", *filling, longest, inside)
     plot = _plot("the first series")
-    with_model("forecast", "runs/load load.csv --out=next.csv", *_output(TABLES), plot, QUANTILES)
+    with_model("forecast", "runs/load load.csv --out=next.csv", *_answers(TABLES), plot, QUANTILES)
     per_step = _switch("--per-step", "a vector per step, not per sample")
-    with_model("embed", "runs/pm25 new.ts --out=vectors.npy", *_output(TABLES), per_step)
+    with_model("embed", "runs/pm25 new.ts --out=vectors.npy", *_answers(TABLES), per_step)
     _add_studies(command("study", "labels --data=train.ts --workdir=runs/labels"))
-    source = _flag("input", "FILE", "a data file or folder")
+    source = _flag("input", "FILE", "a data file, a folder or a corpus")
     command("inspect", "sensors.csv", source, TASK, note=READING)
+    sources = _flag("sources", "SOURCE", "a file, a folder or a pattern in quotes", nargs="+")
+    out = _flag("--out", "NAME.zarr", "the corpus: on a disk, gs:// or s3://", required=True)
+    replace = _switch("--overwrite", "replace a corpus that exists")
+    command("pack", "'fleet/*.parquet' --out=fleet.zarr", sources, out, TASK, replace, note=READING)
     keys = _flag("--keys", "PREFIX", "keys, with defaults and meanings", nargs="?", const="")
     command("configs", "--keys train", keys)
     method = _flag("--method", None, "default: the model's task", choices=METHODS)

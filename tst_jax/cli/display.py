@@ -12,14 +12,18 @@ LOG_SECONDS = 10
 BAR = "{desc:8} {bar:20} {elapsed}, {remaining} left{postfix}"
 
 
-def _status(trainer: Trainer) -> str:
+def _status(trainer: Trainer, steps: str = "") -> str:
     history = trainer.position.history
     losses = [
         f"{name} loss {summary.number(value)}"
         for name in ("train", "validation")
         if history and (value := history[-1][f"{name}_loss"]) is not None
     ]
-    return ", ".join([f"epoch {trainer.position.epoch}/{trainer.stage.epochs}", *losses])
+    words = [f"epoch {trainer.position.epoch}/{trainer.stage.epochs}{steps}", *losses]
+    if (pace := trainer.pace).seconds:
+        words.append(f"{pace.samples / pace.seconds:,.0f} samples/s")
+        words.append(f"{pace.waiting / pace.seconds:.0%} waiting for data")
+    return ", ".join(words)
 
 
 @contextlib.contextmanager
@@ -51,7 +55,9 @@ class _Lines:
     _printed_at = float("-inf")
 
     def __call__(self, trainer: Trainer) -> None:
-        due = time.monotonic() - self._printed_at > LOG_SECONDS
-        if trainer.position.step == 0 and (due or trainer.finished or trainer.position.epoch == 1):
-            print(f"{trainer.stage.name}: {_status(trainer)}", file=sys.stderr, flush=True)
+        at, since = trainer.position, time.monotonic() - self._printed_at
+        due = not at.step and (since > LOG_SECONDS or trainer.finished or at.epoch == 1)
+        if due or since > 3 * LOG_SECONDS:  # a long epoch has lines within it
+            steps = f" (and {at.step}/{trainer.stage.steps_per_epoch} steps)" if at.step else ""
+            print(f"{trainer.stage.name}: {_status(trainer, steps)}", file=sys.stderr, flush=True)
             self._printed_at = time.monotonic()

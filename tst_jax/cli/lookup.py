@@ -18,7 +18,7 @@ from tst_jax.data import labels
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
-from tst_jax.formats import codes
+from tst_jax.formats import codes, corpus
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
@@ -41,11 +41,51 @@ def changed_reading(reading: Reading, overrides: dict[str, str]) -> Reading:
 
 def inspect(args: argparse.Namespace) -> None:
     asked = changed_reading(Reading(task=convert("task", args.task)), args.overrides)
+    if corpus.is_corpus(args.input):
+        return describe_corpus(corpus.open_for(args.input, asked), asked.task)
     source = read(args.input, asked)
-    series, reading, lengths = source.series, source.reading, source.series.lengths
+    series, reading = source.series, source.reading
     observed = sum((~np.isnan(series.values[part])).sum() for part in chunks(series.values))
     task = reading.task or task_for(_likely_labels(series))
     classes = TASKS[task].labels == "classes"
+    about = {"time": _describe_time(source)}
+    about["classes" if classes else "targets"] = _describe_targets(series, classes)
+    missing = codes.setting(series, reading)
+    settings = args.overrides | ({"data.missing_value": missing} if missing else {})
+    _describe(args.input, source, observed, about, task, settings)
+
+
+def describe_corpus(packed: corpus.Corpus, task: str | None) -> None:
+    """From its record alone."""
+    outline, record, timing = packed.outline, packed.record, packed.timing
+    kind = "classes" if record["classes"] else "numbers" if packed.labelled.any() else None
+    task = task or packed.reading.task or task_for(kind) if kind else task or "pretraining"
+    about: dict[str, str | None] = {"time": None}
+    if outline.times is not None:
+        ends = (
+            outline.moment(int(outline.times[:, 0].argmin()), 0),
+            outline.moment(int(outline.times[:, 1].argmax()), 1),
+        )
+        about["time"] = " to ".join(ends) + (
+            f", every {timing.step_in_words}" if timing.step else ""
+        )
+    if kind == "classes":
+        about["classes"] = f"{len(record['classes'])}: {listing(record['classes'])}"
+    elif kind:
+        about["targets"] = _describe_targets(outline, False) or "numbers"
+    observed = np.mean(record["readings"]) * packed.shape[1]
+    _describe(packed.name, packed.source(outline, Reading()), observed, about, task, {})
+
+
+def _describe(
+    path: str,
+    source: Source,
+    observed: float,
+    about: dict[str, str | None],
+    task: str,
+    settings: dict[str, str],
+) -> None:
+    series, lengths = source.series, source.series.lengths
     shortest, longest = lengths.min(), lengths.max()
     names = f": {listing(series.channels, 30)}" if series.channels else ""
     facts = {
@@ -53,24 +93,22 @@ def inspect(args: argparse.Namespace) -> None:
         "length": f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}",
         "channels": f"{series.num_channels}{names}",
         "missing": f"{1 - observed / (lengths.sum() * series.num_channels):.1%} of cells",
-        "layout": LAYOUTS.get(reading.layout or ""),
+        "layout": LAYOUTS.get(source.reading.layout or ""),
         "id column": listing(source.having("id")),
         "variable column": listing(source.having("variable")),
         "time column": listing(source.having("time")),
-        "time": _describe_time(source),
+        "time": about.pop("time"),
         "target column": listing(source.having("label")),
         "static columns": listing(source.having("static")),
         "group column": listing(source.having("group")),
         "quality flags": listing(source.having("quality")),
-        "classes" if classes else "targets": _describe_targets(series, classes),
+        **about,
         "without a label": _count_unlabelled(series),
         "ignored columns": source.left_out,
     }
     print("\n".join(f"{name:16}{fact}" for name, fact in facts.items() if fact))
-    missing = codes.setting(series, reading)
-    settings = args.overrides | ({"data.missing_value": missing} if missing else {})
-    workdir = f"runs/{Path(args.input).name.partition('.')[0]}"
-    command = ["tst-jax", "train", f"--data={args.input}", f"--task={task}", f"--workdir={workdir}"]
+    workdir = f"runs/{Path(path).name.partition('.')[0]}"
+    command = ["tst-jax", "train", f"--data={path}", f"--task={task}", f"--workdir={workdir}"]
     command += [f"--config.{name}={value}" for name, value in settings.items()]
     print(f"\nTo train on it:\n  {shlex.join(command)}")
 

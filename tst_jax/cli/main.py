@@ -10,11 +10,12 @@ from types import ModuleType
 from typing import Any
 
 from tst_jax.cli.arguments import parse
-from tst_jax.errors import InputError, Interrupted, TrainingStopped
+from tst_jax.errors import InputError, TrainingStopped, explained
 
 _MODULES = {
     "train": "train",
     "study": "study",
+    "pack": "pack",
     "inspect": "lookup",
     "configs": "lookup",
     "export": "convert",
@@ -61,21 +62,11 @@ def main(argv: list[str] | None = None) -> int:
         module = _import(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
         getattr(module, args.command.replace("-", "_"))(args)
         sys.stdout.flush()
-    except InputError as error:
-        return _fail(f"Error: {error}", 2)
-    except (Interrupted, KeyboardInterrupt) as error:
-        return _fail(str(error) or "Interrupted.", 130)
-    except TrainingStopped as error:
-        return _fail(f"Error: {error}", 1)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except OSError as error:
-        cause = f"{error.filename or 'a file'}: {error.strerror or error}"
-        return _fail(f"Error: {cause}. Check the path, its permissions and the free space.", 2)
+    except (InputError, TrainingStopped, KeyboardInterrupt, OSError) as error:
+        message, status = explained(error)
+        print(message, file=sys.stderr, flush=True)
+        return status
     return 0
-
-
-def _fail(message: str, status: int) -> int:
-    print(message, file=sys.stderr, flush=True)
-    return status

@@ -83,7 +83,7 @@ KEYS = {
     "data.sheet": Key(str, "The sheet to read, in a workbook with several."),
     "data.window": Key(int, "Steps of a long series that the model looks at.", at_least=1),
     "data.horizon": Key(int, "Steps forecast after the window.", at_least=1),
-    "data.stride": Key(int, "An epoch, and validation, take one sliding window in this many.", at_least=1),
+    "data.stride": Key(int, "An epoch, and validation, take one example in this many. Unset: enough for about 20 epochs of sliding windows, or 10 of very many samples.", at_least=1),
     "data.max_steps": Key(int, "Use only the first this many steps of each sample. Of long series, only the training file is cut.", at_least=1),
     "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, up to a third of a short one that is forecast, and no whole samples.", at_least=0, below=1),
     "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples count as unlabelled.", 1.0, at_least=0.0001, at_most=1),
@@ -137,6 +137,7 @@ KEYS = {
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
     "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if there is unlabelled data or `pretrain.always` is true.", None, 0, at_least=0),
+    "pretrain.stride": Key(int, "An epoch of it takes one example in this many. Unset: `data.stride`, or 1 if it is contrastive; more if the examples are very many.", at_least=1),
     "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: when thorough, unless it starts from another run.", None, False),
     "pretrain.objective": Key(("masked", "contrastive"), "Restores hidden cells; or also learns which samples are alike. Unset: `contrastive` for the `pretraining` task, and for classifiers and regressors that have unlabelled data.", None, "masked"),
     "pretrain.optimizer": Key(OPTIMIZERS, "Its optimizer. Unset: that of `train`, but `muon` with unlabelled data or `pretrain.always`."),

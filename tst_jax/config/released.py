@@ -33,4 +33,6 @@ def completed(flat: Mapping[str, Any]) -> dict[str, Any]:
     imputes = (flat.get("task"), flat.get("model.fill")) == ("imputation", "linear")
     forecasts = (flat.get("task"), flat.get("model.forecast_head")) == ("forecasting", "corrected")
     added = ADDED | {key: flat.get(source) for key, source in SPLIT_FROM.items()}
+    contrasts = flat.get("pretrain.objective") == "contrastive"
+    added["pretrain.stride"] = 1 if contrasts else flat.get("data.stride")
     return added | dict(flat) | ({"model.calendar": True} if imputes or forecasts else {})

@@ -1,5 +1,7 @@
 """Sizes beyond which input is refused, all well above those of the public archives."""
 
+import shlex
+
 from tst_jax.errors import InputError
 
 UNPACKED_BYTES = 2**31
@@ -9,13 +11,22 @@ STEPS = 50_000_000  # of one long series
 SAMPLE_STEPS = 1_000_000  # that the model reads at once
 CELLS = 2**29  # samples × longest length × channels, unless memory-mapped
 
-USE_NPY = "Save the values as a .npy file, which is read from disk as needed."
+
+def use_pack(name: str) -> str:
+    out = name.replace("\\", "/").rstrip("/").rpartition("/")[2].partition(".")[0]
+    command = shlex.join(["tst-jax", "pack", name, f"--out={out}.zarr"])
+    if name.startswith("the "):  # an object in Python
+        command = "tst-jax pack 'folder/*.parquet' --out=corpus.zarr"
+    return (
+        f"Pack it into a corpus, which may have any size, and use that: {command} "
+        "(only CSV, Parquet and .npy files are read in pieces, so split any other first)."
+    )
 
 
 def check_unpacked(name: str, size: int) -> None:
     if size > UNPACKED_BYTES:
         raise InputError(
-            f"{name} unpacks to more than the limit of {UNPACKED_BYTES:,} bytes. {USE_NPY}"
+            f"{name} unpacks to more than the limit of {UNPACKED_BYTES:,} bytes. {use_pack(name)}"
         )
 
 
@@ -27,18 +38,17 @@ def check_shape(name: str, samples: int, time: int, channels: int, in_memory: bo
         )
     if time > STEPS:
         raise InputError(
-            f"{name} has a series of {time:,} steps, over the limit of {STEPS:,}. Split it."
+            f"{name} has a series of {time:,} steps, over the limit of {STEPS:,}. {use_pack(name)}"
         )
     if in_memory and samples * time * channels > CELLS:
         raise InputError(
             f"{name} comes to {samples:,} samples × {time:,} steps × {channels:,} channels once "
-            f"padded to its longest series, over the limit of {CELLS:,} cells. Split the longest "
-            "series, or save the values as a .npy file, which is read from disk as needed."
+            f"padded to its longest series, over the limit of {CELLS:,} cells. {use_pack(name)}"
         )
 
 
 def check_cells(name: str, cells: int) -> None:
     if cells > CELLS:
         raise InputError(
-            f"{name} has {cells:,} cells, over the limit of {CELLS:,} cells. {USE_NPY}"
+            f"{name} has {cells:,} cells, over the limit of {CELLS:,} cells. {use_pack(name)}"
         )

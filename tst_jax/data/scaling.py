@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -68,6 +68,38 @@ class Sieve(Scaler):
         return super().apply(np.where(far | (values < low) | (values > high), np.nan, values))
 
 
+class Moments(NamedTuple):
+    """Of some observed cells. They are merged about their means, so offsets cost no precision."""
+
+    cells: PerChannel
+    mean: PerChannel
+    squares: PerChannel
+    low: PerChannel
+    high: PerChannel
+    least_positive: PerChannel
+
+    @classmethod
+    def of(cls, rows: Float[np.ndarray, "rows channels"]) -> "Moments":
+        rows = rows.astype(float)
+        absent = np.isnan(rows)
+        count = len(rows) - absent.sum(axis=0)
+        mean = np.nansum(rows, axis=0) / np.maximum(count, 1)
+        low, high = np.fmin.reduce(rows, initial=np.nan), np.fmax.reduce(rows, initial=np.nan)
+        least = np.fmin.reduce(np.where(rows > 0, rows, np.nan), initial=np.nan)
+        return cls(count, mean, np.nansum((rows - mean) ** 2, axis=0), low, high, least)
+
+    def merged(self, other: "Moments") -> "Moments":
+        shift, share = other.mean - self.mean, other.cells / np.maximum(self.cells + other.cells, 1)
+        return Moments(
+            self.cells + other.cells,
+            self.mean + shift * share,
+            self.squares + (other.squares + shift**2 * self.cells * share),
+            np.fmin(self.low, other.low),
+            np.fmax(self.high, other.high),
+            np.fmin(self.least_positive, other.least_positive),
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """Of observed cells. A channel without any has zeros throughout."""
@@ -81,32 +113,24 @@ class Statistics:
 
     @classmethod
     def of(cls, series: Series, spans: Spans) -> "Statistics":
-        """One pass in bounded memory. Moments are merged, so large offsets cost no precision."""
+        """One pass in bounded memory."""
         start, stop = np.zeros((2, len(series), 1), int)
         start[spans.sample, 0], stop[spans.sample, 0] = spans.start, spans.stop
-        count, mean, squares = np.zeros((3, series.num_channels))
-        low, high, least = np.full((3, series.num_channels), np.nan)
-        binary = np.ones(series.num_channels, bool)
+        total = Moments.of(np.zeros((0, series.num_channels)))
         for samples, steps in chunks(series.values):
             at = np.arange(*steps.indices(series.values.shape[1]))
             inside = (at >= start[samples]) & (at < stop[samples])
-            cells = series.values[samples, steps][inside].astype(float)
-            if not len(cells):
-                continue
-            absent = np.isnan(cells)
-            n = len(cells) - absent.sum(axis=0)
-            centre = np.nansum(cells, axis=0) / np.maximum(n, 1)
-            shift, share = centre - mean, n / np.maximum(count + n, 1)
-            squares += np.nansum((cells - centre) ** 2, axis=0) + shift**2 * count * share
-            mean += shift * share
-            count += n
-            low, high = np.fmin(low, np.fmin.reduce(cells)), np.fmax(high, np.fmax.reduce(cells))
-            least = np.fmin(least, np.fmin.reduce(np.where(cells > 0, cells, np.nan)))
-            if binary.any():
-                binary &= (absent | (cells == 0) | (cells == 1)).all(axis=0)
-        low, high, least = np.nan_to_num([low, high, least])
-        std = np.where(low < high, np.sqrt(squares / np.maximum(count, 1)), 0)
-        return cls(mean, std, low, high, least, binary & (low < high))
+            total = total.merged(Moments.of(series.values[samples, steps][inside]))
+        return cls.from_moments(total)
+
+    @classmethod
+    def from_moments(cls, own: Moments) -> "Statistics":
+        low, high, least = np.nan_to_num([own.low, own.high, own.least_positive])
+        std = np.where(low < high, np.sqrt(own.squares / np.maximum(own.cells, 1)), 0)
+        return cls(own.mean, std, low, high, least, (low == 0) & (high == 1) & (least == 1))
+
+    def __getitem__(self, channels: Any) -> "Statistics":
+        return Statistics(**{name: x[channels] for name, x in vars(self).items()})
 
     def completed_by(self, other: "Statistics") -> "Statistics":
         """With the other's for the channels that never varied here."""

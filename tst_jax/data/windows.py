@@ -35,6 +35,10 @@ class Spans:
         return Spans(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
     @property
+    def sizes(self) -> Positions:
+        return self.stop - self.start
+
+    @property
     def steps(self) -> tuple[Positions, Positions]:
         """The (sample, step) of every step covered."""
         span, offset = _enumerate(self.stop - self.start)

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -11,7 +12,9 @@ from tst_jax import tasks
 from tst_jax.config import settled
 from tst_jax.config.tasks import TASKS
 from tst_jax.data import labels, seasons, splits
+from tst_jax.data.remainder import Remainder
 from tst_jax.data.series import Series
+from tst_jax.data.store import Sample
 from tst_jax.data.windows import Spans, Windows, samples, sliding
 from tst_jax.errors import InputError
 from tst_jax.experiment import released
@@ -38,6 +41,9 @@ class Division:
     test: Windows | None
     unlabelled: list[Windows]  # all of `fit`'s spans, and then any further file
     without_label: Windows
+    # If those are a sample: what the corpus has for `fit` and for `whole`; and a further corpus.
+    remainders: tuple[Remainder, ...] | None = None
+    further: Remainder | None = None
 
 
 def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Division:
@@ -89,23 +95,45 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
     steps = series.values.shape[1] + 1
     ends = [x.spans.sample * steps + x.spans.stop for x in (unlabelled[0], training)]
     without_label = unlabelled[0][~np.isin(*ends) & sources.reading.supervised]
+    known_share, share = sources.share("train", sources.reading.supervised), sources.share("train")
     data = dataclasses.replace(
         data,
-        fit_series=len(fit),
-        examples=len(training),
+        fit_series=round(len(fit) / (1 if config.data.window else share)),
+        examples=round(len(training) / known_share),
         validation=len(judging or (training if config.train.folds else ())),
-        unlabelled=sum(map(len, unlabelled[1:])),
-        without_label=len(without_label),
+        unlabelled=round(sum(map(len, unlabelled[1:])) / sources.share("unlabelled")),
+        without_label=round(len(without_label) / share),
     )
     catches_up = config.train.catch_up
     latest = task.examples(config, series, whole, scoring=False) if catches_up else everything
     testing = held_out(sources.test, test, config.data.test_fraction, "test")
     windows = training, judging, everything, latest, testing, unlabelled, without_label
-    return Division(config, data, splitter, (fit, known, whole), *windows)
+    remainders = further = None
+    if sample := sources.samples.get("train"):
+        _require_streamable(config, sample, sources.reading.supervised)
+        full = Remainder.whole(sample, series, config.data.max_steps)
+        tested = full.without_part(splitter, learnt, test, config.data.test_fraction)
+        validated = tested.without_part(splitter, fit, validation, config.validation.fraction)
+        remainders = validated, full if catches_up else tested
+    if more and (sample := sources.samples.get("unlabelled")):
+        further = Remainder.whole(
+            sample, more, None if config.data.window else config.data.max_steps
+        )
+    return Division(config, data, splitter, (fit, known, whole), *windows, remainders, further)
+
+
+def _require_streamable(config: ConfigDict, sample: Sample, supervised: bool) -> None:
+    name = sample.store.outline.name
+    if config.data.label_fraction < 1 and sample.share(supervised) < 1:
+        raise InputError(f"{name} has too many labels for data.label_fraction. Pack fewer of them.")
+    if config.data.max_steps and sample.cuts:
+        raise InputError(
+            f"The series of {name} are too long for data.max_steps. Pack shorter ones."
+        )
 
 
 def _layout(sources: Sources, as_released: bool) -> Description:
-    series, reading = sources.train, sources.reading
+    series, reading = sources.outline("train"), sources.reading
     may_overlap = (reading.supervised or len(series) >= MANY_SERIES) and not as_released
     return Description(
         series=len(series),
@@ -116,13 +144,15 @@ def _layout(sources: Sources, as_released: bool) -> Description:
         table=sources.table,
         timed=series.times is not None,
         dated=series.times is not None and series.times.dtype.kind == "M",
-        overlapping=may_overlap and splits.overlap(series) > 0,
+        overlapping=may_overlap and splits.overlap(sources.train) > 0,
         together=splits.share_moments(series),
         groups=_count_groups(series, Spans.whole(series)),
         has_validation=sources.validation is not None,
         has_test=sources.test is not None,
         horizon=reading.horizon,
         power=devices.power(),
+        devices=jax.device_count(),
+        streamed=not sources.samples.keys().isdisjoint(("train", "unlabelled")),
         parent_length=sources.parent.arch.max_length if sources.parent else None,
     )
 
@@ -138,6 +168,11 @@ def _contents(layout: Description, sources: Sources, spans: Spans, most: int | N
         file.observed_lengths.clip(0, most) if file else lengths[:0]
         for file in (sources.unlabelled, sources.validation)
     )
+    if "unlabelled" in sources.samples:
+        more = sources.outline("unlabelled").lengths.clip(0, most)
+    if sample := sources.samples.get("train"):  # which may lack the longest
+        stored = sample.store.outline.lengths.clip(0, most)
+        more, judging = np.append(more, stored), np.append(judging, stored[sample.store.labelled])
     lengths, others = lengths[lengths <= limit], np.append(more[more <= limit], judging)
     return dataclasses.replace(
         layout,

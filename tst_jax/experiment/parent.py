@@ -10,6 +10,7 @@ from tst_jax import tasks
 from tst_jax.config import flatten
 from tst_jax.config.tasks import TASKS
 from tst_jax.data.series import folded
+from tst_jax.data.store import Sample
 from tst_jax.errors import InputError, listing
 from tst_jax.experiment.sources import Sources
 from tst_jax.sizing import Values
@@ -73,7 +74,12 @@ def in_its_order(sources: Sources) -> Sources:
         for role in ("train", "test", "unlabelled", "validation")
         if (series := getattr(sources, role))
     }
-    return dataclasses.replace(sources, reading=sources.reading.replace(channels=names), **changes)
+    samples = {
+        role: Sample(sample.store.with_channels(order, names), sample.spans)
+        for role, sample in sources.samples.items()
+    }
+    reading = sources.reading.replace(channels=names)
+    return dataclasses.replace(sources, reading=reading, samples=samples, **changes)
 
 
 def weights(parent: Trained) -> PyTree:

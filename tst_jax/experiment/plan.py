@@ -13,7 +13,7 @@ from tst_jax.config import flatten, settled
 from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import channel_numbers
 from tst_jax.data.splits import Split
-from tst_jax.data.windows import Spans, Windows
+from tst_jax.data.windows import Positions, Spans, Windows
 from tst_jax.errors import listing
 from tst_jax.experiment import parent, released, self_training
 from tst_jax.experiment.division import Division, divide
@@ -29,6 +29,8 @@ from tst_jax.training import devices
 from tst_jax.training.loop import Stage
 
 log = logging.getLogger(__name__)
+
+LEAST_VALIDATED = 2000
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def resolve(config: ConfigDict, data: Description) -> ConfigDict:
     """All of sizing, as a pure function. `model.remat` alone is left to the machine."""
     task = tasks.find(config.task)
     config = cutting.cut(config, data, task.FIXED, task.CUTTING)
-    return sizing.apply((*task.RULES, network.validations), config, data)
+    return sizing.apply((network.on_many_devices, *task.RULES, network.validations), config, data)
 
 
 @devices.single_precision()
@@ -80,6 +82,9 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
         scaling = statistics
         if config.train.catch_up and not scaling.std.all():  # as for a sensor that came late
             scaling = scaling.completed_by(Statistics.of(sources.train, spans))
+        untested = spans is parts.spans[2] or not config.data.test_fraction
+        if untested and (sample := sources.samples.get("train")):  # which may miss a rare channel
+            scaling = scaling.completed_by(sample.store.statistics)
         untrained = _untrained(config, data, sources, scaling).replace(**kept)
         model = _completed(task.prepare(untrained, parts.fit, everything), parts).replace(**kept)
         return released.imputing_as_then(model) if earlier.released else model
@@ -104,12 +109,14 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
             "There is too little data for a network to help, so none is trained. "
             "To train one anyway, pass --effort=thorough or --config.train.epochs=N."
         )
+    if config.model.network and config.data.stride > (config.data.window or 1):
+        log.info("An epoch draws one example in %s (data.stride).", f"{config.data.stride:,}")
     notices.tell(given, config, data, task.KEYS, lambda x: resolve(settled(x, implied), data))
 
     held_out = _held_out(validated, parts)
     if config.model.features:  # the closed forms of format 2 learnt from labels alone
         held_out = dataclasses.replace(held_out, unlabelled=pool)
-    with_test = [*held_out.validation, *_scored(parts, parts.test, config.data.stride)]
+    with_test = [*held_out.validation, *_scored(parts, parts.test, config)]
     if len(with_test) == 2 and not sources.validation and not sources.test:
         with_test = [with_test[0] + with_test[1]]  # one stretch of the training file
     stages = make_stages(model, held_out, parts, earlier.released)
@@ -163,12 +170,19 @@ def _held_out(validated: Trained, parts: Division) -> HeldOut:
     config, fit, validation = validated.settings, parts.fit, parts.validation
     if config.train.folds and not validation:
         kept, held = parts.splitter.folds(fit, config.train.folds)
-        held = [at[parts.splitter.scored(len(at), config.data.stride)] for at in held]
+        held = [at[_thinned(parts, len(at), config)] for at in held]
         return HeldOut(validated, fit, [fit], Split(kept, held))
-    judging = _scored(parts, validation, config.data.stride)
+    judging = _scored(parts, validation, config)
     split = Split.alike(len(fit), sum(map(len, judging)), config.train.folds or 1)
     return HeldOut(validated, fit, judging, split)
 
 
-def _scored(parts: Division, windows: Windows | None, stride: int) -> list[Windows]:
-    return [windows[parts.splitter.scored(len(windows), stride)]] if windows else []
+def _scored(parts: Division, windows: Windows | None, config: ConfigDict) -> list[Windows]:
+    return [windows[_thinned(parts, len(windows), config)]] if windows else []
+
+
+def _thinned(parts: Division, count: int, config: ConfigDict) -> Positions:
+    """Which held-out examples are validated on. A stride that suits a corpus would leave none."""
+    most = max(config.data.window or 1, count // LEAST_VALIDATED)
+    stride = min(config.data.stride, most) if parts.data.streamed else config.data.stride
+    return parts.splitter.scored(count, stride)

@@ -1,6 +1,8 @@
 """A run between and within its stages, and the way to and from a checkpoint."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,9 +24,17 @@ from tst_jax.training.step import State, fresh_moments
 @dataclass(frozen=True)
 class Outcome:
     model: Trained
-    scored: Trained  # on the test data, which it has not seen
-    validated: Finished
     history: list[dict[str, Any]]
+    judged: Callable[[], Finished]  # only when asked, so that the model can be saved before
+
+    @functools.cached_property
+    def validated(self) -> Finished:
+        return self.judged()
+
+    @property
+    def scored(self) -> Trained:
+        """On the test data, which it has not seen."""
+        return self.validated.model
 
 
 @dataclass
@@ -53,7 +63,7 @@ class Progress:
         if is_refit(name):
             epochs = refit_epochs(stage, self.positions["train"].best_epoch)
             stage = dataclasses.replace(stage, epochs=epochs)
-        if plan.self_taught and name != "pretrain":
+        if plan.self_taught and name != "pretrain" and not stage.stream:
             method = self_training if plan.config.model.features else released
             stage = method.with_guesses(stage, plan.model, plan.self_taught, self._start(stage))
         return stage
@@ -73,11 +83,10 @@ class Progress:
         model = plan.model.replace(variables={x: weights[x] for x in plan.model.architectures})
         if not plan.learns_from_test:
             finished = finish(model, held_out)
-            return Outcome(finished.model, finished.model, finished, self.history)
+            return Outcome(finished.model, self.history, lambda: finished)
         # The saved model is not the one that is scored, so the test part may calibrate it too.
-        scored = finish(validated, held_out)
         model = finish(model, dataclasses.replace(held_out, validation=plan.with_test)).model
-        return Outcome(model, scored.model, scored, self.history)
+        return Outcome(model, self.history, lambda: finish(validated, held_out))
 
     def _weights(self) -> tuple[PyTree, PyTree]:
         """The members' before they saw what was held out from them, and at the end."""

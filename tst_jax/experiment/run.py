@@ -1,6 +1,7 @@
 """Carrying out a plan: choose on validation data, refit, save, and score the test set once."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import signal
@@ -17,12 +18,13 @@ from tst_jax.checkpoint import Checkpoints, explaining_failure, is_whole
 from tst_jax.errors import Interrupted
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Outcome, Progress
-from tst_jax.experiment.workdir import Workdir
+from tst_jax.experiment.workdir import PATH_KEYS, Workdir
 from tst_jax.model import answers, saved
 from tst_jax.nn.methods import CLOSED_FORM
 from tst_jax.trained import TASK, Trained
-from tst_jax.training import devices
+from tst_jax.training import devices, hosts
 from tst_jax.training.loop import Position, Trainer
+from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ def run(
     """Trains in a workdir, going on from its checkpoint if it has one; or, without, in memory."""
     started = time.monotonic()
     devices.make_room_for_programs()
+    plan = _agreed(plan)
     if path is None:
         progress = Progress(plan)
         for trainer in _dispatches(progress):
@@ -64,14 +67,32 @@ def run(
             return Result(saved.load(path), metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, rehearse, started)
         outcome = progress.outcome()
-        if not devices.on_any_host(is_whole(workdir.path / "model"))[0]:
+        if not hosts.meet("to finish the model", is_whole(workdir.path / "model"))[0]:
             saved.save(outcome.model, workdir.path / "model")
         metrics = {}
-        if devices.is_lead():
+        if hosts.is_lead():
             metrics = _metrics(progress, outcome, started)
             files.write_json(workdir.path / "metrics.json", metrics)
-        devices.on_any_host(False)  # the others wait here, or the runtime would take them for dead
-    return Result(outcome.model, metrics, outcome)
+        hosts.meet("to score the model")  # or the runtime would take those that left for dead
+    return Result(outcome.model if hosts.is_lead() else saved.load(path), metrics, outcome)
+
+
+def _agreed(plan: Plan) -> Plan:
+    """Each host has planned by itself. Their plans must match, and the lead's fits are used."""
+    if jax.process_count() == 1:
+        return plan
+    facts: dict[str, Any] = {"tst-jax": __version__, "JAX": jax.__version__}
+    facts |= {f"the {role} data": own for role, own in plan.sources.fingerprints.items()}
+    facts |= {key: x for key, x in plan.model.config.items() if key not in PATH_KEYS}
+    facts |= {"the networks": plan.model.architectures, "the classes": plan.model.classes}
+    hosts.require_alike(
+        facts | {f"the stage {x.name}": (x.epoch_size, x.batch_size) for x in plan.stages.values()}
+    )
+    fits = hosts.from_lead({name: stage.closed_form for name, stage in plan.stages.items()})
+    stages = {
+        name: dataclasses.replace(x, closed_form=fits[name]) for name, x in plan.stages.items()
+    }
+    return dataclasses.replace(plan, stages=stages)
 
 
 def _dispatches(progress: Progress, rehearse: Rehearsal = lambda _: None) -> Iterator[Trainer]:
@@ -82,7 +103,7 @@ def _dispatches(progress: Progress, rehearse: Rehearsal = lambda _: None) -> Ite
             rehearsal = functools.partial(rehearse, untrained)
             for _ in trainer.run(rehearsal) if name == "train" else trainer.run():
                 yield trainer
-            progress.best[name] = trainer.best
+            progress.best[name] = hosts.from_lead(trainer.best)
 
 
 def _train_with_checkpoints(
@@ -109,7 +130,7 @@ def _train_with_checkpoints(
             if epoch_ended:
                 workdir.write_history(progress.history, final=trainer.finished)
             due = time.monotonic() - saved_at >= every if every else epoch_ended
-            due, stopping = devices.on_any_host(due, stop.is_set())
+            due, stopping = hosts.on_any_host(due, stop.is_set())
             if due or stopping or trainer.finished:
                 checkpoints.save(*progress.snapshot(time.monotonic() - started))
                 saved_at = time.monotonic()

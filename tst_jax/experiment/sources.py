@@ -3,8 +3,8 @@
 import functools
 import logging
 import zlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
 from tst_jax.data import spikes
 from tst_jax.data.series import Series, chunks
+from tst_jax.data.store import Sample
 from tst_jax.data.targets import warn_of_blank_plans
 from tst_jax.errors import InputError, listing
 from tst_jax.formats import archives
@@ -36,12 +37,26 @@ class Sources:
     validation: Series | None = None
     parent: Trained | None = None  # of `pretrain.init_from`
     table: bool = False  # whether the training data was one
+    samples: Mapping[str, Sample] = field(default_factory=dict)  # of large corpora, by role
+
+    def outline(self, role: str) -> Series:
+        """The lengths, groups and first times of all its series, also where few are in memory."""
+        return self.samples[role].store.outline if role in self.samples else getattr(self, role)
+
+    def share(self, role: str, labelled: bool = False) -> float:
+        """How much of it is in memory."""
+        return self.samples[role].share(labelled) if role in self.samples else 1.0
 
     @functools.cached_property
     def fingerprints(self) -> dict[str, str | None]:
         roles = {"train": self.train, "test": self.test, "unlabelled": self.unlabelled}
         roles |= {"validation": self.validation} if self.validation else {}
         sums = {name: _fingerprint(series) if series else None for name, series in roles.items()}
+        for role, sample in self.samples.items():
+            rows, channels = sample.store.shape
+            sums[role] = (
+                f"{rows} × {channels}, corpus {sample.store.fingerprint[:16]}, {sums[role]}"
+            )
         if self.train.groups is not None:
             sums["group"] = _checksum([self.train.groups.astype(str)])
         if self.parent:
@@ -74,8 +89,12 @@ def read_sources(
         )
 
     timetable = None if as_released else ()
-    source = read(train, Reading.of({**data, "task": config.task, "timetable": timetable}), targets)
+    asked = Reading.of({**data, "task": config.task, "timetable": timetable})
+    source = read(train, asked, targets, bounded=True)
+    samples = {"train": source.sample} if source.sample else {}
     if groups is not None:
+        if source.sample:
+            raise InputError(f"{train} holds its own groups. Pack it with data.group_column.")
         source = source.grouped(np.asarray(groups))
     if source.reading.task is None:
         raise InputError(
@@ -87,7 +106,7 @@ def read_sources(
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
-    forecasts = source.reading.by_local_clock
+    forecasts = source.reading.needs.forecasts and not as_released
 
     def cleaned(series: Series) -> Series:
         return spikes.removed(config, series) if forecasts else series
@@ -104,26 +123,31 @@ def read_sources(
 
     calendar = reading.needs.continuous if config.model.calendar is None else config.model.calendar
 
-    def further(given: Any, labels: Any = None) -> Series | None:
+    def further(role: str, given: Any, labels: Any = None) -> Series | None:
         if given is None:
             return None
-        other = read(given, reading, labels)
+        if (
+            isinstance(given, tuple)
+            and len(given) == 2
+            and reading.supervised
+            and role != "unlabelled"
+        ):
+            given, labels = given
+        other = read(given, reading, labels, bounded=True)
+        samples.update({role: other.sample} if other.sample else {})
         mismatch.warn(reading, other, calendar, source.series.channel_names)
         return cleaned(other.series)
-
-    def labelled(given: Any, labels: Any = None) -> Series | None:
-        paired = isinstance(given, tuple) and len(given) == 2 and reading.supervised
-        return further(*given) if paired else further(given, labels)
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from
     return Sources(
         reading,
         source.series,
-        labelled(test, data.test_labels),
-        further(unlabelled),
-        labelled(data.validation if validation is None else validation),
+        further("test", test, data.test_labels),
+        further("unlabelled", unlabelled),
+        further("validation", data.validation if validation is None else validation),
         saved.load(parent) if parent else None,
         bool(source.columns),
+        samples,
     )
 
 

@@ -1,6 +1,7 @@
 """The one protocol: pre-train, train each member without what judges it, and refit on all."""
 
 import dataclasses
+import functools
 import math
 
 from tst_jax import tasks
@@ -8,6 +9,7 @@ from tst_jax.config import from_section
 from tst_jax.data import splits
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Windows
+from tst_jax.experiment import streams
 from tst_jax.experiment.division import Division
 from tst_jax.sizing.samples import CONTRAST_DECAY
 from tst_jax.trained import HeldOut, Trained, closed_forms, pretext
@@ -49,6 +51,7 @@ def make_stages(
     arch, first = model.arch.replace(remat=config.model.remat), learning(model, fit)
     validates = held_out.validation and config.validation.every
     alone = Split.alike(len(first), len(held_out.windows or ()))
+    split = held_out.split if config.train.folds else alone
     train = Stage(
         name="train",
         arch=arch.replace(frozen_encoder=config.train.freeze_encoder, gapless=gapless),
@@ -56,7 +59,7 @@ def make_stages(
         optimizer=from_section(Optimizer, config.train),
         examples=first,
         validation=examples(model, *held_out.validation) if validates else None,
-        split=held_out.split if config.train.folds else alone,
+        split=split,
         epochs=config.train.epochs,
         batch_size=config.train.batch_size,
         seed=config.seed,
@@ -65,17 +68,20 @@ def make_stages(
         patience=config.train.patience,
         every=config.validation.every or max(config.train.epochs, 1),
         closed_form=closed_forms.fit(model, fit),
+        stream=streams.for_task(model, parts, first, split, functools.partial(examples, model)),
     )
     stages = [*([_pretraining(model, train, parts)] if config.pretrain.epochs else []), train]
     if config.train.refit or (config.train.catch_up and len(parts.whole) > len(fit)):
         last, goes_on = learning(saved, parts.whole), config.train.folds or config.train.catch_up
+        split, each = Split.alike(len(last), 0, len(split.kept)), functools.partial(examples, saved)
         refit = dataclasses.replace(
             train,
             examples=last,
             validation=None,
-            split=Split.alike(len(last), members=train.layout.members),
+            split=split,
             begins_at=REFIT_BEGINS_AT if goes_on else 0.0,  # the paper's starts again
             closed_form=closed_forms.fit(saved, parts.whole),
+            stream=streams.for_task(saved, parts, last, split, each, last=True),
         )
         names = ["refit", *(f"refit_{member}" for member in range(2, config.train.ensemble + 1))]
         # Without validation, `train` has seen everything, and is the ensemble's first member.
@@ -108,7 +114,8 @@ def _pretraining(model: Trained, train: Stage, parts: Division) -> Stage:
         validation=Examples(validation, model.input_scaler) if validation else None,
         split=Split.alike(len(examples), sum(map(len, validation))),
         epochs=config.pretrain.epochs,
-        stride=1 if contrastive else train.stride,
+        stride=config.pretrain.stride,
+        stream=streams.for_pretraining(config, parts, lambda x: Examples((x,), model.input_scaler)),
         closed_form={} if model.arch.head == "corrected" else train.closed_form,
     )
 

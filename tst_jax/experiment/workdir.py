@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import filelock
 import jax
-from etils import epath
 from ml_collections import ConfigDict
 
 from tst_jax import files
@@ -18,15 +17,16 @@ from tst_jax.checkpoint import FORMAT_VERSION
 from tst_jax.config import checked, flatten, released
 from tst_jax.config.loading import read_config
 from tst_jax.errors import InputError
-from tst_jax.training import devices
+from tst_jax.training import hosts
 
 HISTORY_COLUMNS = ("stage", "epoch", "samples", "seconds", "train_loss", "validation_loss")
 RESULTS = ("model", "checkpoints", "config.json", "metrics.json", "history.csv", "report.html")
 # These may change between attempts at one run. Files are compared by content instead of by path.
-FREE_KEYS = (
-    "checkpoint.every_seconds", "model.remat", "data.name", "data.root", "data.train", "data.test",
-    "data.validation", "data.labels", "data.test_labels", "data.unlabelled",
+PATH_KEYS = (
+    "data.name", "data.root", "data.train", "data.test", "data.validation", "data.labels",
+    "data.test_labels", "data.unlabelled",
 )  # fmt: skip
+FREE_KEYS = ("checkpoint.every_seconds", "model.remat", *PATH_KEYS)
 SHARING_SECONDS = 10  # that a network file system may take to show a new file
 REMOTE_WRITE_SECONDS = 5  # Cloud Storage limits how often one object may change
 
@@ -40,7 +40,7 @@ class Earlier(NamedTuple):
 
 class Workdir:
     def __init__(self, path: files.PathLike) -> None:
-        self.path = epath.Path(path).expanduser()
+        self.path = files.anywhere(path)
         self._lines: list[str] = []
         self._written_at = 0.0
         self._board: Any = None
@@ -67,13 +67,13 @@ class Workdir:
         with contextlib.ExitStack() as stack:
             refusal = None
             try:
-                if devices.is_lead():
+                if hosts.is_lead():
                     self._lock(stack)
                     self._register(config, fingerprints, sized)
             except InputError as error:
                 refusal = error
-            if devices.on_any_host(refusal is not None)[0]:
-                raise refusal or InputError(f"Host 0 could not use {self.path}, and says why.")
+            if said := hosts.meet("to open the workdir", refusal and str(refusal))[0]:
+                raise refusal or InputError(said)
             if jax.process_count() > 1:
                 self._require_shared()
             stack.callback(lambda: self._board and self._board.close())
@@ -82,11 +82,12 @@ class Workdir:
     def metrics(self) -> dict[str, Any] | None:
         """Written last, so that their presence means the run is finished."""
         path = self.path / "metrics.json"
-        return files.read_json(path) if path.exists() and (self.path / "model").exists() else None
+        finished = hosts.is_lead() and path.exists() and (self.path / "model").exists()
+        return hosts.meet("to look for results", files.read_json(path) if finished else None)[0]
 
     def write_history(self, rows: list[dict[str, Any]], final: bool = False) -> None:
         """Rewrites the file whole, so that after a resumption each epoch is in it once."""
-        if not devices.is_lead():
+        if not hosts.is_lead():
             return
         for row in rows[len(self._lines) :]:
             cells = ("" if row[name] is None else str(row[name]) for name in HISTORY_COLUMNS)
@@ -122,15 +123,15 @@ class Workdir:
 
     def _require_shared(self) -> None:
         """Or each host would resume from its own folder, and they would wait for each other."""
-        token = self.path / f".shared-{devices.from_lead(secrets.randbits(31))}"
-        if devices.is_lead():
+        token = self.path / f".shared-{secrets.token_hex(8)}"
+        if hosts.is_lead():
             files.write(token, "")
-        devices.on_any_host(False)
+        token = self.path / hosts.meet("to write to the workdir", token.name)[0]
         deadline = time.monotonic() + SHARING_SECONDS
         while not (seen := token.exists()) and time.monotonic() < deadline:
             time.sleep(0.2)
-        apart = devices.on_any_host(not seen)[0]
-        if devices.is_lead():
+        apart = not all(hosts.meet("to look into the workdir", seen))
+        if hosts.is_lead():
             token.unlink()
         if apart:
             raise InputError(

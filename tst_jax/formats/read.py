@@ -11,7 +11,7 @@ from tst_jax import files
 from tst_jax.data.labels import in_one_form, warn_of_lookalikes
 from tst_jax.data.series import Series, chunks, folded
 from tst_jax.errors import InputError, listing, suggestion
-from tst_jax.formats import arrays, codes, monash, targets
+from tst_jax.formats import arrays, codes, corpus, monash, targets
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import ARRAYS, Origin, Source, channel_places
 from tst_jax.formats.text import inner_suffix
@@ -21,20 +21,32 @@ log = logging.getLogger(__name__)
 LARGEST_VALUE = 1e30  # its square must stay finite
 
 
-def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source:
-    """Reads and checks a path, an array, a list of samples or a DataFrame, and any labels apart."""
+def read(
+    given: Any, reading: Reading = Reading(), labels: Any = None, bounded: bool = False
+) -> Source:
+    """Reads and checks a path, an array, a list of samples or a DataFrame, and any labels apart.
+
+    If `bounded`, a large corpus gives a sample.
+    """
+    if corpus.is_corpus(given):
+        return _from_corpus(corpus.read_corpus(given, reading, bounded), labels)
     if isinstance(labels, str | os.PathLike):
         reading, labels = reading.replace(labels=os.fspath(labels)), None
     if reading.labels:
         reading = reading.replace(labels=str(files.local_copy(reading.labels)))
-        _require_file(Path(str(reading.labels)))
+        require_file(Path(str(reading.labels)))
     source = _read(given, reading)
     if labels is not None:
         source = targets.with_given(source, labels, given.index if hasattr(given, "iloc") else None)
     elif reading.labels:
-        source = source.labelled(_read_labels(Path(reading.labels), source, reading))
+        source = source.labelled(read_labels_file(Path(reading.labels), source, reading))
     if reading.remaining_life:
         source = targets.with_remaining_life(source, reading.remaining_life)
+    return checked(source, reading, may_be_empty=bool(reading.expected))
+
+
+def checked(source: Source, reading: Reading, may_be_empty: bool) -> Source:
+    """With the chosen channels and tidy labels, unless it is refused."""
     lacks_groups = reading.group_column and source.series.groups is None
     if (reading.static_columns or lacks_groups) and not (source.columns or reading.expected):
         raise InputError(
@@ -54,7 +66,7 @@ def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source
     series = targets.tidied(source.series, source.reading, source.origin.declares_classes)
     series = series if series.ids is None else series.replace(ids=in_one_form(series.ids))
     _check_names(series, bool(source.having("variable")))
-    _check_values(series, may_be_empty=bool(reading.expected))
+    _check_values(series, may_be_empty)
     if swap and not reading.expected and series.num_channels > series.values.shape[1]:
         shape = f"{series.values.shape[1]} steps of {series.num_channels} channels"
         log.warning("%s is read as %s. If its axes are swapped, %s.", series.name, shape, swap)
@@ -62,12 +74,22 @@ def read(given: Any, reading: Reading = Reading(), labels: Any = None) -> Source
     return source.replace(series=series)
 
 
+def _from_corpus(source: Source, labels: Any) -> Source:
+    """Its files were checked as they were packed."""
+    if labels is None:
+        return source
+    if source.sample:
+        raise InputError(f"{source.series.name} holds its own labels. Give them to `tst-jax pack`.")
+    plain = Reading(source.reading.task, window=source.reading.window)
+    return source.replace(series=read(source, plain, labels).series)
+
+
 def _read(source: Any, reading: Reading) -> Source:
     # The table readers are imported late because pandas is slow to load.
     if isinstance(source, Source):
         return source.replace(reading=reading)
     if isinstance(source, str | os.PathLike):
-        return _read_path(files.local_copy(source), reading)
+        return read_path(files.local_copy(source), reading)
     is_list = isinstance(source, list | tuple) and len(source) > 0
     if hasattr(source, "iloc") or (is_list and hasattr(source[0], "iloc")):
         from tst_jax.formats.tables.sources import read_frame
@@ -78,7 +100,7 @@ def _read(source: Any, reading: Reading) -> Source:
     return arrays.from_array(source, reading)
 
 
-def _read_labels(path: Path, source: Source, reading: Reading) -> np.ndarray:
+def read_labels_file(path: Path, source: Source, reading: Reading) -> np.ndarray:
     if inner_suffix(path) in ARRAYS:
         return targets.from_numpy_file(path)
     from tst_jax.formats.tables.label_table import read_labels
@@ -86,15 +108,15 @@ def _read_labels(path: Path, source: Source, reading: Reading) -> np.ndarray:
     return read_labels(path, source.series, reading)
 
 
-def _require_file(path: Path) -> None:
+def require_file(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Check that it was saved or copied completely.")
 
 
-def _read_path(path: Path, reading: Reading) -> Source:
-    _require_file(path)
+def read_path(path: Path, reading: Reading) -> Source:
+    require_file(path)
     suffix = "" if path.is_dir() else inner_suffix(path)
     if suffix in ARRAYS:
         return arrays.read_numpy(path, reading)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tst_jax.data import labels
 from tst_jax.data.series import Series, Values, chunks
+from tst_jax.data.store import Sample
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats import text
 from tst_jax.formats.reading import Reading
@@ -100,6 +101,7 @@ class Source:
     rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
     columns: dict[str, str] = field(default_factory=dict)  # what became of each of a table's
     timing: Timing | None = None  # where the series' times do not say it all
+    sample: Sample | None = None  # if the series are only a sample of a corpus
 
     @property
     def times_like(self) -> Timing:
@@ -162,7 +164,7 @@ class Source:
 
     def reading_for_more(self) -> Reading:
         """How to read further data for a model trained on this."""
-        series = self.series
+        series = self.sample.store.outline if self.sample else self.series
         return self.reading.replace(
             channels=series.channels or self.reading.channels,
             labels=None,

@@ -2,7 +2,9 @@
 
 import codecs
 import contextlib
+import functools
 import gzip
+import itertools
 import logging
 import re
 import zipfile
@@ -81,6 +83,44 @@ def read_text(path: Path, encoding: str | None = None) -> Text:
             held.append(block)
     data = b"".join(held if size <= _HELD_BYTES else _blocks(path))
     del held
+    return _text(path, data, encoding)
+
+
+def in_pieces(path: Path, size: int) -> Iterator[tuple[int, Callable[[str | None], Text]]]:
+    """A file of any length, in pieces of about `size` bytes that end with a record.
+
+    Each is the number of lines before it, and a function from the code page to its text.
+    """
+    blocks, lines, held = _blocks(path, limited=False), 0, bytearray()
+    first = next(blocks, b"")
+    mark, encoding = _by_its_bytes(first)
+    blocks = itertools.chain([first[len(mark) :]], blocks)
+    if encoding and encoding != "utf-8":  # in which a byte of any letter may look like a line end
+        blocks = map(str.encode, codecs.iterdecode(blocks, encoding))
+    for block in blocks:
+        held += block
+        while len(held) > 1.5 * size and (end := _record_end(held, size)):
+            piece, held = bytes(held[:end]), held[end:]
+            yield lines, functools.partial(_text, path, piece)
+            lines += piece.count(b"\n") or piece.count(b"\r")
+    if not lines or held.strip():
+        yield lines, functools.partial(_text, path, bytes(held))
+
+
+def _record_end(data: bytearray, size: int) -> int:
+    """After a line that is not blank, and outside any quotes unless a stray one seems open."""
+    ending = b"\n" if b"\n" in data else b"\r"
+    end = latest = data.rfind(ending, 0, size) + 1 or data.find(ending) + 1
+    quotes = data.count(b'"', 0, end)
+    while end > latest // 2:
+        start = data.rfind(ending, 0, end - 1) + 1
+        if not quotes % 2 and re.search(rb"\w", data[start:end]):
+            return end
+        end, quotes = start, quotes - data.count(b'"', start, end)
+    return latest
+
+
+def _text(path: Path, data: bytes, encoding: str | None) -> Text:
     text = _decode(path, data, encoding)
     if "\0" in text.content:
         raise InputError(f"{path} is not a text file. Save it as CSV, .xlsx, Parquet or .npz.")
@@ -126,8 +166,9 @@ def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     return members[0]
 
 
-def _blocks(path: Path) -> Iterator[bytes]:
+def _blocks(path: Path, limited: bool = True) -> Iterator[bytes]:
     """The unpacked bytes, refused as soon as they pass a limit."""
+    check = functools.partial(limits.check_unpacked, str(path)) if limited else lambda _: None
     with _damage_explained(path), contextlib.ExitStack() as stack:
         stream: IO[bytes] | gzip.GzipFile = stack.enter_context(path.open("rb"))
         magic = stream.read(4)
@@ -137,32 +178,37 @@ def _blocks(path: Path) -> Iterator[bytes]:
         elif magic == b"PK\x03\x04":
             archive = zipfile.ZipFile(stream)
             member = _only_member(path, archive)
-            limits.check_unpacked(str(path), member.file_size)
+            check(member.file_size)
             stream = archive.open(member)
         else:
-            limits.check_unpacked(str(path), path.stat().st_size)
+            check(path.stat().st_size)
         size = line = 0
         while block := stream.read(min(_BLOCK, limits.LINE_BYTES)):
             size += len(block)
-            limits.check_unpacked(str(path), size)
+            check(size)
             ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
             line += min(ends, default=len(block))
             if line > limits.LINE_BYTES:
                 raise InputError(
                     f"{path} has a line over the limit of {limits.LINE_BYTES:,} bytes. "
-                    f"{limits.USE_NPY}"
+                    "Give it a row per time step, or save it as a .npy file."
                 )
             if ends:
                 line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r"))
             yield block
 
 
-def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
-    """A byte-order mark decides, then UTF-16's zero bytes, then valid UTF-8, then the code page."""
+def _by_its_bytes(data: bytes) -> tuple[bytes, str | None]:
     mark, encoding = next(((m, e) for m, e in _MARKS if data.startswith(m)), (b"", None))
     head = data[:2000]
     if not encoding and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return mark, encoding
+
+
+def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
+    """A byte-order mark decides, then UTF-16's zero bytes, then valid UTF-8, then the code page."""
+    mark, encoding = _by_its_bytes(data)
     if not encoding:
         with contextlib.suppress(UnicodeDecodeError):
             return Text(data.decode(), "utf-8")

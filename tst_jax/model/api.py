@@ -146,7 +146,7 @@ def read_for(trained: Trained, x: Any, action: str, labels: Any = None) -> Sourc
     reading = trained.reading
     if action == "impute":
         reading = reading.replace(task="imputation", in_place=True)
-    source = read(x, reading, labels)
+    source = read(x, reading, labels, bounded=action == "evaluate")
     mismatch.warn_of_input(trained, source)
     return source
 

@@ -5,7 +5,6 @@ import json
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 from tst_jax import checkpoint, files
 from tst_jax.config import released
@@ -100,7 +99,7 @@ def save(trained: Trained, folder: files.PathLike) -> None:
 
 def load(path: files.PathLike) -> Trained:
     """From a workdir, or from its `model/` folder."""
-    root = epath.Path(path).expanduser()
+    root = files.anywhere(path)
     folder = root / "model" if root.is_dir() and (root / "model").is_dir() else root
     if not root.is_dir() or not any((folder / part).exists() for part in ("record", "arrays")):
         remedy = "Name the --workdir of a finished run."

@@ -69,13 +69,13 @@ def _runs(draws: Draws, rate: Array, mean_length: Array | float) -> Mask:
     # Above a rate of length / (length + 1), only longer runs can hide enough.
     stop = jnp.minimum(1 / mean_length, (1 - rate) / rate)
     start = stop * rate / (1 - rate)
-
-    def advance(hidden: Array, draw: Array) -> tuple[Array, Array]:
-        hidden = draw < jnp.where(hidden, 1 - stop, start)
-        return hidden, hidden
-
-    first = draws[0] < rate
-    return jnp.concatenate([first[None], jax.lax.scan(advance, first, draws[1:])[1]])
+    # A draw settles the state, keeps it, or flips it. So a step's state is the one last settled,
+    # flipped as often as has happened since, and needs no loop over time.
+    step = jnp.arange(len(draws))[:, None]
+    if_shown, if_hidden = (draws < jnp.where(step == 0, rate, x) for x in (start, 1 - stop))
+    flips = jnp.cumsum(if_shown & ~if_hidden, axis=0) % 2
+    settled = jax.lax.cummax(jnp.where(if_shown == if_hidden, 2 * step + (if_shown ^ flips), 0))
+    return (settled ^ flips) % 2 == 1
 
 
 def _mixed(dice: Dice, draws: Draws) -> Mask:

@@ -24,6 +24,8 @@ class Description:
     horizon: int | None = None  # that the file itself asks for
     parent_length: int | None = None  # of the encoder that the run starts from
     power: float = 1.0  # of the run's devices, where two CPU cores have 1
+    devices: int = 1
+    streamed: bool = False  # some of the data is a corpus too large to hold
     # What is left once that is done:
     longest_observed: int = 1  # without trailing steps that have no value
     uneven: bool = False  # most samples are shorter than that

@@ -44,6 +44,8 @@ COMMON: Values = {
     "validation.tolerance": 0.0,
 }
 MOST_PASSES, THOROUGH = 400, 2
+LEAST_PASSES, MOST_GROWTH = 4, 4
+USUAL_BATCH, LEAST_PER_DEVICE = 64, 8
 MOST_TOKENS, FEW_TOKENS = 32, 16
 WINDOWED_EPOCHS = 20
 VALIDATIONS, PATIENCE = 10, 4  # on folds: in a stage, and in a row without a gain
@@ -103,28 +105,59 @@ def budget(config: ConfigDict, data: Description) -> float:
     return THOROUGH * (more_data * max(data.power, 1)) ** 0.5
 
 
-def schedule(
-    config: ConfigDict, data: Description, flops: float = 3e12, steps: int = 2000, **fields: object
-) -> Values:
-    """A stage ends at the first of: this much arithmetic, this many steps, and `MOST_PASSES`.
+def on_many_devices(config: ConfigDict, data: Description) -> Values:
+    """A corpus can feed a pod, and the usual batches would leave most of its devices idle."""
+    batch = LEAST_PER_DEVICE * data.devices
+    wanted = data.streamed and config.effort == "thorough" and batch > USUAL_BATCH
+    return {"train.batch_size": batch} if wanted else {}
 
-    `fields` are those that the task will give the architecture.
+
+def allowance(
+    config: ConfigDict, data: Description, flops: float, steps: int, **fields: object
+) -> tuple[int, int, float]:
+    """A member's examples, its batch size, and how many examples a stage may draw.
+
+    That is the least of this much arithmetic, this many steps, and `MOST_PASSES`.
     """
-    folds, window = config.train.folds, config.data.window and input_length(config, data)
+    folds = config.train.folds
     examples = data.examples - (data.examples // folds if folds and not data.has_validation else 0)
-    usual = 32 if window else 16 if examples < MANY_SAMPLES else 64
+    usual = 32 if config.data.window else 16 if examples < MANY_SAMPLES else USUAL_BATCH
     batch = config.train.batch_size or min(examples, usual)
     each = 3 * cost.flops(architecture(config, data.channels).replace(**fields))
     evened = examples / -(-examples // batch)  # an epoch's batches are of one size
     draws = budget(config, data) * min(flops / each, steps * evened, MOST_PASSES * examples)
-    thinning = max(round(examples * WINDOWED_EPOCHS / draws), 1)
-    stride = config.data.stride or min(thinning, window or 1)
-    passes = max(1, round(draws * stride / (data.examples + data.unlabelled)))
+    return examples, batch, draws
+
+
+def epochs_and_stride(
+    draws: float, examples: int, stride: int, given: int | None, passes: int = 1
+) -> tuple[int, int]:
+    """Many examples get more draws, up to a limit, so that there are some `passes` at this stride.
+
+    If that still leaves few, epochs are made shorter. A `given` stride is kept.
+    """
+    draws = min(max(draws, passes * examples / stride), MOST_GROWTH * draws)
+    if draws * stride / examples < 0.6 * passes:
+        stride = round(VALIDATIONS * examples / draws)
+    return max(1, round(draws * (given or stride) / examples)), given or stride
+
+
+def schedule(
+    config: ConfigDict, data: Description, flops: float = 3e12, steps: int = 2000, **fields: object
+) -> Values:
+    """`fields` are those that the task will give the architecture."""
+    examples, batch, draws = allowance(config, data, flops, steps, **fields)
+    window = config.data.window and input_length(config, data)
+    stride = min(max(round(examples * WINDOWED_EPOCHS / draws), 1), window or 1)
+    epochs, stride = epochs_and_stride(draws, examples, stride, config.data.stride, LEAST_PASSES)
+    every, contrasts = data.examples + data.unlabelled, config.pretrain.objective == "contrastive"
+    first = epochs_and_stride(draws, every, 1 if contrasts else stride, config.pretrain.stride)
     return {
         "train.batch_size": batch,
         "data.stride": stride,
-        "train.epochs": max(1, round(draws * stride / examples)),
-        "pretrain.epochs": passes if data.unlabelled else 0,
+        "train.epochs": epochs,
+        "pretrain.epochs": first[0] if data.unlabelled else 0,
+        "pretrain.stride": first[1],
         "pretrain.optimizer": "muon" if config.pretrain.always else config.train.optimizer,
         "pretrain.dropout": 0.0 if config.pretrain.always else config.model.dropout,
         "pretrain.learning_rate": config.train.learning_rate,

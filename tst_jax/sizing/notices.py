@@ -28,7 +28,7 @@ MASKS, LABELS = section("mask"), keys("labels test_labels remaining_life", "data
 UNLABELLED = ("data.unlabelled", "pretrain.fraction")
 PRETRAINING = (
     *MASKS, *UNLABELLED, "train.huber_delta",
-    *keys("objective optimizer dropout learning_rate", "pretrain"),
+    *keys("objective optimizer dropout learning_rate stride", "pretrain"),
 )  # fmt: skip
 # A task lists those of these that it reads. Every task reads the others.
 OPTIONAL = (

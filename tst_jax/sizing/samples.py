@@ -17,7 +17,7 @@ RECIPE = {
     "train.learning_rate": 3e-3,
     "train.weight_decay": 1.0,
 }
-CONTRAST_STEPS = 400
+CONTRAST_FLOPS, CONTRAST_STEPS = 3e12, 400
 CONTRAST_DECAY = 0.1  # the most weight decay that contrastive pre-training takes
 OWN_EPOCHS, OWN_FLOPS = 100, 6e12  # the budget of pre-training on labelled samples alone
 LONG_RUN = 8
@@ -73,8 +73,11 @@ def pretraining_length(config: ConfigDict, data: Description) -> Values:
         epochs = min(OWN_EPOCHS * budget**0.5, budget * OWN_FLOPS / each / data.examples)
         return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
-    alone = changed(config, {"train.folds": 0, "data.stride": 1})
-    return {"pretrain.epochs": network.schedule(alone, every, steps=CONTRAST_STEPS)["train.epochs"]}
+    alone, given = changed(config, {"train.folds": 0}), config.pretrain.stride
+    examples, _, draws = network.allowance(alone, every, CONTRAST_FLOPS, CONTRAST_STEPS)
+    epochs, stride = network.epochs_and_stride(draws, examples, 1, given)
+    masked = config.pretrain.objective == "masked" and stride == 1  # and so follows data.stride
+    return {"pretrain.epochs": epochs} | ({} if masked else {"pretrain.stride": stride})
 
 
 def repeats(labelled: int, unlabelled: int) -> int:

@@ -162,7 +162,8 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     trained = _with_baselines(trained, everything if config.train.refit else fit, list(targets))
     if config.model.forecast_head != "corrected":
         return trained.with_head("flat" if config.model.forecast_head == "direct" else "steps")
-    cycles, several = seasons.cycles(fit) if config.model.calendar else (), len(fit.series) > 1
+    cycles = seasons.cycles(fit) if config.model.calendar else ()
+    several = len(set(fit.series.sample_ids)) > 1  # a corpus's sample has stretches of each
     history = config.data.window if config.model.closed_form else 0
     return trained.with_head(
         "corrected", cycles=cycles, targets=targets, known=known, relative=several, history=history

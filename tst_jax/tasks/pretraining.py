@@ -33,7 +33,7 @@ LONG, LONG_WITH_TIMES = 200, 2000  # steps, beyond which few series, or timed on
 
 def _windows(config: ConfigDict, data: Description) -> Values:
     """Long series are cut as they will be for labels. There is no answer to test."""
-    limit = LONG if not data.many else LONG_WITH_TIMES if data.timed else np.inf
+    limit = LONG if not data.many else LONG_WITH_TIMES if data.timed or data.streamed else np.inf
     long = data.typical_length > limit or data.labels_steps
     window = cutting.window_for_labels(data) if long else None
     return {"data.window": window, "data.test_fraction": 0.0, "validation.fraction": 0.1}

@@ -64,11 +64,10 @@ class Channels:
         return cls(kinds, trained.statistics, trained.ranges, trained.calibration, angles)
 
     def __getitem__(self, some: slice) -> "Channels":
-        statistics = Statistics(**{name: x[some] for name, x in vars(self.statistics).items()})
         calibration = {k: x[some] if k == "errors" else x for k, x in self.calibration.items()}
         angles = [i - some.start for i in self.modelled_angles]
         ranges = self.ranges and self.ranges[some]
-        return Channels(self.kinds[some], statistics, ranges, calibration, angles)
+        return Channels(self.kinds[some], self.statistics[some], ranges, calibration, angles)
 
     def trusted(self, given: Any) -> Any:
         """The readings without the wild ones."""

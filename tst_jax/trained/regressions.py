@@ -1,5 +1,6 @@
 """Fitting the ridge regressions of a classifier or regressor. They do not need its networks."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from tst_jax.trained import unlabelled
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import Trained
 from tst_jax.training.loop import entropy
+
+log = logging.getLogger(__name__)
 
 MOST_FEATURE_CELLS, LEAST_ROWS = 2**26, 64  # that the regressions learn from
 
@@ -41,6 +44,9 @@ def fit(trained: Trained, held_out: HeldOut) -> Regressions | None:
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
     most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST or held_out.unlabelled else most
     used = _bounded(split, len(truth), most, rng)
+    if not used.all():
+        counts = f"{used.sum():,} of the {len(used):,}"
+        log.info("The ridge regressions learn from %s samples, drawn at random.", counts)
 
     table, first = np.empty((used.sum(), sum(sizes)), np.float32), 0
     for source, wanted in zip(sources, np.split(used, [len(training)]), strict=False):

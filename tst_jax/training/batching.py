@@ -1,6 +1,7 @@
 """Running a pure function over any number of inputs with a few compiled shapes."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -16,14 +17,24 @@ Function = Callable[[Architecture, PyTree, Array, Array], Array]
 # Tokens that go through the network together: on a CPU, few enough to stay in its cache.
 CPU_TOKENS = 512
 ACCELERATOR_TOKENS = 2**16
+BATCH_CELLS = 2**22
 BATCHES_PER_DISPATCH = 16
 SPREAD_CELLS = 2**21
 
 
 def batch_size(arch: Architecture) -> int:
+    """The most that go through together. Few tokens can stand for very many cells."""
     tokens = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
     by_step = arch.inputs.fill == "autoregression"  # most of whose work is not on tokens
-    return max(1, tokens // (arch.max_length if by_step else arch.tokens_per_sample))
+    by_tokens = tokens // (arch.max_length if by_step else arch.tokens_per_sample)
+    return max(1, min(by_tokens, BATCH_CELLS // (arch.max_length * arch.channels)))
+
+
+def padded_size(arch: Architecture, count: int) -> int:
+    """A few sizes need few programs. A CPU's batches are small, so it has only two."""
+    if jax.default_backend() == "cpu" and count > 1:
+        return batch_size(arch)
+    return min(4 ** math.ceil(math.log2(count) / 2), batch_size(arch))
 
 
 def dispatch_size(arch: Architecture) -> int:
@@ -47,7 +58,7 @@ def run(
         stacked = _padded((x, valid), shape)
         outputs = np.asarray(_on_all_devices(function, arch)(variables, *stacked))
         return outputs.reshape(-1, *outputs.shape[3:])[: len(x)]
-    size = 1 if len(x) == 1 else batch_size(arch)
+    size = padded_size(arch, len(x))
     batches = zip(*_padded((x, valid), (-(-len(x) // size), size)), strict=True)
     compiled = _on_one_device(function, arch)
     return np.concatenate([compiled(variables, *batch) for batch in batches])[: len(x)]

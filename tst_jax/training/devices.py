@@ -16,7 +16,6 @@ import jaxlib
 import numpy as np
 import psutil
 import threadpoolctl
-from jax.experimental import multihost_utils
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
@@ -27,7 +26,6 @@ ACCELERATOR_POWER = 4  # a guess, and a low one, since small networks leave most
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
-HEARTBEAT_SECONDS = 60  # how long hosts wait for one that has gone silent
 
 
 _identity = jax.pmap(lambda tree: tree, AXIS)
@@ -80,40 +78,6 @@ def on_all_cores(function: Callable[[Any], np.ndarray], items: Sequence[Any]) ->
 
 
 _blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
-
-
-def join_hosts(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
-    """Starts JAX's distributed runtime. Without a coordinator, JAX looks for the cluster."""
-    # The run handles SIGTERM itself, by saving and stopping.
-    jax.config.update("jax_enable_preemption_service", False)
-    # On JAX 0.12, CPU hosts hang if one loads a step from the cache while another compiles it.
-    jax.config.update("jax_enable_compilation_cache", False)
-    on_loopback = (coordinator or "").startswith(("127.", "localhost:", "[::1]"))
-    jax.distributed.initialize(
-        coordinator,
-        num_processes,
-        process_id,
-        cluster_detection_method="deactivate" if coordinator else None,
-        coordinator_bind_address=coordinator if on_loopback else None,
-        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-    )
-
-
-def is_lead() -> bool:
-    """Whether this is the host that prints and writes results."""
-    return jax.process_index() == 0
-
-
-def on_any_host(*flags: bool) -> list[bool]:
-    """For each flag, whether any host raised it. Every host must call this at the same point."""
-    if jax.process_count() == 1:
-        return list(flags)
-    return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
-
-
-def from_lead(number: int) -> int:
-    """The lead's, on every host. All must call this at the same point."""
-    return int(multihost_utils.broadcast_one_to_all(np.int32(number)))
 
 
 def power() -> float:

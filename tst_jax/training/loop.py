@@ -16,10 +16,11 @@ from tst_jax.data.splits import Split
 from tst_jax.errors import TrainingStopped
 from tst_jax.nn import Architecture, cost, methods
 from tst_jax.objectives import Batch, Objective
-from tst_jax.training import devices, step
+from tst_jax.training import devices, hosts, step
 from tst_jax.training.feed import Examples, in_background, prefetched
 from tst_jax.training.optimizer import Optimizer
 from tst_jax.training.step import State, fresh_state, initial_state
+from tst_jax.training.stream import Reader, Stream
 
 # A dispatch should last about a second of CPU time: long enough to pay for its buffers, short
 # enough for progress and Ctrl-C.
@@ -55,6 +56,7 @@ class Stage:
     begins_at: float = 0.0  # how far into the learning rate's schedule
     lengthy: bool = False  # the run lasts long enough to repay a slower compiler
     closed_form: PyTree = field(default_factory=dict)  # statistics that are fitted beforehand
+    stream: Stream | None = None  # which is trained on, if `examples` are only a sample of it
 
     @property
     def layout(self) -> devices.Layout:
@@ -62,11 +64,17 @@ class Stage:
 
     @functools.cached_property
     def epoch_size(self) -> int:
-        return -(-max(map(len, self.split.kept)) // self.stride)
+        if not self.stream:
+            return -(-max(map(len, self.split.kept)) // self.stride)
+        return -(-self.stream.size // (self.stride * self.batch_size)) * self.batch_size
 
     @property
     def steps_per_epoch(self) -> int:
         return -(-self.epoch_size // self.batch_size)
+
+    @property
+    def samples_per_step(self) -> float:
+        return self.epoch_size * self.layout.members / self.steps_per_epoch
 
     @property
     def flops(self) -> float:
@@ -84,6 +92,19 @@ class Stage:
         rng = np.random.default_rng(self.entropy("order", member, epoch))
         order = rng.permutation(self.split.kept[member])
         return np.array_split(np.resize(order, self.epoch_size), self.steps_per_epoch)
+
+    def steps(self, epoch: int, first: int) -> Iterator[Step]:
+        """From an epoch's `first` on. A stream shuffles itself, so its numbers just count."""
+        members, count = self.layout.members, self.steps_per_epoch
+        if not self.stream:
+            return zip(*(self.batches(epoch, i)[first:] for i in range(members)), strict=True)
+        draws = np.arange(self.batch_size * members).reshape(-1, members).T
+        return (tuple(draws + (epoch * count + i) * draws.size) for i in range(first, count))
+
+    def reader(self) -> Examples | Reader:
+        if not self.stream:
+            return self.examples
+        return Reader(self.stream, self.examples, self.batch_size, self.keys("order")[0])
 
 
 @dataclass
@@ -108,6 +129,23 @@ class Position:
 
 
 @dataclass
+class Pace:
+    """Of the steps since the first dispatch, which compiles."""
+
+    dispatches: int = 0
+    samples: float = 0.0
+    seconds: float = 0.0
+    waiting: float = 0.0  # seconds of those, for this host's data
+
+    def add(self, samples: float, seconds: float, waiting: float) -> None:
+        if self.dispatches:
+            self.samples += samples
+            self.seconds += seconds
+            self.waiting += waiting
+        self.dispatches += 1
+
+
+@dataclass
 class Trainer:
     """A stage under way. Between two yields of `run` it can be saved, and later rebuilt."""
 
@@ -115,6 +153,7 @@ class Trainer:
     waves: list[State]  # on the devices
     best: PyTree  # on the host; several members' as an ensemble
     position: Position = field(default_factory=Position)
+    pace: Pace = field(default_factory=Pace)
 
     @classmethod
     def start(cls, stage: Stage, pretrained: PyTree | None = None) -> "Trainer":
@@ -150,21 +189,25 @@ class Trainer:
         constants = layout.spread([(key, span) for key in stage.keys("steps")])
         # On several hosts, a pmap that was compiled ahead cannot take one host's arrays.
         clock, compiled = time.perf_counter(), steps if jax.process_count() > 1 else None
-        for batches, count in prefetched(self._stack, self._dispatches(at.epoch, at.step)):
+        stack, pace = functools.partial(self._stack, stage.reader()), self.pace
+        for batches, count in prefetched(stack, self._dispatches(at.epoch, at.step)):
             if self.finished:
                 return
+            waited = time.perf_counter() - clock
             counts = np.full(jax.local_device_count(), count, np.int32)
             if not compiled:
                 traced = steps.lower(self.waves[0], batches[0], counts, *constants[0])
                 in_background(meanwhile)
                 compiled = traced.compile(devices.compiler_options(stage.lengthy))
-            results = [
-                compiled(state, wave, counts, *more)
-                for state, wave, more in zip(self.waves, batches, constants, strict=True)
-            ]
+            with hosts.exchanging():
+                results = [
+                    compiled(state, wave, counts, *more)
+                    for state, wave, more in zip(self.waves, batches, constants, strict=True)
+                ]
+                totals = np.sum(layout.collect([totals for _, totals in results]), axis=0)
             self.waves = [state for state, _ in results]
-            totals = np.sum(layout.collect([totals for _, totals in results]), axis=0)
             seconds = (time.perf_counter() - clock) / count
+            pace.add(count * stage.samples_per_step, count * seconds, waited)
             for loss, weight in totals[:count].tolist():
                 at.loss_sum += loss
                 at.loss_count += weight
@@ -197,22 +240,24 @@ class Trainer:
         """Steps, a few at a time. They run on from epoch to epoch, but never past a validation."""
         stage, size, waiting = self.stage, self._steps_per_dispatch, list[Step]()
         for epoch in range(first_epoch, stage.epochs):
-            members = (stage.batches(epoch, member) for member in range(stage.layout.members))
-            waiting += list(zip(*members, strict=True))[first_step if epoch == first_epoch else 0 :]
-            while len(waiting) >= size or (waiting and self._validates_after(epoch + 1)):
-                yield waiting[:size]
-                waiting = waiting[size:]
+            for one in stage.steps(epoch, first_step if epoch == first_epoch else 0):
+                if len(waiting := [*waiting, one]) == size:
+                    yield waiting
+                    waiting = []
+            if waiting and self._validates_after(epoch + 1):
+                yield waiting
+                waiting = []
 
     def _validates_after(self, epoch: int) -> bool:
         return epoch % self.stage.every == 0 or epoch == self.stage.epochs
 
-    def _stack(self, steps: list[Step]) -> tuple[list[Batch], int]:
+    def _stack(self, reader: Examples | Reader, steps: list[Step]) -> tuple[list[Batch], int]:
         """For each wave, (local devices, steps, per device, ...) arrays, always of one shape."""
         stage = self.stage
         shares = np.stack([stage.layout.shares(one, stage.batch_size) for one in steps], axis=2)
         unused = ((0, 0), (0, 0), (0, self._steps_per_dispatch - len(steps)), (0, 0))
         shares = np.pad(shares, unused, constant_values=-1)
-        return list(map(stage.examples.batch, shares)), len(steps)
+        return list(map(reader.batch, shares)), len(steps)
 
     def _end_epoch(self) -> None:
         stage, at = self.stage, self.position

@@ -13,7 +13,7 @@ import pyarrow as pa
 from tst_jax.errors import InputError
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.grid import from_records, to_table
+from tst_jax.formats.tables import grid
 from tst_jax.formats.tables.header import is_value
 from tst_jax.formats.tables.spool import Spool
 from tst_jax.formats.tables.table import Table
@@ -26,10 +26,12 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 
 class DelimitedFile:
     delimiter = ","
+    header: grid.Header | None = None
     header_line: int | None = None
     unnamed_columns = 0  # leading ones for which the header has no cell
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: Text, lines_before: int = 0) -> None:
+        self._before = lines_before
         self.spool = Spool(len(text.content))
         self.text = replace(text, content="")  # for its encoding
         pieces = (pa.array(split_lines(own, keep_ends=True)) for own in _pieces(text.content))
@@ -59,13 +61,13 @@ class DelimitedFile:
                 odd = reader.line_num == total and own.count('"') % 2
                 if odd and (start < total or f'"{cells[-1]}' in own):
                     raise csv.Error("a quote is never closed")
-                yield start, cells, own
+                yield self._before + start, cells, own
                 start = reader.line_num + 1
                 taken.clear()
         except csv.Error as error:
             raise InputError(
-                f"{name}, line {start}: {error}. The file may be cut off, or have a stray quote "
-                "there."
+                f"{name}, line {self._before + start}: {error}. The file may be cut off, or have "
+                "a stray quote there."
             ) from None
 
     @property
@@ -103,11 +105,20 @@ def _pieces(content: str) -> Iterator[str]:
         yield content[start : (start := ending.end() if ending else len(content))]
 
 
-def open_delimited(path: Path, reading: Reading) -> Table:
-    home = DelimitedFile(read_text(path, reading.encoding))
+def open_delimited(path: Path, reading: Reading, text: Text | None = None) -> Table:
+    """All of the file, or only the `text` that it begins with."""
+    home = DelimitedFile(text or read_text(path, reading.encoding))
     home.delimiter = _delimiter(home.lines(), reading)
     records = ((line, cells) for line, cells, _ in home.records(str(path)))
-    return to_table(str(path), records, reading, home)
+    return grid.to_table(str(path), records, reading, home)
+
+
+def open_further(first: Table, text: Text, lines_before: int, reading: Reading) -> Table:
+    """A later piece of the file that began with the `first`."""
+    home = DelimitedFile(text, lines_before)
+    home.delimiter = first.home.delimiter
+    records = ((line, cells) for line, cells, _ in home.records(first.name))
+    return grid.below(first.name, first.home.header, records, reading, home)
 
 
 def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table:
@@ -118,7 +129,7 @@ def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table
         for number, line in enumerate(lines[header.first_line :], header.first_line + 1)
         if line.strip()[:1] not in ("", "%")
     )
-    return from_records(str(path), list(header.names), records, reading, DelimitedFile(text))
+    return grid.from_records(str(path), list(header.names), records, reading, DelimitedFile(text))
 
 
 def _delimiter(lines: Iterable[str], reading: Reading) -> str:

@@ -24,7 +24,7 @@ LABEL_FILES = ("labels", "targets")
 
 
 def read_folder(folder: Path, reading: Reading) -> Source:
-    found = sorted(filter(_is_data, folder.rglob("*")), key=_natural_order)
+    found = sorted(filter(_is_data, folder.rglob("*")), key=natural_order)
     label_file = next((path for path in found if stem(path.name).lower() in LABEL_FILES), None)
     if reading.labels:
         label_file = Path(reading.labels).expanduser()
@@ -65,7 +65,7 @@ def _is_data(path: Path) -> bool:
     return path.is_file() and not other and inner_suffix(path) in SUFFIXES
 
 
-def _natural_order(path: Path) -> list[int | str]:
+def natural_order(path: Path | str) -> list[int | str]:
     """Puts 2.csv before 10.csv."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
 

@@ -1,6 +1,8 @@
 """Opening DataFrames and Parquet files."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -96,23 +98,35 @@ def _arrow(column: pd.Series) -> pa.Array:
 def open_parquet(path: Path, reading: Reading) -> Table:
     import pyarrow.parquet as pq
 
-    try:
+    with damage_explained(path):
         file = pq.ParquetFile(path)
-        meta = file.metadata
-        cells = meta.num_rows * meta.num_columns
+        meta, rows = file.metadata, count_rows(path, file)
+        cells = rows * meta.num_columns
         declared = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
         # Floats are held once, as an array's are, so the limit on cells is theirs.
-        floats = meta.num_rows * sum(is_floating(field.type) for field in file.schema_arrow)
+        floats = rows * sum(is_floating(field.type) for field in file.schema_arrow)
         limits.check_cells(str(path), cells)
         limits.check_unpacked(str(path), max(8 * cells, declared - floats) - 8 * floats)
         frame = _large_frame(path, file) if floats > CHUNK_CELLS else file.read().to_pandas()
+    if not frame.size:
+        raise InputError(f"{path} has no column of data. Check that it was saved completely.")
+    return frame_table(str(path), frame, reading)
+
+
+def count_rows(path: Path, file: Any) -> int:
+    if not (file.metadata.num_rows and file.metadata.num_columns):
+        raise InputError(f"{path} has no rows of data. Check that it was saved completely.")
+    return file.metadata.num_rows
+
+
+@contextlib.contextmanager
+def damage_explained(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (pa.ArrowException, OSError) as error:
         raise InputError(
             f"{path} is cut off, damaged or not Parquet ({str(error)[:80]}). Save or copy it again."
         ) from None
-    if not frame.size:
-        raise InputError(f"{path} has no rows of data. Check that it was saved completely.")
-    return frame_table(str(path), frame, reading)
 
 
 def _large_frame(path: Path, file: Any) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from tst_jax.formats.tables.table import Columns, Table, column_names
 
 log = logging.getLogger(__name__)
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
+Header = tuple[list[str], list[str]]  # the names of the columns, and the cells that gave them
 SAMPLED_ROWS = 200
 BLOCK_CELLS = 2**20
 _COMMENT = re.compile(r"#($| |(group|datatype|default)$)")
@@ -27,7 +28,7 @@ _TOTALS = ("total", "total:", "totals", "grand total")
 
 
 def to_table(name: str, records: Iterable[Record], reading: Reading, home: Any) -> Table:
-    """Also tells `home` the line of the header, if there is one."""
+    """Also tells `home` of the header, if there is one."""
     records = iter(records)
     head: list[Record] = []
     filled = cells = 0
@@ -50,9 +51,16 @@ def to_table(name: str, records: Iterable[Record], reading: Reading, home: Any) 
         if home.delimiter and _has_row_names(names, rows[first:], home.quotes_first_cell(line)):
             log.info("%s has a cell more than its header in each row: the first is its name.", name)
             names, home.unnamed_columns = ["", *names], 1
-        if len(names) > 1:
-            body = _without_further_headers(name, body, head[header][1])
-    return from_records(name, names, body, reading, home)
+        home.header = names, head[header][1]
+    return below(name, home.header if names else None, body, reading, home)
+
+
+def below(
+    name: str, header: Header | None, body: Iterable[Record], reading: Reading, home: Any
+) -> Table:
+    if header and len(header[0]) > 1:
+        body = _without_further_headers(name, body, header[1])
+    return from_records(name, header and list(header[0]), body, reading, home)
 
 
 def _has_row_names(names: list[str], rows: list[list[str]], quoted: bool) -> bool:

@@ -1,6 +1,8 @@
 """Reading a table in any format, a DataFrame, or one of sktime's panels."""
 
+import functools
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,11 +44,15 @@ def nested(frames: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(cells, index, frames[0].columns)
 
 
-def read_table(path: Path, suffix: str, reading: Reading) -> Source:
+def read_table(
+    path: Path, suffix: str, reading: Reading, piece: Callable[[Reading], Table] | None = None
+) -> Source:
+    """All of a file, or else the `piece` that this opens."""
+    opened = piece or functools.partial(open_table, path, suffix)
     # The UCR archive's files: no header, a row per sample, the label first.
     long = reading.needs.continuous or reading.window or reading.id_column or reading.remaining_life
     may_be_ucr = suffix in (".tsv", ".txt") and not long and reading.layout != "long"
-    table = open_table(path, suffix, reading.replace(layout="rows") if may_be_ucr else reading)
+    table = opened(reading.replace(layout="rows") if may_be_ucr else reading)
     if reading.labels:  # `data.target_column` then names a column of that file
         inside = tuple(filter(None, map(table.find, reading.target_column or ())))
         reading = reading.replace(target_column=inside or (None if table.named else ()))
