@@ -29,6 +29,7 @@ import pytest  # noqa: E402
 
 import tst_jax  # noqa: E402
 from tests import support  # noqa: E402
+from tst_jax import waiting  # noqa: E402
 from tst_jax.cli.main import main  # noqa: E402
 from tst_jax.training import devices  # noqa: E402
 
@@ -56,6 +57,16 @@ def shared():
     if not os.environ.get("TST_SHARED_DIR"):
         pytest.skip("TST_SHARED_DIR does not name the folder of real data and reference outputs")
     return Path(os.environ["TST_SHARED_DIR"]).resolve()
+
+
+@pytest.fixture
+def small_corpora(monkeypatch):
+    support.shrink_corpora(monkeypatch.setattr)
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    monkeypatch.setattr(waiting, "PAUSES", (0, 0, 0))
 
 
 @pytest.fixture

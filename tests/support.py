@@ -9,9 +9,15 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.config import checked
+from tst_jax.data import store
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import read_sources
+from tst_jax.formats.packing import writing
+from tst_jax.formats.packing.pack import pack
 from tst_jax.formats.read import read
+from tst_jax.formats.reading import Reading
+from tst_jax.model import streaming
+from tst_jax.training import stream
 
 ROOT = Path(__file__).parents[1]
 TINY = {
@@ -106,3 +112,23 @@ def made_once(name, make):
             make(folder)
             (folder / "done").touch()
     return folder
+
+
+def shrink_corpora(set_attribute=setattr):
+    """So that a few thousand steps are many chunks and shards, and too many to hold."""
+    for module, sizes in {
+        store: {"SAMPLE_CELLS": 2**13, "LEAST_STRETCH": 128, "LEAST_SAMPLES": 64},
+        writing: {"CHUNK_CELLS": 2**8, "CHUNKS_PER_SHARD": 16},
+        stream: {"MOST_STAY": 4},
+        streaming: {"PART_CELLS": 2**12},
+    }.items():
+        for name, size in sizes.items():
+            set_attribute(module, name, size)
+
+
+def packed(data, out, **reading):
+    """A corpus of a frame, or of the arrays X, y and groups."""
+    source = out.with_suffix(".npz" if isinstance(data, dict) else ".parquet")
+    np.savez(source, **data) if isinstance(data, dict) else data.to_parquet(source)
+    pack([str(source)], str(out), Reading(**reading))
+    return str(out)

@@ -10,13 +10,14 @@ import pytest
 from etils import epath
 
 import tst_jax
-from tst_jax import checkpoint
-from tst_jax.cli import train
+from tst_jax import checkpoint, files
+from tst_jax.cli import cluster
 from tst_jax.config import default_config, flatten
 from tst_jax.experiment.workdir import Workdir
 from tst_jax.formats.read import read
 from tst_jax.nn import Architecture, attention, cost
-from tst_jax.training import devices, hosts
+from tst_jax.objectives import masking
+from tst_jax.training import batching, devices, hosts
 
 
 @pytest.fixture
@@ -59,10 +60,11 @@ def test_detecting_no_cluster_is_one_message(refused, monkeypatch):
     assert "found no TPU pod or Slurm job" in refused("train", "--detect-cluster", "--workdir=a")
 
 
-def test_only_a_lost_host_is_reported_as_one():
+def test_only_a_lost_host_is_reported_as_one(monkeypatch):
+    monkeypatch.setattr(hosts, "failures", list)
     lost, full = ("UNAVAILABLE: heartbeat timeout", "RESOURCE_EXHAUSTED: Out of memory")
-    assert "lost contact" in train._failure_among_hosts(RuntimeError(lost))
-    assert train._failure_among_hosts(RuntimeError(full)) == f"RuntimeError: {full}\n"
+    assert "lost contact" in cluster._failure(RuntimeError(lost))
+    assert cluster._failure(RuntimeError(full)) == f"RuntimeError: {full}\n"
 
 
 @pytest.mark.parametrize(
@@ -113,3 +115,28 @@ def test_cudnn_attention_is_chosen_from_ampere_on(monkeypatch, capability, expec
     q = jax.ShapeDtypeStruct((2, 4, 1, 8), jnp.bfloat16)
     jax.eval_shape(lambda q: attention.attention(q, q, q, jnp.ones((2, 4), bool)), q)
     assert chosen == expected
+
+
+def test_a_buckets_listings_are_not_kept():
+    gcsfs = pytest.importorskip("gcsfs")
+    files.anywhere("gs://bucket/run")
+    assert not gcsfs.GCSFileSystem(token="anon").dircache.use_listings_cache
+
+
+@pytest.mark.parametrize(("count", "expected"), [(1, 1), (2, 4), (17, 64), (5000, 4096)])
+def test_an_accelerator_pads_a_few_samples_to_a_few(monkeypatch, count, expected):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert batching.padded_size(Architecture(3, 16), count) == expected
+    wide = Architecture(963, 144).replace(input="conv", stride=9, kernel=9)
+    assert batching.padded_size(wide, count) <= 30
+
+
+def test_masks_are_those_of_a_markov_chain_without_a_loop():
+    draws = np.random.default_rng(0).random((200, 4), np.float32)
+    for rate, length in ((0.15, 3.0), (0.3, 1.0), (0.9, 2.0)):
+        stop = min(1 / length, (1 - rate) / rate)
+        chain = [draws[0] < rate]
+        for draw in draws[1:]:
+            chain.append(draw < np.where(chain[-1], 1 - stop, stop * rate / (1 - rate)))
+        np.testing.assert_array_equal(masking._runs(draws, rate, length), chain)
+    assert "while" not in jax.jit(masking._runs).lower(draws, 0.1, 3.0).as_text()

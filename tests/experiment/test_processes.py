@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -14,6 +15,7 @@ import pytest
 
 import tst_jax
 from tests import support
+from tst_jax.config.tasks import TASKS
 from tst_jax.model import saved
 
 # RAdam's first steps are proportional to the gradient. Adam's would blow rounding up to full steps
@@ -60,12 +62,12 @@ def finish(process, status=0):
     return out + err
 
 
-def two_hosts(flags, workdir, second_ones_fault):
+def two_hosts(flags, workdir, second_ones_fault=("SIGKILL", "never"), its_flags=()):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         flags = [*flags, f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"]
     return start([*flags, "--process-id=0"], workdir), start(
-        [*flags, "--process-id=1"], workdir, fault=second_ones_fault
+        [*flags, *its_flags, "--process-id=1"], workdir, fault=second_ones_fault
     )
 
 
@@ -176,3 +178,86 @@ def test_contrast_spans_the_global_batch_on_any_number_of_devices(flags, tmp_pat
     for process in [start(flags, tmp_path / str(n), devices=n) for n in (1, 3)]:
         finish(process)
     support.assert_trees_close(*(saved.load(tmp_path / n).variables for n in "13"), 1e-3)
+
+
+def test_a_read_error_on_one_host_is_retried_and_never_called_damage(flags, reference, tmp_path):
+    finish(start(flags, tmp_path, fault=("SIGINT", "train:1:1")), 130)
+    for host in two_hosts(flags, tmp_path, ("unreadable:99", "checkpoint")):
+        printed = finish(host, 1)
+        assert ("Input/output error" in printed, "damaged" in printed) == (True, False)
+    lead, other = map(finish, two_hosts(flags, tmp_path, ("unreadable:2", "checkpoint")))
+    assert ("1 of 3 train" in lead, other.count("Trying again")) == (True, 2)
+    assert_same_up_to_rounding(tmp_path, reference, 2)
+
+
+def test_a_host_that_is_45_seconds_late_is_waited_for_aloud(flags, reference, tmp_path):
+    lead, _ = map(finish, two_hosts(flags, tmp_path, ("late:45", "plan")))
+    assert "Still waiting for host 1 to read its data and plan, after 30 s." in lead
+    assert_same_up_to_rounding(tmp_path, reference, 2)
+
+
+def test_unlike_hosts_are_refused_before_anything_is_written(flags, tmp_path):
+    for host in two_hosts(flags, tmp_path / "run", its_flags=["--config.model.d_ff=24"]):
+        assert "differ in model.d_ff: host 0 has 16, and host 1 has 24" in finish(host, 2)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_model_is_saved_before_it_is_scored(flags, reference, tmp_path):
+    finish(start(flags, tmp_path, fault=("SIGKILL", "score")), -signal.SIGKILL)
+    support.assert_trees_close(saved.load(tmp_path).variables, saved.load(reference).variables)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_streams_on_two_hosts_and_resumes_on_another_layout(
+    tmp_path, small_corpora, task
+):
+    """With the default protocol: folds and their refit, or a hold-out and catching up."""
+    x, y = support.labelled(1500)
+    data = {"X": x, "y": y if task == "classification" else np.nanmean(x[..., 0], axis=1)}
+    data = support.sensors(4000) if TASKS[task].continuous else data
+    settings = support.TINY | {"task": task, "train.epochs": 4, "train.optimizer": "radam"}
+    settings |= {"data.stride": 40 if TASKS[task].continuous else 6, "checkpoint.every_seconds": 0}
+    settings |= {"data.window": 24} if TASKS[task].continuous else {"model.input": "linear"}
+    settings |= {"model.features": 200} if TASKS[task].labels else {}
+    corpus = support.packed(data, tmp_path / "c.zarr")
+    flags, whole, broken = (
+        [f"--data={corpus}", *support.flags(settings)],
+        tmp_path / "a",
+        tmp_path / "b",
+    )
+
+    alone = finish(start(flags, whole))
+    lead, other = two_hosts(flags, broken, ("SIGKILL", "train:1:2"))
+    finish(other, -signal.SIGKILL)
+    finish(lead, status=None)
+    finish(start(flags, broken, 3, ("SIGINT", "train:2:1")), 130)
+    lead, other = map(finish, two_hosts(flags, broken, ("unreadable:2", "corpus")))
+    assert ("2 of 4 train" in lead, other.count("Trying again")) == (True, 2)
+    assert re.search(r"A sample of .* samples/s, \d+% waiting for data", alone, re.S)
+    assert (
+        list(history(whole)["stage"].unique()) == ["train", "refit"][: 1 + (task != "pretraining")]
+    )
+    pd.testing.assert_frame_equal(history(broken), history(whole), rtol=1e-3)
+    support.assert_trees_close(*(saved.load(x).variables for x in (broken, whole)), 2e-3)
+
+
+def test_two_hosts_each_read_half_of_the_bytes_and_answer_half(tmp_path, small_corpora):
+    x = np.random.default_rng(0).normal(size=(40_000, 12, 2))
+    settings = support.ENCODER | {"model.input": "linear", "train.epochs": 2, "data.stride": 10}
+    corpus = support.packed({"X": x}, tmp_path / "c.zarr")
+    flags = [f"--data={corpus}", *support.flags(settings)]
+    runs = finish(start(flags, tmp_path / "a")), *map(finish, two_hosts(flags, tmp_path / "b"))
+    alone, *each = (int(re.search(r"Bytes read: (\d+)", printed)[1]) for printed in runs)
+    assert each == pytest.approx([alone / 2] * 2, rel=0.2)
+
+    corpus = support.packed({"X": np.tile(x, (5, 1, 1))}, tmp_path / "more.zarr")
+    command = [sys.executable, support.ROOT / "launch/local.py", "--", "embed", tmp_path / "b"]
+    printed = subprocess.check_output(
+        [*command, corpus, f"--out={tmp_path}/out"], stderr=subprocess.STDOUT, text=True
+    )
+    assert ("parts: 2 of 2" in printed, "parts: 1 of 1" in printed, "in 3 Parquet" in printed) == (
+        True,
+    ) * 3
+    vectors = pd.read_parquet(tmp_path / "out").set_index("id")
+    assert vectors.index.tolist() == list(range(200_000))
+    np.testing.assert_allclose(vectors[-9:], tst_jax.load(tmp_path / "b").embed(x[-9:]), atol=1e-4)

@@ -100,3 +100,45 @@ def test_a_fresh_slice_is_installed_trains_is_interrupted_and_resumes(tmp_path):
         out = second.communicate(timeout=300)[0]
     assert (second.returncode, "Resuming from" in out) == (0, True), out
     assert json.loads((tmp_path / "run/metrics.json").read_text())["run"]["hosts"] == 2
+
+
+def test_a_repeated_run_follows_the_first_which_can_still_be_stopped(tmp_path):
+    (worker := tmp_path / "worker.sh").write_bytes((ROOT / "launch/worker.sh").read_bytes())
+    (tmp_path / "tst_jax.py").write_text(
+        "import pathlib, signal, sys, time\n"
+        "signal.signal(signal.SIGTERM, lambda *_: sys.exit(130))\n"
+        "print('x', file=open('starts', 'a'), flush=True)\n"
+        "print('started', flush=True)\n"
+        "while not pathlib.Path('end').exists(): time.sleep(0.05)\n"
+    )
+
+    def run(*more):
+        command = ["sh", worker, "run", sys.executable, "tst_jax.py", *more]
+        return subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True)
+
+    def starts():
+        return (tmp_path / "starts").read_text().count("x")
+
+    first, second = run(), run()
+    assert first.stdout.readline() == second.stdout.readline() == "started\n"
+    assert (run("--other").wait(30), starts()) == (2, 1)
+    subprocess.check_call(["sh", worker, "stop"])
+    assert first.wait(30) == second.wait(30) == 130
+
+    dropped = run()
+    dropped.stdout.readline()
+    dropped.kill()  # as when ssh drops
+    repeat = run()
+    assert repeat.stdout.readline() == "started\n"
+    (tmp_path / "end").touch()
+    assert (repeat.wait(30), run().wait(30), starts()) == (0, 0, 2)
+
+
+@pytest.mark.parametrize("recipe", ["", ":paper"])
+def test_a_config_on_a_windows_drive_is_sent_whole(tmp_path, recipe):
+    (tmp_path / (name := "C:\\configs\\mine.py")).write_text("")
+    command = [sys.executable, ROOT / "launch/tpu_pod.py", "--tpu=a", "--zone=z", "--dry-run", "--"]
+    printed = subprocess.check_output(
+        [*command, f"--config={name}{recipe}"], cwd=tmp_path, text=True
+    )
+    assert f"--config=tst-jax-job/inputs/config/{name}{recipe}" in printed

@@ -35,7 +35,9 @@ def channels(parts: Owned) -> list[str]:
     names: dict[str, str] = {}
     for _, part in parts:
         names |= {key: name for key, name in keys(part.channels).items() if key not in names}
-    return list(names.values())
+    first = parts[0][1]
+    columns = keys(first.having("channel", "empty")) if first.having("empty") else {}
+    return [names[key] for key in columns | names if key in names]
 
 
 def keys(names: Sequence[str]) -> dict[str, str]:

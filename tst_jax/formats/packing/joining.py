@@ -28,10 +28,12 @@ class Layout:
     runs: pd.DataFrame
     lengths: np.ndarray  # of the series
     cadence: Cadence | None  # if the steps between two runs are gaps
+    whole_ids: bool  # they are numbers, and not text that looks like them
 
 
 def join(parts: Owned, timing: Timing, reading: Reading) -> Layout:
     runs = _runs(parts)
+    given = pd.api.types.infer_dtype(runs["id"])
     runs["id"], runs["series"] = _identified(runs, parts, reading)
     order = ["series", "first"] if "first" in runs else ["series"]
     runs = runs.sort_values(order, kind="stable", ignore_index=True)
@@ -44,7 +46,10 @@ def join(parts: Owned, timing: Timing, reading: Reading) -> Layout:
     within = within.groupby(runs["series"]).cumsum()
     lengths = (within + runs["length"]).groupby(runs["series"]).max().to_numpy()
     runs["start"] = (np.cumsum(lengths) - lengths)[runs["series"]] + within
-    return Layout(runs, lengths, cadence)
+    numbers = given == "integer" or (given == "empty" and not runs["file"].any())
+    return Layout(
+        runs, lengths, cadence, bool(numbers and runs["id"].str.fullmatch(r"-?\d{1,18}").all())
+    )
 
 
 def _runs(parts: Owned) -> pd.DataFrame:

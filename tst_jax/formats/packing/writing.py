@@ -91,8 +91,7 @@ class Writer:
             "channels": self.channels if first.named else None,
             "classes": labels and labels.classes,
             "labels_steps": bool(labels and labels.by_step),
-            "whole_ids": all(re.fullmatch(r"0|-?[1-9]\d{0,17}", x) for x in self.layout.runs["id"])
-            and not any(isinstance(x, str) for _, part in self.parts for x in part.ids or ()),
+            "whole_ids": self.layout.whole_ids,
         }
         digest.update(json.dumps(meaning).encode())
         statistics = {
