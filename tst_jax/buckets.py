@@ -45,7 +45,12 @@ class Folder:
             with waiting.announced(self.name):
                 return future.result(TIMEOUT_SECONDS)
 
-        return waiting.retried(attempt, f"{verb} {self.name}")
+        try:
+            return waiting.retried(attempt, f"{verb} {self.name}")
+        except ValueError as error:
+            raise InputError(
+                f"Could not {verb} {self.name} ({waiting.cause(error)}). Check that path."
+            ) from error
 
     def read(self, key: str) -> bytes | None:
         found = self.result(lambda: self.store.read(key))
@@ -80,7 +85,7 @@ class Folder:
             while True:
                 try:  # a byte more than is kept, so that the rest is never empty
                     file.write(block(file.tell(), file.tell() + BLOCK_BYTES + 1)[:-1])
-                except ValueError:
+                except InputError:
                     file.write(block(file.tell(), None))
                     return
 
@@ -98,7 +103,7 @@ def _spec(path: str) -> dict[str, Any]:
     if endpoint := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
         spec |= {
-            "endpoint": f"{endpoint.rstrip('/')}/{bucket}",
+            "endpoint": endpoint.rstrip("/"),
             "aws_region": region or "us-east-1",
         }
     if os.environ.get("AWS_ACCESS_KEY_ID"):  # so that nothing else is asked for credentials

@@ -15,6 +15,7 @@ import pytest
 
 import tst_jax
 from tests import support
+from tst_jax import tasks
 from tst_jax.config.tasks import TASKS
 from tst_jax.model import saved
 
@@ -214,7 +215,10 @@ def test_every_task_streams_on_two_hosts_and_resumes_on_another_layout(
     """With the default protocol: folds and their refit, or a hold-out and catching up."""
     x, y = support.labelled(1500)
     data = {"X": x, "y": y if task == "classification" else np.nanmean(x[..., 0], axis=1)}
-    data = support.sensors(4000) if TASKS[task].continuous else data
+    if TASKS[task].continuous:  # with noise, since a fill of collinear channels magnifies rounding
+        data = support.sensors(4000)
+        data["pressure"] += np.random.default_rng(0).normal(size=len(data))
+        x = data[:100]
     settings = support.TINY | {"task": task, "train.epochs": 4, "train.optimizer": "radam"}
     settings |= {"data.stride": 40 if TASKS[task].continuous else 6, "checkpoint.every_seconds": 0}
     settings |= {"data.window": 24} if TASKS[task].continuous else {"model.input": "linear"}
@@ -237,8 +241,12 @@ def test_every_task_streams_on_two_hosts_and_resumes_on_another_layout(
     assert (
         list(history(whole)["stage"].unique()) == ["train", "refit"][: 1 + (task != "pretraining")]
     )
-    pd.testing.assert_frame_equal(history(broken), history(whole), rtol=1e-3)
-    support.assert_trees_close(*(saved.load(x).variables for x in (broken, whole)), 2e-3)
+    pd.testing.assert_frame_equal(history(broken), history(whole), rtol=1e-4)
+    method = "predict_proba" if task == "classification" else tasks.find(task).METHOD
+    own, expected = (getattr(tst_jax.load(run), method)(x) for run in (broken, whole))
+    if task == "imputation":
+        own, expected = (frame[["heat", "pressure"]] for frame in (own, expected))
+    np.testing.assert_allclose(own, expected, rtol=1e-3, atol=1e-3)
 
 
 def test_two_hosts_each_read_half_of_the_bytes_and_answer_half(tmp_path, small_corpora):

@@ -221,10 +221,9 @@ class Corpus:
     def _intact(self, request: Any) -> Any:
         try:
             return self._folder.result(request)
-        except ValueError as error:
-            raise InputError(
-                f"{self.name} is damaged ({waiting.cause(error)}). Copy or pack it again."
-            ) from None
+        except InputError as error:  # the storage has answered, or it would have been retried
+            cause = waiting.cause(error.__cause__ or error)
+            raise InputError(f"{self.name} is damaged ({cause}). Copy or pack it again.") from None
 
     def _ids(self, series: np.ndarray) -> np.ndarray:
         ids = _text(self._read(["ids"], series, series + 1)[0])
