@@ -79,15 +79,16 @@ class Folder:
         """A block at a time. TensorStore tells no sizes, so the rest is read once no block fits."""
 
         def block(start: int, stop: int | None) -> bytes:
-            return self.result(lambda: self.store.read(key, byte_range=slice(start, stop))).value
+            found = self.result(lambda: self.store.read(key, byte_range=slice(start, stop)))
+            if found.state != "value":
+                raise InputError(f"{self.name}/{key} is no longer there. Check that path.")
+            return found.value
 
         with files.writing(target) as file:
-            while True:
-                try:  # a byte more than is kept, so that the rest is never empty
-                    file.write(block(file.tell(), file.tell() + BLOCK_BYTES + 1)[:-1])
-                except InputError:
-                    file.write(block(file.tell(), None))
-                    return
+            with contextlib.suppress(InputError):  # a byte more than is kept, so that some remain
+                while len(own := block(file.tell(), file.tell() + BLOCK_BYTES + 1)) > BLOCK_BYTES:
+                    file.write(own[:-1])
+            file.write(block(file.tell(), None))
 
 
 def _spec(path: str) -> dict[str, Any]:
