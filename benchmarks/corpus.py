@@ -1,0 +1,157 @@
+"""What a packed corpus costs, on a generated fleet of sensors.
+
+    python benchmarks/corpus.py [size] [speed] [hosts]
+
+size: the memory and time of packing and training, at 10⁸ and 10⁹ cells. It needs 20 GB of disk.
+speed: the same run from a corpus and from memory.
+hosts: the bytes that one host reads, and each of two.
+"""
+
+import contextlib
+import os
+import re
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from common import COMMAND, describe_machine, print_row
+from scipy.signal import lfilter
+
+CHANNELS, FILES = 10, 100
+TASKS = "pretraining", "imputation", "forecasting"
+# As the command, but at its end it says how much of the corpus it has read.
+COUNTING = """
+import sys, tensorstore
+from tst_jax.cli.main import main
+status = main(sys.argv[1:])
+(read,) = tensorstore.experimental_collect_matching_metrics("/tensorstore/kvstore/file/bytes_read")
+print("Bytes read:", sum(own["value"] for own in read["values"]), file=sys.stderr)
+sys.exit(status)
+"""
+
+
+def fleet(folder, cells):
+    """A file for each machine: slow noise that the channels share, a daily cycle, and 2% of gaps."""
+    steps, mix = cells // (FILES * CHANNELS), np.random.default_rng(0).normal(size=(4, CHANNELS))
+    folder.mkdir()
+    for number in range(FILES):
+        rng = np.random.default_rng([1, number])
+        x = lfilter([0.3], [1, -0.95], rng.normal(size=(steps, 4)), axis=0) @ mix
+        x += np.sin(np.arange(steps)[:, None] * 2 * np.pi / 144 + np.arange(CHANNELS))
+        x += 0.1 * rng.normal(size=x.shape)
+        x[rng.random(x.shape) < 0.02] = np.nan
+        frame = pd.DataFrame(x.astype(np.float32)).add_prefix("sensor_")
+        frame.insert(0, "time", pd.date_range("2005", periods=steps, freq="10min"))
+        frame.to_parquet(folder / f"machine_{number:03}.parquet")
+    return folder
+
+
+class Run:
+    """A command's timed lines, and the peak of the memory of all its processes together."""
+
+    def __init__(self, *words, program=COMMAND, **environment):
+        self.started, self.lines, self.peak = time.perf_counter(), [], 0
+        self._cache = tempfile.TemporaryDirectory()  # so that every run compiles
+        self._process = psutil.Popen(
+            [*program, *map(str, words)],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"TST_CACHE_DIR": self._cache.name} | environment,
+        )
+        self._listener = threading.Thread(target=self._listen)
+        self._listener.start()
+
+    def _listen(self):
+        for line in self._process.stderr:
+            self.lines.append((time.perf_counter() - self.started, line))
+
+    def finish(self):
+        while self._process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                family = [self._process, *self._process.children(recursive=True)]
+                self.peak = max(self.peak, sum(own.memory_info().rss for own in family))
+            time.sleep(0.05)
+        self.seconds = time.perf_counter() - self.started
+        self._listener.join()
+        if self._process.returncode:
+            sys.exit("".join(line for _, line in self.lines))
+        return self
+
+    def found(self, pattern):
+        """The time and the number of each line that has the pattern."""
+        matches = ((when, re.search(pattern, line)) for when, line in self.lines)
+        return [(when, int(own[1].replace(",", ""))) for when, own in matches if own]
+
+
+def packed(folder, cells):
+    files, corpus = fleet(folder / f"fleet{cells}", cells), folder / f"{cells}.zarr"
+    return files, corpus, Run("pack", files, f"--out={corpus}").finish()
+
+
+def size(folder):
+    print_row(["Cells", "Command", "First step, s", "Whole, s", "Peak GB"])
+    for cells in (10**8, 10**9):
+        _, corpus, packing = packed(folder, cells)
+        print_row([f"{cells:,}", "pack", "", f"{packing.seconds:.0f}", f"{packing.peak / 1e9:.2f}"])
+        for task in TASKS:
+            flags = f"--data={corpus}", f"--task={task}", f"--workdir={folder}/{task}{cells}"
+            run = Run("train", *flags).finish()
+            first = run.found(r"train: epoch (\d+)")[0][0]
+            cost = f"{first:.0f}", f"{run.seconds:.0f}", f"{run.peak / 1e9:.2f}"
+            print_row([f"{cells:,}", task, *cost])
+
+
+def speed(folder):
+    """The file's run is given the corpus's schedule, so that both take the same steps."""
+    files, corpus, _ = packed(folder, 5 * 10**7)
+    print_row(["Task", "Samples/s from memory", "From the corpus", "Ratio", "Waiting for data"])
+    for task in TASKS:
+        speeds, waiting = {corpus: [], files: []}, []
+        for turn, data in enumerate([corpus, files] * 3):
+            flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}{turn}"]
+            run = Run("train", *flags, *same_steps(folder / f"{task}0") * (turn > 0)).finish()
+            speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
+            waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
+        stored, held = map(statistics.median, speeds.values())
+        print_row([task, speeds[files], speeds[corpus], f"{stored / held:.2f}", f"{max(waiting)}%"])
+
+
+def same_steps(workdir):
+    config = pd.json_normalize(pd.read_json(workdir / "config.json", typ="series").to_dict()).iloc[
+        0
+    ]
+    keys = "data.window", "data.stride", "train.epochs", "train.batch_size", "model.network"
+    return [f"--config.{key}={config[key]}" for key in keys]
+
+
+def hosts(folder):
+    _, corpus, _ = packed(folder, 10**9)
+    print_row(["Task", "Effort", "One host, MB", "Each of two, MB"])
+    for task, effort in (("pretraining", "thorough"), ("imputation", "normal")):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            two = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"
+        words = "train", f"--data={corpus}", f"--task={task}", f"--effort={effort}"
+        options = {"program": [sys.executable, "-P", "-c", COUNTING], "JAX_NUM_CPU_DEVICES": "2"}
+        runs = [Run(*words, f"--workdir={folder}/{task}-one", **options).finish()]
+        words = *words, f"--workdir={folder}/{task}-two", *two
+        options |= {"JAX_NUM_CPU_DEVICES": "1"}
+        runs += map(Run.finish, [Run(*words, f"--process-id={i}", **options) for i in range(2)])
+        one, *each = (f"{run.found(r'Bytes read: (.+)')[0][1] / 1e6:,.0f}" for run in runs)
+        print_row([task, effort, one, " and ".join(each)])
+
+
+if __name__ == "__main__":
+    for case in sys.argv[1:] or ("size", "speed", "hosts"):
+        with tempfile.TemporaryDirectory() as scratch:
+            {"size": size, "speed": speed, "hosts": hosts}[case](Path(scratch))
+    print(describe_machine("jax", "tensorstore"))
