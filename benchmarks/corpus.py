@@ -39,7 +39,7 @@ sys.exit(status)
 
 
 def fleet(folder, cells):
-    """A file for each machine: slow noise that the channels share, a daily cycle, and 2% of gaps."""
+    """A file for each machine: slow noise that its channels share, a daily cycle, and gaps."""
     steps, mix = cells // (FILES * CHANNELS), np.random.default_rng(0).normal(size=(4, CHANNELS))
     folder.mkdir()
     for number in range(FILES):

@@ -1,7 +1,7 @@
 """`tst-jax train` with a fault: faulty.py FAULT MOMENT FLAGS…
 
-The fault is a signal, `late:SECONDS`, or `unreadable:TIMES`. The moment is STAGE:EPOCH:STEP, `save`,
-`plan`, `checkpoint`, `corpus` or `score`. Corpora count as large, and the bytes read are printed.
+The fault is a signal, `late:SECONDS`, or `unreadable:TIMES`. The moment is STAGE:EPOCH:STEP,
+`save`, `plan`, `checkpoint`, `corpus` or `score`. Corpora count as large. The bytes read are shown.
 """
 
 import os

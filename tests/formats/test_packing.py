@@ -152,7 +152,7 @@ def test_blank_lines_and_irregular_times_survive_the_cuts(tmp_path):
     )
     assert_same(packed("b.csv"), read("b.csv").series)
     pd.read_csv("b.csv").sample(frac=1, random_state=0).to_csv("b.csv", index=False)
-    with pytest.raises(InputError, match="go back in time.*Sort them"):
+    with pytest.raises(InputError, match=r"go back in time.*Sort them"):
         packed("b.csv")
 
 
@@ -295,7 +295,7 @@ def test_damage_an_outage_and_a_later_format_are_told_apart(tmp_path, monkeypatc
 
     np.testing.assert_array_equal(corpus._intact(flaky)[:400], expected.values[0])
     failures += [OSError(5, "Input/output error")] * 4
-    with pytest.raises(TrainingStopped, match="Could not read c.zarr .*Nothing is lost"):
+    with pytest.raises(TrainingStopped, match=r"Could not read c.zarr .*Nothing is lost"):
         corpus._intact(flaky)
 
     shard = tmp_path / "c.zarr/values/c/0/0"
