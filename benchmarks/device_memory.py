@@ -1,27 +1,32 @@
 """XLA's estimate of the memory of every program that each shipped config compiles, against 16 GB.
 
-    python benchmarks/device_memory.py [CONFIG[:RECIPE] …]
+    python benchmarks/device_memory.py
 
 The programs are those that one accelerator would get, with its batch sizes and attention tiles,
 but the CPU's compiler plans their buffers. The data is noise in the shape of each data set. The
-networks' programs are compiled, at their largest, and not run.
+networks' programs are compiled, at their largest, and not run. Rows that are in the results file
+are not run again.
 """
 
 import functools
 import logging
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
-from common import describe_machine, print_row
+from common import describe_machine, print_table
 from jax._src import compiler
 
 import tst_jax
-from tst_jax.config import RECIPES, checked, load_config, named_configs
+from tst_jax.config import checked, load_config
+from tst_jax.config.keys import RECIPES
+from tst_jax.config.loading import named_configs
 from tst_jax.training import batching, devices, loop, step
 
 LIMIT = 16 * 10**9
+RESULTS = Path(__file__).parent / "results/device_memory.csv"
 MOST_SAMPLES = 3000  # more would change no program's shape
 # Samples, steps, channels, and classes or None.
 SAMPLES = {
@@ -43,15 +48,18 @@ TABLES = {
 }
 METHODS = {"imputation": "impute", "forecasting": "forecast"}
 
-rng, programs, compile_program = np.random.default_rng(0), [], compiler.compile_or_get_cached
+rng, compile_program = np.random.default_rng(0), compiler.compile_or_get_cached
+programs, train_steps = [], []  # the bytes that each needs
 
 
-def recording(backend, module, *arguments, **options):
-    name = str(module.operation.attributes["sym_name"]).strip('"')
-    executable = compile_program(backend, module, *arguments, **options)
-    own = executable.get_compiled_memory_stats()
-    held = own.argument_size_in_bytes + own.output_size_in_bytes - own.alias_size_in_bytes
-    programs.append((name, held + own.temp_size_in_bytes))
+def needed(stats):
+    held = stats.argument_size_in_bytes + stats.output_size_in_bytes - stats.alias_size_in_bytes
+    return held + stats.temp_size_in_bytes
+
+
+def recording(*arguments, **options):
+    executable = compile_program(*arguments, **options)
+    programs.append(needed(executable.get_compiled_memory_stats()))
     return executable
 
 
@@ -62,7 +70,8 @@ def compile_stage(trainer, meanwhile=None):
     batches, _ = trainer._stack(stage.reader(), [first])
     key, span = layout.spread([(key, np.zeros(2, np.int32)) for key in stage.keys("steps")])[0]
     training = step.compile_training(trainer._arch, stage.objective, stage.optimizer)
-    training.lower(state, batches[0], np.ones(1, np.int32), key, span).compile()
+    compiled = training.lower(state, batches[0], np.ones(1, np.int32), key, span).compile()
+    train_steps.append(needed(compiled.memory_analysis()))
     if stage.validation:
         batch = stage.validation.batch(np.zeros_like(layout.shares(first, stage.batch_size)[0]))
         validation = step.compile_validation(trainer._arch, stage.objective)
@@ -93,13 +102,13 @@ def largest_programs(name):
         x = x.mask(rng.random(x.shape) < 0.02)
         config = checked(config, {"task": config.task or "imputation"})
     programs.clear()
+    train_steps.clear()
     model = tst_jax.train(config, x, y)
     getattr(model, METHODS.get(model.task, "predict"))(x[:200])
     for per_step in (False, True):
         model.embed(x[:200] if y is None else x[:2], per_step)
     jax.clear_caches()
-    kinds = ([size for own, size in programs if ("steps" in own) == x] for x in (True, False))
-    return len(programs), *map(max, kinds)
+    return len(programs), max(train_steps), max(programs)
 
 
 def main():
@@ -108,15 +117,22 @@ def main():
     jax.default_backend, devices.memory_per_device = lambda: "tpu", lambda: LIMIT
     compiler.compile_or_get_cached = recording
     loop.Trainer.run, batching.run = compile_stage, compile_inference
-    names = sys.argv[1:] or [f"{name}:{recipe}" for name in named_configs() for recipe in RECIPES]
-    print_row(["Config", "Programs", "Training, GB", "Any other, GB"])
-    over = []
-    for name in names:
-        count, *sizes = largest_programs(name)
-        print_row([name, count, *(f"{size / 1e9:.2f}" for size in sizes)])
-        over += [name] * (max(sizes) > LIMIT)
+    if not RESULTS.exists():
+        RESULTS.write_text("config,programs,train_step_gb,largest_gb\n")
+    for config in named_configs():
+        recipes = {load_config(f"{config}:{x}").to_json(): x for x in reversed(RECIPES)}
+        for name in (f"{config}:{recipe}" for recipe in recipes.values()):  # those that differ
+            if f"\n{name}," not in RESULTS.read_text():
+                count, step_bytes, most = largest_programs(name)
+                with RESULTS.open("a") as file:
+                    print(
+                        name, count, f"{step_bytes / 1e9:.2f},{most / 1e9:.2f}", sep=",", file=file
+                    )
+    rows = pd.read_csv(RESULTS).sort_values("largest_gb")
+    print_table(["Config", "Programs", "Train step, GB", "Largest of all, GB"], rows.to_numpy())
     print(describe_machine("jax"))
-    sys.exit(f"Over the limit: {', '.join(over)}" if over else 0)
+    over = rows["config"][rows["largest_gb"] * 1e9 > LIMIT]
+    sys.exit(f"Over the limit: {', '.join(over)}" if len(over) else 0)
 
 
 if __name__ == "__main__":
