@@ -1,9 +1,10 @@
 """What a packed corpus costs, on a generated fleet of sensors.
 
-    python benchmarks/corpus.py [size] [speed] [hosts]
+    python benchmarks/corpus.py [size] [speed] [feed] [hosts]
 
 size: the memory and time of packing and training, at 10⁸ and 10⁹ cells. It needs 20 GB of disk.
 speed: the same run from a corpus and from memory.
+feed: the examples that one host can read and prepare, if its devices take no time.
 hosts: the bytes that one host reads, and each of two.
 """
 
@@ -25,6 +26,9 @@ import psutil
 from common import COMMAND, describe_machine, print_row
 from scipy.signal import lfilter
 
+import tst_jax
+from tst_jax.config import flatten
+
 CHANNELS, FILES = 10, 100
 TASKS = "pretraining", "imputation", "forecasting"
 # As the command, but at its end it says how much of the corpus it has read.
@@ -35,6 +39,21 @@ status = main(sys.argv[1:])
 (read,) = tensorstore.experimental_collect_matching_metrics("/tensorstore/kvstore/file/bytes_read")
 print("Bytes read:", sum(own["value"] for own in read["values"]), file=sys.stderr)
 sys.exit(status)
+"""
+# As the command, but it only reads the batches of the first stage.
+FEEDING = """
+import itertools, os, sys, time
+from tst_jax.cli.main import main
+from tst_jax.training.loop import Trainer
+def run(trainer, *_):
+    reader, started, steps = trainer.stage.reader(), time.perf_counter(), 0
+    for some in itertools.islice(trainer._dispatches(0, 0), 500):
+        steps += trainer._stack(reader, some)[1]
+    rate = steps * trainer.stage.samples_per_step / (time.perf_counter() - started)
+    print(f"Fed {rate:.0f} samples/s", file=sys.stderr)
+    os._exit(0)
+Trainer.run = run
+main(sys.argv[1:])
 """
 
 
@@ -126,11 +145,18 @@ def speed(folder):
 
 
 def same_steps(workdir):
-    config = pd.json_normalize(pd.read_json(workdir / "config.json", typ="series").to_dict()).iloc[
-        0
-    ]
+    config = flatten(tst_jax.load(workdir).config)
     keys = "data.window", "data.stride", "train.epochs", "train.batch_size", "model.network"
     return [f"--config.{key}={config[key]}" for key in keys]
+
+
+def feed(folder):
+    _, corpus, _ = packed(folder, 10**9)
+    flags = f"--data={corpus}", "--task=pretraining", "--config.data.window=144"
+    flags += "--config.train.batch_size=512", "--config.train.epochs=50", "--config.data.stride=1"
+    program = [sys.executable, "-P", "-c", FEEDING]
+    runs = (Run("train", *flags, f"--workdir={folder}/{i}", program=program) for i in range(3))
+    print("Samples/s:", *(run.finish().found(r"Fed (\d+)")[0][1] for run in runs))
 
 
 def hosts(folder):
@@ -151,7 +177,8 @@ def hosts(folder):
 
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or ("size", "speed", "hosts"):
+    cases = {case.__name__: case for case in (size, speed, feed, hosts)}
+    for name in sys.argv[1:] or cases:
         with tempfile.TemporaryDirectory() as scratch:
-            {"size": size, "speed": speed, "hosts": hosts}[case](Path(scratch))
+            cases[name](Path(scratch))
     print(describe_machine("jax", "tensorstore"))

@@ -45,7 +45,7 @@ def server(tmp_path_factory):
     )
     with (
         (folder / "log").open("w") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process,
+        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, process_group=0) as process,
     ):
         try:
             buckets.Folder("s3://fleet").write("ready", b"")  # which is retried until it is up
@@ -77,8 +77,9 @@ def test_from_files_in_a_bucket_to_filled_parts_there(
     status, _, err = cli("train", "--data=s3://fleet/a.zarr", f"--workdir={tmp_path}", *settings)
     assert (status, "A sample of" in err) == (0, True), err
     assert cli("impute", tmp_path, "s3://fleet/a.zarr", "--out=s3://fleet/filled")[0] == 0
-    for key in (folder := buckets.Folder("s3://fleet/filled")).keys():  # noqa: SIM118
-        folder.download(key, tmp_path / "filled" / key) if key != "_SUCCESS" else None
+    folder = buckets.Folder("s3://fleet/filled")
+    for key in folder.keys("part"):
+        folder.download(key, tmp_path / "filled" / key)
     filled = pd.read_parquet(tmp_path / "filled")
     assert filled["heat"].notna().all()
     pd.testing.assert_series_equal(filled["heat"].where(frame["heat"].notna()), frame["heat"])
@@ -109,11 +110,8 @@ def test_a_frozen_server_is_waited_out_and_a_wrong_key_is_not(server, frame, mon
     command = [sys.executable, "-m", "tst_jax", "inspect", "s3://fleet/a.zarr"]
     wrong = os.environ | {"AWS_SECRET_ACCESS_KEY": "wrong"}
     done = subprocess.run(command, env=wrong, capture_output=True, text=True, timeout=60)
-    assert (done.returncode, "Could not read" in done.stderr, "again in" in done.stderr) == (
-        1,
-        True,
-        False,
-    )
+    assert (done.returncode, "Could not read" in done.stderr) == (1, True), done.stderr
+    assert "again in" not in done.stderr
 
 
 @pytest.mark.parametrize("path", ["gs://bucket/a b/c.zarr", "s3://bucket/c.zarr"])

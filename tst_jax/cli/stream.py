@@ -66,9 +66,8 @@ def write_parts(args: argparse.Namespace, trained: Trained, lead: bool) -> None:
         if not set(names) <= set(folder.keys()):
             raise InputError(f"Not all hosts see the same {args.out}. Put it where they all do.")
         folder.write(DONE, b"")
-        log.info(
-            "Wrote %s, in %s Parquet part%s.", args.out, f"{len(names):,}", "s" * (len(names) > 1)
-        )
+        count = len(names)
+        log.info("Wrote %s, in %s Parquet part%s.", args.out, f"{count:,}", "s" * (count > 1))
 
 
 def _claim(folder: buckets.Folder, job: bytes, overwrite: bool) -> None:

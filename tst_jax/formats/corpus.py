@@ -67,14 +67,13 @@ class CorpusOrigin(Origin):
         import pandas as pd
 
         times = None if series.times is None else series.times[rows]
-        columns = self.key_columns(series, rows[0], times) | (
-            {"step": rows[1]} if times is None else {}
-        )
+        columns = self.key_columns(series, rows[0], times)
+        if times is None:
+            columns["step"] = rows[1]
         cells = {"": values[rows].astype(series.values.dtype)}
         if mark:
-            cells["_filled"] = (np.isnan(series.values[rows]) & ~np.isnan(cells[""])).astype(
-                np.int8
-            )
+            filled = np.isnan(series.values[rows]) & ~np.isnan(cells[""])
+            cells["_filled"] = filled.astype(np.int8)
         cells |= {ending: band[rows].astype(series.values.dtype) for ending, band in bands.items()}
         for ending, block in cells.items():
             columns |= zip((name + ending for name in series.channel_names), block.T, strict=True)

@@ -42,9 +42,8 @@ class Parts:
         series = np.arange(*np.searchsorted(self._starts, [low + 1, high]) - [1, 0])
         start, stop = ((row - self._starts[series]).clip(0, lengths[series]) for row in (low, high))
         if self.method == "forecast":
-            start = (stop - max(self._rows, 4 * (self.trained.arch.history or self._window))).clip(
-                0
-            )
+            past = max(self._rows, 4 * (self.trained.arch.history or self._window))
+            start = (stop - past).clip(0)
         batches = _batches(Spans(series, start, stop), 2 * self._rows)
         return pd.concat(map(self._answers, batches), ignore_index=True)
 
@@ -52,11 +51,8 @@ class Parts:
         trained, margin = self.trained, self._margin
         start = (own.start - margin).clip(0)
         stop = np.minimum(own.stop + margin, self.corpus.outline.lengths[own.sample])
-        reading = (
-            trained.reading.replace(task="imputation")
-            if self.method == "impute"
-            else trained.reading
-        )
+        task = "imputation" if self.method == "impute" else trained.reading.task
+        reading = trained.reading.replace(task=task)
         source = self.corpus.source(self.corpus.take(Spans(own.sample, start, stop)), reading)
         mismatch.warn_of_input(trained, source)
         inner = Spans(np.arange(len(own)), own.start - start, own.stop - start)

@@ -76,9 +76,8 @@ def _against(own: Hashable, usual: Hashable) -> str:
     if not (isinstance(own, frozenset) and isinstance(usual, frozenset)) or "0" in own | usual:
         return _in_words(own)
     sides = ("no ", usual - own), ("", own - usual)
-    return " and ".join(f"{no}{listing(sorted(names))}" for no, names in sides if names) + (
-        " too" if own > usual else ""
-    )
+    words = " and ".join(f"{no}{listing(sorted(names))}" for no, names in sides if names)
+    return f"{words} too" if own > usual else words
 
 
 def _channels(part: Part) -> Hashable:
@@ -95,9 +94,9 @@ def _ids(part: Part) -> str:
 
 
 def _clock(part: Part) -> str:
-    return (
-        "no times" if not part.time_ranges else "dates" if part.timing.dated else "numbered times"
-    )
+    if not part.time_ranges:
+        return "no times"
+    return "dates" if part.timing.dated else "numbered times"
 
 
 def _targets(part: Part) -> str:
@@ -109,9 +108,8 @@ def _warn_of_absent_variables(parts: Owned) -> None:
     for file, part in (pair for pair in parts if pair[1].having("variable")):
         own.setdefault(file.path, set()).update(part.channels)
     every = set().union(*own.values())
-    if lacking := [
-        f"{path} ({listing(sorted(every - x), 3)})" for path, x in own.items() if x < every
-    ]:
+    lacking = [f"{path} ({listing(sorted(every - x), 3)})" for path, x in own.items() if x < every]
+    if lacking:
         log.warning("Some variables have no row, and count as missing, in %s.", listing(lacking, 5))
 
 

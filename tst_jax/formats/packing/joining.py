@@ -47,9 +47,8 @@ def join(parts: Owned, timing: Timing, reading: Reading) -> Layout:
     lengths = (within + runs["length"]).groupby(runs["series"]).max().to_numpy()
     runs["start"] = (np.cumsum(lengths) - lengths)[runs["series"]] + within
     numbers = given == "integer" or (given == "empty" and not runs["file"].any())
-    return Layout(
-        runs, lengths, cadence, bool(numbers and runs["id"].str.fullmatch(r"-?\d{1,18}").all())
-    )
+    whole_ids = bool(numbers and runs["id"].str.fullmatch(r"-?\d{1,18}").all())
+    return Layout(runs, lengths, cadence, whole_ids)
 
 
 def _runs(parts: Owned) -> pd.DataFrame:
@@ -106,11 +105,8 @@ def _at_once(runs: pd.DataFrame, ids: pd.Series) -> tuple[str, int, int] | None:
         clash &= np.minimum(each["last"], before["last"]) - each["first"] > shorter / 2
     if not clash.any():
         return None
-    return (
-        each["id"][clash].iloc[0],
-        int(before["part"][clash].iloc[0]),
-        each["part"][clash].iloc[0],
-    )
+    at = clash.idxmax()
+    return each["id"][at], int(before["part"][at]), each["part"][at]
 
 
 def _moves(
@@ -136,11 +132,8 @@ def _moves(
             cadence = None
     if reading.duplicates == "keep":
         moves[moves == 0] = 1
-    for at in (
-        np.flatnonzero(follows)[moves < 0][:1]
-        if not cadence or reading.duplicates == "keep"
-        else ()
-    ):
+    if (moves < 0).any() and (not cadence or reading.duplicates == "keep"):
+        at = np.flatnonzero(follows)[moves < 0][0]
         paths = dict.fromkeys(parts[i][0].path for i in runs["part"][at - 1 : at + 1])
         raise InputError(
             f"In {listing(paths)}, the rows of series {runs['id'][at]} go back in time at "
