@@ -54,15 +54,14 @@ class Writer:
         self._folder, self._arrays = folder, {}
         for name, (kind, width) in self.by_step.items():
             shape = (self.rows, *width)
-            self._arrays[name] = _array(folder, name, kind, shape, self.chunk, self.shard)
+            self._arrays[name] = _Array(folder, name, kind, shape, self.chunk, self.shard)
 
     def write_shard(self, number: int) -> Summary:
         start, stop = number * self.shard, min((number + 1) * self.shard, self.rows)
         block, digest = self._gathered(start, stop), hashlib.sha256()
         for name, rows in block.items():
             digest.update(rows.data)
-            write = functools.partial(self._arrays[name][start:stop].write, rows)
-            self._folder.result(lambda write=write: write().commit, "write to")  # type: ignore[misc]
+            self._arrays[name].write(start, rows)
         places = np.zeros((2, 0))
         if "labels" in block and self.labels and self.labels.classes:
             known = np.flatnonzero(~np.isnan(first := block["labels"][:, 0]))
@@ -84,8 +83,7 @@ class Writer:
             digest.update(rows.tobytes())
             chunk = min(len(rows), SERIES_PER_CHUNK)
             shard = chunk * min(CHUNKS_PER_SHARD, -(-len(rows) // chunk))
-            array = _array(self._folder, name, rows.dtype, rows.shape, chunk, shard)
-            self._folder.result(lambda array=array, x=rows: array.write(x).commit, "write to")  # type: ignore[misc]
+            _Array(self._folder, name, rows.dtype, rows.shape, chunk, shard).write(0, rows)
         meaning = {
             "channels": self.channels if first.named else None,
             "classes": labels and labels.classes,
@@ -227,9 +225,36 @@ def _as_bytes(words: Iterable[str]) -> np.ndarray:
     return encoded.view(np.uint8).reshape(len(encoded), -1)
 
 
-def _array(
-    folder: buckets.Folder, name: str, kind: Any, shape: tuple[int, ...], chunk: int, shard: int
-) -> Any:
+class _Array:
+    """Its shards are encoded in memory, and then put whole.
+
+    TensorStore would put them on condition that they are absent, which it retries for ever on
+    some S3 servers.
+    """
+
+    def __init__(
+        self,
+        folder: buckets.Folder,
+        name: str,
+        kind: Any,
+        shape: tuple[int, ...],
+        chunk: int,
+        shard: int,
+    ) -> None:
+        self._folder, self._name, self._spec = folder, name, _spec(kind, shape, chunk, shard)
+        empty = tensorstore.open(self._spec, create=True).result()
+        folder.write(f"{name}/{corpus.ROOT}", empty.kvstore[corpus.ROOT])
+
+    def write(self, start: int, rows: np.ndarray) -> None:
+        """The rows must make up whole shards."""
+        array = tensorstore.open(self._spec, create=True).result()
+        array[start : start + len(rows)].write(rows).result()
+        for key in map(bytes.decode, array.kvstore.list().result()):
+            if key != corpus.ROOT:
+                self._folder.write(f"{self._name}/{key}", array.kvstore[key])
+
+
+def _spec(kind: Any, shape: tuple[int, ...], chunk: int, shard: int) -> dict[str, Any]:
     # A channel's neighbouring readings share their leading bytes, so they are put side by side.
     blosc = {"cname": "zstd", "clevel": 2, "shuffle": "shuffle"}
     codecs = [
@@ -245,8 +270,5 @@ def _array(
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [shard, *shape[1:]]}},
         "codecs": [{"name": "sharding_indexed", "configuration": inner}],
     }
-    spec = {"driver": "zarr3", "metadata": metadata, "store_data_equal_to_fill_value": True}
-    where = folder.store / f"{name}/"
-    return folder.result(
-        lambda: tensorstore.open(spec, kvstore=where, create=True, open=True), "write to"
-    )
+    spec = {"driver": "zarr3", "kvstore": "memory://", "metadata": metadata}
+    return spec | {"store_data_equal_to_fill_value": True}
