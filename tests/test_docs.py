@@ -8,6 +8,7 @@ import dataclasses
 import json
 import re
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,11 +43,16 @@ def write_files():
     sensors = support.sensors(120)
     station = sensors[sensors.station == "north"]
     air = station[["time", "heat", "pressure"]].set_axis(["time", "temp", "pm25"], axis=1)
+    cases = sensors[["heat", "pressure", "rain"]].assign(case=np.arange(len(sensors)) // 24)
+    Path("fleet").mkdir()
     tables = {
         "gestures gestures_test": gestures,
         "new_gestures recordings": gestures.drop(columns="gesture"),
         "few_labels": gestures.assign(gesture=gestures.gesture.where(number < 12)),
         "sensors no2": sensors,
+        "fleet/north fleet/south": station.drop(columns="station"),
+        "cases": cases.assign(state=np.where(cases.case % 2, "worn", "sound")),
+        "new_cases": cases,
         "air": air,
         "new_air": air.drop(columns="pm25"),
         "passengers": pd.DataFrame(
