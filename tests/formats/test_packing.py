@@ -319,3 +319,14 @@ def test_the_refusal_of_a_large_file_gives_a_command_that_works(cli, refused, mo
     command = refused("inspect", name).partition("tst-jax ")[2].partition(" (")[0]
     assert cli(*shlex.split(command))[0] == 0
     assert Corpus("my data.zarr").shape == (700, 3)
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y %H:%M", "%d.%m.%Y %H:%M"])
+def test_a_piece_whose_dates_read_the_same_both_ways_settles_no_order(form):
+    times = pd.date_range("2024-01-01", periods=600, freq="5min")
+    pd.DataFrame({"time": times.strftime(form), "heat": np.arange(600)}).to_csv(
+        "a.csv", index=False
+    )
+    with pytest.raises(InputError, match="could have the day or the month first"):
+        packed("a.csv")
+    np.testing.assert_array_equal(packed("a.csv", day_first=form[1] == "d").times[0], times)

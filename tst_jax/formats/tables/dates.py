@@ -86,7 +86,7 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
     if late.any():
         cells = cells.str.replace(_LATE, r"\g<1>00\2", regex=True)
     iso, day_first = cells, None
-    if mostly(table, column, _DAY_OR_MONTH_FIRST):
+    if year_last := mostly(table, column, _DAY_OR_MONTH_FIRST):
         iso, day_first = _year_first(table, column, cells, reading)
     zoned = matches(pa.array(cells), _OFFSET)
     problem = "differs from the first row in having a UTC offset or not. Give all one, or none."
@@ -105,7 +105,7 @@ def _from_text(table: Table, column: str, cells: pd.Series, reading: Reading) ->
     local, suffix = (latest[: offset.start(1)], offset[1]) if offset else (latest, "")
     shift = _shift(suffix)
     with warnings.catch_warnings(action="ignore"):
-        form = guess_datetime_format(local, dayfirst=bool(day_first))
+        form = guess_datetime_format(local, dayfirst=bool(year_last and day_first is not False))
     months = (f for f in _MONTH_FORMS if (clocks.formatted(times[:50], f) == cells[:50]).all())
     form = form or next(months, None)
     if not form or (not re.search("%[HI]", form) and (times != times.astype("M8[D]")).any()):
@@ -173,17 +173,18 @@ def _from_periods(table: Table, column: str, cells: pd.Series) -> Clock:
 
 def _year_first(
     table: Table, column: str, cells: pd.Series, reading: Reading
-) -> tuple[pd.Series, bool]:
-    """01/02/2024 rewritten as an ISO date, and whether the day came first."""
+) -> tuple[pd.Series, bool | None]:
+    """01/02/2024 rewritten as an ISO date, and whether the day came first, if that shows."""
     found = cells.str.extract(_DAY_OR_MONTH_FIRST)
     table.require_all(column, found[0].notna(), NO_TIME)
     first, second = found[0].astype(int), found[1].astype(int)
+    day_first: bool | None
     if first.max() > 12 or second.max() > 12:
         day_first = bool((first > 12).sum() > (second > 12).sum())
     elif reading.day_first is not None:
         day_first = reading.day_first
     elif (first == second).all():
-        day_first = True
+        day_first = None
     elif (even := _is_even(found[2], second, first)) != _is_even(found[2], first, second):
         day_first = even
         log.info(
