@@ -87,7 +87,7 @@ def test_files_that_overlap_must_agree():
     whole = read(frame).series
     assert_same(packed("b.csv", "a.csv"), read(pd.concat([frame[380:], frame[:380]])).series)
     frame[380:].assign(heat=frame["heat"] + 2).to_csv("b.csv", index=False)
-    with pytest.raises(InputError, match=r"b\.csv has other values for series north.*a\.csv"):
+    with pytest.raises(InputError, match=r"In a\.csv, b\.csv, series north has different values"):
         packed("a.csv", "b.csv")
     moved = (packed("a.csv", "b.csv", duplicates="mean").values - whole.values)[..., 0]
     assert np.unique(moved[~np.isnan(moved)].round(6)).tolist() == [0, 1, 2]
@@ -99,7 +99,7 @@ def test_ids_that_files_hold_at_once_are_their_own(caplog):
     with caplog.at_level(logging.INFO):
         ids = packed("plant*.csv").ids.tolist()
     assert ids == ["plant0/north", "plant0/007", "plant1/north", "plant1/007"]
-    assert "their ids begin with its name" in caplog.text
+    assert "So no files are joined" in caplog.text
 
 
 def test_a_file_without_ids_is_a_series_unless_there_are_none():
@@ -204,6 +204,7 @@ def test_a_folder_of_samples(tmp_path, labelled_by):
             r"have the channels heat, pressure, rain, but odd\.csv has no rain",
         ),
         (lambda x: x.assign(wind=1.5), r"odd\.csv has wind too"),
+        (lambda x: x.rename(columns={"rain": "wind"}), r"odd\.csv has wind but no rain"),
         (lambda x: x[::2], r"have a step of 1 hour, but odd\.csv has a step of 2 hours"),
         (lambda x: x.drop(columns="time"), r"odd\.csv has no times"),
     ],
@@ -330,3 +331,14 @@ def test_a_piece_whose_dates_read_the_same_both_ways_settles_no_order(form):
     with pytest.raises(InputError, match="could have the day or the month first"):
         packed("a.csv")
     np.testing.assert_array_equal(packed("a.csv", day_first=form[1] == "d").times[0], times)
+
+
+@pytest.mark.parametrize("dropped", [["station"], []])
+def test_an_id_in_the_folders_names_joins_their_files(tmp_path, dropped):
+    frame = fleet().replace({"north": "1", "007": "2"})
+    for (station, month), own in frame.groupby(["station", frame["time"].dt.day // 9]):
+        (folder := tmp_path / f"fleet/station={station}/part={month}").mkdir(parents=True)
+        own.drop(columns=dropped).to_csv(folder / "0.csv", index=False)
+    series = packed("fleet", id_column="station")
+    assert_same(series, read(frame, Reading(id_column="station")).series, ids=False)
+    assert list(map(str, series.ids)) == ["1", "2"]

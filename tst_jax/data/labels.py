@@ -22,6 +22,8 @@ def require(series: Series) -> None:
         raise InputError(
             f"{series.name} has no labels. Name their column with --config.data.target_column=NAME "
             "(or its number: 0 is the first, -1 the last), or their file with --config.data.labels."
+            + " For a corpus, give that to `tst-jax pack`."
+            * series.name.endswith(".zarr")
         )
 
 

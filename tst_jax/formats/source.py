@@ -61,6 +61,7 @@ class Origin:
             formats = "" if bands else self.formats
             raise InputError(
                 f"{series.name} cannot be written as {path.name}. Use {formats}.npy or .npz."
+                + " For Parquet, `tst-jax pack` the folder first." * Path(series.name).is_dir()
             )
         more = {}
         if mark:

@@ -57,7 +57,7 @@ def _alike(parts: Owned, feature: Callable[[Part], Hashable], remedy: str) -> No
     rest = f"; and {len(others) - 5} more kinds" if len(others) > 5 else ""
     raise InputError(
         f"The files disagree. {_have(owners[usual], 2)} {_in_words(usual)}, but {odd}{rest}. "
-        f"{remedy} Or pack them apart."
+        f"{remedy} Or leave the odd ones out."
     )
 
 
@@ -75,8 +75,8 @@ def _in_words(feature: Hashable) -> str:
 def _against(own: Hashable, usual: Hashable) -> str:
     if not (isinstance(own, frozenset) and isinstance(usual, frozenset)) or "0" in own | usual:
         return _in_words(own)
-    sides = ("no ", usual - own), ("", own - usual)
-    words = " and ".join(f"{no}{listing(sorted(names))}" for no, names in sides if names)
+    sides = ("", own - usual), ("no ", usual - own)
+    words = " but ".join(f"{no}{listing(sorted(names))}" for no, names in sides if names)
     return f"{words} too" if own > usual else words
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from tst_jax import buckets, files
 from tst_jax.errors import InputError
@@ -27,6 +28,11 @@ class File(NamedTuple):
     name: str  # among the others, and without its extension: the id of a series that has none
     version: str  # which changes with its content
     in_folder: bool
+
+    def partition(self, column: str | None) -> str | None:
+        """Its value of a column that is kept in a folder's name, as in `machine=7/day1.csv`."""
+        pairs = (name.partition("=") for name in _resolved(self.path).split("/")[-2::-1])
+        return next((unquote(x) for key, _, x in pairs if column and x and key == column), None)
 
 
 def find(sources: Sequence[str], labels: str | None) -> tuple[list[File], str | None]:

@@ -32,7 +32,7 @@ class Layout:
 
 
 def join(parts: Owned, timing: Timing, reading: Reading) -> Layout:
-    runs = _runs(parts)
+    runs = _runs(parts, reading.id_column)
     given = pd.api.types.infer_dtype(runs["id"])
     runs["id"], runs["series"] = _identified(runs, parts, reading)
     order = ["series", "first"] if "first" in runs else ["series"]
@@ -51,7 +51,7 @@ def join(parts: Owned, timing: Timing, reading: Reading) -> Layout:
     return Layout(runs, lengths, cadence, whole_ids)
 
 
-def _runs(parts: Owned) -> pd.DataFrame:
+def _runs(parts: Owned, id_column: str | None) -> pd.DataFrame:
     counts = np.array([len(part.lengths) for _, part in parts])
     owner = np.repeat(np.arange(len(parts)), counts)
     paths = pd.factorize(np.array([file.path for file, _ in parts], object))[0]
@@ -62,7 +62,7 @@ def _runs(parts: Owned) -> pd.DataFrame:
     runs["long"] = np.array([part.long for _, part in parts])[owner]
     continues = np.array([part.continues for _, part in parts])[owner] & (runs["sample"] == 0)
     runs["number"] = (~continues).groupby(runs["file"]).cumsum() - 1  # within its file
-    ids = (part.ids or [None] * len(part.lengths) for _, part in parts)
+    ids = (part.ids or [file.partition(id_column)] * len(part.lengths) for file, part in parts)
     runs["id"] = np.array([own for some in ids for own in some], object)
     if parts[0][1].groups:
         runs["group"] = [group for _, part in parts for group in part.groups or ()]
@@ -81,12 +81,12 @@ def _identified(runs: pd.DataFrame, parts: Owned, reading: Reading) -> tuple[pd.
     shared = runs["long"] & ~apart
     if several and shared.any() and (clash := _at_once(runs[shared], own[shared])):
         apart |= shared
-        if given.any():
-            log.info(
-                "%s each have a series %s, and one does not follow on from the other. So every "
-                "file's series are its own, and their ids begin with its name.",
-                listing(parts[i][0].path for i in clash[1:]), clash[0],
-            )  # fmt: skip
+        log.warning(
+            "%s each have %s, and one does not follow on from the other. So no files are joined, "
+            "and every id begins with its file's name. If one is a copy, leave it out.",
+            listing(parts[i][0].path for i in clash[1:]),
+            f"a series {clash[0]}" if given.any() else "a series",
+        )  # fmt: skip
     if several:
         own = own.where(~apart, names.where(alone, names + "/" + own))
     samples = runs["file"].astype(str) + " " + runs["number"].astype(str)

@@ -51,8 +51,12 @@ def find(parts: Owned, layout: Layout, reading: Reading, file: Path | None) -> L
         return Labels(None, np.zeros((count, 1)), True, remaining_life=reading.remaining_life)
     folders = np.array([PurePosixPath(file.name).parent.name for file, _ in parts], object)
     sorted_in = all(file.in_folder for file, _ in parts) and count == runs["file"].nunique()
-    if sorted_in and len(set(folders)) > 1 and all(folders) and not reading.needs.continuous:
+    sorted_in &= not (reading.needs.continuous or parts[0][0].partition(reading.id_column))
+    if sorted_in and len(set(folders)) > 1 and all(folders):
         log.info("The labels are the folders' names, %s.", listing(np.unique(folders)))
+        if "=" in folders[0]:
+            key = folders[0].partition("=")[0]
+            log.warning("If each folder holds one series, pass --config.data.id_column=%s.", key)
         return _of_series(
             labels.in_one_form(folders)[runs.groupby("series")["part"].first()], reading
         )

@@ -83,6 +83,7 @@ def _planned(
     }
     owned = reader.read(readings)
     named = {tuple(ids) for _, part in owned if (ids := part.having("id"))}
+    named |= {(key,) for key in [reading.id_column] if key and found[0].partition(key)}
     if len(named) == 1 and (keys := named.pop()):
         unaware = (x for x, part in owned if not part.having("id") and {*keys} <= {*part.columns})
         readings |= {file: readings[file].replace(id_column=",".join(keys)) for file in unaware}
@@ -103,6 +104,7 @@ def _reading_of(file: File, reading: Reading, several: bool, labelled: bool) -> 
     of_steps = several and (file.in_folder or named_suffix(Path(file.path)) in ARRAYS)
     return reading.replace(
         layout=reading.layout or ("long" if of_steps else None),
+        id_column="" if file.partition(reading.id_column) else reading.id_column,
         target_column=() if labelled else reading.target_column,
         labels=None,
         remaining_life=None,
@@ -257,7 +259,10 @@ def _is_packed(out: str, origin: str, overwrite: bool) -> bool:
             raise InputError(f"{out} exists, and is no corpus. Choose another name.")
         return False
     if not overwrite and record.get("origin") != origin:
-        raise InputError(f"{out} already exists. Choose another name, or pass --overwrite.")
+        raise InputError(
+            f"{out} already exists, and was packed from other files or settings. Choose another "
+            "name, or pass --overwrite."
+        )
     return not overwrite
 
 

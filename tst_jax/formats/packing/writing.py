@@ -169,12 +169,15 @@ class Writer:
         differs = (old != new) & (old == old) & (new == new)
         if differs.any() and (self.reading.duplicates != "mean" or name == "labels"):
             time = rows["times"][differs.any(axis=1).argmax()]
-            owners = self.layout.runs["part"][self.layout.runs["series"] == run.series]
+            runs = self.layout.runs
+            holds = (
+                (runs["series"] == run.series) & (runs["first"] <= time) & (runs["last"] >= time)
+            )
+            paths = dict.fromkeys(self.parts[i][0].path for i in runs["part"][holds])
             raise InputError(
-                f"{self.parts[run.part][0].path} has other {name} for series {run.id} at "
-                f"{time.astype('M8[us]') if self.timing.dated else time} than an earlier row of "
-                f"{listing(dict.fromkeys(self.parts[i][0].path for i in owners), 5)}. If they are "
-                "several series, set data.id_column; otherwise set data.duplicates to mean."
+                f"In {listing(paths, 5)}, series {run.id} has different {name} at the same time, "
+                f"{time.astype('M8[us]') if self.timing.dated else time}. Correct that or set "
+                "data.duplicates to mean. If they are several series, set data.id_column."
             )
         return np.where(differs, (old + new) / 2, np.where(np.isnan(new), old, new))
 

@@ -40,7 +40,13 @@ def read_folder(folder: Path, reading: Reading) -> Source:
     if label_file and inner_suffix(label_file) not in ARRAYS:
         header = open_table(label_file, inner_suffix(label_file), reading.replace(layout=None))
         names += list(header.columns)[1:] if header.named and len(header.columns) == 2 else []
-    parts = [_sample(path, reading, names) for path in samples.values()]
+    try:
+        parts = [_sample(path, reading, names) for path in samples.values()]
+    except InputError as error:
+        if not reading.id_column:
+            raise
+        hint = "In a folder, each file is one series. To heed data.id_column, `tst-jax pack` it."
+        raise InputError(f"{error} {hint}") from None
     source = stacked(str(folder), parts, reading).with_series(ids=np.array(list(samples), object))
     inside = source.having("label")
     classes = labels.in_one_form(np.array([Path(name).parent.name for name in samples], object))
