@@ -245,12 +245,12 @@ class _Array:
         shard: int,
     ) -> None:
         self._folder, self._name, self._spec = folder, name, _spec(kind, shape, chunk, shard)
-        empty = tensorstore.open(self._spec, create=True).result()
+        empty: Any = tensorstore.open(self._spec, create=True).result()
         folder.write(f"{name}/{corpus.ROOT}", empty.kvstore[corpus.ROOT])
 
     def write(self, start: int, rows: np.ndarray) -> None:
         """The rows must make up whole shards."""
-        array = tensorstore.open(self._spec, create=True).result()
+        array: Any = tensorstore.open(self._spec, create=True).result()
         array[start : start + len(rows)].write(rows).result()
         for key in map(bytes.decode, array.kvstore.list().result()):
             if key != corpus.ROOT:
