@@ -9,6 +9,7 @@ hosts: the bytes that one host reads, and each of two.
 """
 
 import contextlib
+import functools
 import os
 import re
 import socket
@@ -111,6 +112,7 @@ class Run:
         return [(when, int(own[1].replace(",", ""))) for when, own in matches if own]
 
 
+@functools.cache
 def packed(folder, cells):
     files, corpus = fleet(folder / f"fleet{cells}", cells), folder / f"{cells}.zarr"
     return files, corpus, Run("pack", files, f"--out={corpus}").finish()
@@ -136,8 +138,8 @@ def speed(folder):
     for task in TASKS:
         speeds, waiting = {corpus: [], files: []}, []
         for turn, data in enumerate([corpus, files] * 3):
-            flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}{turn}"]
-            run = Run("train", *flags, *same_steps(folder / f"{task}0") * (turn > 0)).finish()
+            flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}-{turn}"]
+            run = Run("train", *flags, *same_steps(folder / f"{task}-0") * (turn > 0)).finish()
             speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
             waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
         stored, held = map(statistics.median, speeds.values())
@@ -155,7 +157,7 @@ def feed(folder):
     flags = f"--data={corpus}", "--task=pretraining", "--config.data.window=144"
     flags += "--config.train.batch_size=512", "--config.train.epochs=50", "--config.data.stride=1"
     program = [sys.executable, "-P", "-c", FEEDING]
-    runs = (Run("train", *flags, f"--workdir={folder}/{i}", program=program) for i in range(3))
+    runs = (Run("train", *flags, f"--workdir={folder}/feed{i}", program=program) for i in range(3))
     print("Samples/s:", *(run.finish().found(r"Fed (\d+)")[0][1] for run in runs))
 
 
@@ -178,7 +180,7 @@ def hosts(folder):
 
 if __name__ == "__main__":
     cases = {case.__name__: case for case in (size, speed, feed, hosts)}
-    for name in sys.argv[1:] or cases:
-        with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or cases:
             cases[name](Path(scratch))
     print(describe_machine("jax", "tensorstore"))
