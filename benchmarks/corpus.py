@@ -48,7 +48,7 @@ from tst_jax.cli.main import main
 from tst_jax.training.loop import Trainer
 def run(trainer, *_):
     reader, started, steps = trainer.stage.reader(), time.perf_counter(), 0
-    for some in itertools.islice(trainer._dispatches(0, 0), 500):
+    for some in itertools.islice(trainer._dispatches(0, 0), 30):
         steps += trainer._stack(reader, some)[1]
     rate = steps * trainer.stage.samples_per_step / (time.perf_counter() - started)
     print(f"Fed {rate:.0f} samples/s", file=sys.stderr)
@@ -139,7 +139,8 @@ def speed(folder):
         speeds, waiting = {corpus: [], files: []}, []
         for turn, data in enumerate([corpus, files] * 3):
             flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}-{turn}"]
-            run = Run("train", *flags, *same_steps(folder / f"{task}-0") * (turn > 0)).finish()
+            flags += same_steps(folder / f"{task}-0") if turn else ["--config.train.epochs=1"]
+            run = Run("train", *flags).finish()
             speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
             waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
         stored, held = map(statistics.median, speeds.values())
@@ -163,19 +164,19 @@ def feed(folder):
 
 def hosts(folder):
     _, corpus, _ = packed(folder, 10**9)
-    print_row(["Task", "Effort", "One host, MB", "Each of two, MB"])
-    for task, effort in (("pretraining", "thorough"), ("imputation", "normal")):
+    print_row(["Task", "One host, MB", "Each of two, MB"])
+    for task in TASKS[:2]:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             two = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"
-        words = "train", f"--data={corpus}", f"--task={task}", f"--effort={effort}"
+        words = "train", f"--data={corpus}", f"--task={task}"
         options = {"program": [sys.executable, "-P", "-c", COUNTING], "JAX_NUM_CPU_DEVICES": "2"}
         runs = [Run(*words, f"--workdir={folder}/{task}-one", **options).finish()]
         words = *words, f"--workdir={folder}/{task}-two", *two
         options |= {"JAX_NUM_CPU_DEVICES": "1"}
         runs += map(Run.finish, [Run(*words, f"--process-id={i}", **options) for i in range(2)])
         one, *each = (f"{run.found(r'Bytes read: (.+)')[0][1] / 1e6:,.0f}" for run in runs)
-        print_row([task, effort, one, " and ".join(each)])
+        print_row([task, one, " and ".join(each)])
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from tst_jax.formats.tables.filling import TableOrigin
 from tst_jax.formats.tables.sources import read_table
 from tst_jax.formats.tables.table import Table
 
-PIECE_CELLS, PIECE_BYTES = 2**22, 2**24
+PIECE_CELLS, PIECE_BYTES = 2**20, 2**23
 DELIMITED = (".csv", ".tsv", ".txt", ".dat")
 # What the first piece settles for the others.
 SETTLED = (
