@@ -163,7 +163,7 @@ def feed(folder):
 
 
 def hosts(folder):
-    _, corpus, _ = packed(folder, 10**9)
+    _, corpus, _ = packed(folder, 10**8)
     print_row(["Task", "One host, MB", "Each of two, MB"])
     for task in TASKS[:2]:
         with socket.socket() as probe:
