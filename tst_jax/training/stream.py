@@ -20,7 +20,7 @@ from tst_jax.data.windows import Spans, Windows
 from tst_jax.objectives import Batch
 from tst_jax.training.feed import Examples
 
-MOST_STAY, VISIT_CELLS = 32, 2**18  # steps that a lane stays, and the cells that it may hold
+MOST_STAY, VISIT_CELLS = 64, 2**18  # steps that a lane stays, and the cells that it may hold
 ATTEMPTS = 8  # at finding a block that has examples
 READERS = 32  # threads, which mostly wait for the storage
 
