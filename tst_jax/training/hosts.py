@@ -66,8 +66,8 @@ def meet(purpose: str, value: Any = None) -> list[Any]:
                 f"Waited {waited:.0f} s in vain for host {absent} {purpose}. Look at its log, and "
                 "run the same command on all hosts to go on."
             )
-        if waited > notices * waiting.NOTICE_SECONDS:
-            waiting.log.info("Still waiting for host %s %s, after %.0f s.", absent, purpose, waited)
+        if waited > (mark := notices * waiting.NOTICE_SECONDS):
+            waiting.log.info("Still waiting for host %s %s, after %.0f s.", absent, purpose, mark)
             notices += min(notices, 8)
         time.sleep(min(0.01 + waited / 10, 1))
     return [posted[host] for host in range(count)]
