@@ -134,17 +134,26 @@ def size(folder):
 def speed(folder):
     """The file's run is given the corpus's schedule, so that both take the same steps."""
     files, corpus, _ = packed(folder, 5 * 10**7)
+    # As one table, since a folder is read without its times, and so without the calendar.
+    machines = (pd.read_parquet(path).assign(id=path.stem) for path in sorted(files.iterdir()))
+    pd.concat(machines).to_parquet(table := folder / "fleet.parquet", index=False)
     print_row(["Task", "Samples/s from memory", "From the corpus", "Ratio", "Waiting for data"])
     for task in TASKS:
-        speeds, waiting = {corpus: [], files: []}, []
-        for turn, data in enumerate([corpus, files] * 3):
+        speeds, waiting = {corpus: [], table: []}, []
+        for turn, data in enumerate([corpus, table] * 3):
             flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}-{turn}"]
             flags += same_steps(folder / f"{task}-0") if turn else ["--config.train.epochs=1"]
             run = Run("train", *flags).finish()
             speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
             waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
+        if network(folder / f"{task}-0") != network(folder / f"{task}-1"):
+            sys.exit(f"The two {task} runs have different networks, so their speeds say nothing.")
         stored, held = map(statistics.median, speeds.values())
-        print_row([task, speeds[files], speeds[corpus], f"{stored / held:.2f}", f"{max(waiting)}%"])
+        print_row([task, speeds[table], speeds[corpus], f"{stored / held:.2f}", f"{max(waiting)}%"])
+
+
+def network(workdir):
+    return tst_jax.load(workdir)._trained.arch
 
 
 def same_steps(workdir):
