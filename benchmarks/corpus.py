@@ -29,6 +29,7 @@ from scipy.signal import lfilter
 
 import tst_jax
 from tst_jax.config import flatten
+from tst_jax.model import saved
 
 CHANNELS, FILES = 10, 100
 TASKS = "pretraining", "imputation", "forecasting"
@@ -146,14 +147,10 @@ def speed(folder):
             run = Run("train", *flags).finish()
             speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
             waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
-        if network(folder / f"{task}-0") != network(folder / f"{task}-1"):
+        if saved.load(folder / f"{task}-0").arch != saved.load(folder / f"{task}-1").arch:
             sys.exit(f"The two {task} runs have different networks, so their speeds say nothing.")
         stored, held = map(statistics.median, speeds.values())
         print_row([task, speeds[table], speeds[corpus], f"{stored / held:.2f}", f"{max(waiting)}%"])
-
-
-def network(workdir):
-    return tst_jax.load(workdir)._trained.arch
 
 
 def same_steps(workdir):
