@@ -1,4 +1,4 @@
-"""The commands that use a saved model: evaluate, predict, impute, forecast and embed."""
+"""The commands that use a saved model."""
 
 import argparse
 import json
@@ -27,11 +27,12 @@ from tst_jax.formats.source import (
 )
 from tst_jax.formats.tables import output
 from tst_jax.formats.tables.frames import PARQUET
-from tst_jax.model import answer_tables, answers, api, forecasts, saved
+from tst_jax.model import answer_tables, answers, api, detections, forecasts, saved
 from tst_jax.model.unfilled import Limits
-from tst_jax.report import summary
-from tst_jax.trained import Trained
+from tst_jax.report import events, summary
+from tst_jax.trained import Trained, estimates
 from tst_jax.training import devices
+from tst_jax.training.feed import in_background
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and only --plot needs it
     from matplotlib.figure import Figure
@@ -83,15 +84,18 @@ def predict(args: argparse.Namespace) -> None:
 def impute(args: argparse.Namespace) -> None:
     limits = Limits.of(args.max_gap, args.inside)
     trained, source = _inputs(args, ".ts", ".arff", text.named_suffix(Path(args.input)))
+    levels, read = answers.levels_for(trained, args.quantiles), source.series
+    source = detections.to_fill(trained, source, args.repair, args.false_alarms)
     series = source.series
-    levels = answers.levels_for(trained, args.quantiles)
     values, *bands = answers.impute(trained, source, levels, limits)
     named = named_bands(levels, bands)
     _write(args.out, source.filled_file(values, args.out, args.mark, args.insert_missing, named))
-    filled, left = source.origin.count_gaps(series, values, args.insert_missing)
+    filled, left = source.origin.count_gaps(read, values, args.insert_missing)
     log.info(
         "Filled %s cells%s.", f"{filled:,}", f", and left {left:,} as they were" if left else ""
     )
+    if series.rejected is not None:
+        log.info("Repaired %s readings.", f"{series.rejected.sum():,}")
     if source.rows and not args.insert_missing:
         present = np.zeros(values.shape[:2], bool)
         present[source.rows] = True
@@ -101,6 +105,27 @@ def impute(args: argparse.Namespace) -> None:
         from tst_jax.report import pictures
 
         _write_plot(args.plot, pictures.filled_gaps(series, values, bands))
+
+
+@_or_in_parts
+def detect(args: argparse.Namespace) -> None:
+    limit = detections.limit_for(args.false_alarms)
+    for path in filter(None, (args.out, args.events)):
+        if text.named_suffix(path) not in output.SUFFIXES:
+            raise InputError(f"{path} must be a table. Use .csv, .tsv, .xlsx or .parquet.")
+    trained, source = _inputs(args)
+    found, dialect = (
+        detections.Detection(trained, source, limit, args.causal),
+        source.origin.dialect,
+    )
+    compiled = in_background(estimates.rehearse, trained)  # for what was expected
+    _write(args.out, output.frame_content(found.table(args.by_channel), args.out, dialect))
+    compiled.result()
+    if args.events:
+        _write(args.events, output.frame_content(found.events(), args.events, dialect))
+    if args.plot:
+        _write_plot(args.plot, events.picture(found))
+    print(*events.lines(found), sep="\n")
 
 
 @_or_in_parts
@@ -140,15 +165,23 @@ def _model(args: argparse.Namespace) -> Trained:
 
 def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Source]:
     """Checks the outputs first, so that a mistake there costs no time."""
-    files.require_new(args.out, args.overwrite)
+    paths = list(filter(None, (getattr(args, flag, None) for flag in ("out", "events", "plot"))))
+    for path in paths:
+        files.require_new(path, args.overwrite)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("Two outputs have the same name. Give each its own.")
     if text.named_suffix(args.out) not in (*output.SUFFIXES, *ARRAYS, *more_suffixes):
         raise InputError(
             f"{args.out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy."
         )
+    changes_readings = args.command in ("detect", "explain") or getattr(args, "repair", False)
+    if changes_readings and Path(args.input).resolve() in (path.resolve() for path in paths):
+        raise InputError(
+            f"{args.input} is the input, whose readings would be lost. Name another output."
+        )
     if getattr(args, "plot", None):
         from tst_jax.report import plots
 
-        files.require_new(args.plot, args.overwrite)
         plots.check_format(args.plot.suffix)
     trained = _model(args)
     return trained, api.read_for(trained, args.input, args.command)

@@ -13,12 +13,14 @@ from tst_jax.version import __version__
 OVERRIDES = "Any config key can be set as --config.KEY=VALUE; `tst-jax configs --keys` lists them."
 READING = "How the input is read can be changed as --config.data.KEY=VALUE."
 TABLES = ".csv, .tsv, .xlsx, .parquet or .npy"
-METHODS = ("predict", "impute", "forecast", "embed")
+METHODS = ("predict", "impute", "forecast", "embed", "detect")
 PURPOSES = {
     "train": "train and test a model, or resume its run",
     "evaluate": "score a model beside a baseline",
     "predict": "predict labels or targets",
     "impute": "fill a file's gaps",
+    "detect": "find wrong readings and incidents, with an imputer",
+    "explain": "show which cells made each prediction",
     "forecast": "continue each series",
     "embed": "turn series into vectors",
     "pack": "join any number of files into a corpus, which may exceed memory",
@@ -67,6 +69,10 @@ def _plot(what: str) -> Flag:
 
 MODEL = _flag("model", "MODEL", "a workdir, or its model/ folder")
 QUANTILES = _flag("--quantiles", "A,B", "add these quantiles, such as 0.05,0.95")
+FALSE_ALARMS = _flag(
+    "--false-alarms", "SHARE", "of normal rows that may alarm (default: 0.01)", type=float
+)
+CAUSAL = _switch("--causal", "score each row by the rows up to it alone, as live use must")
 TASK = _flag("--task", None, "classification, regression, imputation, forecasting or pretraining")
 PROBLEM = (
     _flag("--config", "NAME[:RECIPE]", "a name, a .py file or a config.json", default="default"),
@@ -137,12 +143,32 @@ def _parser() -> _Parser:
     command("train", "--config=pm25 --workdir=runs/pm25", *PROBLEM, WORKDIR, *HOSTS, note=OVERRIDES)
     with_model("evaluate", "runs/pm25 test.ts", _switch("--json", "print the metrics as JSON"))
     with_model("predict", "runs/pm25 new.ts --out=predictions.csv", *_answers(TABLES))
-    mark = _switch("--mark", "add a 0/1 column per channel for filled cells")
+    mark = _switch("--mark", "add 0/1 columns for the filled cells, and for any repaired ones")
     insert = _switch("--insert-missing", "add rows for absent timestamps")
     longest = _flag("--max-gap", "LENGTH", "leave longer gaps empty: steps, or a time such as 6h")
     inside = _switch("--inside", "leave gaps before a channel's first reading and after its last")
-    filling = *_answers("the filled copy"), mark, insert, _plot("some filled gaps"), QUANTILES
-    with_model("impute", "runs/sensors sensors.csv --out=filled.csv", *filling, longest, inside)
+    filling: tuple[Flag, ...] = (
+        *_answers("the filled copy"),
+        mark,
+        insert,
+        _plot("some filled gaps"),
+        QUANTILES,
+    )
+    repair = _switch("--repair", "also replace the readings that `detect` blames")
+    filling += longest, inside, repair, FALSE_ALARMS
+    with_model("impute", "runs/sensors sensors.csv --out=filled.csv", *filling)
+    events = _flag("--events", "FILE", "a table of the events, the worst first", type=_local)
+    by_channel = _switch("--by-channel", "add a score for each channel")
+    finding: tuple[Flag, ...] = (
+        *_answers("a table with each row's score"),
+        events,
+        _plot("the worst events"),
+    )
+    finding += FALSE_ALARMS, by_channel, CAUSAL
+    with_model("detect", "runs/sensors sensors.csv --out=scores.csv --events=events.csv", *finding)
+    weights = *_output("a weight for each cell: .npy, or a table"), _plot("the first samples")
+    target = _flag("--target", "NAME", "which of a regressor's targets (default: the first)")
+    with_model("explain", "runs/pm25 new.ts --out=why.npy", *weights, target)
     plot = _plot("the first series")
     with_model("forecast", "runs/load load.csv --out=next.csv", *_answers(TABLES), plot, QUANTILES)
     per_step = _switch("--per-step", "a vector per step, not per sample")
@@ -158,7 +184,7 @@ def _parser() -> _Parser:
     command("configs", "--keys train", keys)
     method = _flag("--method", None, "default: the model's task", choices=METHODS)
     calendar = _switch("--calendar", "take the calendar as a second argument")
-    artifact = *_output("the artifact"), QUANTILES, calendar
+    artifact = *_output("the artifact"), QUANTILES, calendar, CAUSAL
     command("export", "runs/pm25 --out=pm25.jax", MODEL, method, *artifact)
     example = "model_best.pth --data=TRAIN.ts --configuration=configuration.json --out=imported"
     command("import-torch", example, *IMPORT)

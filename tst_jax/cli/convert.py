@@ -14,7 +14,7 @@ def export(args: argparse.Namespace) -> None:
     files.require_new(args.out, args.overwrite)
     trained = saved.load(args.model)
     method = args.method or tasks.find(trained.task).METHOD
-    files.write(args.out, serialised(trained, method, args.quantiles, args.calendar))
+    files.write(args.out, serialised(trained, method, args.quantiles, args.calendar, args.causal))
     length = input_length(trained, method)
     print(
         f"{args.out} runs `{method}` on float32 arrays of shape (batch, {length}, "

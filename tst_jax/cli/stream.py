@@ -26,6 +26,7 @@ from tst_jax.training import hosts
 log = logging.getLogger(__name__)
 
 JOB, DONE = "_job.json", "_SUCCESS"  # readers of Parquet pass over these names
+PASSED_ON = ("mark", "per_step", "repair", "false_alarms", "causal", "by_channel")
 OURS = re.compile(rf"part-\d+\.parquet|{JOB}|{DONE}")
 
 
@@ -35,15 +36,17 @@ def is_asked_for(args: argparse.Namespace) -> bool:
 
 def write_parts(args: argparse.Namespace, trained: Trained, lead: bool) -> None:
     """Parts that an earlier attempt finished are kept."""
-    if getattr(args, "plot", None):
-        raise InputError("--plot draws a file, and not a corpus. Leave it out.")
-    answers.require(trained, args.command)
+    for flag in (flag for flag in ("plot", "events") if getattr(args, flag, None)):
+        raise InputError(
+            f"--{flag} needs all the answers at once. Leave it out; or, if the corpus fits in "
+            "memory, name a .csv file as --out."
+        )
+    answers.require(trained, "detect" if getattr(args, "repair", False) else args.command)
     options = {
         "levels": answers.levels_for(trained, getattr(args, "quantiles", None)),
         "limits": Limits.of(getattr(args, "max_gap", None), getattr(args, "inside", False)),
-        "mark": getattr(args, "mark", False),
-        "per_step": getattr(args, "per_step", False),
     }
+    options |= {name: getattr(args, name) for name in PASSED_ON if name in args}
     source = corpus.open_for(args.input, trained.reading)
     parts = Parts(trained, source, args.command, **options)  # type: ignore[arg-type]
     job = {"command": args.command, "options": repr(options), "parts": len(parts)}

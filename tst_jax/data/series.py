@@ -33,6 +33,9 @@ class Series:
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
     groups: Shaped[np.ndarray, " samples"] | None = None  # subjects or sites, never split
     step_hours: float | None = None  # that a file without times declares
+    rejected: Bool[np.ndarray, "samples time channels"] | None = (
+        None  # gaps that had wrong readings
+    )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,6 +76,13 @@ class Series:
         observed = self.observed_steps
         ends = observed.shape[1] - observed[:, ::-1].argmax(axis=1)
         return np.where(observed.any(axis=1), ends, 1)
+
+    def marks(self, values: Values, at: Any = ...) -> dict[str, np.ndarray]:
+        """Of the cells `at`, which gaps `values` fills, and apart from those, which it repairs."""
+        filled = np.isnan(self.values[at]) & ~np.isnan(values[at])
+        if self.rejected is None:
+            return {"filled": filled}
+        return {"filled": filled & ~self.rejected[at], "repaired": self.rejected[at]}
 
     def moment(self, sample: int, step: int) -> str:
         """For messages."""

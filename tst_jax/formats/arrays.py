@@ -51,6 +51,8 @@ class ListOrigin(Origin):
         def filled(sample: int, item: Source) -> Any:
             order = channel_places(series.name, names, item.series.channels or names)  # its own
             own = np.ix_([sample], range(series.lengths[sample]), order)
+            if series.rejected is not None:
+                item = item.with_series(rejected=series.rejected[own])
             return item.filled(values[own], {name: band[own] for name, band in bands.items()})
 
         return [filled(*pair) for pair in enumerate(self.items)]

@@ -72,8 +72,8 @@ class CorpusOrigin(Origin):
             columns["step"] = rows[1]
         cells = {"": values[rows].astype(series.values.dtype)}
         if mark:
-            filled = np.isnan(series.values[rows]) & ~np.isnan(cells[""])
-            cells["_filled"] = filled.astype(np.int8)
+            marks = series.marks(values, rows)
+            cells |= {f"_{name}": own.astype(np.int8) for name, own in marks.items()}
         cells |= {ending: band[rows].astype(series.values.dtype) for ending, band in bands.items()}
         for ending, block in cells.items():
             columns |= zip((name + ending for name in series.channel_names), block.T, strict=True)

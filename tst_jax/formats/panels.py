@@ -50,6 +50,8 @@ class PanelOrigin(Origin):
         """The same text, with only the missing values replaced."""
         if named_suffix(path) != self.suffix or mark or insert or bands:
             return super().filled_file(series, values, path, mark, insert, bands)
+        if series.rejected is not None:
+            raise InputError(f"--repair cannot write a {self.suffix} file. Use .npy or .npz.")
         lines = split_lines(self.text.content, keep_ends=True)
         plain = rf",|{re.escape(self.header.separator)}"
         separators = _BETWEEN_PAIRS if self.header.timestamps else plain

@@ -63,10 +63,8 @@ class Origin:
                 f"{series.name} cannot be written as {path.name}. Use {formats}.npy or .npz."
                 + " For Parquet, `tst-jax pack` the folder first." * Path(series.name).is_dir()
             )
-        more = {}
-        if mark:
-            more["filled"] = np.isnan(series.values) & ~np.isnan(values)
-            more["filled"] = more["filled"].reshape(self.shaped(values).shape)
+        marks = series.marks(values) if mark else {}
+        more = {name: own.reshape(self.shaped(values).shape) for name, own in marks.items()}
         array = Origin.filled(self, series, values, bands)
         if (targets := series.targets) is not None:
             more["y"] = targets.astype(str) if targets.dtype == object else targets

@@ -15,10 +15,14 @@ PLATFORMS = ("cpu", "cuda", "tpu")
 
 @devices.single_precision()
 def export(
-    trained: Trained, method: str, quantiles: object = None, calendar: bool = False
+    trained: Trained,
+    method: str,
+    quantiles: object = None,
+    calendar: bool = False,
+    causal: bool = False,
 ) -> bytes:
     """Weights and scaling are inside. It maps (batch, length, channels) float32, for any batch."""
-    function, variables = pure_function(trained, method, quantiles, backend="portable")
+    function, variables = pure_function(trained, method, quantiles, "portable", causal)
     (batch,), length = jax.export.symbolic_shape("batch"), input_length(trained, method)
     shapes = [(length, trained.arch.channels), calendar_shape(trained, method, length)]
     if calendar and not shapes[1][1]:

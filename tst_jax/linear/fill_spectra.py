@@ -37,6 +37,13 @@ def derived(problem: Problem, fitted: PyTree) -> PyTree:
     }
 
 
+def precisions(problem: Problem, fitted: PyTree, frequencies: np.ndarray) -> Spectra:
+    groups, members, _ = problem.grouping
+    weights = fitted["weights"].astype(float).reshape(groups, len(problem.taps), -1, members)
+    direct, summed = np.split(weights, [members], axis=2)
+    return _precision(problem, direct, summed, fill.equations(fitted).loadings, frequencies)
+
+
 def _responses(problem: Problem, frequencies: np.ndarray) -> Float[np.ndarray, "taps taps waves"]:
     """The mean product of two taps of a wave."""
     delays = (lag + np.arange(width) for lag, width in problem.taps)

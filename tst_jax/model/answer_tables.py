@@ -17,7 +17,7 @@ def predictions(trained: Trained, source: Source) -> pd.DataFrame:
     windows = answers.prediction_windows(trained, source)
     scores = answers.predict_where_read(trained, windows)
     spans = windows.spans
-    columns = _keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
+    columns = keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
     if trained.classes is None and scores.shape[1] > 1:
         targets = zip(trained.target_names, scores.T, strict=True)
         return pd.DataFrame(columns | {f"prediction_{name}": column for name, column in targets})
@@ -59,22 +59,22 @@ def embeddings(trained: Trained, source: Source, per_step: bool) -> pd.DataFrame
     vectors = answers.embed(trained, series, per_step)
     if per_step:
         sample, step = source.rows or Spans.whole(series).steps
-        keys, vectors = _keys(source, sample, step), vectors[sample, step]
+        columns, vectors = keys(source, sample, step), vectors[sample, step]
     else:
         spans = answers.embedding_windows(trained, series).spans
-        keys = _keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
-    return pd.DataFrame(keys | {f"embedding_{i}": column for i, column in enumerate(vectors.T)})
+        columns = keys(source, spans.sample, spans.stop - 1 if trained.windowed else None)
+    return pd.DataFrame(columns | {f"embedding_{i}": own for i, own in enumerate(vectors.T)})
 
 
-def _keys(source: Source, sample: np.ndarray, step: np.ndarray | None) -> dict[str, np.ndarray]:
+def keys(source: Source, sample: np.ndarray, step: np.ndarray | None) -> dict[str, np.ndarray]:
     series = source.series
-    keys = {"id": series.sample_ids[sample]}
+    ids = {"id": series.sample_ids[sample]}
     if step is None:
-        return keys
+        return ids
     if series.times is None:
-        return keys | {"step": step}
+        return ids | {"step": step}
     times, clock = series.times[sample, step], source.origin.local_clock
     spelled = source.origin.key_columns(
         series, sample, clock.instants(sample, times) if clock else times
     )
-    return keys | {name: spelled[name] for name in spelled if name not in source.having("id")}
+    return ids | {name: spelled[name] for name in spelled if name not in source.having("id")}

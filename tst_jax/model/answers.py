@@ -26,15 +26,24 @@ def require(trained: Trained, action: str) -> None:
     """Refuses an action that the model was not trained for."""
     method = tasks.find(trained.task).METHOD
     able = {method: True, "impute": trained.imputer is not None, "embed": trained.arch.network}
+    able |= {"detect": bool(trained.detector), "explain": method == "predict"}
     if action == "embed" and not able[action]:
         raise InputError(
             "This model has no encoder to embed with: it was trained without a network, as with "
             "--effort=quick or little data. Train it again with --config.model.network=true."
         )
+    if action == "detect" and method == "impute" and not able[action]:
+        raise InputError(
+            "This imputer cannot detect wrong readings: it was saved by an earlier release, or "
+            "with another model.fill. Train it again in a new --workdir, with --task=imputation "
+            "and model.fill unset."
+        )
     if not able.get(action):
         needs = {
             "predict": "--task=classification or regression",
+            "explain": "--task=classification or regression",
             "impute": "--task=imputation or pretrain.epochs above 0",
+            "detect": "--task=imputation",
             "forecast": "--task=forecasting",
         }
         can = " and ".join(name for name, possible in able.items() if possible)
@@ -107,8 +116,10 @@ def impute(trained: Trained, source: Source, levels: list[float], limits: Limits
     series, wild = source.series, estimates.wild_readings(trained, source.series)
     mismatch.warn_of_wild(series, wild)
     results = estimates.impute(trained, series, levels, wild)
+    if series.rejected is not None:  # which are always replaced, so they count as readings here
+        source = source.with_series(values=np.where(series.rejected, 0, series.values))
     limits.blank(source, results)
-    blank_unseen(trained.unseen_hours, series, results)
+    blank_unseen(trained.unseen_hours, source.series, results)
     return results
 
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
@@ -12,7 +13,7 @@ from tst_jax import config, files
 from tst_jax.errors import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.source import Source, named_bands, stacked
-from tst_jax.model import answers, calendars, forecasts, jittable, mismatch, saved
+from tst_jax.model import answers, calendars, detections, forecasts, jittable, mismatch, saved
 from tst_jax.model.unfilled import Limits
 from tst_jax.trained import Trained
 
@@ -73,18 +74,37 @@ class Model:
         quantiles: Sequence[float] | None = None,
         max_gap: int | str | timedelta | None = None,
         inside: bool = False,
+        repair: bool = False,
+        false_alarms: float | None = None,
     ) -> Any:
         """A copy of `x`, of the same type and shape, with its gaps filled.
 
         With `quantiles`, arrays have a last axis with an entry for each, and frames gain columns
         such as `CHANNEL_q0.05`. Gaps longer than `max_gap`, a number of steps or a time such as
         "6h", stay as they are; and with `inside`, so do those at either end of a channel.
+        With `repair`, the readings that `detect` blames at these `false_alarms` are replaced too.
         """
         limits = Limits.of(max_gap, inside)
         source = read_for(self._trained, x, "impute")
         levels = answers.levels_for(self._trained, quantiles)
+        source = detections.to_fill(self._trained, source, repair, false_alarms)
         values, *bands = answers.impute(self._trained, source, levels, limits)
         return source.filled(values, named_bands(levels, bands))
+
+    def detect(
+        self,
+        x: Any,
+        false_alarms: float = detections.FALSE_ALARMS,
+        causal: bool = False,
+        by_channel: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each of `x`'s: its id and time, `score`, `alarm` (0 or 1) and `suspect`.
+
+        `false_alarms` is the share of normal rows that may alarm. A `causal` score uses no later
+        row. `by_channel` adds a column such as `CHANNEL_score` for each.
+        """
+        limit, source = detections.limit_for(false_alarms), read_for(self._trained, x, "detect")
+        return detections.Detection(self._trained, source, limit, causal).table(by_channel)
 
     def forecast(self, x: Any, quantiles: Sequence[float] | None = None) -> np.ndarray:
         """(samples, horizon, targets), from each series' last `data.window` steps.
@@ -116,15 +136,16 @@ class Model:
         return answers.evaluate(self._trained, read_for(self._trained, x, "evaluate", y).series)
 
     def pure_function(
-        self, method: str, quantiles: Sequence[float] | None = None
+        self, method: str, quantiles: Sequence[float] | None = None, causal: bool = False
     ) -> tuple[jittable.PureFunction, PyTree]:
-        """`(function, variables)` for "predict", "impute", "forecast" or "embed".
+        """`(function, variables)` for "predict", "impute", "forecast", "embed" or "detect".
 
         `function(variables, x, calendar=None)` takes (batch, time, channels) of any length, and can
         be jitted, vmapped and differentiated. A classifier's gives probabilities. With
-        `quantiles`, there is a last axis with an entry for each.
+        `quantiles`, there is a last axis with an entry for each. That for "detect" gives each
+        step's score, which is `causal` if asked.
         """
-        return jittable.pure_function(self._trained, method, quantiles)
+        return jittable.pure_function(self._trained, method, quantiles, causal=causal)
 
     def _scores(self, x: Any) -> np.ndarray:
         source = read_for(self._trained, x, "predict")
@@ -144,7 +165,7 @@ def read_for(trained: Trained, x: Any, action: str, labels: Any = None) -> Sourc
     if action != "evaluate":
         answers.require(trained, action)
     reading = trained.reading
-    if action == "impute":
+    if action in ("impute", "detect"):
         reading = reading.replace(task="imputation", in_place=True)
     source = read(x, reading, labels, bounded=action == "evaluate")
     mismatch.warn_of_input(trained, source)

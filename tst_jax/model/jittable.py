@@ -14,7 +14,7 @@ from tst_jax.errors import InputError
 from tst_jax.linear.gaps import Cells
 from tst_jax.model import answers
 from tst_jax.nn import Architecture, methods
-from tst_jax.trained import TASK, Trained, estimates, filling, forecasts
+from tst_jax.trained import TASK, Trained, detection, estimates, filling, forecasts
 
 Calendar = Float[Array, "#batch time features"]
 
@@ -39,9 +39,17 @@ def calendar_shape(trained: Trained, action: str, time: int) -> tuple[int, int]:
 
 
 def pure_function(
-    trained: Trained, action: str, quantiles: object = None, backend: str | None = None
+    trained: Trained,
+    action: str,
+    quantiles: object = None,
+    backend: str | None = None,
+    causal: bool = False,
 ) -> tuple[PureFunction, PyTree]:
     answers.require(trained, action)
+    if action == "explain":
+        raise InputError("explain has no pure function. Call model.explain(x).")
+    if causal and action != "detect":
+        raise InputError(f"Only detect can be made causal. Leave that out to {action}.")
     if quantiles is not None and action not in ("impute", "forecast"):
         raise InputError(f"Quantiles are for impute and forecast. Leave them out to {action}.")
     network, levels = _network(trained, action), answers.levels_for(trained, quantiles)
@@ -50,12 +58,16 @@ def pure_function(
     def function(variables: PyTree, x: Cells, calendar: Calendar | None = None) -> Array:
         calendar = _checked(trained, action, x, calendar)
         call, x = _Call(trained, arch, variables, calendar), jnp.asarray(x, jnp.float32)
+        if action == "detect":
+            return detection.apply(trained, variables, x, calendar, causal).max(axis=2)
         if action in ("predict", "embed"):
             return call.by_window(action, x) if trained.windowed else call.by_sample(action, x)
         value, *bands = call.impute(x, levels) if action == "impute" else call.forecast(x, levels)
         return jnp.stack(bands, axis=-1) if bands else value
 
-    return function, trained.variables[network]
+    return function, detection.variables(trained) if action == "detect" else trained.variables[
+        network
+    ]
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ OPTIONAL = {"target_scaler": Scaler, "step_scaler": Scaler, "ranges": Ranges}
 
 def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
     arrays = {"variables": trained.variables, "statistics": vars(trained.statistics)}
-    arrays["calibration"] = trained.calibration
+    arrays |= {"calibration": trained.calibration, "detector": trained.detector}
     for name in OPTIONAL:
         arrays |= {name: vars(part)} if (part := getattr(trained, name)) else {}
     record = {
@@ -56,6 +56,7 @@ def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained
         sums=[Sum(*own) for own in record.get("sums", ())],
         unseen_hours=record.get("unseen_hours", ()),
         calibration=arrays.get("calibration", {}),
+        detector=arrays.get("detector", {}),
         **{name: kind(**arrays[name]) for name, kind in OPTIONAL.items() if name in arrays},
     )
 

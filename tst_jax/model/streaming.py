@@ -11,9 +11,9 @@ import pandas as pd
 from tst_jax.data.windows import Positions, Spans
 from tst_jax.formats.corpus import Corpus, CorpusOrigin
 from tst_jax.formats.source import Source, named_bands
-from tst_jax.model import answer_tables, answers, forecasts, mismatch
+from tst_jax.model import answer_tables, answers, detections, forecasts, mismatch
 from tst_jax.model.unfilled import Limits
-from tst_jax.trained import TASK, Trained, estimates
+from tst_jax.trained import TASK, Trained, detection, estimates
 
 PART_CELLS = 2**22
 MARGIN_SHARE = 16  # a part reads this fraction more at either end, for gaps that cross it
@@ -33,6 +33,10 @@ class Parts:
     limits: Limits = Limits()  # noqa: RUF009
     mark: bool = False
     per_step: bool = False
+    repair: bool = False
+    false_alarms: float | None = None
+    causal: bool = False
+    by_channel: bool = False
 
     def __len__(self) -> int:
         return len(self._edges) - 1
@@ -51,7 +55,7 @@ class Parts:
         trained, margin = self.trained, self._margin
         start = (own.start - margin).clip(0)
         stop = np.minimum(own.stop + margin, self.corpus.outline.lengths[own.sample])
-        task = "imputation" if self.method == "impute" else trained.reading.task
+        task = "imputation" if self.method in ("impute", "detect") else trained.reading.task
         reading = trained.reading.replace(task=task)
         source = self.corpus.source(self.corpus.take(Spans(own.sample, start, stop)), reading)
         mismatch.warn_of_input(trained, source)
@@ -63,18 +67,23 @@ class Parts:
 
     def _table(self, source: Source, inner: Spans) -> tuple[pd.DataFrame, Positions]:
         """Also the sample of each row, where the rows have steps."""
-        trained, series, (sample, step) = self.trained, source.series, inner.steps
+        trained, series, sample = self.trained, source.series, inner.steps[0]
         if self.method == "predict":
             return answer_tables.predictions(trained, source), sample
         if self.method == "forecast":
             future = forecasts.forecast(trained, source, self.levels)
             table = answer_tables.forecasts(trained, source, future, as_text=False)
             return table, np.repeat(inner.sample, trained.arch.horizon)
+        if self.method == "detect":
+            limit = detections.limit_for(self.false_alarms)
+            found = detections.Detection(trained, source, limit, self.causal)
+            return found.table(self.by_channel), sample
         if self.method == "impute":
+            source = detections.to_fill(trained, source, self.repair, self.false_alarms)
             values, *bands = answers.impute(trained, source, list(self.levels), self.limits)
             assert isinstance(source.origin, CorpusOrigin)
             named = named_bands(self.levels, bands)
-            return source.origin.frame(series, values, named, self.mark, (sample, step)), sample
+            return source.origin.frame(source.series, values, named, self.mark, inner.steps), sample
         table = answer_tables.embeddings(trained, source, self.per_step)
         if self.per_step:
             return table, sample
@@ -90,6 +99,8 @@ class Parts:
     def _hop(self) -> int | None:
         """Between the windows that cover a series. None if series are not cut."""
         trained = self.trained
+        if self.method == "detect":
+            return detection.HOP
         if self.method == "impute":
             return estimates.hop(trained.architectures[trained.imputer or TASK])
         if self.method == "forecast" or not trained.windowed:
@@ -111,6 +122,7 @@ class Parts:
             return 0
         longest = min(self.limits.steps, self.limits.seconds / (self.corpus.timing.step or 1))
         least = max(self._rows // MARGIN_SHARE, longest + 2 if longest < np.inf else 0)
+        least += detection.MARGIN * self.repair
         return math.ceil(max(least, 2 * self._window) / self._hop) * self._hop
 
     @cached_property

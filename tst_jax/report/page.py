@@ -120,4 +120,5 @@ def _picture(heading: str, note: str, draw: Callable[[], str | bytes]) -> str:
     except Exception as error:  # one failed picture should not take the others with it
         log.warning("The report's picture %r could not be drawn: %r", heading, error)
         content = "<p>This picture could not be drawn.</p>"
+    note = escape(note, quote=False).replace("\n", "<br>")
     return f'<h2>{heading}</h2><p class="note">{note}</p>{content}'

@@ -23,7 +23,7 @@ from tst_jax.linear import RUNS_ONCE
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.model import forecasts
 from tst_jax.nn import Architecture, build, methods
-from tst_jax.report import outlook, plots
+from tst_jax.report import events, outlook, plots
 from tst_jax.report.labelled import MOST_POINTS, Held, Section
 from tst_jax.scoring import intervals
 from tst_jax.scoring.embeddings import class_names, distances
@@ -75,6 +75,12 @@ def sections(plan: Plan, result: Result, workdir: epath.Path, held: Held) -> Ite
         note = f"A stretch of {split} data with gaps hidden, and the model's answer in orange."
         shown = unseen if unseen and method == "impute" else model
         yield "Imputation", note + band, png(restored, shown, windows)
+    if model.detector:
+        found = events.in_training_data(model, Source(plan.sources.train, plan.sources.reading))
+        note = "This is what tst-jax detect finds in the training data. " + "\n".join(
+            events.lines(found)
+        )
+        yield "Readings that look wrong", note, png(events.picture, found)
     if not plan.stages:
         return
     history = pd.DataFrame(outcome.history) if outcome else pd.read_csv(workdir / "history.csv")

@@ -24,6 +24,10 @@ def literal(text: object, longest: int = 24) -> str:
     return shortened(text, longest).replace("$", r"\$")
 
 
+def channel_label(name: str) -> str:
+    return literal(f"channel {name}" if name.isdecimal() else name, 16)
+
+
 def check_format(suffix: str) -> str:
     if suffix.lower().lstrip(".") not in FORMATS:
         raise InputError(f"A plot cannot be saved as {suffix!r}. Use .png, .svg or .pdf.")
@@ -87,8 +91,7 @@ def overlay(
             axis.plot(x, truth[:, channel], color=GREY, lw=1, label="truth, hidden from the model")
         axis.plot(x, known[:, channel], ".-", color=BLUE, lw=1.4, ms=2, label="observed")
         axis.plot(x, estimate[:, channel], ".-", color=ORANGE, lw=1.2, ms=4, label=label)
-        name = names[channel]
-        axis.set_ylabel(literal(f"channel {name}" if name.isdecimal() else name, 16))
+        axis.set_ylabel(channel_label(names[channel]))
     dated = x.dtype.kind == "M"
     if dated:
         with_dates(axes[-1])

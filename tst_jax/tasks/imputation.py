@@ -13,14 +13,15 @@ from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import Metric, outages
 from tst_jax.sizing import Description, Values, network, notices
 from tst_jax.tasks import cells
-from tst_jax.trained import Trained, filling, pretext
+from tst_jax.trained import Finished, HeldOut, Trained, detection, filling, pretext
+from tst_jax.training.feed import in_background
 
 METHOD = "impute"
 METRICS = (Metric("relative_error", "RMSE over interpolation's, median channel"), cells.MSE)
 KEYS = (*cells.KEYS, *notices.MASKS, "data.kinds", "data.bounds")
 FIXED = {**cells.FIXED, "data.horizon": None, "data.known_columns": ()}
 examples, objective = cells.examples, pretext.restoring
-finish, answer, score = cells.finish, filling.in_gaps, outages.score
+answer, score = filling.in_gaps, outages.score
 
 RECIPE = {
     "model.instance_norm": "centre",
@@ -105,6 +106,15 @@ def prepare(trained: Trained, fit: Windows, everything: Windows) -> Trained:
     cycles = seasons.cycles(fit) if config.model.calendar else ()
     angles = trained.kinds.angles if config.model.fill == "autoregression" else ()
     return trained.with_head("steps", cycles=cycles, angles=angles)
+
+
+def finish(trained: Trained, held_out: HeldOut) -> Finished:
+    """A model that is only scored needs no detector."""
+    if trained.arch.inputs.fill != "autoregression" or trained is held_out.validated:
+        return cells.finish(trained, held_out)
+    detector = in_background(detection.fit, trained, held_out)
+    finished = cells.finish(trained, held_out)
+    return finished._replace(model=finished.model.replace(detector=detector.result()))
 
 
 def _surveyed(trained: Trained, windows: Windows) -> Trained:

@@ -44,6 +44,12 @@ def impute(
     return results
 
 
+def rehearse(trained: Trained) -> None:
+    """Compiles what `impute` needs."""
+    gaps = np.full((2, 1, trained.arch.channels), np.nan)
+    impute(trained, Series(gaps, np.ones(2, int)))
+
+
 def wild_readings(trained: Trained, series: Series) -> Flags:
     channels, wild = Channels.of(trained), np.zeros(series.values.shape, bool)
     for block in whole_channels(series.values):

@@ -56,6 +56,7 @@ class Trained:
     sums: Sequence[Sum] = ()
     unseen_hours: Sequence[Sequence[int]] = ()  # of the day, by channel
     calibration: Calibration = field(default_factory=dict)  # of its intervals, if it has any
+    detector: PyTree = field(default_factory=dict)  # of wrong readings, which an imputer has
 
     @property
     def task(self) -> str:

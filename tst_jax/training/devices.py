@@ -70,7 +70,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores(function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> Iterator[Any]:
+def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`map` for NumPy code. Each thread has a core to itself, so BLAS starts none of its own."""
     with ThreadPoolExecutor(count := min(cores(), MOST_THREADS)) as pool, _blas().limit(limits=1):
         for first in range(0, len(items), 8 * count):  # so that few results wait in memory

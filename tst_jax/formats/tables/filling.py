@@ -129,7 +129,8 @@ class Edit:
 
     @property
     def new_columns(self) -> list[str]:
-        endings = [*(["_filled"] if self.mark else []), *self.bands]
+        marks = ["_filled"] + ["_repaired"] * (self.series.rejected is not None)
+        endings = [*marks * self.mark, *self.bands]
         return [column + ending for column in self.origin.cells for ending in endings]
 
     @property
@@ -142,9 +143,11 @@ class Edit:
         origin, count = self.origin, len(self.origin.table)
         # New rows follow the old ones, and are gaps throughout.
         given = np.append(origin.table.readings(column), np.full(len(self.new[0]), np.nan))
+        step, channel = (np.broadcast_to(part, count) for part in origin.cells[column])
+        if (rejected := self.series.rejected) is not None:
+            given[:count][rejected[origin.sample, step, channel] & (channel >= 0)] = np.nan
         rows = np.flatnonzero(np.isnan(given))
         old, added = rows[rows < count], len(self.new[0])
-        step, channel = (np.broadcast_to(part, count) for part in origin.cells[column])
         sample, step = np.append(origin.sample[old], self.new[0]), np.append(step[old], self.new[1])
         channel = np.append(channel[old], np.full(added, channel[-1]))
         asked = channel >= 0
@@ -152,7 +155,7 @@ class Edit:
 
     def changes(self) -> Iterator[Change]:
         """A gap whose value is NaN stays as it is."""
-        origin, every = self.origin, np.arange(len(self.order))
+        origin, every, rejected = self.origin, np.arange(len(self.order)), self.series.rejected
         if len(self.new[0]):
             times = None if self.series.times is None else self.series.times[self.new]
             for name, cells in origin.key_columns(self.series, self.new[0], times).items():
@@ -162,7 +165,14 @@ class Edit:
             filled = ~np.isnan(values := self.values[at])
             yield column, rows[filled], values[filled]
             if self.mark:
-                yield f"{column}_filled", every, np.bincount(rows[filled], minlength=len(every))
+                wrong = np.zeros_like(filled) if rejected is None else rejected[at]
+                yield (
+                    f"{column}_filled",
+                    every,
+                    np.bincount(rows[filled & ~wrong], None, len(every)),
+                )
+                if rejected is not None:
+                    yield f"{column}_repaired", every, np.bincount(rows[wrong], None, len(every))
             for ending, band in self.bands.items():
                 given[rows] = _rounded(np.where(filled, band[at], np.nan))
                 yield column + ending, every[~np.isnan(given)], given[~np.isnan(given)]
