@@ -41,7 +41,8 @@ def precisions(problem: Problem, fitted: PyTree, frequencies: np.ndarray) -> Spe
     groups, members, _ = problem.grouping
     weights = fitted["weights"].astype(float).reshape(groups, len(problem.taps), -1, members)
     direct, summed = np.split(weights, [members], axis=2)
-    return _precision(problem, direct, summed, fill.equations(fitted).loadings, frequencies)
+    loadings = np.asarray(fill.equations(fitted).loadings)
+    return _precision(problem, direct, summed, loadings, frequencies)
 
 
 def _responses(problem: Problem, frequencies: np.ndarray) -> Float[np.ndarray, "taps taps waves"]:

@@ -23,7 +23,7 @@ MOST_NAMED = 5  # channels of an event
 def limit_for(false_alarms: Any) -> float:
     """The score above which a row alarms."""
     share = FALSE_ALARMS if false_alarms is None else false_alarms
-    if not (isinstance(share, numbers.Real) and 0 < share <= 0.5):
+    if not (isinstance(share, numbers.Real) and 0 < float(share) <= 0.5):
         raise InputError(
             f"The share of false alarms cannot be {share!r}. Give a number above 0 and up to 0.5, "
             "such as 0.01 for one normal row in a hundred."

@@ -46,7 +46,7 @@ def lines(found: Detection) -> list[str]:
 
 def _when(found: Detection, event: int) -> str:
     series, spans = found.source.series, found.spans
-    sample, size = spans.sample[event], spans.sizes[event]
+    sample, size = spans.sample[event], int(spans.sizes[event])
     whose = f"{series.sample_ids[sample]}, " if len(series) > 1 else ""
     return whose + series.moment(sample, spans.start[event]) + f", for {size:,} steps" * (size > 1)
 

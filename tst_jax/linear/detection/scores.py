@@ -32,7 +32,7 @@ Calibration = Float[np.ndarray, "tests 2"]  # the median and the spread of senso
 def calibrate(rows: Evidence) -> Calibration:
     read = rows.unrest.max(axis=1) >= 0
     if not read.any():
-        return np.tile(np.float32([1e9, 1]), (len(TESTS), 1))
+        return np.array([[1e9, 1]] * len(TESTS), "f")
 
     def measured(test: Test, evidence: np.ndarray) -> tuple[float, float]:
         median, upper = np.quantile(evidence[read], [0.5, test.quantile])

@@ -74,7 +74,7 @@ def shifts(pull: Steps, spreads: Float[Array, "lengths columns"], roughness: Ste
         around = jnp.maximum(around, jnp.pad(around[:-1], ((1, 0), (0, 0))))
         return (running - summed(length), jnp.maximum(own, around)), None
 
-    lengths, nothing = np.arange(1, LONGEST_SHIFT + 1), jnp.zeros_like(pull)
+    lengths, nothing = jnp.arange(1, LONGEST_SHIFT + 1), jnp.zeros_like(pull)
     running, best = jax.lax.scan(longer, (nothing, jnp.zeros_like(totals)), lengths)[0]
     best = jnp.maximum(best, ELSEWHERE * best.max(axis=1, keepdims=True))
     best = jax.lax.reduce_window(best, -np.inf, jax.lax.max, (2 * SAME_EDGE + 1, 1), (1, 1), "SAME")
