@@ -67,3 +67,13 @@ def test_interactions_fit_a_product_of_two_channels_statistics_and_the_date():
     table = amounts.interactions(amounts.draw_interactions(rng, x[:64], dates[:64], 256), x, dates)
     weights = ridge.solve(table[:500].T @ table[:500], table[:500].T @ y[:500], 10)
     assert np.std(table[500:] @ weights - y[500:]) < 0.4 * y.std()
+
+
+def test_the_rounding_in_normalised_samples_teaches_nothing():
+    """Their spectrum begins with a mean of nearly 0, which one missing value changes."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 64, 1)).cumsum(axis=1)
+    x = ((x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)).astype(np.float32)
+    edges = summaries.draw(rng, x, 1500)
+    plain, nudged = summaries.apply(edges, x), summaries.apply(edges, x + 1e-4)
+    assert abs((nudged - plain) * ridge.standardiser(plain)[1]).max() < 0.1

@@ -21,7 +21,9 @@ def draw(rng: np.random.Generator, x: Cells, count: int) -> Float[np.ndarray, "2
     """The level and the width of each feature's edge."""
     quantiles = _quantiles(x, count)
     between = quantiles[rng.integers(len(x), size=(2, count)), np.arange(count)].mean(axis=0)
-    return np.array([between, SOFTNESS * quantiles.std(axis=0) + 1e-4], np.float32)
+    # The mean of normalised samples differs only by rounding, which a narrow edge would magnify.
+    spread = quantiles.std(axis=0)
+    return np.array([between, np.where(spread > 1e-4, SOFTNESS * spread + 1e-4, 1)], np.float32)
 
 
 def apply(edges: Float[Any, "2 count"], x: Cells) -> Features:
