@@ -26,6 +26,8 @@ class PureFunction(Protocol):
 def input_length(trained: Trained, action: str) -> int:
     """Of one window. A forecast from known inputs takes the horizon's rows too."""
     arch = trained.architectures[_network(trained, action)]
+    if action == "detect":
+        return detection.MARGIN
     if action != "forecast":
         return arch.window
     return (arch.history or arch.window) + arch.horizon * bool(arch.roles.known)
@@ -65,9 +67,9 @@ def pure_function(
         value, *bands = call.impute(x, levels) if action == "impute" else call.forecast(x, levels)
         return jnp.stack(bands, axis=-1) if bands else value
 
-    return function, detection.variables(trained) if action == "detect" else trained.variables[
-        network
-    ]
+    if action == "detect":
+        return function, detection.variables(trained)
+    return function, trained.variables[network]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -57,7 +58,7 @@ def score(trained: Trained, series: Series, causal: bool) -> Values:
 def apply(trained: Trained, given: PyTree, x: Array, calendar: Array, causal: bool) -> Array:
     """The same for (batch, time, channels) in JAX, in one piece."""
     problem, linear, usual = trained.arch.fill_problem, given[LINEAR], given["usual"]
-    valid = np.ones(x.shape[:2], bool)
+    valid = jnp.ones(x.shape[:2], bool)
     signals = _signals(problem, linear, usual, _inputs(trained, x, calendar), valid)
     both = _weighed(problem, linear, usual, given["memories"], signals)
     return _scores(given, both, _impossible(trained, x, causal), causal)
