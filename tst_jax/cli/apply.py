@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax import files, tasks
-from tst_jax.cli import cluster, runtime, stream
+from tst_jax.cli import cluster, meter, runtime, stream
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
 from tst_jax.formats import text
@@ -27,9 +27,9 @@ from tst_jax.formats.source import (
 )
 from tst_jax.formats.tables import output
 from tst_jax.formats.tables.frames import PARQUET
-from tst_jax.model import answer_tables, answers, api, detections, forecasts, saved
+from tst_jax.model import answer_tables, answers, api, detections, explanations, forecasts, saved
 from tst_jax.model.unfilled import Limits
-from tst_jax.report import events, summary
+from tst_jax.report import events, summary, weights
 from tst_jax.trained import Trained, estimates
 from tst_jax.training import devices
 from tst_jax.training.feed import in_background
@@ -126,6 +126,19 @@ def detect(args: argparse.Namespace) -> None:
     if args.plot:
         _write_plot(args.plot, events.picture(found))
     print(*events.lines(found), sep="\n")
+
+
+def explain(args: argparse.Namespace) -> None:
+    trained, source = _inputs(args)
+    with meter.progress() as progress:
+        why = explanations.explain(trained, source, args.target, progress)
+    if _wants_array(args):
+        _write(args.out, array_content(why.array, args.out))
+    else:
+        _write(args.out, output.frame_content(why.table(), args.out, source.origin.dialect))
+    if args.plot:
+        _write_plot(args.plot, weights.picture(why))
+    print(*weights.lines(why), sep="\n")
 
 
 @_or_in_parts

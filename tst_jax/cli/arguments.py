@@ -166,7 +166,10 @@ def _parser() -> _Parser:
     )
     finding += FALSE_ALARMS, by_channel, CAUSAL
     with_model("detect", "runs/sensors sensors.csv --out=scores.csv --events=events.csv", *finding)
-    weights = *_output("a weight for each cell: .npy, or a table"), _plot("the first samples")
+    weights = (
+        *_output("a weight for each cell: .npy, or a table"),
+        _plot("a few samples with their weights"),
+    )
     target = _flag("--target", "NAME", "which of a regressor's targets (default: the first)")
     with_model("explain", "runs/pm25 new.ts --out=why.npy", *weights, target)
     plot = _plot("the first series")

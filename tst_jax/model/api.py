@@ -13,7 +13,16 @@ from tst_jax import config, files
 from tst_jax.errors import InputError
 from tst_jax.formats.read import read
 from tst_jax.formats.source import Source, named_bands, stacked
-from tst_jax.model import answers, calendars, detections, forecasts, jittable, mismatch, saved
+from tst_jax.model import (
+    answers,
+    calendars,
+    detections,
+    explanations,
+    forecasts,
+    jittable,
+    mismatch,
+    saved,
+)
 from tst_jax.model.unfilled import Limits
 from tst_jax.trained import Trained
 
@@ -67,6 +76,15 @@ class Model:
                 f"This model was trained for {self.task}, and has no class probabilities."
             )
         return self._scores(x)
+
+    def explain(self, x: Any, target: str | int | None = None) -> np.ndarray:
+        """(samples, time, channels), or an array's own shape: a signed weight for each cell.
+
+        It is positive where the cell speaks for the predicted class, or raises a regressor's
+        `target`, which is by default the first. Padding and missing cells have 0.
+        """
+        source = read_for(self._trained, x, "explain")
+        return explanations.explain(self._trained, source, target).array
 
     def impute(
         self,

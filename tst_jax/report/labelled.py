@@ -37,7 +37,8 @@ def sections(model: Trained, held: Held) -> Iterator[Section]:
             note = "Each of the rarest classes against the rest."
             yield "ROC and precision", note, partial(rankings, unseen, windows)
     if windows:
-        note = "How much the answer changes when one channel, or one stretch, is swapped out."
+        note = "How much the answer changes when one channel, or one stretch, is swapped out. "
+        note += "The channels are ranked by that. The command explain shows single predictions."
         yield "What it relies on", note, partial(reliance, model, windows)
 
 
@@ -80,6 +81,5 @@ def reliance(trained: Trained, windows: Windows) -> str:
     plain, *swapped = np.concatenate(outputs).reshape(len(swaps), -1)
     changes = [float(abs(own - plain).mean()) for own in swapped]
     titles = [" to ".join(dict.fromkeys([names[own[0]], names[own[-1]]])) for own in groups]
-    return drawings.reliance(
-        dict(zip(titles, changes, strict=False)), edges, changes[len(groups) :]
-    )
+    ranked = sorted(zip(titles, changes, strict=False), key=lambda pair: -pair[1])
+    return drawings.reliance(dict(ranked), edges, changes[len(groups) :])
