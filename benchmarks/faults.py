@@ -20,6 +20,7 @@ import tst_jax
 
 KINDS = {"spike": 1, "stuck": 48, "offset": 72, "drift": 72, "gain": 72}  # and their steps
 APART = 24  # rows between two faults
+EAGER = 0.03  # a larger share of false alarms than the default
 
 
 def with_faults(truth, seed, share=0.03, kinds=("spike", "stuck", "offset")):
@@ -48,39 +49,36 @@ def with_faults(truth, seed, share=0.03, kinds=("spike", "stuck", "offset")):
     return truth.mask(np.ones(truth.shape, bool), values), faults
 
 
-def trial(truth, seed, effort, kinds):
-    dirty, faults = with_faults(truth, seed, kinds=kinds)
-    model = tst_jax.train({"seed": seed}, dirty, task="imputation", effort=effort)
+def trial(truth, seed, args):
+    dirty, faults = with_faults(truth, seed, kinds=args.kinds)
+    model = tst_jax.train({"seed": seed}, dirty, task="imputation", effort=args.effort)
     found, repaired = model.detect(dirty), model.impute(dirty, repair=True)
     live, other = model.detect(dirty, causal=True), np.ones(len(truth), bool)
+    eager = model.detect(dirty, EAGER)
     before, after = (
         np.nan_to_num(gaps.errors_of(truth, x) / truth.std().to_numpy()) for x in (dirty, repaired)
     )
     for kind, channel, rows in faults:
         caught = [
             ((x.alarm > 0) & (x.suspect == truth.columns[channel]))[rows].mean() >= 0.5
-            for x in (found, live)
+            for x in (found, eager, live)
         ]
         errors = [abs(x[rows, channel]).sum() for x in (before, after)]
         other[rows], after[rows, channel] = False, 0
         yield kind, *caught, *errors
-    yield (
-        "other rows",
-        found.alarm[other].mean(),
-        live.alarm[other].mean(),
-        abs(before).sum(),
-        abs(after).sum(),
-    )
+    alarms = (x.alarm[other].mean() for x in (found, eager, live))
+    yield "other rows", *alarms, abs(before).sum(), abs(after).sum()
 
 
 def tables(folder, args):
-    print_table(["table", "fault", "count", "alarm", "with --causal", "error after repair"], [])
+    columns = "alarm", f"--false-alarms={EAGER}", "--causal", "error after repair"
+    print_table(["table", "fault", "count", *columns], [])
     for name in args.tables:
         truth = gaps.table(folder / gaps.TABLES["tune"][name])
-        rows = [row for seed in args.seeds for row in trial(truth, seed, args.effort, args.kinds)]
-        rows = pd.DataFrame(rows, columns=["kind", "caught", "live", "before", "after"])
+        rows = [row for seed in args.seeds for row in trial(truth, seed, args)]
+        rows = pd.DataFrame(rows, columns=["kind", "caught", "eager", "live", "before", "after"])
         for kind, own in rows.groupby("kind", sort=False):
-            shares = own.caught.mean(), own.live.mean(), own.after.sum() / own.before.sum()
+            shares = *own[["caught", "eager", "live"]].mean(), own.after.sum() / own.before.sum()
             print_row([name, kind, len(own), *(f"{share:.1%}" for share in shares)])
 
 

@@ -112,6 +112,34 @@ def test_a_causal_score_does_not_change_as_rows_arrive(model):
     assert whole.alarm[[500, 1339, 2205]].all()
 
 
+def test_two_wrong_readings_in_one_row_are_both_blamed_most(model):
+    table = plant(1000, seed=3)
+    table.iloc[700, :2] += [5, -4]
+    found = model.detect(table, by_channel=True)
+    scores = found.loc[700, [f"{name}_score" for name in NAMES]].to_numpy()
+    assert scores[:2].min() > 1.5 > 0.5 > scores[2:].max()
+    assert list(found.alarm[698:704]) == [0, 0, 1, 0, 0, 0]
+
+
+def test_a_frames_row_numbers_are_kept(model, found):
+    shuffled = dirty().reset_index().sample(frac=1, random_state=0)
+    pd.testing.assert_series_equal(model.detect(shuffled).score.sort_index(), found.score)
+
+
+@pytest.mark.slow
+def test_a_model_that_reads_the_calendar_also_judges_rows_without_times():
+    table = plant(2000)[NAMES]
+    table["a"] += 3 * (table.index.hour == 12) + np.sin(np.pi * table.index.hour / 12)
+    table["b"] += 2 * np.cos(np.pi * table.index.hour / 12)
+    model = tst_jax.train({}, table, task="imputation", effort="quick")
+    table.iloc[150, 2] += 5
+    x, (function, variables) = table.to_numpy("f")[None, :256], model.pure_function("detect")
+    found = model.detect(x)
+    assert model.calendar(table.index).size
+    assert found.alarm.mean() < 0.05 < found.alarm[150]
+    np.testing.assert_allclose(jax.jit(function)(variables, x)[0], found.score, 1e-3, 1e-3)
+
+
 def test_each_id_is_scored_as_if_it_were_alone(model):
     parts = {"x": dirty()[400:600], "y": dirty()[2150:2300]}
     both = model.detect(pd.concat(parts, names=["id"]).reset_index())
@@ -214,5 +242,5 @@ def test_a_released_imputer_is_told_to_train_again(release):
     model = tst_jax.load(support.ROOT / "tests/fixtures" / release / "imputation")
     x = np.ones((1, 30, len(model.channels)))
     for action in (model.detect, lambda x: model.impute(x, repair=True)):
-        with pytest.raises(tst_jax.InputError, match="earlier release.*Train it again"):
+        with pytest.raises(tst_jax.InputError, match=r"earlier release.*Train it again"):
             action(x)

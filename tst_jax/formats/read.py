@@ -168,6 +168,8 @@ def _chosen_channels(source: Source, reading: Reading) -> Source:
     if reading.expected and series.num_channels != reading.expected[1]:
         expected = reading.expected[1]
         remedy = f"Give it the model's channels{': ' + listing(wanted) if wanted else ''}."
+        if wanted and len(wanted) != expected:
+            remedy = "To use other channels, train again with this data.channels."
         if series.values.shape[1] == expected and source.origin.swap:
             remedy = f"The axes look swapped: {source.origin.swap}."
         raise InputError(

@@ -53,10 +53,8 @@ class Origin:
         """The same as the content of a file."""
         suffix = text.named_suffix(path)
         if insert or (mark and suffix != ".npz"):
-            raise InputError(
-                "--insert-missing needs a table, and --mark a table or a .npz output. "
-                "Leave the option out."
-            )
+            needs = "--insert-missing needs a table" if insert else "--mark needs a table or .npz"
+            raise InputError(f"{needs} as the output. Leave the option out.")
         if suffix not in ARRAYS:
             formats = "" if bands else self.formats
             raise InputError(

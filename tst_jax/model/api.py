@@ -122,7 +122,10 @@ class Model:
         row. `by_channel` adds a column such as `CHANNEL_score` for each.
         """
         limit, source = detections.limit_for(false_alarms), read_for(self._trained, x, "detect")
-        return detections.Detection(self._trained, source, limit, causal).table(by_channel)
+        table = detections.Detection(self._trained, source, limit, causal).table(by_channel)
+        numbered = isinstance(x, pd.DataFrame) and x.index.dtype.kind in "iu"
+        # Otherwise a column of it would be assigned to the wrong rows of a sorted or cut frame.
+        return table.set_axis(x.index.rename(None)) if numbered and len(x) == len(table) else table
 
     def forecast(self, x: Any, quantiles: Sequence[float] | None = None) -> np.ndarray:
         """(samples, horizon, targets), from each series' last `data.window` steps.

@@ -58,10 +58,10 @@ def pure_function(
     arch = trained.architectures[network].replace(backend=backend)
 
     def function(variables: PyTree, x: Cells, calendar: Calendar | None = None) -> Array:
-        calendar = _checked(trained, action, x, calendar)
+        dated, calendar = calendar is not None, _checked(trained, action, x, calendar)
         call, x = _Call(trained, arch, variables, calendar), jnp.asarray(x, jnp.float32)
         if action == "detect":
-            return detection.apply(trained, variables, x, calendar, causal).max(axis=2)
+            return detection.apply(trained, variables, x, calendar, dated, causal).max(axis=2)
         if action in ("predict", "embed"):
             return call.by_window(action, x) if trained.windowed else call.by_sample(action, x)
         value, *bands = call.impute(x, levels) if action == "impute" else call.forecast(x, levels)

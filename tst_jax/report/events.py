@@ -32,7 +32,7 @@ def lines(found: Detection) -> list[str]:
     series, count = found.source.series, len(found.spans)
     alarms, steps = found.blamed.any(axis=2).sum(), series.lengths.sum()
     if not count:
-        return [f"None of the {steps:,} steps alarms."]
+        return ["No step alarms."]
     events = f"{count:,} events. The worst are:" if count > 1 else "one event:"
     said = [f"{alarms:,} of the {steps:,} steps ({alarms / steps:.1%}) alarm, in {events}"]
     for event, row in enumerate(found.events(WORST).itertuples()):

@@ -21,7 +21,9 @@ def lines(why: Explanation) -> list[str]:
     word = "" if why.source.series.channels else "channel "
     ranked = [f"{shares[i]:6.1%}  {word}{why.names[i]}" for i in order]
     more = [f"and {len(shares) - NAMED} more"] * (len(shares) > NAMED)
-    return ["Each channel's share of the weight:", *ranked, *more]
+    targets = () if why.trained.classes else why.trained.target_names
+    which = f" in {targets[why.target]}" if len(targets) > 1 else ""
+    return [f"Each channel's share of the weight{which}:", *ranked, *more]
 
 
 def picture(why: Explanation) -> "Figure":
@@ -36,20 +38,23 @@ def picture(why: Explanation) -> "Figure":
     size = 10, 1.2 + 1.2 * len(channels)
     figure, axes = plots.panels(len(channels), len(titles), size, sharex="col", sharey="row")
     colours = LinearSegmentedColormap.from_list("", [BLUE, "white", ORANGE])
-    most = abs(why.weights[list(titles)]).max() or 1
+    dated, most = (
+        series.times is not None and series.times.dtype.kind == "M",
+        abs(why.weights[list(titles)]).max() or 1,
+    )
     for column, (sample, title) in enumerate(titles.items()):
         stop = series.observed_lengths[sample]
         steps = np.arange(max(stop - LATEST_STEPS, 0) * why.trained.windowed, stop)
-        own = axes[column :: len(titles)]
+        own, edges = axes[column :: len(titles)], np.append(steps, stop) - 0.5
         for axis, channel in zip(own, channels, strict=True):
-            cells, edges = (sample, steps, channel), np.append(steps, stop) - 0.5
+            cells = sample, steps, channel
             shade = axis.pcolormesh(
                 edges, [0, 1], why.weights[cells][None], cmap=colours, vmin=-most, vmax=most,
                 transform=axis.get_xaxis_transform(),
             )  # fmt: skip
             axis.plot(steps, series.values[cells], color="black", linewidth=1)
         own[0].set_title(plots.literal(title, 48), fontsize=10)
-        own[-1].set_xlabel("step")
+        own[-1].set_xlabel("step" + f", up to {series.moment(sample, stop - 1)}" * dated)
     for axis, channel in zip(axes[:: len(titles)], channels, strict=True):
         axis.set_ylabel(plots.channel_label(why.names[channel]))
     label = "against the class, or for it" if why.trained.classes else "lowers it, or raises it"

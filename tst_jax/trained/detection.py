@@ -24,6 +24,7 @@ from tst_jax.training import devices
 LENGTHS, MARGIN = (64, 256, 1024, 4096), 512
 HOP, BATCH_ROWS = LENGTHS[-1] - 2 * MARGIN, 1024
 MOST_ROWS, MOST_CELLS = 2**16, 2**20  # that a detector learns from, or is calibrated on
+DATED, UNDATED = "dated", "undated"  # inputs
 
 Pieces = tuple[Windows, Spans]  # and the steps of each that it answers for
 
@@ -33,13 +34,11 @@ def variables(trained: Trained) -> PyTree:
 
 
 def fit(trained: Trained, held_out: HeldOut) -> PyTree:
-    """Its limits are those of a second detector, which has not seen the held-out rows."""
-    seen, unseen = held_out.training, held_out.validation or [held_out.training]
-    length = _length(max(part.covered.sizes.max() for part in (seen, *unseen)))
-    first = held_out.validated.replace(detector=_fit(held_out.validated, [seen], length))
-    rows = _joined(own for part in unseen for _, own in _run(first, _some(part, length)))
-    detector = _fit(trained, [seen, *held_out.validation], length)
-    return detector | {"calibration": np.stack(list(map(scores.calibrate, rows)))}
+    """A fill that reads the calendar errs more without it, so that case has its own detector."""
+    parts = [held_out.training, *held_out.validation]
+    undated = [Windows(x.series.replace(times=None), x.spans, x.length) for x in parts]
+    cases = {UNDATED: undated} | ({DATED: parts} if trained.arch.calendar else {})
+    return {name: _calibrated(trained, held_out.validated, own) for name, own in cases.items()}
 
 
 def score(trained: Trained, series: Series, causal: bool) -> Values:
@@ -47,21 +46,28 @@ def score(trained: Trained, series: Series, causal: bool) -> Values:
     # In pieces of one length, a causal score stays the same to its last digit as rows arrive.
     longest = LENGTHS[-1] if causal and len(series) == 1 else series.lengths.max()
     pieces = _pieces(series, Spans.whole(series), _length(longest))
+    detector = _for(trained.detector, series.times is not None and series.times.dtype.kind == "M")
     result, done = np.zeros(series.values.shape, "f"), 0
     sample, step = pieces[1].steps
-    for impossible, both in _run(trained, pieces, causal):
+    for impossible, both in _run(trained, detector, pieces, causal):
         rows = slice(done, done := done + len(impossible))
-        result[sample[rows], step[rows]] = _scores(trained.detector, both, impossible, causal)
+        result[sample[rows], step[rows]] = _scores(detector, both, impossible, causal)
     return result
 
 
-def apply(trained: Trained, given: PyTree, x: Array, calendar: Array, causal: bool) -> Array:
+def apply(
+    trained: Trained, given: PyTree, x: Array, calendar: Array, dated: bool, causal: bool
+) -> Array:
     """The same for (batch, time, channels) in JAX, in one piece."""
-    problem, linear, usual = trained.arch.fill_problem, given[LINEAR], given["usual"]
-    valid = jnp.ones(x.shape[:2], bool)
-    signals = _signals(problem, linear, usual, _inputs(trained, x, calendar), valid)
-    both = _weighed(problem, linear, usual, given["memories"], signals)
-    return _scores(given, both, _impossible(trained, x, causal), causal)
+    detector = _for(given, dated)
+    fits = trained.arch.fill_problem, given[LINEAR], detector["usual"]
+    signals = _signals(*fits, _inputs(trained, x, calendar), jnp.ones(x.shape[:2], bool))
+    both = _weighed(*fits, detector["memories"], signals)
+    return _scores(detector, both, _impossible(trained, x, causal), causal)
+
+
+def _for(detectors: PyTree, dated: bool) -> PyTree:
+    return detectors[DATED if dated and DATED in detectors else UNDATED]
 
 
 def _scores(detector: PyTree, both: Sequence[Evidence], impossible: Any, causal: bool) -> Any:
@@ -87,13 +93,28 @@ def _inputs(trained: Trained, values: Any, calendar: Any) -> Any:
     return xp.concatenate([channels, calendar], axis=-1, dtype=np.float32)
 
 
+def _calibrated(trained: Trained, validated: Trained, parts: Sequence[Windows]) -> PyTree:
+    """Its limits are those of a second detector, which has seen only the first part.
+
+    The held-out parts may happen to be calm, so no limit is lower than the first part's own.
+    """
+    length = _length(max(part.covered.sizes.max() for part in parts))
+    first = _fit(validated, parts[:1], length)
+
+    def limits(some: Sequence[Windows]) -> np.ndarray:
+        rows = (own for part in some for _, own in _run(validated, first, _some(part, length)))
+        return np.stack(list(map(scores.calibrate, _joined(rows))))
+
+    calibration = np.max([limits(some) for some in (parts[:1], parts[1:]) if some], axis=0)
+    return _fit(trained, parts, length) | {"calibration": calibration}
+
+
 def _fit(trained: Trained, parts: Sequence[Windows], length: int) -> PyTree:
     problem, linear = trained.arch.fill_problem, variables(trained)[LINEAR]
     pieces = [_some(part, length) for part in parts]
 
     def signals(usual: PyTree) -> Signals:
-        model = trained.replace(detector={"usual": usual})
-        return _joined(own for some in pieces for _, own in _run(model, some))
+        return _joined(own for some in pieces for _, own in _run(trained, {"usual": usual}, some))
 
     x = np.concatenate([windows.series.values[inner.steps] for windows, inner in pieces])
     z = fill.modelled(problem, linear, trained.learning_scaler.apply(x).astype("f"))
@@ -123,14 +144,16 @@ def _some(part: Windows, length: int) -> Pieces:
     return windows[some], inner[some]
 
 
-def _run(trained: Trained, pieces: Pieces, causal: bool = True) -> Iterator[tuple[Any, Any]]:
+def _run(
+    trained: Trained, detector: PyTree, pieces: Pieces, causal: bool = True
+) -> Iterator[tuple[Any, Any]]:
     """For the rows of a few pieces at a time, the impossible readings and the evidence.
 
     A detector that has no memories yet gives the signals instead.
     """
     (windows, inner), problem = pieces, trained.arch.fill_problem
-    size, given = max(1, BATCH_ROWS // windows.length), jax.device_put(variables(trained))
-    fits = problem, given[LINEAR], given["usual"]
+    linear, given = jax.device_put((variables(trained)[LINEAR], detector))
+    fits, size = (problem, linear, given["usual"]), max(1, BATCH_ROWS // windows.length)
 
     @devices.single_precision()
     def batch(first: int) -> tuple[Any, Any]:

@@ -76,7 +76,7 @@ def signals(
     filtered = functools.partial(autoregression.filtered, fill.equations(fit), problem.taps)
     (pull,) = jax.linear_transpose(filtered, whole)(ungated * valid[:, None])
     among = within_groups(whole, fit["precision"]) * seen
-    departures = innovations.explained_away(among, fit["precision"])[0]
+    departures = innovations.explained_away(among, fit["precision"])
     errors = Errors(whole, gated, surprises, pull * seen / usual["spreads"][0], departures)
     errors = Errors(*(error / size for error, size in zip(errors, sizes, strict=True)))
 
@@ -96,7 +96,8 @@ def weighed(
     """From the past alone, and from both sides."""
     errors, seen = given.errors, given.seen
     roughness = both_ways(magnitude(errors.alone, seen), NEARBY).mean(axis=0) * given.valid[:, None]
-    shift = sensors.shifts(given.pull, usual["spreads"], jnp.exp(roughness))
+    apart = abs(errors.surprises) > GATE
+    shift = sensors.shifts(given.pull, usual["spreads"], jnp.exp(roughness), apart)
     shift = (shift / Errors(*usual["sizes"]).alone).clip(CHANCE_SHIFT)
     roughness = sensors.trailing(magnitude(errors.surprises, seen), NEARBY)
     surprise = (abs(errors.surprises) / jnp.exp(roughness)).clip(CHANCE_SURPRISE)

@@ -12,6 +12,7 @@ from tst_jax.linear.autoregression import Steps, sources, within_groups
 from tst_jax.linear.fill import Problem
 
 FURTHEST_FILL = 30  # in standard deviations, since a forecast through a long gap may diverge
+MOST_WILD = 2  # readings of a row. With more, it is the system that has changed
 
 Row = Float[Array, " columns"]
 Blocks = Float[Array, "groups members members"]
@@ -26,8 +27,8 @@ class Filtered(NamedTuple):
 def run(problem: Problem, fit: PyTree, z: Steps, drive: Steps, gate: Row) -> Filtered:
     """`z` has NaN where it is missing.
 
-    A row's greatest surprise, if it is beyond its `gate`, is treated as missing from then on, so
-    that it does not spoil the next rows. A reading counts for less after a longer gap.
+    A row's greatest surprises, if they are beyond their `gate`, are treated as missing from then
+    on, so as not to spoil the next rows. A reading counts for less after a longer gap.
     """
     equations, reach = fill.equations(fit), max(map(sum, problem.taps))
     groups, members, _ = problem.grouping
@@ -49,9 +50,12 @@ def run(problem: Problem, fit: PyTree, z: Steps, drive: Steps, gate: Row) -> Fil
         judged = jnp.where(missing, expected, expected + (reading - expected) / (1 + gap))
 
         pull += within_groups(judged - guess, precision)
-        surprises, error = explained_away(pull * ~missing, precision)
-        wild = (error != 0) & (abs(surprises) > gate)
-        judged -= wild * error
+        surprises = explained_away(pull * ~missing, precision)
+        worst = abs(surprises) >= jax.lax.top_k(abs(surprises), min(MOST_WILD, len(gap)))[0][-1]
+        wild = worst & (abs(surprises) > gate)
+        judged -= (error := _solved(precision, pull * ~missing, wild))
+        rest = explained_away((pull - within_groups(error, precision)) * ~missing, precision)
+        surprises = jnp.where(wild, surprises, rest)
         # The readings are believed again, and the fill of the gap before them bends to meet them.
         bend = jnp.where(missing | wild, 0, reading - judged)
         past = past.at[0].set(judged) + bend * (1 - lags[:, None] / (1 + gap)).clip(0)
@@ -64,8 +68,8 @@ def run(problem: Problem, fit: PyTree, z: Steps, drive: Steps, gate: Row) -> Fil
     return Filtered(expected, *(weight * own for own in surprising))
 
 
-def explained_away(pull: Array, precision: Blocks) -> tuple[Array, Array]:
-    """Each column's standardised error, once the row's worst is put right; and that one's error.
+def explained_away(pull: Array, precision: Blocks) -> Array:
+    """Each column's standardised error, once the row's worst is put right.
 
     So a wrong reading does not make its neighbours look wrong. `pull` is the gradient of half the
     squared innovations.
@@ -75,7 +79,7 @@ def explained_away(pull: Array, precision: Blocks) -> tuple[Array, Array]:
     worst = jnp.arange(len(diagonal)) == abs(standard).argmax(axis=-1, keepdims=True)
     error = worst * pull / diagonal
     left = standard - within_groups(error, precision) / jnp.sqrt(diagonal)
-    return jnp.where(worst, standard, left * (pull != 0)), error
+    return jnp.where(worst, standard, left * (pull != 0))
 
 
 def _solved(precision: Blocks, pull: Row, unknown: Array) -> Row:

@@ -35,11 +35,14 @@ def magnitude(standard: Steps, seen: Flags) -> Steps:
     return seen * (jnp.log(abs(standard) + 0.5) - 0.16)
 
 
-def shifts(pull: Steps, spreads: Float[Array, "lengths columns"], roughness: Steps) -> Steps:
+def shifts(
+    pull: Steps, spreads: Float[Array, "lengths columns"], roughness: Steps, apart: Flags
+) -> Steps:
     """For each cell, the clearest shift of a stretch around it, in standard errors.
 
     With a stretch hidden, the best estimate of how far it is off is the sum of its `pull` over that
     sum's variance. So every stretch of every column can be tested, from a single reading upwards.
+    A reading that is wrong `apart` from the rest of its row has no rival in other columns.
     """
     time, beyond = len(pull), ((0, LONGEST_SHIFT), (0, 0))
     totals = jnp.pad(jnp.cumsum(pull, axis=0) - pull, beyond)
@@ -68,16 +71,18 @@ def shifts(pull: Steps, spreads: Float[Array, "lengths columns"], roughness: Ste
     def shorter(state: tuple[Steps, Steps], length: Array) -> tuple[tuple, None]:
         """A jump has one cause, so a stretch counts only if none explains its edges better."""
         running, around = state
-        own, rival = evidence(length, running), jnp.maximum(best[:time], later(best, length))
-        own *= own >= 0.999 * jnp.maximum(rival, own.max(axis=1, keepdims=True))
+        own = evidence(length, running)
+        here, anywhere = (jnp.maximum(x[:time], later(x, length)) for x in (best, best_anywhere))
+        anywhere = jnp.maximum(anywhere, own.max(axis=1, keepdims=True))
+        own *= own >= 0.999 * jnp.where(apart, here, anywhere)
         own /= jnp.sqrt((variances[:time] + later(variances, length)) / 2)
         around = jnp.maximum(around, jnp.pad(around[:-1], ((1, 0), (0, 0))))
         return (running - summed(length), jnp.maximum(own, around)), None
 
     lengths, nothing = jnp.arange(1, LONGEST_SHIFT + 1), jnp.zeros_like(pull)
     running, best = jax.lax.scan(longer, (nothing, jnp.zeros_like(totals)), lengths)[0]
-    best = jnp.maximum(best, ELSEWHERE * best.max(axis=1, keepdims=True))
     best = jax.lax.reduce_window(best, -np.inf, jax.lax.max, (2 * SAME_EDGE + 1, 1), (1, 1), "SAME")
+    best_anywhere = jnp.maximum(best, ELSEWHERE * best.max(axis=1, keepdims=True))
     return jax.lax.scan(shorter, (running, nothing), lengths[::-1])[0][1]
 
 
