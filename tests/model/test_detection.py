@@ -177,9 +177,12 @@ def test_the_command_lists_events_with_what_was_expected(cli, run, found, tmp_pa
     spike = events[events.peak == str(dirty().index[500])].squeeze()
     assert (spike.suspect, spike.reading) == ("a", pytest.approx(dirty().a.iloc[500]))
     assert spike.expected == pytest.approx(plant().a.iloc[500], abs=0.6)
-    offset = events[events.start == str(dirty().index[2200])].squeeze()
-    assert (offset.end, offset.channels) == (str(dirty().index[2199 + offset.steps]), "c")
-    assert 50 <= offset.steps <= 60
+    offset = events[events.start.between(*map(str, dirty().index[[2198, 2202]]))].squeeze()
+    assert offset.channels == "c"
+    assert offset.steps == pytest.approx(60, abs=5)
+    assert pd.Timestamp(offset.end) - pd.Timestamp(offset.start) == pd.Timedelta(
+        hours=offset.steps - 1
+    )
     assert f"1. {events.start[0]}" in out
     assert (tmp_path / "events.png").read_bytes().startswith(b"\x89PNG")
     assert f"1. {events.start[0]}" in (run / "report.html").read_text()

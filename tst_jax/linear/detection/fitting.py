@@ -8,12 +8,13 @@ from jaxtyping import Float, PyTree
 from tst_jax.linear import fill_spectra
 from tst_jax.linear.detection import incidents
 from tst_jax.linear.detection.evidence import GATE, Errors, Signals
-from tst_jax.linear.detection.sensors import LONGEST_SHIFT
+from tst_jax.linear.detection.sensors import LASTING, LONGEST_SHIFT, USUAL
 from tst_jax.linear.fill import Problem
 
 RESTS, LEAST_REST, LEAST_RETURNS = 4, 8, 3  # values; and the steps and times that each is held
 FREQUENCIES = 8 * LONGEST_SHIFT
 LEAST_SIZE = 0.05  # where the model expects 1
+MOST_WANDERING = 0.45  # over the size of a single reading's departure
 
 Columns = Float[np.ndarray, "rows columns"]
 
@@ -41,6 +42,8 @@ def fit(
         [[_size(x[raw.moved[:, i], i]) for i in range(count)] for x in raw.errors], "f"
     )
     sizes[0] = sizes[0].clip(1)
+    # A column that wanders by itself, as a switch does, must not raise the limit for the others.
+    sizes[-1] = np.maximum(sizes[-1], _wanderings(raw.errors.departures) / MOST_WANDERING)
     usual |= {"sizes": sizes, "gates": GATE * Errors(*sizes).surprises}
     states = signals(usual).states[raw.seen.any(axis=1) | ~raw.seen.any()].swapaxes(0, 1)
     return {"usual": usual, "memories": np.stack(list(map(incidents.remembered, states)))}
@@ -48,6 +51,14 @@ def fit(
 
 def _size(errors: Float[np.ndarray, " n"]) -> float:
     return max(np.quantile(abs(errors), 0.9) / 1.645, LEAST_SIZE) if len(errors) else 1.0
+
+
+def _wanderings(departures: Columns) -> Float[np.ndarray, " columns"]:
+    """The usual size of each column's drifts."""
+    from scipy.ndimage import uniform_filter1d  # slow to import
+
+    lately, usually = (uniform_filter1d(departures, 2 * n, axis=0) for n in (LASTING, USUAL))
+    return np.array([_size(own) for own in (lately - usually).T])
 
 
 def _surveyed(column: Float[np.ndarray, " rows"]) -> tuple[np.ndarray, float, np.ndarray]:
