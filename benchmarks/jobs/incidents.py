@@ -17,6 +17,7 @@ SETS = {
     "machine_temperature",
 }
 SMOOTHED, NEIGHBOURS, LAGS = 9, 5, 3
+CASES = {"": [], "causal": ["--causal"], "whole system": ["--whole-system"]}
 
 
 def sets(folder):
@@ -46,7 +47,7 @@ def ours(files, run):
     for table, path in ((normal, train), (later, given)):
         table.to_csv(path, index_label=table.index.name or "step")
     cost, rows = run.train("--task=imputation", f"--data={train}"), []
-    for case, flags in {"": [], "causal": ["--causal"]}.items():
+    for case, flags in CASES.items():
         run.command("detect", run.folder / "run", given, f"--out={out}", "--overwrite", *flags)
         found = pd.read_csv(out).tail(len(incident))
         row = {"case": case, "error": 1 - average_precision_score(incident, found.score)}
@@ -101,6 +102,6 @@ def rivals(files, run):
     return [
         {"method": method, "case": case, "seconds": seconds}
         | {"error": 1 - average_precision_score(incident, score.tail(len(incident)))}
-        for case in ("", "causal")
-        for method, score in logs.rolling(SMOOTHED, 1, center=not case).mean().items()
+        for case in CASES
+        for method, score in logs.rolling(SMOOTHED, 1, center=case != "causal").mean().items()
     ]

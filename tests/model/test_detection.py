@@ -93,6 +93,10 @@ def test_a_state_that_was_never_seen_alarms_though_the_channels_agree(model):
     table = plant(1000, seed=2)
     table.iloc[400:600, :4] += np.minimum(np.arange(200) / 5, 8)[:, None]
     assert model.detect(table).alarm[450:600].mean() > 0.9
+    table.iloc[100:140, 1] = 0.123
+    usual, whole = (model.detect(table, whole_system=only).alarm for only in (False, True))
+    assert whole[450:600].mean() > 0.9
+    assert usual[120:140].mean() > 0.9 > 0.1 > whole[120:140].mean()
 
 
 def test_a_long_outage_does_not_alarm_and_nor_does_its_end(model):
@@ -206,7 +210,10 @@ def test_a_repair_removes_most_of_the_error_and_is_marked_apart(cli, run, found,
     assert path.read_bytes() == given
 
 
-@pytest.mark.parametrize("words", [["detect", "--by-channel"], ["impute", "--repair", "--mark"]])
+@pytest.mark.parametrize(
+    "words",
+    [["detect", "--by-channel"], ["detect", "--whole-system"], ["impute", "--repair", "--mark"]],
+)
 def test_a_corpus_gets_the_answers_of_its_table(cli, run, tmp_path, small_corpora, words):
     corpus, (command, *flags) = support.packed(dirty().reset_index(), tmp_path / "c.zarr"), words
     for source, out in ((corpus, "parts"), (tmp_path / "c.parquet", "a.parquet")):

@@ -32,7 +32,7 @@ RUNS = {
         "Predictions, ROC and precision, What it relies on, Imputation",
     ),
     "regression": ("regressor_run", "Predictions, What it relies on"),
-    "imputation": ("imputer_run", "Imputation"),
+    "imputation": ("imputer_run", "Imputation, Readings that look wrong"),
     "forecasting": ("forecaster_run", "Forecast"),
     "pretraining": ("encoder_run", "Neighbours, Imputation"),
 }

@@ -114,10 +114,8 @@ def detect(args: argparse.Namespace) -> None:
         if text.named_suffix(path) not in output.SUFFIXES:
             raise InputError(f"{path} must be a table. Use .csv, .tsv, .xlsx or .parquet.")
     trained, source = _inputs(args)
-    found, dialect = (
-        detections.Detection(trained, source, limit, args.causal),
-        source.origin.dialect,
-    )
+    found = detections.Detection(trained, source, limit, args.causal, args.whole_system)
+    dialect = source.origin.dialect
     compiled = in_background(estimates.rehearse, trained)  # for what was expected
     _write(args.out, output.frame_content(found.table(args.by_channel), args.out, dialect))
     compiled.result()

@@ -164,7 +164,8 @@ def _parser() -> _Parser:
         events,
         _plot("the worst events"),
     )
-    finding += FALSE_ALARMS, by_channel, CAUSAL
+    whole = _switch("--whole-system", "alarm only for states never seen, not for single sensors")
+    finding += FALSE_ALARMS, by_channel, CAUSAL, whole
     with_model("detect", "runs/sensors sensors.csv --out=scores.csv --events=events.csv", *finding)
     weights = (
         *_output("a weight for each cell: .npy, or a table"),

@@ -26,7 +26,7 @@ from tst_jax.training import hosts
 log = logging.getLogger(__name__)
 
 JOB, DONE = "_job.json", "_SUCCESS"  # readers of Parquet pass over these names
-PASSED_ON = ("mark", "per_step", "repair", "false_alarms", "causal", "by_channel")
+PASSED_ON = ("mark", "per_step", "repair", "false_alarms", "causal", "whole_system", "by_channel")
 OURS = re.compile(rf"part-\d+\.parquet|{JOB}|{DONE}")
 
 

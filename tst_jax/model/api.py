@@ -115,14 +115,17 @@ class Model:
         false_alarms: float = detections.FALSE_ALARMS,
         causal: bool = False,
         by_channel: bool = False,
+        whole_system: bool = False,
     ) -> pd.DataFrame:
         """A row for each of `x`'s: its id and time, `score`, `alarm` (0 or 1) and `suspect`.
 
         `false_alarms` is the share of normal rows that may alarm. A `causal` score uses no later
-        row. `by_channel` adds a column such as `CHANNEL_score` for each.
+        row. `by_channel` adds a column such as `CHANNEL_score` for each. With `whole_system`,
+        only states that training never saw count, and not the faults of single sensors.
         """
         limit, source = detections.limit_for(false_alarms), read_for(self._trained, x, "detect")
-        table = detections.Detection(self._trained, source, limit, causal).table(by_channel)
+        found = detections.Detection(self._trained, source, limit, causal, whole_system)
+        table = found.table(by_channel)
         numbered = isinstance(x, pd.DataFrame) and x.index.dtype.kind in "iu"
         # Otherwise a column of it would be assigned to the wrong rows of a sorted or cut frame.
         return table.set_axis(x.index.rename(None)) if numbered and len(x) == len(table) else table

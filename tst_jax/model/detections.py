@@ -46,13 +46,14 @@ class Detection:
     source: Source
     limit: float
     causal: bool = False
+    whole_system: bool = False
 
     def __post_init__(self) -> None:
         answers.require(self.trained, "detect")
 
     @cached_property
     def scores(self) -> Values:
-        return detection.score(self.trained, self.source.series, self.causal)
+        return detection.score(self.trained, self.source.series, self.causal, self.whole_system)
 
     @cached_property
     def blamed(self) -> estimates.Flags:

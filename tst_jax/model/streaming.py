@@ -36,6 +36,7 @@ class Parts:
     repair: bool = False
     false_alarms: float | None = None
     causal: bool = False
+    whole_system: bool = False
     by_channel: bool = False
 
     def __len__(self) -> int:
@@ -76,7 +77,7 @@ class Parts:
             return table, np.repeat(inner.sample, trained.arch.horizon)
         if self.method == "detect":
             limit = detections.limit_for(self.false_alarms)
-            found = detections.Detection(trained, source, limit, self.causal)
+            found = detections.Detection(trained, source, limit, self.causal, self.whole_system)
             return found.table(self.by_channel), sample
         if self.method == "impute":
             source = detections.to_fill(trained, source, self.repair, self.false_alarms)

@@ -41,7 +41,7 @@ def fit(trained: Trained, held_out: HeldOut) -> PyTree:
     return {name: _calibrated(trained, held_out.validated, own) for name, own in cases.items()}
 
 
-def score(trained: Trained, series: Series, causal: bool) -> Values:
+def score(trained: Trained, series: Series, causal: bool, whole_system: bool) -> Values:
     """For each reading. Missing cells and padding have 0."""
     # In pieces of one length, a causal score stays the same to its last digit as rows arrive.
     longest = LENGTHS[-1] if causal and len(series) == 1 else series.lengths.max()
@@ -51,7 +51,9 @@ def score(trained: Trained, series: Series, causal: bool) -> Values:
     sample, step = pieces[1].steps
     for impossible, both in _run(trained, detector, pieces, causal):
         rows = slice(done, done := done + len(impossible))
-        result[sample[rows], step[rows]] = _scores(detector, both, impossible, causal)
+        side = _side(detector, both, causal)
+        found = scores.of_novelty(*side) if whole_system else scores.scores(*side, impossible)
+        result[sample[rows], step[rows]] = found
     return result
 
 
@@ -63,16 +65,16 @@ def apply(
     fits = trained.arch.fill_problem, given[LINEAR], detector["usual"]
     signals = _signals(*fits, _inputs(trained, x, calendar), jnp.ones(x.shape[:2], bool))
     both = _weighed(*fits, detector["memories"], signals)
-    return _scores(detector, both, _impossible(trained, x, causal), causal)
+    return scores.scores(*_side(detector, both, causal), _impossible(trained, x, causal))
 
 
 def _for(detectors: PyTree, dated: bool) -> PyTree:
     return detectors[DATED if dated and DATED in detectors else UNDATED]
 
 
-def _scores(detector: PyTree, both: Sequence[Evidence], impossible: Any, causal: bool) -> Any:
+def _side(detector: PyTree, both: Sequence[Evidence], causal: bool) -> tuple[Any, Evidence]:
     which = 0 if causal else 1
-    return scores.scores(detector["calibration"][which], both[which], impossible)
+    return detector["calibration"][which], both[which]
 
 
 def _impossible(trained: Trained, values: Any, causal: bool) -> Any:

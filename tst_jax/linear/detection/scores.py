@@ -58,6 +58,13 @@ def scores(calibration: Calibration, given: Evidence, impossible: Any) -> Any:
     return _rarity(xp.where(blamed, row, own))
 
 
+def of_novelty(calibration: Calibration, given: Evidence) -> Float[np.ndarray, "rows channels"]:
+    """That test alone, for a system whose single channels leap and drift in normal use."""
+    (median, spread), unrest = calibration[-1], given.unrest
+    blamed = (np.arange(unrest.shape[1]) == unrest.argmax(axis=1, keepdims=True)) & (unrest >= 0)
+    return blamed * _rarity((given.novelty[:, None] - median) / spread)
+
+
 def _tested(given: Evidence, sensor: Any) -> tuple[Any, Any, Any]:
     return sensor, given.noise, given.novelty
 
