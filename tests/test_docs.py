@@ -23,7 +23,7 @@ from tst_jax.studies import results, views
 DOCS = support.ROOT / "docs"
 PAGES = [support.ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(.*))?\n((?s:.*?))^```", re.MULTILINE)
-MEMBERS = "channels", "impute", "predict"  # of a `Model`, which look like keys
+MEMBERS = "channels", "detect", "explain", "impute", "predict"  # of a `Model`, which look like keys
 SMALL = {"model.d_model": 8, "model.num_blocks": 1, "train.epochs": 1}
 
 
