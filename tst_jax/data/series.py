@@ -49,6 +49,11 @@ class Series:
         return self.channels or tuple(str(i) for i in range(self.num_channels))
 
     @property
+    def dated(self) -> bool:
+        """Whether its times are dates, and not numbers or absent."""
+        return self.times is not None and self.times.dtype.kind == "M"
+
+    @property
     def sample_ids(self) -> Shaped[np.ndarray, " samples"]:
         return np.arange(len(self)) if self.ids is None else self.ids
 

@@ -143,7 +143,7 @@ def _layout(sources: Sources, as_released: bool) -> Description:
         labels_steps=series.labels_steps,
         table=sources.table,
         timed=series.times is not None,
-        dated=series.times is not None and series.times.dtype.kind == "M",
+        dated=series.dated,
         overlapping=may_overlap and splits.overlap(sources.train) > 0,
         together=splits.share_moments(series),
         groups=_count_groups(series, Spans.whole(series)),

@@ -35,7 +35,7 @@ def forecasts(trained: Trained, source: Source, future: Forecast, as_text: bool)
     if times is None:
         columns["step"] = (future.origins[:, None] + np.arange(horizon)).ravel()
     targets = list(trained.arch.problem.targets)
-    names = [(series.channels or trained.channel_names)[i] for i in targets]
+    names = [trained.names_in(series)[i] for i in targets]
     for ending, values in {"": future.values, **future.bands}.items():
         rounded = np.concatenate(_rounded(values, source.series.values, future.origins, targets))
         for name, column in zip(names, rounded.T, strict=True):

@@ -71,7 +71,7 @@ class Detection:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.source.series.channels or self.trained.channel_names
+        return self.trained.names_in(self.source.series)
 
     def table(self, by_channel: bool = False) -> pd.DataFrame:
         """A row for each of the source's. One with nothing to judge has no suspect."""

@@ -33,7 +33,7 @@ class Explanation:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.source.series.channels or self.trained.channel_names
+        return self.trained.names_in(self.source.series)
 
     @property
     def array(self) -> np.ndarray:

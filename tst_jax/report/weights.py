@@ -17,7 +17,8 @@ LATEST_STEPS = 300  # that are drawn of a series with a prediction at every step
 
 
 def lines(why: Explanation) -> list[str]:
-    order, shares = np.argsort(-why.shares, kind="stable")[:NAMED], why.shares
+    shares = why.shares
+    order = np.argsort(-shares, kind="stable")[:NAMED]
     word = "" if why.source.series.channels else "channel "
     ranked = [f"{shares[i]:6.1%}  {word}{why.names[i]}" for i in order]
     more = [f"and {len(shares) - NAMED} more"] * (len(shares) > NAMED)
@@ -33,15 +34,13 @@ def picture(why: Explanation) -> "Figure":
     from tst_jax.report import plots
 
     series, titles = why.source.series, _titles(why)
-    totals = abs(why.weights[list(titles)]).sum(axis=(0, 1))
+    drawn = abs(why.weights[list(titles)])
+    totals = drawn.sum(axis=(0, 1))
     channels = np.sort(np.argsort(-totals, kind="stable")[: plots.MOST_CHANNELS])
     size = 10, 1.2 + 1.2 * len(channels)
     figure, axes = plots.panels(len(channels), len(titles), size, sharex="col", sharey="row")
     colours = LinearSegmentedColormap.from_list("", [BLUE, "white", ORANGE])
-    dated, most = (
-        series.times is not None and series.times.dtype.kind == "M",
-        abs(why.weights[list(titles)]).max() or 1,
-    )
+    most = drawn.max() or 1
     for column, (sample, title) in enumerate(titles.items()):
         stop = series.observed_lengths[sample]
         steps = np.arange(max(stop - LATEST_STEPS, 0) * why.trained.windowed, stop)
@@ -54,7 +53,7 @@ def picture(why: Explanation) -> "Figure":
             )  # fmt: skip
             axis.plot(steps, series.values[cells], color="black", linewidth=1)
         own[0].set_title(plots.literal(title, 48), fontsize=10)
-        own[-1].set_xlabel("step" + f", up to {series.moment(sample, stop - 1)}" * dated)
+        own[-1].set_xlabel("step" + f", up to {series.moment(sample, stop - 1)}" * series.dated)
     for axis, channel in zip(axes[:: len(titles)], channels, strict=True):
         axis.set_ylabel(plots.channel_label(why.names[channel]))
     label = "against the class, or for it" if why.trained.classes else "lowers it, or raises it"

@@ -46,7 +46,7 @@ def score(trained: Trained, series: Series, causal: bool, whole_system: bool) ->
     # In pieces of one length, a causal score stays the same to its last digit as rows arrive.
     longest = LENGTHS[-1] if causal and len(series) == 1 else series.lengths.max()
     pieces = _pieces(series, Spans.whole(series), _length(longest))
-    detector = _for(trained.detector, series.times is not None and series.times.dtype.kind == "M")
+    detector = _for(trained.detector, series.dated)
     result, done = np.zeros(series.values.shape, "f"), 0
     sample, step = pieces[1].steps
     for impossible, both in _run(trained, detector, pieces, causal):

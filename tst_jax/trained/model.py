@@ -86,6 +86,10 @@ class Trained:
     def channel_names(self) -> tuple[str, ...]:
         return self.channels or tuple(str(i) for i in range(self.arch.channels))
 
+    def names_in(self, series: Series) -> tuple[str, ...]:
+        """The channels' names as an input spells them, or else as training did."""
+        return series.channels or self.channel_names
+
     @property
     def target_names(self) -> tuple[str, ...]:
         numbered = tuple(f"target_{i}" for i in range(self.arch.outputs))
