@@ -26,12 +26,17 @@ from tst_jax.config.keys import KEYS
 from tst_jax.config.loading import named_configs
 
 SMALL = {"model.d_model": 8, "model.d_ff": 16, "train.epochs": 6}
-SAMPLES, TABLE = "samples.npz", "sensors.csv"
-CLASSIFY, FOLDS = {"task": "classification"}, {"train.folds": 3}
+SAMPLES, TABLE, TARGETS, CORPUS = "samples.npz", "sensors.csv", "targets.csv", "sensors.zarr"
+CLASSIFY, FOLDS, QUICK = {"task": "classification"}, {"train.folds": 3}, {"effort": "quick"}
+REGRESS = {"task": "regression", "data.target_column": "heat"}
+IMPUTE, FORECAST = ({"task": task, "data.stride": 2} for task in ("imputation", "forecasting"))
+PAPER = {"recipe": "paper", "model.num_heads": 2}
 QUANTILES = "--quantiles=0.1,0.9"
-# Per run: its input, its settings, the epoch after which it is stopped, and what it answers.
+FILLS, FORECASTS = f"impute {QUANTILES}", f"forecast {QUANTILES}"
+PICKLED = ("classification", "imputation", "forecasting")  # sktime saves an estimator that way
+# Per run: its input, its settings, any epoch after which it is stopped, and what it answers.
 RUNS = {
-    "classification": (SAMPLES, CLASSIFY | FOLDS, "train,2", ["predict", "embed"]),
+    "classification": (SAMPLES, CLASSIFY | FOLDS, "train,2", ["predict", "embed", "explain"]),
     "hold_out": (
         SAMPLES,
         CLASSIFY | {"train.folds": 0, "train.ensemble": 2, "data.test_fraction": 0.2},
@@ -47,25 +52,25 @@ RUNS = {
         "pretrain,1",
         ["predict"],
     ),
-    "regression": (
-        TABLE,
-        FOLDS | {"task": "regression", "data.target_column": "heat", "model.calendar": True},
-        "train,2",
-        ["predict"],
-    ),
-    "imputation": (
-        TABLE,
-        {"task": "imputation", "data.stride": 2},
-        "train,2",
-        [f"impute {QUANTILES}", "embed"],
-    ),
-    "forecasting": (
-        TABLE,
-        {"task": "forecasting", "data.stride": 2},
-        "train,2",
-        [f"forecast {QUANTILES}"],
-    ),
+    "regression": (TABLE, REGRESS | FOLDS | {"model.calendar": True}, "train,2", ["predict"]),
+    "imputation": (TABLE, IMPUTE, "train,2", [FILLS, "embed", "detect"]),
+    "forecasting": (TABLE, FORECAST, "train,2", [FORECASTS]),
     "pretraining": (SAMPLES, {"task": "pretraining"}, "train,2", ["embed"]),
+    "quick_classification": (SAMPLES, CLASSIFY | QUICK, None, ["predict"]),
+    "quick_regression": (TABLE, REGRESS | QUICK, None, ["predict"]),
+    "quick_imputation": (TABLE, IMPUTE | QUICK, None, [FILLS, "detect"]),
+    "quick_forecasting": (TABLE, FORECAST | QUICK, None, [FORECASTS]),
+    "linear_fill": (TABLE, IMPUTE | {"model.fill": "linear"}, None, [FILLS]),
+    "no_features": (SAMPLES, CLASSIFY | FOLDS | {"model.features": 0}, None, ["predict"]),
+    "no_closed_form": (TABLE, FORECAST | {"model.closed_form": False}, None, [FORECASTS]),
+    "paper_forecasting": (TABLE, FORECAST | PAPER, None, ["forecast"]),
+    "from_imputer": (
+        TARGETS,
+        {"task": "regression", "pretrain.init_from": "imputation"},
+        None,
+        ["predict", "embed"],
+    ),
+    "from_corpus": (CORPUS, IMPUTE, "train,2", [FILLS]),
 }
 
 
@@ -109,9 +114,15 @@ def _stop_after(epoch, workdir):
     os.kill(os.getpid(), signal.SIGTERM)
 
 
+def _flags_of_run(data, settings):
+    settings = dict(settings) if settings.get("effort") else SMALL | settings
+    recipe = [f"--config=default:{settings.pop('recipe')}"] if "recipe" in settings else []
+    return [f"--data={data}", *recipe, *support.flags(settings)]
+
+
 def _pin_run(name, data, settings, epoch, commands):
     folder, stopped = Path(name), Path(name, "stopped")
-    words = [f"--data={data}", *support.flags(SMALL | settings)]
+    words = _flags_of_run(data, settings)
     train = ["train", *words, "--config.checkpoint.every_seconds=0"]
     assert main([*train, f"--workdir={folder}"]) == 0
     (folder / "flags.json").write_text(json.dumps(words, indent=2) + "\n")
@@ -119,11 +130,15 @@ def _pin_run(name, data, settings, epoch, commands):
         assert main([command, name, data, f"--out={folder / command}.csv", *more]) == 0
     scores = tst_jax.load(folder).evaluate(data)
     (folder / "evaluate.json").write_text(json.dumps(scores, indent=2) + "\n")
+    if name in PICKLED:
+        (folder / "model.pickle").write_bytes(pickle.dumps(tst_jax.load(folder)))
 
-    threading.Thread(target=_stop_after, args=(epoch, stopped), daemon=True).start()
-    assert main([*train, f"--workdir={stopped}"]) == 130
-    earlier = sorted((stopped / "checkpoints").iterdir(), key=lambda path: int(path.name))[:-1]
-    for unneeded in (folder / "checkpoints", *earlier, *folder.rglob("tensorboard")):
+    earlier = []
+    if epoch:
+        threading.Thread(target=_stop_after, args=(epoch, stopped), daemon=True).start()
+        assert main([*train, f"--workdir={stopped}"]) == 130
+        earlier = sorted((stopped / "checkpoints").iterdir(), key=lambda path: int(path.name))[:-1]
+    for unneeded in (*folder.glob("checkpoints"), *earlier, *folder.rglob("tensorboard")):
         shutil.rmtree(unneeded)
     for unneeded in (folder / "report.html", *folder.rglob(".lock")):
         unneeded.unlink()
@@ -138,12 +153,10 @@ def pin(folder):
         x, y = support.labelled()
         np.savez(SAMPLES, X=x, y=y)
         support.sensors(120).to_csv(TABLE, index=False)
+        support.sensors(120).eval("target = 2 * heat").to_csv(TARGETS, index=False)
+        assert main(["pack", TABLE, f"--out={CORPUS}"]) == 0
         for name, run in RUNS.items():
             _pin_run(name, *run)
-        # sktime saves an estimator by pickling it, with its model inside.
-        Path("classification/model.pickle").write_bytes(
-            pickle.dumps(tst_jax.load("classification"))
-        )
 
 
 if __name__ == "__main__":

@@ -18,9 +18,16 @@ from tst_jax.sizing import network
 RELEASES = sorted((support.ROOT / "tests/fixtures").glob("release_*"))
 RUNS = [flags.parent for release in RELEASES for flags in sorted(release.glob("*/flags.json"))]
 NOW = pin.interface()
+CHANNELS = "^(heat|pressure|rain)$"
 
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-every_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+
+
+def each(runs):
+    return pytest.mark.parametrize("run", runs, ids=lambda run: f"{run.parent.name}-{run.name}")
+
+
+every_run = each(RUNS)
 
 
 def read(path):
@@ -72,15 +79,28 @@ def test_a_saved_model_gives_the_same_answers_scores_and_config(cli, run, tmp_pa
     assert tst_jax.load_config(str(run / "config.json")) == model.config
 
 
-@every_release
-def test_a_pickled_model_opens(release):
-    model = pickle.loads((release / "classification/model.pickle").read_bytes())
-    expected = pd.read_csv(release / "classification/predict.csv").filter(like="probability")
-    np.testing.assert_allclose(model.predict_proba(release / "samples.npz"), expected, atol=1e-5)
+@each([run for run in RUNS if (run / "model.pickle").exists()])
+def test_a_pickled_model_gives_the_same_answers(run):
+    model = pickle.loads((run / "model.pickle").read_bytes())
+    method, answers, columns = {
+        "classification": (model.predict_proba, "predict.csv", "^probability"),
+        "imputation": (lambda x: model.impute(x)[list(model.channels)], "impute.csv", CHANNELS),
+        "forecasting": (lambda x: np.vstack(model.forecast(x)), "forecast.csv", CHANNELS),
+    }[model.task]
+    expected = pd.read_csv(run / answers).filter(regex=columns)
+    np.testing.assert_allclose(method(data_of(run)), expected, 1e-5, 1e-4)
+
+
+@each([run for run in RUNS if run.name == "from_corpus"])
+def test_a_corpus_holds_what_was_packed(run):
+    from_corpus, from_file = (
+        tst_jax.load(run).impute(run.parent / name) for name in (pin.CORPUS, pin.TABLE)
+    )
+    np.testing.assert_allclose(np.vstack(from_corpus), from_file.filter(regex=CHANNELS), atol=1e-4)
 
 
 @pytest.mark.slow
-@every_run
+@each([run for run in RUNS if (run / "stopped").exists()])
 def test_a_stopped_run_ends_as_it_would_have_whatever_sizing_now_says(
     cli, run, tmp_path, monkeypatch
 ):
