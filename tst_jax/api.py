@@ -54,7 +54,7 @@ def carry_out(
     config: ConfigDict, workdir: files.PathLike | None, observe: Observer, *objects: Any
 ) -> tuple[Plan, Result]:
     earlier = Workdir(workdir).earlier(config) if workdir else Earlier()
-    sources = read_sources(config, *objects, as_released=earlier.released)
+    sources = read_sources(config, *objects, earlier=earlier)
     devices.use_all_cores()
     plan = make_plan(config, sources, earlier)
     return plan, run(plan, workdir, observe, functools.partial(page.rehearse, plan))

@@ -66,7 +66,9 @@ def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
         except Exception as error:  # Orbax and TensorStore raise many kinds
             cause = waiting.cause(error)[:100]
             time.sleep(0 if last else waiting.PAUSES[0])
-    raise DamagedError(f"{folder} is damaged ({cause}). Restore it from a copy, or train again.")
+    raise DamagedError(
+        f"{folder} is damaged ({cause}). Restore it from a copy, or repeat its train command."
+    )
 
 
 def _read(folder: epath.Path) -> tuple[Arrays, Record]:

@@ -86,15 +86,31 @@ def write(path: PathLike, content: str | bytes) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
-    """A local file, which takes its name once it is complete."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """A local file, which takes its name once it is complete, and the rights of any it replaces."""
+    target = path.resolve()  # a link stays one
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
+            copy_rights(target, partial)
             yield file
-        partial.replace(path)
+        partial.replace(target)
+    except OSError as error:
+        error.filename, error.filename2 = str(path), None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def copy_rights(old: Path, new: Path) -> None:
+    """Gives `new` the permissions of `old` if that exists, and its owners where that is allowed."""
+    if not old.exists():
+        return
+    with contextlib.suppress(PermissionError, AttributeError):  # Windows has no such owners
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    shutil.copymode(old, new)
 
 
 def write_unless_open(path: PathLike, content: str) -> None:
@@ -114,6 +130,14 @@ def read_json(path: PathLike) -> Any:
         return json.loads(waiting.retried(anywhere(path).read_bytes, f"read {path}"))
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}. Restore it from a copy.") from None
+
+
+def is_within(path: PathLike, source: PathLike) -> bool:
+    """Whether writing a local `path` would replace `source`, or a file in that folder."""
+    if is_remote(source) or not (Path(path).exists() and Path(source).expanduser().exists()):
+        return False
+    target = Path(path).resolve()
+    return any(own.samefile(Path(source).expanduser()) for own in (target, *target.parents))
 
 
 def require_new(path: PathLike, overwrite: bool) -> None:

@@ -161,9 +161,10 @@ def test_each_column_has_its_own_codes_for_missing(table, caplog):
     frame = pd.DataFrame({"wind": abs(V), "heat": V, "pressure": 997 + np.arange(10) % 4})
     frame.loc[[1, 5], "wind"], frame.loc[[2, 6, 7], "heat"] = 99, [999, 999, -9999]
     text = frame.to_csv(index=False).strip()
-    table(text)
-    values = table(text, missing_value=pasted(caplog.text.splitlines()[0])).series.values
-    assert np.isnan(values[0]).sum(axis=0).tolist() == [2, 3, 0]
+    assert np.isnan(table(text).series.values[0]).sum(axis=0).tolist() == [2, 3, 0]
+    values = table(text, missing_value=("heat=999", "pressure=999")).series.values
+    assert np.isnan(values[0]).sum(axis=0).tolist() == [2, 2, 2]
+    assert "-9999 in heat looks like a code" in caplog.text
     with pytest.raises(InputError, match="Did you mean 'wind'"):
         table(text, missing_value=("wnd=99",))
 

@@ -90,12 +90,14 @@ def test_numbers_that_mark_off_labelled_runs_of_rows_are_ids():
         assert through_csv(long(**keys)).series.values.tolist() == X.tolist()
 
 
-def test_an_id_in_numbers_is_found_by_its_counter_or_else_warned_of(caplog):
+def test_an_id_in_numbers_is_found_by_its_counter_or_its_name_or_else_warned_of(caplog):
     frame = long(engine=np.arange(12) + 100)
     series = through_csv(frame.assign(flight=np.arange(72) % 6 + 1)).series
     assert series.values.tolist() == X.tolist()
+    assert through_csv(frame, Reading(task="imputation")).series.values.tolist() == X.tolist()
+    frame = frame.rename(columns={"engine": "meter"})  # which may be a reading
     assert len(through_csv(frame, Reading(task="imputation")).series) == 1
-    assert "--config.data.id_column=engine" in caplog.text
+    assert "--config.data.id_column=meter" in caplog.text
 
 
 @pytest.mark.parametrize(

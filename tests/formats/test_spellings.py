@@ -1,4 +1,4 @@
-"""Names that look alike: Unicode forms are one, and case or a full stop gets a warning."""
+"""Names that look alike: they are one label or group. Ids and variables get a warning."""
 
 import numpy as np
 import pandas as pd
@@ -73,27 +73,26 @@ def test_labels_in_two_unicode_forms_are_one(reader, tmp_path, caplog):
 
 
 @pytest.mark.parametrize("reader", READERS)
-def test_labels_that_look_alike_stay_apart_with_one_warning(reader, tmp_path, caplog):
+def test_labels_that_look_alike_are_one_unless_a_header_declares_them(reader, tmp_path):
     words = ["Walk", "walk", "walk."]
-    assert list(reader(tmp_path, words).series.targets) == words
+    declared = reader in (from_ts, from_arff)
+    assert list(reader(tmp_path, words).series.targets) == (words if declared else ["Walk"] * 3)
+
+
+def test_a_lone_form_is_kept_and_a_subscript_is_a_digit():
+    assert list(read(X, CLASSIFY, [SPLIT, "NO₂", "NO2"]).series.targets) == [SPLIT, "NO2", "NO2"]
+
+
+def test_letters_keep_their_case_with_one_warning(caplog):
+    assert list(read(X, CLASSIFY, ["a", "A", "b"]).series.targets) == ["a", "A", "b"]
     (warning,) = warnings(caplog)
-    assert "'Walk' and 'walk' and 'walk.'" in warning
-    assert "spell them the same" in warning
+    assert "'A' and 'a' look alike" in warning
 
 
-def test_a_lone_form_and_a_subscript_are_kept(caplog):
-    words = [SPLIT, "NO₂", "NO2"]
-    assert list(read(X, CLASSIFY, words).series.targets) == words
-    (warning,) = warnings(caplog)
-    assert "'NO2' and 'NO₂' look alike" in warning
-
-
-def test_a_models_classes_match_in_either_form_and_lookalikes_warn_once(caplog):
-    for _ in range(2):
-        numbers = class_numbers(np.array([SPLIT, "run", "Tea"]), ["Run", "Tea", WHOLE], "later.csv")
-        assert list(numbers) == [2, -1, 1]
-    (warning,) = warnings(caplog)
-    assert "later.csv: 'Run' and 'run'" in warning
+def test_a_models_classes_match_by_their_closest_spelling():
+    classes = ["Run", "Tea", WHOLE, "tea", "1", "1000"]
+    given = np.array([SPLIT, "run", "Tea", "tea", "1.000", "1,000", "jog"])
+    assert list(class_numbers(given, classes, "later.csv")) == [2, 0, 1, 3, 4, 5, -1]
 
 
 def test_ids_in_two_forms_are_one_series_and_the_file_keeps_its_bytes(tmp_path):
@@ -124,8 +123,9 @@ def long_frame(column, words):
     return frame.assign(**{column: np.repeat(words, 2)}, value=np.arange(len(frame)) + 0.5)
 
 
-def test_groups_in_two_forms_are_one():
-    words = [SPLIT, "tea", WHOLE]
+@pytest.mark.parametrize("other", [WHOLE, WHOLE.upper(), f"{WHOLE}."])
+def test_groups_that_look_alike_are_one(other):
+    words = [SPLIT, "tea", other]
     table = read(long_frame("ward", words), Reading(group_column="ward"))
     for source in (table, read(X).grouped(np.array(words))):
         assert list(source.series.groups) == [SPLIT, "tea", SPLIT]
@@ -136,7 +136,6 @@ def test_groups_in_two_forms_are_one():
     [
         ("id", {}),
         ("id", {"group_column": "id", "id_column": "id"}),
-        ("ward", {"group_column": "ward"}),
         ("ward", {"static_columns": ("ward",)}),
         ("variable", {"variable_column": "variable"}),
     ],

@@ -11,7 +11,6 @@ import pytest
 from tests.formats.written import as_bytes
 from tst_jax import InputError
 from tst_jax.data import limits
-from tst_jax.formats import codes
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.output import frame_content
@@ -157,10 +156,9 @@ def test_a_model_finds_its_columns_by_name_or_else_by_position(table):
         table("heat,other / 1,2 / 3,4", reading)
 
 
-def test_codes_for_missing_are_suspected_only_when_they_stand_out(table):
-    assert codes.suspects(
-        table("a,b / 5,-190 / -200,-200 / 6,-150 / -200,-200 / 7,-100").series
-    ) == {-200: ["a"]}
+def test_a_code_is_missing_only_where_it_stands_out(table):
+    series = table("a,b / 5,-190 / -200,-200 / 6,-150 / -200,-200 / 7,-100").series
+    assert np.isnan(series.values[0]).sum(axis=0).tolist() == [2, 0]
 
 
 def test_absent_timestamps_are_inserted_in_the_files_dialect(table, tmp_path):

@@ -155,9 +155,13 @@ def test_a_sample_without_readings_gets_no_class(cli, caplog, classifier_run, tm
     assert np.flatnonzero(np.load(tmp_path / "p.npy") == "").tolist() == [1, 4]
 
 
-def test_a_regressor_still_answers_in_an_outage_and_says_where_it_is(caplog, regressor_run):
+def test_a_regressor_gives_no_number_in_an_outage_and_says_where_it_is(caplog, regressor_run):
     frame = support.sensors(40, seed=1)
     frame.loc[10:15, ["pressure", "rain"]] = np.nan
-    assert np.isfinite(tst_jax.load(regressor_run).predict(frame)).all()
+    assert np.flatnonzero(np.isnan(tst_jax.load(regressor_run).predict(frame))).tolist() == [
+        13,
+        14,
+        15,
+    ]
     assert "no reading in 3 of its windows" in caplog.text
     assert "ends at 2024-01-01 13:00:00 of north" in caplog.text

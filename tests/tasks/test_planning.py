@@ -90,10 +90,8 @@ def panel(stopped=False):
     return table.assign(y=table.y.mask(stopped & (table.id == "west") & (table.index > 122), 0))
 
 
-@pytest.mark.parametrize(("row", "reading"), [(-3, 90_000), (150, 90_000), (-1, -999)])
-def test_a_wild_reading_is_named_and_changes_neither_forecast_nor_season_nor_score(
-    plan, row, reading
-):
+@pytest.mark.parametrize(("row", "reading"), [(-3, 90_000), (150, 90_000), (-1, -990)])
+def test_a_wild_reading_is_named_and_changes_neither_forecast_nor_season(plan, row, reading):
     table = hourly()
     clean, mase = plan(table, 24), plan.metrics["test"]["mase"]
     assert "wild reading" not in plan.said
@@ -103,7 +101,10 @@ def test_a_wild_reading_is_named_and_changes_neither_forecast_nor_season_nor_sco
     pd.testing.assert_frame_equal(plan.forecast(table), clean, atol=6)
     assert named in plan.said
     assert plan.metrics["baseline"]["seasonal"]["name"] == "a repeat of the last 24 steps"
-    assert plan.metrics["test"]["mase"] == pytest.approx(mase, rel=0.05)
+    if row > 0:  # in the test part, it is the user's truth
+        assert plan.metrics["test"]["mase"] == pytest.approx(mase, rel=0.05)
+    else:
+        assert plan.metrics["test"]["rmse_by_channel"]["y"] > 30
 
 
 def test_a_real_change_of_level_is_followed(plan):
@@ -197,14 +198,6 @@ def test_a_blank_in_a_column_of_events_is_the_ordinary_day(plan, ordinary):
     assert fair[400:].any()
     np.testing.assert_allclose(plan.forecast(table).y, truth.y[400:], atol=7)
     assert ("never saw (none). They count as blank" in plan.said) == bool(ordinary)
-
-
-@pytest.mark.parametrize("ordinary", [np.nan, 0])
-def test_a_known_column_of_numbers_that_is_mostly_blank_gets_a_warning(plan, ordinary):
-    offer = np.arange(100) % 9 == 4
-    table = dated(80 + 60 * offer + noise(100), "W").assign(off=np.where(offer, 20, ordinary))
-    plan.train(table, 4, "--config.data.target_column=y", "--config.data.known_columns=off")
-    assert ("mostly empty cells in off" in plan.said) == (ordinary != 0)
 
 
 @pytest.mark.parametrize(

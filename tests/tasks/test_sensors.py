@@ -53,7 +53,7 @@ def without(*names, rows=OUT, table=TRUTH):
 
 def with_codes(table):
     """Each stands just before an outage."""
-    return table.assign(room=table.room.mask(STEP % 236 == 51, -127).mask(STEP == 110, 85))
+    return table.assign(room=table.room.mask(STEP % 236 == 51, -120).mask(STEP == 110, 85))
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +139,7 @@ def test_a_meter_that_starts_again_counts_up_to_its_next_reading(model):
 def test_one_zero_after_an_outage_does_not_pull_a_meter_down(model, caplog):
     filled = model.impute(without("water", table=TRUTH.assign(water=TRUTH.water * (STEP != 295))))
     assert abs(filled.water - TRUTH.water)[OUT].max() < 2
-    assert "water (1 reading: 0)" in caplog.text
+    assert "a wild reading: water = 0 at 2023-05-13 07:00" in caplog.text
 
 
 def test_error_codes_bend_no_fill_and_are_named(model, caplog):
@@ -147,7 +147,7 @@ def test_error_codes_bend_no_fill_and_are_named(model, caplog):
     filled = model.impute(given).room
     assert abs(filled - TRUTH.room)[OUT].max() < 2
     assert filled[~OUT].equals(given.room[~OUT])
-    assert "room (5 readings: -127, 85)" in caplog.text
+    assert "5 wild readings: room = -120 at 2023-05-03 03:00:00, room = 85" in caplog.text
 
 
 def test_a_clean_table_has_no_wild_reading(model, caplog):
@@ -190,7 +190,7 @@ def test_a_channel_whose_kind_is_named_is_filled_at_all_hours():
 def test_nothing_is_learnt_from_a_reading_just_out_of_bounds():
     settings = {"task": "imputation", "data.bounds": ["room=-40:60"]}
     scaler = support.plan_of(settings, TRUTH[["room"]]).model.learning_scaler
-    assert np.isnan(scaler.apply(np.array([[-41], [-40], [61]]))).ravel().tolist() == [1, 0, 1]
+    assert np.isnan(scaler.apply(np.array([[[-41], [-40], [61.0]]]))).ravel().tolist() == [1, 0, 1]
 
 
 def test_a_channel_that_is_read_now_and_then_has_no_unseen_hours():

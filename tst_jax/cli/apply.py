@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax import files, tasks
-from tst_jax.cli import cluster, meter, runtime, stream
+from tst_jax.cli import cluster, meter, outputs, runtime, stream
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
 from tst_jax.formats import text
@@ -176,26 +176,12 @@ def _model(args: argparse.Namespace) -> Trained:
 
 def _inputs(args: argparse.Namespace, *more_suffixes: str) -> tuple[Trained, Source]:
     """Checks the outputs first, so that a mistake there costs no time."""
-    paths = list(filter(None, (getattr(args, flag, None) for flag in ("out", "events", "plot"))))
-    for path in paths:
-        files.require_new(path, args.overwrite)
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("Two outputs have the same name. Give each its own.")
-    if text.named_suffix(args.out) not in (*output.SUFFIXES, *ARRAYS, *more_suffixes):
-        raise InputError(
-            f"{args.out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy."
-        )
-    changes_readings = args.command in ("detect", "explain") or getattr(args, "repair", False)
-    if changes_readings and Path(args.input).resolve() in (path.resolve() for path in paths):
-        raise InputError(
-            f"{args.input} is the input, whose readings would be lost. Name another output."
-        )
-    if getattr(args, "plot", None):
-        from tst_jax.report import plots
-
-        plots.check_format(args.plot.suffix)
+    outputs.check_paths(args)
+    outputs.check_formats(args, *more_suffixes)
     trained = _model(args)
-    return trained, api.read_for(trained, args.input, args.command)
+    source = api.read_for(trained, args.input, args.command)
+    outputs.check_room(args, trained, source)
+    return trained, source
 
 
 def _wants_array(args: argparse.Namespace) -> bool:

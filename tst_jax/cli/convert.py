@@ -3,6 +3,7 @@
 import argparse
 
 from tst_jax import files, tasks
+from tst_jax.cli import outputs
 from tst_jax.errors import InputError
 from tst_jax.interop import official
 from tst_jax.interop.export import export as serialised
@@ -11,7 +12,7 @@ from tst_jax.model.jittable import calendar_shape, input_length
 
 
 def export(args: argparse.Namespace) -> None:
-    files.require_new(args.out, args.overwrite)
+    outputs.check_paths(args)
     trained = saved.load(args.model)
     method = args.method or tasks.find(trained.task).METHOD
     files.write(args.out, serialised(trained, method, args.quantiles, args.calendar, args.causal))

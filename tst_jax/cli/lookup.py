@@ -18,7 +18,7 @@ from tst_jax.data import labels
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
-from tst_jax.formats import codes, corpus
+from tst_jax.formats import corpus
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
@@ -50,9 +50,7 @@ def inspect(args: argparse.Namespace) -> None:
     classes = TASKS[task].labels == "classes"
     about = {"time": _describe_time(source)}
     about["classes" if classes else "targets"] = _describe_targets(series, classes)
-    missing = codes.setting(series, reading)
-    settings = args.overrides | ({"data.missing_value": missing} if missing else {})
-    _describe(args.input, source, observed, about, task, settings)
+    _describe(args.input, source, observed, about, task, args.overrides)
 
 
 def describe_corpus(packed: corpus.Corpus, task: str | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from tst_jax.config.tasks import TASKS
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
-RECIPE_VERSION = 4  # raised whenever defaults change, so that a study does not mix old and new
+RECIPE_VERSION = 5  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
 OPTIMIZERS = ("adamw", "radam", "muon")
@@ -67,13 +67,13 @@ KEYS = {
     "data.time_column": Key([str], "The column, or columns, that hold the time. Empty: there is none."),
     "data.target_column": Key([str], "The column of labels, the columns of regression targets, or the channels to forecast. -1 is the last column."),
     "data.remaining_life": Key(int, "For series that run to failure: labels each step with the steps left, up to this many.", at_least=1),
-    "data.group_column": Key(str, "The column of subjects, machines or sites. None is split between training and validation."),
+    "data.group_column": Key(str, "The column of subjects, machines or sites. None is split between training and validation. Unset: for labelled recordings, one that is named so and is constant in each. Empty: there is none."),
     "data.known_columns": Key([str], "In forecasting, inputs whose future is known, such as prices or holidays.", ()),
     "data.static_columns": Key([str], "Columns with one number or category per series, as further inputs.", ()),
     "data.kinds": Key([str], "How channels are imputed, as `CHANNEL=KIND`: `angle`, `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
-    "data.bounds": Key([str], "Hard limits that fills, forecasts and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`. A forecaster takes no reading within a given limit for a wild one.", ()),
+    "data.bounds": Key([str], "Hard limits that fills, forecasts and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`. No reading within a given limit counts as wild.", ()),
     "data.quality_columns": Key([str], "Columns of quality flags, as `CHANNEL=COLUMN`. A reading whose flag is not 0 counts as missing, and the flags are no channel.", ()),
-    "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-200`. `COLUMN=99` holds for one column."),
+    "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-1`. `COLUMN=99` holds for one column. Where it gives no number, codes such as -999 are detected. Empty: no number or label is a code."),
     "data.detection_limit": Key(("limit", "half"), "What a cell such as `<0.5` counts as: that limit, or half of it. It is never filled."),
     "data.decimal": Key((".", ","), "The decimal mark, for files that leave it open, as `1,234` does."),
     "data.day_first": Key(bool, "Whether `01/02/2024` is 1 February, for files that leave it open."),

@@ -16,6 +16,18 @@ def at(given: Any, steps: Any) -> Any:
     return xp.take_along_axis(given, steps.clip(0, given.shape[1] - 1), axis=1)
 
 
+def other_values(given: Any) -> tuple[Any, Any]:
+    """Before and after each cell, the nearest reading of another value. NaN without any."""
+
+    def earlier(x: Any) -> Any:
+        xp = x.__array_namespace__()
+        previous = xp.concatenate([x[:, :1] * xp.nan, at(x, neighbours(x)[0])[:, :-1]], axis=1)
+        changed = xp.where(x != previous, x, xp.nan)
+        return at(previous, neighbours(changed)[0])
+
+    return earlier(given), earlier(given[:, ::-1])[:, ::-1]
+
+
 def distances(given: Any) -> Any:
     """From each cell to the nearest reading."""
     xp, time, (before, after) = given.__array_namespace__(), given.shape[1], neighbours(given)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data import glitches
-from tst_jax.data.gaps import Edges
+from tst_jax.data.gaps import Edges, other_values
 from tst_jax.data.series import Values, channel_number
 from tst_jax.errors import InputError
 
@@ -60,11 +59,12 @@ class Kinds:
         return Kinds(angles, meters, *within(self.states, self.values), circles, rates)
 
     def trusted(self, given: Any) -> Any:
-        """Without the lapses of meters."""
+        """Without a meter's readings that are out of order, after which it counts on as before."""
         if not any(self.rates):
             return given
         xp, own = given.__array_namespace__(), given[..., np.array(self.meters)]
-        lapses = glitches.lapses(np.array(self.rates), own)
+        (before, after), rates = other_values(own), np.array(self.rates)
+        lapses = (before <= after) & ((own < before - rates) | (own > after + rates))
         return xp.where(_placed(lapses, self.meters, given.shape[2]), np.nan, given)
 
     def estimated(self, estimates: Any, given: Any, modelled: Sequence[int] = ()) -> Any:
@@ -164,11 +164,12 @@ def _detected(x: Column) -> str:
     if len(known) < LEAST_EVIDENCE:
         return "plain"
     values, counts = np.unique(known, return_counts=True)
-    if 1 < len(values) <= min(MOST_STATES, len(known) / LEAST_EVIDENCE) and not (known % 1).any():
+    if 1 < len(values) <= min(MOST_STATES, len(known) / LEAST_EVIDENCE):
         # Sparse counts are mostly 0, and do not stay where they are. Their totals matter.
         events = steps[(x[:, :-1] != 0) & ~np.isnan(steps)]
         sparse = (
-            not values[0]
+            len(values) > 2
+            and not values[0]
             and 2 * counts[0] > len(known)
             and 3 * events.astype(bool).sum() > len(events)
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.data import glitches
+from tst_jax.data import wild
 from tst_jax.data.series import Values, channel_number
 from tst_jax.errors import InputError
 
@@ -23,18 +23,22 @@ class Ranges:
 
     bounds: Pairs  # from `data.bounds`
     limits: Pairs  # 0, or where readings pile up; each holds while no reading passes it
-    usual: Pairs  # far beyond which a reading may be a glitch
+    usual: Pairs  # these two are the `wild.Fences`
+    outer: Pairs
     least: Float[np.ndarray, " channels"]  # reading of a channel that is always positive, or 0
     trace: Float[np.ndarray, " channels"]  # half the least reading of one that is mostly 0, or 0
     rests: Int[np.ndarray, " channels"]  # the season, if a part of it is spent at the low limit
 
     @classmethod
     def of(cls, readings: Values, bounds: Pairs, season: int) -> "Ranges":
-        columns = zip(np.moveaxis(readings, 2, 0), bounds.T, strict=True)
+        fences = wild.Fences.pooled(readings, bounds)
+        usual = np.where(np.isinf(bounds), fences.usual, bounds)
+        columns = zip(np.moveaxis(readings, 2, 0), usual.T, strict=True)
         parts = zip(
             *(_surveyed(own, low, high, season) for own, (low, high) in columns), strict=True
         )
-        return cls(bounds, *(np.array(part).T for part in parts))
+        limits, *rest = (np.array(part).T for part in parts)
+        return cls(bounds, limits, *fences, *rest)
 
     def __getitem__(self, channels: slice) -> "Ranges":
         return Ranges(*(part[..., channels] for part in vars(self).values()))
@@ -45,12 +49,10 @@ class Ranges:
         free, none = circular | counting, [[-np.inf], [np.inf]]
         limits = np.where([circular, free], none, self.limits)
         rest = (part * ~free for part in (self.least, self.trace, self.rests))
-        return Ranges(self.bounds, limits, np.where(counting, none, self.usual), *rest)
+        return Ranges(self.bounds, limits, self.usual, np.where(counting, none, self.outer), *rest)
 
-    def wild(self, given: Any) -> Any:
-        return (
-            (given < self.bounds[0]) | (given > self.bounds[1]) | glitches.leaps(self.usual, given)
-        )
+    def wild(self, given: Any, seasons: Sequence[int]) -> Any:
+        return wild.find(given, wild.Fences(self.usual, self.outer), self.bounds, seasons)
 
     def kept(self, estimates: Any, given: Any, quantile: bool) -> Any:
         """A mean may be a mere trace of rain, so that totals are right. A quantile is then dry."""
@@ -99,22 +101,14 @@ def parsed_bounds(entries: Sequence[str], channels: Sequence[str]) -> Pairs:
 
 
 def _surveyed(x: Float[np.ndarray, "samples time"], low: float, high: float, season: int) -> tuple:
-    """One channel's fields of `Ranges`. No reading up to a bound that the user gave is wild."""
-    usual = glitches.usual_range(x[(x >= low) & (x <= high)])
-    usual = (low if low > -np.inf else usual[0], high if high < np.inf else usual[1])
-    values, counts = np.unique(x[(x >= usual[0]) & (x <= usual[1])], return_counts=True)
+    """One channel's `limits`, `least`, `trace` and `rests`, from its readings in this range."""
+    values, counts = np.unique(x[(x >= low) & (x <= high)], return_counts=True)
     if len(values) < 2:
-        return (-np.inf, np.inf), usual, 0.0, 0.0, 0
+        return (-np.inf, np.inf), 0.0, 0.0, 0
     piled = counts[[0, -1]] >= np.maximum(LEAST_PILE, 2 * counts[[1, -2]])
     floor = values[0] if piled[0] else 0 if values[0] >= 0 else -np.inf
     trace = values[1] / 2 if piled[0] and not floor else 0.0
     days = x[:, : x.shape[1] // season * season].reshape(-1, season)
     resting, read = (days == floor).sum(axis=0), (~np.isnan(days)).sum(axis=0)
     rests = ((resting == read) & (read >= 2 * REPEATS)).any() and (4 * resting < read).any()
-    return (
-        (floor, values[-1] if piled[1] else np.inf),
-        usual,
-        max(values[0], 0),
-        trace,
-        season * rests,
-    )
+    return (floor, values[-1] if piled[1] else np.inf), max(values[0], 0), trace, season * rests

@@ -1,13 +1,14 @@
 """Per-channel statistics, and the scaling that follows from them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data import glitches, splits
+from tst_jax.data import splits
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.windows import Spans, Windows
 
@@ -58,14 +59,12 @@ class Scaler:
 
 @dataclass(frozen=True, eq=False)
 class Sieve(Scaler):
-    """For learning: it also drops readings that are out of bounds, or far from the usual range."""
+    """For learning from examples that were never screened as a whole, such as a corpus's."""
 
-    bounds: Float[np.ndarray, "2 channels"] = field(kw_only=True)
-    usual: Float[np.ndarray, "2 channels"] = field(kw_only=True)
+    wild: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
 
-    def apply(self, values: np.ndarray) -> np.ndarray:
-        (low, high), far = self.bounds, glitches.excess(self.usual, values) > 0
-        return super().apply(np.where(far | (values < low) | (values > high), np.nan, values))
+    def apply(self, values: Float[np.ndarray, "samples time channels"]) -> np.ndarray:
+        return super().apply(np.where(self.wild(values), np.nan, values))
 
 
 class Moments(NamedTuple):
@@ -114,12 +113,9 @@ class Statistics:
     @classmethod
     def of(cls, series: Series, spans: Spans) -> "Statistics":
         """One pass in bounded memory."""
-        start, stop = np.zeros((2, len(series), 1), int)
-        start[spans.sample, 0], stop[spans.sample, 0] = spans.start, spans.stop
         total = Moments.of(np.zeros((0, series.num_channels)))
         for samples, steps in chunks(series.values):
-            at = np.arange(*steps.indices(series.values.shape[1]))
-            inside = (at >= start[samples]) & (at < stop[samples])
+            inside = spans.covers(series, samples, steps)
             total = total.merged(Moments.of(series.values[samples, steps][inside]))
         return cls.from_moments(total)
 

@@ -65,6 +65,11 @@ class Series:
             observed[part] = ~np.isnan(self.values[part]).all(axis=2)
         return observed
 
+    def read_steps(self, static: int) -> Steps:
+        """Which steps have a value in some channel but the `static` ones, which come last."""
+        moving = self.replace(values=self.values[..., :-static]) if static else self
+        return moving.observed_steps
+
     @functools.cached_property
     def has_gaps(self) -> bool:
         """Whether any cell is missing before the end of its sample."""

@@ -1,15 +1,13 @@
 """Which channels of a series are forecast, and which are known beforehand."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from tst_jax.data.series import Series, Steps, channel_number, folded
 from tst_jax.errors import InputError, listing
-
-log = logging.getLogger(__name__)
 
 
 def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -40,16 +38,21 @@ def target_steps(series: Series, targets: Sequence[int]) -> Steps:
     return ~np.isnan(series.values[..., list(targets)]).all(axis=2)
 
 
-def warn_of_blank_plans(config: ConfigDict, series: Series) -> None:
+def require_filled_plans(config: ConfigDict, series: Series) -> None:
     """A column of discounts that is blank on ordinary days would seem to be always on."""
     targets, known = channels_of(config, series)
-    if not known:
-        return
     plans = series.values[..., list(known)][target_steps(series, targets)]
-    sparse = (2 * np.isnan(plans).sum(axis=0) > len(plans)) & ~(plans == 0).any(axis=0)
-    if sparse.any():
-        log.warning(
-            "%s has mostly empty cells in %s. They count as unknown, and are interpolated. If they "
-            "mean that nothing happened, write 0 in them and train again.",
-            series.name, listing(np.take(series.channel_names, known)[sparse]),
-        )  # fmt: skip
+    names = (series.channel_names[channel] for channel in known)
+    if sparse := [name for name, plan in zip(names, plans.T, strict=True) if _may_omit_zeros(plan)]:
+        raise InputError(
+            f"{series.name} has mostly empty cells in {listing(sparse)}, which could mean that "
+            "nothing happened or that the number is unknown. Write 0 in them, or the number."
+        )
+
+
+def _may_omit_zeros(plan: Float[np.ndarray, " steps"]) -> bool:
+    """A measurement that is taken now and then follows on from the last, and is interpolated."""
+    given = plan[~np.isnan(plan)]
+    if not 0 < 2 * len(given) < len(plan) or (given == 0).any():
+        return False
+    return bool(np.square(np.diff(given)).sum() >= np.square(given - given.mean()).sum() - 1e-9)

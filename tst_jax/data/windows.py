@@ -9,6 +9,7 @@ from jaxtyping import Int, Shaped
 from tst_jax.data.series import Series, Steps, Values
 
 Positions = Int[np.ndarray, " n"]
+CELLS_SURVEYED = 2**24
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any cycle
 
 
@@ -43,6 +44,20 @@ class Spans:
         """The (sample, step) of every step covered."""
         span, offset = _enumerate(self.stop - self.start)
         return self.sample[span], self.start[span] + offset
+
+    def readings(
+        self, series: Series, samples: slice, steps: slice, channels: slice = slice(None)
+    ) -> Values:
+        """A copy of a block of the series' values, with NaN outside these spans."""
+        inside = self.covers(series, samples, steps)[..., None]
+        return np.where(inside, np.asarray(series.values[samples, steps, channels], float), np.nan)
+
+    def covers(self, series: Series, samples: slice, steps: slice) -> Steps:
+        """Flags the steps of a block that lie in these spans, of which a sample has at most one."""
+        start, stop = np.zeros((2, len(series), 1), int)
+        start[self.sample, 0], stop[self.sample, 0] = self.start, self.stop
+        at = np.arange(*steps.indices(series.values.shape[1]))
+        return (at >= start[samples]) & (at < stop[samples])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +100,10 @@ class Windows:
         np.minimum.at(start, which, self.spans.start.clip(0))
         np.maximum.at(stop, which, self.spans.stop)
         return Spans(sample, start, stop)
+
+    def over(self, series: Series) -> "Windows":
+        """The same places in another version of the series."""
+        return self if series is self.series else Windows(series, self.spans, self.length)
 
     def longer(self, length: int) -> "Windows":
         """The same ends, with more of the past."""
@@ -156,6 +175,12 @@ def sliding(series: Series, spans: Spans, length: int, hop: int = 1) -> Windows:
     start = spans.start[span] + np.minimum(number * hop, slack[span])
     stop = np.minimum(start + length, spans.stop[span])
     return Windows(series, Spans(spans.sample[span], start, stop), length)
+
+
+def surveyed(series: Series, spans: Spans) -> Windows:
+    """The first spans as windows, as far as a bounded number of cells allows."""
+    steps = min(int(spans.sizes.max()), CELLS_SURVEYED // series.num_channels)
+    return Windows(series, spans[: CELLS_SURVEYED // (steps * series.num_channels)], steps)
 
 
 def ending_at(series: Series, sample: Positions, stop: Positions, length: int) -> Windows:

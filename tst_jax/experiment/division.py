@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from tst_jax import tasks
 from tst_jax.config import settled
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import labels, seasons, splits
+from tst_jax.data import labels, screening, seasons, splits
 from tst_jax.data.remainder import Remainder
 from tst_jax.data.series import Series
 from tst_jax.data.store import Sample
@@ -38,7 +38,7 @@ class Division:
     validation: Windows | None
     learnt: Windows  # all but the test part
     whole: Windows  # what the saved model learns from: if it catches up, the test part too
-    test: Windows | None
+    test: Windows | None  # these alone keep their wild readings
     unlabelled: list[Windows]  # all of `fit`'s spans, and then any further file
     without_label: Windows
     # If those are a sample: what the corpus has for `fit` and for `whole`; and a further corpus.
@@ -54,14 +54,16 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
     splitter = cutting.splitter(first, layout, kind)
     learnt, test = splitter.hold_out(series, whole, first.data.test_fraction)
     known = whole if as_released else learnt
-    data = _contents(layout, sources, known, given.data.max_steps)
+    unscreened = sources.with_codes_of(learnt)
+    series = screening.trusted(first, unscreened, learnt, tell=not len(test))
+    data = _contents(layout, sources, series, known, given.data.max_steps)
     config = cutting.cut(given, data, task.FIXED, task.CUTTING)
     fit, validation = splitter.hold_out(series, learnt, config.validation.fraction)
 
     def held_out(file: Series | None, spans: Spans, share: float, use: str) -> Windows | None:
         if file is None and not share:
             return None
-        source, spans = (series, spans) if file is None else (file, _readable(config, file))
+        source, spans = (unscreened, spans) if file is None else (file, _readable(config, file))
         if windows := task.examples(config, source, spans, scoring=True):
             return windows
         warning = "%s is too small to give any %s examples, so the run goes without."
@@ -77,6 +79,9 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
         )
     _require_short(everything)
     judging = held_out(sources.validation, validation, config.validation.fraction, "validation")
+    if judging:
+        file = sources.validation
+        judging = judging.over(screening.trusted(config, file) if file else series)
     if (share := config.data.label_fraction) < 1:
         training = everything = splits.thinned(training, share, config.seed, splitter.by_class)
         if judging and sources.validation is None:
@@ -91,6 +96,7 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
 
     unlabelled = [_unlabelled(config, series, fit)]
     if more := sources.unlabelled:
+        more = screening.trusted(config, more)
         unlabelled.append(_unlabelled(config, more, _readable(config, more)))
     steps = series.values.shape[1] + 1
     ends = [x.spans.sample * steps + x.spans.stop for x in (unlabelled[0], training)]
@@ -105,7 +111,10 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
         without_label=round(len(without_label) / share),
     )
     catches_up = config.train.catch_up
-    latest = task.examples(config, series, whole, scoring=False) if catches_up else everything
+    updated = screening.trusted(config, sources.train, whole) if len(test) else series
+    latest = task.examples(config, updated, whole, scoring=False) if catches_up else everything
+    if sources.test:
+        screening.trusted(config, sources.test)  # for its warning
     testing = held_out(sources.test, test, config.data.test_fraction, "test")
     windows = training, judging, everything, latest, testing, unlabelled, without_label
     remainders = further = None
@@ -157,8 +166,10 @@ def _layout(sources: Sources, as_released: bool) -> Description:
     )
 
 
-def _contents(layout: Description, sources: Sources, spans: Spans, most: int | None) -> Description:
-    series, targets = sources.train, sources.train.targets
+def _contents(
+    layout: Description, sources: Sources, series: Series, spans: Spans, most: int | None
+) -> Description:
+    targets = series.targets
     if targets is not None:
         targets = targets[spans.steps if series.labels_steps else spans.sample]
     lengths, limit = samples(series, spans, 1).spans.stop, np.inf

@@ -71,7 +71,7 @@ def in_its_order(sources: Sources) -> Sources:
     order = [given.index(name) for name in wanted]
     changes = {
         role: series.replace(values=series.values[..., order], channels=names)
-        for role in ("train", "test", "unlabelled", "validation")
+        for role in ("train", "test", "unlabelled", "validation", "as_written")
         if (series := getattr(sources, role))
     }
     samples = {

@@ -54,6 +54,12 @@ class Plan:
     def validation(self) -> Windows | None:
         return self.held_out.windows
 
+    def as_given(self, validation: Windows) -> Windows:
+        """With the wild readings that nothing learns from, since a score has the user's truth."""
+        if not self.sources.reading.needs.continuous:
+            return validation
+        return validation.over(self.sources.validation or self.sources.train)
+
     @property
     def learns_from_test(self) -> bool:
         """Whether the saved model has seen the test part, so that an earlier one must be scored."""
@@ -72,7 +78,8 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     sources, implied = parent.in_its_order(sources), {"task": sources.reading.task}
     implied |= parent.inherited(settled(given, implied), sources)
     parts = divide(settled(settled(given, earlier.values), implied), sources, earlier.released)
-    task, statistics = tasks.find(parts.config.task), Statistics.of(sources.train, parts.spans[0])
+    task = tasks.find(parts.config.task)
+    statistics = Statistics.of(parts.fit.series, parts.spans[0])
     data = trials.describe(parts.config, parts.data, parts.fit, statistics)
     config = resolve(parts.config, data)
     if sources.parent:  # the scaling that its weights are used to
@@ -81,7 +88,7 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     def prepared(spans: Spans, everything: Windows, **kept: Any) -> Trained:
         scaling = statistics
         if config.train.catch_up and not scaling.std.all():  # as for a sensor that came late
-            scaling = scaling.completed_by(Statistics.of(sources.train, spans))
+            scaling = scaling.completed_by(Statistics.of(everything.series, spans))
         untested = spans is parts.spans[2] or not config.data.test_fraction
         if untested and (sample := sources.samples.get("train")):  # which may miss a rare channel
             scaling = scaling.completed_by(sample.store.statistics)
@@ -116,9 +123,11 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     held_out = _held_out(validated, parts)
     if config.model.features:  # the closed forms of format 2 learnt from labels alone
         held_out = dataclasses.replace(held_out, unlabelled=pool)
-    with_test = [*held_out.validation, *_scored(parts, parts.test, config)]
+    tested = _scored(parts, parts.test and parts.test.over(parts.whole.series), config)
+    with_test = [*held_out.validation, *tested]
     if len(with_test) == 2 and not sources.validation and not sources.test:
-        with_test = [with_test[0] + with_test[1]]  # one stretch of the training file
+        first, second = with_test  # which are one stretch of the training file
+        with_test = [first.over(second.series) + second]
     stages = make_stages(model, held_out, parts, earlier.released)
     pool = self_training.for_networks(pool, config.seed)
     sized = tuple(key for key, value in flatten(given).items() if value is None)

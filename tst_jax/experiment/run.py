@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from tst_jax import files
-from tst_jax.checkpoint import Checkpoints, explaining_failure, is_whole
+from tst_jax.checkpoint import Checkpoints, DamagedError, explaining_failure, is_whole, restore
 from tst_jax.errors import Interrupted
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.progress import Outcome, Progress
@@ -62,12 +62,14 @@ def run(
         explaining_failure(path, (OSError,)),
         workdir.claimed(plan.model.config, plan.sources.fingerprints, plan.sized),
     ):
-        if metrics := workdir.metrics():
+        model = _intact_model(workdir)
+        if model and (metrics := workdir.metrics()):
             log.info("The run in %s is already finished.", path)
-            return Result(saved.load(path), metrics)
+            return Result(model, metrics)
         progress = _train_with_checkpoints(plan, workdir, observe, rehearse, started)
         outcome = progress.outcome()
-        if not hosts.meet("to finish the model", is_whole(workdir.path / "model"))[0]:
+        hosts.meet("to finish the model")
+        if not model:
             saved.save(outcome.model, workdir.path / "model")
         metrics = {}
         if hosts.is_lead():
@@ -75,6 +77,17 @@ def run(
             files.write_json(workdir.path / "metrics.json", metrics)
         hosts.meet("to score the model")  # or the runtime would take those that left for dead
     return Result(outcome.model if hosts.is_lead() else saved.load(path), metrics, outcome)
+
+
+def _intact_model(workdir: Workdir) -> Trained | None:
+    """Returns the model that an earlier attempt saved, unless some host finds it damaged."""
+    folder, model = workdir.path / "model", None
+    if hosts.meet("to look for a model", is_whole(folder))[0]:
+        try:
+            model = saved.from_record(*restore(folder))
+        except DamagedError:
+            log.warning("The model in %s is damaged, so it is made again.", workdir.path)
+    return model if all(hosts.meet("to read the model", model is not None)) else None
 
 
 def _agreed(plan: Plan) -> Plan:
@@ -166,6 +179,7 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
     plan, chosen = progress.plan, progress.positions.get("train", Position())
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if windows := outcome.validated.windows:
+        windows = plan.as_given(windows)
         scores, metrics["baseline"] = answers.score(outcome.validated.validated, windows).values()
         loss = (
             scores.get("mse", scores.get("log_loss"))

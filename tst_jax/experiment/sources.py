@@ -14,18 +14,21 @@ from ml_collections import ConfigDict
 from tst_jax.config import settled
 from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import spikes
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.store import Sample
-from tst_jax.data.targets import warn_of_blank_plans
+from tst_jax.data.targets import require_filled_plans
+from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError, listing
-from tst_jax.formats import archives
+from tst_jax.experiment.workdir import Earlier
+from tst_jax.formats import archives, codes, corpus
 from tst_jax.formats.read import read
 from tst_jax.formats.reading import Reading
 from tst_jax.model import mismatch, saved
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
+
+NOTHING_UNASKED = {"missing_value": (), "group_column": ""}
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Sources:
     parent: Trained | None = None  # of `pretrain.init_from`
     table: bool = False  # whether the training data was one
     samples: Mapping[str, Sample] = field(default_factory=dict)  # of large corpora, by role
+    as_written: Series | None = None  # `train`, with any codes for missing still in it
 
     def outline(self, role: str) -> Series:
         """The lengths, groups and first times of all its series, also where few are in memory."""
@@ -47,9 +51,30 @@ class Sources:
         """How much of it is in memory."""
         return self.samples[role].share(labelled) if role in self.samples else 1.0
 
+    def with_codes_of(self, spans: Spans) -> Series:
+        """Returns the training series, in whose `spans` only the codes that they show are missing.
+
+        The reader went by the whole file, so test rows could have made or unmade a code.
+        """
+        series, written = self.train, self.as_written
+        if written is None or spans.sizes.sum() == series.lengths.sum():
+            return series
+        reading = self.reading.replace(codes=None, profile=None)
+        found = codes.taken(codes.find(written, reading, spans), reading)
+        if found == (self.reading.codes or {}):
+            return series
+        own = codes.without(written, reading, found)
+        inside, targets = spans.covers(series, slice(None), slice(None)), series.targets
+        if targets is not None and own.targets is not None and reading.needs.labels == "numbers":
+            targets, rows = targets.astype(float), inside if series.labels_steps else spans.sample
+            targets[rows] = own.targets[rows]
+        values = np.where(inside[..., None], own.values, series.values)
+        return series.replace(values=values, targets=targets)
+
     @functools.cached_property
     def fingerprints(self) -> dict[str, str | None]:
-        roles = {"train": self.train, "test": self.test, "unlabelled": self.unlabelled}
+        train = self.as_written or self.train
+        roles = {"train": train, "test": self.test, "unlabelled": self.unlabelled}
         roles |= {"validation": self.validation} if self.validation else {}
         sums = {name: _fingerprint(series) if series else None for name, series in roles.items()}
         for role, sample in self.samples.items():
@@ -73,7 +98,7 @@ def read_sources(
     validation: Any = None,
     groups: Any = None,
     *,
-    as_released: bool = False,
+    earlier: Earlier = Earlier(),
 ) -> Sources:
     """Reads the objects given, or else what the config names."""
     data = config.data
@@ -88,8 +113,10 @@ def read_sources(
             "There is no data to train on. Pass --data=FILE, or a config that names a data set."
         )
 
-    timetable = None if as_released else ()
-    asked = Reading.of({**data, "task": config.task, "timetable": timetable})
+    settings = {**data, "task": config.task, "timetable": None if earlier.released else ()}
+    if not (earlier.finds_unasked or corpus.is_corpus(train)):
+        settings |= {key: x for key, x in NOTHING_UNASKED.items() if settings[key] is None}
+    asked = Reading.of(settings)
     source = read(train, asked, targets, bounded=True)
     samples = {"train": source.sample} if source.sample else {}
     if groups is not None:
@@ -106,14 +133,9 @@ def read_sources(
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
-    forecasts = source.reading.needs.forecasts and not as_released
-
-    def cleaned(series: Series) -> Series:
-        return spikes.removed(config, series) if forecasts else series
-
-    source = source.replace(series=cleaned(source.series))
-    if forecasts:
-        warn_of_blank_plans(config, source.series)
+    forecasts = source.reading.needs.forecasts and not earlier.released
+    if forecasts and earlier.finds_unasked:
+        require_filled_plans(config, source.series)
     reading = mismatch.profiled(source.reading_for_more(), source.series)
     reading = reading if forecasts else reading.replace(timetable=None)
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
@@ -136,7 +158,7 @@ def read_sources(
         other = read(given, reading, labels, bounded=True)
         samples.update({role: other.sample} if other.sample else {})
         mismatch.warn(reading, other, calendar, source.series.channel_names)
-        return cleaned(other.series)
+        return other.series
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from
     return Sources(
@@ -148,6 +170,7 @@ def read_sources(
         saved.load(parent) if parent else None,
         bool(source.columns),
         samples,
+        source.as_written,
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import logging
 import os
 import secrets
 import time
@@ -18,6 +19,9 @@ from tst_jax.config import checked, flatten, released
 from tst_jax.config.loading import read_config
 from tst_jax.errors import InputError
 from tst_jax.training import hosts
+from tst_jax.version import __version__
+
+log = logging.getLogger(__name__)
 
 HISTORY_COLUMNS = ("stage", "epoch", "samples", "seconds", "train_loss", "validation_loss")
 RESULTS = ("model", "checkpoints", "config.json", "metrics.json", "history.csv", "report.html")
@@ -36,6 +40,7 @@ class Earlier(NamedTuple):
 
     values: Mapping[str, Any] = {}  # that sizing chose
     released: bool = False  # it began under format 1 or 2
+    finds_unasked: bool = True  # codes for missing, and groups, as no run of 0.1.0 did
 
 
 class Workdir:
@@ -57,7 +62,7 @@ class Workdir:
         if newer := before.keys() - flatten(files.read_json(config_file)).keys():
             sized |= newer | released.ONCE_FIXED
         values = {key: before[key] for key in before if key in sized and key not in FREE_KEYS}
-        return Earlier(values, "format_version" not in record)
+        return Earlier(values, "format_version" not in record, "version" in record)
 
     @contextlib.contextmanager
     def claimed(
@@ -152,7 +157,9 @@ class Workdir:
             before = before if isinstance(before, dict) else {}
             roles = ("train", "test", "unlabelled", "validation")
             for role in (*roles, "group", "parent") if "format_version" in before else roles:
-                if (was := before.get(role)) != (now := fingerprints.get(role)):
+                was, now = before.get(role), fingerprints.get(role)
+                lenient = config["data.horizon"] and "version" not in before
+                if was != now and not (lenient and _same_shape(was, now)):
                     raise InputError(
                         f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, "
                         f"and is now {now or 'absent'}. {remedy}"
@@ -164,6 +171,7 @@ class Workdir:
             )
         else:
             record = fingerprints | {"sized": sized, "format_version": FORMAT_VERSION}
+            record |= {"version": __version__}
             files.write_json(data_file, record)
         if not config_file.exists():
             files.write_json(config_file, checked(config).to_dict())
@@ -183,6 +191,14 @@ class Workdir:
         for name in ("train_loss", "validation_loss"):
             if self._board and row[name] is not None:
                 self._board.add_scalar(f"{row['stage']}/{name}", row[name], row["epoch"])
+
+
+def _same_shape(was: str | None, now: str | None) -> bool:
+    """In 0.1.0, a forecaster's checksums left out wild readings, so only the shapes compare."""
+    shapes = {str(fingerprint).partition(", checksum")[0] for fingerprint in (was, now)}
+    if alike := len(shapes) == 1:
+        log.warning("An earlier release began this run, so only its data's shape is checked.")
+    return alike
 
 
 def _changes(before: dict[str, Any], config: dict[str, Any]) -> list[str]:

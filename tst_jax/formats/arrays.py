@@ -20,7 +20,6 @@ from tst_jax.formats.text import check_archive
 @dataclass(frozen=True, eq=False)
 class ArrayOrigin(Origin):
     given: np.ndarray
-    has_codes: bool = False
 
     @property
     def swap(self) -> str:  # type: ignore[override]
@@ -34,9 +33,12 @@ class ArrayOrigin(Origin):
             kind if kind.kind == "f" else float, copy=False
         )
 
+    def keeps_all(self, bands: bool, insert: bool) -> bool:
+        """An archive may hold further arrays, and quantiles take the place of the values."""
+        return isinstance(self.given, np.memmap) and not bands
+
     def as_given(self, array: np.ndarray) -> np.ndarray:
-        if self.has_codes:
-            np.copyto(array, _numeric(self.given, "the array"), where=np.isnan(array))
+        np.copyto(array, _numeric(self.given, "the array"), where=np.isnan(array))
         return array
 
 
@@ -51,8 +53,8 @@ class ListOrigin(Origin):
         def filled(sample: int, item: Source) -> Any:
             order = channel_places(series.name, names, item.series.channels or names)  # its own
             own = np.ix_([sample], range(series.lengths[sample]), order)
-            if series.rejected is not None:
-                item = item.with_series(rejected=series.rejected[own])
+            rejected = None if series.rejected is None else series.rejected[own]
+            item = item.with_series(values=series.values[own], rejected=rejected)
             return item.filled(values[own], {name: band[own] for name, band in bands.items()})
 
         return [filled(*pair) for pair in enumerate(self.items)]
@@ -107,8 +109,7 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
     samples, time, channels = values.shape
     limits.check_shape(name, samples, time, channels, in_memory=bool(reading.missing_value))
     values = _without_codes(values, reading)
-    has_codes = bool(reading.missing_value)
-    origin = ArrayOrigin(array, has_codes) if isinstance(array, np.ndarray) else Origin()
+    origin = ArrayOrigin(array) if isinstance(array, np.ndarray) else Origin()
     return Source(Series(values, np.full(samples, time), name), reading, origin)
 
 
@@ -126,7 +127,7 @@ def from_list(items: Sequence[Any], reading: Reading) -> Source:
             )
     series = padded("the list", samples)
     series = series.replace(values=_without_codes(series.values, reading))
-    origins = (ArrayOrigin(np.asanyarray(item), bool(reading.missing_value)) for item in items)
+    origins = (ArrayOrigin(np.asanyarray(item)) for item in items)
     parts = [
         Source(Series(sample[None], series.lengths[:1]), reading, origin)
         for origin, sample in zip(origins, samples, strict=True)

@@ -1,14 +1,19 @@
 """The headers of `.ts` and `.arff` files, and where the label is on their lines."""
 
+import logging
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tst_jax.errors import InputError
 from tst_jax.formats.reading import Reading
+from tst_jax.formats.text import split_lines
+
+log = logging.getLogger(__name__)
 
 _QUOTES = "'\""
 _QUOTED = "|".join(rf"{quote}(?:[^{quote}\\]|\\.)*{quote}" for quote in _QUOTES)
+WEIGHT = re.compile(r"\s*,\s*\{\s*[\d.eE+-]+\s*\}\s*$")  # with which an ARFF row may end
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Header:
     length: int | None = None
     names: tuple[str, ...] = ()  # of a flat ARFF's attributes
     has_keys: bool = False  # whether one of them, before the last, is not numeric
+    omitted: tuple[str, ...] = ()  # what each is where a sparse row leaves it out
 
 
 def _directives(path: Path, lines: list[str]) -> tuple[list[tuple[str, str]], int]:
@@ -116,7 +122,33 @@ def arff_header(path: Path, lines: list[str], reading: Reading) -> Header:
     if steps:
         return header
     has_keys = any(not re.match("(?i)numeric|real|integer", kind) for _, kind in outer[:-1])
-    return replace(header, names=tuple(name for name, _ in outer), has_keys=has_keys)
+    firsts = (re.match(rf"\{{\s*({_QUOTED}|[^,}}]+)", kind) for _, kind in outer)
+    omitted = tuple(first[1].strip() if first else "0" for first in firsts)
+    names = tuple(name for name, _ in outer)
+    return replace(header, names=names, has_keys=has_keys, omitted=omitted)
+
+
+def dense(path: Path, content: str, header: Header) -> str:
+    """Returns an ARFF file with its sparse rows, such as {0 1.5, 3 yes}, written out."""
+    lines, weighted = split_lines(content, keep_ends=True), False
+    for number, line in enumerate(lines[header.first_line :], header.first_line):
+        row = WEIGHT.sub("", line).strip()
+        weighted |= row != line.strip() and not row.startswith("%")
+        if not (row.startswith("{") and row.endswith("}")):
+            continue
+        cells = list(header.omitted)
+        for entry in re.findall(rf"(?:{_QUOTED}|[^,])+", row[1:-1].strip()):
+            place, *value = entry.split(None, 1) or [""]
+            if not (value and place.isdecimal() and int(place) < len(cells)):
+                raise InputError(
+                    f"{path}, line {number + 1}: {entry.strip()[:40]!r} should be the number of an "
+                    f"attribute, below {len(cells)}, and then its value."
+                )
+            cells[int(place)] = value[0].strip()
+        lines[number] = line.replace(row, ",".join(cells), 1)
+    if weighted:
+        log.warning("%s gives its rows weights, which are not used: all rows count alike.", path)
+    return "".join(lines)
 
 
 def _continues(attributes: list[tuple[str, str]]) -> bool:
@@ -125,6 +157,7 @@ def _continues(attributes: list[tuple[str, str]]) -> bool:
 
 
 def split_arff_line(line: str, header: Header) -> tuple[str, str]:
+    line = WEIGHT.sub("", line) if line.endswith("}") else line
     if line[0] in _QUOTES:
         body, _, rest = line[1:].partition(line[0])
         return body.removesuffix("\\n"), _unquoted(rest.strip().removeprefix(","))

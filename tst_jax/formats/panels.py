@@ -7,7 +7,7 @@ import contextlib
 import logging
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from tst_jax.data import limits
 from tst_jax.data.series import Series, Values, blank, composed
 from tst_jax.errors import InputError
 from tst_jax.formats import panel_syntax
+from tst_jax.formats.codes import is_usual
 from tst_jax.formats.panel_syntax import Header
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Bands, Content, Origin, Source, text_content
@@ -35,7 +36,7 @@ _FIRST_WORD = re.compile(r"""^(\s*['"]?\s*)[^\s)'"]*""")
 
 @dataclass(frozen=True)
 class PanelOrigin(Origin):
-    """The text, and each missing value's (line, ordinal in the line, sample, step, channel)."""
+    """The text, and each possible gap's (line, ordinal in the line, sample, step, channel)."""
 
     suffix: str
     text: Text
@@ -43,6 +44,9 @@ class PanelOrigin(Origin):
     gaps: np.ndarray
     formats: str
     declares_classes: bool
+
+    def keeps_all(self, bands: bool, insert: bool) -> bool:
+        return True
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
@@ -55,7 +59,8 @@ class PanelOrigin(Origin):
         lines = split_lines(self.text.content, keep_ends=True)
         plain = rf",|{re.escape(self.header.separator)}"
         separators = _BETWEEN_PAIRS if self.header.timestamps else plain
-        filled = self.gaps[~np.isnan(values[tuple(self.gaps[:, 2:].T)])]
+        cells = tuple(self.gaps[:, 2:].T)
+        filled = self.gaps[np.isnan(series.values[cells]) & ~np.isnan(values[cells])]
         starts = np.flatnonzero(np.diff(filled[:, 0], prepend=-1))
         for gaps in np.split(filled, starts)[1:]:
             parts = re.split(f"({separators})", lines[gaps[0, 0]])
@@ -73,6 +78,9 @@ def read_panel(path: Path, suffix: str, reading: Reading) -> Source:
         header, split = panel_syntax.ts_header(path, lines), panel_syntax.split_ts_line
     else:
         header, split = panel_syntax.arff_header(path, lines, reading), panel_syntax.split_arff_line
+        if any("{" in line for line in lines[header.first_line :]):
+            text = replace(text, content=panel_syntax.dense(path, text.content, header))
+            lines = split_lines(text.content)
     if header.names and (header.has_keys or reading.layout == "long" or reading.target_column):
         from tst_jax.formats.tables.sources import read_arff_table
 
@@ -190,7 +198,7 @@ class _Parser:
 
         values = blank(str(self.path), len(bodies), int(lengths.max()), self.channels)
         values[sample, step, channel] = numbers
-        at = np.flatnonzero(np.isnan(numbers))
+        at = np.flatnonzero(np.isnan(numbers) | is_usual(numbers))
         ordinal, owner = at - starts[sample[at] * self.channels], first + sample[at]
         gaps = np.stack([self.lines[owner], ordinal, owner, step[at], channel[at]], axis=1)
         ragged = bool((sizes != lengths[:, None]).any())
@@ -255,6 +263,10 @@ class _Parser:
         if not header.target:
             return None
         classes = set(map(composed, header.classes))
+        declared = {name.casefold(): name for name in classes}  # sktime ignores their case
+        labels = tuple(
+            x if composed(x) in classes else declared.get(composed(x).casefold(), x) for x in labels
+        )
         for sample, label in enumerate(map(composed, labels)):
             if not label:
                 raise self.refuse(sample, "the label is absent (write ? if it is unknown)")

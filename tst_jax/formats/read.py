@@ -39,10 +39,15 @@ def read(
     if labels is not None:
         source = targets.with_given(source, labels, given.index if hasattr(given, "iloc") else None)
     elif reading.labels:
-        source = source.labelled(read_labels_file(Path(reading.labels), source, reading))
+        source = with_labels_file(Path(reading.labels), source, reading)
     if reading.remaining_life:
         source = targets.with_remaining_life(source, reading.remaining_life)
-    return checked(source, reading, may_be_empty=bool(reading.expected))
+    source = checked(source, reading, may_be_empty=bool(reading.expected))
+    if reading.group_column is None and source.columns and source.series.groups is not None:
+        from tst_jax.formats.tables import groups
+
+        return groups.kept_if_telling(source)
+    return source
 
 
 def checked(source: Source, reading: Reading, may_be_empty: bool) -> Source:
@@ -70,8 +75,19 @@ def checked(source: Source, reading: Reading, may_be_empty: bool) -> Source:
     if swap and not reading.expected and series.num_channels > series.values.shape[1]:
         shape = f"{series.values.shape[1]} steps of {series.num_channels} channels"
         log.warning("%s is read as %s. If its axes are swapped, %s.", series.name, shape, swap)
-    codes.warn_of_suspects(series, source.reading)
-    return source.replace(series=series)
+    return _without_codes(source.replace(series=series))
+
+
+def _without_codes(source: Source) -> Source:
+    written, reading = source.series, source.reading
+    found = codes.find(written, reading)
+    codes.tell(written, reading, found)
+    missing = codes.taken(found, reading)
+    return source.replace(
+        series=codes.without(written, reading, missing),
+        reading=reading.replace(codes=missing or None),
+        as_written=None if reading.expected else written,
+    )
 
 
 def _from_corpus(source: Source, labels: Any) -> Source:
@@ -100,12 +116,12 @@ def _read(source: Any, reading: Reading) -> Source:
     return arrays.from_array(source, reading)
 
 
-def read_labels_file(path: Path, source: Source, reading: Reading) -> np.ndarray:
+def with_labels_file(path: Path, source: Source, reading: Reading) -> Source:
     if inner_suffix(path) in ARRAYS:
-        return targets.from_numpy_file(path)
-    from tst_jax.formats.tables.label_table import read_labels
+        return source.labelled(targets.from_numpy_file(path))
+    from tst_jax.formats.tables.label_table import with_labels
 
-    return read_labels(path, source.series, reading)
+    return with_labels(path, source, reading)
 
 
 def require_file(path: Path) -> None:

@@ -52,6 +52,7 @@ class Reading:
     # What the training data was like, by which later data is judged. Older models lack them.
     timing: Timing | None = None
     profile: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
+    codes: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Reading":
@@ -68,6 +69,15 @@ class Reading:
         pairs = (word.rpartition("=") for word in self.missing_value or ())
         owners = ("", folded(column or ""))
         return [word.strip() for owner, _, word in pairs if folded(owner) in owners]
+
+    @property
+    def literal(self) -> bool:
+        """Whether an empty `missing_value` says that no number or label is a code for missing."""
+        return self.missing_value == ()
+
+    def finds_codes(self, column: str) -> bool:
+        """Whether a column's codes are left to detection. The user's own numbers end that."""
+        return not (self.literal or any(map(_NUMBER.fullmatch, self.missing_words(column))))
 
     @property
     def columns_with_codes(self) -> list[str]:

@@ -68,6 +68,10 @@ class Origin:
             more["y"] = targets.astype(str) if targets.dtype == object else targets
         return array_content(array, path, **more)
 
+    def keeps_all(self, bands: bool, insert: bool) -> bool:
+        """Whether the filled file has all that the source had, so that it may replace it."""
+        return False
+
     def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
         """How many of the output's gaps are filled, and how many are left."""
         gaps = left = int(series.lengths.sum()) * series.num_channels - values.size  # less padding
@@ -99,6 +103,7 @@ class Source:
     columns: dict[str, str] = field(default_factory=dict)  # what became of each of a table's
     timing: Timing | None = None  # where the series' times do not say it all
     sample: Sample | None = None  # if the series are only a sample of a corpus
+    as_written: Series | None = None  # of training data: with any codes for missing still in it
 
     @property
     def times_like(self) -> Timing:
@@ -142,9 +147,10 @@ class Source:
                 f"{self.series.name} has {len(self.series)} samples, but its groups have shape "
                 f"{groups.shape}. Give one group per sample."
             )
-        groups = labels.in_one_form(groups)
-        labels.warn_of_lookalikes(self.series.name, groups)
-        return self.with_series(groups=groups)
+        if (blank := ~labels.is_known(groups)).any():  # each is then a group of its own
+            groups = groups.astype(object)
+            groups[blank] = [f"(blank {sample})" for sample in np.flatnonzero(blank)]
+        return self.with_series(groups=labels.in_one_form(groups, labels.likeness))
 
     def filled(self, values: Values, bands: Bands = NO_BANDS) -> Any:
         return self.origin.filled(self.series, values, bands)

@@ -1,7 +1,10 @@
 """Labels as users give them: apart from the samples, indexed by id, or with words for unknown."""
 
+import functools
 import logging
 import re
+import shlex
+from collections.abc import Set
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,7 @@ import numpy as np
 from tst_jax.data import labels
 from tst_jax.data.series import Series, chunks
 from tst_jax.errors import InputError, listing
+from tst_jax.formats import codes
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source
 
@@ -18,6 +22,11 @@ log = logging.getLogger(__name__)
 # Case matters, and "none" is not among them: Na and None make good classes.
 UNKNOWN = frozenset(
     ["", "?", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NaT", "null", "NULL", "<NA>", "#N/A", "\\N"]
+)
+UNLABELLED = frozenset(["unknown", "unlabelled", "unlabeled"])  # in any case
+STRAY = (
+    "differs from the label in the other rows of its series, and most series have just one. "
+    "Correct it; or, to learn a label at every step, set data.window."
 )
 
 
@@ -71,20 +80,12 @@ def from_numpy_file(path: Path) -> np.ndarray:
 
 
 def tidied(series: Series, reading: Reading, declared: bool) -> Series:
-    """Labels as plain values with one spelling each, and None where they are unknown.
-
-    Words that a file's header has `declared` to be classes stay so.
-    """
-    targets = series.targets
-    if targets is None:
+    """Returns the series with `plain` labels, and says how many it lacks."""
+    if series.targets is None:
         return series
-    if targets.dtype.kind in "Mm":
-        targets = targets.astype(str)
-    if targets.dtype.kind in "SUO":
-        own = {word for word in reading.missing_words() if not re.fullmatch(r"[-+\d.]+", word)}
-        unknown = frozenset() if declared else UNKNOWN | own
-        plain = np.frompyfunc(lambda label: _plain(label, unknown), 1, 1)(targets)
-        targets = labels.unified(plain)
+    targets = plain(series.targets, reading, series.name, declared)
+    if reading.needs.labels == "classes" and not declared:
+        targets = without_negative_code(targets, reading, series.name)
     if reading.needs.labels == "numbers" and targets.dtype.kind in "fi":
         targets = reading.without_codes(targets)
     series = series.replace(targets=targets)
@@ -94,7 +95,53 @@ def tidied(series: Series, reading: Reading, declared: bool) -> Series:
     return series
 
 
-def _plain(label: Any, unknown: frozenset[str]) -> Any:
+def plain(targets: np.ndarray, reading: Reading, name: str, declared: bool = False) -> np.ndarray:
+    """Returns labels as plain values with one spelling each, and None where they are unknown.
+
+    Words that a file's header has `declared` to be classes stay so.
+    """
+    targets = targets.astype(str) if targets.dtype.kind in "Mm" else targets
+    if targets.dtype.kind not in "SUO":
+        return targets
+    words = reading.missing_words(*(reading.target_column or ())[:1])
+    unknown = UNKNOWN | {word for word in words if not re.fullmatch(r"[-+\d.]+", word)}
+    unlabelled = set()
+
+    @functools.lru_cache(None, typed=True)
+    def read(label: Any) -> Any:
+        label = _plain(label, frozenset() if declared else unknown)
+        if str(label).strip().lower() in UNLABELLED and not (declared or reading.literal):
+            return unlabelled.add(label)
+        return label
+
+    targets = np.frompyfunc(read, 1, 1)(targets)
+    if unlabelled:
+        remedy = "If it is a class, pass --config.data.missing_value= with no value."
+        log.info("%s: %s means no label. %s", name, listing(map(repr, sorted(unlabelled))), remedy)
+    return labels.unified(targets, name, by_case=declared)
+
+
+def without_negative_code(targets: np.ndarray, reading: Reading, name: str) -> np.ndarray:
+    """A lone negative class beside two or more others may mean no label. -999 does."""
+    classes = set(targets[labels.is_known(targets.ravel()).reshape(targets.shape)].tolist())
+    negative = [label for label in classes if re.fullmatch(r"-\d+\.?0*", str(label))]
+    if len(negative) != 1 or len(classes) < 3 or reading.literal:
+        return targets
+    (label,), column = negative, (*(reading.target_column or ()), "")[0]
+    listed = np.isnan(reading.without_codes(np.array([float(label)]), column)).all()
+    if listed or float(label) in codes.CODES:
+        log.info("%s: the label %s means no label.", name, label)
+        return np.where(targets == label, np.array(None), targets)
+    if float(label) == -1 and not reading.expected:
+        flag = shlex.quote(f"--config.data.missing_value={column}{'=' * bool(column)}-1")
+        raise InputError(
+            f"{name} has the label -1, which could be a class or could mean no label. Pass {flag} "
+            "if it means no label, or --config.data.missing_value= with no value if it is a class."
+        )
+    return targets
+
+
+def _plain(label: Any, unknown: Set[str]) -> Any:
     """What a saved model can hold. Of other objects, such as dates, that is their text."""
     if isinstance(label, np.generic) and label.dtype.kind not in "Mm":
         label = label.item()

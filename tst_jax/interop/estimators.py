@@ -233,10 +233,12 @@ class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
     _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list"}
 
     def _fit(self, X: list[pd.DataFrame], y: np.ndarray) -> Self:
+        self._mean = float(np.nanmean(y))
         return self._train("regression", _samples(X), y)
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
-        return self.model_.predict(_samples(X))
+        """sktime's scorers need an answer, so a sample without readings gets the training mean."""
+        return np.nan_to_num(self.model_.predict(_samples(X)), nan=self._mean)
 
 
 class TSTForecaster(_Settings, BaseForecaster):
@@ -284,7 +286,7 @@ class TSTForecaster(_Settings, BaseForecaster):
     def _predict_quantiles(
         self, fh: Any, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
-        levels, places = np.unique(np.clip(alpha, 0.01, 0.99), return_inverse=True)
+        levels, places = np.unique(np.clip(alpha, 0.01, 0.99).round(6), return_inverse=True)
         columns = (len(levels) * np.arange(self._history.shape[1])[:, None] + places).ravel()
         names = pd.MultiIndex.from_product([self._get_varnames(), alpha])
         return self._forecast(fh, X, levels).iloc[:, columns].set_axis(names, axis=1)
@@ -367,8 +369,7 @@ class TSTImputer(_Settings, BaseTransformer):
             filled = pd.concat(self._filled([X.iloc[own].droplevel(0) for own in rows]))
             return filled.iloc[np.argsort(np.concatenate(rows))].set_axis(X.index)
         if isinstance(X.iat[0, 0], pd.Series):  # the nested form
-            filled = self._filled([pd.DataFrame(dict(row)) for _, row in X.iterrows()])
-            return nested(filled, X.index)
+            return nested(self._filled(_by_sample(X)[0]), X.index)
         return self._filled([X])[0]
 
     def _filled(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -383,17 +384,29 @@ class TSTImputer(_Settings, BaseTransformer):
 class TSTEmbedder(_Settings, BaseTransformer):
     __doc__ = _documented("TSTEmbedder", "Turns series into vectors", "fit_transform(X)", (10, 8))
     _tags: ClassVar = _TAGS | {
-        "X_inner_mtype": "df-list",
+        "X_inner_mtype": ["df-list", "pd-multiindex", "nested_univ"],
         "scitype:transform-output": "Primitives",
         "fit_is_empty": False,
     }
 
-    def _fit(self, X: list[pd.DataFrame], y: Any = None) -> Self:
-        return self._train("pretraining", _samples(X))
+    def _fit(self, X: Any, y: Any = None) -> Self:
+        return self._train("pretraining", _samples(_by_sample(X)[0]))
 
-    def _transform(self, X: list[pd.DataFrame], y: Any = None) -> pd.DataFrame:
-        samples = _samples(X)
+    def _transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        frames, ids = _by_sample(X)
+        samples = _samples(frames)
         if self.model_.config.data.window:
-            means = self.model_.embed(samples, per_step=True).sum(axis=1)
-            return pd.DataFrame(means / samples.series.lengths[:, None]).add_prefix("embedding_")
-        return pd.DataFrame(self.model_.embed(samples)).add_prefix("embedding_")
+            vectors = self.model_.embed(samples, per_step=True).sum(axis=1)
+            vectors /= samples.series.lengths[:, None]
+        else:
+            vectors = self.model_.embed(samples)
+        return pd.DataFrame(vectors, ids).add_prefix("embedding_")
+
+
+def _by_sample(panel: Any) -> tuple[list[pd.DataFrame], pd.Index | None]:
+    """Returns a frame for each sample, and their ids, which sktime's own conversion would lose."""
+    if isinstance(panel, list):
+        return panel, None
+    if panel.index.nlevels > 1:
+        return list(_each(panel).values()), panel.index.get_level_values(0).unique()
+    return [pd.DataFrame(dict(row)) for _, row in panel.iterrows()], panel.index

@@ -3,7 +3,7 @@
 They work in NumPy, which compiles nothing, and in JAX.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,6 +23,7 @@ GAINS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 DAMPED, DRIFT = Grid.of(GAINS, (0, 0.01, 0.1), damping=0.98), Grid.of(GAINS)
 LEVEL, RATE = (Grid.of(x, first_slope=0) for x in (GAINS, (0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3)))
 INSTABILITY = 1.5  # how much wider a band is for a step as far ahead as the series is long
+MOST_GROWTH = 2  # times its largest factor so far, by which known inputs may multiply a series
 DISCORD = 3  # how much the methods' disagreement counts, since a trend may break as well as fade
 
 Known = Float[Array | np.ndarray, "time+horizon series known"]
@@ -45,7 +46,8 @@ def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) 
     positive = (x > zero).all(axis=0)
     unit = xp.where(positive, -zero, 1)
     logs = unit * xp.log1p((x * positive / unit).clip(1e-7 - 1))
-    added, log_factors = (_explained(a, seen, known, seasons) for a in (x, logs))
+    added = _explained(x, seen, known, seasons)
+    log_factors = _explained(logs, seen, known, seasons, unit * float(np.log(MOST_GROWTH)))
     growth = xp.expm1((log_factors.values / unit).clip(-10, 10))
     factor, shift = 1 + growth, xp.where(positive, unit * growth, added.values)
 
@@ -75,19 +77,29 @@ def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) 
 
 
 def _explained(
-    x: Steps, seen: Steps, known: Known, seasons: tuple[int, ...]
+    x: Steps, seen: Steps, known: Known, seasons: tuple[int, ...], margin: Any = np.inf
 ) -> seasonality.Pattern:
-    """What the known inputs and the seasons add to each step, past and future."""
+    """What the known inputs and the seasons add to each step, past and future.
+
+    The inputs add at most `margin` more than they ever have.
+    """
     time, lag = len(x), next((season for season in seasons if 2 * season < len(x)), 1)
     effects = _effects(x, seen, known, lag) if known.shape[2] else known.sum(axis=2)
+    effects = effects.clip(max=effects[:time].max(axis=0) + margin)
     pattern = seasonality.find(x - effects[:time], seen, seasons, len(known) - time)
     return pattern._replace(values=pattern.values + effects)
+
+
+def within_reach(inputs: Any, low: Any, high: Any) -> Any:
+    """An effect that was learnt from `low` to `high` is trusted for as far again on either side."""
+    return inputs.clip(2 * low - high, 2 * high - low)
 
 
 def _effects(x: Steps, seen: Steps, known: Known, lag: int) -> Steps:
     """A ridge regression on changes over a season, which neither that nor a trend can mislead."""
     xp, time, given = x.__array_namespace__(), len(x), (known == known).astype(x.dtype)
     known = (xp.nan_to_num(known) - mean(xp.nan_to_num(known), given)) * given
+    known = within_reach(known, known[:time].min(axis=0), known[:time].max(axis=0))
     usable = seen * given[:time].min(axis=2)
     paired = (usable[lag:] * usable[:-lag])[..., None]
     inputs, changes = known[lag:time] - known[: time - lag], (x[lag:] - x[:-lag])[..., None]

@@ -4,15 +4,14 @@ import logging
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tst_jax import tasks
-from tst_jax.data import spikes
+from tst_jax.data import screening, wild
 from tst_jax.data.series import Series, Values
 from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
 from tst_jax.errors import InputError
 from tst_jax.formats.source import Source
-from tst_jax.model import mismatch
 from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
@@ -69,8 +68,7 @@ def prediction_windows(trained: Trained, source: Source) -> Windows:
 
 def evaluate(trained: Trained, series: Series) -> dict[str, Metrics]:
     task = tasks.find(trained.task)
-    if trained.arch.history:
-        series = spikes.removed(trained.settings, series)
+    screening.trusted(trained.settings, series)  # for its warning
     windows = task.examples(trained.settings, series, trained.readable(series), scoring=True)
     if not len(windows):
         raise InputError(
@@ -96,26 +94,31 @@ def predict(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"
 
 
 def predict_where_read(trained: Trained, windows: Windows) -> Float[np.ndarray, "n outputs"]:
-    """As `predict`, but a window without any reading has NaN for its class probabilities."""
-    series, scores = windows.series, predict(trained, windows)
-    empty = windows.count(series.observed_steps) == 0
+    """As `predict`, but with NaN for a window without any reading."""
+    return np.where(_unread(trained, windows)[:, None], np.nan, predict(trained, windows))
+
+
+def _unread(trained: Trained, windows: Windows) -> Bool[np.ndarray, " n"]:
+    """Flags the windows without any reading, and warns of them. A static input is no reading."""
+    series = windows.series
+    empty = windows.count(series.read_steps(len(trained.reading.static_columns))) == 0
     if trained.windowed and empty.any():  # whole samples are named as they are read
         sample, step = windows.spans.sample[empty][0], windows.spans.stop[empty][0] - 1
         log.warning(
-            "%s has no reading in %s of its windows, so the model has nothing to go on there. "
+            "%s has no reading in %s of its windows, so those get no answer. "
             "The first ends at %s%s.",
             series.name, f"{empty.sum():,}", series.moment(sample, step),
             f" of {series.sample_ids[sample]}" if len(series) > 1 else "",
         )  # fmt: skip
-    return scores if trained.classes is None else np.where(empty[:, None], np.nan, scores)
+    return empty
 
 
 def impute(trained: Trained, source: Source, levels: list[float], limits: Limits) -> list[Values]:
     """The values and then each quantile, with NaN in the gaps that are not filled."""
     limits.check(source)
-    series, wild = source.series, estimates.wild_readings(trained, source.series)
-    mismatch.warn_of_wild(series, wild)
-    results = estimates.impute(trained, series, levels, wild)
+    series, flags = source.series, estimates.wild_readings(trained, source.series)
+    wild.warn(series, flags, "Such readings stay as they are, and no fill rests on them.")
+    results = estimates.impute(trained, series, levels, flags)
     if series.rejected is not None:  # which are always replaced, so they count as readings here
         source = source.with_series(values=np.where(series.rejected, 0, series.values))
     limits.blank(source, results)
@@ -159,7 +162,8 @@ def embed(trained: Trained, series: Series, per_step: bool) -> np.ndarray:
     """(samples, time, width), or else a row for each of `embedding_windows`."""
     if not per_step:
         windows = embedding_windows(trained, series)
-        return windows.averaged(lambda pieces: trained.all_outputs(methods.embed, pieces))
+        vectors = windows.averaged(lambda pieces: trained.all_outputs(methods.embed, pieces))
+        return np.where(_unread(trained, windows)[:, None], np.nan, vectors)
     arch = trained.arch
     width = arch.blocks.d_model * (arch.channels if arch.inputs.shared_channels else 1)
     windows = embedding_windows(trained, series, estimates.OVERLAP)

@@ -66,7 +66,7 @@ class Model:
     def predict(self, x: Any) -> np.ndarray:
         """A label or a target per sample, or a row of targets if there are several.
 
-        A sample without any reading gets the label None.
+        A sample without any reading gets the label None, or NaN for its targets.
         """
         return answers.decide(self._trained, self._scores(x))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.data.series import Values
+from tst_jax.data.wild import Flags
 from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError
 from tst_jax.formats.source import Source
@@ -56,7 +57,7 @@ class Detection:
         return detection.score(self.trained, self.source.series, self.causal, self.whole_system)
 
     @cached_property
-    def blamed(self) -> estimates.Flags:
+    def blamed(self) -> Flags:
         return self.scores > np.float64(self.limit)
 
     @cached_property

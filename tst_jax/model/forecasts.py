@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.data import spikes
+from tst_jax.data import wild
+from tst_jax.data.series import Series
 from tst_jax.data.targets import target_steps
 from tst_jax.data.windows import Spans, Windows, ending_at
 from tst_jax.errors import InputError, listing
@@ -34,6 +35,7 @@ def forecast(trained: Trained, source: Source, levels: Sequence[float] = ()) -> 
         _require_known(trained, source, windows, times)
     _warn_of_doubts(trained, windows)
     origins = windows.spans.stop - trained.arch.horizon
+    _warn_of_early_ends(source.series, origins)
     results, unread = forecasts.after(trained, windows, levels), _unread(trained, windows)
     results = [np.where(unread, np.nan, own) for own in results]
     if times is not None and source.origin.local_clock:
@@ -62,14 +64,30 @@ def upcoming(trained: Trained, source: Source) -> tuple[Windows, np.ndarray | No
 
 
 def _warn_of_doubts(trained: Trained, windows: Windows) -> None:
-    series, (wild, last) = windows.series, forecasts.doubtful(trained, windows)
-    if len(wild):
-        spikes.warn(series, wild)
-    if len(last):
+    series, (left_out, leaps) = windows.series, forecasts.doubtful(trained, windows)
+    wild.warn(series, left_out, "Forecasts do not rest on such readings.")
+    if leaps.any():
         log.warning(
             "%s ends with a leap, which is taken as real: %s. If it is a mistake, correct or empty "
             "that cell.",
-            series.name, spikes.named(series, last),
+            series.name, wild.named(series, leaps),
+        )  # fmt: skip
+
+
+def _warn_of_early_ends(series: Series, origins: np.ndarray) -> None:
+    """The forecast of an id that stopped reporting may be for times that are long past."""
+    if series.times is None:
+        return
+
+    def end_of(sample: int) -> str:
+        return series.moment(sample, origins[sample] - 1)
+
+    ends = series.times[np.arange(len(series)), origins - 1]
+    if len(early := np.flatnonzero(ends < ends.max())):
+        named = (f"{series.sample_ids[i]} ({end_of(i)})" for i in early.tolist())
+        log.warning(
+            "%s runs to %s, but some series end earlier, and are forecast from there: %s.",
+            series.name, end_of(int(ends.argmax())), listing(named),
         )  # fmt: skip
 
 

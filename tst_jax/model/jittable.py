@@ -84,7 +84,7 @@ class _Call:
     def impute(self, x: Cells, levels: Sequence[float]) -> list[Cells]:
         trained, arch, time = self.trained, self.arch, x.shape[1]
         channels = filling.Channels.of(trained)
-        given, slack = channels.trusted(x), max(time - arch.window, 0)
+        given, slack = filling.trusted(trained, x), max(time - arch.window, 0)
         starts = np.arange(0, slack + estimates.hop(arch), estimates.hop(arch)).clip(max=slack)
         taper = filling.taper(arch.max_length)[:time].astype(np.float32)
         weight = np.zeros((time, 1), np.float32)
@@ -108,7 +108,7 @@ class _Call:
             padding = ((0, 0), (history + arch.horizon, time - a.shape[1]), (0, 0))
             return jnp.pad(a, padding, constant_values=jnp.nan)[:, -history - arch.horizon :]
 
-        cells = forecasts.without_spikes(trained, ending(x)) if arch.history else ending(x)
+        cells = forecasts.screened(trained, ending(x)) if arch.history else ending(x)
         recent = replace(self, calendar=ending(self.calendar))._window(cells, history - arch.window)
         if not arch.history:
             outputs = methods.forecast(arch, self.variables, *recent)

@@ -1,4 +1,4 @@
-"""Warning of data unlike the training data: in another unit, step or time zone, wild, or none."""
+"""Warning of data unlike the training data: in another unit, step or time zone, or none."""
 
 import logging
 from typing import NamedTuple
@@ -78,7 +78,7 @@ def warn(
 ) -> None:
     """`reading` and `channels` are the model's. Zones matter only if it reads the `calendar`."""
     series, then, now = source.series, reading.timing, source.times_like
-    empty = series.sample_ids[~series.observed_steps.any(axis=1)]
+    empty = series.sample_ids[~series.read_steps(len(reading.static_columns)).any(axis=1)]
     if len(empty) and not reading.needs.forecasts:  # which has a warning of its own
         log.warning(
             "%s has no reading in sample%s %s, so the model has nothing to go on there.",
@@ -121,23 +121,6 @@ def warn_of_zone(name: str, reading: Reading, now: Timing) -> None:
         "day. %s",
         name, now.zone_in_words, then.zone_in_words, remedy,
     )  # fmt: skip
-
-
-def warn_of_wild(series: Series, wild: Bool[np.ndarray, "samples time channels"]) -> None:
-    def described(channel: int) -> str:
-        readings = np.asarray(series.values[..., channel])[wild[..., channel]]
-        values, counts = np.unique(readings, return_counts=True)
-        commonest = listing(f"{value:g}" for value in values[np.argsort(-counts, kind="stable")])
-        count = f"{len(readings):,} reading{'s' * (len(readings) > 1)}"
-        return f"{series.channel_names[channel]} ({count}: {commonest})"
-
-    if channels := np.flatnonzero(wild.any(axis=(0, 1))).tolist():
-        log.warning(
-            "%s has wild readings in %s. They stay as they are, and no fill rests on them. "
-            "To have a code filled too, name it in data.missing_value. If they are real, train "
-            "with data.bounds that include them.",
-            series.name, listing(map(described, channels)),
-        )  # fmt: skip
 
 
 def _warn_of_units(

@@ -41,6 +41,9 @@ def to_record(trained: Trained) -> tuple[checkpoint.Arrays, checkpoint.Record]:
 
 
 def from_record(arrays: checkpoint.Arrays, record: checkpoint.Record) -> Trained:
+    if ranges := arrays.get("ranges"):  # in 0.1.0, every fence was one width beyond the usual range
+        low, high = ranges["usual"]
+        arrays = arrays | {"ranges": {"outer": np.stack([2 * low - high, 2 * high - low])} | ranges}
     return Trained(
         config=released.completed(record["config"]),
         reading=Reading.of(record["reading"]),

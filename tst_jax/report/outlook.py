@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tst_jax.data import spikes
+from tst_jax.data import wild
 from tst_jax.data.windows import Windows, ending_at
 from tst_jax.report import plots
 from tst_jax.report.drawings import BLUE, GREY, ORANGE
@@ -20,7 +20,7 @@ MOST_PANELS, HORIZONS, LEAST_STEPS = 4, 5, 48
 def picture(trained: Trained, ahead: Windows, tested: Trained) -> Figure:
     """A panel for each of the first series and targets. The model `tested` makes the backtest."""
     arch, sample = trained.arch, ahead.spans.sample
-    series = spikes.without(ahead.series, forecasts.doubtful(trained, ahead)[0])
+    series = wild.without(ahead.series, forecasts.doubtful(trained, ahead)[0])
     origins, targets = ahead.spans.stop - arch.horizon, arch.problem.targets
     future = forecasts.after(trained, ahead, intervals.scored_levels(trained))
     planned = ahead.longer(arch.horizon).take()[0][..., arch.roles.known]

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.windows import Windows
+from tst_jax.data import wild
+from tst_jax.data.windows import Spans, Windows
 from tst_jax.linear import baselines, classical
 from tst_jax.linear.baselines import Future
 from tst_jax.nn import methods
@@ -29,7 +30,8 @@ def affordable(trained: Trained, windows: Windows, share: float = 1) -> Windows:
 
 def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
     arch, season, windows = trained.arch, trained.baseline["season"], affordable(trained, windows)
-    units = mase_units(windows, arch.horizon, (*arch.periods.seasons, season)[0])
+    lag = (*arch.periods.seasons, season)[0]
+    units = mase_units(_with_trusted_past(trained, windows), arch.horizon, lag)
     totals: dict[str, Totals] = collections.defaultdict(lambda: Totals(trained))
     for trial in trials(trained, windows):
         truth, unit = every_channel(trained, trial.truth), units[trial.windows.spans.sample, None]
@@ -44,6 +46,16 @@ def score(trained: Trained, windows: Windows) -> tuple[Metrics, Metrics]:
     if others:
         baseline["classical"] = min(others, key=lambda own: own.get("mase", own["mae"]))
     return model, baseline
+
+
+def _with_trusted_past(trained: Trained, windows: Windows) -> Windows:
+    """A wild reading before the first origin would swell the unit of MASE, and flatter it."""
+    arch, series = trained.arch, windows.series
+    sample, first = np.unique(windows.spans.sample, return_index=True)
+    past = Spans(sample, 0 * sample, windows.spans.start[first] + arch.window)
+    roles = arch.periods.seasons, arch.problem.targets, arch.roles.known
+    flags = wild.in_each_series(series, past, trained.bounds, *roles)
+    return windows.over(wild.without(series, flags))
 
 
 class Trial(NamedTuple):
@@ -61,8 +73,9 @@ def trials(trained: Trained, windows: Windows) -> Iterator[Trial]:
     standard = trained.statistics.scaler()[targets]
     for part in forecasts.chunks(trained, windows):
         cells = part.longer(max(arch.history, arch.window) + arch.horizon).take()[0]
-        past, truth = np.split(cells[..., targets], [-arch.horizon], axis=1)
-        past = baselines.carried_forward(standard.apply(past))
+        truth = wild.blanked(cells[:, -arch.horizon :], trained.bounds)[..., targets]
+        cells = forecasts.screened(trained, cells) if arch.history else cells
+        past = baselines.carried_forward(standard.apply(cells[:, : -arch.horizon, targets]))
         cheap = {
             "the last value": baselines.seasonal(past, arch.horizon, 1),
             f"a repeat of the last {season} steps": baselines.seasonal(past, arch.horizon, season),
@@ -72,7 +85,7 @@ def trials(trained: Trained, windows: Windows) -> Iterator[Trial]:
         }
         rivals = {name: [standard.undo(own)] for name, own in cheap.items()}
         if arch.history:
-            members = forecasts.members_for(trained, part)
+            members = forecasts.members_for(trained, part, cells)
             model = {WHOLE: forecasts.combined(trained, members, levels)}
             if arch.network:
                 model[methods.CLOSED_FORM] = forecasts.combined(trained, members, network=False)

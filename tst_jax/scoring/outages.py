@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tst_jax.data import wild
 from tst_jax.data.gaps import Edges, distances
 from tst_jax.data.scaling import Scaler
 from tst_jax.data.series import CHUNK_CELLS, Values
@@ -79,10 +80,16 @@ def trials(trained: Trained, *parts: Windows) -> Iterator[Trial]:
             later = np.arange(rounds)[:, None, None, None] * gap * period // rounds
             shift = np.concatenate(later + rng.integers(period * gap, size=shape))
             hidden = (np.arange(length)[:, None] + shift) % (period * gap) < gap
-        values = Channels.of(trained).trusted(series.values)
-        damaged = series.replace(values=np.where(hidden, np.nan, values))
+        given, truth = _parted(trained, series.values, hidden)
+        damaged = series.replace(values=given)
         outputs = estimates.scaled(trained, estimates.covering(trained, damaged))
-        yield Trial(name, gap, damaged.values, np.where(hidden, values, np.nan), outputs)
+        yield Trial(name, gap, given, truth, outputs)
+
+
+def _parted(trained: Trained, values: Values, hidden: np.ndarray) -> tuple[Values, Values]:
+    """What the model is given; and the truth, which keeps even the readings that it distrusts."""
+    truth = np.where(hidden, wild.blanked(values, trained.bounds), np.nan)
+    return np.where(hidden, np.nan, filling.trusted(trained, values)), truth
 
 
 def line(trained: Trained, given: Values) -> Values:
@@ -196,10 +203,10 @@ def _in_holes(trained: Trained, windows: Windows) -> dict[str, Metrics]:
     size = max(1, CHUNK_CELLS // math.prod(windows.shape))
     for first in range(0, len(windows), size):
         part = windows[first : first + size]
-        values = Channels.of(trained).trusted(part.take()[0])
+        values = part.take()[0]
         for name, pattern in patterns.items():
             hidden = hidden_cells(trained, pattern, values.shape, first)
-            truth, given = np.where(hidden, values, np.nan), np.where(hidden, np.nan, values)
+            given, truth = _parted(trained, values, hidden)
             outputs = trained.all_outputs(methods.reconstruct, part.with_values(given))
             filled = {
                 "model": filling.in_gaps(trained, outputs, given),

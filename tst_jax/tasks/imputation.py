@@ -8,7 +8,7 @@ from tst_jax.data.gaps import neighbours
 from tst_jax.data.kinds import Kinds, parsed_kinds
 from tst_jax.data.ranges import Ranges, parsed_bounds
 from tst_jax.data.series import CHUNK_CELLS
-from tst_jax.data.windows import Windows
+from tst_jax.data.windows import Windows, surveyed
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import Metric, outages
 from tst_jax.sizing import Description, Values, network, notices
@@ -41,7 +41,6 @@ LINEAR_RECIPE = {
     "train.learning_rate": 6e-3,
     "train.huber_delta": 2.0,
 }
-CELLS_SURVEYED = 2**24
 LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
 STEPS_PER_BATCH, MOST_TOKENS = 2304, 96
 LONGEST_WHOLE_WINDOW = 256
@@ -119,12 +118,9 @@ def finish(trained: Trained, held_out: HeldOut) -> Finished:
 
 def _surveyed(trained: Trained, windows: Windows) -> Trained:
     """With what the readings say of each channel. The angles of a parent's fill stay angles."""
-    data, names, spans = trained.settings.data, trained.channel_names, windows.covered
-    steps = min(int((spans.stop - spans.start).max()), CELLS_SURVEYED // len(names))
-    some = spans[: CELLS_SURVEYED // (steps * len(names))]
-    readings, _ = (stretches := Windows(windows.series, some, steps)).take()
+    data, names = trained.settings.data, trained.channel_names
+    readings, _ = (stretches := surveyed(windows.series, windows.covered)).take()
     ranges = Ranges.of(readings, parsed_bounds(data.bounds, names), trained.arch.season)
-    readings[ranges.wild(readings)] = np.nan
     named, unseen = parsed_kinds(data.kinds, names), seasons.unseen_hours(stretches)
     kinds = Kinds.of(readings, names, named | dict.fromkeys(trained.arch.inputs.angles, "angle"))
     return trained.replace(

@@ -15,7 +15,7 @@ from tst_jax.linear import fill
 from tst_jax.linear.detection import evidence, fitting, scores
 from tst_jax.linear.detection.evidence import Evidence, Signals
 from tst_jax.nn import LINEAR
-from tst_jax.trained.filling import Channels
+from tst_jax.trained import filling
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import TASK, Trained
 from tst_jax.training import devices
@@ -82,7 +82,7 @@ def _impossible(trained: Trained, values: Any, causal: bool) -> Any:
     xp, (low, high) = values.__array_namespace__(), trained.bounds
     if causal:
         return (values < low) | (values > high)
-    return xp.isnan(Channels.of(trained).trusted(values)) & ~xp.isnan(values)
+    return xp.isnan(filling.trusted(trained, values)) & ~xp.isnan(values)
 
 
 def _inputs(trained: Trained, values: Any, calendar: Any) -> Any:
@@ -119,7 +119,7 @@ def _fit(trained: Trained, parts: Sequence[Windows], length: int) -> PyTree:
         return _joined(own for some in pieces for _, own in _run(trained, {"usual": usual}, some))
 
     x = np.concatenate([windows.series.values[inner.steps] for windows, inner in pieces])
-    z = fill.modelled(problem, linear, trained.learning_scaler.apply(x).astype("f"))
+    z = fill.modelled(problem, linear, trained.learning_scaler.apply(x[None])[0].astype("f"))
     return fitting.fit(problem, linear, z, signals)
 
 

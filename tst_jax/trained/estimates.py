@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool
 
 from tst_jax.data.series import Series, Values, chunks, whole_channels
+from tst_jax.data.wild import Flags, in_chunks
 from tst_jax.data.windows import Spans, Windows, sliding
 from tst_jax.nn import Architecture, methods
 from tst_jax.trained import filling
@@ -14,8 +14,6 @@ from tst_jax.trained.model import TASK, Trained
 from tst_jax.training import batching
 
 OVERLAP = 4  # windows over each step when their outputs are blended
-
-Flags = Bool[np.ndarray, "samples time channels"]
 
 
 def impute(
@@ -51,12 +49,10 @@ def rehearse(trained: Trained) -> None:
 
 
 def wild_readings(trained: Trained, series: Series) -> Flags:
-    channels, wild = Channels.of(trained), np.zeros(series.values.shape, bool)
-    for block in whole_channels(series.values):
-        values = np.asarray(series.values[block], float)
-        found = np.isnan(channels[block[2]].trusted(values)) & ~np.isnan(values)
-        wild[block][found] = True  # pages that are never written take no memory
-    return wild
+    def flag(readings: Values, _: slice) -> Flags:
+        return np.isnan(filling.trusted(trained, readings)) & ~np.isnan(readings)
+
+    return in_chunks(series, Spans.whole(series), flag)
 
 
 def hop(arch: Architecture) -> int:

@@ -69,12 +69,6 @@ class Channels:
         ranges = self.ranges and self.ranges[some]
         return Channels(self.kinds[some], self.statistics[some], ranges, calibration, angles)
 
-    def trusted(self, given: Any) -> Any:
-        """The readings without the wild ones."""
-        if self.ranges:
-            given = given.__array_namespace__().where(self.ranges.wild(given), np.nan, given)
-        return self.kinds.trusted(given)
-
     def centred(self, centre: Any, given: Any) -> Any:
         return self.kinds.estimated(centre, given, self.modelled_angles)
 
@@ -96,6 +90,14 @@ class Channels:
         return self.kinds.bounded(
             given.__array_namespace__().where(circular, estimates, plausible), given
         )
+
+
+def trusted(trained: Trained, given: Any) -> Any:
+    """The readings of all channels, without the wild ones."""
+    if trained.ranges:
+        wild = trained.ranges.wild(given, trained.arch.periods.seasons)
+        given = given.__array_namespace__().where(wild, np.nan, given)
+    return Channels.of(trained).kinds.trusted(given)
 
 
 def in_gaps(trained: Trained, outputs: Any, given: Any) -> Any:

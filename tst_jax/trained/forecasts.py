@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from tst_jax.data import spikes
+from tst_jax.data import wild
 from tst_jax.data.gaps import at, neighbours
 from tst_jax.data.windows import Windows
 from tst_jax.linear import classical, demand
@@ -28,6 +28,7 @@ STEADY, INTERMITTENT, UNFAMILIAR = range(3)
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
+LEAP = 4  # times the largest earlier change, from which a last reading is named
 CHUNK_HISTORY, CHUNK_CELLS = 2**20, 2**23  # of the targets, and of all channels
 
 Either = Any  # an array of NumPy or of JAX; what goes in comes out
@@ -62,40 +63,52 @@ def after(trained: Trained, windows: Windows, levels: Sequence[float] = ()) -> l
     return list(map(np.concatenate, zip(*map(of, chunks(trained, windows)), strict=True)))
 
 
-def members_for(trained: Trained, windows: Windows) -> Members:
+def members_for(trained: Trained, windows: Windows, cells: Cells | None = None) -> Members:
+    """`cells` are the windows' own, with their history and `screened`, if those are at hand."""
     arch = trained.arch
-    cells = without_spikes(trained, windows.longer(arch.history + arch.horizon).take()[0])
+    if cells is None:
+        cells = screened(trained, windows.longer(arch.history + arch.horizon).take()[0])
     recent = windows.with_values(cells[:, -arch.max_length :])
     return members(trained, cells, lambda function: trained.all_outputs(function, recent))
 
 
-def without_spikes(trained: Trained, cells: Cells) -> Cells:
-    """In the past of the targets."""
-    xp, arch = cells.__array_namespace__(), trained.arch
-    roles = arch.problem.targets, arch.roles.known, arch.periods.seasons, trained.bounds
-    wild = spikes.find(cells[:, : arch.history], *roles)
-    return xp.where(xp.pad(wild, ((0, 0), (0, arch.horizon), (0, 0))), np.nan, cells)
+def screened(trained: Trained, cells: Cells) -> Cells:
+    """Without the targets' wild readings, and with known inputs no further out than is safe."""
+    xp, arch, learnt = cells.__array_namespace__(), trained.arch, trained.statistics
+    flags = xp.pad(_wild(trained, cells[:, : arch.history]), ((0, 0), (0, arch.horizon), (0, 0)))
+    known = np.isin(np.arange(arch.channels), arch.roles.known) & (learnt.std > 0)
+    limited = classical.within_reach(cells, learnt.minimum, learnt.maximum)
+    return xp.where(flags, np.nan, xp.where(known, limited, cells))
 
 
-def doubtful(trained: Trained, windows: Windows) -> tuple[spikes.Places, spikes.Places]:
-    """The wild readings that forecasts leave out, and the last ones that leap and are followed."""
-    arch, targets, none = trained.arch, list(trained.arch.problem.targets), np.zeros((0, 3), int)
-    if not arch.history:
-        return none, none
-    wild, last = [none], [none]
-    for part in chunks(trained, windows.longer(arch.history + arch.horizon)):
-        cells = part.take()[0]
-        kept, leaps = without_spikes(trained, cells), np.zeros(cells.shape, bool)
-        leaps[:, arch.history - 1, targets] = spikes.last_leaps(kept[:, : arch.history, targets])
-        wild.append(_places(part, np.isnan(kept) & ~np.isnan(cells)))
-        last.append(_places(part, leaps))
-    return np.concatenate(wild), np.concatenate(last)
+def _wild(trained: Trained, past: Cells) -> Cells:
+    """Each history has fences of its own, since its series may be new, or may have grown."""
+    arch, targets = trained.arch, trained.arch.problem.targets
+    places = (np.arange(arch.channels) == np.array(targets)[:, None]).argmax(axis=0)
+    fences = wild.Fences(*(ends[..., places] for ends in wild.Fences.of(past[..., targets])))
+    return wild.find(past, fences, trained.bounds, arch.periods.seasons, targets, arch.roles.known)
 
 
-def _places(windows: Windows, flags: Bool[np.ndarray, "n time channels"]) -> spikes.Places:
-    row, step, channel = np.nonzero(flags)
-    spans = windows.spans[row]
-    return np.stack([spans.sample, spans.start + step, channel], axis=1)
+def doubtful(trained: Trained, windows: Windows) -> tuple[wild.Flags, wild.Flags]:
+    """Flags the series' wild readings that forecasts leave out, and the last ones that leap."""
+    arch, (left_out, leaps) = trained.arch, np.zeros((2, *windows.series.values.shape), bool)
+    histories = windows.longer(arch.history + arch.horizon)
+    for part in chunks(trained, histories) if arch.history else ():
+        past, spans = part.take()[0][:, : arch.history], part.spans
+        row, step, channel = np.nonzero(flags := _wild(trained, past))
+        left_out[spans.sample[row], spans.start[row] + step, channel] = True
+        row, channel = np.nonzero(_ends_with_leap(trained, np.where(flags, np.nan, past)))
+        leaps[spans.sample[row], spans.start[row] + arch.history - 1, channel] = True
+    return left_out, leaps
+
+
+def _ends_with_leap(trained: Trained, past: Cells) -> np.ndarray:
+    """Flags the (samples, channels) that are targets, and whose last change dwarfs all others."""
+    changes = abs(np.diff(past, axis=1, prepend=np.nan))
+    largest = np.nan_to_num(changes[:, :-1]).max(axis=1, initial=0)
+    enough = (changes == changes).sum(axis=1) >= wild.LEAST_READINGS
+    is_target = np.isin(np.arange(past.shape[2]), trained.arch.problem.targets)
+    return is_target & enough & (largest > 0) & (changes[:, -1] > LEAP * largest)
 
 
 def members(trained: Trained, cells: Cells, run: Callable[[batching.Function], Any]) -> Members:

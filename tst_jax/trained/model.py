@@ -13,7 +13,7 @@ from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.config import checked
-from tst_jax.data import labels
+from tst_jax.data import labels, wild
 from tst_jax.data.kinds import Kinds
 from tst_jax.data.ranges import Pairs, Ranges, parsed_bounds
 from tst_jax.data.scaling import Scaler, Sieve, Statistics, root
@@ -112,7 +112,8 @@ class Trained:
     def learning_scaler(self) -> Scaler:
         if not self.ranges:
             return self.input_scaler
-        return Sieve(**vars(self.scaler), bounds=self.ranges.bounds, usual=self.ranges.usual)
+        flag = functools.partial(self.ranges.wild, seasons=self.arch.periods.seasons)
+        return Sieve(**vars(self.scaler), wild=flag)
 
     @property
     def radians(self) -> Float[np.ndarray, " channels"]:
@@ -151,6 +152,7 @@ class Trained:
                 f"{windows.series.name} has {numbers.shape[1]} targets per sample, "
                 f"and the model {self.arch.outputs}. Give it the same ones."
             )
+        numbers = wild.blanked(numbers, self.baseline.get("limits"))
         numbers = root(numbers) if self.settings.data.root_targets else numbers
         return (self.target_scaler.apply(numbers) if self.target_scaler else numbers).astype("f")
 

@@ -23,7 +23,8 @@ def checked_levels(given: Any) -> list[float]:
         levels = [float(word) for word in words]
     except (TypeError, ValueError):
         levels = []
-    if not levels or not all(0.01 <= x <= 0.99 for x in levels) or len({*levels}) < len(levels):
+    distinct = len({f"{level:g}" for level in levels}) == len(levels)  # as their columns are named
+    if not (levels and distinct and all(0.01 <= x <= 0.99 for x in levels)):
         raise InputError(
             f"Quantiles {given!r} should be different levels from 0.01 to 0.99, as in 0.05,0.95."
         )

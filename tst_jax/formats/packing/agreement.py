@@ -1,6 +1,7 @@
 """Whether files can form one corpus. Those that differ from most are named."""
 
 import collections
+import dataclasses
 import logging
 from collections.abc import Callable, Hashable, Sequence
 
@@ -28,6 +29,15 @@ def require(parts: Owned) -> Timing:
     _alike(labelled, _targets, "Name the labels in data.target_column.")
     _warn_of_absent_variables(parts)
     return _step(parts)
+
+
+def with_telling_groups(parts: Owned) -> Owned:
+    """Without groups that were found unasked, unless all files have them and some share one."""
+    found = [part.groups or [] for _, part in parts if part.reading["group_column"]]
+    groups = [group for own in found for group in own]
+    if not found or (len(found) == len(parts) and 1 < len(set(groups)) < len(groups)):
+        return parts
+    return [(file, dataclasses.replace(part, groups=None)) for file, part in parts]
 
 
 def channels(parts: Owned) -> list[str]:

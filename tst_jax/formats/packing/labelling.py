@@ -21,6 +21,8 @@ from tst_jax.formats.source import Source
 
 log = logging.getLogger(__name__)
 
+FEW_MIXED = 0.05  # of the series; if no more have several labels, those seem slips
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -40,8 +42,7 @@ def find(parts: Owned, layout: Layout, reading: Reading, file: Path | None) -> L
     if file:
         ids = runs.groupby("series")["id"].first().to_numpy(object)
         series = Series(np.empty((count, 0, 0)), layout.lengths, "the corpus", ids=ids)
-        given = read.read_labels_file(file, Source(series, reading), reading)
-        series = Source(series, reading).labelled(given).series
+        series = read.with_labels_file(file, Source(series, reading), reading).series
         return _of_series(
             np.asarray(targets.tidied(series, _quiet(reading), False).targets), reading
         )
@@ -78,7 +79,9 @@ def _of_parts(parts: Owned, layout: Layout, reading: Reading) -> Labels:
     classes, recoded = None, list[np.ndarray | None]()
     words = np.array([word for _, part in parts for word in part.classes or ()], object)
     if all(part.classes is not None for part in having):
-        codes, distinct = pd.factorize(labels.unified(labels.in_one_form(words)))
+        words = labels.unified(labels.in_one_form(words), "The corpus")
+        codes, distinct = pd.factorize(targets.without_negative_code(words, reading, "The corpus"))
+        codes = np.where(codes < 0, np.nan, codes)
         classes = distinct.tolist()
     else:
         codes = labels.real_numbers(words, "The corpus")[:, 0] if len(words) else np.zeros(0)
@@ -99,7 +102,11 @@ def _of_parts(parts: Owned, layout: Layout, reading: Reading) -> Labels:
     )
     low, high = (pick.reduceat(pick.reduce(ends, axis=1), firsts) for pick in (np.fmin, np.fmax))
     asked = any(x.labels_steps and (reading.window or not x.long or len(low) == 1) for x in having)
-    by_step = asked or bool((low < high).any())
+    mixed = (low < high).any(axis=1)
+    if not asked and 0 < mixed.mean() <= FEW_MIXED and len(np.unique(low[~mixed], axis=0)) > 1:
+        ids = runs.groupby("series")["id"].first().to_numpy()[mixed]
+        raise InputError(f"In series {listing(ids, 5)}, a label {targets.STRAY}")
+    by_step = asked or bool(mixed.any())
     return Labels(classes, low, by_step, recoded, reading.remaining_life)
 
 

@@ -70,6 +70,7 @@ def pack(
         writer.finish(summaries, {"origin": origin, "given": given})
         if not files.is_remote(out):
             if (target := Path(out).expanduser()).exists():
+                files.copy_rights(target, scratch / "corpus")
                 target.rename(scratch / "replaced")
             (scratch / "corpus").rename(target)
 
@@ -89,6 +90,7 @@ def _planned(
         readings |= {file: readings[file].replace(id_column=",".join(keys)) for file in unaware}
         owned = reader.read(readings)
     while True:
+        owned = owned if reading.group_column else agreement.with_telling_groups(owned)
         timing = agreement.require(owned)
         layout = joining.join(owned, timing, reading)
         labels = labelling.find(owned, layout, reading, label_file)

@@ -1,8 +1,4 @@
-"""Naming the key under which a long table's series would be told apart, or read together.
-
-Neither key is set unasked. Each changes the series that a file gives, so a stopped run could not go
-on, and a model whose channels are ids takes no other ids.
-"""
+"""Long tables whose series should be told apart, or could be read together."""
 
 import logging
 import re
@@ -27,15 +23,18 @@ STEPS_PER_ID = 10  # fewer could not show how the ids depend on each other
 MOST_CHANNELS = 1000
 
 
-def on_entities(table: Table, roles: Roles, reading: Reading) -> None:
-    """In an event log, the rows of several sensors take turns, and no time occurs twice."""
+def entity(table: Table, roles: Roles, reading: Reading) -> str | None:
+    """Returns the id of an event log, whose sensors' rows take turns at times that never repeat.
+
+    A column that only behaves like one may be a machine's mode, and gets a warning.
+    """
     if roles.ids or reading.id_column == "" or roles.variable:
-        return
+        return None
     numbered = (c for c in roles.measurements if ids.may_be_id_name(c))
     candidates = [c for c, reason in roles.left_out.items() if reason in ("text", "an id")]
     candidates += [column for column in numbered if table.whole(column) is not None]
     if not candidates:
-        return
+        return None
     in_time = np.argsort(roles.clock.times, kind="stable") if roles.clock else np.arange(len(table))
     rows = in_time[:COMPARED_ROWS]
     measured = [c for c in roles.measurements if c not in candidates][:COMPARED_COLUMNS]
@@ -47,16 +46,22 @@ def on_entities(table: Table, roles: Roles, reading: Reading) -> None:
         own = pd.factorize(table.labels(column)[rows])[0]
         if own.min() < 0 or not 2 <= own.max() + 1 <= len(rows) / ROWS_PER_ENTITY:
             continue
+        if np.count_nonzero(np.diff(own)) <= max(0.1 * len(rows), 2 * own.max()):
+            continue
         named = ids.has_id_name(column) or ids.may_be_id_name(column)
-        takes_turns = np.count_nonzero(np.diff(own)) > max(0.1 * len(rows), 2 * own.max())
-        if takes_turns and (named or _ENTITY_NAME.fullmatch(column) or _smoother(readings, own)):
+        named |= bool(_ENTITY_NAME.fullmatch(column))
+        smoother, measured_too = _smoother(readings, own), column in roles.measurements
+        if named and (smoother or not measured_too) and roles.clock and not reading.expected:
+            return column
+        if named or smoother:
             log.warning(
                 "%s is read as one series, but its rows seem to take turns among several (%s). "
                 "To tell them apart, pass %s",
                 table.name, listing(pd.unique(table.labels(column)[rows]), 3),
                 shlex.quote(f"--config.data.id_column={column}"),
             )  # fmt: skip
-            return
+            break
+    return None
 
 
 def _smoother(readings: pd.DataFrame, entity: np.ndarray) -> bool:
@@ -66,7 +71,10 @@ def _smoother(readings: pd.DataFrame, entity: np.ndarray) -> bool:
 
 
 def on_shared_times(series: Series, roles: Roles, reading: Reading) -> None:
-    """An imputer fills each series on its own, however much the others know of that moment."""
+    """An imputer fills each series on its own, however much the others know of that moment.
+
+    The key is not set unasked, because a model whose channels are ids takes no other ids.
+    """
     trains = reading.needs.fills and not reading.expected
     if not trains or len(roles.ids) != 1 or roles.variable or series.times is None:
         return

@@ -13,7 +13,9 @@ from tst_jax.formats.tables.numbers import matches
 from tst_jax.formats.tables.table import Table
 
 NO_TIME = "is not a time like the others. Correct or remove that row."
-TIME_OF_DAY = r"(?i)^(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|\.(\d\d)\.(\d\d))\s*([ap]m)?$"
+TIME_OF_DAY = (  # or elapsed, such as 127:30
+    r"(?i)^(?:(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(\d\d?)\.(\d\d)\.(\d\d))\s*([ap]m)?$"
+)
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 _DAY = np.timedelta64(86_400_000_000, "us")
 Spelling = Callable[[np.ndarray], dict[str, np.ndarray]]  # times to the cells of the time columns
@@ -94,11 +96,11 @@ def formatted(times: np.ndarray, form: str) -> np.ndarray:
 def seconds_of_day(table: Table, column: str) -> tuple[np.ndarray, Spelling]:
     cells = table.columns[column].to_pandas()
     found = cells.str.extract(TIME_OF_DAY)
-    table.require_all(column, found[0].notna(), NO_TIME)
-    hour, half = found[0].astype(int), found[5].str.lower()
+    hour, minute, second = (found[i].fillna(found[i + 3]) for i in range(3))
+    table.require_all(column, hour.notna(), NO_TIME)
+    hour, minute, half = hour.astype(int), minute.astype(int), found[6].str.lower()
     hour = hour.where(half.isna(), hour % 12 + 12 * (half == "pm"))
-    minute = found[1].fillna(found[3]).astype(int)
-    second = found[2].fillna(found[4]).fillna("0").str.replace(",", ".").astype(float)
+    second = second.fillna("0").str.replace(",", ".").astype(float)
     dotted, with_seconds = found[3].notna().any(), found[2].notna().any()
     form = "%H.%M.%S" if dotted else "%H:%M:%S" if with_seconds else "%H:%M"
     if half.notna().any():
@@ -126,6 +128,13 @@ def plus(
 def from_time_of_day(table: Table, column: str) -> Clock:
     """Without a date, a jump back of more than half a day means that midnight has passed."""
     seconds, spell = seconds_of_day(table, column)
+
+    def elapsed(times: np.ndarray) -> dict[str, np.ndarray]:
+        pairs = zip(times.astype("M8[h]").astype(int), spell(times)[column], strict=True)
+        return {column: np.array([f"{hours}{cell[2:]}" for hours, cell in pairs])}
+
+    if seconds.max() > 86_400:
+        return Clock((column,), np.datetime64(0, "us") + microseconds(seconds), elapsed)
     days = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43_200)
     return Clock((column,), np.datetime64(0, "us") + microseconds(seconds + 86_400 * days), spell)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from tst_jax.errors import InputError
-from tst_jax.formats.panel_syntax import Header
+from tst_jax.formats.panel_syntax import WEIGHT, Header
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables import grid
 from tst_jax.formats.tables.header import is_value
@@ -50,9 +50,16 @@ class DelimitedFile:
         start, total = 1, sum(count for _, count in self._pieces)
 
         def source() -> Iterator[str]:
+            above = not self._before  # the data, where numpy.savetxt puts a header behind "# "
             for line in self.lines():
                 taken.append(line)
-                yield line.strip().removeprefix("# ") if self.delimiter == " " else line
+                if self.delimiter != " ":
+                    yield line
+                    continue
+                words = line.split()
+                above &= not words or words[0].startswith("#")
+                titles = above and 2 * sum(map(is_value, words)) < len(words) - 1
+                yield line.strip().removeprefix("# " * titles)
 
         reader = csv.reader(source(), delimiter=self.delimiter, skipinitialspace=True)
         try:
@@ -125,7 +132,7 @@ def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table
     """A flat ARFF, which is a table below the names of its columns."""
     lines = split_lines(text.content)
     records = (
-        (number, next(csv.reader([line], quotechar="'" if "'" in line else '"')))
+        (number, next(csv.reader([WEIGHT.sub("", line)], quotechar="'" if "'" in line else '"')))
         for number, line in enumerate(lines[header.first_line :], header.first_line + 1)
         if line.strip()[:1] not in ("", "%")
     )

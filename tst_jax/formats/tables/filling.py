@@ -71,6 +71,10 @@ class TableOrigin(Origin):
         with in_many_blocks():
             return _edited_file(self, Edit.of(self, series, values, bands, mark, insert), path)
 
+    def keeps_all(self, bands: bool, insert: bool) -> bool:
+        """With new rows, a workbook is written as a plain table."""
+        return not (insert and isinstance(self.table.home, Sheet))
+
     def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
         """A step without a row has no cell to fill."""
         edit, counts = Edit.of(self, series, values, insert=insert), np.zeros(2, int)
@@ -144,13 +148,16 @@ class Edit:
         # New rows follow the old ones, and are gaps throughout.
         given = np.append(origin.table.readings(column), np.full(len(self.new[0]), np.nan))
         step, channel = (np.broadcast_to(part, count) for part in origin.cells[column])
-        if (rejected := self.series.rejected) is not None:
-            given[:count][rejected[origin.sample, step, channel] & (channel >= 0)] = np.nan
+        absent = np.isnan(self.series.values[origin.sample, step, channel])  # codes, and repairs
+        given[:count][absent & (channel >= 0)] = np.nan
         rows = np.flatnonzero(np.isnan(given))
         old, added = rows[rows < count], len(self.new[0])
         sample, step = np.append(origin.sample[old], self.new[0]), np.append(step[old], self.new[1])
         channel = np.append(channel[old], np.full(added, channel[-1]))
         asked = channel >= 0
+        if isinstance(home := origin.table.home, Sheet) and home.formulas:  # which are kept
+            place, lines = origin.table.places[column], origin.table.lines[old].tolist()
+            asked[: len(old)] &= np.array([(x, place) not in home.formulas for x in lines], bool)
         return given, rows[asked], (sample[asked], step[asked], channel[asked])
 
     def changes(self) -> Iterator[Change]:
@@ -260,8 +267,9 @@ def _edited_file(origin: TableOrigin, edit: Edit, path: Path) -> Content:
                 "Write .xlsx or Parquet."
             )
         return text_content(path, home.text.encoded(_edited_records(origin, home, edit)))
-    if isinstance(home, Sheet) and suffix in WORKBOOKS and len(edit.order) == len(origin.table):
-        return content_of(_edited_workbook(origin, home, edit))
+    same_rows = len(edit.order) == len(origin.table)
+    if isinstance(home, Sheet) and suffix in (".xlsx", home.path.suffix.lower()) and same_rows:
+        return content_of(_edited_workbook(origin, home, edit, macros=suffix == ".xlsm"))
     frame = _edited_frame(origin, edit)
     only_counts = frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
     return frame_content(frame if only_counts or suffix in PARQUET else frame.reset_index(), path)
@@ -320,7 +328,7 @@ def _edited_records(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> Ite
         yield record
 
 
-def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
+def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit, macros: bool) -> bytes:
     import openpyxl
 
     def spell(cell: Any, style: Style) -> Any:
@@ -329,7 +337,7 @@ def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit) -> bytes:
         return cell
 
     with warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(home.path, keep_vba=home.path.suffix.lower() == ".xlsm")
+        book = openpyxl.load_workbook(home.path, keep_vba=macros)
     sheet, buffer = book[home.title], io.BytesIO()
     for row, cells in _by_row(edit, spell):
         for place, cell in cells.items():

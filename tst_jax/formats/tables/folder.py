@@ -11,11 +11,11 @@ from tst_jax.errors import InputError, listing
 from tst_jax.formats.arrays import read_numpy
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import ARRAYS, Source
-from tst_jax.formats.tables.label_table import SUFFIXES, read_labels, stem
+from tst_jax.formats.tables.label_table import SUFFIXES, stem, with_labels
 from tst_jax.formats.tables.layouts import to_series
 from tst_jax.formats.tables.roles import LABEL_NAMES
 from tst_jax.formats.tables.sources import open_table, stacked
-from tst_jax.formats.targets import from_numpy_file
+from tst_jax.formats.targets import STRAY, from_numpy_file
 from tst_jax.formats.text import inner_suffix
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def read_folder(folder: Path, reading: Reading) -> Source:
             return source
         if inner_suffix(label_file) in ARRAYS:
             return source.labelled(from_numpy_file(label_file))
-        return source.labelled(read_labels(label_file, source.series, reading))
+        return with_labels(label_file, source, reading)
     if inside and not reading.needs.continuous:
         return _with_own_labels(source, parts)
     if len(set(classes)) > (not reading.expected) and all(classes) and not reading.needs.continuous:
@@ -99,6 +99,15 @@ def _with_own_labels(source: Source, parts: list[Source]) -> Source:
             row[: targets.shape[1]] = targets[0]
     known = [row[labels.is_known(row)] for row in steps]
     if source.reading.window or any((row != row[:1]).any() for row in known):
+        if not source.reading.window and not source.reading.expected:
+            _refuse_slips(parts, known)
         return source.with_series(targets=steps, labels_steps=True)
     absent = np.full((1, *shape), None)
     return source.labelled(np.concatenate([row[:1] if len(row) else absent for row in known]))
+
+
+def _refuse_slips(parts: list[Source], known: list[np.ndarray]) -> None:
+    cells = np.concatenate(known).reshape(sum(map(len, known)), -1)[:, 0]
+    sample = np.repeat(np.arange(len(known)), list(map(len, known)))
+    for row in labels.strays(np.unique(cells.astype(str), return_inverse=True)[1], sample)[:1]:
+        raise InputError(f"{parts[sample[row]].series.name}: {cells[row]!r} {STRAY}")

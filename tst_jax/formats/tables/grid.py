@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from tst_jax.data import limits
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.header import find_header
+from tst_jax.formats.tables.header import find_header, is_value
 from tst_jax.formats.tables.spool import Kept, Spool
 from tst_jax.formats.tables.table import Columns, Table, column_names
 
@@ -58,8 +58,7 @@ def to_table(name: str, records: Iterable[Record], reading: Reading, home: Any) 
 def below(
     name: str, header: Header | None, body: Iterable[Record], reading: Reading, home: Any
 ) -> Table:
-    if header and len(header[0]) > 1:
-        body = _without_further_headers(name, body, header[1])
+    body = _without_comments(name, body, header[1] if header and len(header[0]) > 1 else None)
     return from_records(name, header and list(header[0]), body, reading, home)
 
 
@@ -71,19 +70,25 @@ def _has_row_names(names: list[str], rows: list[list[str]], quoted: bool) -> boo
     return longer and distinct and (quoted or any("." in cell for row in rows for cell in row))
 
 
-def _without_further_headers(
-    name: str, records: Iterable[Record], header: list[str]
+def _without_comments(
+    name: str, records: Iterable[Record], header: list[str] | None
 ) -> Iterator[Record]:
-    """Files that were joined repeat their header, and any comments above it."""
-    skipped = []
+    """Also without the header again, as in files that were joined."""
+    skipped, first = [], ""
     for record in records:
         cells = record[1]
-        if cells == header or (cells and cells[0][:1] == "#" and _COMMENT.match(cells[0])):
+        if cells == header or (cells and cells[0][:1] == "#" and _is_comment(cells[0], first)):
             skipped.append(record[0])
         else:
+            first = first or "".join(cells[:1]).strip()
             yield record
     if skipped:
         log.info("%s: lines %s are comments or the header again.", name, listing(skipped, 5))
+
+
+def _is_comment(cell: str, first: str) -> bool:
+    """#12 is a row that was commented out if the `first` row begins with a number, else an id."""
+    return bool(_COMMENT.match(cell)) or (is_value(cell.lstrip("#")) and is_value(first))
 
 
 def from_records(
@@ -106,8 +111,7 @@ def from_records(
     keep = real | (sizes > 1) | one_column
     keep[len(keep) - real[::-1].argmax() :] = False
     kept = np.flatnonzero(keep)
-    last_begins = _column(blocks, int(used[kept[-1]].argmax()))[kept[-1]].as_py()
-    if len(kept) > 1 and last_begins.lower() in _TOTALS:
+    if len(kept) > 1 and _ends_with_totals(_column(blocks, int(used[kept[-1]].argmax())), kept[-1]):
         log.info("%s, line %d is taken for a row of totals, and skipped.", name, lines[kept[-1]])
         kept = kept[:-1]
 
@@ -129,6 +133,12 @@ def from_records(
     return Table(
         name, Columns(columns), place_of, named, lines[kept], home, reading, home.delimiter
     )
+
+
+def _ends_with_totals(cells: pa.Array, last: int) -> bool:
+    """Where earlier rows have the word too, it names a series."""
+    word = cells[last].as_py()
+    return word.lower() in _TOTALS and pc.index(cells, word).as_py() == last
 
 
 class _Block(NamedTuple):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.numbers import MISSING
+from tst_jax.formats.tables.numbers import FULL_WIDTH, MISSING
 
 _VALUE = re.compile(
     r"(?i)(-?[$€£<>] ?)?[-+−]?(inf|\(\d+[.,]\d+\)"
@@ -27,7 +27,7 @@ _KEY_NAMES = _LABEL_NAMES | {"target", "time", "date", "timestamp"}
 
 def is_value(cell: str) -> bool:
     """Whether a trimmed cell looks like a number, a date or a time."""
-    return len(cell) < 64 and bool(_VALUE.fullmatch(cell))
+    return len(cell) < 64 and bool(_VALUE.fullmatch(cell.translate(FULL_WIDTH)))
 
 
 @dataclass(frozen=True)

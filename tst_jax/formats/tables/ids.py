@@ -26,6 +26,14 @@ _MAYBE_ID_NAME = re.compile(
     r"|repetition|session|batch|participant|person|experiment|episode)"
     r"([ _]?(name|no|nr|num|number))?"
 )
+# People come first, since they differ most, and are usually the most numerous.
+_OWNER_NAME = re.compile(
+    r"(?i)(?:(subject|subj|patient|participant|person|user|volunteer|speaker|athlete|driver|animal)"
+    r"|(machine|device|engine|vehicle|turbine)"
+    r"|(site|station|hospital|clinic|cent(?:re|er)|location|plant|farm|building))"
+    r"(?:[ _.-]?(?:id|name|code|no|nr|num|number))?"
+)
+_COUNTED_NAME = re.compile(r"(?i)case|sample|instances?")
 LEADING_COLUMNS = 5  # among which an id and its counter are looked for
 
 
@@ -35,6 +43,28 @@ def has_id_name(column: str) -> bool:
 
 def may_be_id_name(column: str) -> bool:
     return bool(_MAYBE_ID_NAME.fullmatch(column))
+
+
+def owner_rank(column: str) -> int | None:
+    """Returns 1 if the name is a person's, 2 if a machine's, 3 if a site's, and otherwise None."""
+    return match.lastindex if (match := _OWNER_NAME.fullmatch(column)) else None
+
+
+def holds_counts(table: Table, column: str) -> bool:
+    """Whether numbers under a name such as `case` neither mark off runs of rows nor count rows."""
+    if not (_COUNTED_NAME.fullmatch(column) and table.is_numeric(column)):
+        return False
+    numbers = table.numbers(column)
+    return not (_marks_runs(table, column) or np.mean(np.diff(numbers) == 1) > 0.8)
+
+
+def _marks_runs(table: Table, column: str) -> bool:
+    own = codes(table, [column])
+    return bool(own.max() < len(own) / 4 and _in_blocks(own))
+
+
+def _parts_runs(table: Table, column: str) -> bool:
+    return _marks_runs(table, column) and bool(codes(table, [column]).any())
 
 
 def is_id(table: Table, column: str) -> bool:
@@ -75,14 +105,17 @@ def detect_ids(
     maybe = [c for c in pool if _MAYBE_ID_NAME.fullmatch(c)]
     named = [c for c in pool if is_id(table, c) or (c in text and c in maybe)]
     numbered = [c for c in maybe if c not in named and table.whole(c) is not None]
+    counts = [column for column in named if holds_counts(table, column)]
+    named = [column for column in named if column not in counts]
     if moments is not None and (repeats := pd.Series(moments).duplicated().mean()):
         # A few repeats are a change of clocks or a fault, and are explained later.
         others = numbered + [c for c in text if c not in named] if repeats > 0.2 else []
-        return _telling_apart(table, moments, named + others)
+        return _telling_apart(table, moments, named + others + counts)
 
-    counts = {column: codes(table, [column]).max() + 1 for column in named}
-    for column in sorted(named, key=lambda column: -counts[column]):
-        if counts[column] == len(table) > 1:
+    named += [] if clock or reading.needs.continuous else counts
+    sizes = {column: codes(table, [column]).max() + 1 for column in named}
+    for column in sorted(named, key=lambda column: -sizes[column]):
+        if sizes[column] == len(table) > 1:
             rows = not reading.needs.continuous or reading.layout == "rows"
             if clock is None and not reading.window and rows:
                 return (column,)  # names the samples of a table with one per row
@@ -93,10 +126,15 @@ def detect_ids(
     return ()
 
 
+def numbered_owner(table: Table, pool: list[str]) -> tuple[str, ...]:
+    """A column such as `engine`, whose whole numbers mark off runs of rows."""
+    owners = (c for c in pool if owner_rank(c) and table.whole(c) is not None)
+    return tuple(column for column in owners if _parts_runs(table, column))[:1]
+
+
 def warn_of_likely_ids(table: Table, channels: list[str]) -> None:
     for column in filter(_MAYBE_ID_NAME.fullmatch, channels):
-        own = codes(table, [column])
-        if table.whole(column) is not None and 0 < own.max() < len(own) / 4 and _in_blocks(own):
+        if table.whole(column) is not None and _parts_runs(table, column):
             _warn_of_id(table, column)
 
 

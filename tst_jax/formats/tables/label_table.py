@@ -9,7 +9,8 @@ from tst_jax.data.series import Series, composed
 from tst_jax.errors import InputError, listing
 from tst_jax.formats import targets
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables import output
+from tst_jax.formats.source import Source
+from tst_jax.formats.tables import groups, output
 from tst_jax.formats.tables.ids import has_id_name
 from tst_jax.formats.tables.roles import LABEL_NAMES
 from tst_jax.formats.tables.sources import open_table
@@ -24,12 +25,19 @@ def stem(name: str) -> str:
     return _ENDING.sub("", name.replace("\\", "/"))
 
 
-def read_labels(path: Path, series: Series, reading: Reading) -> np.ndarray:
-    """Each sample's label. A column of ids or file names says whose."""
+def with_labels(path: Path, source: Source, reading: Reading) -> Source:
+    """Returns the source with each sample's label, and any group. A column of ids says whose."""
     table = open_table(path, inner_suffix(path), reading.replace(layout=None))
+    series = source.series
     key, places = _key(table, series)
     others = [c for c in table.columns if c != key and not c.startswith("Unnamed: ")]
     columns = _label_columns(table, others, reading)
+    group = table.find(reading.group_column) if reading.group_column else None
+    if reading.group_column is None and reading.supervised:
+        group = groups.find(table, np.arange(len(table)), [key, *columns])
+    if group and key and series.groups is None and not reading.expected:
+        source = source.grouped(targets.taken(table.labels(group), places))
+        source = source.replace(columns=source.columns | {group: "group"})
     real = reading.needs.labels == "numbers"
     given = np.stack([table.numbers(c) if real else table.labels(c) for c in columns], axis=1)
     if key is None:
@@ -39,7 +47,7 @@ def read_labels(path: Path, series: Series, reading: Reading) -> np.ndarray:
             given = given.T
     else:
         given = targets.taken(given, places)
-    return given[:, 0] if given.shape[1] == 1 else given
+    return source.labelled(given[:, 0] if given.shape[1] == 1 else given)
 
 
 def _key(table: Table, series: Series) -> tuple[str | None, np.ndarray]:

@@ -10,13 +10,15 @@ import pandas as pd
 from tst_jax.data import labels, limits
 from tst_jax.data.series import Series, Values, blank
 from tst_jax.errors import InputError, listing
+from tst_jax.formats import codes
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.source import Source, channel_places
-from tst_jax.formats.tables import advice, ids, inputs, quality, timeline, views, wide
+from tst_jax.formats.tables import advice, groups, ids, inputs, quality, timeline, views, wide
 from tst_jax.formats.tables.filling import Cells, TableOrigin
 from tst_jax.formats.tables.local import LocalClock
 from tst_jax.formats.tables.roles import Roles, assign_roles, warn_of_losses
 from tst_jax.formats.tables.table import Table
+from tst_jax.formats.targets import STRAY, plain
 from tst_jax.formats.timing import Timing
 
 log = logging.getLogger(__name__)
@@ -34,15 +36,19 @@ def to_series(table: Table, reading: Reading) -> Source:
         )
     steps = wide.find_steps(roles.measurements, table.named)
     layout = reading.layout or _layout(table, roles, steps, reading)
+    if layout == "long" and (entity := advice.entity(table, roles, reading)):
+        roles = assign_roles(table, reading := reading.replace(id_column=entity))
+    if group := groups.unasked(table, roles, layout, reading):
+        reading = reading.replace(group_column=group)
+        roles = replace(roles, measurements=[c for c in roles.measurements if c != group])
     if layout == "rows":
         source = _rows(table, roles, steps, reading)
     else:
         source = _long(table, roles, reading)
         assert isinstance(source.origin, TableOrigin)
         table, roles = source.origin.table, source.origin.roles  # it may have left rows out
-        advice.on_entities(table, roles, reading)
         advice.on_shared_times(source.series, roles, reading)
-    source = _with_series_columns(table, source)
+    source = _with_series_columns(table, source, may_be_blank=bool(group))
     if not reading.channels:
         warn_of_losses(table, roles, reading)
     clock = roles.clock
@@ -69,19 +75,17 @@ def _without_static(reading: Reading) -> Reading:
     )
 
 
-def _with_series_columns(table: Table, source: Source) -> Source:
+def _with_series_columns(table: Table, source: Source, may_be_blank: bool) -> Source:
     """Adds `data.static_columns` as level channels, and `data.group_column` as groups."""
     series, reading, columns = source.series, source.reading, dict(source.columns)
     assert isinstance(source.origin, TableOrigin)
     sample = source.origin.sample
     if reading.group_column and not reading.expected:
         name = table.require(reading.group_column, "data.group_column names")
-        groups = inputs.per_series(table, name, table.labels(name), sample, "data.group_column")
-        table.require_all(name, ~pd.isna(groups)[sample], "is no group. Fill it in.")
-        series = series.replace(groups=groups)
-        if name not in source.origin.roles.ids:
-            columns[name] = "group"
-            labels.warn_of_lookalikes(table.name, groups)
+        owners = inputs.per_series(table, name, table.labels(name), sample, "data.group_column")
+        table.require_all(name, ~pd.isna(owners)[sample] | may_be_blank, "is no group. Fill it in.")
+        series = source.grouped(owners).series
+        columns |= {} if name in source.origin.roles.ids else {name: "group"}
     if static := inputs.read(table, reading.static_columns, reading, "data.static_columns names"):
         each = [inputs.per_series(table, *x, sample, "data.static_columns") for x in static.items()]
         real = np.arange(series.values.shape[1])[:, None] < series.lengths[:, None, None]
@@ -191,7 +195,8 @@ def _row_targets(table: Table, roles: Roles, reading: Reading) -> np.ndarray | N
     real = reading.needs.labels == "numbers"
     numeric = [column for column in roles.targets if real and table.is_numeric(column)]
     columns = [table.readings(c) if c in numeric else table.labels(c) for c in roles.targets]
-    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+    targets = columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+    return plain(targets, reading.replace(target_column=roles.targets), table.name)
 
 
 def _ids(table: Table, roles: Roles) -> np.ndarray | None:
@@ -280,7 +285,7 @@ def _long(table: Table, roles: Roles, reading: Reading) -> Source:
     sample, distinct = (np.zeros(count, int), None) if id_cells is None else pd.factorize(id_cells)
     targets = _row_targets(table, roles, reading)
     labels_steps = targets is not None and bool(
-        reading.window or not (reading.expected or _one_per_sample(targets, sample))
+        reading.window or not (reading.expected or _one_per_sample(table, roles, targets, sample))
     )
     labels_steps |= targets is not None and reading.id_column == "" and not roles.ids
     content = [*columns.values(), *map(table.labels, roles.targets)]
@@ -357,15 +362,24 @@ def _placed(
         column, at = columns[name], (sample, step, channel)
         if reading.duplicates == "mean":
             cell = np.ravel_multi_index(at, shape)
-            column = pd.Series(column).groupby(cell).transform("mean").to_numpy()
+            coded = np.isin(column, codes.among(column) if reading.finds_codes(name) else [])
+            means = pd.Series(column).mask(coded).groupby(cell).transform("mean").to_numpy()
+            column = np.where(np.isnan(means), column, means)
         values[at] = column
     return values
 
 
-def _one_per_sample(targets: np.ndarray, sample: np.ndarray) -> bool:
-    known = labels.is_known(targets)
-    pairs = pd.DataFrame(targets[known]).assign(sample=sample[known]).drop_duplicates()
-    return bool(sample.max() > 0 and pairs["sample"].is_unique)
+def _one_per_sample(table: Table, roles: Roles, targets: np.ndarray, sample: np.ndarray) -> bool:
+    """Refuses a label that seems a slip, which would otherwise turn the task into another."""
+    rows = np.flatnonzero(labels.is_known(targets))
+    cells = pd.DataFrame(targets[rows])
+    if not sample.max() or cells.assign(s=sample[rows]).drop_duplicates()["s"].is_unique:
+        return bool(sample.max())
+    for column, (_, own) in zip(roles.targets, cells.items(), strict=True):
+        known = rows[own.notna()]
+        slips = known[labels.strays(pd.factorize(own.dropna())[0], sample[known])]
+        table.require_all(column, ~np.isin(np.arange(len(table)), slips), STRAY)
+    return False
 
 
 def _laid_out(

@@ -19,6 +19,7 @@ _SPELLINGS = {
     r")(e[-+]?\d+)?)$"
     for mark, thousands in (".,", ",.")
 }
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1B)}  # digits, signs and marks
 STATES = (("false", "true"), ("no", "yes"), ("n", "y"), ("off", "on"))
 DECORATED = (
     r"^(?P<open>\(?)(?P<bound>[<>≤≥]?)=?\s*(?P<sign>[-+]?)(?P<prefix>(?:[A-Z]{0,2}[$€£¥₹]\s?)?)"
@@ -60,6 +61,15 @@ class Survey:
         points, commas = (int(fit.sum()) for fit in self.fits.values())
         sure = (self.fits["."] != self.fits[","]).any()
         return None if not sure else "." if points >= commas else ","
+
+
+def narrowed(cells: pa.Array) -> pa.Array:
+    """Returns the cells with plain digits in place of the full-width ones of East Asian text."""
+    if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
+        return cells
+    for wide, plain in FULL_WIDTH.items():
+        cells = pc.replace_substring(cells, chr(wide), chr(plain))
+    return cells
 
 
 def surveyed(cells: pa.Array) -> Survey:

@@ -2,12 +2,14 @@
 
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import pandas as pd
 import pyarrow as pa
 
+from tst_jax.errors import InputError
 from tst_jax.formats import text
 from tst_jax.formats.source import Content, content_of, text_content
 from tst_jax.formats.tables.frames import PARQUET
@@ -15,6 +17,8 @@ from tst_jax.formats.tables.workbooks import WORKBOOKS
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", *WORKBOOKS, *PARQUET)
 GROUP_CELLS = 2**23  # of a row group in Parquet
+SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # which XML cannot hold
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -32,12 +36,35 @@ def frame_content(
     if suffix in PARQUET:
         return lambda file: _write_parquet(frame.rename(columns=str), file)
     if suffix in WORKBOOKS:
+        require_room(path, *frame.shape)
         return content_of(_workbook_bytes(frame))
-    safe = frame.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(as_text))
-    safe = safe.rename(columns=as_text)
+    safe = _with_text(frame, as_text)
     delimiter = "\t" if suffix == ".tsv" else dialect.delimiter
     content = safe.to_csv(sep=delimiter, decimal=dialect.decimal, index=False, lineterminator="\n")
     return text_content(path, [dialect.encode(content)])
+
+
+def require_room(path: Path, rows: int, columns: int = 0) -> None:
+    """Refuses a new table that its format cannot hold."""
+    suffix = text.named_suffix(path)
+    if suffix == ".xlsm":
+        raise InputError(f"{path} would be a workbook with macros, and has none. Use .xlsx.")
+    if suffix in WORKBOOKS and (rows >= SHEET_ROWS or columns > SHEET_COLUMNS):
+        size = f"{rows:,} rows" if rows >= SHEET_ROWS else f"{columns:,} columns"
+        raise InputError(
+            f"{path} would have {size}, and a sheet holds {SHEET_ROWS - 1:,} rows of "
+            f"{SHEET_COLUMNS:,} columns. Use .csv or .parquet."
+        )
+
+
+def escaped(cell: Any) -> Any:
+    """Writes control characters as a workbook does, such as _x0007_."""
+    return _CONTROL.sub(lambda x: f"_x{ord(x[0]):04X}_", cell) if isinstance(cell, str) else cell
+
+
+def _with_text(frame: pd.DataFrame, spell: Callable[[Any], Any]) -> pd.DataFrame:
+    spelt = frame.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(spell))
+    return spelt.rename(columns=spell)
 
 
 def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
@@ -57,9 +84,9 @@ def _workbook_bytes(frame: pd.DataFrame) -> bytes:
     zoned = frame.select_dtypes("datetimetz").columns  # Excel has no time zones
     buffer = io.BytesIO()
     with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
-        frame.astype(dict.fromkeys(zoned, str)).to_excel(writer, index=False)
+        _with_text(frame.astype(dict.fromkeys(zoned, str)), escaped).to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():
             for cell in row:
-                if cell.data_type == "f":
+                if cell.data_type in "fe":  # text that looks like a formula, or like #N/A
                     cell.data_type = "s"
     return buffer.getvalue()

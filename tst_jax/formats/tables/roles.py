@@ -64,6 +64,7 @@ def assign_roles(table: Table, reading: Reading) -> Roles:
             taken |= set(pair)
         elif unkeyed and targets and not (reading.window or reading.needs.continuous):
             id_columns = ids.labelled_blocks(table, free(), targets)
+        id_columns = id_columns or ids.numbered_owner(table, free() if by_values else [])
         if group and not id_columns and (clock or reading.window or reading.layout == "long"):
             id_columns = (group,)  # no series runs on from one group into the next
         taken |= set(id_columns)
@@ -152,7 +153,7 @@ def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
 def _why_no_channel(table: Table, column: str, clock: Clock | None) -> str | None:
     if not table.is_numeric(column):
         return "text"
-    if ids.is_id(table, column):
+    if ids.is_id(table, column) and not ids.holds_counts(table, column):
         return "an id"
     repeats = clock and parts.repeats_time(table, column, clock)
     if repeats or (clock and (times.counts_time(table, column) or times.is_stamp(table, column))):

@@ -123,4 +123,6 @@ def stacked(name: str, parts: list[Source], reading: Reading) -> Source:
             )
         samples.append(part.values[0][:, channel_places(part.name, names, wanted)])
     series = padded(name, samples).replace(channels=first.channels)
-    return Source(series, reading, columns=parts[0].columns, timing=parts[0].timing)
+    source = Source(series, reading, columns=parts[0].columns, timing=parts[0].timing)
+    groups = [None if x.series.groups is None else x.series.groups[0] for x in parts]
+    return source.grouped(np.array(groups, object)) if source.having("group") else source

@@ -15,7 +15,7 @@ from tst_jax.data.labels import in_one_form
 from tst_jax.data.series import folded
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.formats.reading import Reading
-from tst_jax.formats.tables.numbers import DECORATED, MISSING, Style, matches, surveyed
+from tst_jax.formats.tables.numbers import DECORATED, MISSING, Style, matches, narrowed, surveyed
 
 MOST_LISTED_WORDS = 12
 Fetch = Callable[[], pa.Array]
@@ -206,7 +206,7 @@ class Table:
         return next(iter(self._marks_used)) if len(self._marks_used) == 1 else None
 
     def _nulled(self, column: str) -> pa.Array:
-        cells = self.columns[column].cast(pa.string())
+        cells = narrowed(self.columns[column].cast(pa.string()))
         words = MISSING | {word.lower() for word in self.reading.missing_words(column)}
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(words)), None, cells)
 
