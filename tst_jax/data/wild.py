@@ -47,10 +47,12 @@ class Fences(NamedTuple):
         # Few different values say little of how far the next may lie.
         reach = 1 + 3 * (14 / (1 + _count(steps > 0))) ** 2
 
-        # The quartiles leave out a pile at the bottom, as the dry hours of a rain gauge are.
+        # The quartiles leave out a pile at the bottom, as the dry hours of a rain gauge are. What
+        # lies above such a pile are amounts, which show a heavy tail sooner.
         pile = _count(ordered <= low)
         first, median, third = (at(ordered, pile + (count - pile) * n // 4) for n in (1, 2, 3))
-        tails = xp.stack([xp.where(4 * pile > count, 0, median - low), high - median])
+        tails = xp.stack([median - low, high - median])
+        tails = xp.where(4 * pile > count, xp.stack([0 * low, 2 * tails[1]]), tails)
         reach = xp.where(tails > HEAVY_TAIL * (third - first), HEAVY_REACH + reach, reach)
 
         judged = (count >= LEAST_READINGS) & (width > 0)

@@ -41,6 +41,7 @@ class Division:
     test: Windows | None  # these alone keep their wild readings
     unlabelled: list[Windows]  # all of `fit`'s spans, and then any further file
     without_label: Windows
+    unscreened: Series  # that `validation` lies in, with its wild readings
     # If those are a sample: what the corpus has for `fit` and for `whole`; and a further corpus.
     remainders: tuple[Remainder, ...] | None = None
     further: Remainder | None = None
@@ -117,6 +118,7 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
         screening.trusted(config, sources.test)  # for its warning
     testing = held_out(sources.test, test, config.data.test_fraction, "test")
     windows = training, judging, everything, latest, testing, unlabelled, without_label
+    truth = sources.validation or unscreened
     remainders = further = None
     if sample := sources.samples.get("train"):
         _require_streamable(config, sample, sources.reading.supervised)
@@ -128,7 +130,9 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
         further = Remainder.whole(
             sample, more, None if config.data.window else config.data.max_steps
         )
-    return Division(config, data, splitter, (fit, known, whole), *windows, remainders, further)
+    return Division(
+        config, data, splitter, (fit, known, whole), *windows, truth, remainders, further
+    )
 
 
 def _require_streamable(config: ConfigDict, sample: Sample, supervised: bool) -> None:

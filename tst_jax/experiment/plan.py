@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from tst_jax import sizing, tasks
 from tst_jax.config import flatten, settled
 from tst_jax.data.scaling import Statistics
-from tst_jax.data.series import channel_numbers
+from tst_jax.data.series import Series, channel_numbers
 from tst_jax.data.splits import Split
 from tst_jax.data.windows import Positions, Spans, Windows
 from tst_jax.errors import listing
@@ -45,6 +45,7 @@ class Plan:
     test: Windows | None
     with_test: list[Windows]  # what is held out, for a saved model that is not the one scored
     self_taught: Pool  # the unlabelled samples that a classifier's networks train on
+    unscreened: Series  # of the validation examples; a score has the user's own truth
 
     @property
     def config(self) -> ConfigDict:
@@ -53,12 +54,6 @@ class Plan:
     @property
     def validation(self) -> Windows | None:
         return self.held_out.windows
-
-    def as_given(self, validation: Windows) -> Windows:
-        """With the wild readings that nothing learns from, since a score has the user's truth."""
-        if not self.sources.reading.needs.continuous:
-            return validation
-        return validation.over(self.sources.validation or self.sources.train)
 
     @property
     def learns_from_test(self) -> bool:
@@ -133,8 +128,9 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     sized = tuple(key for key, value in flatten(given).items() if value is None)
     initial = sources.parent and parent.weights(sources.parent)
     return Plan(
-        sized, sources, model, held_out, stages, initial, parts.whole, parts.test, with_test, pool
-    )
+        sized, sources, model, held_out, stages, initial, parts.whole, parts.test, with_test, pool,
+        parts.unscreened,
+    )  # fmt: skip
 
 
 def _untrained(

@@ -179,7 +179,7 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
     plan, chosen = progress.plan, progress.positions.get("train", Position())
     metrics: dict[str, Any] = {"test": {}, "validation": {}, "baseline": {}}
     if windows := outcome.validated.windows:
-        windows = plan.as_given(windows)
+        windows = windows.over(plan.unscreened)
         scores, metrics["baseline"] = answers.score(outcome.validated.validated, windows).values()
         loss = (
             scores.get("mse", scores.get("log_loss"))
