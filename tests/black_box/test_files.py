@@ -244,6 +244,12 @@ def test_counts_called_case_are_a_channel(user, counts, others):
     assert future.case.tolist() == [pytest.approx(counts[-5:].mean(), rel=0.2)]
 
 
+def test_decimal_commas_among_mostly_text_are_no_delimiter(user):
+    TAKES.assign(shift="early", line="north").to_csv("x.csv", index=False, sep=";", decimal=",")
+    found = user.train("classification", "x.csv").answer("predict", "x.csv")
+    assert found.prediction.tolist() == ["idle", "drill"] * 12
+
+
 def test_full_width_digits_are_digits(user):
     wide = {code: code + 0xFEE0 for code in b"0123456789.-"}
     table = timed("D", level=(noise(40) - 3).round(1))

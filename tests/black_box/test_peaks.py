@@ -48,6 +48,13 @@ def test_a_forecaster_keeps_a_leap_that_another_channel_follows(user):
     assert "wild" not in user.said
 
 
+def test_the_top_of_a_peak_that_rises_and_falls_is_no_wild_reading(user):
+    table = timed(stage=20 + noise(300))
+    table.loc[280:282, "stage"] = 90, 700, 150
+    user.train("forecasting", table, horizon=3).answer("forecast", table)
+    assert "wild" not in user.said
+
+
 def test_a_wild_reading_changes_no_scale_and_stays_in_the_truth_of_an_imputer(user):
     table = room(720)
     clean = user.train("imputation", table).metrics["test"]

@@ -173,7 +173,10 @@ def _detected(x: Column) -> str:
             and 2 * counts[0] > len(known)
             and 3 * events.astype(bool).sum() > len(events)
         )
-        return "plain" if sparse else "state"
+        # Evenly spaced fractions are a measurement with a coarse resolution.
+        spacing = np.diff(values)
+        coarse = len(values) > 3 and (values % 1).any() and np.allclose(spacing, spacing[0], 1e-3)
+        return "plain" if sparse or coarse else "state"
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if _circle(x):
         return "angle"

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 LEAST_READINGS = 8  # of a series, for any to be wild
 LEAST_VALUES = 20  # different ones; among fewer, a value that recurs is a state
+AMPLE_READINGS = 14  # with so few, a fence is twice as far out as with many
 FEW_VALUES, FEW_SHARE = 3, 0.001  # the most that lie beyond each end of the usual range
 HEAVY_TAIL = 4  # interquartile ranges from the median; normal readings reach about 3
 HEAVY_REACH = 100  # widths of the usual range by which a reading may pass the end of such a tail
@@ -44,8 +45,9 @@ class Fences(NamedTuple):
         steps = xp.nan_to_num(xp.diff(ordered, axis=1, prepend=ordered[:, :1]))
         low, high = _usual_range(ordered, steps, count)
         width = xp.where(high > low, high - low, abs(high))
-        # Few different values say little of how far the next may lie.
-        reach = 1 + 3 * (14 / (1 + _count(steps > 0))) ** 2
+        # Few readings, or few different ones, say little of how far the next may lie.
+        evidence = xp.minimum(count, 2 + 2 * _count(steps > 0)).clip(1)
+        reach = 1 + (AMPLE_READINGS / evidence) ** 2
 
         # The quartiles leave out a pile at the bottom, as the dry hours of a rain gauge are. What
         # lies above such a pile are amounts, which show a heavy tail sooner.
@@ -98,8 +100,9 @@ def find(
 ) -> Cells:
     """Flags the wild readings, of the `targets` if there are any. A user's bound alone decides.
 
-    A reading beyond its fence is spoken for by a neighbour that is at least half as far out, by
-    one as far out a season away, by a leap in another channel, or by a rare mark in a `known` one.
+    A reading beyond its fence is spoken for by a neighbour that is half as far out or beyond the
+    fence too, by such a reading a season away, by a leap in another channel, or by a rare mark in
+    a `known` one.
     """
     xp, (low, high) = given.__array_namespace__(), fences.usual
     judged = np.isin(np.arange(given.shape[2]), targets) | (not targets)
@@ -108,8 +111,10 @@ def find(
     if xp is np and not far.any():
         return far
     excess, (before, after) = xp.maximum(low - given, given - high), other_values(given)
-    spoken_for = (abs(given - before) < excess / 2) | (abs(given - after) < excess / 2)
-    spoken_for |= xp.isnan(before) & xp.isnan(after)
+    spoken_for = xp.isnan(before) & xp.isnan(after)
+    for neighbour in (before, after):
+        spoken_for |= abs(given - neighbour) < excess / 2
+        spoken_for |= xp.where(given > high, neighbour > outer[1], neighbour < outer[0])
     for season in seasons:
         spoken_for |= _shifted(far, season) | _shifted(far, -season)
     spoken_for |= _followed(given) | _marked(given[..., np.array(known, int)])

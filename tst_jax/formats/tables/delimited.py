@@ -155,7 +155,13 @@ def _delimiter(lines: Iterable[str], reading: Reading) -> str:
         cells = [cell.strip() for row in rows for cell in row if cell.strip()]
         return sum(map(is_value, cells)) / max(len(cells), 1)
 
-    best = max("\t;|,", key=merit)
+    def parts_all(delimiter: str) -> bool:
+        counts = {line.rstrip("; \t").count(delimiter) for line in body}
+        return len(counts) == 1 and counts != {0}
+
+    # Among mostly text, cutting at decimal commas would seem to give more numbers.
+    decimal = not re.search(r"(?<!\d),|,(?!\d)", "\n".join(body)) and any(map(parts_all, "\t;|"))
+    best = max("\t;|" if decimal else "\t;|,", key=merit)
     numbers_alone = all(is_value(line.strip()) and line.count(",") <= 1 for line in sample[1:])
     one_title = "," not in sample[0] and not is_value(sample[0])
     if best == "," and numbers_alone and (one_title or reading.decimal == ","):
