@@ -74,6 +74,13 @@ def test_codes_are_filled_in_files_and_a_model_remembers_them(user):
     np.testing.assert_allclose(np.array(air, float), table.air[:48], atol=0.3)
 
 
+def test_a_later_reading_is_no_code_if_training_had_such_readings(user):
+    user.train("forecasting", timed(frost=(6 * wave(300, 90) + noise(300)).round()), horizon=1)
+    later = timed(frost=[*np.resize(np.arange(0, 6, 0.5), 45), -9, -9, -9])
+    literal = user.answer("forecast", later, "--config.data.missing_value=")
+    assert user.answer("forecast", later).frost[0] == literal.frost[0] < 0
+
+
 def test_a_code_is_not_averaged_with_a_repeat_of_its_row(user):
     table = room()
     repeats = table[CODED].assign(wall=-999)
@@ -101,6 +108,9 @@ def test_the_user_can_say_that_a_code_is_real(user, setting):
     [
         [0, 99],  # a switch
         [9.99, 14.99, 19.99, 99.99],  # prices
+        [120, 125, 99],  # a promotion
+        [1100, 1150, 1200, 999],
+        [-200, 0, 100, 200],  # a setpoint
         [40, 55, 70, 85, 93, 99],  # a humidity
         [-99, -90, -71, -60],  # a signal's strength
         [-999, -400, 250, 3000],  # a balance

@@ -236,7 +236,12 @@ def test_the_labels_of_a_ts_file_may_differ_in_case_from_its_header(user):
 
 @pytest.mark.parametrize("others", [{}, {"beds": 50 + noise(90)}])
 @pytest.mark.parametrize(
-    "counts", [np.random.default_rng(0).poisson(30, 90), 900 + 7 * np.arange(90)]
+    "counts",
+    [
+        np.random.default_rng(0).poisson(30, 90),
+        900 + 7 * np.arange(90),
+        np.cumsum(noise(90) > 1) + 40,
+    ],
 )
 def test_counts_called_case_are_a_channel(user, counts, others):
     table = timed("D", case=counts, **others)
@@ -245,7 +250,8 @@ def test_counts_called_case_are_a_channel(user, counts, others):
 
 
 def test_decimal_commas_among_mostly_text_are_no_delimiter(user):
-    TAKES.assign(shift="early", line="north").to_csv("x.csv", index=False, sep=";", decimal=",")
+    table = TAKES.assign(shift="early")[["id", "step", "shift", "label", "x"]]
+    table.to_csv("x.csv", index=False, sep=";", decimal=",")
     found = user.train("classification", "x.csv").answer("predict", "x.csv")
     assert found.prediction.tolist() == ["idle", "drill"] * 12
 

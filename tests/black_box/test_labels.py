@@ -48,8 +48,10 @@ def test_two_signs_are_two_classes(user):
     assert predicted(user.train("classification", table), table) == signs.astype(str).tolist()
 
 
-@pytest.mark.parametrize("doses", [["2", "20", "2,000"], ["5", "500", "5.000"]])
-def test_a_thousand_is_not_one(user, doses):
+@pytest.mark.parametrize(
+    "doses", [["2", "20", "2,000"], ["5", "500", "5.000"], ["Am", "AM", "C"], ["-9", "0", "9"]]
+)
+def test_classes_that_differ_stay_apart(user, doses):
     kinds = np.arange(48) % 3
     table = takes(kinds, np.array(doses)[kinds])
     assert predicted(user.train("classification", table), table) == np.take(doses, kinds).tolist()
@@ -117,6 +119,17 @@ def test_the_owner_of_a_recording_is_its_group(user, column, names):
     assert len(user.answer("predict", table.drop(columns=column))) == 150
 
 
+def test_an_owner_that_tells_nothing_hides_no_other(user):
+    table = patients("hospital", NAMES).assign(user="admin", patient=lambda x: x.id)
+    assert user.train("classification", table).metrics["validation"]["accuracy"] < 0.7
+
+
+def test_the_size_of_an_engine_is_an_input(user):
+    sizes = np.resize([1200, 1600, 2000, 3000], 48)
+    user.train("regression", takes(KINDS, sizes / 200 + noise(48) / 10, engine=sizes))
+    assert user.metrics["validation"]["rmse"] < 0.5
+
+
 def test_the_user_can_say_that_there_is_no_group(user):
     user.train("classification", patients("patient", NAMES), group_column="")
     assert user.metrics["validation"]["accuracy"] > 0.9
@@ -127,7 +140,8 @@ def test_the_owner_is_the_group_in_every_layout(user, form):
     table = data = patients("patient", NAMES)
     facts = table.groupby("id")[["patient", "label"]].first()
     if form == "rows":
-        data = table.pivot(index="id", columns="step", values="x").add_prefix("x_").join(facts)
+        data = table.pivot(index="id", columns="step", values="x").add_prefix("x_")
+        data = data.join(facts).reset_index()
     elif form == "two ids":
         data = table.assign(trial=table.index // 16 % 5).drop(columns="id")
     elif form == "corpus":

@@ -83,7 +83,8 @@ def test_test_rows_change_nothing_in_the_model(task, settings, tmp_path):
 
 @pytest.mark.parametrize(("task", "keys"), [("imputation", {}), ("forecasting", {"horizon": 4})])
 def test_test_rows_change_no_validation_score_of_a_model_that_catches_up(user, task, keys):
-    table, columns = dirty(task, 0)
+    table = room(ROWS)[["time", "air"]]
+    table.loc[120, "air"] = 70
     expected = user.train(task, table, **keys).metrics["validation"]
-    table.loc[ROWS - 60 :, columns] += 60 * noise(120).reshape(60, 2)
+    table.loc[ROWS - 60 :, "air"] += 25 * noise(60)
     assert user.train(task, table, **keys).metrics["validation"] == expected

@@ -55,6 +55,11 @@ def test_the_top_of_a_peak_that_rises_and_falls_is_no_wild_reading(user):
     assert "wild" not in user.said
 
 
+def test_a_shutdown_at_the_end_is_followed(user):
+    table = timed(power=np.append(500 + 10 * noise(400), np.zeros(12)))
+    assert user.train("forecasting", table, horizon=3).answer("forecast", table).power.max() < 100
+
+
 def test_a_wild_reading_changes_no_scale_and_stays_in_the_truth_of_an_imputer(user):
     table = room(720)
     clean = user.train("imputation", table).metrics["test"]

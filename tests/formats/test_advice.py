@@ -62,7 +62,7 @@ def test_ids_that_follow_each_other_or_are_labelled_stay_apart(advised):
 def test_the_entities_of_an_event_log(advised, column, state):
     frame = pd.DataFrame({"time": TIMES, column: np.array(list("abc"))[TURNS], "state": state})
     settings = advised(frame)
-    assert settings == ({} if column == "entity" else {"id_column": column})
+    assert settings == {"id_column": column}
     assert sorted(read(frame, IMPUTE.replace(**settings)).series.ids) == list("abc")
 
 

@@ -73,13 +73,16 @@ def unified(targets: np.ndarray, name: str, by_case: bool = False) -> np.ndarray
     for label in (label for label in counts if label is not None):
         spellings.setdefault(_spelling(label) if by_case else _caseless(label), []).append(label)
 
-    def rank(label: Any) -> tuple[int, int, str]:
-        return len(str(label)), -counts[label], repr(label)
+    def best_first(same: list[Any]) -> list[Any]:
+        worded = len(set(map(_spelling, same))) > 1
+        return sorted(
+            same, key=lambda label: (-counts[label] * worded, len(str(label)), repr(label))
+        )
 
-    alike = [sorted(same, key=rank) for same in spellings.values() if len(same) > 1]
+    alike = [best_first(same) for same in spellings.values() if len(same) > 1]
     if words := [same for same in alike if len(set(map(_spelling, same))) > 1]:
         merged = (" and ".join(map(repr, same)) for same in words)
-        log.info("%s: %s count as one label.", name, listing(merged, 5))
+        log.warning("%s: %s count as one label.", name, listing(merged, 5))
     best = {label: same[0] for same in alike for label in same}
     return np.frompyfunc(lambda label: best.get(label, label), 1, 1)(targets) if best else targets
 
@@ -185,9 +188,9 @@ def _spelling(label: Any) -> str:
 
 
 def _caseless(label: Any) -> str:
-    """Letters such as a and A keep their case, and so do genotypes such as Aa."""
+    """Symbols such as the letters a and A, the genotype Aa or the chord Am keep their case."""
     text = _spelling(label)
-    return likeness(text) if len(set(text.casefold())) > 1 else text
+    return likeness(text) if len(text) > 2 or text.lower() in ("no", "ok", "on", "up") else text
 
 
 def _loosest(label: Any) -> str:

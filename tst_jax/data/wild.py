@@ -24,6 +24,7 @@ AMPLE_READINGS = 14  # with so few, a fence is twice as far out as with many
 FEW_VALUES, FEW_SHARE = 3, 0.001  # the most that lie beyond each end of the usual range
 HEAVY_TAIL = 4  # interquartile ranges from the median; normal readings reach about 3
 HEAVY_REACH = 100  # widths of the usual range by which a reading may pass the end of such a tail
+LASTING = 3  # equal readings at the end of a series, which make a new level
 LAG = 3  # steps within which another channel follows
 MARGIN = 512  # steps on either side of a chunk, for the neighbours of its readings
 MOST_NAMED = 5
@@ -102,7 +103,7 @@ def find(
 
     A reading beyond its fence is spoken for by a neighbour that is half as far out or beyond the
     fence too, by such a reading a season away, by a leap in another channel, or by a rare mark in
-    a `known` one.
+    a `known` one. An equal neighbour may be the same fault, unless the series ends on that level.
     """
     xp, (low, high) = given.__array_namespace__(), fences.usual
     judged = np.isin(np.arange(given.shape[2]), targets) | (not targets)
@@ -111,7 +112,8 @@ def find(
     if xp is np and not far.any():
         return far
     excess, (before, after) = xp.maximum(low - given, given - high), other_values(given)
-    spoken_for = xp.isnan(before) & xp.isnan(after)
+    last_run = xp.isnan(after) & (given == given)
+    spoken_for = last_run & (xp.isnan(before) | (_count(last_run) >= LASTING))
     for neighbour in (before, after):
         spoken_for |= abs(given - neighbour) < excess / 2
         spoken_for |= xp.where(given > high, neighbour > outer[1], neighbour < outer[0])

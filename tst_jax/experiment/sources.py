@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 from tst_jax.config import settled
 from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
+from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import Series, chunks
 from tst_jax.data.store import Sample
 from tst_jax.data.targets import require_filled_plans
@@ -59,7 +60,7 @@ class Sources:
         series, written = self.train, self.as_written
         if written is None or spans.sizes.sum() == series.lengths.sum():
             return series
-        reading = self.reading.replace(codes=None, profile=None)
+        reading = self.reading.replace(codes=None)
         found = codes.taken(codes.find(written, reading, spans), reading)
         if found == (self.reading.codes or {}):
             return series
@@ -155,7 +156,8 @@ def read_sources(
             and role != "unlabelled"
         ):
             given, labels = given
-        other = read(given, reading, labels, bounded=True)
+        training = Statistics.of(source.series, Spans.whole(source.series))
+        other = read(given, reading.knowing(training), labels, bounded=True)
         samples.update({role: other.sample} if other.sample else {})
         mismatch.warn(reading, other, calendar, source.series.channel_names)
         return other.series

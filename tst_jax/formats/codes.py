@@ -19,6 +19,7 @@ _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for par
 _EITHER_SIGN = np.array([*_NINES, 777, 7777, 888, 8888, 6999, 7999, 32767])
 _ONE_SIGN = [-127, -200, -32768, *range(-9998, -9989), 65535]
 CODES = np.sort([*-_EITHER_SIGN, *_EITHER_SIGN[_EITHER_SIGN >= 99], *_ONE_SIGN])
+MANY_VALUES = 10
 LARGE = 999  # a smaller code could well be a reading, so it must lie further out
 
 Found = Mapping[str, Sequence[float]]  # by the name of the channel or target
@@ -39,9 +40,12 @@ def among(column: Column, earlier: Sequence[float] = ()) -> list[float]:
     column = np.asarray(column, np.float32 if column.dtype == np.float32 else float)
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     usual, found = is_usual(values), []
-    readings = np.append(values[~usual | (abs(values) < LARGE)], earlier)
+    readings = np.union1d(values, earlier)
+    readings = readings[~is_usual(readings.astype(values.dtype)) | (abs(readings) < LARGE)]
     for code, count in zip(values[usual], counts[usual], strict=True):
         unmistakable, others = code <= -LARGE, readings[readings != code]
+        if code > -LARGE and code in np.array(earlier, values.dtype):
+            continue
         if len(others) < 2:  # 0 and 99 are a switch
             found += [code] if unmistakable else []
         elif (unmistakable or count > 1) and _lies_apart(code, others):
@@ -51,10 +55,11 @@ def among(column: Column, earlier: Sequence[float] = ()) -> list[float]:
 
 def _lies_apart(code: float, others: Column) -> bool:
     """Whether it alone is negative, or is further from all the others than those spread."""
-    if code < 0 <= others.min():
-        return True
+    if code < 0 <= others.min():  # but -200, 0 and 200 are settings
+        return bool(code <= -LARGE or len(others) >= MANY_VALUES or -code > 1.5 * others.max())
     low, high = np.quantile(others, [0.01, 0.99])
     apart = abs(others - code).min() > (1 if abs(code) >= LARGE else 3) * (high - low)
+    apart &= not 0 < code < low  # such as 99 among prices of 120
     prices = code > 0 and np.mean([f"{x:g}".endswith("9") for x in others[:50]]) > 0.5
     return bool(apart and not prices)
 
@@ -65,8 +70,7 @@ def find(series: Series, reading: Reading, spans: Spans | None = None) -> Found:
     spans = Spans.whole(series) if spans is None else spans
     names, inside = _channel_names(series, reading), spans.covers(series, every, every)
     for channel in _suspects(series):
-        mean, _, _, peak, *_ = (reading.profile or {}).get(names[channel], [np.nan] * 4)
-        earlier = [x for x in (mean, peak) if x == x and x not in abs(CODES)]  # a model's training
+        earlier = reading.extremes[channel] if reading.extremes else ()
         found[names[channel]] = among(series.values[..., channel][inside], earlier)
     for name, column in _targets(series, reading).items():
         found[name] = among(column[inside if series.labels_steps else spans.sample])
@@ -119,7 +123,7 @@ def tell(series: Series, reading: Reading, found: Found) -> None:
         return "; ".join(f"{code:.12g} in {listing(owners, 5)}" for code, owners in where)
 
     if missing := [name for name in found if reading.finds_codes(name)]:
-        log.info(
+        log.warning(
             "%s: %s is taken as a code for missing. If it is real, pass "
             "--config.data.missing_value= with no value.",
             series.name, in_words(missing),

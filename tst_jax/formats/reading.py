@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tst_jax.config.tasks import TASKS, Entry
+from tst_jax.data.scaling import Statistics
 from tst_jax.data.series import folded
 from tst_jax.formats.timing import Timing
 
@@ -53,6 +54,8 @@ class Reading:
     timing: Timing | None = None
     profile: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
     codes: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
+    # Each channel's least and greatest reading in training, so that no later one passes for a code.
+    extremes: Sequence[Sequence[float]] = field(default=(), compare=False, repr=False)
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Reading":
@@ -63,6 +66,9 @@ class Reading:
         return cls(**own)
 
     replace = dataclasses.replace
+
+    def knowing(self, training: Statistics) -> "Reading":
+        return self.replace(extremes=np.stack([training.minimum, training.maximum], 1).tolist())
 
     def missing_words(self, column: str | None = None) -> list[str]:
         """Those of `missing_value` that hold everywhere, or in this column."""

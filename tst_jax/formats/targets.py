@@ -24,6 +24,9 @@ UNKNOWN = frozenset(
     ["", "?", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NaT", "null", "NULL", "<NA>", "#N/A", "\\N"]
 )
 UNLABELLED = frozenset(["unknown", "unlabelled", "unlabeled"])  # in any case
+NO_LABEL = (
+    "%s: %s means no label. If it is a class, pass --config.data.missing_value= with no value."
+)
 STRAY = (
     "differs from the label in the other rows of its series, and most series have just one. "
     "Correct it; or, to learn a label at every step, set data.window."
@@ -116,8 +119,7 @@ def plain(targets: np.ndarray, reading: Reading, name: str, declared: bool = Fal
 
     targets = np.frompyfunc(read, 1, 1)(targets)
     if unlabelled:
-        remedy = "If it is a class, pass --config.data.missing_value= with no value."
-        log.info("%s: %s means no label. %s", name, listing(map(repr, sorted(unlabelled))), remedy)
+        log.warning(NO_LABEL, name, listing(map(repr, sorted(unlabelled))))
     return labels.unified(targets, name, by_case=declared)
 
 
@@ -129,8 +131,9 @@ def without_negative_code(targets: np.ndarray, reading: Reading, name: str) -> n
         return targets
     (label,), column = negative, (*(reading.target_column or ()), "")[0]
     listed = np.isnan(reading.without_codes(np.array([float(label)]), column)).all()
-    if listed or float(label) in codes.CODES:
-        log.info("%s: the label %s means no label.", name, label)
+    if listed or (float(label) in codes.CODES and str(label)[1:] not in map(str, classes)):
+        if not listed:
+            log.warning(NO_LABEL, name, label)
         return np.where(targets == label, np.array(None), targets)
     if float(label) == -1 and not reading.expected:
         flag = shlex.quote(f"--config.data.missing_value={column}{'=' * bool(column)}-1")

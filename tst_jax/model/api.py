@@ -188,7 +188,7 @@ def read_for(trained: Trained, x: Any, action: str, labels: Any = None) -> Sourc
     """Reads `x` as the training data was read, if the model is able to do `action` with it."""
     if action != "evaluate":
         answers.require(trained, action)
-    reading = trained.reading
+    reading = trained.reading.knowing(trained.statistics)
     if action in ("impute", "detect"):
         reading = reading.replace(task="imputation", in_place=True)
     source = read(x, reading, labels, bounded=action == "evaluate")

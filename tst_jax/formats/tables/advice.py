@@ -26,7 +26,7 @@ MOST_CHANNELS = 1000
 def entity(table: Table, roles: Roles, reading: Reading) -> str | None:
     """Returns the id of an event log, whose sensors' rows take turns at times that never repeat.
 
-    A column that only behaves like one may be a machine's mode, and gets a warning.
+    It must be named so and part the readings. One that does only either gets a warning.
     """
     if roles.ids or reading.id_column == "" or roles.variable:
         return None
@@ -50,8 +50,12 @@ def entity(table: Table, roles: Roles, reading: Reading) -> str | None:
             continue
         named = ids.has_id_name(column) or ids.may_be_id_name(column)
         named |= bool(_ENTITY_NAME.fullmatch(column))
-        smoother, measured_too = _smoother(readings, own), column in roles.measurements
-        if named and (smoother or not measured_too) and roles.clock and not reading.expected:
+        smoother = _smoother(readings, own)
+        if named and smoother and roles.clock and not reading.expected:
+            remedy = "To read one series, pass --config.data.id_column= with no value."
+            log.info(
+                "%s has a series for each %s, whose rows take turns. %s", table.name, column, remedy
+            )
             return column
         if named or smoother:
             log.warning(

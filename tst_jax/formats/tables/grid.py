@@ -15,6 +15,7 @@ from tst_jax.data import limits
 from tst_jax.errors import InputError, listing
 from tst_jax.formats.reading import Reading
 from tst_jax.formats.tables.header import find_header, is_value
+from tst_jax.formats.tables.numbers import MISSING
 from tst_jax.formats.tables.spool import Kept, Spool
 from tst_jax.formats.tables.table import Columns, Table, column_names
 
@@ -77,18 +78,21 @@ def _without_comments(
     skipped, first = [], ""
     for record in records:
         cells = record[1]
-        if cells == header or (cells and cells[0][:1] == "#" and _is_comment(cells[0], first)):
+        if cells == header or (cells and cells[0][:1] == "#" and _is_comment(cells, first)):
             skipped.append(record[0])
         else:
             first = first or "".join(cells[:1]).strip()
             yield record
     if skipped:
-        log.info("%s: lines %s are comments or the header again.", name, listing(skipped, 5))
+        log.info("%s has a comment or the header again, on line %s.", name, listing(skipped, 5))
 
 
-def _is_comment(cell: str, first: str) -> bool:
-    """#12 is a row that was commented out if the `first` row begins with a number, else an id."""
-    return bool(_COMMENT.match(cell)) or (is_value(cell.lstrip("#")) and is_value(first))
+def _is_comment(cells: list[str], first: str) -> bool:
+    """For a row that begins with #. If the `first` row begins with no number, #12 is an id."""
+    rest = cells[0].lstrip("#")
+    commented_out = is_value(rest) and (is_value(first) or not rest.isdecimal())
+    remark = len(cells) == 1 and cells[0].lower() not in MISSING and " " in rest
+    return bool(_COMMENT.match(cells[0])) or commented_out or remark
 
 
 def from_records(

@@ -37,22 +37,32 @@ def find(table: Table, sample: np.ndarray, taken: Collection[str | None]) -> str
 
     def fits(column: str) -> bool:
         owners = pd.Series(table.labels(column)).groupby(sample).nunique()
-        return owners.max() == 1 and not table.has_fractions(column)
+        return owners.max() == 1 and ids.names_owners(table, column)
 
-    ranks = {c: rank for c in table.columns if c not in taken and (rank := ids.owner_rank(c))}
-    return next(filter(fits, sorted(ranks, key=ranks.__getitem__)), None)
+    def rank(column: str) -> tuple[bool, int]:
+        """One that all samples share, or no two, comes last."""
+        return not 0 < ids.codes(table, [column]).max() < sample.max(), ids.owner_rank(column) or 0
+
+    named = [column for column in table.columns if column not in taken and ids.owner_rank(column)]
+    return min(filter(fits, named), key=rank, default=None)
 
 
 def kept_if_telling(source: Source) -> Source:
     """Returns the source without its unasked groups, if holding some out could give no score."""
-    groups = np.asarray(source.series.groups).astype(str)
+    groups, name = np.asarray(source.series.groups).astype(str), source.series.name
+    column = source.reading.group_column or source.having("group")[0]
     if 1 < len(set(groups)) < len(groups):
         if _classes_recur(source, groups):
+            log.info(
+                "%s: no %s is split between training and scoring, and that column is no input. "
+                "If that is wrong, pass --config.data.group_column= with no value.",
+                name, column,
+            )  # fmt: skip
             return source
         log.warning(
             "%s has most of its classes from just one %s each, so no score can show how the model "
             "does on another.",
-            source.series.name, source.reading.group_column or source.having("group")[0],
+            name, column,
         )  # fmt: skip
     return source.replace(
         series=source.series.replace(groups=None),

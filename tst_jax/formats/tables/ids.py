@@ -50,12 +50,24 @@ def owner_rank(column: str) -> int | None:
     return match.lastindex if (match := _OWNER_NAME.fullmatch(column)) else None
 
 
+def names_owners(table: Table, column: str) -> bool:
+    """Whether its cells could be names or serial numbers. An `engine` of 1600 or 2000 is a size."""
+    if not table.is_numeric(column):
+        return True
+    whole = table.whole(column)
+    amounts = whole is not None and not (whole % 100).any() and not has_id_name(column)
+    return not (amounts or table.has_fractions(column))
+
+
 def holds_counts(table: Table, column: str) -> bool:
     """Whether numbers under a name such as `case` neither mark off runs of rows nor count rows."""
     if not (_COUNTED_NAME.fullmatch(column) and table.is_numeric(column)):
         return False
     numbers = table.numbers(column)
-    return not (_marks_runs(table, column) or np.mean(np.diff(numbers) == 1) > 0.8)
+    lone_rows = np.bincount(codes(table, [column])).min() == 1  # as a running total has
+    return not (
+        (_marks_runs(table, column) and not lone_rows) or np.mean(np.diff(numbers) == 1) > 0.8
+    )
 
 
 def _marks_runs(table: Table, column: str) -> bool:
@@ -127,8 +139,8 @@ def detect_ids(
 
 
 def numbered_owner(table: Table, pool: list[str]) -> tuple[str, ...]:
-    """A column such as `engine`, whose whole numbers mark off runs of rows."""
-    owners = (c for c in pool if owner_rank(c) and table.whole(c) is not None)
+    """In a table without times, a column such as `engine` whose numbers mark off runs of rows."""
+    owners = (c for c in pool if owner_rank(c) and table.is_numeric(c) and names_owners(table, c))
     return tuple(column for column in owners if _parts_runs(table, column))[:1]
 
 

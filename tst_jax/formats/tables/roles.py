@@ -64,7 +64,8 @@ def assign_roles(table: Table, reading: Reading) -> Roles:
             taken |= set(pair)
         elif unkeyed and targets and not (reading.window or reading.needs.continuous):
             id_columns = ids.labelled_blocks(table, free(), targets)
-        id_columns = id_columns or ids.numbered_owner(table, free() if by_values else [])
+        if unkeyed and not id_columns:
+            id_columns = ids.numbered_owner(table, free())
         if group and not id_columns and (clock or reading.window or reading.layout == "long"):
             id_columns = (group,)  # no series runs on from one group into the next
         taken |= set(id_columns)
