@@ -126,3 +126,15 @@ def test_a_saved_config_still_asks_for_the_model_that_it_made(run, monkeypatch):
     made = saved.load(run).arch
     unread = {} if made.intervals else {"seasons": ()}  # which format 1 did not record
     assert plan.model.arch.replace(**unread) == made.replace(**unread)
+
+
+@pytest.mark.parametrize(("task", "status"), [("forecasting", 0), ("imputation", 2)])
+def test_a_forecasters_checksum_may_have_left_out_its_peaks(cli, task, status, tmp_path):
+    """A run of 0.1.0 goes on although the readings that it took for wild are no longer known."""
+    release = support.ROOT / "tests/fixtures/release_ec24bb6"
+    workdir = shutil.copytree(run := release / f"quick_{task}", tmp_path / "run")
+    record = read(run / "data.json")
+    (workdir / "data.json").write_text(json.dumps(record | {"train": record["train"][:-3] + "fff"}))
+    flags = f"--data={data_of(run)}", *read(run / "flags.json")[1:], f"--workdir={workdir}"
+    found, _, err = cli("train", *flags)
+    assert (found, "only its data's shape is checked" in err) == (status, not status), err
