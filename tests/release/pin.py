@@ -146,14 +146,22 @@ def _pin_run(name, data, settings, epoch, commands):
         marker.write_text("")  # Orbax writes the absolute path there, and never reads it
 
 
+def _table():
+    """No channel is a multiple of another, which would make fills depend on how JAX rounds."""
+    table, rng = support.sensors(120), np.random.default_rng(1)
+    table["pressure"] += rng.normal(0, 4, len(table)).round(1)
+    table["rain"] *= rng.uniform(0.2, 4, len(table)).round(1)
+    return table.round({"pressure": 1})
+
+
 def pin(folder):
     folder.mkdir(parents=True)
     with contextlib.chdir(folder):
         Path("interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
         x, y = support.labelled()
         np.savez(SAMPLES, X=x, y=y)
-        support.sensors(120).to_csv(TABLE, index=False)
-        support.sensors(120).eval("target = 2 * heat").to_csv(TARGETS, index=False)
+        _table().to_csv(TABLE, index=False)
+        _table().eval("target = 2 * heat").to_csv(TARGETS, index=False)
         assert main(["pack", TABLE, f"--out={CORPUS}"]) == 0
         for name, run in RUNS.items():
             _pin_run(name, *run)
