@@ -250,15 +250,16 @@ def test_every_task_streams_on_two_hosts_and_resumes_on_another_layout(
 
 
 def test_two_hosts_each_read_half_of_the_bytes_and_answer_half(tmp_path, small_corpora):
-    x = np.random.default_rng(0).normal(size=(40_000, 12, 2))
-    settings = support.ENCODER | {"model.input": "linear", "train.epochs": 2, "data.stride": 10}
+    """One short epoch, since a lone host's cache would serve more of a longer run."""
+    x = np.random.default_rng(0).normal(size=(100_000, 12, 2))
+    settings = support.ENCODER | {"model.input": "linear", "train.epochs": 1, "data.stride": 10}
     corpus = support.packed({"X": x}, tmp_path / "c.zarr")
     flags = [f"--data={corpus}", *support.flags(settings)]
     runs = finish(start(flags, tmp_path / "a")), *map(finish, two_hosts(flags, tmp_path / "b"))
     alone, *each = (int(re.search(r"Bytes read: (\d+)", printed)[1]) for printed in runs)
     assert each == pytest.approx([alone / 2] * 2, rel=0.2)
 
-    corpus = support.packed({"X": np.tile(x, (5, 1, 1))}, tmp_path / "more.zarr")
+    corpus = support.packed({"X": np.tile(x, (2, 1, 1))}, tmp_path / "more.zarr")
     command = [sys.executable, support.ROOT / "launch/local.py", "--", "embed", tmp_path / "b"]
     printed = subprocess.check_output(
         [*command, corpus, f"--out={tmp_path}/out"], stderr=subprocess.STDOUT, text=True
