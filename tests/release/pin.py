@@ -147,7 +147,11 @@ def _pin_run(name, data, settings, epoch, commands):
 
 
 def _table():
-    """No channel is a multiple of another, which would make fills depend on how JAX rounds."""
+    """Sensors whose fills a later release can reproduce.
+
+    No channel is a multiple of another, which would make fills depend on how JAX rounds. Rain has
+    amounts, since a stopped run of 0.1.0 now ends with other fills for a channel of two values.
+    """
     table, rng = support.sensors(120), np.random.default_rng(1)
     table["pressure"] += rng.normal(0, 4, len(table)).round(1)
     table["rain"] *= rng.uniform(0.2, 4, len(table)).round(1)
