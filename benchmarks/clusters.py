@@ -14,8 +14,8 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import tst_jax
-from tst_jax.formats import archives
-from tst_jax.formats.read import read
+from tst_jax.io import archives
+from tst_jax.io.read import read
 
 SETS = ["Crop", "ECG5000", "FordA", "PenDigits", "SpokenArabicDigits"]
 UNTRAINED = {"train.epochs": 1, "train.learning_rate": 0}

@@ -18,7 +18,7 @@ import numpy as np
 from common import describe_machine, measure, print_row, print_table
 
 import tst_jax
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 
 SETS = "burst Handwriting SpokenArabicDigits SelfRegulationSCP1 CricketX AppliancesEnergy"
 REGRESSIONS, SAMPLES, REMOVED = ("AppliancesEnergy", "FloodModeling1"), 100, 0.1

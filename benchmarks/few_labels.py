@@ -19,7 +19,7 @@ from common import print_table
 
 import tst_jax
 from tst_jax.cli import runtime
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 from tst_jax.report import plots
 
 TUNE = [

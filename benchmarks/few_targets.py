@@ -16,7 +16,7 @@ from common import print_table
 
 import tst_jax
 from tst_jax.cli import runtime
-from tst_jax.formats import archives
+from tst_jax.io import archives
 
 SETS = [
     "AppliancesEnergy", "BeijingPM25Quality", "BenzeneConcentration", "FloodModeling1", "IEEEPPG",

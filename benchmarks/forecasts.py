@@ -18,8 +18,8 @@ from common import measure, print_row
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import tst_jax
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 
 DATA = Path(os.environ["TST_DATA_DIR"])
 BIKES = DATA / "tables/bike_hourly.csv"

@@ -16,7 +16,7 @@ from common import describe_machine, measure, print_table
 from sktime.datasets import load_from_tsfile
 
 import tst_jax
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 
 
 def best(function, repeat=3):

@@ -17,10 +17,10 @@ from common import print_row
 
 import tst_jax
 from tst_jax.cli import runtime
-from tst_jax.data import store
-from tst_jax.formats.corpus import Corpus
-from tst_jax.formats.packing.pack import pack
-from tst_jax.formats.reading import Reading
+from tst_jax.corpus.pack import pack
+from tst_jax.corpus.reader import Corpus
+from tst_jax.io.reading import Reading
+from tst_jax.series import store
 
 SEEDS = 0, 1, 2
 # The file, the settings, and the score. A table's last sixth is its test file.

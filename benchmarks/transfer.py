@@ -20,10 +20,10 @@ from common import print_table
 import tst_jax
 from tst_jax.cli import runtime
 from tst_jax.config import checked
-from tst_jax.data import store
-from tst_jax.formats.packing.pack import pack
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.corpus.pack import pack
+from tst_jax.corpus.reader import read
+from tst_jax.io.reading import Reading
+from tst_jax.series import store
 
 SETS, LABELS = ("SpokenArabicDigits", "PenDigits", "Crop"), (2, 5)
 RESULTS = Path(__file__).parent / "results/transfer.csv"

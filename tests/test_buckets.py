@@ -19,8 +19,7 @@ import tensorstore
 
 from tests import support
 from tst_jax import TrainingStopped, buckets, waiting
-from tst_jax.formats.corpus import Corpus
-from tst_jax.formats.read import read
+from tst_jax.corpus.reader import Corpus, read
 
 ISOLATED = [name for _, name in socket.if_nameindex()] == ["lo"] and "TST_ISOLATED" in os.environ
 isolated = pytest.mark.skipif(not ISOLATED, reason="the last test here runs it, in a namespace")

@@ -12,8 +12,8 @@ from pathlib import Path
 import joblib
 import numpy as np
 
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 
 ROCKET_SHORTEST = 11
 ROCKET_WINDOW = 32  # where each step has a label

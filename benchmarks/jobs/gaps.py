@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 
 TABLES = {
     "tune": {

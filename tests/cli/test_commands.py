@@ -11,9 +11,9 @@ import pytest
 
 import tst_jax
 from tests import support
-from tests.formats.test_panels import ts_text
+from tests.io.test_panels import ts_text
 from tst_jax.config.keys import KEYS
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 
 
 def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):

@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests import support
 from tst_jax import api, checkpoint, waiting
 from tst_jax.cli.main import main
-from tst_jax.formats.corpus import Corpus
+from tst_jax.corpus.reader import Corpus
 from tst_jax.model import answers
 from tst_jax.report import page
 from tst_jax.training import hosts, loop

@@ -6,10 +6,10 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data import store
-from tst_jax.data.store import Sample
-from tst_jax.formats.corpus import Corpus
+from tst_jax.corpus.reader import Corpus
 from tst_jax.model import saved
+from tst_jax.series import store
+from tst_jax.series.store import Sample
 
 pytestmark = pytest.mark.usefixtures("small_corpora")
 PLAIN = support.TINY | {"data.scaling": "none", "model.calendar": False, "data.stride": 1}

@@ -10,10 +10,10 @@ import pytest
 import tst_jax
 from tests import support
 from tests.support import FOLDS, plan_of
-from tst_jax.data import splits, windows
-from tst_jax.data.windows import Spans
 from tst_jax.experiment.run import run
 from tst_jax.nn import methods
+from tst_jax.series import splits, windows
+from tst_jax.series.windows import Spans
 from tst_jax.trained import regressions
 from tst_jax.training import step
 from tst_jax.training.loop import Trainer

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from tst_jax.data import splits
 from tst_jax.linear import blend, ridge
+from tst_jax.series import splits
 
 
 def weights_of(candidates, truth, classes):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from tst_jax.data.splits import Split
 from tst_jax.linear import blend, ridge, self_training
+from tst_jax.series.splits import Split
 
 FEATURES = 1500
 CENTRES = 0.2 * np.random.default_rng(0).normal(size=(3, FEATURES))

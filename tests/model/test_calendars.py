@@ -8,9 +8,9 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data import seasons
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.model import api, saved
+from tst_jax.series import seasons
+from tst_jax.series.windows import Spans, Windows
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 from tst_jax.model import mismatch
 
 HOURS = np.arange(24 * 60)

@@ -13,7 +13,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 from tst_jax.linear import baselines
 from tst_jax.model import saved
 from tst_jax.nn import methods

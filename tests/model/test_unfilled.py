@@ -9,8 +9,8 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax import InputError
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 from tst_jax.model.unfilled import Limits
 
 PATTERN = "..1.1...1....1."
@@ -52,7 +52,7 @@ def test_a_gap_is_filled_whole_or_not_at_all(max_gap, inside, expected):
 
 
 def test_each_series_has_its_own_ends_in_whichever_block(monkeypatch):
-    monkeypatch.setattr("tst_jax.data.series.CHUNK_CELLS", 8)
+    monkeypatch.setattr("tst_jax.series.series.CHUNK_CELLS", 8)
     assert after_filling(["1.1.", ".1.1..1"], 1) == ["1212", "2121..1"]
     assert after_filling(["1.1.", ".1.1..1"], inside=True) == ["121.", ".121221"]
 

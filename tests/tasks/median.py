@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from tst_jax.data.windows import samples
 from tst_jax.objectives import Supervised
 from tst_jax.scoring import Metric
+from tst_jax.series.windows import samples
 from tst_jax.sizing import network
 
 METHOD, METRICS = "predict", (Metric("median_error", "median absolute error"),)

@@ -9,11 +9,11 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data import seasons, splits, windows
-from tst_jax.data.windows import Spans
-from tst_jax.formats.read import read
-from tst_jax.formats.tables.cadence import Cadence
+from tst_jax.io.read import read
+from tst_jax.io.tables.cadence import Cadence
 from tst_jax.scoring import backtests
+from tst_jax.series import seasons, splits, windows
+from tst_jax.series.windows import Spans
 from tst_jax.trained import closed_forms
 
 SHOP = support.TINY | {

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tests import support
-from tst_jax.formats.read import read
+from tst_jax.io.read import read
 from tst_jax.model import saved
 from tst_jax.model.forecasts import upcoming
 from tst_jax.report import outlook

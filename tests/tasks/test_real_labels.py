@@ -9,8 +9,8 @@ from sklearn import metrics
 
 import tst_jax
 from tests import support
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.read import read
+from tst_jax.io.reading import Reading
 from tst_jax.scoring.classes import by_class
 
 X, Y = support.labelled()

@@ -6,7 +6,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.data.scaling import root, shortfall, square
+from tst_jax.series.scaling import root, shortfall, square
 
 
 def amounts(count, noise, seed=0):

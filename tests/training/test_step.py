@@ -7,11 +7,11 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from tests.support import series_of
-from tst_jax.data.scaling import Scaler
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Spans, samples
 from tst_jax.nn import Architecture, build, methods
 from tst_jax.objectives import Masking, Reconstruction, Regression
+from tst_jax.series.scaling import Scaler
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Spans, samples
 from tst_jax.training import devices
 from tst_jax.training.feed import Examples
 from tst_jax.training.loop import Stage, Trainer

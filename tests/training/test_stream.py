@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import support
-from tst_jax.formats.corpus import Corpus
+from tst_jax.corpus.reader import Corpus
 from tst_jax.training.stream import permuted
 
 pytestmark = pytest.mark.usefixtures("small_corpora")

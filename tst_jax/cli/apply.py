@@ -15,8 +15,8 @@ from tst_jax import files, tasks
 from tst_jax.cli import cluster, meter, outputs, runtime, stream
 from tst_jax.cli.lookup import changed_reading
 from tst_jax.errors import InputError
-from tst_jax.formats import text
-from tst_jax.formats.source import (
+from tst_jax.io import text
+from tst_jax.io.source import (
     ARRAYS,
     Content,
     Source,
@@ -25,8 +25,8 @@ from tst_jax.formats.source import (
     named_bands,
     stacked,
 )
-from tst_jax.formats.tables import output
-from tst_jax.formats.tables.frames import PARQUET
+from tst_jax.io.tables import output
+from tst_jax.io.tables.frames import PARQUET
 from tst_jax.model import answer_tables, answers, api, detections, explanations, forecasts, saved
 from tst_jax.model.unfilled import Limits
 from tst_jax.report import events, summary, weights

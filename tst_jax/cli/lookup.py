@@ -14,14 +14,14 @@ from tst_jax.config.keys import KEYS
 from tst_jax.config.loading import named_configs
 from tst_jax.config.tasks import TASKS, task_for
 from tst_jax.config.values import convert, lookup
-from tst_jax.data import labels
-from tst_jax.data.series import Series, chunks
-from tst_jax.data.windows import Spans
+from tst_jax.corpus import reader as corpus
+from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError, listing
-from tst_jax.formats import corpus
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Source
+from tst_jax.io.reading import Reading
+from tst_jax.io.source import Source
+from tst_jax.series import labels
+from tst_jax.series.series import Series, chunks
+from tst_jax.series.windows import Spans
 
 FIXED = {"data.window", "data.horizon", "data.known_columns", "data.static_columns"}
 LAYOUTS = {"long": "a row per time step", "rows": "a row per sample"}
@@ -151,7 +151,7 @@ def _describe_time(source: Source) -> str | None:
         return None
     import pandas as pd
 
-    from tst_jax.formats.tables.cadence import Cadence
+    from tst_jax.io.tables.cadence import Cadence
 
     sample, step = Spans.whole(series).steps
     times = series.times[sample, step]

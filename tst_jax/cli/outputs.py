@@ -5,8 +5,8 @@ from pathlib import Path
 
 from tst_jax import files
 from tst_jax.errors import InputError
-from tst_jax.formats import text
-from tst_jax.formats.source import ARRAYS, Source
+from tst_jax.io import text
+from tst_jax.io.source import ARRAYS, Source
 from tst_jax.model import answers
 from tst_jax.trained import Trained
 
@@ -27,7 +27,7 @@ def check_paths(args: argparse.Namespace) -> None:
 
 
 def check_formats(args: argparse.Namespace, *more_suffixes: str) -> None:
-    from tst_jax.formats.tables.output import SUFFIXES  # pandas is slow to import
+    from tst_jax.io.tables.output import SUFFIXES  # pandas is slow to import
 
     if text.named_suffix(args.out) not in (*SUFFIXES, *ARRAYS, *more_suffixes):
         raise InputError(
@@ -41,7 +41,7 @@ def check_formats(args: argparse.Namespace, *more_suffixes: str) -> None:
 
 def check_room(args: argparse.Namespace, trained: Trained, source: Source) -> None:
     """Once the input is read: the output must hold the answer, and all of a file it replaces."""
-    from tst_jax.formats.tables.output import require_room
+    from tst_jax.io.tables.output import require_room
 
     fills = args.command == "impute"
     if fills and not source.origin.keeps_all(bool(args.quantiles), args.insert_missing):

@@ -5,10 +5,10 @@ import os
 
 from tst_jax.cli import lookup, meter
 from tst_jax.config.values import convert
+from tst_jax.corpus import pack as packing
+from tst_jax.corpus import reader as corpus
 from tst_jax.errors import InputError
-from tst_jax.formats import corpus
-from tst_jax.formats.packing import pack as packing
-from tst_jax.formats.reading import Reading
+from tst_jax.io.reading import Reading
 
 
 def pack(args: argparse.Namespace) -> None:

@@ -13,10 +13,11 @@ import jax
 
 from tst_jax import buckets, checkpoint, files
 from tst_jax.cli import meter
+from tst_jax.corpus import reader as corpus
 from tst_jax.errors import InputError
-from tst_jax.formats import corpus, text
-from tst_jax.formats.tables import output
-from tst_jax.formats.tables.frames import PARQUET
+from tst_jax.io import text
+from tst_jax.io.tables import output
+from tst_jax.io.tables.frames import PARQUET
 from tst_jax.model import answers, saved
 from tst_jax.model.streaming import Parts
 from tst_jax.model.unfilled import Limits

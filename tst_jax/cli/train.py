@@ -11,8 +11,9 @@ from tst_jax import api, tasks
 from tst_jax.cli import cluster, display, runtime
 from tst_jax.config import checked, load_config
 from tst_jax.config.loading import split_recipe
-from tst_jax.formats import archives, corpus
-from tst_jax.formats.text import named_suffix
+from tst_jax.corpus import reader as corpus
+from tst_jax.io import archives
+from tst_jax.io.text import named_suffix
 from tst_jax.report import summary
 
 

@@ -11,14 +11,14 @@ from ml_collections import ConfigDict
 from tst_jax import tasks
 from tst_jax.config import settled
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import labels, screening, seasons, splits
-from tst_jax.data.remainder import Remainder
-from tst_jax.data.series import Series
-from tst_jax.data.store import Sample
-from tst_jax.data.windows import Spans, Windows, samples, sliding
+from tst_jax.corpus.remainder import Remainder
 from tst_jax.errors import InputError
 from tst_jax.experiment import released
 from tst_jax.experiment.sources import Sources
+from tst_jax.series import labels, screening, seasons, splits
+from tst_jax.series.series import Series
+from tst_jax.series.store import Sample
+from tst_jax.series.windows import Spans, Windows, samples, sliding
 from tst_jax.sizing import Description, cutting
 from tst_jax.sizing.description import MANY_SERIES
 from tst_jax.training import devices

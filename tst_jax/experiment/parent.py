@@ -9,10 +9,10 @@ from ml_collections import ConfigDict
 from tst_jax import tasks
 from tst_jax.config import flatten
 from tst_jax.config.tasks import TASKS
-from tst_jax.data.series import folded
-from tst_jax.data.store import Sample
 from tst_jax.errors import InputError, listing
 from tst_jax.experiment.sources import Sources
+from tst_jax.series.series import folded
+from tst_jax.series.store import Sample
 from tst_jax.sizing import Values
 from tst_jax.trained import TASK, Trained
 

@@ -10,10 +10,6 @@ from ml_collections import ConfigDict
 
 from tst_jax import sizing, tasks
 from tst_jax.config import flatten, settled
-from tst_jax.data.scaling import Statistics
-from tst_jax.data.series import Series, channel_numbers
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Positions, Spans, Windows
 from tst_jax.errors import listing
 from tst_jax.experiment import parent, released, self_training
 from tst_jax.experiment.division import Division, divide
@@ -22,6 +18,10 @@ from tst_jax.experiment.stages import make_stages
 from tst_jax.experiment.workdir import Earlier
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.model import saved
+from tst_jax.series.scaling import Statistics
+from tst_jax.series.series import Series, channel_numbers
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Positions, Spans, Windows
 from tst_jax.sizing import Description, checks, cutting, network, notices, trials
 from tst_jax.trained import RECONSTRUCTION, TASK, HeldOut, Trained
 from tst_jax.trained.unlabelled import Pool

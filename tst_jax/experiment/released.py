@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.data import splits
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Positions, Spans, Windows
 from tst_jax.experiment.self_training import joined
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.linear.released import neighbours, propagated
 from tst_jax.nn import Architecture, methods
 from tst_jax.objectives.released import GUESSES_HOLD_UNTIL, UNLABELLED, SelfTraining
+from tst_jax.series import splits
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Positions, Spans, Windows
 from tst_jax.trained import TASK, Trained
 from tst_jax.training import batching
 from tst_jax.training.loop import Stage

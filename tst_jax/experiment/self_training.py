@@ -6,8 +6,8 @@ import logging
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data import splits
-from tst_jax.data.windows import Windows
+from tst_jax.series import splits
+from tst_jax.series.windows import Windows
 from tst_jax.sizing import samples
 from tst_jax.trained import TASK, Trained, unlabelled
 from tst_jax.trained.unlabelled import Pool

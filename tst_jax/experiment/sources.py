@@ -14,17 +14,18 @@ from ml_collections import ConfigDict
 from tst_jax.config import settled
 from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
-from tst_jax.data.scaling import Statistics
-from tst_jax.data.series import Series, chunks
-from tst_jax.data.store import Sample
-from tst_jax.data.targets import require_filled_plans
-from tst_jax.data.windows import Spans
+from tst_jax.corpus import reader as corpus
+from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError, listing
 from tst_jax.experiment.workdir import Earlier
-from tst_jax.formats import archives, codes, corpus
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io import archives, codes
+from tst_jax.io.reading import Reading
 from tst_jax.model import mismatch, saved
+from tst_jax.series.scaling import Statistics
+from tst_jax.series.series import Series, chunks
+from tst_jax.series.store import Sample
+from tst_jax.series.targets import require_filled_plans
+from tst_jax.series.windows import Spans
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)

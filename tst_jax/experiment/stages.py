@@ -6,11 +6,11 @@ import math
 
 from tst_jax import tasks
 from tst_jax.config import from_section
-from tst_jax.data import splits
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Windows
 from tst_jax.experiment import streams
 from tst_jax.experiment.division import Division
+from tst_jax.series import splits
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Windows
 from tst_jax.sizing.samples import CONTRAST_DECAY
 from tst_jax.trained import HeldOut, Trained, closed_forms, pretext
 from tst_jax.training.feed import Examples

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from ml_collections import ConfigDict
 
 from tst_jax import tasks
-from tst_jax.data.remainder import Remainder
-from tst_jax.data.series import Series
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Spans, Windows, samples, sliding
+from tst_jax.corpus.remainder import Remainder
 from tst_jax.experiment.division import Division
+from tst_jax.series.series import Series
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Spans, Windows, samples, sliding
 from tst_jax.trained import Trained
 from tst_jax.training.feed import Examples
 from tst_jax.training.stream import Stored, Stream

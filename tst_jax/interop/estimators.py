@@ -19,17 +19,17 @@ from sktime.transformations.base import BaseTransformer
 
 from tst_jax.api import train
 from tst_jax.config import checked, load_config
-from tst_jax.data.labels import warn_of_lookalikes
-from tst_jax.data.series import folded
 from tst_jax.errors import InputError
-from tst_jax.formats import arrays
-from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Source
-from tst_jax.formats.tables import clocks
-from tst_jax.formats.tables.sources import nested
-from tst_jax.formats.timing import Timing
 from tst_jax.interop import steps
+from tst_jax.io import arrays
+from tst_jax.io.reading import Reading
+from tst_jax.io.source import Source
+from tst_jax.io.tables import clocks
+from tst_jax.io.tables.sources import nested
+from tst_jax.io.timing import Timing
 from tst_jax.model.api import Model
+from tst_jax.series.labels import warn_of_lookalikes
+from tst_jax.series.series import folded
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]

@@ -12,11 +12,11 @@ from jaxtyping import PyTree
 
 from tst_jax import files
 from tst_jax.config import checked, default_config
+from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
 from tst_jax.experiment.plan import make_plan
 from tst_jax.experiment.sources import Sources
-from tst_jax.formats.read import read
-from tst_jax.formats.reading import Reading
+from tst_jax.io.reading import Reading
 from tst_jax.nn import with_statistics
 from tst_jax.nn.layers import sinusoids
 from tst_jax.trained import TASK, Trained

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.errors import InputError
-from tst_jax.formats.tables import clocks
-from tst_jax.formats.tables.cadence import Cadence
-from tst_jax.formats.tables.timeline import MOST_STEPS_PER_ROW
-from tst_jax.formats.tables.timetable import Timetable
+from tst_jax.io.tables import clocks
+from tst_jax.io.tables.cadence import Cadence
+from tst_jax.io.tables.timeline import MOST_STEPS_PER_ROW
+from tst_jax.io.tables.timetable import Timetable
 
 LONGEST_HORIZON = 2**16
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.gaps import neighbours
 from tst_jax.linear import ridge
+from tst_jax.series.gaps import neighbours
 
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
 PENALTY = 1e-3  # per row of the regression

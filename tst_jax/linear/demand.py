@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.data.gaps import neighbours
+from tst_jax.series.gaps import neighbours
 
 LEAST_ZEROS = 0.25  # of the readings
 

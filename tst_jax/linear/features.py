@@ -6,9 +6,9 @@ Its *detectors* are drawn at random, and their thresholds are values that traini
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data.gaps import Edges
 from tst_jax.linear import amounts, kernels, released, summaries
 from tst_jax.linear.kernels import Cells, Features, Valid
+from tst_jax.series.gaps import Edges
 
 SUMMARIES_SHARE = 0.2  # of the patterns
 INTERACTIONS = 1024

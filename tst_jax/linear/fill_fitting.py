@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from tst_jax.data.gaps import Edges
 from tst_jax.linear import autoregression, evidence, fill, fill_spectra
 from tst_jax.linear.autoregression import Taps
 from tst_jax.linear.fill import LEAST_SPREAD, Problem
+from tst_jax.series.gaps import Edges
 
 ROUNDS = 3  # of fitting, with a draw of the missing cells between them; more if many are missing
 # A close relation between channels takes many rounds to find, which a small table can afford.

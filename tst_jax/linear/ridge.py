@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Positions
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Positions
 
 # Per feature. Precise instruments, such as spectrometers, need the smallest.
 PENALTIES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10)

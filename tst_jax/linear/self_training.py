@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Positions
 from tst_jax.linear import ridge
 from tst_jax.linear.ridge import Features, Ridge, Targets
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Positions
 
 PENALTY, LABELS_PENALTY = 0.03, 0.1  # per feature; a few labels cannot choose them
 ROUNDS, SHARPNESS = 20, 16  # the last round multiplies scores by this before their softmax

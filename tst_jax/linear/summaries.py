@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.windows import GOLDEN
 from tst_jax.linear.kernels import MOST_CHANNELS, Cells, Features
+from tst_jax.series.windows import GOLDEN
 
 DEPTH = 5  # a sample is cut into 1, 2, 4, 8 and 16 intervals
 MOST_QUANTILES, STEPS_PER_QUANTILE = 16, 4

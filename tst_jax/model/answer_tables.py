@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from tst_jax.data.series import Values
-from tst_jax.data.windows import Spans
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.model import answers
 from tst_jax.model.forecasts import Forecast
+from tst_jax.series.series import Values
+from tst_jax.series.windows import Spans
 from tst_jax.trained import Trained
 
 DIGITS, RECENT_STEPS = 5, 50

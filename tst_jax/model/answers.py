@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tst_jax import tasks
-from tst_jax.data import screening, wild
-from tst_jax.data.series import Series, Values
-from tst_jax.data.windows import Spans, Windows, ending_at, samples, sliding
 from tst_jax.errors import InputError
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.model.unfilled import Limits, blank_unseen
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics
+from tst_jax.series import screening, wild
+from tst_jax.series.series import Series, Values
+from tst_jax.series.windows import Spans, Windows, ending_at, samples, sliding
 from tst_jax.trained import TASK, WHOLE, Trained, estimates
 from tst_jax.trained.quantiles import checked_levels
 

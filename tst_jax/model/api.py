@@ -10,9 +10,9 @@ from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
 from tst_jax import config, files
+from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
-from tst_jax.formats.read import read
-from tst_jax.formats.source import Source, named_bands, stacked
+from tst_jax.io.source import Source, named_bands, stacked
 from tst_jax.model import (
     answers,
     calendars,

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data import seasons
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError
-from tst_jax.formats.timing import Timing
+from tst_jax.io.timing import Timing
 from tst_jax.model import mismatch
+from tst_jax.series import seasons
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import Trained
 
 
 def features(trained: Trained, times: Any) -> Float[np.ndarray, "time features"]:
     """NaT gives NaN, which is a step whose time is unknown."""
-    from tst_jax.formats.tables import clocks  # pandas is slow to import
+    from tst_jax.io.tables import clocks  # pandas is slow to import
 
     index, zone = _index(times), trained.reading.timezone
     if zone and not index.tz and len(index):

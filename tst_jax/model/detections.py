@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tst_jax.data.series import Values
-from tst_jax.data.wild import Flags
-from tst_jax.data.windows import Spans
 from tst_jax.errors import InputError
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.model import answer_tables, answers
+from tst_jax.series.series import Values
+from tst_jax.series.wild import Flags
+from tst_jax.series.windows import Spans
 from tst_jax.trained import Trained, detection, estimates
 
 FALSE_ALARMS = 0.01

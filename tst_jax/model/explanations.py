@@ -11,11 +11,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from tst_jax import tasks
-from tst_jax.data.series import Values
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.errors import InputError, listing
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.model import answer_tables, answers
+from tst_jax.series.series import Values
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import Trained
 
 REMOVALS, FEWEST_STRETCHES = 64, 4  # that each sample's channels share; and for each channel

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.data import wild
-from tst_jax.data.series import Series
-from tst_jax.data.targets import target_steps
-from tst_jax.data.windows import Spans, Windows, ending_at
 from tst_jax.errors import InputError, listing
-from tst_jax.formats.source import Source, named_bands
+from tst_jax.io.source import Source, named_bands
+from tst_jax.series import wild
+from tst_jax.series.series import Series
+from tst_jax.series.targets import target_steps
+from tst_jax.series.windows import Spans, Windows, ending_at
 from tst_jax.trained import Trained, forecasts
 
 log = logging.getLogger(__name__)
@@ -137,8 +137,8 @@ def future_times(source: Source, origins: np.ndarray, horizon: int) -> np.ndarra
     series = source.series
     if series.times is None:
         return None
-    from tst_jax.formats.tables.cadence import Cadence  # pandas is slow to import
-    from tst_jax.formats.tables.timetable import Timetable
+    from tst_jax.io.tables.cadence import Cadence  # pandas is slow to import
+    from tst_jax.io.tables.timetable import Timetable
 
     sample, step = Spans.whole(series).steps
     timetable = (

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data.scaling import PerChannel, Statistics
-from tst_jax.data.series import Series
 from tst_jax.errors import listing
-from tst_jax.formats.reading import Reading
-from tst_jax.formats.source import Source
-from tst_jax.formats.timing import Timing
+from tst_jax.io.reading import Reading
+from tst_jax.io.source import Source
+from tst_jax.io.timing import Timing
+from tst_jax.series.scaling import PerChannel, Statistics
+from tst_jax.series.series import Series
 from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tst_jax.data.windows import Positions, Spans
-from tst_jax.formats.corpus import Corpus, CorpusOrigin
-from tst_jax.formats.source import Source, named_bands
+from tst_jax.corpus.reader import Corpus, CorpusOrigin
+from tst_jax.io.source import Source, named_bands
 from tst_jax.model import answer_tables, answers, detections, forecasts, mismatch
 from tst_jax.model.unfilled import Limits
+from tst_jax.series.windows import Positions, Spans
 from tst_jax.trained import TASK, Trained, detection, estimates
 
 PART_CELLS = 2**22

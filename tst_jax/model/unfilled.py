@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from tst_jax.data import gaps, seasons
-from tst_jax.data.series import Series, Values, whole_channels
 from tst_jax.errors import InputError, listing
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
+from tst_jax.series import gaps, seasons
+from tst_jax.series.series import Series, Values, whole_channels
 
 log = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tst_jax.data.windows import Spans, Windows
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.model.detections import Detection, limit_for
 from tst_jax.report.drawings import BLUE, GREY, ORANGE
 from tst_jax.report.summary import number
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import Trained
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, and the words do not need it

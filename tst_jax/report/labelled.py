@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tst_jax.data.windows import Windows
 from tst_jax.model import answers
 from tst_jax.report import drawings
 from tst_jax.scoring.classes import curves
 from tst_jax.scoring.errors import true_values
+from tst_jax.series.windows import Windows
 from tst_jax.trained import Trained
 
 MOST_POINTS = 2000

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tst_jax.data import wild
-from tst_jax.data.windows import Windows, ending_at
 from tst_jax.report import plots
 from tst_jax.report.drawings import BLUE, GREY, ORANGE
 from tst_jax.scoring import backtests, intervals
+from tst_jax.series import wild
+from tst_jax.series.windows import Windows, ending_at
 from tst_jax.trained import WHOLE, Trained, forecasts
 
 GREEN = "#2e8b57"

@@ -13,12 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
 from tst_jax import tasks
-from tst_jax.data.series import Series, Values, chunks
-from tst_jax.data.windows import Windows
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.experiment.stages import is_refit
-from tst_jax.formats.source import Source
+from tst_jax.io.source import Source
 from tst_jax.linear import RUNS_ONCE
 from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.model import forecasts
@@ -29,6 +27,8 @@ from tst_jax.scoring import intervals
 from tst_jax.scoring.embeddings import class_names, distances
 from tst_jax.scoring.errors import true_values
 from tst_jax.scoring.outages import hidden_cells
+from tst_jax.series.series import Series, Values, chunks
+from tst_jax.series.windows import Windows
 from tst_jax.trained import TASK, Trained, estimates
 from tst_jax.training.feed import inputs
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data import wild
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.linear import baselines, classical
 from tst_jax.linear.baselines import Future
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics, intervals
 from tst_jax.scoring.errors import Errors
+from tst_jax.series import wild
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import WHOLE, Trained, forecasts
 
 MOST_CELLS = 2**27  # that the windows of a backtest have, in all channels

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
-from tst_jax.data.windows import Windows
 from tst_jax.scoring import backtests
+from tst_jax.series.windows import Windows
 from tst_jax.trained import Finished, HeldOut, Trained, forecasts
 from tst_jax.trained.forecasts import NETWORK, SAFE_WEIGHTS, STEADY, UNFAMILIAR, Members
 from tst_jax.trained.quantiles import LEVELS, Calibration

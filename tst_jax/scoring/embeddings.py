@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data import labels
-from tst_jax.data.windows import Windows
 from tst_jax.nn import methods
 from tst_jax.scoring import Metric, Metrics
+from tst_jax.series import labels
+from tst_jax.series.windows import Windows
 from tst_jax.trained import Trained
 from tst_jax.trained.pretext import VIEWS
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data import labels
-from tst_jax.data.windows import Windows
 from tst_jax.scoring import Metrics
+from tst_jax.series import labels
+from tst_jax.series.windows import Windows
 from tst_jax.trained import Trained
 
 Targets = Float[np.ndarray, "*n targets"]

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tst_jax.data.series import Values
+from tst_jax.series.series import Values
 from tst_jax.trained import Trained
 from tst_jax.trained.quantiles import DISTANCES, LEVELS, Calibration, Distances, distance_classes
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.data import wild
-from tst_jax.data.gaps import Edges, distances
-from tst_jax.data.scaling import Scaler
-from tst_jax.data.series import CHUNK_CELLS, Values
-from tst_jax.data.windows import Windows, sliding
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics, intervals
 from tst_jax.scoring.errors import Errors, coverage
+from tst_jax.series import wild
+from tst_jax.series.gaps import Edges, distances
+from tst_jax.series.scaling import Scaler
+from tst_jax.series.series import CHUNK_CELLS, Values
+from tst_jax.series.windows import Windows, sliding
 from tst_jax.trained import Trained, estimates, filling
 from tst_jax.trained.filling import Channels
 from tst_jax.trained.quantiles import Calibration

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.windows import Windows
 from tst_jax.linear.baselines import Future, Past
 from tst_jax.nn import methods
 from tst_jax.scoring import intervals
 from tst_jax.scoring.backtests import mase_units
 from tst_jax.scoring.outages import Trial, line
+from tst_jax.series.windows import Windows
 from tst_jax.trained import Trained, filling
 from tst_jax.trained.quantiles import Calibration
 

@@ -6,11 +6,11 @@ from ml_collections import ConfigDict
 
 from tst_jax.config import settled
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import limits
 from tst_jax.errors import InputError
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.nn import Architecture
 from tst_jax.nn.cost import training_bytes
+from tst_jax.series import limits
 from tst_jax.training import devices
 
 GIGABYTE = 2**30

@@ -7,8 +7,8 @@ from ml_collections import ConfigDict
 from tst_jax.config import flatten
 from tst_jax.config.keys import EFFORTS
 from tst_jax.config.tasks import TASKS
-from tst_jax.data.splits import Splitter
 from tst_jax.errors import InputError
+from tst_jax.series.splits import Splitter
 from tst_jax.sizing import Description, Rule, Values, apply, network
 
 

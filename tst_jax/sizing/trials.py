@@ -8,11 +8,11 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
-from tst_jax.data import labels, splits
-from tst_jax.data.scaling import Scaler, Statistics, root, shortfall, square
-from tst_jax.data.windows import Windows
 from tst_jax.linear import features, ridge
 from tst_jax.linear.ridge import Features, Targets
+from tst_jax.series import labels, splits
+from tst_jax.series.scaling import Scaler, Statistics, root, shortfall, square
+from tst_jax.series.windows import Windows
 from tst_jax.sizing.description import Description
 
 MOST_CELLS = 2**23

@@ -11,8 +11,8 @@ from typing import Any
 
 from tst_jax import files, tasks
 from tst_jax.errors import InputError
-from tst_jax.formats.tables.output import as_text
-from tst_jax.formats.text import read_text
+from tst_jax.io.tables.output import as_text
+from tst_jax.io.text import read_text
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError
 from tst_jax.experiment.plan import Plan
 from tst_jax.linear.gaps import interpolate
 from tst_jax.scoring import Metrics, classes, errors
+from tst_jax.series.windows import Windows
 
 ROCKET_KERNELS = 10_000
 ROCKET_SHORTEST = 11  # its longest kernel

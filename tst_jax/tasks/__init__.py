@@ -7,10 +7,10 @@ from typing import Any, Protocol, cast
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.objectives import Objective
 from tst_jax.scoring import Metric, Metrics
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.sizing import Rule, Values
 from tst_jax.trained import Finished, HeldOut, Trained
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows, samples, sliding
 from tst_jax.linear import BLEND_WEIGHT
 from tst_jax.nn import LINEAR
 from tst_jax.scoring import Metric, outages, released
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, Windows, samples, sliding
 from tst_jax.sizing import Description, Values
 from tst_jax.trained import TASK, Finished, HeldOut, Trained
 

@@ -8,13 +8,13 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
-from tst_jax.data import labels
-from tst_jax.data.windows import Windows
 from tst_jax.errors import listing
 from tst_jax.linear import ridge
 from tst_jax.objectives import Augmentation, Classification
 from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.classes import by_class, measure
+from tst_jax.series import labels
+from tst_jax.series.windows import Windows
 from tst_jax.sizing import Description, Values, network, samples
 from tst_jax.sizing.description import MANY_SAMPLES
 from tst_jax.tasks import labelled

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data import seasons
-from tst_jax.data.series import Series
-from tst_jax.data.targets import channels_of, target_steps
-from tst_jax.data.windows import Spans, Windows, ending_within
 from tst_jax.errors import InputError
 from tst_jax.linear import baselines
 from tst_jax.objectives import Estimation, Masking, Reconstruction
 from tst_jax.scoring import Metric, backtests, combining
+from tst_jax.series import seasons
+from tst_jax.series.series import Series
+from tst_jax.series.targets import channels_of, target_steps
+from tst_jax.series.windows import Spans, Windows, ending_within
 from tst_jax.sizing import Description, Values, network
 from tst_jax.tasks import cells
 from tst_jax.trained import Finished, HeldOut, Trained

@@ -3,14 +3,14 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data import seasons, sums
-from tst_jax.data.gaps import neighbours
-from tst_jax.data.kinds import Kinds, parsed_kinds
-from tst_jax.data.ranges import Ranges, parsed_bounds
-from tst_jax.data.series import CHUNK_CELLS
-from tst_jax.data.windows import Windows, surveyed
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import Metric, outages
+from tst_jax.series import seasons, sums
+from tst_jax.series.gaps import neighbours
+from tst_jax.series.kinds import Kinds, parsed_kinds
+from tst_jax.series.ranges import Ranges, parsed_bounds
+from tst_jax.series.series import CHUNK_CELLS
+from tst_jax.series.windows import Windows, surveyed
 from tst_jax.sizing import Description, Values, network, notices
 from tst_jax.tasks import cells
 from tst_jax.trained import Finished, HeldOut, Trained, detection, filling, pretext

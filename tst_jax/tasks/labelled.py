@@ -5,11 +5,11 @@ import logging
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data import labels, seasons
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows, ending_at, ending_within, samples
 from tst_jax.errors import InputError
 from tst_jax.linear import LINEAR_FILLS, ridge
+from tst_jax.series import labels, seasons
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, Windows, ending_at, ending_within, samples
 from tst_jax.sizing import Description, Rule, Values, cutting
 from tst_jax.sizing.notices import LABELS, keys, section
 from tst_jax.sizing.samples import ENCODER, PRETRAINING, pretraining_length

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.data.windows import Windows
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import embeddings
+from tst_jax.series.windows import Windows
 from tst_jax.sizing import Description, Values, cutting, network
 from tst_jax.sizing.notices import LABELS, MASKS, UNLABELLED
 from tst_jax.sizing.samples import ENCODER, UNLABELLED_BATCH

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
-from tst_jax.data import wild
-from tst_jax.data.scaling import Scaler, root, shortfall, square
-from tst_jax.data.windows import Windows
 from tst_jax.errors import InputError, listing
 from tst_jax.objectives import Augmentation, Regression
 from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.errors import measure, true_values
+from tst_jax.series import wild
+from tst_jax.series.scaling import Scaler, root, shortfall, square
+from tst_jax.series.windows import Windows
 from tst_jax.sizing import Description, Values, network
 from tst_jax.tasks import labelled
 from tst_jax.trained import Finished, HeldOut, Trained, blending

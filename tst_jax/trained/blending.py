@@ -5,9 +5,9 @@ how sure a classifier should be, and how much weight ridge regressions get besid
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from tst_jax.data.windows import Windows
 from tst_jax.linear import blend
 from tst_jax.nn import methods
+from tst_jax.series.windows import Windows
 from tst_jax.trained import regressions
 from tst_jax.trained.held_out import Finished, HeldOut
 from tst_jax.trained.model import NETWORK, TASK, WHOLE, Outputs, Trained

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data.windows import Windows, sliding
 from tst_jax.linear import fill_fitting, forecast, released
 from tst_jax.nn import LINEAR
+from tst_jax.series.windows import Windows, sliding
 from tst_jax.trained.model import Trained
 from tst_jax.training.feed import inputs
 

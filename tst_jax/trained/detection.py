@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from tst_jax.data import seasons
-from tst_jax.data.series import Series, Values
-from tst_jax.data.windows import Spans, Windows
 from tst_jax.linear import fill
 from tst_jax.linear.detection import evidence, fitting, scores
 from tst_jax.linear.detection.evidence import Evidence, Signals
 from tst_jax.nn import LINEAR
+from tst_jax.series import seasons
+from tst_jax.series.series import Series, Values
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import filling
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import TASK, Trained

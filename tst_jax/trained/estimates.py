@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tst_jax.data.series import Series, Values, chunks, whole_channels
-from tst_jax.data.wild import Flags, in_chunks
-from tst_jax.data.windows import Spans, Windows, sliding
 from tst_jax.nn import Architecture, methods
+from tst_jax.series.series import Series, Values, chunks, whole_channels
+from tst_jax.series.wild import Flags, in_chunks
+from tst_jax.series.windows import Spans, Windows, sliding
 from tst_jax.trained import filling
 from tst_jax.trained.filling import Channels
 from tst_jax.trained.model import TASK, Trained

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.data import gaps, sums
-from tst_jax.data.kinds import Kinds
-from tst_jax.data.ranges import Ranges
-from tst_jax.data.scaling import Statistics
+from tst_jax.series import gaps, sums
+from tst_jax.series.kinds import Kinds
+from tst_jax.series.ranges import Ranges
+from tst_jax.series.scaling import Statistics
 from tst_jax.trained.model import TASK, Trained
 from tst_jax.trained.quantiles import Calibration, offsets
 

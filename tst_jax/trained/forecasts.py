@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.data import wild
-from tst_jax.data.gaps import at, neighbours
-from tst_jax.data.windows import Windows
 from tst_jax.linear import classical, demand
 from tst_jax.nn import methods
+from tst_jax.series import wild
+from tst_jax.series.gaps import at, neighbours
+from tst_jax.series.windows import Windows
 from tst_jax.trained.model import Trained
 from tst_jax.trained.quantiles import LEVELS, offsets
 from tst_jax.training import batching

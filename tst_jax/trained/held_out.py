@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Windows
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Windows
 from tst_jax.trained.model import Trained
 
 

@@ -3,9 +3,9 @@
 import dataclasses
 
 from tst_jax.config import from_section
-from tst_jax.data.series import channel_numbers
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.objectives import Augmentation, Contrast, Estimation, Masking, Reconstruction
+from tst_jax.series.series import channel_numbers
 from tst_jax.trained.model import Trained
 
 VIEWS = Augmentation(warp=0.2, scale=0.12)

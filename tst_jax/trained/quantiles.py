@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from tst_jax.data.series import Values
 from tst_jax.errors import InputError
+from tst_jax.series.series import Values
 
 LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])
 # Steps to the nearest reading, or steps ahead, at which a new class of distances begins.

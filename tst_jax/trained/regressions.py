@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, PyTree
 
-from tst_jax.data.splits import Split
-from tst_jax.data.windows import Windows
 from tst_jax.linear import features, ridge, self_training
 from tst_jax.linear.ridge import Ridge, Targets
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Windows
 from tst_jax.trained import unlabelled
 from tst_jax.trained.held_out import HeldOut
 from tst_jax.trained.model import Trained

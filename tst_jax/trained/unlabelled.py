@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data import splits
-from tst_jax.data.windows import Positions, Windows
 from tst_jax.linear import ridge, self_training
 from tst_jax.linear.ridge import Features
 from tst_jax.linear.self_training import Scores
 from tst_jax.nn import methods
+from tst_jax.series import splits
+from tst_jax.series.windows import Positions, Windows
 from tst_jax.trained.model import Trained
 from tst_jax.training.loop import entropy
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from tst_jax.data.series import Steps, Values
 from tst_jax.nn import Architecture
+from tst_jax.series.series import Steps, Values
 from tst_jax.training import devices
 
 Function = Callable[[Architecture, PyTree, Array, Array], Array]

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from tst_jax.data import seasons
-from tst_jax.data.scaling import Scaler
-from tst_jax.data.series import Steps, Values
-from tst_jax.data.windows import Windows
 from tst_jax.objectives import Batch
+from tst_jax.series import seasons
+from tst_jax.series.scaling import Scaler
+from tst_jax.series.series import Steps, Values
+from tst_jax.series.windows import Windows
 
 In = TypeVar("In")
 Out = TypeVar("Out")

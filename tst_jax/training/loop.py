@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.data.splits import Split
 from tst_jax.errors import TrainingStopped
 from tst_jax.nn import Architecture, cost, methods
 from tst_jax.objectives import Batch, Objective
+from tst_jax.series.splits import Split
 from tst_jax.training import devices, hosts, step
 from tst_jax.training.feed import Examples, in_background, prefetched
 from tst_jax.training.optimizer import Optimizer

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Int
 
-from tst_jax.data.remainder import Remainder
-from tst_jax.data.series import Series
-from tst_jax.data.windows import Spans, Windows
+from tst_jax.corpus.remainder import Remainder
 from tst_jax.objectives import Batch
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.training.feed import Examples
 
 MOST_STAY, VISIT_CELLS = 64, 2**18  # steps that a lane stays, and the cells that it may hold

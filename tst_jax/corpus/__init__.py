@@ -1,0 +1,1 @@
+"""Corpora: packing any number of files into one, and reading it a stretch at a time."""

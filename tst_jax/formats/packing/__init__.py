@@ -1,1 +1,0 @@
-"""From any number of files to a corpus: find them, read each in pieces, join those, and write."""

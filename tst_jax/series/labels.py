@@ -1,0 +1,198 @@
+"""Targets as the tasks need them: class numbers, or a matrix of real numbers."""
+
+import collections
+import contextlib
+import functools
+import logging
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tst_jax.errors import InputError, listing
+from tst_jax.series.series import Series, composed, folded
+
+log = logging.getLogger(__name__)
+
+STRAY_SHARE = 0.1  # of a sample's rows, up to which another label there is a slip
+
+
+def require(series: Series) -> None:
+    if series.targets is None:
+        raise InputError(
+            f"{series.name} has no labels. Name their column with --config.data.target_column=NAME "
+            "(or its number: 0 is the first, -1 the last), or their file with --config.data.labels."
+            + " For a corpus, give that to `tst-jax pack`."
+            * series.name.endswith(".zarr")
+        )
+
+
+def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """Whether each has its label, or at least one of its targets."""
+    absent = targets != targets
+    if targets.dtype == object:
+        absent |= targets == np.array(None)
+    return ~np.asarray(absent.all(axis=tuple(range(1, targets.ndim))))
+
+
+def in_one_form(words: np.ndarray, form: Callable[[str], str] = composed) -> np.ndarray:
+    """Text that differs only in Unicode form, or has the same `form`, as it is first spelt."""
+    first: dict[str, str] = {}
+    same = [first.setdefault(form(x), x) if isinstance(x, str) else x for x in words]
+    return np.fromiter(same, words.dtype)
+
+
+def likeness(word: str) -> str:
+    """What words share that differ in case, a full stop, full-width letters or subscripts."""
+    return re.sub(r"\.(?=/|$)", "", folded(unicodedata.normalize("NFKC", word)))
+
+
+def warn_of_lookalikes(name: str, *kinds: Iterable[Any]) -> None:
+    """They are not merged, since a and A may well be two ids or two letters."""
+    alike: dict[tuple[int, str], list[str]] = {}
+    for kind, words in enumerate(kinds):
+        for word in sorted({str(word) for word in words if isinstance(word, str)}):
+            alike.setdefault((kind, likeness(word)), []).append(word)
+    if found := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
+        log.warning(
+            "%s: %s look alike, but count as different. If they are the same, spell them the same.",
+            name, listing(found, 5),
+        )  # fmt: skip
+
+
+def unified(targets: np.ndarray, name: str, by_case: bool = False) -> np.ndarray:
+    """One spelling for labels such as 1 and 1.0, and unless `by_case`, for Walk and walk.
+
+    A number gets its shortest spelling, and a word its commonest.
+    """
+    counts = collections.Counter(targets.ravel().tolist())
+    spellings: dict[str, list[Any]] = {}
+    for label in (label for label in counts if label is not None):
+        spellings.setdefault(_spelling(label) if by_case else _caseless(label), []).append(label)
+
+    def best_first(same: list[Any]) -> list[Any]:
+        worded = len(set(map(_spelling, same))) > 1
+        return sorted(
+            same, key=lambda label: (-counts[label] * worded, len(str(label)), repr(label))
+        )
+
+    alike = [best_first(same) for same in spellings.values() if len(same) > 1]
+    if words := [same for same in alike if len(set(map(_spelling, same))) > 1]:
+        merged = (" and ".join(map(repr, same)) for same in words)
+        log.warning("%s: %s count as one label.", name, listing(merged, 5))
+    best = {label: same[0] for same in alike for label in same}
+    return np.frompyfunc(lambda label: best.get(label, label), 1, 1)(targets) if best else targets
+
+
+def strays(codes: Int[np.ndarray, " rows"], sample: Int[np.ndarray, " rows"]) -> np.ndarray:
+    """Returns the rows whose label seems a slip, among samples that otherwise have one each.
+
+    `codes` number the labels. Episodes within series are no slips: most series then share a label.
+    """
+    pairs, which, counts = np.unique(
+        np.stack([sample, codes]), axis=1, return_inverse=True, return_counts=True
+    )
+    sizes, kinds = np.bincount(sample), np.bincount(pairs[0])
+    uniform = kinds[pairs[0]] == 1
+    few = ~uniform & (counts <= np.maximum(1, STRAY_SHARE * sizes[pairs[0]]))
+    mixed = (kinds > 1).sum()
+    by_sample = uniform.sum() > 2 * mixed and len(set(pairs[1, uniform])) > 1
+    settled = (np.bincount(pairs[0], ~few) <= 1).all()  # one label is left in each
+    return np.flatnonzero(few[which.ravel()] & by_sample & settled)
+
+
+def find_classes(targets: np.ndarray, name: str) -> list[Any]:
+    """The distinct labels, in their own type and spelling; numbers in numeric order."""
+    classes = list(set(_one_column(targets, name).tolist()))
+    if len(classes) < 2:
+        raise InputError(
+            f"{name} has a single class, {classes[0]!r}, so there is nothing to tell apart. "
+            "Add samples of another class, or check data.target_column."
+        )
+    fractions = any((_number(label) or 0) % 1 for label in classes)
+    if fractions and len(classes) > max(20, len(targets) / 2):
+        raise InputError(
+            f"{name} has {len(classes):,} different labels, with fractions. "
+            "Did you mean --task=regression?"
+        )
+    starts = (getattr(label, "left", label) for label in classes)  # of any intervals
+    places = [_number(_spelling(start)) for start in starts]
+    order = dict(zip(classes, [0] * len(places) if None in places else places, strict=True))
+    return sorted(classes, key=lambda label: (order[label], str(label)))
+
+
+def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int[np.ndarray, " n"]:
+    """Each label's place among `classes`, or -1.
+
+    Formats differ on 1, 1.0 and "1", so those match, as Walk and walk do.
+    """
+    forms: tuple[Callable[[Any], str], ...] = (_loosest, _spelling, str)  # the closest wins
+    places = {form(label): i for form in forms for i, label in enumerate(classes)}
+    labels = _one_column(targets, name).tolist()
+
+    @functools.lru_cache(None, typed=True)
+    def place(label: Any) -> int:
+        return next((places[own] for f in forms[::-1] if (own := f(label)) in places), -1)
+
+    numbers = np.array(list(map(place, labels)), np.int32)
+    return numbers
+
+
+def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets"]:
+    """NaN where a target is missing."""
+    try:
+        numbers = targets.astype(float).reshape(len(targets), -1)
+    except (TypeError, ValueError):
+        word = next(x for x in targets.ravel().tolist() if x is not None and _number(x) is None)
+        raise InputError(
+            f"{name} has the label {word!r}, but regression needs numbers. "
+            "Use --task=classification, or correct the labels."
+        ) from None
+    if np.isinf(numbers).any():
+        raise InputError(f"{name} has an infinite target. Correct it, or leave it empty.")
+    return numbers
+
+
+def _one_column(targets: np.ndarray, name: str) -> np.ndarray:
+    if targets.size != len(targets):
+        raise InputError(
+            f"{name} has {targets.shape[1]} labels per sample. Classification takes one; "
+            "undo any one-hot coding."
+        )
+    return targets.ravel()
+
+
+def _number(label: Any) -> float | None:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(label)
+    return None
+
+
+def _spelling(label: Any) -> str:
+    """Whole numbers without their decimals. Codes such as 007 and 1.10 are left as they are.
+
+    So is 1.000, which may be a thousand.
+    """
+    text = composed(" ".join(str(label).split()))
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", text):
+        return text.replace(",", "")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}\.000", text):
+        return text
+    if re.fullmatch(r"[-+]?\d+([.,]0*|(\.\d*)?[eE]\+\d\d)", text):
+        number = float(text.replace(",", "."))
+        return str(int(number)) if number.is_integer() else text
+    return text.title() if text.lower() in ("true", "false") else text
+
+
+def _caseless(label: Any) -> str:
+    """Symbols such as the letters a and A, the genotype Aa or the chord Am keep their case."""
+    text = _spelling(label)
+    return likeness(text) if len(text) > 2 or text.lower() in ("no", "ok", "on", "up") else text
+
+
+def _loosest(label: Any) -> str:
+    """Another file may write 1 as 1.000."""
+    return re.sub(r"^([-+]?\d+)\.000$", r"\1", _caseless(label))

@@ -1,0 +1,174 @@
+"""Per-channel statistics, and the scaling that follows from them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tst_jax.series import splits
+from tst_jax.series.series import Series, chunks
+from tst_jax.series.windows import Spans, Windows
+
+STEP_CELLS = 2**24  # the most that the statistics of steps are taken from
+LEAST_SPREAD = 0.1  # of a step, beside its channel's usual one, so that rounding is not blown up
+
+PerChannel = Float[np.ndarray, " channels"]
+
+
+def root(values: np.ndarray) -> np.ndarray:
+    """It keeps the sign, so that any number has one."""
+    return np.sign(values) * np.sqrt(abs(values))
+
+
+def square(roots: Any) -> Any:
+    """Undoes `root`, in NumPy or JAX."""
+    return roots * abs(roots)
+
+
+def shortfall(
+    estimates: Float[np.ndarray, "n outputs"], roots: Float[np.ndarray, "n outputs"]
+) -> Float[np.ndarray, " outputs"]:
+    """By what factor estimated roots must grow: the square of a mean lacks the variance."""
+    errors = np.square(estimates - roots)
+    sizes = np.sum(np.square(estimates), axis=0, where=~np.isnan(errors))
+    return np.sqrt(1 + np.nansum(errors, axis=0) / np.where(sizes > 0, sizes, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Works on NumPy and JAX arrays alike, along their last axes."""
+
+    offset: Float[np.ndarray, "*steps channels"]
+    scale: Float[np.ndarray, "*steps channels"]
+    # A channel that never varied in training stays 0: the network has not learnt what it means.
+    varies: Bool[np.ndarray, " channels"] | bool = True
+
+    def __getitem__(self, channels: list[int]) -> "Scaler":
+        varies = np.broadcast_to(self.varies, self.offset.shape[-1:])
+        return Scaler(self.offset[..., channels], self.scale[..., channels], varies[channels])
+
+    def apply(self, values: Any) -> Any:
+        return (values - self.offset) * (self.varies / self.scale)
+
+    def undo(self, values: Any) -> Any:
+        return values * self.scale + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Sieve(Scaler):
+    """For learning from examples that were never screened as a whole, such as a corpus's."""
+
+    wild: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
+
+    def apply(self, values: Float[np.ndarray, "samples time channels"]) -> np.ndarray:
+        return super().apply(np.where(self.wild(values), np.nan, values))
+
+
+class Moments(NamedTuple):
+    """Of some observed cells. They are merged about their means, so offsets cost no precision."""
+
+    cells: PerChannel
+    mean: PerChannel
+    squares: PerChannel
+    low: PerChannel
+    high: PerChannel
+    least_positive: PerChannel
+
+    @classmethod
+    def of(cls, rows: Float[np.ndarray, "rows channels"]) -> "Moments":
+        rows = rows.astype(float)
+        absent = np.isnan(rows)
+        count = len(rows) - absent.sum(axis=0)
+        mean = np.nansum(rows, axis=0) / np.maximum(count, 1)
+        low, high = np.fmin.reduce(rows, initial=np.nan), np.fmax.reduce(rows, initial=np.nan)
+        least = np.fmin.reduce(np.where(rows > 0, rows, np.nan), initial=np.nan)
+        return cls(count, mean, np.nansum((rows - mean) ** 2, axis=0), low, high, least)
+
+    def merged(self, other: "Moments") -> "Moments":
+        shift, share = other.mean - self.mean, other.cells / np.maximum(self.cells + other.cells, 1)
+        return Moments(
+            self.cells + other.cells,
+            self.mean + shift * share,
+            self.squares + (other.squares + shift**2 * self.cells * share),
+            np.fmin(self.low, other.low),
+            np.fmax(self.high, other.high),
+            np.fmin(self.least_positive, other.least_positive),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Of observed cells. A channel without any has zeros throughout."""
+
+    mean: PerChannel
+    std: PerChannel
+    minimum: PerChannel
+    maximum: PerChannel
+    least_positive: PerChannel
+    binary: Bool[np.ndarray, " channels"]  # only ever 0 and 1
+
+    @classmethod
+    def of(cls, series: Series, spans: Spans) -> "Statistics":
+        """One pass in bounded memory."""
+        total = Moments.of(np.zeros((0, series.num_channels)))
+        for samples, steps in chunks(series.values):
+            inside = spans.covers(series, samples, steps)
+            total = total.merged(Moments.of(series.values[samples, steps][inside]))
+        return cls.from_moments(total)
+
+    @classmethod
+    def from_moments(cls, own: Moments) -> "Statistics":
+        low, high, least = np.nan_to_num([own.low, own.high, own.least_positive])
+        std = np.where(low < high, np.sqrt(own.squares / np.maximum(own.cells, 1)), 0)
+        return cls(own.mean, std, low, high, least, (low == 0) & (high == 1) & (least == 1))
+
+    def __getitem__(self, channels: Any) -> "Statistics":
+        return Statistics(**{name: x[channels] for name, x in vars(self).items()})
+
+    def completed_by(self, other: "Statistics") -> "Statistics":
+        """With the other's for the channels that never varied here."""
+        fields, learnt = vars(self).items(), self.std > 0
+        return Statistics(**{name: np.where(learnt, x, getattr(other, name)) for name, x in fields})
+
+    def scaler(self, kind: str = "standard") -> Scaler:
+        offset, scale = {
+            "standard": (self.mean, self.std),
+            "minmax": (self.minimum, self.maximum - self.minimum),
+            "size": (0 * self.mean, self.std),
+            "none": (0 * self.mean, 0 * self.std),
+        }[kind]
+        return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)
+
+    def step_scaler(self, windows: Windows) -> Scaler:
+        """Standardises each step of such windows. One that none has is scaled as its channel is."""
+        channels = self.scaler()
+        some = splits.drawn(windows, STEP_CELLS // math.prod(windows.shape))
+        x = np.ma.masked_invalid(channels.apply(some.take()[0]))
+        variance = x.var(axis=0)
+        spread = np.sqrt(variance + LEAST_SPREAD**2 * variance.mean(axis=0)).filled(1)
+        scale = channels.scale * np.where(spread > 0, spread, 1)
+        return Scaler(channels.undo(x.mean(axis=0).filled(0)), scale, channels.varies)
+
+    def plausible(self, estimates: Any, given: Any) -> Any:
+        """Keeps estimates non-negative or 0/1 in channels that always were, and still are.
+
+        Both are (samples, time, channels), in NumPy or JAX. `given` has each sample's readings, at
+        any length. A channel that never varied in training is left as it is.
+        """
+        xp = estimates.__array_namespace__()
+
+        def never(flags: Any) -> Any:
+            return ~flags.any(axis=1, keepdims=True)
+
+        learnt = self.std > 0
+        positive = learnt & (self.minimum >= 0) & never(given < 0)
+        estimates = xp.where(positive, xp.maximum(estimates, 0), estimates)
+        # Between 0 and the least reading of a rain gauge, small estimates mean dry.
+        trace = self.least_positive / 2
+        gauge = positive & (self.minimum == 0) & never((given > 0) & (given < trace))
+        estimates = xp.where(gauge & (estimates < trace), 0, estimates)
+        binary = self.binary & never((given != 0) & (given != 1) & ~xp.isnan(given))
+        return xp.where(binary, xp.round(xp.clip(estimates, 0, 1)), estimates)
