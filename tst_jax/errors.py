@@ -30,6 +30,11 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
+def number(value: float) -> str:
+    """Returns a number as messages and reports show it."""
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+
 def explained(error: BaseException) -> tuple[str, int]:
     """The message and the exit status for one of these errors, a Ctrl-C, or an `OSError`."""
     if isinstance(error, Interrupted | KeyboardInterrupt):

@@ -1,4 +1,3 @@
-"""Config keys, recipes and validation."""
+"""Config keys, recipes, sizing and validation."""
 
-from tst_jax.config.loading import load_config
 from tst_jax.config.values import changed, checked, default_config, flatten, from_section, settled

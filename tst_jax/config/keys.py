@@ -1,18 +1,48 @@
-"""Every config key, with its type, its meaning and its value in each recipe.
+"""The tasks, and every config key with its type, its meaning and its value in each recipe.
 
 A value of None is left to sizing, or to the reader's detection.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from tst_jax.config.tasks import TASKS
+
+@dataclass(frozen=True)
+class Entry:
+    """A task's job, and what readers must know of it without loading that."""
+
+    module: str  # which has its `JOB`
+    labels: Literal["classes", "numbers"] | None = None
+    continuous: bool = False  # a table or a matrix is one long series, and not a sample per row
+    fills: bool = False  # steps without values at a sample's end are gaps, and not padding
+
+    @property
+    def forecasts(self) -> bool:
+        return self.continuous and not self.fills
+
+
+TASKS = {
+    "classification": Entry("tst_jax.jobs.label.classification", labels="classes"),
+    "regression": Entry("tst_jax.jobs.label.regression", labels="numbers"),
+    # That module takes the job of `jobs.impute`, and adds a detector of wrong readings.
+    "imputation": Entry("tst_jax.jobs.detect", continuous=True, fills=True),
+    "forecasting": Entry("tst_jax.jobs.forecast", continuous=True),
+    "pretraining": Entry("tst_jax.jobs.embed"),
+}
+
+
+def task_for(labels: str | None) -> str:
+    """Returns the first task that learns labels of this kind, or none."""
+    return next(name for name, entry in TASKS.items() if entry.labels == labels)
+
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
-RECIPE_VERSION = 5  # raised whenever defaults change, so that a study does not mix old and new
+RECIPE_VERSION = 6  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
 OPTIMIZERS = ("adamw", "radam", "muon")
+# Values that are still accepted, and those that they now stand for.
+RETIRED = {("model.fill", "linear"): "autoregression", ("model.features", 0): 7680}
 _AS_TUNED: Any = object()
 
 
@@ -49,7 +79,7 @@ class Key:
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
-    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains them for longer, and pre-trains a classifier or regressor. The same as `--effort`.", "normal"),
+    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more of them, for longer. The same as `--effort`.", "normal"),
     "seed": Key(int, "The only source of randomness.", 0, at_least=0),
 
     "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),
@@ -111,11 +141,11 @@ KEYS = {
     "model.dilation": Key(int, "Steps between taps; the largest of several for `shapes`, `multiscale` and `pyramid`.", at_least=1),
     "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("corrected", "direct", "steps"), "Corrects a closed-form forecast, with intervals; forecasts straight from the window, with a linear skip path; or restores the hidden horizon.", None, "steps"),
-    "model.fill": Key(("zeros", "interpolation", "autoregression", "linear"), "Hidden cells become 0; or the model corrects their interpolation; or it corrects a vector autoregression's fill, with intervals. `linear` is the fill of models saved in format 2.", None, "zeros"),
+    "model.fill": Key(("zeros", "interpolation", "autoregression", "linear"), "Hidden cells become 0; or the model corrects their interpolation; or it corrects a vector autoregression's fill, with intervals. `linear` now means `autoregression`.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
     "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
     "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, and a forecaster adds the classical forecasters, weighted as held-out data shows best. Unset: with `train.folds`, and for forecasters.", None, False),
-    "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 gives the kernels of models saved in format 2.", at_least=0),
+    "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 now means 7,680.", at_least=0),
     "model.calendar": Key(bool, "The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
     "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut. For a forecaster, the horizon and the steps before it that the network reads.", at_least=1),
@@ -136,9 +166,9 @@ KEYS = {
     "augment.adapt": Key(float, "A classifier's warps and scaling grow weaker while its training loss is above this share of chance's. 0: never. Unset: 0.35, or 0.1 with 1,000 samples or more.", None, 0.0, at_least=0, below=1),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
-    "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if there is unlabelled data or `pretrain.always` is true.", None, 0, at_least=0),
+    "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if `pretrain.always` is true, or if there is unlabelled data and the model is no classifier.", None, 0, at_least=0),
     "pretrain.stride": Key(int, "An epoch of it takes one example in this many. Unset: `data.stride`, or 1 if it is contrastive; more if the examples are very many.", at_least=1),
-    "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: when thorough, unless it starts from another run.", None, False),
+    "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: no.", None, False),
     "pretrain.objective": Key(("masked", "contrastive"), "Restores hidden cells; or also learns which samples are alike. Unset: `contrastive` for the `pretraining` task, and for classifiers and regressors that have unlabelled data.", None, "masked"),
     "pretrain.optimizer": Key(OPTIMIZERS, "Its optimizer. Unset: that of `train`, but `muon` with unlabelled data or `pretrain.always`."),
     "pretrain.dropout": Key(float, "Its dropout. Unset: that of `model`, but 0 with unlabelled data or `pretrain.always`.", at_least=0, below=1),
@@ -148,7 +178,7 @@ KEYS = {
 
     "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
     "train.batch_size": Key(int, "The global batch, whatever the number of devices.", None, 128, at_least=1),
-    "train.optimizer": Key(OPTIMIZERS, "The optimizer. `muon` is AdamW with the steps of the encoder's matrices made orthogonal, as in Muon.", None, "radam"),
+    "train.optimizer": Key(OPTIMIZERS, "The optimizer. `muon` is Optax's Muon for the encoder's matrices, and AdamW for the rest.", None, "radam"),
     "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
     "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
     "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),
@@ -157,7 +187,7 @@ KEYS = {
     "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
     "train.class_weight": Key(("none", "balanced"), "`balanced` makes each class count alike, however rare, so probabilities are those of equally common classes.", "none"),
     "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
-    "train.self_training": Key(bool, "A classifier guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels, unless a network's `pretrain.epochs` is 0.", None, False),
+    "train.self_training": Key(bool, "A classifier's closed form guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels.", None, False),
     "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
     "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds`, where epochs are validated.", None, 0, at_least=0),
     "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, or 8 when thorough, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0, at_least=0),

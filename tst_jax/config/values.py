@@ -1,16 +1,21 @@
-"""Making configs, and checking their values."""
+"""Making configs, from a recipe or a Python file, and checking their values."""
 
 import dataclasses
+import logging
 import math
 import numbers
 import os
+import runpy
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
-from tst_jax.config.keys import KEYS, RECIPES, Key
+from tst_jax.config.keys import KEYS, RECIPES, RETIRED, Key
 from tst_jax.errors import InputError, suggestion
+
+log = logging.getLogger(__name__)
 
 Settings = TypeVar("Settings")
 
@@ -19,13 +24,52 @@ _NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 
 def default_config(recipe: str = "tuned") -> ConfigDict:
-    """A config with every key at the value of the `tuned` or the `paper` recipe."""
+    """Returns a config with every key at its value in a recipe.
+
+    Args:
+        recipe: "tuned", "paper" or "paper_scratch".
+
+    Returns:
+        A ConfigDict that may be changed. Keys that are None are sized to the data by the run.
+    """
     if recipe not in RECIPES:
         raise InputError(f"There is no recipe {recipe!r}. {suggestion(recipe, RECIPES)}")
     return _nested({name: key.default(recipe) for name, key in KEYS.items()})
 
 
+def named_configs() -> dict[str, Path]:
+    """Returns their files by name. They are inside a wheel's package, and beside a checkout's."""
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+
+
+def split_recipe(spec: str) -> tuple[str, str | None]:
+    """Splits `pm25:paper` at its colon. A drive letter's colon is left alone."""
+    name, colon, recipe = spec.rpartition(":")
+    return (name, recipe) if colon and recipe.isidentifier() else (spec, None)
+
+
+def python_config(spec: str) -> ConfigDict:
+    """Returns the config of `NAME[:RECIPE]` or `FILE.py[:RECIPE]`, by running that file."""
+    name, recipe = split_recipe(spec)
+    path = named_configs().get(name, Path(name))
+    if not path.is_file():
+        raise InputError(f"There is no config {name!r}. {suggestion(path.stem, named_configs())}")
+    try:
+        get_config = runpy.run_path(str(path))["get_config"]
+        return checked(get_config(recipe) if recipe else get_config())
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} gave no config: {type(error).__name__}: {error}\n"
+            "It must define get_config(recipe), as the files in configs/ do."
+        ) from error
+
+
 def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Returns the values by their dotted keys."""
     flat = {}
     for name, value in config.items():
         if isinstance(value, ConfigDict | Mapping):
@@ -38,13 +82,13 @@ def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[st
 def checked(
     config: ConfigDict | Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> ConfigDict:
-    """A complete copy with `changes` made, and every value of its key's type and in its range."""
+    """Returns a complete copy with `changes` made, and every value of its key's type and range."""
     flat = flatten(default_config()) | flatten(config) | flatten(changes or {})
     return _nested({name: convert(name, value) for name, value in flat.items()})
 
 
 def settled(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
-    """A copy whose unset keys take these values, so the user wins, and then the earliest rule."""
+    """Returns a copy whose unset keys take these values."""
     return changed(config, {name: value for name, value in values.items() if config[name] is None})
 
 
@@ -53,7 +97,7 @@ def changed(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
 
 
 def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
-    """Frozen settings from the config keys that share their fields' names."""
+    """Returns frozen settings, from the config keys that share their fields' names."""
     names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     return kind(**{name: value for name, value in section.items() if name in names} | more)
 
@@ -69,14 +113,17 @@ def lookup(name: str) -> Key:
 
 
 def convert(name: str, value: Any) -> Any:
-    """The value in its key's type. Text, as typed on a command line, is parsed."""
+    """Returns the value in its key's type. Text, as typed on a command line, is parsed."""
     key = lookup(name)
     if value is None or (value == "None" if isinstance(value, str) else False):
         if key.tuned is not None:
             raise InputError(f"{name} needs a value. Its default is {key.tuned!r}.")
         return None
     if not isinstance(key.kind, list):
-        return _scalar(name, key, key.kind, value)
+        value = _scalar(name, key, key.kind, value)
+        if (name, value) in RETIRED:
+            log.warning("%s=%s now means %s.", name, value, RETIRED[name, value])
+        return RETIRED.get((name, value), value)
     if isinstance(value, str):
         words = (value[1:-1] if value[:1] + value[-1:] in ("()", "[]") else value).split(",")
         value = [word.strip().strip("'\"") for word in words if word.strip()]

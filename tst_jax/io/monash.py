@@ -56,7 +56,7 @@ def read_tsf(path: Path, reading: Reading) -> Source:
         times = _times(path, np.array(starts), header["@frequency"], series.values.shape[1])
         times[np.arange(times.shape[1]) >= series.lengths[:, None]] = "NaT"
         series = series.replace(times=times)
-    elif "@frequency" in header and reading.timetable is not None:
+    elif "@frequency" in header and reading.local_clock:
         first = np.array(["2001-01-01"], "M8[us]")
         times = _times(path, first, header["@frequency"], 49)[0]  # four years have a leap day
         series = series.replace(step_hours=float(np.diff(times).mean() / np.timedelta64(1, "h")))

@@ -47,12 +47,10 @@ class Reading:
     expected: tuple[int, int] | None = None
     # Spares memory: a table's values may stay float32, and be a view of the table's own.
     in_place: bool = False
-    # A forecaster's steps follow the local clock, and any timetable, whose record this is.
-    # It is None for other tasks, and for forecasters of formats 1 and 2.
+    local_clock: bool = False  # steps follow it and any timetable, if the task forecasts
     timetable: tuple[Any, ...] | None = None
-    # What the training data was like, by which later data is judged. Older models lack them.
+    # What the training data was like, by which later data is judged.
     timing: Timing | None = None
-    profile: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
     codes: Mapping[str, Sequence[float]] | None = field(default=None, compare=False, repr=False)
     # Each channel's least and greatest reading in training, so that no later one passes for a code.
     extremes: Sequence[Sequence[float]] = field(default=(), compare=False, repr=False)
@@ -103,7 +101,7 @@ class Reading:
 
     @property
     def by_local_clock(self) -> bool:
-        return self.needs.forecasts and self.timetable is not None
+        return self.needs.forecasts and self.local_clock
 
     @property
     def supervised(self) -> bool:

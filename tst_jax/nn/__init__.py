@@ -1,5 +1,10 @@
-"""The Flax modules. `encoder.py` is the paper's model; `network.py` puts a head on it."""
+"""The Time Series Transformer of Zerveas et al. (2021), as ordinary Flax Linen modules."""
 
-from tst_jax.nn.architecture import Architecture
-from tst_jax.nn.heads import Output
-from tst_jax.nn.network import LINEAR, Network, build, with_statistics
+from tst_jax.nn.transformer import (
+    Block,
+    Positions,
+    PredictionHead,
+    Projection,
+    ReconstructionHead,
+    TimeSeriesTransformer,
+)

@@ -19,6 +19,7 @@ CPU_TILE = 2**16
 ACCELERATOR_TILE = 2**27
 MIN_QUERIES = 128  # fewer, and re-reading the keys costs more than the cache saves
 EXCLUDED = -1e9
+BATCH_AXIS = "batch"  # of the mesh over which `make_train_step` shards a batch
 
 Heads = Float[Array, "batch time heads width"]
 Queries = Float[Array, "groups queries width"]
@@ -39,14 +40,20 @@ def attention(
     window: int = 0,
     backend: str | None = None,
 ) -> Heads:
-    """dropout(softmax(q kᵀ / √width)) v over valid keys at most `window` away (0: any distance)."""
+    """Returns dropout(softmax(q kᵀ / √width)) v.
+
+    Args:
+        q: The queries.
+        k: The keys.
+        v: The values.
+        valid: False for the keys that are padding.
+        seeds: For the dropout of each query's weights. None outside training.
+        rate: Of that dropout.
+        window: A query sees the keys at most this far away, or with 0 all of them.
+        backend: The platform to size the tiles for, if not JAX's default one.
+    """
     batch, time, heads, width = q.shape
     window = window if window < time - 1 else 0
-    if seeds is None and not window and not backend and _suits_cudnn(q):
-        lengths = jnp.maximum(valid.sum(axis=1, dtype=jnp.int32), 1)
-        return jax.nn.dot_product_attention(
-            q, k, v, key_value_seq_lengths=lengths, implementation="cudnn"
-        )
     q = q * width**-0.5
     q, k, v = (x.swapaxes(1, 2).reshape(batch * heads, time, width) for x in (q, k, v))
     bias = jnp.repeat(jnp.where(valid, 0, EXCLUDED).astype(jnp.float32), heads, axis=0)
@@ -57,27 +64,21 @@ def attention(
     attend = functools.partial(_in_tiles, tile, tile_size(backend))
     if window:
         attend = functools.partial(_in_bands, attend, window)
+    mesh = jax.sharding.get_abstract_mesh()
+    if BATCH_AXIS in mesh.auto_axes and batch % mesh.shape[BATCH_AXIS] == 0:
+        # XLA cannot share a loop among devices, so each is told to loop over its own samples.
+        by_sample = jax.sharding.PartitionSpec(BATCH_AXIS)
+        attend = jax.shard_map(attend, in_specs=by_sample, out_specs=by_sample, check_vma=False)
     return attend(q, k, v, bias, row_seeds).reshape(batch, heads, time, width).swapaxes(1, 2)
 
 
 def tile_size(backend: str | None) -> int:
+    """Returns how many scores are computed together."""
     return CPU_TILE if (backend or jax.default_backend()) == "cpu" else ACCELERATOR_TILE
 
 
-def _suits_cudnn(q: Heads) -> bool:
-    """Its fused attention needs half precision, an Ampere GPU or later, and these widths.
-
-    JAX's other implementation is no use: it asks for a bfloat16 algorithm that a T4 lacks.
-    """
-    if q.dtype != jnp.bfloat16 or q.shape[3] % 8 or q.shape[3] > 128:
-        return False
-    device = jax.local_devices()[0]
-    nvidia = "cuda" in device.client.platform_version.lower()
-    return nvidia and float(device.compute_capability) >= 8
-
-
 def _blocks(x: Array, size: int) -> Array:
-    """(groups, time, ...) to (groups, blocks, size, ...), padded with zeros."""
+    """Reshapes (groups, time, ...) to (groups, blocks, size, ...), padded with zeros."""
     padded = jnp.pad(x, [(0, 0), (0, -x.shape[1] % size)] + [(0, 0)] * (x.ndim - 2))
     return padded.reshape(x.shape[0], padded.shape[1] // size, size, *x.shape[2:])
 
@@ -85,6 +86,7 @@ def _blocks(x: Array, size: int) -> Array:
 def _in_tiles(
     tile: Attend, size: int, q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds
 ) -> Queries:
+    """Applies `tile` to about `size` scores at a time."""
     groups, queries, keys = q.shape[0], q.shape[1], k.shape[1]
     # A band's mask is laid out for all of its queries, so only full attention is cut by query.
     blocks = max(1, queries // max(MIN_QUERIES, size // keys)) if queries == keys else 1
@@ -107,7 +109,7 @@ def _in_tiles(
 def _in_bands(
     attend: Attend, window: int, q: Queries, k: Keys, v: Keys, bias: Bias, seeds: RowSeeds
 ) -> Queries:
-    """Local attention: each block of `window` queries is a group that sees three blocks of keys."""
+    """Attends locally: each block of `window` queries is a group with three blocks of keys."""
 
     def with_neighbours(x: Array) -> Array:
         x = _blocks(x, window)
@@ -150,7 +152,7 @@ def _forward(
 
 
 def _backward(rate: float, window: int, saved: tuple, d_out: Queries) -> tuple:
-    """Recomputes the weights, which would take quadratic memory to keep."""
+    """Returns the gradients. It recomputes the weights, which would take quadratic memory."""
     q, k, v, bias, seeds, out, log_total = saved
     weights = jnp.exp(_scores(window, q, k, bias) - log_total)
     d_weights = drop(_dots(d_out, v), seeds, rate)
@@ -162,7 +164,7 @@ def _backward(rate: float, window: int, saved: tuple, d_out: Queries) -> tuple:
 
 
 def _transposed_product(scores: Scores, x: Queries) -> Keys:
-    """scoresᵀ x as (xᵀ scores)ᵀ: XLA's fast CPU kernels take no transposed left operand."""
+    """Returns scoresᵀ x as (xᵀ scores)ᵀ. XLA's fast CPU kernels cannot transpose on the left."""
     keep_apart = jax.lax.optimization_barrier
     return keep_apart(keep_apart(x.swapaxes(1, 2)) @ scores).swapaxes(1, 2)
 

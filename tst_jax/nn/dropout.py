@@ -18,14 +18,14 @@ _GOLDEN = np.uint32(0x9E3779B1)
 
 
 def _mix(x: Bits) -> Bits:
-    """A bijection of 32-bit words in which each input bit flips half of the output bits."""
+    """Returns a one-to-one hash, in which each input bit flips half of the output bits."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
 
 
 def split_seeds(seeds: UInt32[Array, "*any"], count: int, salt: str) -> UInt32[Array, "*any count"]:
-    """`count` unrelated seeds from each seed. Another salt gives others."""
+    """Returns `count` unrelated seeds for each seed. Another salt gives others."""
     salted = _mix(seeds ^ np.uint32(zlib.crc32(salt.encode())))
     return _mix(salted[..., None] + jnp.arange(count, dtype=jnp.uint32) * _GOLDEN)
 
@@ -33,7 +33,7 @@ def split_seeds(seeds: UInt32[Array, "*any"], count: int, salt: str) -> UInt32[A
 def drop(
     x: Float[Array, "*rows columns"], row_seeds: UInt32[Array, "*rows"] | None, rate: float
 ) -> Float[Array, "*rows columns"]:
-    """Inverted dropout at one product and one comparison per element."""
+    """Applies inverted dropout, at one product and one comparison per element."""
     if row_seeds is None or rate == 0:
         return x
     multipliers = _mix(np.arange(1, x.shape[-1] + 1, dtype=np.uint32)) | 1  # odd, so one-to-one
@@ -42,7 +42,10 @@ def drop(
 
 
 class Dropout(nn.Module):
-    """Dropout on a matrix whose rows are the samples' tokens, one sample after another."""
+    """Dropout on a matrix whose rows are the samples' tokens, one sample after another.
+
+    Its place in the model salts the seeds, so that all layers can be given the same ones.
+    """
 
     rate: float
 

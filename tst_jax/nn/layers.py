@@ -1,62 +1,194 @@
-"""Small layers, initialised and computed as in the official PyTorch model."""
+"""What the modules are made of, initialised and computed as in the official PyTorch model.
+
+Inside a module, activations are (batch·tokens, width) matrices, on which XLA's products are
+fastest.
+"""
+
+import functools
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from tst_jax.nn.architecture import Architecture
+from tst_jax.nn.dropout import Dropout, Seeds
 
 TORCH_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+EPSILON = 1e-5
+MOMENTUM = 0.9
 
 Steps = Float[Array, "batch time channels"]
-Tokens = Float[Array, "batch*tokens d_model"]
+Valid = Bool[Array, "batch time"]  # false on padding
+PerChannel = Float[Array, "batch 1 channels"]
+Rows = Float[Array, "batch*tokens width"]
+Vector = Float[Array, " width"]
+Moments = tuple[Vector, Vector, Float[Array, ""]]  # mean, variance and count
 
 
-def dense(arch: Architecture, features: int, name: str) -> nn.Dense:
-    return nn.Dense(features, dtype=arch.blocks.dtype, kernel_init=TORCH_INIT, name=name)
+class Layer(nn.Module, kw_only=True):
+    """The options that the modules share. They are given by keyword.
+
+    Attributes:
+        dropout: The dropout rate.
+        activation: "gelu" or "relu".
+        norm: "batch" or "layer".
+        dtype: Of the encoder's matrix products. Weights and statistics stay float32.
+        axis_name: Inside `pmap` or `shard_map`, the axis that BatchNorm's statistics span.
+        backend: The platform that attention is tuned for, if not JAX's default one.
+    """
+
+    dropout: float = 0.1
+    activation: str = "gelu"
+    norm: str = "batch"
+    dtype: Any = "float32"
+    axis_name: str | None = None
+    backend: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """These fields, to be passed on to another layer."""
+        names = "dropout", "activation", "norm", "dtype", "axis_name", "backend"
+        return {name: getattr(self, name) for name in names}
+
+    @nn.nowrap
+    def dense(self, features: int, name: str) -> nn.Dense:
+        return nn.Dense(features, dtype=self.dtype, kernel_init=TORCH_INIT, name=name)
+
+    @nn.nowrap
+    def activate(self, x: Float[Array, "*any"]) -> Float[Array, "*any"]:
+        if require_choice("activation", self.activation, ("gelu", "relu")) == "relu":
+            return nn.relu(x)
+        # Exact GELU. `jax.nn.gelu` goes through erfc, which is several operations on a CPU.
+        return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+    @nn.nowrap
+    def normalise(self, x: Rows, valid: Valid, train: bool, name: str) -> Rows:
+        if require_choice("norm", self.norm, ("batch", "layer")) == "layer":
+            return nn.LayerNorm(EPSILON, jnp.float32, use_fast_variance=False, name=name)(x)
+        return BatchNorm(self.axis_name, name=name)(x, valid, train)
+
+    @nn.nowrap
+    def drop(self, x: Float[Array, "*rows width"], seeds: Seeds) -> Float[Array, "*rows width"]:
+        return Dropout(self.dropout)(x.reshape(-1, x.shape[-1]), seeds).reshape(x.shape)
+
+    @nn.nowrap
+    def dropout_seeds(self, batch: int, train: bool, seeds: Seeds) -> Seeds:
+        """Returns a seed for each sample, or None outside training."""
+        if not train:
+            return None
+        if seeds is None and self.dropout:
+            return jax.random.bits(self.make_rng("dropout"), (batch,), jnp.uint32)
+        return jnp.zeros(batch, jnp.uint32) if seeds is None else seeds
 
 
-def patches(x: Steps, kernel: int, stride: int, dilation: int) -> Float[Array, "batch*tokens taps"]:
-    """What a 1-D convolution sees at each token, so that it becomes one matrix product.
+def require_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
+    """Returns the value, unless it is none of the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+    return value
+
+
+class BatchNorm(nn.Module):
+    """BatchNorm over the real steps of the global batch."""
+
+    axis_name: str | None = None
+
+    @nn.compact
+    def __call__(self, x: Rows, valid: Valid, train: bool) -> Rows:
+        x = x.astype(jnp.float32)
+        scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
+        running_mean = self.variable("batch_stats", "mean", jnp.zeros_like, scale)
+        running_variance = self.variable("batch_stats", "variance", jnp.ones_like, scale)
+        if not train or self.is_initializing():
+            return _standardise(x, running_mean.value, running_variance.value, scale, bias)
+
+        weights = valid.reshape(-1, 1).astype(jnp.float32)
+        y, moments = batch_norm(x, weights, scale, bias, self.axis_name)
+        mean, variance, count = jax.lax.stop_gradient(moments)
+        unbiased = variance * count / jnp.maximum(count - 1, 1)
+        running_mean.value = MOMENTUM * running_mean.value + (1 - MOMENTUM) * mean
+        running_variance.value = MOMENTUM * running_variance.value + (1 - MOMENTUM) * unbiased
+        return y
+
+
+def _standardise(x: Rows, mean: Vector, variance: Vector, scale: Vector, bias: Vector) -> Rows:
+    return (x - mean) * (jax.lax.rsqrt(variance + EPSILON) * scale) + bias
+
+
+def _across_devices(x: Array, axis_name: str | None) -> Array:
+    return jax.lax.psum(x, axis_name) if axis_name else x
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
+def batch_norm(
+    x: Rows, weights: Rows, scale: Vector, bias: Vector, axis_name: str | None
+) -> tuple[Rows, Moments]:
+    """Returns the normalised rows and their moments, with one exchange in each direction."""
+    real = x * weights
+    sums = jnp.stack([real.sum(0), (real * x).sum(0), jnp.full_like(scale, weights.sum())])
+    total, squares, counts = _across_devices(sums, axis_name)
+    count = jnp.maximum(counts[0], 1)
+    mean = total / count
+    variance = jnp.maximum(squares / count - mean**2, 0)
+    return _standardise(x, mean, variance, scale, bias), (mean, variance, count)
+
+
+def _forward(x: Rows, weights: Rows, scale: Vector, bias: Vector, axis_name: str | None) -> tuple:
+    y, moments = batch_norm(x, weights, scale, bias, axis_name)
+    return (y, moments), (x, weights, scale, moments)
+
+
+def _backward(axis_name: str | None, saved: tuple, cotangents: tuple) -> tuple:
+    x, weights, scale, (mean, variance, count) = saved
+    dy, _ = cotangents
+    inverse_std = jax.lax.rsqrt(variance + EPSILON)
+    standard = (x - mean) * inverse_std
+    d_bias = dy.sum(0)
+    d_scale = (dy * standard).sum(0)
+    shift, stretch = _across_devices(jnp.stack([d_bias, d_scale]), axis_name) / count
+    dx = (dy - weights * (shift + standard * stretch)) * (inverse_std * scale)
+    return dx, None, d_scale, d_bias
+
+
+batch_norm.defvjp(_forward, _backward)
+
+
+def patches(x: Steps, kernel_size: int, stride: int, dilation: int) -> Rows:
+    """Returns what a 1-D convolution sees at each token, so that it becomes one matrix product.
 
     The kernel is centred on the token's own steps, whatever the length of the series.
     """
-    span, tokens = (kernel - 1) * dilation + 1, -(-x.shape[1] // stride)
-    before = max(span - stride, 0) // 2
-    padded = jnp.pad(x, ((0, 0), (before, span + stride), (0, 0)))
-    taps = np.arange(tokens)[:, None] * stride + np.arange(kernel) * dilation
-    return padded[:, taps].reshape(-1, kernel * x.shape[2])
+    if kernel_size == stride == 1:
+        return x.reshape(-1, x.shape[2])
+    span = (kernel_size - 1) * dilation + 1
+    padded = jnp.pad(x, ((0, 0), (max(span - stride, 0) // 2, span + stride), (0, 0)))
+    taps = np.arange(0, x.shape[1], stride)[:, None] + np.arange(kernel_size) * dilation
+    return padded[:, taps].reshape(-1, kernel_size * x.shape[2])
 
 
-def convolve(arch: Architecture, x: Steps, name: str) -> Tokens:
-    taps = patches(x, arch.stem.kernel, arch.stem.stride, arch.stem.dilation)
-    return dense(arch, arch.blocks.d_model, name)(taps)
-
-
-def activate(arch: Architecture, x: Float[Array, "*any"]) -> Float[Array, "*any"]:
-    if arch.blocks.activation == "relu":
-        return nn.relu(x)
-    # Exact GELU. `jax.nn.gelu` goes through erfc, which is several operations on a CPU.
-    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
-
-
-def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
-    angles = np.arange(length)[:, None] * 10_000.0 ** (-np.arange(0, width, 2) / width)
-    table = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(length, -1)
-    return table[:, :width].astype(np.float32)
-
-
-def pad_time(x: Float[Array, "batch time c"], length: int) -> Float[Array, "batch length c"]:
+def pad_time(x: Steps, length: int) -> Steps:
+    """Returns the series with zeros after their ends, up to this length."""
     return jnp.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)))
 
 
-def unit_length(x: Float[Array, "batch d"]) -> Float[Array, "batch d"]:
-    x = x.astype(jnp.float32)
-    return x * jax.lax.rsqrt(jnp.square(x).sum(axis=1, keepdims=True) + 1e-8)
+def last_real(x: Steps, valid: Valid) -> Float[Array, "batch channels"]:
+    """Returns each sample's last step that is not padding."""
+    return x[jnp.arange(x.shape[0]), x.shape[1] - 1 - valid[:, ::-1].argmax(axis=1)]
 
 
-def on_all_devices(x: Array, axis_name: str | None) -> Array:
-    """The global batch, from each device's share."""
-    return jax.lax.all_gather(x, axis_name, tiled=True) if axis_name else x
+def instance_statistics(
+    x: Steps, seen: Bool[Array, "batch time #channels"], kind: str
+) -> tuple[PerChannel, PerChannel]:
+    """Returns the centre and spread of each sample's channels, as `model.instance_norm` asks."""
+    centre = jnp.zeros_like(x[:, :1])
+    spread = jnp.ones_like(centre)
+    count = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
+    if kind != "none":
+        centre = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
+    if kind == "standard":
+        squares = jnp.where(seen, x - centre, 0) ** 2
+        spread = jnp.sqrt(squares.sum(axis=1, keepdims=True) / count + 1e-5)
+    return centre, spread

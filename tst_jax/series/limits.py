@@ -8,7 +8,6 @@ UNPACKED_BYTES = 2**31
 LINE_BYTES = 2**26
 CHANNELS = 20_000
 STEPS = 50_000_000  # of one long series
-SAMPLE_STEPS = 1_000_000  # that the model reads at once
 CELLS = 2**29  # samples × longest length × channels, unless memory-mapped
 
 

@@ -1,1 +1,3 @@
-"""The train step, the loop around it, and the devices that it runs on."""
+"""The one train step, the loop around it, and the devices and hosts that it runs on."""
+
+from tst_jax.training.step import TrainState, create_state, make_train_step

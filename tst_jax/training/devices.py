@@ -5,8 +5,8 @@ import functools
 import gc
 import operator
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ import jaxlib
 import numpy as np
 import psutil
 import threadpoolctl
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 AXIS = "devices"
@@ -26,6 +25,7 @@ ACCELERATOR_POWER = 4  # a guess, and a low one, since small networks leave most
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
 
 
 _identity = jax.pmap(lambda tree: tree, AXIS)
@@ -80,6 +80,26 @@ def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterat
 _blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
 
 
+def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
+    """Starts a call on a thread of its own."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
+def prefetched(prepare: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Maps `prepare` over the items, with a thread working one item ahead."""
+    ready = None
+    for item in items:
+        ahead = in_background(prepare, item)
+        if ready:
+            yield ready.result()
+        ready = ahead
+    if ready:
+        yield ready.result()
+
+
 def power() -> float:
     """Roughly how much faster than two CPU cores all the devices train small networks."""
     return jax.device_count() * (0.5 if jax.default_backend() == "cpu" else ACCELERATOR_POWER)
@@ -111,24 +131,6 @@ def make_room_for_programs(share: float = 0.6) -> None:
         if OWN_MAPPINGS.read_bytes().count(b"\n") > share * int(MOST_MAPPINGS.read_text()):
             jax.clear_caches()
             gc.collect()
-
-
-def parallel(function: Callable[..., Any], donate_first: bool = False) -> Callable[..., Any]:
-    """Compiles `function` for all devices. Arguments and results lead with a local device axis."""
-    return jax.pmap(function, AXIS, donate_argnums=(0,) if donate_first else ())
-
-
-def parallel_here(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `parallel`, but on this host alone, and with the first of three arguments replicated."""
-    return jax.pmap(function, in_axes=(None, 0, 0), devices=jax.local_devices())
-
-
-def sum_across(tree: PyTree, axis_name: str | None) -> PyTree:
-    """Inside `parallel`: sums every leaf over the devices, if any, in a single exchange."""
-    if axis_name is None:
-        return tree
-    flat, unravel = ravel_pytree(tree)
-    return unravel(jax.lax.psum(flat, axis_name))
 
 
 def _first_replica(tree: PyTree) -> PyTree:
@@ -176,7 +178,7 @@ class Layout:
         return [jax.tree.map(lambda *x: np.stack(x), *(trees[i] for i in w)) for w in self.waves]
 
     def place(self, trees: Sequence[PyTree]) -> list[PyTree]:
-        """The same, laid out like the results of `parallel`, so that it compiles once for both."""
+        """The same, laid out like the results of `pmap`, so that it compiles once for both."""
         return list(map(_identity, self.spread(trees)))
 
     def collect(self, waves: Sequence[PyTree]) -> list[PyTree]:

@@ -4,23 +4,24 @@ import functools
 import math
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from tst_jax.corpus.stream import Reader, Stream
 from tst_jax.errors import TrainingStopped
-from tst_jax.nn import Architecture, cost, methods
-from tst_jax.objectives import Batch, Objective
+from tst_jax.series.examples import Batch, Examples
 from tst_jax.series.splits import Split
-from tst_jax.training import devices, hosts, step
-from tst_jax.training.feed import Examples, in_background, prefetched
+from tst_jax.training import devices, hosts
 from tst_jax.training.optimizer import Optimizer
-from tst_jax.training.step import State, fresh_state, initial_state
-from tst_jax.training.stream import Reader, Stream
+from tst_jax.training.step import Mean, TrainState, create_state, make_train_step, sum_across
 
 # A dispatch should last about a second of CPU time: long enough to pay for its buffers, short
 # enough for progress and Ctrl-C.
@@ -30,17 +31,62 @@ DISPATCH_CELLS = 2**22
 MOST_STEPS_PER_DISPATCH = 32
 
 Step = tuple[np.ndarray, ...]  # the numbers of each member's examples
+Apply = Callable[..., Any]  # runs the network, in training mode or not
+OTHER_MEMBERS, BLEND = "other_members", "blend"  # collections that belong to no one member
+
+
+class Context(NamedTuple):
+    """What an objective knows of the step that it is in."""
+
+    progress: Float[Array, ""] | None = None  # from 0 to 1 over a stage; None in validation
+    variables: PyTree = None
+    axis_name: str | None = None
+
+
+class Objective:
+    """The loss of a stage. Subclasses are frozen dataclasses, since steps are kept by its hash."""
+
+    @property
+    def name(self) -> str:
+        """What plots call it."""
+        return "loss"
+
+    def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
+        """Returns the loss of this device's share of the batch."""
+        raise NotImplementedError
+
+    def adapted(self, variables: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
+        """Returns the variables after a step with this mean loss, or before the first step."""
+        return variables
+
+
+def ensemble(members: Sequence[PyTree]) -> PyTree:
+    """Returns the first member's variables, with the others' stacked in a further collection."""
+    first, *others = members
+    if not others:
+        return first
+    return first | {OTHER_MEMBERS: jax.tree.map(lambda *leaves: np.stack(leaves), *others)}
+
+
+def members_of(variables: PyTree) -> list[PyTree]:
+    """Returns each member's own variables. It undoes `ensemble`."""
+    first = {name: x for name, x in variables.items() if name not in (OTHER_MEMBERS, BLEND)}
+    leaves, structure = jax.tree.flatten(variables.get(OTHER_MEMBERS, {}))
+    return [first, *(jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True))]
 
 
 def entropy(seed: int, purpose: str, *more: int) -> np.random.SeedSequence:
-    """All randomness starts here, so none of it depends on devices or on having resumed."""
+    """Returns a random seed. All start here, so none depends on devices or on having resumed."""
     return np.random.SeedSequence([seed, zlib.crc32(purpose.encode()), *more])
 
 
 @dataclass(frozen=True)
 class Stage:
+    """What a stage trains, on which examples, and for how long."""
+
     name: str
-    arch: Architecture
+    network: nn.Module  # whose BatchNorm spans the `axis_name` of this stage's layout
+    sample_flops: int  # of its forward pass
     objective: Objective
     optimizer: Optimizer
     examples: Examples
@@ -55,7 +101,7 @@ class Stage:
     every: int = 1  # epochs between validations
     begins_at: float = 0.0  # how far into the learning rate's schedule
     lengthy: bool = False  # the run lasts long enough to repay a slower compiler
-    closed_form: PyTree = field(default_factory=dict)  # statistics that are fitted beforehand
+    closed_form: PyTree = field(default_factory=dict)  # collections that are fitted beforehand
     stream: Stream | None = None  # which is trained on, if `examples` are only a sample of it
 
     @property
@@ -78,24 +124,31 @@ class Stage:
 
     @property
     def flops(self) -> float:
-        return 3 * cost.flops(self.arch) * self.epoch_size * self.epochs * self.layout.members
+        return 3 * self.sample_flops * self.epoch_size * self.epochs * self.layout.members
 
     def entropy(self, purpose: str, member: int, *more: int) -> np.random.SeedSequence:
         name = f"{self.name}/{purpose}" + (f"/{member}" if member else "")
         return entropy(self.seed, name, *more)
 
     def keys(self, purpose: str) -> list[np.ndarray]:
+        """Returns the data of a random key for each member, which travels like any array."""
         return [self.entropy(purpose, i).generate_state(2) for i in range(self.layout.members)]
 
+    def initial_variables(self) -> list[PyTree]:
+        """Returns each member's random start, on the host."""
+        example = self.examples.batch(np.array([-1]))[:3]
+        return [jax.device_get(_initialise(self.network, x, example)) for x in self.keys("weights")]
+
     def batches(self, epoch: int, member: int = 0) -> list[np.ndarray]:
-        """An epoch's batches, evened out so that no tiny last one upsets BatchNorm."""
+        """Returns an epoch's batches, evened out so that no tiny last one upsets BatchNorm."""
         rng = np.random.default_rng(self.entropy("order", member, epoch))
         order = rng.permutation(self.split.kept[member])
         return np.array_split(np.resize(order, self.epoch_size), self.steps_per_epoch)
 
     def steps(self, epoch: int, first: int) -> Iterator[Step]:
-        """From an epoch's `first` on. A stream shuffles itself, so its numbers just count."""
-        members, count = self.layout.members, self.steps_per_epoch
+        """Yields an epoch's steps from the `first` on. A stream shuffles itself, so they count."""
+        members = self.layout.members
+        count = self.steps_per_epoch
         if not self.stream:
             return zip(*(self.batches(epoch, i)[first:] for i in range(members)), strict=True)
         draws = np.arange(self.batch_size * members).reshape(-1, members).T
@@ -150,23 +203,17 @@ class Trainer:
     """A stage under way. Between two yields of `run` it can be saved, and later rebuilt."""
 
     stage: Stage
-    waves: list[State]  # on the devices
+    waves: list[TrainState]  # on the devices
     best: PyTree  # on the host; several members' as an ensemble
     position: Position = field(default_factory=Position)
     pace: Pace = field(default_factory=Pace)
 
     @classmethod
-    def start(cls, stage: Stage, pretrained: PyTree | None = None) -> "Trainer":
-        """A stage that begins part-way through its schedule goes on with `pretrained`'s members."""
-        if stage.begins_at:
-            states = [fresh_state(stage.optimizer, one) for one in methods.members(pretrained)]
-        else:
-            keys = stage.keys("weights")
-            states = [initial_state(stage.arch, stage.optimizer, key, pretrained) for key in keys]
-        fitted = (stage.objective.adapted(s.batch_stats | stage.closed_form) for s in states)
-        states = [s._replace(batch_stats=own) for s, own in zip(states, fitted, strict=True)]
-        best = methods.ensemble([state.variables for state in states])
-        return cls(stage, stage.layout.place(states), best)
+    def start(cls, stage: Stage, members: Sequence[PyTree]) -> "Trainer":
+        """Returns a trainer whose members begin with these variables."""
+        members = [stage.objective.adapted(one | stage.closed_form) for one in members]
+        states = [fresh_state(stage.optimizer, variables) for variables in members]
+        return cls(stage, stage.layout.place(states), ensemble(members))
 
     @property
     def finished(self) -> bool:
@@ -182,22 +229,24 @@ class Trainer:
         Compiling the step takes one core, so another can do `meanwhile`.
         """
         stage, at = self.stage, self.position
-        layout, length = stage.layout, stage.epochs * stage.steps_per_epoch
-        steps = step.compile_training(self._arch, stage.objective, stage.optimizer)
+        layout = stage.layout
+        length = stage.epochs * stage.steps_per_epoch
+        steps = _training(stage.network, stage.objective, stage.optimizer, layout.axis_name)
         before = round(length * stage.begins_at / (1 - stage.begins_at))
         span = np.array([before, before + length], np.int32)
         constants = layout.spread([(key, span) for key in stage.keys("steps")])
         # On several hosts, a pmap that was compiled ahead cannot take one host's arrays.
-        clock, compiled = time.perf_counter(), steps if jax.process_count() > 1 else None
-        stack, pace = functools.partial(self._stack, stage.reader()), self.pace
-        for batches, count in prefetched(stack, self._dispatches(at.epoch, at.step)):
+        compiled = steps if jax.process_count() > 1 else None
+        stack = functools.partial(self._stack, stage.reader())
+        clock = time.perf_counter()
+        for batches, count in devices.prefetched(stack, self._dispatches(at.epoch, at.step)):
             if self.finished:
                 return
             waited = time.perf_counter() - clock
             counts = np.full(jax.local_device_count(), count, np.int32)
             if not compiled:
                 traced = steps.lower(self.waves[0], batches[0], counts, *constants[0])
-                in_background(meanwhile)
+                devices.in_background(meanwhile)
                 compiled = traced.compile(devices.compiler_options(stage.lengthy))
             with hosts.exchanging():
                 results = [
@@ -207,41 +256,41 @@ class Trainer:
                 totals = np.sum(layout.collect([totals for _, totals in results]), axis=0)
             self.waves = [state for state, _ in results]
             seconds = (time.perf_counter() - clock) / count
-            pace.add(count * stage.samples_per_step, count * seconds, waited)
+            self.pace.add(count * stage.samples_per_step, count * seconds, waited)
             for loss, weight in totals[:count].tolist():
                 at.loss_sum += loss
                 at.loss_count += weight
                 self._require_finite(at.loss_sum)
-                at.step, at.seconds = at.step + 1, at.seconds + seconds
+                at.step += 1
+                at.seconds += seconds
                 if at.step == stage.steps_per_epoch:
                     self._end_epoch()
             yield
             clock = time.perf_counter()
 
-    def host_states(self) -> list[State]:
+    def host_states(self) -> list[TrainState]:
         states = self.stage.layout.collect(self.waves)
         self._require_finite(*jax.tree.leaves(states))
         return states
 
-    @property
-    def _arch(self) -> Architecture:
-        return self.stage.arch.replace(axis_name=self.stage.layout.axis_name)
-
     @functools.cached_property
     def _steps_per_dispatch(self) -> int:
-        arch, layout = self.stage.arch, self.stage.layout
-        samples = layout.per_device(self.stage.batch_size)
+        stage = self.stage
+        samples = stage.layout.per_device(stage.batch_size)
         flops = CPU_DISPATCH_FLOPS if jax.default_backend() == "cpu" else ACCELERATOR_DISPATCH_FLOPS
-        cells = len(layout.waves) * samples * arch.max_length * arch.channels
-        by_time, by_memory = flops // (samples * cost.flops(arch)), DISPATCH_CELLS // cells
+        cells = len(stage.layout.waves) * samples * math.prod(stage.examples.sources[0].shape)
+        by_time = flops // (samples * stage.sample_flops)
+        by_memory = DISPATCH_CELLS // cells
         return max(1, int(min(by_time, by_memory, MOST_STEPS_PER_DISPATCH)))
 
     def _dispatches(self, first_epoch: int, first_step: int) -> Iterator[list[Step]]:
-        """Steps, a few at a time. They run on from epoch to epoch, but never past a validation."""
-        stage, size, waiting = self.stage, self._steps_per_dispatch, list[Step]()
+        """Yields a few steps at a time. They run across epochs, but never past a validation."""
+        stage = self.stage
+        waiting: list[Step] = []
         for epoch in range(first_epoch, stage.epochs):
             for one in stage.steps(epoch, first_step if epoch == first_epoch else 0):
-                if len(waiting := [*waiting, one]) == size:
+                waiting.append(one)
+                if len(waiting) == self._steps_per_dispatch:
                     yield waiting
                     waiting = []
             if waiting and self._validates_after(epoch + 1):
@@ -252,7 +301,7 @@ class Trainer:
         return epoch % self.stage.every == 0 or epoch == self.stage.epochs
 
     def _stack(self, reader: Examples | Reader, steps: list[Step]) -> tuple[list[Batch], int]:
-        """For each wave, (local devices, steps, per device, ...) arrays, always of one shape."""
+        """Returns for each wave (local devices, steps, per device, ...) arrays, always of one shape."""
         stage = self.stage
         shares = np.stack([stage.layout.shares(one, stage.batch_size) for one in steps], axis=2)
         unused = ((0, 0), (0, 0), (0, self._steps_per_dispatch - len(steps)), (0, 0))
@@ -263,7 +312,7 @@ class Trainer:
         stage, at = self.stage, self.position
         row = {
             "stage": stage.name,
-            "epoch": at.epoch + 1,
+            "epoch": len(at.history) + 1,
             "samples": stage.epoch_size * stage.layout.members,
             "seconds": round(at.seconds, 4),
             "train_loss": at.loss_sum / max(at.loss_count, 1),
@@ -274,16 +323,16 @@ class Trainer:
             self._require_finite(*jax.tree.leaves(members))
             loss = self._validation_loss(stage.validation) if stage.validation else None
             if loss is None or loss <= min(loss, at.lowest[0]) * (1 + stage.tolerance):
-                self.best = methods.ensemble(members)
+                self.best = ensemble(members)
                 at.best_epoch, at.best_loss = at.epoch + 1, loss
             row["validation_loss"] = loss
         at.history.append(row)
         at.epoch, at.step, at.loss_sum, at.loss_count, at.seconds = at.epoch + 1, 0, 0.0, 0.0, 0.0
 
     def _validation_loss(self, examples: Examples) -> float | None:
-        """None when there is nothing to score, as when no mask fell on a known cell."""
+        """Returns None when there is nothing to score, as when no mask fell on a known cell."""
         stage, layout, size = self.stage, self.stage.layout, self.stage.batch_size
-        validate = step.compile_validation(self._arch, stage.objective)
+        validate = _validation(stage.network, stage.objective, layout.axis_name)
         keys, held = layout.spread(stage.keys("validation")), stage.split.held
         totals = np.zeros(2)
         for first in range(0, max(map(len, held)), size):
@@ -302,3 +351,58 @@ class Trainer:
                 "learning rate, or look for extreme values in the data, and train in a new "
                 "workdir."
             )
+
+
+def fresh_state(optimizer: Optimizer, variables: PyTree) -> TrainState:
+    """Returns the state before a stage's first step, made on the host without compiling."""
+    shapes = jax.eval_shape(optimizer.at(0.0).init, variables["params"])
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return TrainState(np.zeros((), np.int32), variables, zeros)  # type: ignore[arg-type]
+
+
+def _wrapped(key_data: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnums=0, compiler_options=devices.RUNS_ONCE)
+def _initialise(network: nn.Module, key: Array, example: tuple) -> PyTree:
+    return create_state(network, optax.identity(), _wrapped(key), example).variables
+
+
+@functools.lru_cache(maxsize=32)
+def _training(
+    network: nn.Module, objective: Objective, optimizer: Optimizer, axis_name: str | None
+) -> Any:
+    """Returns the pmapped program that takes the first `count` of a stack of batches.
+
+    Its `span` has the schedule's step at which the stage begins, and the schedule's length.
+    """
+
+    def steps(state: TrainState, batches: Batch, count: Array, key: Array, span: Array) -> tuple:
+        def one(i: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
+            state, totals = carry
+            progress = (span[0] + state.step + 0.5) / span[1]
+            loss = functools.partial(
+                objective, context=Context(progress, state.variables, axis_name)
+            )
+            step = make_train_step(
+                network, loss, optimizer.at(progress), jit=False, axis_name=axis_name
+            )
+            state, mean = step(state, jax.tree.map(lambda x: x[i], batches), _wrapped(key))
+            variables = objective.adapted(state.variables, mean.total / jnp.maximum(mean.weight, 1))
+            return state._replace(variables=variables), totals.at[i].set(jnp.stack(mean))
+
+        return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))
+
+    return jax.pmap(steps, devices.AXIS, donate_argnums=0)
+
+
+@functools.lru_cache(maxsize=32)
+def _validation(network: nn.Module, objective: Objective, axis_name: str | None) -> Any:
+    def validate(variables: PyTree, batch: Batch, key: Array) -> Array:
+        key = jax.random.fold_in(_wrapped(key), 0)  # so the masks are the same in every epoch
+        apply = functools.partial(network.apply, variables)
+        mean = objective(apply, batch, key, Context(None, variables, axis_name))
+        return sum_across(jnp.stack(mean), axis_name)
+
+    return jax.pmap(validate, devices.AXIS)

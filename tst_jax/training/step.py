@@ -1,169 +1,141 @@
-"""The one train step, for every task and any number of devices."""
+"""The one train step, for any Linen module, loss and optimizer, on any number of devices."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from tst_jax.linear import RUNS_ONCE
-from tst_jax.nn import LINEAR, Architecture, Network, Output, build, with_statistics
-from tst_jax.objectives import Batch, Context, Objective
-from tst_jax.training import devices
-from tst_jax.training.optimizer import Optimizer
-
-Key = UInt32[Array, " 2"]  # a PRNG key's data, which travels like any other array
-Totals = Float[Array, " 2"]  # the loss's sum and count over the global batch
+from tst_jax.nn.attention import BATCH_AXIS
 
 
-class State(NamedTuple):
+class TrainState(NamedTuple):
+    """All that changes in training. It is a pytree of arrays, which Orbax saves as it is."""
+
     step: Int[Array, ""]
-    params: PyTree
-    batch_stats: PyTree
-    optimizer: optax.OptState
+    variables: dict[str, PyTree]  # "params", and any other collections such as "batch_stats"
+    opt_state: optax.OptState
 
     @property
-    def variables(self) -> dict[str, PyTree]:
-        return {"params": self.params, "batch_stats": self.batch_stats}
+    def params(self) -> PyTree:
+        return self.variables["params"]
 
 
-def train_step(
-    network: Network,
-    objective: Objective,
-    optimizer: Optimizer,
-    state: State,
-    batch: Batch,
-    key: Key,
-    span: Int[Array, " 2"],
-) -> tuple[State, Totals]:
-    """`span` is the schedule's step at which the stage begins, and the schedule's length."""
-    progress = (span[0] + state.step + 0.5) / span[1]
-    objective = objective.at(state.batch_stats)
-    batch = _posed(network, objective, state.variables, batch, key, state.step, progress)
-    keys, dropout_seeds = _per_sample(key, state.step, batch)
-    values, hidden = objective.corrupt(keys, batch, progress)
+class Mean(NamedTuple):
+    """A loss as a sum and its count, so that the shares of several devices add up."""
 
-    def summed_loss(params: PyTree) -> tuple[Array, tuple[Array, PyTree]]:
-        if optimizer.freeze_encoder:
-            params = params | {"encoder": jax.lax.stop_gradient(params["encoder"])}
-        variables = {"params": params, "batch_stats": state.batch_stats}
-        output, updated = network.apply(
-            variables, values, batch.valid, hidden, dropout_seeds, mutable="batch_stats"
-        )
-        loss, count = objective.loss(output, batch, hidden)
-        return loss, (count, updated["batch_stats"])
-
-    with_gradient = jax.value_and_grad(summed_loss, has_aux=True)
-    (loss, (count, batch_stats)), grads = with_gradient(state.params)
-    grads, loss, count = devices.sum_across((grads, loss, count), network.arch.runtime.axis_name)
-    grads = jax.tree.map(lambda grad: grad / jnp.maximum(count, 1), grads)
-    updates, moments = optimizer.at(progress).update(grads, state.optimizer, state.params)
-    params = optax.apply_updates(state.params, updates)
-    batch_stats = objective.adapted(batch_stats, loss / jnp.maximum(count, 1))
-    return State(state.step + 1, params, batch_stats, moments), jnp.stack([loss, count])
+    total: Float[Array, ""]
+    weight: Float[Array, ""]
 
 
-def validation_step(
-    network: Network, objective: Objective, variables: PyTree, batch: Batch, key: Key
-) -> Totals:
-    batch = _posed(network, objective, variables, batch, key, 0, None)
-    keys, _ = _per_sample(key, 0, batch)  # no step in the key: validation masks never change
-    values, hidden = objective.corrupt(keys, batch, None)
-    output = Output(*network.apply(variables, values, batch.valid, hidden))
-    totals = jnp.stack(objective.loss(output, batch, hidden))
-    return devices.sum_across(totals, network.arch.runtime.axis_name)
+Loss = Callable[[Callable[..., Any], Any, PRNGKeyArray], Float[Array, ""] | Mean]
+Step = Callable[[TrainState, Any, PRNGKeyArray], tuple[TrainState, Any]]
 
 
-def _posed(
-    network: Network,
-    objective: Objective,
-    variables: PyTree,
-    batch: Batch,
-    key: Key,
-    step: Array | int,
-    progress: Array | None,
-) -> Batch:
-    def predict(values: Array) -> Array:
-        return Output(*network.apply(variables, values, batch.valid, None)).value
+def create_state(
+    model: nn.Module, optimizer: optax.GradientTransformation, key: PRNGKeyArray, example: Any
+) -> TrainState:
+    """Initialises a model and its optimizer.
 
-    keys, _ = _per_sample(~key, step, batch)
-    return objective.pose(batch, Context(keys, progress, predict, network.arch.runtime.axis_name))
+    Args:
+        model: Any Linen module whose `__call__` has a `train` argument.
+        optimizer: Any Optax optimizer.
+        key: A random key for the weights.
+        example: An input of the model, or a tuple of its arguments. Only shapes and types matter.
 
-
-def _per_sample(
-    key: Key, step: Array | int, batch: Batch
-) -> tuple[PRNGKeyArray, UInt32[Array, " batch"]]:
-    """A key and a dropout seed that follow each sample to whichever device it lands on."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), step)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, batch.number)
-    return keys, jax.random.key_data(keys)[:, 0]
+    Returns:
+        The state before the first step. Its `variables` go straight into `model.apply`.
+    """
+    arguments = example if isinstance(example, tuple) else (example,)
+    variables = jax.jit(functools.partial(model.init, train=False))(key, *arguments)
+    return TrainState(jnp.zeros((), jnp.int32), dict(variables), optimizer.init(variables["params"]))
 
 
-@functools.lru_cache(maxsize=32)
-def compile_training(arch: Architecture, objective: Objective, optimizer: Optimizer) -> Any:
-    """Takes the first `count` of a stack of batches in one dispatch, which reuses its buffers."""
-    step = functools.partial(train_step, build(arch), objective, optimizer)
+def make_train_step(
+    model: nn.Module,
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    *,
+    jit: bool = True,
+    axis_name: str | None = None,
+) -> Step:
+    """Makes a step of gradient descent, whose result does not depend on the number of devices.
 
-    def steps(
-        state: State, batches: Batch, count: Array, key: Key, span: Array
-    ) -> tuple[State, Array]:
-        def one(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, totals = step(carry[0], jax.tree.map(lambda x: x[i], batches), key, span)
-            return state, carry[1].at[i].set(totals)
+    Args:
+        model: Any Linen module whose `__call__` has a `train` argument.
+        loss: `loss(apply, batch, key)` returns a scalar. `apply(x, …)` runs the model in training
+            mode, with dropout, and records its batch statistics. `key` is new at every step.
+        optimizer: Any Optax optimizer.
+        jit: Whether the step is compiled, with its batch sharded over all local devices.
+            Otherwise it is a plain function, for a `scan` or `pmap` of your own.
+        axis_name: That of your own `pmap`, over which gradients are averaged. If the devices'
+            shares count unequally, the loss can return a `Mean`, and the step then does too.
 
-        return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))
+    Returns:
+        `step(state, batch, key)`, which returns the next state and the loss. `batch` is any
+        pytree of arrays that lead with the samples. One key may serve all the steps.
+    """
 
-    return devices.parallel(steps, donate_first=True)
+    def step(state: TrainState, batch: Any, key: PRNGKeyArray) -> tuple[TrainState, Any]:
+        key = jax.random.fold_in(key, state.step)
 
+        def total_loss(params: PyTree) -> tuple[Array, tuple[Any, PyTree]]:
+            variables = state.variables | {"params": params}
+            mutable = [name for name in variables if name != "params"]
+            calls = itertools.count(2**31)  # far from any number that the loss may fold in
 
-@functools.lru_cache(maxsize=32)
-def compile_validation(arch: Architecture, objective: Objective) -> Callable[..., Array]:
-    return devices.parallel(functools.partial(validation_step, build(arch), objective))
+            def apply(*args: Any, **kwargs: Any) -> Any:
+                rngs = {"dropout": jax.random.fold_in(key, next(calls))}
+                kwargs = {"train": True, "rngs": rngs, "mutable": mutable} | kwargs
+                output, updated = model.apply(variables, *args, **kwargs)
+                variables.update(updated)
+                return output
 
+            value = loss(apply, batch, key)
+            return value.total if isinstance(value, Mean) else value, (value, variables)
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=RUNS_ONCE)
-def _initialise(arch: Architecture, key: Key) -> PyTree:
-    x = jnp.zeros((1, arch.max_length, arch.channels))
-    key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    valid, collections = jnp.ones(x.shape[:2], bool), ["params", "batch_stats"]
-    return with_statistics(build(arch).init(key, x, valid, None, mutable=collections))
+        grads, (value, variables) = jax.grad(total_loss, has_aux=True)(state.params)
+        mean = value if isinstance(value, Mean) else Mean(value, jnp.ones_like(value))
+        grads, mean = sum_across((grads, mean), axis_name)
+        grads = jax.tree.map(lambda grad: grad / jnp.maximum(mean.weight, 1), grads)
+        updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
+        variables["params"] = optax.apply_updates(state.params, updates)
+        value = mean if isinstance(value, Mean) else mean.total / mean.weight
+        return TrainState(state.step + 1, variables, opt_state), value
 
-
-def initial_state(
-    arch: Architecture, optimizer: Optimizer, key: np.ndarray, pretrained: PyTree | None = None
-) -> State:
-    """A fresh state on the host. From `pretrained` it takes the encoder, and a per-step head."""
-    variables = jax.device_get(_initialise(arch, key))
-    wanted = {"encoder"} | ({"head"} if arch.head == "steps" else set())
-    wanted |= {LINEAR} if arch.inputs.fill == "linear" else set()
-    for collection, parts in (pretrained or {}).items():
-        for part in parts.keys() & wanted:
-            variables[collection][part] = jax.tree.map(
-                _at_length, variables[collection][part], parts[part]
-            )
-    return fresh_state(optimizer, variables)
-
-
-def _at_length(fresh: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Only the table of positions can differ in size. Beyond its end, the last one repeats."""
-    return given[np.arange(len(fresh)).clip(max=len(given) - 1)]
-
-
-def fresh_state(optimizer: Optimizer, variables: PyTree) -> State:
-    moments = fresh_moments(optimizer, variables["params"])
-    return State(np.zeros((), np.int32), variables["params"], variables["batch_stats"], moments)  # type: ignore[arg-type]
-
-
-def fresh_moments(optimizer: Optimizer, params: PyTree) -> optax.OptState:
-    """The optimizer's initial state, which is all zeros, made without compiling anything."""
-    shapes = _moments.eval_shape(optimizer, params)
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return _on_local_devices(step) if jit else step
 
 
-@functools.partial(jax.jit, static_argnums=0)  # never run, but so its shapes are traced only once
-def _moments(optimizer: Optimizer, params: PyTree) -> optax.OptState:
-    return optimizer.at(0.0).init(params)
+def sum_across(tree: PyTree, axis_name: str | None) -> PyTree:
+    """Sums every leaf over the devices of a `pmap`, if there is one, in a single exchange."""
+    if axis_name is None:
+        return tree
+    flat, unravel = ravel_pytree(tree)
+    return unravel(jax.lax.psum(flat, axis_name))
+
+
+def _on_local_devices(step: Step) -> Step:
+    """Compiles a step as one program for the global batch, which XLA shares among the devices."""
+    compiled = jax.jit(step)
+    mesh = Mesh(jax.local_devices(), (BATCH_AXIS,))
+    replicated = NamedSharding(mesh, PartitionSpec())
+    by_sample = NamedSharding(mesh, PartitionSpec(BATCH_AXIS))
+
+    def sharding(x: Array) -> NamedSharding:
+        return by_sample if np.ndim(x) and len(x) % mesh.size == 0 else replicated
+
+    def sharded(state: TrainState, batch: Any, key: PRNGKeyArray) -> tuple[TrainState, Any]:
+        batch = jax.device_put(batch, jax.tree.map(sharding, batch))
+        state, key = jax.device_put((state, key), replicated)
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            return compiled(state, batch, key)
+
+    return sharded

@@ -1,0 +1,180 @@
+"""Refusing values that do not go together, and warning of keys that have no effect."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator
+
+from ml_collections import ConfigDict
+
+from tst_jax.config.keys import EFFORTS, KEYS, RECIPES, TASKS
+from tst_jax.config.sizing import Description
+from tst_jax.config.values import changed, default_config, flatten
+from tst_jax.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+LONGEST_INPUT = 1_000_000  # steps that a model reads at once
+CONTRAST_DECAY = 0.1  # the most weight decay that contrastive pre-training takes
+
+
+def section(*names: str) -> tuple[str, ...]:
+    """Returns all the keys of these sections."""
+    return tuple(key for key in KEYS if key.partition(".")[0] in names)
+
+
+def keys(words: str, prefix: str) -> tuple[str, ...]:
+    """Returns the keys of one section that are named in `words`."""
+    return tuple(f"{prefix}.{word}" for word in words.split())
+
+
+MASKS, LABELS = section("mask"), keys("labels test_labels remaining_life", "data")
+UNLABELLED = ("data.unlabelled", "pretrain.fraction")
+PRETRAINING = (
+    *MASKS, *UNLABELLED, "train.huber_delta",
+    *keys("objective optimizer dropout learning_rate stride", "pretrain"),
+)  # fmt: skip
+# A job lists those of these that it reads. Every job reads the others.
+OPTIONAL = (
+    *PRETRAINING, *LABELS, *section("augment"),
+    *keys("kinds bounds scale_targets root_targets", "data"),
+    *keys("head forecast_head closed_form features calendar", "model"),
+    *keys("label_smoothing class_weight", "train"), "pretrain.always",
+)  # fmt: skip
+OF_NETWORKS = {
+    *section("model", "mask", "augment", "pretrain", "train", "checkpoint"), "data.unlabelled",
+    *keys("every tolerance", "validation"),
+} - {
+    *keys("network closed_form features max_length fill forecast_head", "model"),
+    *keys("folds refit catch_up class_weight", "train"), "mask.hide_channels",
+}  # fmt: skip
+OF_TABLES = keys(
+    "id_column variable_column time_column detection_limit decimal day_first timezone duplicates "
+    "sheet", "data",
+)  # fmt: skip
+
+Idle = tuple[Collection[str], str]  # keys, and why they have no effect
+
+
+def require_consistent(config: ConfigDict, validated: bool) -> None:
+    """Refuses a full config with a conflict. `validated` says whether anything is held out."""
+    for conflict in _conflicts(config, validated):
+        raise InputError(conflict)
+
+
+def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
+    model, train, data, task = config.model, config.train, config.data, TASKS[config.task]
+    if model.d_model % model.num_heads:
+        sizes = f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}"
+        yield f"{sizes}. Change one of them."
+    least = 1 if task.forecasts and model.closed_form else data.window  # of it, for a network
+    if data.window and not least <= model.max_length - (data.horizon or 0) <= data.window:
+        yield "model.max_length is for whole samples. Set data.window instead."
+    if model.input == "linear" and max(model.kernel, model.dilation) > 1:
+        yield "model.kernel and model.dilation need a model.input other than linear."
+    if model.stride > 1 and model.input in ("linear", "conv_qk"):
+        yield f"model.stride={model.stride} needs model.input=conv or pyramid."
+    if model.max_length > LONGEST_INPUT:
+        excess = f"{model.max_length:,} steps at once, over the limit of {LONGEST_INPUT:,}"
+        yield f"The model would read {excess}. Cut the series into shorter samples."
+    pretrained = config.pretrain.init_from or config.pretrain.epochs
+    if train.freeze_encoder and model.network and not pretrained:
+        remedy = "Set pretrain.epochs or pretrain.init_from."
+        yield f"train.freeze_encoder would keep a random encoder. {remedy}"
+    if data.scaling == "step" and (data.window or not task.labels):
+        yield "data.scaling=step is for whole samples with labels. Use standard."
+    if config.augment.speed and (task.labels != "numbers" or data.window):
+        yield "augment.speed is for regression on whole samples. Leave it out."
+    if config.augment.speed and data.root_targets:
+        yield "augment.speed multiplies the targets, and not their roots. Unset data.root_targets."
+    if train.decay_at and train.schedule != "constant":
+        yield "train.decay_at needs train.schedule=constant."
+    if train.ensemble > 1 and model.network and not train.refit:
+        yield "An ensemble is trained by the refit. Set train.ensemble=1, or train.refit=true."
+    if train.folds == 1:
+        yield "train.folds=1 would leave nothing to train on. Use 0, or 2 or more."
+    if train.folds and ((train.ensemble > 1 and model.network) or config.validation.fraction):
+        remedy = "Leave out train.ensemble and validation.fraction, or set train.folds=0."
+        yield f"train.folds makes its own ensemble and its own validation data. {remedy}"
+    if task.labels and model.closed_form and model.network and not validated:
+        yield "model.closed_form is weighed on held-out data. Set train.folds=4, or leave it out."
+    if train.catch_up and train.refit:
+        yield "train.catch_up takes the place of train.refit. Set only one of them."
+    fills = task.fills or config.pretrain.init_from
+    linear = model.fill == "autoregression"
+    if linear and (model.shared_channels or not fills):
+        yield f"model.fill={model.fill} is for imputers without model.shared_channels. Unset it."
+    if data.horizon and model.forecast_head == "corrected" and not model.shared_channels:
+        yield "model.forecast_head=corrected needs model.shared_channels. Unset one."
+    if config.pretrain.objective == "contrastive" and (model.shared_channels or linear):
+        others = "model.shared_channels or a linear fill. Set pretrain.objective=masked"
+        yield f"pretrain.objective=contrastive does not go with {others}."
+
+
+def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterator[Idle]:
+    """Yields what does nothing under a full config. The job itself reads the keys `read`."""
+    model, mask, train, augment = config.model, config.mask, config.train, config.augment
+    labelled = TASKS[config.task].labels
+    contrasts = config.pretrain.objective == "contrastive"
+    guessed = UNLABELLED if train.self_training else ()
+    if EFFORTS[config.effort]["model.network"] != model.network:
+        yield ["effort"], "model.network is set"
+    if not model.network:
+        unread = OF_NETWORKS - ({"model.calendar"} if labelled == "numbers" else set())
+        unread -= {"train.self_training", *guessed}
+        yield unread | ({"train.refit"} if train.folds else set()), "the model has no network"
+    read = {*read, *guessed}
+    read |= {*PRETRAINING} if config.pretrain.epochs else set()
+    yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
+    yield {*OPTIONAL} - read, f"{config.task} has no use for that"
+    if config.pretrain.always != bool(config.pretrain.epochs):
+        yield ["pretrain.always"], "pretrain.epochs is set, or there is unlabelled data"
+    if not model.closed_form:
+        yield ["model.features"], "the model has no closed form"
+    if mask.hide_channels:
+        yield {*MASKS} - {"mask.hide_channels"}, "mask.hide_channels says what is hidden"
+    if mask.kind in ("mixed", "outages"):
+        yield keys("rate final_rate mean_length", "mask"), f"mask.kind={mask.kind} draws its own"
+    if mask.kind == "bernoulli" or contrasts:
+        yield ["mask.mean_length"], "single cells or whole tokens are hidden"
+    if contrasts and config.pretrain.epochs and train.weight_decay > CONTRAST_DECAY:
+        yield ["train.weight_decay"], f"until pre-training ends, as that takes {CONTRAST_DECAY}"
+    if not (augment.rate and (augment.warp or augment.scale)):
+        words = "rate adapt" if augment.rate else "warp scale rate adapt"
+        yield keys(words, "augment"), "none is applied"
+    if not (data.unlabelled or data.without_label):
+        yield ["train.self_training"], "all samples have labels"
+    if not data.validation:
+        unused = "train.patience", *keys("every tolerance", "validation")
+        yield (*unused, "train.refit") if train.ensemble == 1 else unused, "nothing is validated on"
+    elif config.validation.every == 0:
+        yield ("train.patience", "validation.tolerance"), "no epoch is validated"
+    if (data.has_validation or not data.validation) and not config.data.test_fraction:
+        yield ("validation.split", "train.catch_up"), "none of the training data is held out"
+    corrects = model.fill == "autoregression" or model.forecast_head == "corrected"
+    inherited = model.fill == "autoregression" and config.pretrain.init_from
+    if not (data.dated and (labelled or (corrects and not inherited))):
+        yield ["model.calendar"], "the data has no timestamps, or this network no choice"
+    if model.attention_window >= -(-model.max_length // model.stride) - 1:
+        yield ["model.attention_window"], "it spans all tokens"
+    if not data.table:
+        yield OF_TABLES, "the training data is not a table"
+    if config.data.train or not config.data.name:
+        yield ("data.name", "data.root"), "no named data set is read"
+
+
+def warn_of_idle(
+    given: ConfigDict, config: ConfigDict, data: Description, read: Collection[str], size: Callable
+) -> None:
+    """Names the keys that the user set in vain. `config` is what `size` made of `given`."""
+    values = flatten(given)
+    reasons: dict[str, str] = {}
+    recipes = [flatten(default_config(recipe)) for recipe in RECIPES]
+    recipe = min(recipes, key=lambda recipe: sum(values[key] != x for key, x in recipe.items()))
+    chosen = [key for key, value in values.items() if value not in (None, recipe[key])]
+    for names, reason in idle(config, data, read):
+        reasons = {key: reason for key in chosen if key in names} | reasons
+    if reasons and given.model.remat is not None:  # a run's config.json has a value for every key
+        usual = flatten(size(changed(given, {key: KEYS[key].tuned for key in reasons})))
+        reasons = {key: reason for key, reason in reasons.items() if values[key] != usual[key]}
+    for reason in dict.fromkeys(reasons.values()):
+        names = [key for key in chosen if reasons.get(key) == reason]
+        log.warning("No effect from %s (%s).", listing(names, len(names)), reason)

@@ -1,0 +1,92 @@
+"""Warning of data unlike the training data: in another unit, step or time zone, or none."""
+
+import logging
+
+import numpy as np
+
+from tst_jax.errors import listing
+from tst_jax.io.reading import Reading
+from tst_jax.io.source import Source
+from tst_jax.io.timing import Timing
+from tst_jax.series.scaling import Statistics
+from tst_jax.series.series import Series
+from tst_jax.series.windows import Spans, sliding
+
+log = logging.getLogger(__name__)
+
+STRETCH, COMPARED_CELLS = 512, 2**20
+LARGER = 3  # times the largest reading in training, which most readings must pass
+SMALLER = 50  # times less than the usual size in training, under which all must stay
+
+
+def warn(reading: Reading, source: Source, calendar: bool, statistics: Statistics) -> None:
+    """Warns of each way in which a source is unlike the data that a model learnt from.
+
+    Args:
+        reading: That of the training data.
+        source: The new data.
+        calendar: Whether the model reads one. Only then do time zones matter.
+        statistics: Of the training data.
+    """
+    series = source.series
+    empty = series.sample_ids[~series.read_steps(len(reading.static_columns)).any(axis=1)]
+    if len(empty) and not reading.needs.forecasts:  # which has a warning of its own
+        log.warning(
+            "%s has no reading in %s %s, so the model has nothing to go on there.",
+            series.name, "samples" if len(empty) > 1 else "sample", listing(empty),
+        )  # fmt: skip
+    if reading.timing and not source.times_like.has_step_of(reading.timing, series):
+        log.warning(
+            "%s has a step of %s, and the training data had %s. The model counts steps, so its "
+            "answers will be poor. Resample the data to that step, or train a model on this one.",
+            series.name, source.times_like.step_in_words, reading.timing.step_in_words,
+        )  # fmt: skip
+    if calendar:
+        warn_of_zone(series.name, reading, source.times_like)
+    _warn_of_units(series, statistics)
+
+
+def warn_of_zone(name: str, reading: Reading, now: Timing) -> None:
+    """Warns if the time of day may be mistaken. Only a forecaster reads zones by their clock."""
+    then = reading.timing
+    if not (then and then.dated and now.dated) or then.utc_offset == now.utc_offset:
+        return
+    if reading.by_local_clock:
+        if reading.timezone or 0 not in (then.utc_offset, now.utc_offset):
+            return
+        remedy = "If one is in UTC and the other is not, give both on the same clock."
+    elif then.utc_offset is None:
+        remedy = "If those were local times, remove the zone from these; if UTC, all is well."
+    elif now.utc_offset is None:
+        remedy = "These are taken for UTC. If they are local, name their zone in data.timezone."
+    elif then.utc_offset and now.utc_offset and abs(then.utc_offset - now.utc_offset) > 1:
+        remedy = "Both are read in UTC, which is right for one place, and not for another."
+    else:  # summer time, or the same clock in UTC
+        return
+    log.warning(
+        "%s has times with %s, and the training data had %s, so the model may mistake the time of "
+        "day. %s",
+        name, now.zone_in_words, then.zone_in_words, remedy,
+    )  # fmt: skip
+
+
+def _warn_of_units(series: Series, training: Statistics) -> None:
+    """Warns of channels whose size no storm or calm spell would explain."""
+    steps = min(STRETCH, series.values.shape[1])
+    stretches = sliding(series, Spans.whole(series), steps, steps)
+    values = stretches.at_most(COMPARED_CELLS // (steps * series.num_channels)).take()[0]
+    sizes = np.ma.masked_invalid(abs(values.reshape(-1, series.num_channels)))
+    now = np.sqrt(np.square(sizes).mean(axis=0)).filled(0)
+    then = np.hypot(training.mean, training.std)
+    peak = np.maximum(training.maximum, -training.minimum)
+    larger = (sizes > LARGER * peak).mean(axis=0) > 0.5
+    smaller = (SMALLER * sizes.max(axis=0) < then) & (sizes.std(axis=0) > 0)
+    odd = np.flatnonzero((larger | smaller).filled(False) & (training.std > 0))
+    if len(odd):
+        names = series.channel_names
+        log.warning(
+            "%s: the readings of %s are of another size than in training. If they are in another "
+            "unit, convert them, or the model's answers will be wrong.",
+            series.name,
+            listing(f"{names[i]} (about {now[i]:.3g}, against {then[i]:.3g})" for i in odd),
+        )

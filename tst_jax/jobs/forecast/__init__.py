@@ -1,0 +1,303 @@
+"""Forecasting: the steps that follow a series. This file has its defaults, and how it is trained.
+
+`members.py` says how a forecast is made: from the classical forecasters of `classical.py`, the
+regression of `ridge.py` and the network of `network.py`. `backtests.py` weighs and scores them.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float, PyTree
+from ml_collections import ConfigDict
+
+from tst_jax.config.sizing import WITHOUT_LABELS, Description, Values, catching_up
+from tst_jax.core import sizing
+from tst_jax.core.job import MSE, Job, Metric, Picture, Shown, fit_filler
+from tst_jax.core.model import Fitted
+from tst_jax.core.objectives import Estimation, Masking, Reconstruction
+from tst_jax.errors import InputError, listing
+from tst_jax.jobs.forecast import backtests, ridge
+from tst_jax.jobs.forecast.answers import Forecast
+from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState, target_steps
+from tst_jax.jobs.forecast.network import CorrectedRidge, Extrapolator, StepsAhead, correction_flops
+from tst_jax.nn import TimeSeriesTransformer
+from tst_jax.series import seasons, wild
+from tst_jax.series.examples import Inputs, Scale
+from tst_jax.series.series import Series, channel_number, folded
+from tst_jax.series.windows import Spans, Windows, ending_within
+
+RECIPE = {
+    "model.instance_norm": "standard",
+    "model.shared_channels": True,
+    "model.dropout": 0.3,
+    "train.huber_delta": 1.0,
+}
+CORRECTED = {
+    "model.calendar": True,
+    "model.num_blocks": 1,
+    "model.dropout": 0.5,
+    "train.learning_rate": 2e-3,
+    "train.weight_decay": 1.0,
+    "train.huber_delta": 0.3,
+}
+MOST_PASSES = 7  # over every origin; neighbouring ones are so alike that more only overfit
+MOST_TOKENS = 16
+SEVERAL = {"data.scaling": "size", "model.dropout": 0.2, "train.weight_decay": 0.3}
+LONGEST_SEASON = 200  # of which the look-back holds two
+LEAST_HISTORY = 256  # steps for the classical forecasters, if the series has them
+LEAST_READINGS = 3000  # of the targets, for a network to be trained
+FEW_ORIGINS = 24
+SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)  # for a repeat, where none is looked for
+RIDGE_CELLS, BATCH_CELLS = 2**26, 2**21  # that the regression learns from, and at a time
+ROWS_PER_REGRESSOR = 10  # that it gets, however many channels they have
+
+
+def _head(config: ConfigDict, data: Description) -> Values:
+    """The linear forecast is corrected, unless channels are to be read together or unscaled."""
+    model = config.model
+    plain = model.shared_channels is False or model.instance_norm in ("none", "centre")
+    head = model.forecast_head or ("direct" if plain else "corrected")
+    if head != "corrected" and (
+        config.data.target_column or config.data.known_columns or model.closed_form
+    ):
+        raise InputError(
+            "data.target_column, data.known_columns and model.closed_form need the default "
+            "forecaster. Leave model.forecast_head, model.shared_channels and model.instance_norm "
+            "unset."
+        )
+    # Many series may end at different times, and each is wanted from its own end.
+    ends = head == "corrected" and data.many and not data.overlapping
+    values: Values = {"model.forecast_head": head, "model.closed_form": head == "corrected"}
+    return values | ({"validation.split": "ends"} if ends else {})
+
+
+def _network(config: ConfigDict, data: Description) -> Values:
+    """On few readings it would learn only noise, and the held-out ones could not show that."""
+    asked = config.effort == "thorough" or config.train.epochs or config.pretrain.epochs
+    asked = asked or config.pretrain.init_from or config.data.unlabelled
+    readings = data.series * data.typical_length * _targets(config, data)
+    futile = config.model.closed_form and readings < LEAST_READINGS and not asked
+    return {"model.network": False} if futile else {}
+
+
+def _window(config: ConfigDict, data: Description) -> Values:
+    """The ridge regression and the network read two seasons and a few horizons, if that leaves
+    enough origins to learn from. The classical forecasters read more. A window of the user's own
+    is read whole by all.
+    """
+    usual = int(np.clip(data.typical_length // (5 if data.many else 20), 1, 24))
+    horizon = config.data.horizon or data.horizon or usual
+    room = (data.typical_length - horizon) * (3 if data.many else 1) // 4
+    # Where the window decides which series are tested, their readings may not decide the window.
+    free = not data.many or config.validation.split in ("ends", "group")
+    twice = [2 * season for season in data.seasons if free and season <= LONGEST_SEASON]
+    window = recent = max(1, min(max(96, 7 * horizon // 2, *twice), room))
+    if config.model.closed_form:
+        cycles = [4 * season for season in data.seasons if season <= seasons.LONGEST_FOUND]
+        window = max(recent, min(data.longest, max((LEAST_HISTORY, *cycles))))
+    recent = recent if config.data.window in (None, window) else config.data.window
+    return {"data.horizon": horizon, "data.window": window, "model.max_length": recent + horizon}
+
+
+def _origins(config: ConfigDict, data: Description) -> Values:
+    """A short series is tested on a horizon and a half, or else on its last third."""
+    if not config.model.closed_form or data.has_test or config.validation.split == "ends":
+        return {}
+    share = min(1.5 * config.data.horizon / data.typical_length, 1 / 3)
+    return {"data.test_fraction": round(max(share, 0.15), 2)}
+
+
+def _targets(config: ConfigDict, data: Description) -> int:
+    inputs = len(config.data.known_columns) + len(config.data.static_columns)
+    return len(config.data.target_column or ()) or max(1, data.channels - inputs)
+
+
+def _correction(config: ConfigDict, data: Description) -> Values:
+    """A correction overfits soon, so it is small and held back. With several series, less so."""
+    if config.model.forecast_head != "corrected":
+        return {}
+    values: Values = CORRECTED | (SEVERAL if data.series > 1 else {})
+    if config.model.input in (None, "conv"):
+        values |= {"model.stride": -(-sizing.input_length(config, data) // MOST_TOKENS)}
+    return values | {"train.batch_size": min(data.examples, max(16, 128 // _targets(config, data)))}
+
+
+def _encoder(config: ConfigDict, data: Description) -> Values:
+    """It runs once for each channel that shares it, so it is narrow."""
+    few = config.model.forecast_head == "corrected" and _targets(config, data) < 4
+    return sizing.encoder(config, data, 32 if few else 16 if config.model.shared_channels else 64)
+
+
+def _schedule(config: ConfigDict, data: Description) -> Values:
+    """A correction gets a few passes over the origins."""
+    if config.model.forecast_head != "corrected":
+        return sizing.schedule(config, data, 2e12)
+    targets = _targets(config, data)
+
+    def cost(encoder: TimeSeriesTransformer) -> int:
+        head = correction_flops(encoder, targets, config.data.horizon)
+        return sizing.encoder_flops(encoder, data.channels, targets) + head
+
+    steps = int(np.clip(MOST_PASSES * data.examples / config.train.batch_size, 200, 3000))
+    return sizing.schedule(config, data, 5e12, steps, cost)
+
+
+def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Returns the channels to forecast, and those whose future is known."""
+    names = series.channel_names
+    data = config.data
+    known = {i for name in data.known_columns for i in _with_categories(names, name)}
+    static = {i for name in data.static_columns for i in _with_categories(names, name)}
+    named = [channel_number(names, name, "data.target_column") for name in data.target_column or ()]
+    rest = [i for i in range(len(names)) if i not in known | static]
+    targets = tuple(dict.fromkeys(named or rest))
+    if not targets or (known | static) & set(targets):
+        raise InputError(
+            "A channel cannot be both forecast and known beforehand. Take the target out of "
+            "data.known_columns and data.static_columns."
+        )
+    return targets, tuple(sorted(known))
+
+
+def _with_categories(names: Sequence[str], column: str) -> list[int]:
+    places = [i for i, name in enumerate(names) if folded(name).startswith(f"{folded(column)}=")]
+    return places or [channel_number(names, column, "data.known_columns")]
+
+
+def _require_filled_plans(config: ConfigDict, series: Series) -> None:
+    """Refuses a column of discounts that is blank on ordinary days, as it would seem always on."""
+    targets, known = channels_of(config, series)
+    plans = series.values[..., list(known)][target_steps(series, targets)]
+    names = (series.channel_names[channel] for channel in known)
+    if sparse := [name for name, plan in zip(names, plans.T, strict=True) if _may_omit_zeros(plan)]:
+        raise InputError(
+            f"{series.name} has mostly empty cells in {listing(sparse)}, which could mean that "
+            "nothing happened or that the number is unknown. Write 0 in them, or the number."
+        )
+
+
+def _may_omit_zeros(plan: Float[np.ndarray, " steps"]) -> bool:
+    """Returns whether its few values are unrelated. Measurements follow on from each other."""
+    values = plan[~np.isnan(plan)]
+    if not 0 < 2 * len(values) < len(plan) or (values == 0).any():
+        return False
+    return bool(np.square(np.diff(values)).sum() >= np.square(values - values.mean()).sum() - 1e-9)
+
+
+def screen(config: ConfigDict, series: Series, spans: Spans) -> wild.Flags:
+    """Flags the targets' wild readings, by fences for each series."""
+    bounds = wild.parsed_bounds(config.data.bounds, series.channel_names)
+    periods = seasons.find(series, spans)
+    return wild.in_each_series(series, spans, bounds, periods, *channels_of(config, series))
+
+
+def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
+    """Returns a window for each origin.
+
+    When `scoring`, a forecast may look back past the start of its span. Its targets never do.
+    """
+    length = config.model.max_length
+    horizon = config.data.horizon
+    window = length - horizon
+    classical = config.model.closed_form
+    history = np.full(len(spans), window)
+    if config.model.forecast_head == "corrected" and len(series) > 1:  # short series count too
+        history = np.clip(spans.stop - horizon, min(2, window), max(window // 3, min(2, window)))
+    elif classical and (spans.stop - spans.start <= window).all() and not scoring:
+        history[:] = 1
+    elif classical and scoring:
+        history = np.minimum(history, np.where(spans.start, spans.start, spans.stop // 2)).clip(1)
+    earliest = horizon + (np.maximum(spans.start, history) if scoring else spans.start + history)
+    # Where origins are few, those count too whose horizon runs past the span. The rest is padding.
+    whole = (spans.stop + 1 - earliest).clip(0)
+    overruns = classical & ((whole == 0) | (whole.sum() < FEW_ORIGINS))
+    reach = Spans(spans.sample, spans.start, spans.stop + (horizon - 1) * overruns)
+    at = ending_within(series, reach, earliest, length).spans
+    ends = series.lengths.copy()
+    ends[spans.sample] = spans.stop
+    windows = Windows(series, Spans(at.sample, at.start, at.stop.clip(0, ends[at.sample])), length)
+    ahead = windows.spans.stop - at.start - window
+    return windows[windows.count(target_steps(series, channels_of(config, series)[0]), ahead) > 0]
+
+
+def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Forecaster:
+    """Returns the model with its network, and with the season that its baseline repeats."""
+    config = model.config
+    _require_filled_plans(config, fit.series)
+    targets, known = channels_of(config, fit.series)
+    if config.model.forecast_head == "corrected":
+        network = model.network.as_kind(
+            CorrectedRidge,
+            cycles=seasons.cycles(fit) if config.model.calendar else (),
+            seasons=data.seasons,
+            targets=targets,
+            known=known,
+            relative=len(set(fit.series.sample_ids)) > 1,  # a corpus's sample has many of each
+        )
+        model = model.as_kind(BlendedState, network=network, targets=targets, seasons=data.seasons)
+    else:
+        kind = Extrapolator if config.model.forecast_head == "direct" else StepsAhead
+        network = model.network.as_kind(kind)  # type: ignore[assignment]
+        model = model.as_kind(ForecasterState, network=network, targets=targets, seasons=data.seasons)
+    options = data.seasons if config.model.closed_form else SEASONS
+    windows = (everything if config.train.refit else fit).longer(config.data.window + network.horizon)
+    return model.with_state(repeat=backtests.best_season(model, windows.at_most(1000), options))
+
+
+def closed_form(model: Forecaster, windows: Windows, scale: Scale) -> PyTree:
+    """Fits the ridge regression on a bounded share of the windows. The latest choose its penalty."""
+    if not isinstance(model.network, CorrectedRidge):
+        return fit_filler(model, windows, scale)
+    problem = model.network.problem
+    cells = math.prod(windows.shape)
+    fits, regressors, _ = ridge.unfitted(problem)["weights"].shape
+    rows = ROWS_PER_REGRESSOR * regressors * fits // len(problem.targets)
+    windows = windows.at_most(max(RIDGE_CELLS // cells, rows))
+    size = max(1, min(1024, BATCH_CELLS // cells))
+
+    def batches(positions: np.ndarray) -> Iterator[np.ndarray]:
+        for first in range(0, len(positions), size):
+            x = Inputs.of(windows[positions[first : first + size]], scale).values
+            yield np.pad(x, ((0, size - len(x)), (0, 0), (0, 0)), constant_values=np.nan)
+
+    spans = windows.spans
+    order = np.argsort(spans.stop / windows.series.lengths[spans.sample], kind="stable")
+    earlier, later = map(batches, np.split(order, [len(order) * 3 // 4]))
+    means = model.scaler.apply(model.statistics.mean).astype(np.float32)
+    return {"ridge": ridge.fit(problem, means, earlier, later)}
+
+
+def objective(model: Forecaster) -> Reconstruction:
+    masking = Masking(horizon=model.network.horizon)
+    if isinstance(model.network, CorrectedRidge):
+        return Estimation(masking, model.config.train.huber_delta, model.state.targets)
+    return Reconstruction(masking, model.config.train.huber_delta)
+
+
+def report_pictures(model: Forecaster, shown: Shown) -> Iterator[Picture]:
+    note = "The forecast in orange; and before it a backtest in green, beside its best baseline."
+    if model.state.calibration:
+        note += " A band should hold the truth nine times in ten."
+    same_file = shown.windows and shown.windows.series.name == shown.source.series.name
+    tested = shown.unseen if shown.unseen and same_file else model
+    yield Picture("Forecast", note, partial(Forecast(model, source=shown.source).picture, tested))
+
+
+JOB = Job(
+    fixed=WITHOUT_LABELS,
+    keys=("train.huber_delta", "model.calendar", "model.forecast_head", "model.closed_form", "data.bounds"),
+    cutting=(_head, _network, _window, _origins, catching_up),
+    screen=screen,
+    examples=examples,
+    rules=(_correction, RECIPE, sizing.COMMON, _encoder, _schedule),
+    prepare=prepare,
+    closed_form=closed_form,
+    objective=objective,
+    finish=backtests.finish,
+    score=backtests.score,
+    metrics=(Metric("mase", "MASE"), MSE),
+    verb=Forecast,
+    pictures=report_pictures,
+)

@@ -1,0 +1,203 @@
+"""Imputation: filling the gaps of a series. This file has its defaults, and how it is trained.
+
+`network.py` has its two members, `filling.py` says how a gap is filled with them, and `scores.py`
+how they are blended and calibrated.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from tst_jax.config import checks
+from tst_jax.config.sizing import WITHOUT_LABELS, Description, Values, catching_up
+from tst_jax.core import sizing
+from tst_jax.core.job import MSE, Job, Metric, Picture, Shown
+from tst_jax.core.model import Fitted
+from tst_jax.core.network import Restorer
+from tst_jax.core.objectives import Estimation, Masking, Reconstruction
+from tst_jax.jobs.impute import scores
+from tst_jax.jobs.impute.answers import Imputation
+from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
+from tst_jax.jobs.impute.filling import Imputer, ImputerState
+from tst_jax.jobs.impute.network import ImputerNetwork, VectorAutoregression, correction_flops
+from tst_jax.nn import TimeSeriesTransformer
+from tst_jax.series import seasons, wild
+from tst_jax.series.examples import Scale
+from tst_jax.series.gaps import neighbours
+from tst_jax.series.series import CHUNK_CELLS, Series
+from tst_jax.series.windows import Spans, Windows, surveyed
+
+RECIPE = {
+    "model.instance_norm": "centre",
+    "model.dropout": 0.05,
+    "train.learning_rate": 2e-3,
+    "train.huber_delta": 1.0,
+    "train.refit": False,
+    "mask.kind": "mixed",
+}
+LINEAR_RECIPE = {
+    "mask.kind": "outages",
+    "model.dropout": 0.0,
+    "model.calendar": True,
+    "model.norm": "layer",
+    "model.num_heads": 1,
+    "model.num_blocks": 1,
+    "train.learning_rate": 6e-3,
+    "train.huber_delta": 2.0,
+}
+LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
+STEPS_PER_BATCH, MOST_TOKENS = 2304, 96
+LONGEST_WHOLE_WINDOW = 256
+
+
+def _corrects(config: ConfigDict) -> bool:
+    return config.model.fill == "autoregression"
+
+
+def _fill(config: ConfigDict, data: Description) -> Values:
+    """The linear fill is the start, unless the channels must stay apart."""
+    apart = config.model.shared_channels and config.model.network is not False
+    return {"model.fill": "interpolation" if apart else "autoregression"}
+
+
+def _window(config: ConfigDict, data: Description) -> Values:
+    """Many short series are read whole. Of others a part is read, which leaves room to test."""
+    linear = _corrects(config)
+    parts, longest = (4, LONGEST_LINEAR_WINDOW) if linear else (10, LONGEST_WINDOW)
+    window = int(np.clip(data.typical_length // parts, min(data.typical_length, 8), longest))
+    whole = data.many and data.longest <= LONGEST_WHOLE_WINDOW
+    return {"data.window": data.parent_length or (data.longest if whole else window)}
+
+
+def _correction(config: ConfigDict, data: Description) -> Values:
+    """Correcting the linear fill takes a small network, and long windows in small batches."""
+    if not _corrects(config):
+        return {}
+    window = config.data.window
+    batch = min(data.examples, 32, 2 * -(-STEPS_PER_BATCH // (2 * window)))
+    stride = -(-window // MOST_TOKENS) if config.model.input in (None, "conv") else 1
+    return LINEAR_RECIPE | {"train.batch_size": batch, "model.stride": stride}
+
+
+def _encoder(config: ConfigDict, data: Description) -> Values:
+    """Every step needs an answer, so each keeps its token."""
+    return sizing.encoder(config, data, 48 if _corrects(config) else 64, strided=False)
+
+
+def _schedule(config: ConfigDict, data: Description) -> Values:
+    """A correction is soon learnt, and more training would only fit it to the noise."""
+    if not _corrects(config):
+        return sizing.schedule(config, data, 8e12, 4000)
+
+    def cost(encoder: TimeSeriesTransformer) -> int:
+        return sizing.encoder_flops(encoder, data.channels) + correction_flops(encoder, data.channels)
+
+    rows = max(data.examples, data.series * data.typical_length)
+    return sizing.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 320)), cost)
+
+
+def _validations(config: ConfigDict, data: Description) -> Values:
+    """Held-out rows weigh a correction at the end, which does more than choosing its epoch."""
+    if not _corrects(config):
+        return {}
+    return sizing.rarely(config, data) if config.train.patience else {"validation.every": 0}
+
+
+def screen(config: ConfigDict, series: Series, spans: Spans) -> wild.Flags:
+    """Flags the wild readings, by fences for each channel."""
+    bounds = wild.parsed_bounds(config.data.bounds, series.channel_names)
+    periods = seasons.find(series, spans)
+    fences = wild.Fences.pooled(surveyed(series, spans).take()[0], bounds)
+    return wild.in_chunks(series, spans, lambda x, _: wild.find(x, fences, bounds, periods))
+
+
+def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Imputer:
+    """Returns the model with its network, and with what the readings say of each channel."""
+    config = model.config
+    network = model.network
+    stretches = surveyed(everything.series, everything.covered)
+    readings, _ = stretches.take()
+    season = next((season for season in data.seasons if season < network.length), 1)
+    named = parsed_kinds(config.data.kinds, model.names)
+    # The fill of an encoder that is taken over stays as it is, and so do its angles.
+    inherited = dict.fromkeys(getattr(network.filler, "angles", ()), "angle")
+    kinds = Kinds.of(readings, model.names, named | inherited)
+
+    if network.filler:
+        network = network.as_kind(ImputerNetwork, cycles=network.filler.cycles)
+    elif _corrects(config):
+        cycles = seasons.cycles(fit) if config.model.calendar else ()
+        turns = zip(kinds.angles, kinds.circles, strict=True)
+        radians = tuple(2 * np.pi * float(model.scaler.scale[i]) / turn for i, (_, turn) in turns)
+        sizes = network.channels, network.length, season
+        filler = VectorAutoregression(*sizes, cycles, tuple(kinds.angles), radians, tuple(kinds.meters))
+        network = network.as_kind(ImputerNetwork, filler=filler, cycles=cycles)
+    else:
+        network = network.as_kind(Restorer)
+    unseen = seasons.unseen_hours(stretches)
+    return model.as_kind(
+        ImputerState,
+        network=network,
+        seasons=data.seasons,
+        kinds=kinds,
+        ranges=Ranges.of(readings, model.bounds, season).unlimited(kinds.angles, kinds.meters),
+        sums=find_sums(readings.reshape(-1, network.channels)),
+        unseen_hours=[[] if i in named else hours for i, hours in enumerate(unseen)],
+        gap_lengths=_gap_lengths(fit),
+    )
+
+
+def _gap_lengths(windows: Windows) -> tuple[int, ...]:
+    """Returns the lengths of the gaps in which the missing cells lie, at eight quantiles."""
+    count = min(len(windows), CHUNK_CELLS // 4) // windows.length + 1
+    values, valid = windows.at_most(count).take()
+    before, after = neighbours(values[..., :64])
+    lengths = (after - before - 1)[np.isnan(values[..., :64]) & valid[..., None]]
+    return tuple(map(int, np.quantile(lengths, np.arange(1, 9) / 9))) if len(lengths) else ()
+
+
+def mask_outliers(model: Imputer) -> Scale:
+    """Returns a scaling that drops wild readings, since a corpus is never screened as a whole."""
+    ranges = model.state.ranges
+
+    def scale(values: np.ndarray) -> np.ndarray:
+        flags = ranges.wild(values, model.state.seasons) if ranges else False
+        return model.scaler.apply(np.where(flags, np.nan, values))
+
+    return scale
+
+
+def objective(model: Imputer) -> Reconstruction:
+    masking = Masking.of(model, gap_lengths=model.state.gap_lengths)
+    kind = partial(Estimation, evens_out=True) if model.network.filler else Reconstruction
+    return kind(masking, model.config.train.huber_delta)
+
+
+def report_pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
+    from tst_jax.jobs.impute import pictures
+
+    if shown.windows:
+        note = f"A stretch of {shown.split} data with gaps hidden, and the model's answer in orange."
+        if model.state.calibration:
+            note += " A band should hold the truth nine times in ten."
+        draw = partial(pictures.restored, shown.unseen or model, shown.windows)
+        yield Picture("Imputation", note, draw)
+
+
+JOB = Job(
+    fixed={**WITHOUT_LABELS, "data.horizon": None, "data.known_columns": ()},
+    keys=(*checks.MASKS, "train.huber_delta", "model.calendar", "data.kinds", "data.bounds"),
+    cutting=(_fill, _window, catching_up),
+    screen=screen,
+    rules=(_correction, RECIPE, sizing.COMMON, _encoder, _schedule, _validations),
+    prepare=prepare,
+    scale=mask_outliers,
+    objective=objective,
+    finish=scores.finish,
+    score=scores.score,
+    metrics=(Metric("relative_error", "RMSE over interpolation's, median channel"), MSE),
+    verb=Imputation,
+    pictures=report_pictures,
+)

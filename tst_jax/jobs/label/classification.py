@@ -1,0 +1,243 @@
+"""Classification: one of several labels for each sample, or for each step."""
+
+import dataclasses
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from ml_collections import ConfigDict
+
+from tst_jax.config import from_section
+from tst_jax.config.sizing import BY_SAMPLE, MANY_SAMPLES, Description, Values
+from tst_jax.core import ridge, sizing
+from tst_jax.core.job import Job, Metric, Metrics
+from tst_jax.core.model import Fitted
+from tst_jax.core.objectives import Augmentation
+from tst_jax.core.saved import saveable
+from tst_jax.errors import listing
+from tst_jax.jobs import label
+from tst_jax.jobs.label import members
+from tst_jax.jobs.label.answers import Prediction
+from tst_jax.series import labels
+from tst_jax.series.examples import Batch
+from tst_jax.series.scaling import Statistics
+from tst_jax.series.windows import Windows
+from tst_jax.training.loop import Apply, Context, Objective
+from tst_jax.training.step import Mean
+
+log = logging.getLogger(__name__)
+
+SENTENCE = "It gets {score:.1%} of the samples right, where always naming {name} gets {baseline:.1%}."
+FOLD_STEPS = 560  # of each member, before its refit
+BRIEF_WIDTH = 48
+LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
+STRENGTH = "augmentation"  # its logarithm, which is one of a network's running statistics
+ADAPTING_PACE, WEAKEST = 0.05, -5.0
+
+
+@saveable
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClassifierState(members.LabellerState):
+    commonest: int  # class, which the baseline always names
+    class_weights: tuple[float, ...] = ()
+
+    def encode(self, model: Fitted, windows: Windows) -> Int[np.ndarray, " n"]:
+        return labels.class_numbers(np.asarray(windows.targets), self.classes, windows.series.name)
+
+    def decode(self, outputs: Any) -> Any:
+        weights = outputs.__array_namespace__().exp(outputs - outputs.max(axis=-1, keepdims=True))
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    def regression_targets(self, model: Fitted, windows: Windows) -> ridge.Targets:
+        """Returns a column for each class, with its weight in the rows of its own samples."""
+        own_class = np.equal.outer(self.encode(model, windows), range(len(self.classes)))
+        return own_class * np.asarray(self.class_weights or 1.0)
+
+
+def _warps(config: ConfigDict, data: Description) -> Values:
+    """They teach that a pattern may move, so they go where each step has a scale of its own."""
+    adapt = 0.35 if data.examples < MANY_SAMPLES else 0.1  # many are not learnt by heart
+    values = {"augment.warp": 0.3, "augment.scale": 0.15, "augment.adapt": adapt}
+    return {} if config.data.scaling == "step" else values
+
+
+def _unlabelled(config: ConfigDict, data: Description) -> Values:
+    """The closed form learns from guesses, unless labels are many. Pre-training adds nothing."""
+    values: Values = {"train.self_training": label.has_unlabelled(data) and data.examples <= ridge.LARGEST}
+    return values | ({} if config.pretrain.always else {"pretrain.epochs": 0})
+
+
+def _reading(config: ConfigDict, data: Description) -> Values:
+    """Many short samples can teach what each step means. Else a lone channel is read by its shapes.
+
+    Among several channels, it matters more how their values go together.
+    """
+    short = data.typical_length == data.longest <= LONGEST_IN_PLACE and not config.data.window
+    if short and data.examples >= MANY_SAMPLES:
+        return {"model.head": "flat"}
+    return {"model.input": "shapes"} if data.channels == 1 and not config.data.window else {}
+
+
+def _brief(config: ConfigDict, data: Description) -> Values:
+    """A small network's short training ends before it overfits, so no epoch need be chosen."""
+    if not config.train.folds:
+        return {}
+    values: Values = {"model.dropout": 0.0}
+    values |= {} if config.train.patience or data.has_validation else {"validation.every": 0}
+    width = sizing.encoder(config, data, BRIEF_WIDTH)["model.d_model"]
+    return values | {"model.d_model": width, "model.num_blocks": 1}
+
+
+def _schedule(config: ConfigDict, data: Description) -> Values:
+    """Members share the time that one network would get. Similar classes repay far more."""
+    longer = 3 if config.effort == "thorough" else 2 if data.examples >= MANY_SAMPLES else 1
+    return sizing.schedule(config, data, steps=FOLD_STEPS * longer if config.train.folds else 1600)
+
+
+def survey(config: ConfigDict, data: Description, windows: Windows, statistics: Statistics) -> Description:
+    """Returns the description with whether scaling by step pays."""
+    trial = label.trial(config, windows, by_class=True)
+    if not trial:
+        return data
+    names = np.asarray(trial[0].targets).ravel().astype(str)
+    y = np.equal.outer(names, np.unique(names)).astype(float)
+    return dataclasses.replace(data, one_shape=label.steps_pay(config, *trial, y, statistics))
+
+
+def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Fitted:
+    """Returns the model with its classes, and a network that has an output for each."""
+    targets = np.asarray(everything.targets)
+    classes = labels.find_classes(targets, fit.series.name)
+    counts = np.bincount(labels.class_numbers(targets, classes, fit.series.name))
+    balanced = model.config.train.class_weight == "balanced"
+    return model.as_kind(
+        ClassifierState,
+        network=label.predictor(model, len(classes), fit),
+        classes=classes,
+        commonest=int(counts.argmax()),
+        class_weights=tuple((counts.mean() / counts).tolist()) if balanced else (),
+    )
+
+
+@dataclass(frozen=True)
+class CrossEntropy(Objective):
+    """Its augmentation grows weaker while the loss stays high.
+
+    Warps teach that a pattern may move, but they erase classes that differ in details.
+    """
+
+    name = "cross-entropy"
+
+    classes: int
+    augmentation: Augmentation = Augmentation()
+    label_smoothing: float = 0.0
+    class_weights: tuple[float, ...] = ()
+
+    def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
+        strength = jnp.exp(context.variables["batch_stats"][STRENGTH]) if self.augmentation.adapt else 1.0
+        logits = members.augmented_outputs(apply, batch, key, context, self.augmentation, strength)
+        truth = jax.nn.one_hot(batch.targets, self.classes)
+        wanted = optax.smooth_labels(truth, self.label_smoothing)
+        if self.class_weights:
+            wanted *= (truth @ jnp.array(self.class_weights))[:, None]
+        real = batch.valid.any(axis=1)
+        return Mean((optax.softmax_cross_entropy(logits, wanted) * real).sum(), real.sum(dtype=jnp.float32))
+
+    def adapted(self, variables: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
+        if not self.augmentation.adapt:
+            return variables
+        statistics = {STRENGTH: np.float32(0)} | variables.get("batch_stats", {})
+        if loss is not None:
+            wrong = self.label_smoothing / self.classes
+            shares = [1 - (self.classes - 1) * wrong] + [wrong] * (self.classes - 1)
+            least = -sum(share * math.log(share) for share in shares if share)
+            room = self.augmentation.adapt - (loss - least) / (math.log(self.classes) - least)
+            statistics[STRENGTH] = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
+        return variables | {"batch_stats": statistics}
+
+
+def objective(model: Fitted[ClassifierState]) -> CrossEntropy:
+    augmentation = from_section(Augmentation, model.config.augment)
+    smoothing = model.config.train.label_smoothing
+    return CrossEntropy(len(model.state.classes), augmentation, smoothing, model.state.class_weights)
+
+
+def score(model: Fitted[ClassifierState], windows: Windows) -> tuple[Metrics, Metrics]:
+    truth = model.state.encode(model, windows)
+    if (truth < 0).any():
+        unseen = sorted(set(np.asarray(windows.targets)[truth < 0].ravel().astype(str)))
+        log.warning(
+            "%s has %d samples with labels that training never saw (%s). They count as errors.",
+            windows.series.name, (truth < 0).sum(), listing(unseen),
+        )  # fmt: skip
+
+    def measure(chances: np.ndarray) -> Metrics:
+        return accuracies(chances.argmax(axis=1), truth) | by_class(chances, truth, model.state.classes)
+
+    baseline = accuracies(np.full_like(truth, model.state.commonest), truth)
+    return members.scores_by_part(model, windows, measure), {"name": "the commonest class"} | baseline
+
+
+def accuracies(predicted: Int[np.ndarray, " n"], truth: Int[np.ndarray, " n"]) -> Metrics:
+    right = predicted == truth
+    balanced = np.mean([right[truth == label].mean() for label in np.unique(truth)])
+    return {"accuracy": float(right.mean()), "balanced_accuracy": float(balanced)}
+
+
+def by_class(
+    probabilities: Float[np.ndarray, "n classes"],
+    truth: Int[np.ndarray, " n"],
+    names: Any,
+) -> Metrics:
+    """Scores each class against the rest, and their means. Of two, the rarer one is ranked."""
+    rows = {}
+    predicted = probabilities.argmax(axis=1)
+    for i in np.union1d(truth[truth >= 0], predicted):
+        true = truth == i
+        chosen = predicted == i
+        size = int(true.sum())
+        hits = int((true & chosen).sum())
+        row = {"samples": size, "precision": hits / max(int(chosen.sum()), 1)}
+        row["recall"] = hits / max(size, 1)
+        row["f1"] = 2 * hits / (size + int(chosen.sum()))
+        if 0 < size < len(true):
+            false, recall, precision = labels.curves(probabilities[:, i], true)
+            row["auroc"] = float(np.trapezoid(recall, false))
+            row["average_precision"] = float(np.diff(recall) @ precision[1:])
+        rows[str(names[i])] = row
+    ranked = [row for row in rows.values() if "auroc" in row]
+    if ranked and len(names) == 2:
+        ranked = [min(ranked[::-1], key=lambda row: row["samples"])]
+    keys = ("auroc", "average_precision") if ranked else ()
+    means = {key: float(np.mean([row[key] for row in ranked])) for key in keys}
+    of_truth = np.where(truth < 0, 0, probabilities[np.arange(len(truth)), truth])
+    return means | {
+        "macro_f1": float(np.mean([row["f1"] for row in rows.values()])),
+        "log_loss": float(-np.log(of_truth.clip(1e-15)).mean()),
+        "by_class": rows,
+    }
+
+
+JOB = Job(
+    fixed=BY_SAMPLE,
+    keys=(*label.KEYS, "train.label_smoothing", "train.class_weight"),
+    cutting=label.CUTTING,
+    examples=label.examples,
+    survey=survey,
+    rules=(label.by_step, _unlabelled, _warps, _reading, _brief, *label.RULES, _schedule),
+    prepare=prepare,
+    targets=members.encode,
+    objective=objective,
+    alongside=members.fit_regressions,
+    finish=members.finish,
+    score=score,
+    metrics=(Metric("accuracy", "accuracy", higher_is_better=True, sentence=SENTENCE),),
+    verb=Prediction,
+    pictures=label.report_pictures,
+)
