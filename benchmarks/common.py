@@ -1,5 +1,6 @@
 """What the benchmarks share: running the command, measuring it, and printing tables."""
 
+import argparse
 import contextlib
 import importlib.metadata
 import os
@@ -13,6 +14,38 @@ from dataclasses import dataclass
 from pathlib import Path
 
 COMMAND = [sys.executable, "-P", "-m", "tst_jax"]
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks/results"
+BLUE = "#2563a8"
+ORANGE = "#e06c1f"
+GREY = "#8a8f98"
+
+
+def argument_parser(path, description):
+    """Returns a parser for the benchmark in this file, under the name that the suite gives it."""
+    return argparse.ArgumentParser(
+        prog=f"suite.py {Path(path).stem}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def data_folder():
+    return Path(os.environ.get("TST_DATA_DIR") or sys.exit("Set TST_DATA_DIR to the data folder."))
+
+
+def split_files(name):
+    """Returns the training file and the test file of a data set."""
+    return [next(data_folder().glob(f"*/{name}_{part}.*")) for part in ("TRAIN", "TEST")]
+
+
+def cache_compilations():
+    """Lets the many runs of one measure share their compiled programs."""
+    import jax  # late, since the processes that time PyTorch import this file too
+
+    jax.config.update("jax_compilation_cache_dir", str(ROOT / "runs/compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @dataclass

@@ -1,6 +1,9 @@
-"""The benchmark suite's arithmetic, outages and resuming, without any training."""
+"""The benchmark suite's command, arithmetic, outages and resuming, without any training."""
 
 import importlib
+import re
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,11 +12,48 @@ import numpy as np
 import pandas as pd
 import pytest
 
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 with pytest.MonkeyPatch.context() as patch:
-    patch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    suite, gaps, classification = map(
-        importlib.import_module, ["suite", "jobs.gaps", "jobs.classification"]
+    patch.syspath_prepend(BENCHMARKS)
+    suite, runner, gaps, classification = map(
+        importlib.import_module, ["suite", "runner", "jobs.gaps", "jobs.classification"]
     )
+NAMES = [*suite.summaries("jobs"), *suite.summaries("measures")]
+
+
+def test_the_help_lists_every_benchmark_once(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        suite.main(["--help"])
+    assert re.findall(r"^  ([a-z_]+) ", capsys.readouterr().out.split("jobs:")[1], re.M) == NAMES
+    assert len(set(NAMES)) == len(NAMES)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_benchmark_describes_itself(name, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    monkeypatch.delenv("TST_DATA_DIR", raising=False)
+    with pytest.raises(SystemExit, match="0"):
+        suite.main([name, "--help"])
+    assert (suite.summaries("jobs") | suite.summaries("measures"))[name] in capsys.readouterr().out
+
+
+SPAWNING = '''"""Prints a row from a spawned process."""
+import multiprocessing
+from common import print_row
+def child(cells):
+    print_row(cells)
+def main(argv):
+    multiprocessing.get_context("spawn").Process(target=child, args=[argv]).start()
+'''
+
+
+def test_a_new_measure_is_found_and_can_spawn(tmp_path):
+    for name in ("suite.py", "common.py"):
+        shutil.copy(BENCHMARKS / name, tmp_path)
+    (tmp_path / "measures").mkdir()
+    (tmp_path / "measures/spawning.py").write_text(SPAWNING)
+    command = [sys.executable, tmp_path / "suite.py", "spawning", "--flag=1", "word"]
+    assert subprocess.check_output(command, text=True) == "| --flag=1 | word |\n"
 
 
 def row(name, error, **others):
@@ -24,12 +64,12 @@ def test_ratios_are_to_the_better_rival_and_floored():
     ours = [row("a", 0.1), row("a", 0.3), row("b", 0, floor=0.05), row("c", 0, floor=0.05)]
     rivals = [row(*own, method="x") for own in [("a", 0.4), ("b", 0.75), ("c", 0)]]
     recorded = [row("a", "0.8", commit="abc", flags="")]
-    lines = suite.compare(ours, [*rivals, row("a", 0.1, method="y")], recorded)
+    lines = runner.compare(ours, [*rivals, row("a", 0.1, method="y")], recorded)
     assert [line["over rival"] for line in lines] == pytest.approx([2, 1 / 16, 1])
-    assert list(suite.summary(lines, "over rival")) == [
+    assert list(runner.summary(lines, "over rival")) == [
         ["over rival", "all", 3, pytest.approx(0.5), "2.000 (a)"]
     ]
-    assert list(suite.summary(lines, "over record")) == [
+    assert list(runner.summary(lines, "over record")) == [
         ["over record", "all", 1, pytest.approx(0.25), "0.250 (a)"]
     ]
 
@@ -37,7 +77,7 @@ def test_ratios_are_to_the_better_rival_and_floored():
 def test_each_case_has_its_own_summary():
     cells = [("a", "short", 1), ("b", "short", 4), ("a", "long", 16)]
     lines = [{"set": name, "case": case, "ratio": ratio} for name, case, ratio in cells]
-    assert [own[1:] for own in suite.summary(lines, "ratio")] == [
+    assert [own[1:] for own in runner.summary(lines, "ratio")] == [
         ["all", 2, pytest.approx(4), "16.000 (a, long)"],
         ["short", 2, pytest.approx(2), "4.000 (b, short)"],
         ["long", 1, pytest.approx(16), "16.000 (a, long)"],
@@ -125,10 +165,10 @@ def toy(tmp_path, monkeypatch):
     for path in (tmp_path / "a", tmp_path / "b", c := tmp_path / "c"):
         path.write_text("0.2")
     monkeypatch.setitem(sys.modules, "jobs.gaps", job)
-    monkeypatch.setattr(suite, "SCRATCH", tmp_path / "scratch")
-    monkeypatch.setattr(suite, "RECORDS", tmp_path)
-    monkeypatch.setattr(suite, "source_files", sources.get)
-    monkeypatch.setattr(suite, "git", lambda *_: b"abc1234\n")
+    monkeypatch.setattr(runner, "SCRATCH", tmp_path / "scratch")
+    monkeypatch.setattr(runner, "RECORDS", tmp_path)
+    monkeypatch.setattr(runner, "source_files", sources.get)
+    monkeypatch.setattr(runner, "git", lambda *_: b"abc1234\n")
     return SimpleNamespace(run=run, sources=sources)
 
 
@@ -160,12 +200,14 @@ def test_the_record_outlives_the_scratch_files(toy, tmp_path, monkeypatch, capsy
     for words in (["a"], ["a", "--effort=quick"], ["--confirm"]):
         toy.run(*words)
         assert toy.run(*words, "--record") == []
-    monkeypatch.setattr(suite, "SCRATCH", tmp_path / "elsewhere")
+    monkeypatch.setattr(runner, "SCRATCH", tmp_path / "elsewhere")
     (tmp_path / "a").write_text("0.1")
     assert toy.run("a") == ["a"]
     assert "| a | 0.100 | 0.400 | 0.250 | 0.200 | 0.500 | abc1234 |" in capsys.readouterr().out
     toy.run("a", "--record")
-    assert suite.distinct(suite.read_record(tmp_path / "gaps.csv"), "method", "flags", "error") == [
+    assert runner.distinct(
+        runner.read_record(tmp_path / "gaps.csv"), "method", "flags", "error"
+    ) == [
         ("cheap", "", "0.4"),
         ("tst-jax", "", "0.1"),
         ("tst-jax", "--effort=quick", "0.2"),

@@ -103,29 +103,28 @@ def rivals(files, run):
     (choice,), rows = files, []
     (season, horizon, _), pasts = FILES[choice.path.name], split(choice)[0]
     for method in ("AutoETS", "AutoTheta")[: len(pasts)]:
-        options = {"season_length": season}
-        found, cost = ask_rival(run.command, run.folder, method, options, pasts, horizon)
-        rows.append({"method": method} | scores(choice, *found) | cost)
+        answers, cost = ask_rival(run, method, season, pasts, horizon)
+        rows.append({"method": method} | scores(choice, *answers) | cost)
     return rows
 
 
-def ask_rival(command, folder, method, options, pasts, horizon):
-    """Its forecasts, the two ends of any 90% bands, and what they cost."""
-    problem, out = folder / "problem.json", folder / "out.npy"
-    problem.write_text(json.dumps([method, options, horizon, [own.tolist() for own in pasts]]))
+def ask_rival(run, method, season, pasts, horizon):
+    """Returns its forecasts with the two ends of their 90% bands, and what they cost."""
+    problem = run.folder / "problem.json"
+    out = run.folder / "out.npy"
+    problem.write_text(json.dumps([method, season, horizon, [past.tolist() for past in pasts]]))
     python = os.environ.get("TST_RIVALS_PYTHON", sys.executable)
-    cost = command(problem, out, program=[python, "-P", __file__])
+    cost = run.command(problem, out, program=[python, "-P", __file__])
     return np.load(out), cost
 
 
 def statsforecast(problem, out):
     from statsforecast import models
 
-    method, options, horizon, pasts = json.loads(Path(problem).read_text())
-    model, level = getattr(models, method)(**options), None if "Croston" in method else [90]
-    each = [model.forecast(np.array(own), horizon, level=level) for own in pasts]
-    names = ("mean", "lo-90", "hi-90") if level else ("mean",)
-    np.save(out, [[own[name] for own in each] for name in names])
+    method, season, horizon, pasts = json.loads(Path(problem).read_text())
+    model = getattr(models, method)(season_length=season)
+    answers = [model.forecast(np.array(past), horizon, level=[90]) for past in pasts]
+    np.save(out, [[answer[name] for answer in answers] for name in ("mean", "lo-90", "hi-90")])
 
 
 if __name__ == "__main__":

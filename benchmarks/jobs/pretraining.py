@@ -20,7 +20,8 @@ def ours(files, run):
         )
         return row
 
-    row, history = thorough("with"), pd.read_csv(run.folder / "with/run/history.csv")
+    row = thorough("with", "--config.pretrain.always=true")
+    history = pd.read_csv(run.folder / "with/run/history.csv")
     # By the median epoch, since a stage's first also compiles.
     seconds = history.groupby("stage").seconds.transform("median")
     longer = seconds.sum() / seconds[history.stage != "pretrain"].sum()

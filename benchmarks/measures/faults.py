@@ -1,19 +1,14 @@
 """Wrong readings: how many `detect` catches, and how much of their error `impute --repair` leaves.
 
-    TST_DATA_DIR=… python benchmarks/faults.py tables|plant [--seeds=0,1] [--effort=quick]
+    python benchmarks/suite.py faults [--seeds=0,1] [--effort=quick]
 
-`tables` puts faults into 3% of the rows of real tables, and trains on the result. A fault is caught
-if half of its rows alarm and name its channel. `plant` is the Tennessee Eastman process.
+Faults are put into 3% of the rows of real tables, and the model trains on the result. A fault is
+caught if half of its rows alarm and name its channel.
 """
-
-import argparse
-import logging
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import describe_machine, print_row, print_table
+from common import argument_parser, data_folder, describe_machine, print_row, print_table
 from jobs import gaps
 
 import tst_jax
@@ -33,16 +28,16 @@ def with_faults(truth, seed, share=0.03, kinds=("spike", "stuck", "offset")):
         while True:
             channel, start = rng.integers(values.shape[1]), rng.integers(len(values) - KINDS[kind])
             rows = slice(start, start + KINDS[kind])
-            own, size = values[rows, channel], rng.choice([-1, 1]) * spread[channel]
+            true, size = values[rows, channel], rng.choice([-1, 1]) * spread[channel]
             wrong = {
-                "spike": own + 4 * size,
-                "stuck": own[0] + 0 * own,
-                "offset": own + size,
-                "drift": own + np.linspace(0, 2 * size, len(own)),
-                "gain": mean[channel] + 2 * (own - mean[channel]),
+                "spike": true + 4 * size,
+                "stuck": true[0] + 0 * true,
+                "offset": true + size,
+                "drift": true + np.linspace(0, 2 * size, len(true)),
+                "gain": mean[channel] + 2 * (true - mean[channel]),
             }[kind]
             # A rain gauge that sticks at 0 on a dry day has made no mistake.
-            if not (taken[rows].any() or np.isnan(own).any()) and (wrong != own).mean() > 0.5:
+            if not (taken[rows].any() or np.isnan(true).any()) and (wrong != true).mean() > 0.5:
                 break
         values[rows, channel], taken[max(start - APART, 0) : rows.stop + APART] = wrong, True
         faults.append((str(kind), channel, rows))
@@ -52,7 +47,7 @@ def with_faults(truth, seed, share=0.03, kinds=("spike", "stuck", "offset")):
 def trial(truth, seed, args):
     dirty, faults = with_faults(truth, seed, kinds=args.kinds)
     model = tst_jax.train({"seed": seed}, dirty, task="imputation", effort=args.effort)
-    found, repaired = model.detect(dirty), model.impute(dirty, repair=True)
+    scores, repaired = model.detect(dirty), model.impute(dirty, repair=True)
     live, other = model.detect(dirty, causal=True), np.ones(len(truth), bool)
     eager = model.detect(dirty, EAGER)
     before, after = (
@@ -61,12 +56,12 @@ def trial(truth, seed, args):
     for kind, channel, rows in faults:
         caught = [
             ((x.alarm > 0) & (x.suspect == truth.columns[channel]))[rows].mean() >= 0.5
-            for x in (found, eager, live)
+            for x in (scores, eager, live)
         ]
         errors = [abs(x[rows, channel]).sum() for x in (before, after)]
         other[rows], after[rows, channel] = False, 0
         yield kind, *caught, *errors
-    alarms = (x.alarm[other].mean() for x in (found, eager, live))
+    alarms = (x.alarm[other].mean() for x in (scores, eager, live))
     yield "other rows", *alarms, abs(before).sum(), abs(after).sum()
 
 
@@ -77,34 +72,20 @@ def tables(folder, args):
         truth = gaps.table(folder / gaps.TABLES["tune"][name])
         rows = [row for seed in args.seeds for row in trial(truth, seed, args)]
         rows = pd.DataFrame(rows, columns=["kind", "caught", "eager", "live", "before", "after"])
-        for kind, own in rows.groupby("kind", sort=False):
-            shares = *own[["caught", "eager", "live"]].mean(), own.after.sum() / own.before.sum()
-            print_row([name, kind, len(own), *(f"{share:.1%}" for share in shares)])
-
-
-def plant(folder, args):
-    """Each of 21 runs is normal for 160 rows. The model learns from another 960."""
-    runs = np.load(folder / "incidents/tennessee_eastman.npz")
-    print_table(["seed", "causal", "alarms before the fault", "after it"], [])
-    for seed in args.seeds:
-        model = tst_jax.train(
-            {"seed": seed}, runs["normal"][None], task="imputation", effort=args.effort
-        )
-        for causal in (False, True):
-            alarms = model.detect(runs["faults"], 0.01, causal).alarm.to_numpy().reshape(21, -1)
-            print_row(
-                [seed, causal, f"{alarms[:, :160].mean():.1%}", f"{alarms[:, 160:].mean():.1%}"]
+        for kind, trials in rows.groupby("kind", sort=False):
+            shares = (
+                *trials[["caught", "eager", "live"]].mean(),
+                trials.after.sum() / trials.before.sum(),
             )
+            print_row([name, kind, len(trials), *(f"{share:.1%}" for share in shares)])
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=["tables", "plant"])
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
     parser.add_argument("--seeds", default="0", type=lambda text: list(map(int, text.split(","))))
     parser.add_argument("--tables", default="stations,Weather", type=lambda text: text.split(","))
     parser.add_argument("--kinds", default="spike,stuck,offset", type=lambda text: text.split(","))
     parser.add_argument("--effort", default="normal")
-    args = parser.parse_args()
-    logging.disable(logging.WARNING)
-    globals()[args.job](Path(os.environ["TST_DATA_DIR"]), args)
+    args = parser.parse_args(argv)
+    tables(data_folder(), args)
     print(describe_machine("jax", "numpy"))

@@ -1,26 +1,31 @@
 """What unlabelled samples add to two or five labels a class.
 
-    TST_DATA_DIR=… python benchmarks/few_labels.py [SET …] [--confirm] [--methods=A,B] [--KEY=VALUE]
+    python benchmarks/suite.py few_labels [SET …] [--confirm] [--methods=A,B] [--KEY=VALUE]
 
 Each set's two files are pooled and halved. One half is for testing. The labels are drawn from the
 other, and the rest of it is the unlabelled data. Choices are made on the tune half; the confirm
 half is for when they are settled. Rows that are in the results file are not run again.
 """
 
-import argparse
 import itertools
-import logging
-import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import print_table
+from common import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RESULTS,
+    argument_parser,
+    cache_compilations,
+    print_table,
+    split_files,
+)
+from matplotlib.figure import Figure
 
 import tst_jax
-from tst_jax.cli import runtime
 from tst_jax.io.read import read
-from tst_jax.report import plots
 
 TUNE = [
     "Adiac", "ArrowHead", "Car", "CricketX", "FacesUCR", "UWaveGestureLibrary", "NATOPS", "ECG5000",
@@ -30,31 +35,31 @@ CONFIRM = [
     "Haptics", "ItalyPowerDemand", "MedicalImages", "MoteStrain", "OSULeaf",
     "SonyAIBORobotSurface1", "SwedishLeaf", "ToeSegmentation1",
 ]  # fmt: skip
-QUICK, NO_PRETRAINING = {"effort": "quick"}, {"pretrain.epochs": 0, "train.self_training": True}
+QUICK = {"effort": "quick"}
 # Each method's unlabelled data, its settings, and the method that it is compared with.
 METHODS = {
     "labels": (None, {}, None),
     "whole": ("rest", {}, "labels"),
     "quick labels": (None, QUICK, None),
     "quick": ("rest", QUICK, "quick labels"),
-    "no pre-training": ("rest", NO_PRETRAINING, "labels"),
     "imbalanced": ("imbalanced", {}, "labels"),
     "foreign": ("foreign", {}, "labels"),
     "fewer classes": (None, {}, None),
     "unknown class": ("rest", {}, "fewer classes"),
 }
-RESULTS = Path(__file__).parent / "results/few_labels.csv"
 COLUMNS = ["set", "per_class", "draw", "method", "error"]
 FLOOR = 0.005  # a smaller error counts as this
 
 
+def padded(x, length):
+    return np.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)), constant_values=np.nan)
+
+
 def halves(name):
-    folder = Path(os.environ["TST_DATA_DIR"])
-    files = [read(next(folder.rglob(f"{name}_{part}.*"))).series for part in ("TRAIN", "TEST")]
-    length = max(own.values.shape[1] for own in files)
-    padding = [((0, 0), (0, length - own.values.shape[1]), (0, 0)) for own in files]
-    x = [np.pad(own.values, pad, constant_values=np.nan) for own, pad in zip(files, padding)]  # noqa: B905
-    x, y = np.concatenate(x), np.concatenate([own.targets for own in files])
+    parts = [read(path).series for path in split_files(name)]
+    length = max(part.values.shape[1] for part in parts)
+    x = np.concatenate([padded(part.values, length) for part in parts])
+    y = np.concatenate([part.targets for part in parts])
     first, second = np.split(np.random.default_rng(0).permutation(len(x)), [len(x) // 2])
     return x[first], y[first], x[second], y[second]
 
@@ -81,12 +86,12 @@ def error(name, data, labels, draw, method, changes):
     """None where the case needs more classes."""
     (x, y, x_test, y_test), rng = data, np.random.default_rng(draw)
     (kind, settings, _), classes = METHODS[method], np.unique(y)
-    drawn = [rng.permutation(np.flatnonzero(y == own))[:labels] for own in classes]
+    drawn = [rng.permutation(np.flatnonzero(y == label))[:labels] for label in classes]
     if method in ("fewer classes", "unknown class"):
         if len(classes) < 3:
             return None
         unknown = rng.integers(len(classes))
-        x_test, y_test = (own[y_test != classes[unknown]] for own in (x_test, y_test))
+        x_test, y_test = (array[y_test != classes[unknown]] for array in (x_test, y_test))
         del drawn[unknown]
     few = np.concatenate(drawn)
     rest, truth = np.delete(x, few, axis=0), np.delete(y, few)
@@ -107,7 +112,7 @@ def show(rows):
 
     pairs = [(method, control) for method, (*_, control) in METHODS.items()]
     lines = []
-    for method, control in [*pairs, ("whole", "quick"), ("whole", "no pre-training")]:
+    for method, control in [*pairs, ("whole", "quick")]:
         if {method, control} <= set(draws):
             both = draws[[method, control]].dropna().groupby(level=[0, 1]).mean().clip(FLOOR)
             ratios = both[method] / both[control]
@@ -118,34 +123,35 @@ def show(rows):
     return mean
 
 
-def picture(mean):
+def picture(mean, path):
     names = {
         "labels": "Labels alone",
         "quick": "Unlabelled data, quick",
         "whole": "Unlabelled data",
     }
-    figure, axes = plots.panels(1, 2, (9, 3.6))
-    for axis, (labels, own) in zip(axes, mean.groupby("per_class"), strict=True):
-        own = 100 * own.droplevel("per_class")[list(names)].rename(columns=names)
-        own.rename_axis(index=None, columns=None).plot.barh(
-            ax=axis, color=[plots.GREY, plots.ORANGE, plots.BLUE], legend=labels == 5
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    axes = figure.subplots(1, 2)
+    for axis, (labels, errors) in zip(axes, mean.groupby("per_class"), strict=True):
+        errors = 100 * errors.droplevel("per_class")[list(names)].rename(columns=names)
+        errors.rename_axis(index=None, columns=None).plot.barh(
+            ax=axis, color=[GREY, ORANGE, BLUE], legend=labels == 5
         )
-        axis.set(title=f"{labels} labels a class", xlabel="test error, %", ylim=(len(own), -1))
+        axis.set(title=f"{labels} labels a class", xlabel="test error, %", ylim=(len(errors), -1))
         axis.tick_params(labelleft=labels == 2)
-    return plots.to_bytes(figure)
+        axis.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
     parser.add_argument("sets", nargs="*")
     parser.add_argument("--confirm", action="store_true")
     parser.add_argument("--draws", default="0,1,2")
     parser.add_argument("--methods", default=",".join(METHODS))
-    parser.add_argument("--results", type=Path, default=RESULTS)
-    args, flags = parser.parse_known_intermixed_args()
+    parser.add_argument("--results", type=Path, default=RESULTS / "few_labels.csv")
+    args, flags = parser.parse_known_intermixed_args(argv)
     changes = dict(flag.removeprefix("--").split("=") for flag in flags)
-    logging.disable(logging.WARNING)
-    runtime.cache_compilations()
+    cache_compilations()
     if not args.results.exists():
         args.results.write_text(",".join(COLUMNS) + "\n")
     sets = args.sets or (CONFIRM if args.confirm else TUNE)
@@ -156,13 +162,10 @@ def main():
             row = f"{name},{labels},{draw},{method},"
             if f"\n{row}" in args.results.read_text():
                 continue
-            if (found := error(name, data, labels, draw, method, changes)) is not None:
+            test_error = error(name, data, labels, draw, method, changes)
+            if test_error is not None:
                 with args.results.open("a") as file:
-                    print(f"{row}{found:.4f}", file=file)
+                    print(f"{row}{test_error:.4f}", file=file)
     mean = show(pd.read_csv(args.results).query("set in @sets"))
     if args.confirm and not args.sets and {"labels", "quick", "whole"} <= set(mean):
-        args.results.with_suffix(".png").write_bytes(picture(mean))
-
-
-if __name__ == "__main__":
-    main()
+        picture(mean, args.results.with_suffix(".png"))

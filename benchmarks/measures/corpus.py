@@ -1,6 +1,6 @@
 """What a packed corpus costs, on a generated fleet of sensors.
 
-    python benchmarks/corpus.py [size] [speed] [feed] [hosts]
+    python benchmarks/suite.py corpus [size] [speed] [feed] [hosts]
 
 size: the memory and time of packing and training, at 10⁸ and 10⁹ cells. It needs 20 GB of disk.
 speed: the same run from a corpus and from memory.
@@ -24,38 +24,37 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
-from common import COMMAND, describe_machine, print_row
+from common import COMMAND, argument_parser, describe_machine, print_row
 from scipy.signal import lfilter
 
 import tst_jax
-from tst_jax.config import flatten
-from tst_jax.model import saved
 
 CHANNELS, FILES = 10, 100
 TASKS = "pretraining", "imputation", "forecasting"
 # As the command, but at its end it says how much of the corpus it has read.
 COUNTING = """
-import sys, tensorstore
-from tst_jax.cli.main import main
-status = main(sys.argv[1:])
-(read,) = tensorstore.experimental_collect_matching_metrics("/tensorstore/kvstore/file/bytes_read")
-print("Bytes read:", sum(own["value"] for own in read["values"]), file=sys.stderr)
-sys.exit(status)
+import runpy, sys, tensorstore
+try:
+    runpy.run_module("tst_jax", run_name="__main__")
+finally:
+    (read,) = tensorstore.experimental_collect_matching_metrics(
+        "/tensorstore/kvstore/file/bytes_read"
+    )
+    print("Bytes read:", sum(count["value"] for count in read["values"]), file=sys.stderr)
 """
 # As the command, but it only reads the batches of the first stage.
 FEEDING = """
-import itertools, os, sys, time
-from tst_jax.cli.main import main
+import itertools, os, runpy, sys, time
 from tst_jax.training.loop import Trainer
 def run(trainer, *_):
     reader, started, steps = trainer.stage.reader(), time.perf_counter(), 0
-    for some in itertools.islice(trainer._dispatches(0, 0), 30):
-        steps += trainer._stack(reader, some)[1]
+    for dispatch in itertools.islice(trainer._dispatches(0, 0), 30):
+        steps += trainer._stack(reader, dispatch)[1]
     rate = steps * trainer.stage.samples_per_step / (time.perf_counter() - started)
     print(f"Fed {rate:.0f} samples/s", file=sys.stderr)
     os._exit(0)
 Trainer.run = run
-main(sys.argv[1:])
+runpy.run_module("tst_jax", run_name="__main__")
 """
 
 
@@ -99,7 +98,7 @@ class Run:
         while self._process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 family = [self._process, *self._process.children(recursive=True)]
-                self.peak = max(self.peak, sum(own.memory_info().rss for own in family))
+                self.peak = max(self.peak, sum(process.memory_info().rss for process in family))
             time.sleep(0.05)
         self.seconds = time.perf_counter() - self.started
         self._listener.join()
@@ -107,10 +106,10 @@ class Run:
             sys.exit("".join(line for _, line in self.lines))
         return self
 
-    def found(self, pattern):
-        """The time and the number of each line that has the pattern."""
+    def numbers(self, pattern):
+        """The time and the number of shares line that has the pattern."""
         matches = ((when, re.search(pattern, line)) for when, line in self.lines)
-        return [(when, int(own[1].replace(",", ""))) for when, own in matches if own]
+        return [(when, int(match[1].replace(",", ""))) for when, match in matches if match]
 
 
 @functools.cache
@@ -127,7 +126,7 @@ def size(folder):
         for task in TASKS:
             flags = f"--data={corpus}", f"--task={task}", f"--workdir={folder}/{task}{cells}"
             run = Run("train", *flags).finish()
-            first = run.found(r"train: epoch (\d+)")[0][0]
+            first = run.numbers(r"train: epoch (\d+)")[0][0]
             cost = f"{first:.0f}", f"{run.seconds:.0f}", f"{run.peak / 1e9:.2f}"
             print_row([f"{cells:,}", task, *cost])
 
@@ -145,16 +144,17 @@ def speed(folder):
             flags = [f"--data={data}", f"--task={task}", f"--workdir={folder}/{task}-{turn}"]
             flags += same_steps(folder / f"{task}-0") if turn else ["--config.train.epochs=1"]
             run = Run("train", *flags).finish()
-            speeds[data].append(run.found(r"train: .* ([\d,]+) samples/s")[-1][1])
-            waiting += [run.found(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
-        if saved.load(folder / f"{task}-0").arch != saved.load(folder / f"{task}-1").arch:
+            speeds[data].append(run.numbers(r"train: .* ([\d,]+) samples/s")[-1][1])
+            waiting += [run.numbers(r"train: .* (\d+)% waiting")[-1][1]] * (data == corpus)
+        first, second = (tst_jax.load(folder / f"{task}-{turn}") for turn in (0, 1))
+        if first.config.model != second.config.model:
             sys.exit(f"The two {task} runs have different networks, so their speeds say nothing.")
         stored, held = map(statistics.median, speeds.values())
         print_row([task, speeds[table], speeds[corpus], f"{stored / held:.2f}", f"{max(waiting)}%"])
 
 
 def same_steps(workdir):
-    config = flatten(tst_jax.load(workdir).config)
+    config = tst_jax.load(workdir).config
     keys = "data.window", "data.stride", "train.epochs", "train.batch_size", "model.network"
     return [f"--config.{key}={config[key]}" for key in keys]
 
@@ -165,7 +165,7 @@ def feed(folder):
     flags += "--config.train.batch_size=512", "--config.train.epochs=50", "--config.data.stride=1"
     program = [sys.executable, "-P", "-c", FEEDING]
     runs = (Run("train", *flags, f"--workdir={folder}/feed{i}", program=program) for i in range(3))
-    print("Samples/s:", *(run.finish().found(r"Fed (\d+)")[0][1] for run in runs))
+    print("Samples/s:", *(run.finish().numbers(r"Fed (\d+)")[0][1] for run in runs))
 
 
 def hosts(folder):
@@ -181,13 +181,16 @@ def hosts(folder):
         words = *words, f"--workdir={folder}/{task}-two", *two
         options |= {"JAX_NUM_CPU_DEVICES": "1"}
         runs += map(Run.finish, [Run(*words, f"--process-id={i}", **options) for i in range(2)])
-        one, *each = (f"{run.found(r'Bytes read: (.+)')[0][1] / 1e6:,.0f}" for run in runs)
-        print_row([task, one, " and ".join(each)])
+        one, *shares = (f"{run.numbers(r'Bytes read: (.+)')[0][1] / 1e6:,.0f}" for run in runs)
+        print_row([task, one, " and ".join(shares)])
 
 
-if __name__ == "__main__":
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
     cases = {case.__name__: case for case in (size, speed, feed, hosts)}
+    parser.add_argument("cases", nargs="*", default=list(cases))
+    names = parser.parse_args(argv).cases
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or cases:
+        for name in names:
             cases[name](Path(scratch))
     print(describe_machine("jax", "tensorstore"))

@@ -1,13 +1,12 @@
 """Counts the SIGKILLs, at random moments, after which a run still ends bit-identical.
 
-python benchmarks/kills.py [KILLS] [TASK]
+python benchmarks/suite.py kills [KILLS] [TASK]
 """
 
 import collections
 import random
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,9 +14,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from common import COMMAND
+from common import COMMAND, argument_parser
 
-from tst_jax.model import saved
+import tst_jax
 
 SETTINGS = {
     "model.d_model": 8,
@@ -33,16 +32,16 @@ TASKS = {
     "forecasting": {},
     "pretraining": {},
 }
-TASK = sys.argv[2] if len(sys.argv) > 2 else "classification"
+METHODS = {"imputation": "impute", "forecasting": "forecast", "pretraining": "embed"}
 
 
-def start(data, workdir):
-    flags = [f"--config.{key}={value}" for key, value in (SETTINGS | TASKS[TASK]).items()]
+def start(task, data, workdir):
+    flags = [f"--config.{key}={value}" for key, value in (SETTINGS | TASKS[task]).items()]
     command = [
         *COMMAND,
         "train",
         f"--data={data}",
-        f"--task={TASK}",
+        f"--task={task}",
         f"--workdir={workdir}",
         *flags,
     ]
@@ -50,10 +49,11 @@ def start(data, workdir):
 
 
 def outcome(workdir):
-    weights = jax.tree.leaves(saved.to_record(saved.load(workdir))[0])
-    return [leaf.tobytes() for leaf in weights], pd.read_csv(workdir / "history.csv").drop(
-        columns="seconds"
-    ).to_csv()
+    """Returns the bytes of the model's variables, and its history without the times."""
+    model = tst_jax.load(workdir)
+    _, variables = model.pure_function(METHODS.get(model.task, "predict"))
+    history = pd.read_csv(workdir / "history.csv").drop(columns="seconds")
+    return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(variables)], history.to_csv()
 
 
 def killed_while_working(process, workdir, rng):
@@ -70,22 +70,24 @@ def killed_while_working(process, workdir, rng):
     return running
 
 
-def main(folder, wanted):
+def count_survivals(task, folder, wanted):
     data, rng, moments, survived = folder / "x.npz", random.Random(0), collections.Counter(), 0
     labels = np.arange(40) % 2
     np.savez(
         data, X=np.random.default_rng(0).normal(size=(40, 12, 2)) + labels[:, None, None], y=labels
     )
-    start(data, folder / "reference").wait()
+    start(task, data, folder / "reference").wait()
     expected, workdir, kills, saving = outcome(folder / "reference"), folder / "run", 0, 0
     while moments.total() < wanted:
         shutil.rmtree(workdir, ignore_errors=True)
         kills = 0
-        while moments.total() < wanted and killed_while_working(start(data, workdir), workdir, rng):
+        while moments.total() < wanted and killed_while_working(
+            start(task, data, workdir), workdir, rng
+        ):
             kills += 1
             saving += any(workdir.rglob("*.orbax-checkpoint-tmp*"))
             moments[(workdir / "history.csv").read_text().splitlines()[-1].partition(",")[0]] += 1
-        finished = start(data, workdir).wait() == 0
+        finished = start(task, data, workdir).wait() == 0
         survived += kills if finished and outcome(workdir) == expected else 0
     print(
         f"{survived} of {wanted} kills survived; {saving} struck during a save. By stage: "
@@ -93,6 +95,10 @@ def main(folder, wanted):
     )
 
 
-if __name__ == "__main__":
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
+    parser.add_argument("kills", nargs="?", type=int, default=50)
+    parser.add_argument("task", nargs="?", choices=TASKS, default="classification")
+    args = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), int(sys.argv[1]) if len(sys.argv) > 1 else 50)
+        count_survivals(args.task, Path(scratch), args.kills)

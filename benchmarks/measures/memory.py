@@ -1,14 +1,13 @@
 """Peak memory of whole `tst-jax train` commands on long series and on a file of 5 GB.
 
-python benchmarks/memory.py [ethanol] [long] [mapped]
+python benchmarks/suite.py memory [ethanol] [long] [mapped]
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import describe_machine, measure, print_table
+from common import argument_parser, describe_machine, measure, print_table
 
 ONE_EPOCH = ["--config.train.epochs=1", "--config.train.refit=false"]
 ONE_BLOCK = [
@@ -57,9 +56,11 @@ def write(folder, shape, mapped):
     return folder / "x.npy"
 
 
-def main():
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
     rows = []
-    for name in sys.argv[1:] or CASES:
+    for name in parser.parse_args(argv).cases:
         shape, flags = CASES[name]
         with tempfile.TemporaryDirectory() as scratch:
             data = write(Path(scratch), shape, name == "mapped")
@@ -75,7 +76,3 @@ def main():
             rows.append([name, " × ".join(map(str, shape)), *(f"{size:,.0f}" for size in sizes)])
     print_table(["Case", "Data", "File, MB", "Seconds", "Peak MB", "Peak anonymous MB"], rows)
     print(describe_machine("jax"))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,25 +1,20 @@
 """The scores of small tables from their files, from a corpus, and from a corpus that is streamed.
 
-    TST_DATA_DIR=… python benchmarks/streamed.py [CASE …]
+    python benchmarks/suite.py streamed [CASE …]
 
 A small corpus is read whole. To be streamed, it is here allowed a sample of only half its size.
 """
 
-import logging
-import os
-import sys
+import json
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import print_row
+from common import argument_parser, cache_compilations, data_folder, measure, print_row
 
 import tst_jax
-from tst_jax.cli import runtime
-from tst_jax.corpus.pack import pack
-from tst_jax.corpus.reader import Corpus
-from tst_jax.io.reading import Reading
 from tst_jax.series import store
 
 SEEDS = 0, 1, 2
@@ -42,19 +37,27 @@ def files(path, folder):
 
 def scores(data, test, settings, score):
     models = (tst_jax.train(settings | {"seed": seed}, data) for seed in SEEDS)
-    found = [model.evaluate(test)["test"][score] for model in models]
-    return f"{np.mean(found):.4f} ± {np.std(found, ddof=1):.4f}"
+    values = [model.evaluate(test)["test"][score] for model in models]
+    return f"{np.mean(values):.4f} ± {np.std(values, ddof=1):.4f}"
 
 
-logging.disable(logging.WARNING)
-runtime.cache_compilations()
-print_row(["Data", "Score", "File", "Corpus", "Streamed"])
-for name in sys.argv[1:] or CASES:
-    path, *case = CASES[name]
-    with tempfile.TemporaryDirectory() as scratch:
-        train, test = files(Path(os.environ["TST_DATA_DIR"]) / path, Path(scratch))
-        pack([train], corpus := f"{scratch}/train.zarr", Reading())
-        row = [scores(data, test, *case) for data in (train, corpus)]
-        held, store.SAMPLE_CELLS = store.SAMPLE_CELLS, np.prod(Corpus(corpus).shape) // 2
-        print_row([name, case[1], *row, scores(corpus, test, *case)])
-        store.SAMPLE_CELLS = held
+def compare(name, folder):
+    path, settings, score = CASES[name]
+    train, test = files(data_folder() / path, folder)
+    corpus = f"{folder}/train.zarr"
+    measure("pack", train, f"--out={corpus}")
+    whole = [scores(data, test, settings, score) for data in (train, corpus)]
+    shape = json.loads(Path(corpus, "values/zarr.json").read_text())["shape"]
+    with mock.patch.object(store, "SAMPLE_CELLS", np.prod(shape) // 2):
+        return [name, score, *whole, scores(corpus, test, settings, score)]
+
+
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    names = parser.parse_args(argv).cases
+    cache_compilations()
+    print_row(["Data", "Score", "File", "Corpus", "Streamed"])
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch:
+            print_row(compare(name, Path(scratch)))
