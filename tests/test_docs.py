@@ -66,3 +66,8 @@ def test_the_result_tables_are_made_from_the_committed_runs(study):
     view = getattr(views, json.loads(read(folder / "study.json"))["study"])
     table, _ = view(results.read(folder / "results.csv"))
     assert table in read(DOCS / "methods/results.md")
+
+
+def test_the_pages_cite_only_benchmarks_that_exist():
+    cited = re.findall(r"benchmarks/suite\.py (\w+)", "".join(map(read, PAGES)))
+    assert set(cited) <= {path.stem for path in (support.ROOT / "benchmarks").rglob("*.py")}
