@@ -65,6 +65,19 @@ def test_a_download_shows_progress_and_is_cached(served, capsys):
     assert archives.locate("IEEEPPG") == paths
 
 
+def test_a_download_has_the_permissions_of_any_new_file(served):
+    assert archives.locate("IEEEPPG")[0].stat().st_mode == (served / "TRAIN").stat().st_mode
+
+
+def test_a_server_that_stays_busy_is_given_up(served, monkeypatch):
+    waits = []
+    monkeypatch.setattr("time.sleep", waits.append)
+    LikeZenodo.refusals += [503] * 10
+    with pytest.raises(InputError, match="503"):
+        archives.locate("IEEEPPG")
+    assert len(waits) == len(archives.PAUSES)
+
+
 def test_a_corrupt_download_leaves_nothing(served, tmp_path):
     (served / "TEST").write_bytes(CONTENT[:-3])
     with pytest.raises(InputError, match="MD5 hash"):
@@ -104,7 +117,7 @@ def test_the_order_of_look_up(tmp_path, monkeypatch):
 
 def test_a_busy_server_is_asked_again_when_it_says(served, monkeypatch):
     waits = []
-    monkeypatch.setattr("urllib3.util.retry.time.sleep", waits.append)
+    monkeypatch.setattr("time.sleep", waits.append)
     LikeZenodo.refusals += [503, 429]
     assert archives.locate("IEEEPPG")[0].read_bytes() == CONTENT
     assert waits == [7, 7]

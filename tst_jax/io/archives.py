@@ -1,12 +1,12 @@
 """Named data sets: on disk, bundled with sktime, or downloaded from their archives."""
 
-import hashlib
 import importlib.util
+import json
 import logging
 import os
 import re
-import shutil
 import tempfile
+import time
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -63,12 +63,21 @@ ELSEWHERE = {"Weather": "the authors of Autoformer (Wu et al. 2021)"}
 EXTENSIONS = ("ts", "tsf", "arff", "tsv", "npz", "npy", "csv", "parquet", "xlsx")
 PACKINGS = ("", ".gz", ".zip")
 TIMEOUT_SECONDS = 30
-RETRIES, BACK_OFF_SECONDS = 5, 1.0
+BUSY = (429, *range(500, 600))  # HTTP statuses
+PAUSES = (1, 2, 4, 8, 16)  # seconds, after a busy server that does not say how long to wait
 FAILURES = (OSError, ValueError, KeyError, zipfile.BadZipFile)
 
 
 def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
-    """The training file of a named data set, and its test file unless it is a single table."""
+    """Finds a named data set, and downloads it if it is nowhere on this machine.
+
+    Args:
+        name: Such as "Heartbeat".
+        root: The folder that holds data sets. The default is `TST_DATA_DIR`, or else the cache.
+
+    Returns:
+        Its training file, and its test file unless it is a single table.
+    """
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(f"{name!r} is not the name of a data set. Pass a file with --data.")
     cache = files.cache_folder() / "data"
@@ -77,8 +86,9 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
     sktime = importlib.util.find_spec("sktime")
     bundled = [Path(sktime.origin).parent / "datasets" / "data"] if sktime and sktime.origin else []
     for folder in (home, *bundled, cache):
-        if found := _files(folder / name, name):
-            return found
+        paths = _files(folder / name, name)
+        if paths:
+            return paths
     remedy = "or set TST_DATA_DIR to the folder that holds the data sets."
     if name in ELSEWHERE:
         raise InputError(
@@ -91,7 +101,7 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
             if not _files(cache / name, name):
                 _download(name, cache / name)
     except FAILURES as error:
-        cause = re.sub(r"\s*(for|with) url.*|https?://\S+", "", str(error))[:120]
+        cause = re.sub(r"\s*(for|with) url.*|https?://\S+| the known hash.*", "", str(error))[:120]
         raise InputError(
             f"{name} is not in {home}, and downloading it failed ({cause}).\n"
             f"{_what_to_get(name)} in {home / name}, {remedy}"
@@ -141,48 +151,49 @@ def _download(name: str, folder: Path) -> None:
 
 
 def _from_zenodo(name: str, splits: list[str], folder: Path) -> None:
-    record = _get(ZENODO_URL.format(record=ZENODO_RECORDS[name])).json()
-    listed = {entry["key"]: entry for entry in record["files"]}
+    """Downloads the splits that a Zenodo record lists, and checks them against its hashes."""
+    record = _fetch(ZENODO_URL.format(record=ZENODO_RECORDS[name]), None, folder.parent / ".json")
+    listed = {entry["key"]: entry for entry in json.loads(record.read_bytes())["files"]}
     for split in splits:
         _fetch(listed[split]["links"]["self"], listed[split]["checksum"], folder / split)
 
 
 def _from_uea(name: str, splits: list[str], folder: Path) -> None:
-    """It publishes no hashes; unpacking checks the zip's own checksums."""
-    _fetch(UEA_URL.format(name=name), None, folder.parent / "archive.zip")
-    with zipfile.ZipFile(folder.parent / "archive.zip") as archive:
+    """Takes the splits, and nothing else, from the UEA archive's zip.
+
+    The archive publishes no hashes, but unpacking checks the zip's own checksums.
+    """
+    with zipfile.ZipFile(
+        _fetch(UEA_URL.format(name=name), None, folder.parent / ".zip")
+    ) as archive:
         members = {Path(member).name: member for member in archive.namelist()}
         for split in splits:
-            with archive.open(members[split]) as source, (folder / split).open("wb") as target:
-                shutil.copyfileobj(source, target)
+            os.replace(archive.extract(members[split], folder.parent), folder / split)
 
 
-def _get(url: str) -> Any:
-    """Zenodo refuses the User-Agent of `requests`, and asks busy clients to come back later."""
+def _fetch(url: str, checksum: str | None, target: Path) -> Path:
+    """Downloads a file to `target`, which is returned, and checks a hash such as "md5:…".
+
+    Zenodo refuses the User-Agent of `requests`, and asks busy clients to come back later.
+    """
+    import pooch
     import requests
-    from urllib3 import Retry
-
-    busy = Retry(RETRIES, connect=0, status_forcelist=[429, *range(500, 600)])
-    retry = busy.new(backoff_factor=BACK_OFF_SECONDS, raise_on_status=False)
-    session = requests.Session()
-    session.headers["User-Agent"] = f"tst-jax/{__version__}"
-    session.mount(url.partition(":")[0] + "://", requests.adapters.HTTPAdapter(max_retries=retry))
-    response = session.get(url, timeout=TIMEOUT_SECONDS, stream=True)
-    response.raise_for_status()
-    return response
-
-
-def _fetch(url: str, checksum: str | None, target: Path) -> None:
-    from tqdm import tqdm
 
     log.info("Downloading %s", url)
-    kind, _, expected = (checksum or "sha256:").partition(":")
-    digest = hashlib.new(kind, usedforsecurity=False)
-    with _get(url) as response, target.open("wb") as file:
-        size = int(response.headers.get("Content-Length", 0))
-        with tqdm(total=size, unit="B", unit_scale=True) as bar:
-            for block in response.iter_content(2**16):
-                digest.update(block)
-                bar.update(file.write(block))
-    if expected and digest.hexdigest() != expected:
-        raise ValueError(f"the {kind.upper()} hash of {target.name} does not match")
+    pooch.get_logger().setLevel(logging.WARNING)  # it would tell users to pin hashes
+    headers = {"User-Agent": f"tst-jax/{__version__}"}
+    downloader = pooch.HTTPDownloader(
+        progressbar=True, chunk_size=2**16, headers=headers, timeout=TIMEOUT_SECONDS
+    )
+    for pause in (*PAUSES, None):
+        try:
+            pooch.retrieve(url, checksum, target.name, target.parent, downloader=downloader)
+            break
+        except requests.HTTPError as error:
+            response: Any = error.response
+            if pause is None or response.status_code not in BUSY:
+                raise
+            asked = response.headers.get("Retry-After", "")
+            time.sleep(int(asked) if asked.isdecimal() else pause)
+    target.chmod(target.parent.stat().st_mode & 0o666)  # pooch's files are private to their user
+    return target
