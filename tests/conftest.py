@@ -28,7 +28,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 import tst_jax  # noqa: E402
-from tests import support  # noqa: E402
+from tests import stand_in, support  # noqa: E402
 from tst_jax import waiting  # noqa: E402
 from tst_jax.cli.main import main  # noqa: E402
 from tst_jax.training import devices  # noqa: E402
@@ -62,6 +62,12 @@ def shared():
 @pytest.fixture
 def small_corpora(monkeypatch):
     support.shrink_corpora(monkeypatch.setattr)
+
+
+@pytest.fixture
+def bucket():
+    """An empty bucket on gs://, in memory. TensorStore and other processes do not see it."""
+    return stand_in.empty_bucket()
 
 
 @pytest.fixture

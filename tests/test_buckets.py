@@ -1,4 +1,4 @@
-"""Corpora on s3://, against SeaweedFS. Server and clients run where there is only loopback."""
+"""Files and corpora on s3://, against SeaweedFS. Server and clients have only loopback."""
 
 import fcntl
 import json
@@ -18,7 +18,8 @@ import pytest
 import tensorstore
 
 from tests import support
-from tst_jax import TrainingStopped, buckets, waiting
+from tst_jax import files, waiting
+from tst_jax.corpus import arrays
 from tst_jax.corpus.reader import Corpus, read
 
 ISOLATED = [name for _, name in socket.if_nameindex()] == ["lo"] and "TST_ISOLATED" in os.environ
@@ -47,7 +48,7 @@ def server(tmp_path_factory):
         subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, process_group=0) as process,
     ):
         try:
-            buckets.Folder("s3://fleet").write("ready", b"")  # which is retried until it is up
+            files.write("s3://fleet/ready", b"")  # which is retried until it is up
             yield process
         finally:
             process.kill()
@@ -57,15 +58,12 @@ def server(tmp_path_factory):
 def frame(server):
     frame = support.sensors(4000)
     for name, own in frame.groupby("station"):
-        buckets.Folder("s3://fleet/raw").write(f"{name}.csv", own.to_csv(index=False).encode())
+        files.write(f"s3://fleet/raw/{name}.csv", own.to_csv(index=False))
     return frame.sort_values("station", kind="stable", ignore_index=True)
 
 
 @isolated
-def test_from_files_in_a_bucket_to_filled_parts_there(
-    cli, frame, tmp_path, small_corpora, monkeypatch
-):
-    monkeypatch.setattr(buckets, "BLOCK_BYTES", 50_000)
+def test_from_files_in_a_bucket_to_filled_parts_there(cli, frame, tmp_path, small_corpora):
     for source, out in (("raw/*.csv", "a.zarr"), ("raw", "b.zarr")):
         status, _, err = cli("pack", f"s3://fleet/{source}", f"--out=s3://fleet/{out}")
         assert status == 0, err
@@ -76,10 +74,7 @@ def test_from_files_in_a_bucket_to_filled_parts_there(
     status, _, err = cli("train", "--data=s3://fleet/a.zarr", f"--workdir={tmp_path}", *settings)
     assert (status, "A sample of" in err) == (0, True), err
     assert cli("impute", tmp_path, "s3://fleet/a.zarr", "--out=s3://fleet/filled")[0] == 0
-    folder = buckets.Folder("s3://fleet/filled")
-    for key in folder.keys("part"):
-        folder.download(key, tmp_path / "filled" / key)
-    filled = pd.read_parquet(tmp_path / "filled")
+    filled = pd.read_parquet(files.local_copy("s3://fleet/filled"))
     assert filled["heat"].notna().all()
     pd.testing.assert_series_equal(filled["heat"].where(frame["heat"].notna()), frame["heat"])
 
@@ -89,7 +84,7 @@ def test_an_unfinished_corpus_is_refused_and_packed_again(cli, refused, frame):
     command = "pack", "s3://fleet/raw", "--out=s3://fleet/c.zarr"
     cli(*command)
     before = Corpus("s3://fleet/c.zarr").fingerprint
-    buckets.Folder("s3://fleet/c.zarr").write("zarr.json", None)
+    files.remove("s3://fleet/c.zarr/zarr.json")
     assert "packing has not finished" in refused("inspect", "s3://fleet/c.zarr")
     assert (cli(*command)[0], Corpus("s3://fleet/c.zarr").fingerprint) == (0, before)
     assert "There is no data file" in refused(
@@ -98,13 +93,44 @@ def test_an_unfinished_corpus_is_refused_and_packed_again(cli, refused, frame):
 
 
 @isolated
+def test_a_plain_file_is_read_as_it_now_is(cli, server):
+    for value in (2, 3):
+        files.write("s3://fleet/one.csv", f"x\n1\n{value}\n")
+        assert read("s3://fleet/one.csv").series.values.ravel().tolist() == [1, value]
+    assert cli("inspect", "s3://fleet/one.csv")[0] == 0
+
+
+@isolated
+def test_a_placeholder_is_no_file_and_another_hosts_file_is_seen(server):
+    other_host = type(files.filesystem("s3://fleet"))(skip_instance_cache=True)
+    other_host.call_s3("put_object", Bucket="fleet", Key="made/", Body=b"")
+    assert files.listing("s3://fleet/made") == []
+    other_host.pipe_file("fleet/made/Zürich 1.csv", b"x")
+    assert files.listing("s3://fleet/made") == ["Zürich 1.csv"]
+    assert files.matching("s3://fleet/m*/*.csv") == ["s3://fleet/made/Zürich 1.csv"]
+
+
+@isolated
+def test_a_bucket_that_does_not_exist_is_named(refused, server, tmp_path):
+    assert "s3://absent/a.csv does not exist" in refused("inspect", "s3://absent/a.csv")
+    assert "no data file" in refused("pack", "s3://absent/*.csv", f"--out={tmp_path}/a.zarr")
+
+
+@isolated
 def test_a_frozen_server_is_waited_out_and_a_wrong_key_is_not(server, frame, monkeypatch, caplog):
-    monkeypatch.setattr(buckets, "TIMEOUT_SECONDS", 0.5)
-    folder = buckets.Folder("s3://fleet/raw")
-    server.send_signal(signal.SIGSTOP)
-    time.sleep(0.2)
-    threading.Timer(3, server.send_signal, [signal.SIGCONT]).start()
-    assert folder.read("north.csv").startswith(b"time,station")
+    def freeze():
+        server.send_signal(signal.SIGSTOP)
+        time.sleep(0.2)
+        threading.Timer(3, server.send_signal, [signal.SIGCONT]).start()
+
+    monkeypatch.setattr(arrays, "TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(waiting, "NOTICE_SECONDS", 1)
+    caplog.set_level("INFO", waiting.log.name)
+    freeze()
+    assert files.read("s3://fleet/raw/north.csv").startswith(b"time,station")
+    assert "Still waiting for s3://fleet/raw/north.csv" in caplog.text
+    freeze()
+    assert arrays.open_all("s3://fleet/a.zarr", ["values"])["values"].shape[0] == len(frame)
     assert "Trying again" in caplog.text
     command = [sys.executable, "-m", "tst_jax", "inspect", "s3://fleet/a.zarr"]
     wrong = os.environ | {"AWS_SECRET_ACCESS_KEY": "wrong"}
@@ -113,32 +139,12 @@ def test_a_frozen_server_is_waited_out_and_a_wrong_key_is_not(server, frame, mon
     assert "again in" not in done.stderr
 
 
-@pytest.mark.parametrize("path", ["gs://bucket/a b/c.zarr", "s3://bucket/c.zarr"])
+@pytest.mark.parametrize("path", ["gs://bucket/a b/c.zarr/", "s3://bucket/c.zarr/"])
 def test_a_url_means_what_tensorstore_takes_it_for(path):
     own, expected = (
-        tensorstore.KvStore.Spec(x) for x in (buckets._spec(path), f"{path.replace(' ', '%20')}/")
+        tensorstore.KvStore.Spec(x) for x in (arrays._kvstore(path), path.replace(" ", "%20"))
     )
     assert own.to_json().items() >= expected.to_json().items()
-
-
-@pytest.mark.parametrize(
-    ("error", "attempts"),
-    [
-        (OSError(5, "Input/output error"), 4),
-        (ValueError("DEADLINE_EXCEEDED: no answer"), 4),
-        (PermissionError(13, "Permission denied"), 1),
-    ],
-)
-def test_retries_end(no_pauses, error, attempts):
-    calls = []
-
-    def failing():
-        calls.append(1)
-        raise error
-
-    with pytest.raises(TrainingStopped, match="Could not read it"):
-        waiting.retried(failing, "read it")
-    assert len(calls) == attempts
 
 
 @pytest.mark.slow

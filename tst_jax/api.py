@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from tst_jax import files
+from tst_jax import checkpoint, files
 from tst_jax.config import checked, load_config
 from tst_jax.experiment.plan import Plan, make_plan
 from tst_jax.experiment.run import Observer, Result, run
@@ -61,8 +61,8 @@ def carry_out(
 
 
 def report(plan: Plan, result: Result, workdir: files.PathLike) -> None:
-    path = files.anywhere(workdir) / "report.html"
-    if hosts.is_lead() and not path.exists():
+    path = checkpoint.locate(workdir) / "report.html"
+    if hosts.is_lead() and not files.exists(path):
         try:
             files.write(path, page.render(plan, result, path.parent))
         except Exception as error:  # a picture must never cost a trained model

@@ -1,11 +1,10 @@
 """Orbax in and out.
 
 A saved model and a checkpoint are both a folder of arrays and one JSON file. Orbax takes half a
-second to import, so it is only loaded to write, or to read a layout that is not the known one.
+second to import, so it is loaded only when it is used.
 """
 
 import contextlib
-import functools
 import hashlib
 import json
 import logging
@@ -14,7 +13,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import tensorstore
 from etils import epath
 from flax import traverse_util
 
@@ -34,11 +32,32 @@ Record = dict[str, Any]
 
 
 class DamagedError(InputError):
-    pass
+    """Storage answered, but not with a folder whose checksum matches."""
+
+
+def locate(folder: files.PathLike) -> epath.Path:
+    """Returns a folder as the kind of path that Orbax takes.
+
+    Raises:
+        InputError: If Orbax cannot reach it, or the package for its bucket is not installed.
+    """
+    if files.is_remote(folder) and not str(folder).startswith("gs://"):
+        raise InputError(
+            f"{folder} cannot hold a run or a model, since Orbax keeps them only on a disk or on "
+            "gs://. Use one of those, and copy the finished folder."
+        )
+    files.filesystem(folder)  # Orbax reaches a bucket through fsspec too, with these settings
+    return epath.Path(folder).expanduser()
 
 
 def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
-    """Every host calls this. It replaces what an interrupted save left."""
+    """Writes a folder, in place of anything that an interrupted save left. Every host calls this.
+
+    Args:
+        folder: On a disk or on `gs://`.
+        arrays: Nested dictionaries of arrays.
+        record: Anything that JSON can hold. The format version and a checksum are added.
+    """
     import orbax.checkpoint as ocp
 
     handler = ocp.CompositeCheckpointHandler(handler_registry=_handlers())
@@ -51,67 +70,51 @@ def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
 
 
 def is_whole(folder: files.PathLike) -> bool:
-    """Locally it is renamed into place. Cloud Storage cannot rename, so Orbax marks it last."""
-    return (epath.Path(folder) / (COMMIT_MARKER if files.is_remote(folder) else "")).exists()
+    """Returns whether a save has finished.
+
+    On a disk the folder is renamed into place. Cloud Storage cannot rename, so Orbax marks it last.
+    """
+    return files.exists(f"{folder}/{COMMIT_MARKER}" if files.is_remote(folder) else folder)
 
 
 def restore(folder: files.PathLike) -> tuple[Arrays, Record]:
-    """It is damaged only if storage answers, twice, with something that does not check out."""
-    read = functools.partial(waiting.retried, lambda: _read(_absolute(folder)), f"read {folder}")
-    for last in (False, True):
+    """Returns the arrays and the record that `save` wrote to a folder.
+
+    Raises:
+        DamagedError: If storage answers, twice, with something that does not check out.
+        InputError: If a later release wrote the folder.
+        TrainingStopped: If storage does not answer.
+    """
+    for pause in (0, waiting.PAUSES[0]):
+        time.sleep(pause)
         try:
-            return read()
+            with waiting.announced(str(folder)):
+                return waiting.retried(lambda: _read(_absolute(folder)), f"read {folder}")
         except (InputError, TrainingStopped):
             raise
         except Exception as error:  # Orbax and TensorStore raise many kinds
             cause = waiting.cause(error)[:100]
-            time.sleep(0 if last else waiting.PAUSES[0])
     raise DamagedError(
         f"{folder} is damaged ({cause}). Restore it from a copy, or repeat its train command."
     )
 
 
 def _read(folder: epath.Path) -> tuple[Arrays, Record]:
-    record = json.loads((folder / RECORD).read_bytes())
-    if (version := record["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, "
-            f"and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
-        )
-    flat = _read_arrays(folder / "arrays", record, record.pop("digest"))
-    return traverse_util.unflatten_dict(flat, sep="."), record
-
-
-def _read_arrays(folder: epath.Path, record: Record, checksum: str) -> dict[str, np.ndarray]:
-    try:
-        if _digest(flat := _read_known_layout(folder), record) == checksum:
-            return flat
-    except Exception as error:  # the layout is private, and a later Orbax may change it
-        if waiting.is_outage(error):
-            raise
-    if _digest(flat := _read_with_orbax(folder), record) != checksum:
-        raise ValueError("its checksum does not match")
-    return flat
-
-
-def _read_with_orbax(folder: epath.Path) -> dict[str, np.ndarray]:
-    """Without a `Checkpointer`, which would wait for hosts that have no need to come this way."""
     import orbax.checkpoint as ocp
 
+    record = json.loads((folder / RECORD).read_bytes())
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {record['format_version']}, "
+            f"and this tst-jax reads up to {FORMAT_VERSION}. Upgrade tst-jax."
+        )
+    # A `Checkpointer` would wait for hosts that have no need to read this folder.
     with contextlib.closing(ocp.PyTreeCheckpointHandler()) as handler:
-        return {name: np.asarray(x) for name, x in handler.restore(folder).items()}
-
-
-def _read_known_layout(folder: epath.Path) -> dict[str, np.ndarray]:
-    """As Orbax lays them out: a Zarr array for each name, in one OCDBT store."""
-    layout = json.loads((folder / "_METADATA").read_bytes())
-    names = [entry["key_metadata"][0]["key"] for entry in layout["tree_metadata"].values()]
-    base = f"{folder}/" if files.is_remote(folder) else {"driver": "file", "path": f"{folder}/"}
-    store = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
-    driver = {"driver": "zarr3" if layout.get("use_zarr3") else "zarr"}
-    opening = [tensorstore.open(driver, kvstore=store / f"{name}/", read=True) for name in names]
-    reading = [array.result().read() for array in opening]
-    return {name: array.result() for name, array in zip(names, reading, strict=True)}
+        flat = {name: np.asarray(x) for name, x in handler.restore(folder / "arrays").items()}
+    checksum = record.pop("digest")
+    if digest(flat, record) != checksum:
+        raise ValueError("its checksum does not match")
+    return traverse_util.unflatten_dict(flat, sep="."), record
 
 
 class Checkpoints:
@@ -132,19 +135,20 @@ class Checkpoints:
         self._numbers = hosts.meet("to list the checkpoints", sorted(self._manager.all_steps()))[0]
 
     def save(self, arrays: Arrays, record: Record) -> None:
+        """Starts to write the next checkpoint, once the last one is complete."""
         self._numbers = [max(self._numbers, default=0) + 1]
         with explaining_failure(self._folder), waiting.announced("the last checkpoint's writing"):
             self._manager.save(self._numbers[0], args=_items(arrays, record), force=True)
 
     def latest(self) -> tuple[Arrays, Record] | None:
-        """The newest checkpoint that is whole for every host, if any was ever written."""
+        """Returns the newest checkpoint that is whole for every host, if any was ever written."""
         for folder in (self._folder / str(number) for number in reversed(self._numbers)):
-            found = None
+            state = None
             with contextlib.suppress(DamagedError):
-                found = restore(folder)
-            whole = hosts.meet(f"to read {folder}", found is not None)
+                state = restore(folder)
+            whole = hosts.meet(f"to read {folder}", state is not None)
             if all(whole):
-                return found
+                return state
             if any(whole):
                 raise TrainingStopped(
                     f"Host {whole.index(False)} could not read {folder}, and other hosts could. "
@@ -165,11 +169,12 @@ class Checkpoints:
 
 
 def _absolute(folder: files.PathLike) -> epath.Path:
-    path = files.anywhere(folder)
+    path = locate(folder)
     return path if files.is_remote(folder) else path.resolve()
 
 
 def _handlers() -> Any:
+    """Returns the registry that tells Orbax how to write `arrays/` and `record/record.json`."""
     import orbax.checkpoint as ocp
 
     registry = ocp.handlers.DefaultCheckpointHandlerRegistry()
@@ -179,21 +184,22 @@ def _handlers() -> Any:
 
 
 def _items(arrays: Arrays, record: Record) -> Any:
+    """Returns Orbax's arguments for saving the arrays, and the record with its checksum."""
     import orbax.checkpoint as ocp
 
     flat = {name: np.asarray(x) for name, x in traverse_util.flatten_dict(arrays, sep=".").items()}
     # A copy, which the loop cannot change while it is being written.
     record = json.loads(json.dumps({**record, "format_version": FORMAT_VERSION}))
-    record["digest"] = _digest(flat, record)
+    record["digest"] = digest(flat, record)
     return ocp.args.Composite(arrays=ocp.args.PyTreeSave(flat), record=ocp.args.JsonSave(record))
 
 
 def digest(arrays: Arrays, record: Record) -> str:
-    return _digest(traverse_util.flatten_dict(arrays, sep="."), record)
+    """Returns the SHA-256 checksum of some arrays, nested or flat, and their record.
 
-
-def _digest(flat: dict[str, np.ndarray], record: Record) -> str:
-    """Orbax does not notice every flipped bit, and a silently wrong weight is the worst outcome."""
+    Orbax does not notice every flipped bit, and a silently wrong weight is the worst outcome.
+    """
+    flat = traverse_util.flatten_dict(arrays, sep=".")
     hashed = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
     for name in sorted(flat):
         hashed.update(name.encode() + np.asarray(flat[name]).tobytes())
@@ -204,11 +210,16 @@ def _digest(flat: dict[str, np.ndarray], record: Record) -> str:
 def explaining_failure(
     folder: files.PathLike, kinds: tuple[type[Exception], ...] = (OSError, ValueError)
 ) -> Iterator[None]:
-    """Of writing. TensorStore reports a full disk as a ValueError."""
+    """Turns a failure to write into a `TrainingStopped` that says how to go on.
+
+    Args:
+        folder: Where the block writes.
+        kinds: The errors that count. TensorStore reports a full disk as a ValueError.
+    """
     try:
         yield
     except kinds as error:
-        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+        cause = getattr(error, "strerror", None) or waiting.cause(error)
         cause = "the disk is full" if "No space left" in str(error) else cause
         raise TrainingStopped(
             f"Could not write to {folder}: {cause}. Earlier checkpoints are intact. "

@@ -72,7 +72,7 @@ else:  # so that the test knows which checkpoint is the latest
 if moment == "plan":
     api.make_plan = striking(api.make_plan)
 if moment == "checkpoint":
-    checkpoint._read_known_layout = striking(checkpoint._read_known_layout)
+    checkpoint._read = striking(checkpoint._read)
 if moment == "score":
     answers.score = striking(answers.score)
 if moment == "corpus":

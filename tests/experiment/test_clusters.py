@@ -7,43 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from etils import epath
 
 import tst_jax
 from tst_jax import checkpoint, files
 from tst_jax.cli import cluster
 from tst_jax.config import default_config, flatten
-from tst_jax.corpus.reader import read
 from tst_jax.experiment.workdir import Workdir
 from tst_jax.nn import Architecture, attention, cost
 from tst_jax.objectives import masking
 from tst_jax.training import batching, devices, hosts
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    import fsspec
-    from etils.epath import backend, gpath
-
-    store = backend.fsspec_backend
-    monkeypatch.setattr(type(store), "_get_filesystem", lambda *_: fsspec.filesystem("memory"))
-    monkeypatch.setattr(gpath._GPath, "_backend", property(lambda _: store))
-    return epath.Path("gs://clusters")
-
-
-def test_data_in_a_bucket_is_read_as_it_now_is(bucket):
-    for value in (2, 30):
-        (bucket / "a.csv").write_text(f"x\n1\n{value}\n")
-        assert read("gs://clusters/a.csv").series.values.ravel().tolist() == [1, value]
-
-
 def test_a_model_in_a_bucket_is_whole_only_with_orbaxs_marker(bucket):
     from orbax.checkpoint._src.path.atomicity_types import COMMIT_SUCCESS_FILE
 
-    (bucket / "model/record.json").write_text("")
-    assert not checkpoint.is_whole(bucket / "model")
-    (bucket / "model" / COMMIT_SUCCESS_FILE).write_text("")
-    assert checkpoint.is_whole(bucket / "model")
+    files.write(f"{bucket}/model/record.json", "")
+    assert not checkpoint.is_whole(f"{bucket}/model")
+    files.write(f"{bucket}/model/{COMMIT_SUCCESS_FILE}", "")
+    assert checkpoint.is_whole(f"{bucket}/model")
 
 
 def test_a_save_replaces_a_partial_one(tmp_path):
@@ -115,12 +96,6 @@ def test_cudnn_attention_is_chosen_from_ampere_on(monkeypatch, capability, expec
     q = jax.ShapeDtypeStruct((2, 4, 1, 8), jnp.bfloat16)
     jax.eval_shape(lambda q: attention.attention(q, q, q, jnp.ones((2, 4), bool)), q)
     assert chosen == expected
-
-
-def test_a_buckets_listings_are_not_kept():
-    gcsfs = pytest.importorskip("gcsfs")
-    files.anywhere("gs://bucket/run")
-    assert not gcsfs.GCSFileSystem(token="anon").dircache.use_listings_cache
 
 
 @pytest.mark.parametrize(("count", "expected"), [(1, 1), (2, 4), (17, 64), (5000, 4096)])

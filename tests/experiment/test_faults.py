@@ -122,26 +122,18 @@ def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir,
     assert contents(workdir / "checkpoints") == before
 
 
-def test_a_workdir_in_an_object_store(classifier_run, monkeypatch):
+def test_a_workdir_in_an_object_store(classifier_run, bucket):
     """Our own files only, on an in-memory stand-in for gs://. Orbax's need the real service."""
-    import fsspec
-    from etils.epath import backend, gpath
-
     from tst_jax.experiment.workdir import Workdir
 
-    store = backend.fsspec_backend
-    monkeypatch.setattr(
-        type(store), "_get_filesystem", lambda *_: fsspec.filesystem("memory"), raising=True
-    )
-    monkeypatch.setattr(gpath._GPath, "_backend", property(lambda _: store))
     workdir, config = (
-        Workdir("gs://bucket/run"),
+        Workdir(f"{bucket}/run"),
         json.loads((classifier_run / "model" / checkpoint.RECORD).read_text())["config"],
     )
     config = tst_jax.config.flatten(tst_jax.config.checked(config))
     with workdir.claimed(config, {"train": "a"}):
         workdir.write_history([], final=True)
-    assert sorted(path.name for path in workdir.path.iterdir()) == [
+    assert files.listing(workdir.path) == [
         "config.json",
         "data.json",
         "history.csv",

@@ -18,7 +18,7 @@ from typing import Any
 
 import filelock
 
-from tst_jax import buckets, files
+from tst_jax import files
 from tst_jax.corpus import agreement, finding, joining, labelling, parts, pieces, writing
 from tst_jax.corpus import reader as corpus
 from tst_jax.corpus.agreement import Owned
@@ -55,13 +55,13 @@ def pack(
             return
         writer = _planned(found, reading, label_file, _Reader(scratch / "parts", cores, progress))
         # A bucket cannot rename, so there the record that is written last makes the corpus whole.
-        folder = buckets.Folder(out if files.is_remote(out) else scratch / "corpus")
+        folder = out if files.is_remote(out) else str(scratch / "corpus")
         done = scratch / f"shards-{origin}"
-        if not (done.exists() and folder.read("values/zarr.json")):
+        if not (done.exists() and files.exists(f"{folder}/values/zarr.json")):
             for stale in scratch.glob("shards-*"):
                 shutil.rmtree(stale)
-            folder.write(corpus.ROOT, None)
-            folder.clear()
+            for name in (corpus.ROOT, *files.listing(folder)):  # first what makes it a corpus
+                files.remove(f"{folder}/{name}")
             done.mkdir()
         writer.create(folder)
         with futures.ThreadPoolExecutor(cores) as pool:
@@ -69,7 +69,10 @@ def pack(
             summaries = _results(jobs, lambda count: progress("Writing shards", count, len(jobs)))
         writer.finish(summaries, {"origin": origin, "given": given})
         if not files.is_remote(out):
-            if (target := Path(out).expanduser()).exists():
+            for unfinished in scratch.glob("corpus/**/.*.partial"):  # of an attempt that was killed
+                unfinished.unlink()
+            target = Path(out).expanduser()
+            if target.exists():
                 files.copy_rights(target, scratch / "corpus")
                 target.rename(scratch / "replaced")
             (scratch / "corpus").rename(target)
@@ -126,21 +129,22 @@ class _Reader:
         stems = {
             x: self._folder / _key(x.path, x.version, vars(own)) for x, own in readings.items()
         }
-        if waiting := [file for file in readings if not Path(f"{stems[file]}.count").exists()]:
-            sizes = [os.path.getsize(x.path) for x in waiting if not files.is_remote(x.path)]
-            small = len(sizes) == len(waiting) <= FEW_FILES and sum(sizes) <= FEW_BYTES
-            turns = 1 if small or len(sizes) < len(waiting) else -(-self._cores // len(waiting))
+        unread = [file for file in readings if not Path(f"{stems[file]}.count").exists()]
+        if unread:
+            sizes = [os.path.getsize(x.path) for x in unread if not files.is_remote(x.path)]
+            small = len(sizes) == len(unread) <= FEW_FILES and sum(sizes) <= FEW_BYTES
+            turns = 1 if small or len(sizes) < len(unread) else -(-self._cores // len(unread))
             with self._pool(small) as pool:
                 jobs = [
                     pool.submit(_save_parts, file.path, readings[file], stems[file], turn, turns)
-                    for file in waiting
+                    for file in unread
                     for turn in range(turns)
                 ]
-                total, before = len(readings), len(readings) - len(waiting)
+                total, before = len(readings), len(readings) - len(unread)
                 _results(
                     jobs, lambda n: self._progress("Reading files", before + n // turns, total)
                 )
-            for file, job in zip(waiting, jobs[::turns], strict=True):
+            for file, job in zip(unread, jobs[::turns], strict=True):
                 files.write(f"{stems[file]}.count", str(job.result()))
         counts = {file: int(Path(f"{stem}.count").read_text()) for file, stem in stems.items()}
         return [
@@ -191,7 +195,9 @@ def _end_with_parent() -> None:
 
 
 def _shard(writer: writing.Writer, done: Path, number: int) -> writing.Summary:
-    if not (record := done / f"{number}.json").exists():
+    """Returns a shard's summary, and writes the shard unless an earlier attempt did."""
+    record = done / f"{number}.json"
+    if not record.exists():
         files.write_json(record, writer.write_shard(number))
     return files.read_json(record)
 
@@ -248,14 +254,17 @@ def _scratch(out: str) -> Iterator[Path]:
 
 
 def _is_packed(out: str, origin: str, overwrite: bool) -> bool:
-    """Refuses to replace anything else, and a corpus unasked."""
-    if not files.is_remote(out) and Path(out).expanduser().is_file():
+    """Returns whether `out` was already packed from the same files and settings, and may stay.
+
+    It refuses to replace anything that is no corpus, and another corpus without `overwrite`.
+    """
+    if files.version(out):
         raise InputError(f"{out} is a file. Choose another name.")
-    folder, record = buckets.Folder(out), None
+    record = None
     with contextlib.suppress(ValueError, KeyError, TypeError):
-        record = json.loads(folder.read(corpus.ROOT) or "")["attributes"][corpus.OWN]
+        record = json.loads(files.read(f"{out}/{corpus.ROOT}") or "")["attributes"][corpus.OWN]
     if record is None:
-        keys = folder.keys()
+        keys = files.listing(out)
         begun = files.is_remote(out) and corpus.ROOT not in keys and "values/zarr.json" in keys
         if keys and not begun:
             raise InputError(f"{out} exists, and is no corpus. Choose another name.")

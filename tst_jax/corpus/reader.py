@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax import files, waiting
+from tst_jax import files
 from tst_jax.errors import InputError, listing
 from tst_jax.io.read import read as read_file
 from tst_jax.io.reading import Reading
@@ -95,11 +95,11 @@ class Corpus:
     """A `Store`. Opening it reads a few numbers for each series, and none of their steps."""
 
     def __init__(self, path: files.PathLike) -> None:
-        from tst_jax import buckets  # TensorStore is slow to load
+        from tst_jax.corpus import arrays  # TensorStore is slow to load
 
-        self.name, self._folder = str(path), buckets.Folder(path)
+        self.name = str(path)
         self.record = record = self._record()
-        self._arrays = {name: self._opened(name) for name in record["arrays"]}
+        self._arrays = arrays.open_all(self.name, record["arrays"])
         self.shape: tuple[int, int] = self._arrays["values"].shape
         self.chunks: int = self._arrays["values"].chunk_layout.read_chunk.shape[0]
         self.fingerprint: str = record["fingerprint"]
@@ -171,7 +171,8 @@ class Corpus:
         return Source(series, settled, origin, columns=columns, timing=self.timing)
 
     def _record(self) -> dict[str, Any]:
-        if (content := self._folder.read(ROOT)) is None:
+        content = files.read(f"{self.name.rstrip('/')}/{ROOT}")
+        if content is None:
             raise InputError(
                 f"{self.name} does not exist, or its packing has not finished. Check the path, or "
                 "run the same `tst-jax pack` command again."
@@ -191,16 +192,6 @@ class Corpus:
             )
         return record
 
-    def _opened(self, name: str) -> Any:
-        import tensorstore
-
-        # An absent chunk would otherwise pass for missing values.
-        spec = {"driver": "zarr3", "fill_missing_data_reads": False, "recheck_cached_data": False}
-        where, context = self._folder.store / f"{name}/", self._folder.context
-        return self._intact(
-            lambda: tensorstore.open(spec, kvstore=where, context=context, read=True)
-        )
-
     def _whole(self, name: str) -> np.ndarray:
         return self._intact(self._arrays[name].read)
 
@@ -219,11 +210,10 @@ class Corpus:
         return [self._intact(rows.read) for rows in joined]
 
     def _intact(self, request: Any) -> Any:
-        try:
-            return self._folder.result(request)
-        except InputError as error:  # the storage has answered, or it would have been retried
-            cause = waiting.cause(error.__cause__ or error)
-            raise InputError(f"{self.name} is damaged ({cause}). Copy or pack it again.") from None
+        """Returns the result of a read, and refuses a damaged corpus."""
+        from tst_jax.corpus import arrays
+
+        return arrays.result(self.name, request)
 
     def _ids(self, series: np.ndarray) -> np.ndarray:
         ids = _text(self._read(["ids"], series, series + 1)[0])

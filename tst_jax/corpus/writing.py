@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import tensorstore
 
-from tst_jax import buckets
+from tst_jax import files
 from tst_jax.corpus import agreement
 from tst_jax.corpus import reader as corpus
 from tst_jax.corpus.agreement import Owned
@@ -49,12 +49,13 @@ class Writer:
         self._reach = np.maximum.accumulate(self._runs["next"].to_numpy())
         self._ends = np.cumsum(layout.lengths)
 
-    def create(self, folder: buckets.Folder) -> None:
-        """The arrays of steps, empty unless an earlier attempt began them."""
-        self._folder, self._arrays = folder, {}
+    def create(self, folder: str) -> None:
+        """Creates the arrays of steps, which are empty unless an earlier attempt began them."""
+        self._folder = folder
+        self._arrays = {}
         for name, (kind, width) in self.by_step.items():
             shape = (self.rows, *width)
-            self._arrays[name] = _Array(folder, name, kind, shape, self.chunk, self.shard)
+            self._arrays[name] = _Array(f"{folder}/{name}", kind, shape, self.chunk, self.shard)
 
     def write_shard(self, number: int) -> Summary:
         start, stop = number * self.shard, min((number + 1) * self.shard, self.rows)
@@ -83,7 +84,7 @@ class Writer:
             digest.update(rows.tobytes())
             chunk = min(len(rows), SERIES_PER_CHUNK)
             shard = chunk * min(CHUNKS_PER_SHARD, -(-len(rows) // chunk))
-            _Array(self._folder, name, rows.dtype, rows.shape, chunk, shard).write(0, rows)
+            _Array(f"{self._folder}/{name}", rows.dtype, rows.shape, chunk, shard).write(0, rows)
         meaning = {
             "channels": self.channels if first.named else None,
             "classes": labels and labels.classes,
@@ -109,7 +110,7 @@ class Writer:
             "columns": first.columns | dict.fromkeys(filled, "channel"),
         }  # fmt: skip
         root = {"zarr_format": 3, "node_type": "group", "attributes": {corpus.OWN: record}}
-        self._folder.write(corpus.ROOT, json.dumps(root, indent=1).encode())
+        files.write_json(f"{self._folder}/{corpus.ROOT}", root)
 
     def _gathered(self, start: int, stop: int) -> dict[str, np.ndarray]:
         block = {
@@ -229,32 +230,27 @@ def _as_bytes(words: Iterable[str]) -> np.ndarray:
 
 
 class _Array:
-    """Its shards are encoded in memory, and then put whole.
+    """A Zarr array that is being written. Its shards are encoded in memory, and then put whole.
 
     TensorStore would put them on condition that they are absent, which it retries for ever on
     some S3 servers.
     """
 
     def __init__(
-        self,
-        folder: buckets.Folder,
-        name: str,
-        kind: Any,
-        shape: tuple[int, ...],
-        chunk: int,
-        shard: int,
+        self, path: str, kind: Any, shape: tuple[int, ...], chunk: int, shard: int
     ) -> None:
-        self._folder, self._name, self._spec = folder, name, _spec(kind, shape, chunk, shard)
+        self._path = path
+        self._spec = _spec(kind, shape, chunk, shard)
         empty: Any = tensorstore.open(self._spec, create=True).result()
-        folder.write(f"{name}/{corpus.ROOT}", empty.kvstore[corpus.ROOT])
+        files.write(f"{path}/{corpus.ROOT}", empty.kvstore[corpus.ROOT])
 
     def write(self, start: int, rows: np.ndarray) -> None:
-        """The rows must make up whole shards."""
+        """Writes rows from `start` on. They must make up whole shards."""
         array: Any = tensorstore.open(self._spec, create=True).result()
         array[start : start + len(rows)].write(rows).result()
         for key in map(bytes.decode, array.kvstore.list().result()):
             if key != corpus.ROOT:
-                self._folder.write(f"{self._name}/{key}", array.kvstore[key])
+                files.write(f"{self._path}/{key}", array.kvstore[key])
 
 
 def _spec(kind: Any, shape: tuple[int, ...], chunk: int, shard: int) -> dict[str, Any]:

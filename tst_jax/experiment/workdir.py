@@ -14,7 +14,7 @@ import jax
 from ml_collections import ConfigDict
 
 from tst_jax import files
-from tst_jax.checkpoint import FORMAT_VERSION
+from tst_jax.checkpoint import FORMAT_VERSION, locate
 from tst_jax.config import checked, flatten, released
 from tst_jax.config.loading import read_config
 from tst_jax.errors import InputError
@@ -45,14 +45,14 @@ class Earlier(NamedTuple):
 
 class Workdir:
     def __init__(self, path: files.PathLike) -> None:
-        self.path = files.anywhere(path)
+        self.path = locate(path)
         self._lines: list[str] = []
         self._written_at = 0.0
         self._board: Any = None
 
     def earlier(self, config: ConfigDict) -> Earlier:
         data_file, config_file = self.path / "data.json", self.path / "config.json"
-        if not (self.path.is_dir() and data_file.exists() and config_file.exists()):
+        if not (files.exists(data_file) and files.exists(config_file)):
             return Earlier()
         before, record = flatten(read_config(config_file)), files.read_json(data_file)
         given = {key: value for key, value in flatten(config).items() if value is not None}
@@ -87,7 +87,7 @@ class Workdir:
     def metrics(self) -> dict[str, Any] | None:
         """Written last, so that their presence means the run is finished."""
         path = self.path / "metrics.json"
-        finished = hosts.is_lead() and path.exists() and (self.path / "model").exists()
+        finished = hosts.is_lead() and files.exists(path) and files.exists(self.path / "model")
         return hosts.meet("to look for results", files.read_json(path) if finished else None)[0]
 
     def write_history(self, rows: list[dict[str, Any]], final: bool = False) -> None:
@@ -105,11 +105,11 @@ class Workdir:
             self._written_at = time.monotonic()
 
     def _lock(self, stack: contextlib.ExitStack) -> None:
-        if self.path.exists() and not self.path.is_dir():
+        if files.version(self.path):
             raise InputError(f"{self.path} is a file. Name a folder as --workdir.")
-        self.path.mkdir(parents=True, exist_ok=True)
         if files.is_remote(self.path):
             return
+        self.path.mkdir(parents=True, exist_ok=True)
         # The system frees this lock however the process ends, unless its node is lost. Slurm then
         # requeues the job, which may take the lock from its own earlier attempt.
         job, attempt = os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_RESTART_COUNT", "0")
@@ -133,11 +133,11 @@ class Workdir:
             files.write(token, "")
         token = self.path / hosts.meet("to write to the workdir", token.name)[0]
         deadline = time.monotonic() + SHARING_SECONDS
-        while not (seen := token.exists()) and time.monotonic() < deadline:
+        while not (seen := files.exists(token)) and time.monotonic() < deadline:
             time.sleep(0.2)
         apart = not all(hosts.meet("to look into the workdir", seen))
         if hosts.is_lead():
-            token.unlink()
+            files.remove(token)
         if apart:
             raise InputError(
                 f"Not all hosts see the same {self.path}, so the run could not be resumed. "
@@ -152,7 +152,7 @@ class Workdir:
             "To go on with it, repeat the earlier command or pass its config.json as --config. "
             "Otherwise choose another --workdir."
         )
-        if data_file.exists():
+        if files.exists(data_file):
             before = files.read_json(data_file)
             before = before if isinstance(before, dict) else {}
             roles = ("train", "test", "unlabelled", "validation")
@@ -164,7 +164,7 @@ class Workdir:
                         f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, "
                         f"and is now {now or 'absent'}. {remedy}"
                     )
-        elif taken := [name for name in RESULTS if (self.path / name).exists()]:
+        elif taken := [name for name in RESULTS if files.exists(self.path / name)]:
             raise InputError(
                 f"{self.path} already has {taken[0]}, which no run of tst-jax left there. "
                 "Choose another --workdir."
@@ -173,7 +173,7 @@ class Workdir:
             record = fingerprints | {"sized": sized, "format_version": FORMAT_VERSION}
             record |= {"version": __version__}
             files.write_json(data_file, record)
-        if not config_file.exists():
+        if not files.exists(config_file):
             files.write_json(config_file, checked(config).to_dict())
         elif changes := _changes(before := flatten(read_config(config_file)), config):
             # What the user changed is the cause, and what sizing made of it would bury that.

@@ -103,15 +103,14 @@ def save(trained: Trained, folder: files.PathLike) -> None:
 
 def load(path: files.PathLike) -> Trained:
     """From a workdir, or from its `model/` folder."""
-    root = files.anywhere(path)
-    folder = root / "model" if root.is_dir() and (root / "model").is_dir() else root
-    if not root.is_dir() or not any((folder / part).exists() for part in ("record", "arrays")):
+    root = checkpoint.locate(path)
+    folder = root / "model" if files.exists(root / "model") else root
+    if not any(files.exists(folder / part) for part in ("record", "arrays")):
         remedy = "Name the --workdir of a finished run."
-        if root.is_dir() and (root / "config.json").exists():
+        if files.exists(root / "config.json"):
             remedy = "Its run has not finished: run the same train command again."
-        raise InputError(
-            f"{path} is not a saved model{'' if root.exists() else ': it does not exist'}. {remedy}"
-        )
+        absence = "" if files.exists(root) else ": it does not exist"
+        raise InputError(f"{path} is not a saved model{absence}. {remedy}")
     arrays, record = checkpoint.restore(folder)
     if "architectures" not in record:
         raise InputError(

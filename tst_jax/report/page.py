@@ -8,9 +8,9 @@ import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from html import escape
+from pathlib import PurePath
 
 import numpy as np
-from etils import epath
 
 from tst_jax import tasks
 from tst_jax.errors import listing
@@ -46,9 +46,9 @@ POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
-def render(plan: Plan, result: Result, workdir: epath.Path) -> str:
+def render(plan: Plan, result: Result, workdir: PurePath) -> str:
     model, metrics, config = result.model, result.metrics, result.model.config
-    name = config["data.name"] or epath.Path(plan.sources.train.name).name
+    name = config["data.name"] or PurePath(plan.sources.train.name).name
     title = escape(f"{model.task.capitalize()} on {name}")
     judged_by = tasks.find(model.task).METRICS
     headline, *figures = summary.verdict(metrics, judged_by)
@@ -87,7 +87,7 @@ def rehearse(plan: Plan, untrained: Trained) -> None:
         pictures.attention(member, few)
 
 
-def _sections(plan: Plan, result: Result, workdir: epath.Path) -> Iterator[labelled.Section]:
+def _sections(plan: Plan, result: Result, workdir: PurePath) -> Iterator[labelled.Section]:
     model, outcome = result.model, result.outcome
     windows, split = (plan.test, "test") if plan.test else (plan.validation, "validation")
     unseen = model if plan.test and not plan.learns_from_test else None

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from etils import epath
 from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
@@ -48,7 +48,7 @@ def _titles(trained: Trained, windows: Windows) -> list[str]:
     return [f"sample {name}" for name in windows.series.sample_ids[windows.spans.sample]]
 
 
-def sections(plan: Plan, result: Result, workdir: epath.Path, held: Held) -> Iterator[Section]:
+def sections(plan: Plan, result: Result, workdir: PurePath, held: Held) -> Iterator[Section]:
     """Those of a report that need Matplotlib. The most telling comes first."""
     model, method, outcome = result.model, tasks.find(result.model.task).METHOD, result.outcome
     unseen, windows, split = held
