@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from tst_jax import buckets, checkpoint, files
+from tst_jax import checkpoint, files
 from tst_jax.cli import meter
 from tst_jax.corpus import reader as corpus
 from tst_jax.errors import InputError
@@ -53,40 +53,43 @@ def write_parts(args: argparse.Namespace, trained: Trained, lead: bool) -> None:
     job = {"command": args.command, "options": repr(options), "parts": len(parts)}
     job |= {"corpus": source.fingerprint, "model": checkpoint.digest(*saved.to_record(trained))}
     hosts.require_alike(job)
-    folder = buckets.Folder(args.out)
+    folder = str(args.out).rstrip("/")
     if lead:
         _claim(folder, json.dumps(job, indent=2).encode(), args.overwrite)
     hosts.meet("to prepare the folder")
     names = [f"part-{number:06}.parquet" for number in range(len(parts))]
-    own, done = range(jax.process_index(), len(parts), jax.process_count()), set(folder.keys())
+    own, done = (
+        range(jax.process_index(), len(parts), jax.process_count()),
+        set(files.listing(folder)),
+    )
     with meter.progress() as progress, _each_warning_once():
         for count, number in enumerate(own, start=1):
             if names[number] not in done:
                 output.frame_content(parts.table(number), Path(names[number]))(file := io.BytesIO())
-                folder.write(names[number], file.getvalue())
+                files.write(f"{folder}/{names[number]}", file.getvalue())
             progress("Writing parts", count, len(own))
     hosts.meet("to finish its parts")
     if lead:
-        if not set(names) <= set(folder.keys()):
+        if not set(names) <= set(files.listing(folder)):
             raise InputError(f"Not all hosts see the same {args.out}. Put it where they all do.")
-        folder.write(DONE, b"")
+        files.write(f"{folder}/{DONE}", b"")
         count = len(names)
         log.info("Wrote %s, in %s Parquet part%s.", args.out, f"{count:,}", "s" * (count > 1))
 
 
-def _claim(folder: buckets.Folder, job: bytes, overwrite: bool) -> None:
-    if not files.is_remote(folder.name) and Path(folder.name).is_file():
-        raise InputError(f"{folder.name} is a file. A corpus's answers need a new folder.")
-    keys = folder.keys()
+def _claim(folder: str, job: bytes, overwrite: bool) -> None:
+    if files.version(folder):
+        raise InputError(f"{folder} is a file. A corpus's answers need a new folder.")
+    keys = files.listing(folder)
     if keys and not (JOB in keys and all(map(OURS.fullmatch, keys))):
-        raise InputError(f"{folder.name} already holds other files. Name a new folder.")
+        raise InputError(f"{folder} already holds other files. Name a new folder.")
     if keys and not overwrite:
-        if folder.read(JOB) == job:
+        if files.read(f"{folder}/{JOB}") == job:
             return
-        raise InputError(f"{folder.name} holds other answers. Name another, or pass --overwrite.")
+        raise InputError(f"{folder} holds other answers. Name another, or pass --overwrite.")
     for key in (key for key in keys if key != JOB):  # _SUCCESS sorts first
-        folder.write(key, None)
-    folder.write(JOB, job)
+        files.remove(f"{folder}/{key}")
+    files.write(f"{folder}/{JOB}", job)
 
 
 @contextlib.contextmanager
