@@ -14,7 +14,7 @@ import numpy as np
 from common import measure, print_row
 from jobs import forecasts
 
-from tst_jax.linear import classical
+from tst_jax.jobs.forecast import classical
 
 COUNTERPARTS = {
     "damped smoothing with additive seasons": ("AutoETS", {"model": "AAA", "damped": True}),

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from tst_jax.linear import blend, ridge
+from tst_jax.core import ridge
+from tst_jax.linear import blend
 from tst_jax.series import splits
 
 

@@ -10,9 +10,9 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax.interop.export import export
+from tst_jax.jobs.impute.channels import Kinds, parsed_kinds
 from tst_jax.model import saved
 from tst_jax.scoring import intervals, outages
-from tst_jax.series.kinds import Kinds, parsed_kinds
 from tst_jax.series.scaling import Scaler
 from tst_jax.trained import quantiles
 

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import tst_jax
 from tests import support
 from tst_jax.series import seasons, windows
-from tst_jax.series.ranges import parsed_bounds
+from tst_jax.series.wild import parsed_bounds
 from tst_jax.series.windows import Spans
 
 ROWS, LEVELS = 960, [0.05, 0.95]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from tst_jax.core.gaps import Cells, Valid
 from tst_jax.experiment.self_training import joined
-from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.linear.released import neighbours, propagated
 from tst_jax.nn import Architecture, methods
 from tst_jax.objectives.released import GUESSES_HOLD_UNTIL, UNLABELLED, SelfTraining

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.linear import ridge
+from tst_jax.core import ridge
 from tst_jax.series.gaps import neighbours
 
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import ridge
-from tst_jax.linear.ridge import Ridge, Targets
+from tst_jax.core import ridge
+from tst_jax.core.ridge import Ridge, Targets
 
 # Before any evidence, a weight is expected this near to its safe value. For classes that is in
 # logits, for scores of unit size.

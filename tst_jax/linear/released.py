@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from tst_jax.linear import BLEND_WEIGHT, RUNS_ONCE, ridge
-from tst_jax.linear.gaps import Cells, Places, Seen, instance_statistics, nearest_seen
+from tst_jax.core import ridge
+from tst_jax.core.gaps import Cells, Places, Seen, instance_statistics, nearest_seen
+from tst_jax.linear import BLEND_WEIGHT, RUNS_ONCE
 
 ROUNDS = 3  # of filling, and of fitting on what was filled
 SHORT = 12  # steps; in shorter gaps, following the others' changes beats following their levels

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from tst_jax import tasks
+from tst_jax.core.gaps import Cells
 from tst_jax.errors import InputError
-from tst_jax.linear.gaps import Cells
 from tst_jax.model import answers
 from tst_jax.nn import Architecture, methods
 from tst_jax.trained import TASK, Trained, detection, estimates, filling, forecasts

@@ -10,11 +10,9 @@ from tst_jax import checkpoint, files
 from tst_jax.config import released
 from tst_jax.errors import InputError
 from tst_jax.io.reading import Reading
+from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum
 from tst_jax.nn import Architecture, with_statistics
-from tst_jax.series.kinds import Kinds
-from tst_jax.series.ranges import Ranges
 from tst_jax.series.scaling import Scaler, Statistics
-from tst_jax.series.sums import Sum
 from tst_jax.trained import Trained
 
 OPTIONAL = {"target_scaler": Scaler, "step_scaler": Scaler, "ranges": Ranges}

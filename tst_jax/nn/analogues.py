@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tst_jax.linear.fill import Fill
-from tst_jax.linear.gaps import Cells, interpolate
+from tst_jax.core.gaps import Cells, interpolate
+from tst_jax.jobs.impute.autoregression import Fill
 
 PLACE = 16  # the dimensions in which like steps lie close
 MOST_STEPS = 512  # that attend to each other; a longer window is cut into blocks

@@ -6,8 +6,9 @@ A field that shares its name with a `model.*` config key means what that key mea
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from tst_jax.linear import LINEAR_FILLS, fill
-from tst_jax.linear.forecast import Problem
+from tst_jax.jobs.forecast.ridge import Problem
+from tst_jax.jobs.impute import autoregression as fill
+from tst_jax.linear import LINEAR_FILLS
 
 SCALES = 4  # dilations in the multi-scale stem
 DILATIONS = 6  # in the stem of shapes

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import BLEND_WEIGHT, forecast
-from tst_jax.linear.fill import Fill
-from tst_jax.linear.forecast import Past
+from tst_jax.jobs.forecast import ridge as forecast
+from tst_jax.jobs.forecast.ridge import Past
+from tst_jax.jobs.impute.autoregression import Fill
+from tst_jax.linear import BLEND_WEIGHT
 from tst_jax.nn import analogues
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Seeds

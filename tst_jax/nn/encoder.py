@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tst_jax.linear.gaps import Valid
+from tst_jax.core.gaps import Valid
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.attention import attention
 from tst_jax.nn.dropout import Dropout, Seeds, split_seeds

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tst_jax.linear.gaps import Cells, Valid, last_real
+from tst_jax.core.gaps import Cells, Valid, last_real
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.dropout import Dropout, Seeds
 from tst_jax.nn.layers import TORCH_INIT, Steps, Tokens, activate, pad_time

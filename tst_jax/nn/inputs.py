@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import LINEAR_FILLS, fill, released
-from tst_jax.linear.gaps import Cells, PerChannel, Seen, Valid, instance_statistics, interpolate
+from tst_jax.core.gaps import Cells, PerChannel, Seen, Valid, instance_statistics, interpolate
+from tst_jax.jobs.impute import autoregression as fill
+from tst_jax.linear import LINEAR_FILLS, released
 from tst_jax.nn.architecture import Architecture
 
 Calendar = Float[Array, "batch time 2*cycles"]

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from tst_jax.core.gaps import Cells, Valid
+from tst_jax.jobs.label.features import by_kind
 from tst_jax.linear import blend
-from tst_jax.linear.features import by_kind
-from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.heads import COSINES, Output, cosine_pool
 from tst_jax.nn.inputs import calendar_of

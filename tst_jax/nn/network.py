@@ -4,8 +4,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.linear import fill, forecast, released
-from tst_jax.linear.gaps import Cells, Seen, Valid
+from tst_jax.core.gaps import Cells, Seen, Valid
+from tst_jax.jobs.forecast import ridge as forecast
+from tst_jax.jobs.impute import autoregression as fill
+from tst_jax.linear import released
 from tst_jax.nn import corrections, heads
 from tst_jax.nn import released as released_heads
 from tst_jax.nn.architecture import Architecture

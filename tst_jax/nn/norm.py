@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tst_jax.linear.gaps import Valid
+from tst_jax.core.gaps import Valid
 from tst_jax.nn.architecture import Architecture
 
 EPSILON = 1e-5

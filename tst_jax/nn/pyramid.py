@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tst_jax.linear.gaps import Valid, last_real
+from tst_jax.core.gaps import Valid, last_real
 from tst_jax.nn.architecture import LOOKS, SCALES, Architecture
 from tst_jax.nn.layers import Steps, Tokens, dense, pad_time
 from tst_jax.nn.norm import norm

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 from jaxtyping import PyTree
 
-from tst_jax.linear.gaps import Cells
+from tst_jax.core.gaps import Cells
 from tst_jax.linear.released import Fill
 from tst_jax.nn.architecture import Architecture
 from tst_jax.nn.heads import Output, as_spread

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tst_jax.linear.gaps import Valid, last_real
+from tst_jax.core.gaps import Valid, last_real
 from tst_jax.nn.architecture import DILATIONS, LOOKS, Architecture
 from tst_jax.nn.layers import TORCH_INIT, Steps, Tokens, dense
 from tst_jax.nn.norm import norm

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tst_jax.linear.gaps import Valid, instance_statistics
+from tst_jax.core.gaps import Valid, instance_statistics
 from tst_jax.nn.architecture import SCALES, Architecture
 from tst_jax.nn.layers import Steps, Tokens, dense, pad_time, patches
 from tst_jax.nn.norm import BatchNorm, norm

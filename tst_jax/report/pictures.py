@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PyTree
 from matplotlib.figure import Figure
 
 from tst_jax import tasks
+from tst_jax.core.gaps import Cells, Valid
 from tst_jax.experiment.plan import Plan
 from tst_jax.experiment.run import Result
 from tst_jax.experiment.stages import is_refit
 from tst_jax.io.source import Source
 from tst_jax.linear import RUNS_ONCE
-from tst_jax.linear.gaps import Cells, Valid
 from tst_jax.model import forecasts
 from tst_jax.nn import Architecture, build, methods
 from tst_jax.report import events, outlook, plots

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.linear import baselines, classical
+from tst_jax.jobs.forecast import classical
+from tst_jax.linear import baselines
 from tst_jax.linear.baselines import Future
 from tst_jax.nn import methods
 from tst_jax.scoring import Metrics, intervals

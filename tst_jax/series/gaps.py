@@ -1,36 +1,50 @@
-"""Where the readings around a gap are, in (samples, time, channels) arrays of NumPy or JAX."""
+"""Where the readings around a gap are.
+
+Arrays are (samples, time, channels), NumPy's or JAX's, and `readings` have NaN for gaps.
+"""
 
 from typing import Any, NamedTuple
 
 
-def neighbours(given: Any) -> tuple[Any, Any]:
-    """The steps of each cell's nearest readings; -1, and the length, where there is none."""
-    xp, time = given.__array_namespace__(), given.shape[1]
-    steps, absent = xp.arange(time)[:, None], xp.isnan(given)
+def neighbours(readings: Any) -> tuple[Any, Any]:
+    """Returns the steps of each cell's nearest readings, before it and after it.
+
+    They are -1 and the length where there is none. A reading is its own neighbour.
+    """
+    xp = readings.__array_namespace__()
+    time = readings.shape[1]
+    steps = xp.arange(time)[:, None]
+    absent = xp.isnan(readings)
     before = xp.maximum.accumulate(xp.where(absent, -1, steps), axis=1)
-    return before, xp.minimum.accumulate(xp.where(absent, time, steps)[:, ::-1], axis=1)[:, ::-1]
+    after = xp.minimum.accumulate(xp.where(absent, time, steps)[:, ::-1], axis=1)[:, ::-1]
+    return before, after
 
 
-def at(given: Any, steps: Any) -> Any:
-    xp = given.__array_namespace__()
-    return xp.take_along_axis(given, steps.clip(0, given.shape[1] - 1), axis=1)
+def at(readings: Any, steps: Any) -> Any:
+    """Returns each channel's cells at these steps, which are clipped to the series."""
+    xp = readings.__array_namespace__()
+    return xp.take_along_axis(readings, steps.clip(0, readings.shape[1] - 1), axis=1)
 
 
-def other_values(given: Any) -> tuple[Any, Any]:
-    """Before and after each cell, the nearest reading of another value. NaN without any."""
+def other_values(readings: Any) -> tuple[Any, Any]:
+    """Returns the nearest reading of another value before each cell, and after it; or NaN."""
 
     def earlier(x: Any) -> Any:
+        """Returns the reading before each cell's run of equal values."""
         xp = x.__array_namespace__()
-        previous = xp.concatenate([x[:, :1] * xp.nan, at(x, neighbours(x)[0])[:, :-1]], axis=1)
+        latest = at(x, neighbours(x)[0])
+        previous = xp.concatenate([x[:, :1] * xp.nan, latest[:, :-1]], axis=1)
         changed = xp.where(x != previous, x, xp.nan)
         return at(previous, neighbours(changed)[0])
 
-    return earlier(given), earlier(given[:, ::-1])[:, ::-1]
+    return earlier(readings), earlier(readings[:, ::-1])[:, ::-1]
 
 
-def distances(given: Any) -> Any:
-    """From each cell to the nearest reading."""
-    xp, time, (before, after) = given.__array_namespace__(), given.shape[1], neighbours(given)
+def distances(readings: Any) -> Any:
+    """Returns the steps from each cell to the nearest reading, or the length without any."""
+    xp = readings.__array_namespace__()
+    time = readings.shape[1]
+    before, after = neighbours(readings)
     steps = xp.arange(time)[:, None]
     behind = xp.where(before < 0, time, steps - before)
     return xp.minimum(behind, xp.where(after == time, time, after - steps))
@@ -45,12 +59,17 @@ class Edges(NamedTuple):
     length: Any  # steps from `start` to `end`, at least 1
 
     @classmethod
-    def of(cls, given: Any) -> "Edges":
-        xp, time, (before, after) = given.__array_namespace__(), given.shape[1], neighbours(given)
-        before, after = xp.where(before < 0, after, before), xp.where(after == time, before, after)
-        behind = xp.arange(time)[:, None] - before
-        return cls(at(given, before), at(given, after), behind, xp.maximum(after - before, 1))
+    def of(cls, readings: Any) -> "Edges":
+        """Returns the edges of every cell's gap."""
+        xp = readings.__array_namespace__()
+        time = readings.shape[1]
+        before, after = neighbours(readings)
+        left = xp.where(before < 0, after, before)
+        right = xp.where(after == time, before, after)
+        behind = xp.arange(time)[:, None] - left
+        return cls(at(readings, left), at(readings, right), behind, xp.maximum(right - left, 1))
 
     def line(self, rise: Any = None) -> Any:
+        """Returns straight lines from each `start`: to its `end`, or by another `rise`."""
         rise = self.end - self.start if rise is None else rise
         return self.start + self.behind / self.length * rise

@@ -1,4 +1,8 @@
-"""Targets as the tasks need them: class numbers, or a matrix of real numbers."""
+"""Targets as the tasks need them: class numbers, or a matrix of real numbers.
+
+Files spell one label in several ways, such as 1 and 1.0, or Walk and walk. Those are matched here.
+An argument `name` is what messages call the data.
+"""
 
 import collections
 import contextlib
@@ -21,17 +25,18 @@ STRAY_SHARE = 0.1  # of a sample's rows, up to which another label there is a sl
 
 
 def require(series: Series) -> None:
+    """Refuses a series that has no labels."""
     if series.targets is None:
+        tip = " For a corpus, give that to `tst-jax pack`." if series.name.endswith(".zarr") else ""
         raise InputError(
             f"{series.name} has no labels. Name their column with --config.data.target_column=NAME "
             "(or its number: 0 is the first, -1 the last), or their file with --config.data.labels."
-            + " For a corpus, give that to `tst-jax pack`."
-            * series.name.endswith(".zarr")
+            + tip
         )
 
 
 def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
-    """Whether each has its label, or at least one of its targets."""
+    """Flags the samples that have their label, or at least one of their targets."""
     absent = targets != targets
     if targets.dtype == object:
         absent |= targets == np.array(None)
@@ -39,50 +44,66 @@ def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
 
 
 def in_one_form(words: np.ndarray, form: Callable[[str], str] = composed) -> np.ndarray:
-    """Text that differs only in Unicode form, or has the same `form`, as it is first spelt."""
+    """Returns the words, with all that have the same `form` spelt as the first of them is."""
     first: dict[str, str] = {}
     same = [first.setdefault(form(x), x) if isinstance(x, str) else x for x in words]
     return np.fromiter(same, words.dtype)
 
 
 def likeness(word: str) -> str:
-    """What words share that differ in case, a full stop, full-width letters or subscripts."""
+    """Returns what words share that differ in case, a full stop, width or subscripts."""
     return re.sub(r"\.(?=/|$)", "", folded(unicodedata.normalize("NFKC", word)))
 
 
 def warn_of_lookalikes(name: str, *kinds: Iterable[Any]) -> None:
-    """They are not merged, since a and A may well be two ids or two letters."""
+    """Warns of words of one kind that have the same `likeness`.
+
+    They are not merged, since a and A may well be two ids or two letters.
+    """
     alike: dict[tuple[int, str], list[str]] = {}
     for kind, words in enumerate(kinds):
         for word in sorted({str(word) for word in words if isinstance(word, str)}):
             alike.setdefault((kind, likeness(word)), []).append(word)
-    if found := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
+    lookalikes = [same for same in alike.values() if len(same) > 1]
+    if lookalikes:
         log.warning(
             "%s: %s look alike, but count as different. If they are the same, spell them the same.",
-            name, listing(found, 5),
+            name, _listed(lookalikes),
         )  # fmt: skip
 
 
-def unified(targets: np.ndarray, name: str, by_case: bool = False) -> np.ndarray:
-    """One spelling for labels such as 1 and 1.0, and unless `by_case`, for Walk and walk.
+def _listed(groups: Iterable[list[Any]]) -> str:
+    """Returns the first few groups of spellings, as a message writes them."""
+    return listing((" and ".join(map(repr, same)) for same in groups), 5)
 
-    A number gets its shortest spelling, and a word its commonest.
+
+def unified(targets: np.ndarray, name: str, by_case: bool = False) -> np.ndarray:
+    """Returns the targets with one spelling for each label.
+
+    Args:
+        targets: Labels of any shape, in which 1 and 1.0 are the same.
+        name: What messages call the data.
+        by_case: Whether Walk and walk are different.
+
+    Returns:
+        The targets. A number has its shortest spelling, and a word its commonest.
     """
     counts = collections.Counter(targets.ravel().tolist())
     spellings: dict[str, list[Any]] = {}
-    for label in (label for label in counts if label is not None):
-        spellings.setdefault(_spelling(label) if by_case else _caseless(label), []).append(label)
+    form = _spelling if by_case else _caseless
+    for label in counts:
+        if label is not None:
+            spellings.setdefault(form(label), []).append(label)
 
-    def best_first(same: list[Any]) -> list[Any]:
-        worded = len(set(map(_spelling, same))) > 1
-        return sorted(
-            same, key=lambda label: (-counts[label] * worded, len(str(label)), repr(label))
-        )
-
-    alike = [best_first(same) for same in spellings.values() if len(same) > 1]
-    if words := [same for same in alike if len(set(map(_spelling, same))) > 1]:
-        merged = (" and ".join(map(repr, same)) for same in words)
-        log.warning("%s: %s count as one label.", name, listing(merged, 5))
+    alike = [same for same in spellings.values() if len(same) > 1]
+    words = []
+    for same in alike:
+        same.sort(key=lambda label: (len(str(label)), repr(label)))
+        if len(set(map(_spelling, same))) > 1:
+            same.sort(key=lambda label: -counts[label])
+            words.append(same)
+    if words:
+        log.warning("%s: %s count as one label.", name, _listed(words))
     best = {label: same[0] for same in alike for label in same}
     return np.frompyfunc(lambda label: best.get(label, label), 1, 1)(targets) if best else targets
 
@@ -93,19 +114,21 @@ def strays(codes: Int[np.ndarray, " rows"], sample: Int[np.ndarray, " rows"]) ->
     `codes` number the labels. Episodes within series are no slips: most series then share a label.
     """
     pairs, which, counts = np.unique(
-        np.stack([sample, codes]), axis=1, return_inverse=True, return_counts=True
+        [sample, codes], axis=1, return_inverse=True, return_counts=True
     )
-    sizes, kinds = np.bincount(sample), np.bincount(pairs[0])
-    uniform = kinds[pairs[0]] == 1
-    few = ~uniform & (counts <= np.maximum(1, STRAY_SHARE * sizes[pairs[0]]))
+    owner, label = pairs
+    sizes = np.bincount(sample)
+    kinds = np.bincount(owner)  # of label in each sample
+    uniform = kinds[owner] == 1
+    few = ~uniform & (counts <= np.maximum(1, STRAY_SHARE * sizes[owner]))
     mixed = (kinds > 1).sum()
-    by_sample = uniform.sum() > 2 * mixed and len(set(pairs[1, uniform])) > 1
-    settled = (np.bincount(pairs[0], ~few) <= 1).all()  # one label is left in each
+    by_sample = uniform.sum() > 2 * mixed and len(set(label[uniform])) > 1
+    settled = (np.bincount(owner, ~few) <= 1).all()  # one label is left in each
     return np.flatnonzero(few[which.ravel()] & by_sample & settled)
 
 
 def find_classes(targets: np.ndarray, name: str) -> list[Any]:
-    """The distinct labels, in their own type and spelling; numbers in numeric order."""
+    """Returns the distinct labels, with their type and spelling kept; numbers in numeric order."""
     classes = list(set(_one_column(targets, name).tolist()))
     if len(classes) < 2:
         raise InputError(
@@ -125,7 +148,7 @@ def find_classes(targets: np.ndarray, name: str) -> list[Any]:
 
 
 def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int[np.ndarray, " n"]:
-    """Each label's place among `classes`, or -1.
+    """Returns each label's place among `classes`, or -1.
 
     Formats differ on 1, 1.0 and "1", so those match, as Walk and walk do.
     """
@@ -135,14 +158,17 @@ def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int
 
     @functools.lru_cache(None, typed=True)
     def place(label: Any) -> int:
-        return next((places[own] for f in forms[::-1] if (own := f(label)) in places), -1)
+        """Returns one label's place, by the closest form that matches."""
+        for form in reversed(forms):
+            if form(label) in places:
+                return places[form(label)]
+        return -1
 
-    numbers = np.array(list(map(place, labels)), np.int32)
-    return numbers
+    return np.array(list(map(place, labels)), np.int32)
 
 
 def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets"]:
-    """NaN where a target is missing."""
+    """Returns the targets as a matrix, with NaN where one is missing. It refuses words and inf."""
     try:
         numbers = targets.astype(float).reshape(len(targets), -1)
     except (TypeError, ValueError):
@@ -157,6 +183,7 @@ def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets
 
 
 def _one_column(targets: np.ndarray, name: str) -> np.ndarray:
+    """Returns one label for each sample, and refuses more."""
     if targets.size != len(targets):
         raise InputError(
             f"{name} has {targets.shape[1]} labels per sample. Classification takes one; "
@@ -166,15 +193,16 @@ def _one_column(targets: np.ndarray, name: str) -> np.ndarray:
 
 
 def _number(label: Any) -> float | None:
+    """Returns the label as a number, or None."""
     with contextlib.suppress(TypeError, ValueError):
         return float(label)
     return None
 
 
 def _spelling(label: Any) -> str:
-    """Whole numbers without their decimals. Codes such as 007 and 1.10 are left as they are.
+    """Returns a label as text, with a whole number's decimals dropped.
 
-    So is 1.000, which may be a thousand.
+    Codes such as 007 and 1.10 are left as they are. So is 1.000, which may be a thousand.
     """
     text = composed(" ".join(str(label).split()))
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", text):
@@ -188,11 +216,11 @@ def _spelling(label: Any) -> str:
 
 
 def _caseless(label: Any) -> str:
-    """Symbols such as the letters a and A, the genotype Aa or the chord Am keep their case."""
+    """Returns a word's `likeness`. Symbols, such as the genotype Aa or the chord Am, keep case."""
     text = _spelling(label)
     return likeness(text) if len(text) > 2 or text.lower() in ("no", "ok", "on", "up") else text
 
 
 def _loosest(label: Any) -> str:
-    """Another file may write 1 as 1.000."""
+    """Returns the caseless form, with 1.000 as 1, which is how another file may write it."""
     return re.sub(r"^([-+]?\d+)\.000$", r"\1", _caseless(label))

@@ -19,7 +19,7 @@ PerChannel = Float[np.ndarray, " channels"]
 
 
 def root(values: np.ndarray) -> np.ndarray:
-    """It keeps the sign, so that any number has one."""
+    """Returns the square root with the sign kept, so that any number has one."""
     return np.sign(values) * np.sqrt(abs(values))
 
 
@@ -31,7 +31,7 @@ def square(roots: Any) -> Any:
 def shortfall(
     estimates: Float[np.ndarray, "n outputs"], roots: Float[np.ndarray, "n outputs"]
 ) -> Float[np.ndarray, " outputs"]:
-    """By what factor estimated roots must grow: the square of a mean lacks the variance."""
+    """Returns the factor by which estimated roots must grow: a mean's square lacks the variance."""
     errors = np.square(estimates - roots)
     sizes = np.sum(np.square(estimates), axis=0, where=~np.isnan(errors))
     return np.sqrt(1 + np.nansum(errors, axis=0) / np.where(sizes > 0, sizes, np.inf))
@@ -39,7 +39,7 @@ def shortfall(
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Works on NumPy and JAX arrays alike, along their last axes."""
+    """An offset and a scale for the last axes of NumPy or JAX arrays."""
 
     offset: Float[np.ndarray, "*steps channels"]
     scale: Float[np.ndarray, "*steps channels"]
@@ -47,13 +47,16 @@ class Scaler:
     varies: Bool[np.ndarray, " channels"] | bool = True
 
     def __getitem__(self, channels: list[int]) -> "Scaler":
+        """Returns the scaler of these channels."""
         varies = np.broadcast_to(self.varies, self.offset.shape[-1:])
         return Scaler(self.offset[..., channels], self.scale[..., channels], varies[channels])
 
     def apply(self, values: Any) -> Any:
+        """Returns the values, scaled."""
         return (values - self.offset) * (self.varies / self.scale)
 
     def undo(self, values: Any) -> Any:
+        """Returns scaled values in their original units."""
         return values * self.scale + self.offset
 
 
@@ -68,7 +71,7 @@ class Sieve(Scaler):
 
 
 class Moments(NamedTuple):
-    """Of some observed cells. They are merged about their means, so offsets cost no precision."""
+    """Moments of observed cells. They are merged about their means, so offsets lose no digits."""
 
     cells: PerChannel
     mean: PerChannel
@@ -79,18 +82,22 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, rows: Float[np.ndarray, "rows channels"]) -> "Moments":
+        """Returns the moments of these rows, without their NaN."""
         rows = rows.astype(float)
-        absent = np.isnan(rows)
-        count = len(rows) - absent.sum(axis=0)
+        count = (~np.isnan(rows)).sum(axis=0)
         mean = np.nansum(rows, axis=0) / np.maximum(count, 1)
-        low, high = np.fmin.reduce(rows, initial=np.nan), np.fmax.reduce(rows, initial=np.nan)
+        low = np.fmin.reduce(rows, initial=np.nan)
+        high = np.fmax.reduce(rows, initial=np.nan)
         least = np.fmin.reduce(np.where(rows > 0, rows, np.nan), initial=np.nan)
         return cls(count, mean, np.nansum((rows - mean) ** 2, axis=0), low, high, least)
 
     def merged(self, other: "Moments") -> "Moments":
-        shift, share = other.mean - self.mean, other.cells / np.maximum(self.cells + other.cells, 1)
+        """Returns the moments of the cells of both."""
+        cells = self.cells + other.cells
+        shift = other.mean - self.mean
+        share = other.cells / np.maximum(cells, 1)
         return Moments(
-            self.cells + other.cells,
+            cells,
             self.mean + shift * share,
             self.squares + (other.squares + shift**2 * self.cells * share),
             np.fmin(self.low, other.low),
@@ -101,7 +108,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Of observed cells. A channel without any has zeros throughout."""
+    """Statistics of observed cells. A channel without any has zeros throughout."""
 
     mean: PerChannel
     std: PerChannel
@@ -112,7 +119,7 @@ class Statistics:
 
     @classmethod
     def of(cls, series: Series, spans: Spans) -> "Statistics":
-        """One pass in bounded memory."""
+        """Returns the statistics within these spans, from one pass in bounded memory."""
         total = Moments.of(np.zeros((0, series.num_channels)))
         for samples, steps in chunks(series.values):
             inside = spans.covers(series, samples, steps)
@@ -120,20 +127,25 @@ class Statistics:
         return cls.from_moments(total)
 
     @classmethod
-    def from_moments(cls, own: Moments) -> "Statistics":
-        low, high, least = np.nan_to_num([own.low, own.high, own.least_positive])
-        std = np.where(low < high, np.sqrt(own.squares / np.maximum(own.cells, 1)), 0)
-        return cls(own.mean, std, low, high, least, (low == 0) & (high == 1) & (least == 1))
+    def from_moments(cls, moments: Moments) -> "Statistics":
+        """Returns the statistics that follow from moments."""
+        cells, mean, squares, *extremes = moments
+        low, high, least = np.nan_to_num(extremes)
+        std = np.where(low < high, np.sqrt(squares / np.maximum(cells, 1)), 0)
+        binary = (low == 0) & (high == 1) & (least == 1)
+        return cls(mean, std, low, high, least, binary)
 
     def __getitem__(self, channels: Any) -> "Statistics":
-        return Statistics(**{name: x[channels] for name, x in vars(self).items()})
+        """Returns the statistics of these channels."""
+        return Statistics(*(x[channels] for x in vars(self).values()))
 
     def completed_by(self, other: "Statistics") -> "Statistics":
-        """With the other's for the channels that never varied here."""
-        fields, learnt = vars(self).items(), self.std > 0
-        return Statistics(**{name: np.where(learnt, x, getattr(other, name)) for name, x in fields})
+        """Returns these statistics, with the other's for the channels that never varied here."""
+        fields = vars(self).items()
+        return Statistics(*(np.where(self.std > 0, x, getattr(other, name)) for name, x in fields))
 
     def scaler(self, kind: str = "standard") -> Scaler:
+        """Returns a scaler: "standard", "minmax", "size" (which keeps 0 in place) or "none"."""
         offset, scale = {
             "standard": (self.mean, self.std),
             "minmax": (self.minimum, self.maximum - self.minimum),
@@ -143,32 +155,40 @@ class Statistics:
         return Scaler(offset, np.where(scale > 0, scale, 1.0), self.std > 0)
 
     def step_scaler(self, windows: Windows) -> Scaler:
-        """Standardises each step of such windows. One that none has is scaled as its channel is."""
+        """Returns a scaler that standardises each step of such windows.
+
+        A step that none of them has is scaled as its channel is.
+        """
         channels = self.scaler()
-        some = splits.drawn(windows, STEP_CELLS // math.prod(windows.shape))
-        x = np.ma.masked_invalid(channels.apply(some.take()[0]))
+        drawn = splits.drawn(windows, STEP_CELLS // math.prod(windows.shape))
+        x = np.ma.masked_invalid(channels.apply(drawn.take()[0]))
         variance = x.var(axis=0)
         spread = np.sqrt(variance + LEAST_SPREAD**2 * variance.mean(axis=0)).filled(1)
         scale = channels.scale * np.where(spread > 0, spread, 1)
         return Scaler(channels.undo(x.mean(axis=0).filled(0)), scale, channels.varies)
 
-    def plausible(self, estimates: Any, given: Any) -> Any:
+    def plausible(self, estimates: Any, readings: Any) -> Any:
         """Keeps estimates non-negative or 0/1 in channels that always were, and still are.
 
-        Both are (samples, time, channels), in NumPy or JAX. `given` has each sample's readings, at
-        any length. A channel that never varied in training is left as it is.
+        Args:
+            estimates: (samples, time, channels), in NumPy or JAX.
+            readings: Those of the same samples, at any length.
+
+        Returns:
+            The estimates. A channel that never varied in training is left as it is.
         """
         xp = estimates.__array_namespace__()
 
         def never(flags: Any) -> Any:
+            """Returns whether each sample and channel is flagged at no step."""
             return ~flags.any(axis=1, keepdims=True)
 
         learnt = self.std > 0
-        positive = learnt & (self.minimum >= 0) & never(given < 0)
+        positive = learnt & (self.minimum >= 0) & never(readings < 0)
         estimates = xp.where(positive, xp.maximum(estimates, 0), estimates)
         # Between 0 and the least reading of a rain gauge, small estimates mean dry.
         trace = self.least_positive / 2
-        gauge = positive & (self.minimum == 0) & never((given > 0) & (given < trace))
+        gauge = positive & (self.minimum == 0) & never((readings > 0) & (readings < trace))
         estimates = xp.where(gauge & (estimates < trace), 0, estimates)
-        binary = self.binary & never((given != 0) & (given != 1) & ~xp.isnan(given))
+        binary = self.binary & never((readings != 0) & (readings != 1) & ~xp.isnan(readings))
         return xp.where(binary, xp.round(xp.clip(estimates, 0, 1)), estimates)

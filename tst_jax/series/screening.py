@@ -5,9 +5,9 @@ from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
 from tst_jax.series import seasons, wild
-from tst_jax.series.ranges import parsed_bounds
 from tst_jax.series.series import Series
 from tst_jax.series.targets import channels_of
+from tst_jax.series.wild import parsed_bounds
 from tst_jax.series.windows import Spans, surveyed
 
 

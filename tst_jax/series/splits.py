@@ -1,4 +1,8 @@
-"""The one splitter, for the test part, a validation part, and folds."""
+"""The one splitter, for the test part, a validation part, and folds.
+
+Samples are held out at random, by class, by group or by time; a long series is cut in two. Whatever
+overlaps the held-out part is then dropped from the part that is kept, so nothing leaks.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from jaxtyping import Bool
 from tst_jax.series.series import Series
 from tst_jax.series.windows import Positions, Spans, Windows, one_in
 
-PAIRS_COMPARED = 40
-LEAST_MOMENTS = 8
+PAIRS_COMPARED = 40  # of neighbouring samples, to see whether they overlap
+LEAST_MOMENTS = 8  # dates on which samples begin, for them to count as sharing moments
 LEAST_OVERLAP = 4  # different steps, so that it is no coincidence
 
 Flags = Bool[np.ndarray, " n"]
@@ -25,11 +29,12 @@ class Split(NamedTuple):
 
     @classmethod
     def alike(cls, kept: int, held: int = 0, members: int = 1) -> "Split":
-        """Every member has all the training examples, and all of some others to judge it."""
+        """Returns a split in which all members have the same `kept` and `held` examples."""
         return cls([np.arange(kept)] * members, [np.arange(held)] * members)
 
     @property
     def all_held(self) -> Positions:
+        """Returns the held-out examples, member by member."""
         return np.concatenate(self.held)
 
 
@@ -44,17 +49,27 @@ class Splitter:
     horizon: int = 0
 
     def hold_out(self, series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
-        """What is kept, and what is held out."""
+        """Splits spans in two.
+
+        Args:
+            series: The data that they are of.
+            spans: What there is to split.
+            fraction: About how much of it to hold out.
+
+        Returns:
+            What is kept, and what is held out, which may be nothing.
+        """
         if self.how == "ends":
-            return _own_ends(spans, fraction, self.horizon)
+            return _separate_ends(spans, fraction, self.horizon)
         if self.along_time:
-            return _end(series, spans, fraction)
+            return _common_end(series, spans, fraction)
         samples = Windows(series, spans, series.values.shape[1])
         held = np.flatnonzero(self.held(samples, fraction))
         kept = self.kept(samples, held)  # none, if all overlap with those held out
         return (spans[kept], spans[held]) if len(kept) else (spans, spans[:0])
 
     def folds(self, windows: Windows, count: int) -> Split:
+        """Returns `count` folds: blocks of time, or groups or samples that are dealt at random."""
         if self.how == "time":
             fold = self._blocks(windows, count)
         else:
@@ -65,31 +80,37 @@ class Splitter:
         return Split([self.kept(windows, positions) for positions in held], held)
 
     def scored(self, count: int, stride: int) -> Positions:
-        """Which of the held-out windows are validated on."""
+        """Returns which of `count` held-out windows are validated on: one in every `stride`."""
         return one_in(stride, count)
 
     def held(self, samples: Windows, fraction: float) -> Flags:
-        """Every class keeps a sample, however rare it is."""
+        """Flags the samples to hold out. Every class keeps a sample, however rare it is."""
 
         def how_many(size: int) -> int:
-            return min(max(round(fraction * size), fraction > 0 and self.how == "group"), size - 1)
+            """Returns how many of so many are held out."""
+            least = fraction > 0 and self.how == "group"
+            return min(max(round(fraction * size), least), size - 1)
 
         if self.how != "time":
             unit, order, labels = self._shuffled(samples)
             strata = labels if self.how == "stratified" else None
             return _first_of_each(strata, order, how_many)[unit]
-        starts, classes = _moments(samples, 2, whole=True), self._classes(samples)
+        starts = _moments(samples, 2, whole=True)
+        classes = self._classes(samples)
         held = _latest(starts, how_many(len(starts)))
         if set(classes[held]) == set(classes[~held]):
             return held
-        # The file holds one class after another, so each is cut on its own if that parts no moment.
+        # The file holds one class after another, so each is cut separately if that parts no moment.
         apart = held.copy()
-        for members in (classes == name for name in np.unique(classes)):
+        for name in np.unique(classes):
+            members = classes == name
             apart[members] = _latest(starts[members], how_many(int(members.sum())))
         return held if np.isin(starts[apart], starts[~apart]).any() or not apart.any() else apart
 
     def kept(self, windows: Windows, held: Positions) -> Positions:
-        series, spans = windows.series, windows.spans
+        """Returns the windows that overlap none of those that are `held` out."""
+        series = windows.series
+        spans = windows.spans
         if series.labels_steps:
             edges = np.zeros((len(series), series.values.shape[1] + 1), np.int32)
             np.add.at(edges, (spans.sample[held], spans.start[held].clip(0)), 1)
@@ -101,33 +122,40 @@ class Splitter:
         return np.flatnonzero(~near[spans.sample])
 
     def _shuffled(self, windows: Windows) -> tuple[Positions, Positions, np.ndarray]:
-        """Each window's group or sample; a random order of those; and each one's first label."""
-        units, groups = windows.spans.sample, windows.series.groups
-        units = groups.astype(str)[units] if self.how == "group" and groups is not None else units
+        """Returns each window's group or sample; a random order of those; their first labels."""
+        units = windows.spans.sample
+        groups = windows.series.groups
+        if self.how == "group" and groups is not None:
+            units = groups.astype(str)[units]
         _, first, unit = np.unique(units, return_index=True, return_inverse=True)
         labels = None if self.how == "random" else windows[first].targets
-        labels = labels.ravel() if labels is not None and self.how == "stratified" else labels
+        if labels is not None and self.how == "stratified":
+            labels = labels.ravel()
         names = np.zeros(len(first)) if labels is None else np.array(list(map(str, labels)))
         return unit, np.random.default_rng(self.seed).permutation(len(first)), names
 
     def _classes(self, windows: Windows) -> np.ndarray:
+        """Returns each window's class, or zeros if the split is not by class."""
         if not self.by_class or windows.series.labels_steps or windows.targets is None:
             return np.zeros(len(windows))
         return windows.targets.reshape(len(windows), -1)[:, 0].astype(str)
 
     def _blocks(self, windows: Windows, count: int) -> Positions:
-        """Each window's stretch of time. Each class is cut on its own if that parts no moment."""
-        moments, fold = _moments(windows, count), np.zeros(len(windows), int)
+        """Returns each window's block of time. A class is cut separately if no moment is parted."""
+        moments = _moments(windows, count)
+        fold = np.zeros(len(windows), int)
         classes = 0 * fold if share_moments(windows.series) else self._classes(windows)
-        for members in (classes == name for name in np.unique(classes)):
+        for name in np.unique(classes):
+            members = classes == name
             places = np.searchsorted(np.sort(moments[members]), moments[members])
             fold[members] = places * count // members.sum()
         return fold
 
 
 def _moments(windows: Windows, least: int, whole: bool = False) -> np.ndarray:
-    """When each window is. Without enough different timestamps, the file's order stands for it."""
-    series, spans = windows.series, windows.spans
+    """Returns when each window is. With under `least` timestamps, the file's order stands in."""
+    series = windows.series
+    spans = windows.spans
     by_step = series.labels_steps and not whole
     if series.times is not None:
         times = series.times[spans.sample, spans.stop - 1 if by_step else 0]
@@ -137,27 +165,28 @@ def _moments(windows: Windows, least: int, whole: bool = False) -> np.ndarray:
 
 
 def _latest(moments: np.ndarray, count: int) -> Flags:
-    """Those of one moment stay together."""
+    """Flags about `count` of the latest. Those of one moment stay together."""
     cut = np.sort(moments)[-count]
     return moments >= cut if cut > moments.min() else (moments > cut) & (count > 0)
 
 
-def _end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
-    """With timestamps, all ids are cut at one moment, so none leaks another's future."""
-    sizes = spans.stop - spans.start
+def _common_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
+    """Cuts off the spans' ends. With timestamps that is at one moment, so no id leaks a future."""
+    sizes = spans.sizes
     cut = spans.stop - np.round(fraction * sizes).astype(int)
     count = round(fraction * sizes.sum())
     if series.times is not None and count:
         times = series.times[spans.steps]
         earlier = times < np.sort(times)[-count]
         cut = spans.start + np.add.reduceat(earlier.astype(int), np.cumsum(sizes) - sizes)
-    before, after = Spans(spans.sample, spans.start, cut), Spans(spans.sample, cut, spans.stop)
+    before = Spans(spans.sample, spans.start, cut)
+    after = Spans(spans.sample, cut, spans.stop)
     return before[cut > spans.start], after[cut < spans.stop]
 
 
-def _own_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans, Spans]:
-    """Each series' last steps, at least `least`, if more than that many are left before them."""
-    sizes = spans.stop - spans.start
+def _separate_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans, Spans]:
+    """Cuts off each span's last steps, at least `least`, if more than that are left before them."""
+    sizes = spans.sizes
     held = np.maximum(np.round(fraction * sizes).astype(int), least if fraction else 0)
     cut = np.where(sizes - held > least + 1, spans.stop - held, spans.stop)
     after = Spans(spans.sample, cut, spans.stop)
@@ -165,28 +194,30 @@ def _own_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans, Spans]:
 
 
 def overlap(series: Series) -> int:
-    """How many following samples each one shares steps with, if they are a sliding window's."""
-    length, shifts = series.values.shape[1], []
-    for i in np.linspace(0, len(series) - 2, min(len(series) - 1, PAIRS_COMPARED)).astype(int):
+    """Returns how many following samples each shares steps with, if a sliding window made them."""
+    length = series.values.shape[1]
+    pairs = min(len(series) - 1, PAIRS_COMPARED)
+    shifts = []
+    for i in np.linspace(0, len(series) - 2, pairs).astype(int):
         first, second = np.nan_to_num(series.values[i : i + 2])
         # Only steps that equal the second sample's first can be where it begins.
         starts = np.flatnonzero((first == second[0]).all(axis=1))
         starts = starts[(starts > 0) & (starts <= length - LEAST_OVERLAP)][:PAIRS_COMPARED]
         shared = (s for s in starts if (first[s:] == second[:-s]).all())
         shifts += [s for s in shared if len(np.unique(first[s:], axis=0)) >= LEAST_OVERLAP][:1]
-    common = 2 * len(shifts) > min(len(series) - 1, PAIRS_COMPARED)
+    common = 2 * len(shifts) > pairs
     return (length - 1) // int(np.median(shifts)) if shifts and common else 0
 
 
 def share_moments(series: Series) -> bool:
-    """Whether samples begin on many dates, and most of them with others."""
+    """Returns whether samples begin on many dates, and most of them with others."""
     if series.times is None or series.times.dtype.kind != "M":
         return False
     return LEAST_MOMENTS <= len(np.unique(series.times[:, 0])) <= len(series) / 2
 
 
 def thinned(windows: Windows, share: float, seed: int, by_class: bool = False) -> Windows:
-    """A random share of the windows, or of each class's, but at least one.
+    """Returns a random share of the windows, or of each class's, but at least one.
 
     With one seed, a smaller share lies within a larger one.
     """
@@ -198,7 +229,7 @@ def thinned(windows: Windows, share: float, seed: int, by_class: bool = False) -
 
 
 def drawn(windows: Windows, count: int) -> Windows:
-    """At most this many, at random, since even steps could fall in with a cycle of the labels."""
+    """Returns at most `count` windows, at random, since even steps could fall in with a cycle."""
     return thinned(windows, min(1, count / len(windows)), 0)
 
 
@@ -208,7 +239,7 @@ def _first_of_each(
     """Flags the first `count(size)` of each class in `order`. Without labels, all are one class."""
     classes = [order]
     if labels is not None:
-        names = np.array([str(label) for label in labels.ravel()[order]])
+        names = np.array(list(map(str, labels.ravel()[order])))
         classes = [order[names == name] for name in np.unique(names)]
     flags = np.zeros(len(order), bool)
     for members in classes:

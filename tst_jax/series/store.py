@@ -11,10 +11,14 @@ from tst_jax.series.scaling import Statistics
 from tst_jax.series.series import Series
 from tst_jax.series.windows import GOLDEN, Positions, Spans
 
-SAMPLE_CELLS = 2**23
-MOST_SAMPLE_ROWS, MOST_SAMPLE_CELLS = 2**21, 2**26
-STRETCHES, LEAST_STRETCHES, LEAST_STRETCH = 128, 16, 4096  # that long series give to a sample
-LEAST_SAMPLES, LEAST_RUN = 1024, 4  # of whole samples, and of neighbours among them
+SAMPLE_CELLS = 2**23  # that a sample aims at
+MOST_SAMPLE_ROWS = 2**21
+MOST_SAMPLE_CELLS = 2**26
+STRETCHES = 128  # that long series give to a sample
+LEAST_STRETCHES = 16
+LEAST_STRETCH = 4096  # steps
+LEAST_SAMPLES = 1024  # that are taken whole
+LEAST_RUN = 4  # of neighbours among those
 
 
 class Store(Protocol):
@@ -22,34 +26,37 @@ class Store(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """All series' steps, and the channels."""
+        """Returns the number of steps in all series, and of channels."""
 
     @property
     def chunks(self) -> int:
-        """How many steps are read together."""
+        """Returns how many steps are read together."""
 
     @property
-    def fingerprint(self) -> str: ...
+    def fingerprint(self) -> str:
+        """Returns a text that identifies its contents."""
 
     @property
-    def statistics(self) -> Statistics: ...
+    def statistics(self) -> Statistics:
+        """Returns the statistics of its channels."""
 
     @property
     def outline(self) -> Series:
-        """Each series without its steps: length, group, label, and its first and last time."""
+        """Returns each series without its steps: length, group, label, first and last time."""
 
     @property
     def labelled(self) -> Bool[np.ndarray, " series"]:
-        """Which have a label anywhere."""
+        """Flags the series that have a label anywhere."""
 
     @property
     def landmarks(self) -> Positions:
-        """A step of each class, counted through all the series."""
+        """Returns a step of each class, counted through all the series."""
 
     def take(self, spans: Spans, ids: bool = True) -> Series:
-        """A sample for each span."""
+        """Returns a sample for each span."""
 
-    def with_channels(self, places: Sequence[int], names: tuple[str, ...] | None) -> "Store": ...
+    def with_channels(self, places: Sequence[int], names: tuple[str, ...] | None) -> "Store":
+        """Returns a view of the channels at these places, under these names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,49 +68,61 @@ class Sample:
 
     @classmethod
     def of(cls, store: Store, supervised: bool, reach: int = 0, latest: bool = False) -> "Sample":
-        """Spread evenly, and the same on every host. A model reads `reach` steps, if that is known.
+        """Returns a sample that is spread evenly over a store, and is the same on every host.
 
-        Labelled series have a share of their own, and every class is there. If the `latest` steps
-        matter most, many long series give their ends.
+        Args:
+            store: The series.
+            supervised: Whether labelled series have a separate share, with every class in it.
+            reach: The steps that a model reads, if that is known.
+            latest: Whether the latest steps matter most, so that many long series give their ends.
         """
-        outline, channels = store.outline, store.shape[1]
-        rows, most = min(SAMPLE_CELLS // channels, MOST_SAMPLE_ROWS), MOST_SAMPLE_CELLS // channels
+        outline = store.outline
+        channels = store.shape[1]
+        rows = min(SAMPLE_CELLS // channels, MOST_SAMPLE_ROWS)
+        most = MOST_SAMPLE_CELLS // channels
+        spans = Spans.whole(outline)
         longest = length = int(outline.lengths.max())
         if len(outline) * longest <= rows:
-            return cls(store, Spans.whole(outline))
+            return cls(store, spans)
+
+        # How long the stretches are, and how many.
         if outline.labels_steps or not (supervised and outline.targets is not None):
             length = min(max(rows // STRETCHES, LEAST_STRETCH), most // LEAST_STRETCHES)
             length = min(longest, max(length, 8 * reach, 1))
         least = LEAST_STRETCHES if length < longest else min(LEAST_SAMPLES, most // length)
         count = max(rows // length, least, LEAST_STRETCHES)
-        spans = Spans.whole(outline)
         if latest and len(outline) >= LEAST_STRETCHES:
             length = min(longest, max(length, rows // len(outline)))
             spans = Spans(spans.sample, (spans.stop - length).clip(0), spans.stop)
+
+        # Which they are: those with a landmark, and a spread of the labelled and of the others.
         pieces = Pieces(spans, length)
-        kinds = store.labelled if supervised else np.ones(len(outline), bool)
+        labelled = store.labelled if supervised else np.ones(len(outline), bool)
         run = min(max(store.chunks // length, LEAST_RUN), count // LEAST_STRETCHES)
         run = 1 if length < longest else run
         chosen = [pieces.holding(store.landmarks)] if supervised else []
-        for series in filter(len, map(np.flatnonzero, (kinds, ~kinds))):
-            own = Pieces(pieces.spans[series], length)
-            which, number = own.locate(_spread(len(own), count, run))
+        for series in filter(len, map(np.flatnonzero, (labelled, ~labelled))):
+            candidates = Pieces(spans[series], length)
+            which, number = candidates.locate(_spread(len(candidates), count, run))
             chosen.append(pieces.firsts[series[which]] + number)
         return cls(store, pieces[np.unique(np.concatenate(chosen))])
 
     @property
     def is_everything(self) -> bool:
+        """Returns whether it holds the whole store."""
         return len(self.spans) == len(self.store.outline) and self.share() == 1
 
     def share(self, labelled: bool = False) -> float:
-        """Of the store's steps, or of those of its labelled series."""
+        """Returns its share of the store's steps, or of those of the labelled series."""
         counted = self.store.labelled if labelled else np.ones(len(self.store.outline), bool)
         held = self.spans.sizes[counted[self.spans.sample]].sum()
-        return float(held / total) if (total := self.store.outline.lengths[counted].sum()) else 1.0
+        total = self.store.outline.lengths[counted].sum()
+        return float(held / total) if total else 1.0
 
     def read(self) -> Series:
-        """Stretches keep their series and their place in time, to be split by those."""
-        series, spans = self.store.take(self.spans), self.spans
+        """Returns the stretches, which keep their series and their times, to be split by those."""
+        spans = self.spans
+        series = self.store.take(spans)
         if self.is_everything:
             return series
         if series.times is None:
@@ -114,7 +133,7 @@ class Sample:
 
     @property
     def cuts(self) -> bool:
-        """Whether it has only a stretch of some series."""
+        """Returns whether it has only a stretch of any series."""
         return bool((self.spans.sizes < self.store.outline.lengths[self.spans.sample]).any())
 
 
@@ -122,33 +141,39 @@ class Pieces:
     """Spans cut evenly into numbered pieces of at most `length`. They are not listed."""
 
     def __init__(self, spans: Spans, length: int) -> None:
-        self.spans, self.counts = spans, -(-spans.sizes // length)
+        """Counts each span's pieces."""
+        self.spans = spans
+        self.counts = -(-spans.sizes // length)
         self.firsts = np.cumsum(self.counts) - self.counts
 
     def __len__(self) -> int:
+        """Returns the number of pieces."""
         return int(self.counts.sum())
 
     def locate(self, numbers: Positions) -> tuple[Positions, Positions]:
-        """Each piece's span, and its number within that."""
+        """Returns each piece's span, and its number within that."""
         which = np.searchsorted(self.firsts, numbers, "right") - 1
         return which, numbers - self.firsts[which]
 
     def __getitem__(self, numbers: Positions) -> Spans:
+        """Returns these pieces as spans."""
         which, number = self.locate(numbers)
-        spans, counts = self.spans[which], self.counts[which]
+        spans = self.spans[which]
+        counts = self.counts[which]
         start, stop = (spans.start + n * spans.sizes // counts for n in (number, number + 1))
         return Spans(spans.sample, start, stop)
 
     def holding(self, steps: Positions) -> Positions:
-        """The pieces of these steps, which are counted through all the spans."""
+        """Returns the pieces that hold these steps, which are counted through all the spans."""
         sizes = self.spans.sizes
-        which = np.searchsorted(ends := np.cumsum(sizes), steps, "right")
+        ends = np.cumsum(sizes)
+        which = np.searchsorted(ends, steps, "right")
         inside = steps - (ends - sizes)[which]
         return self.firsts[which] + ((inside + 1) * self.counts[which] - 1) // sizes[which]
 
 
 def _spread(total: int, count: int, run: int) -> Positions:
-    """About `count` numbers below `total`, in runs, and in step with no cycle."""
+    """Returns about `count` numbers below `total`, in runs, and in step with no cycle."""
     if total <= count:
         return np.arange(total)
     edges = np.linspace(0, total, count // run + 1)

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from tst_jax.config.tasks import TASKS
-from tst_jax.linear import features, ridge
-from tst_jax.linear.ridge import Features, Targets
+from tst_jax.core import ridge
+from tst_jax.core.ridge import Features, Targets
+from tst_jax.jobs.label import features
 from tst_jax.series import labels, splits
 from tst_jax.series.scaling import Scaler, Statistics, root, shortfall, square
 from tst_jax.series.windows import Windows

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tst_jax.core.gaps import interpolate
 from tst_jax.errors import InputError
 from tst_jax.experiment.plan import Plan
-from tst_jax.linear.gaps import interpolate
 from tst_jax.scoring import Metrics, classes, errors
 from tst_jax.series.windows import Windows
 

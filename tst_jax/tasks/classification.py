@@ -8,8 +8,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
+from tst_jax.core import ridge
 from tst_jax.errors import listing
-from tst_jax.linear import ridge
 from tst_jax.objectives import Augmentation, Classification
 from tst_jax.scoring import Metric, Metrics
 from tst_jax.scoring.classes import by_class, measure

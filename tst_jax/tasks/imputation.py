@@ -3,13 +3,13 @@
 import numpy as np
 from ml_collections import ConfigDict
 
+from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
 from tst_jax.linear import LINEAR_FILLS
 from tst_jax.scoring import Metric, outages
-from tst_jax.series import seasons, sums
+from tst_jax.series import seasons
 from tst_jax.series.gaps import neighbours
-from tst_jax.series.kinds import Kinds, parsed_kinds
-from tst_jax.series.ranges import Ranges, parsed_bounds
 from tst_jax.series.series import CHUNK_CELLS
+from tst_jax.series.wild import parsed_bounds
 from tst_jax.series.windows import Windows, surveyed
 from tst_jax.sizing import Description, Values, network, notices
 from tst_jax.tasks import cells
@@ -126,7 +126,7 @@ def _surveyed(trained: Trained, windows: Windows) -> Trained:
     return trained.replace(
         kinds=kinds,
         ranges=ranges.unlimited(kinds.angles, kinds.meters),
-        sums=sums.find(readings.reshape(-1, len(names))),
+        sums=find_sums(readings.reshape(-1, len(names))),
         unseen_hours=[[] if i in named else own for i, own in enumerate(unseen)],
     )
 

@@ -5,8 +5,9 @@ import logging
 import numpy as np
 from ml_collections import ConfigDict
 
+from tst_jax.core import ridge
 from tst_jax.errors import InputError
-from tst_jax.linear import LINEAR_FILLS, ridge
+from tst_jax.linear import LINEAR_FILLS
 from tst_jax.series import labels, seasons
 from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, Windows, ending_at, ending_within, samples

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.linear import fill_fitting, forecast, released
+from tst_jax.jobs.forecast import ridge as forecast
+from tst_jax.jobs.impute import fitting as fill_fitting
+from tst_jax.linear import released
 from tst_jax.nn import LINEAR
 from tst_jax.series.windows import Windows, sliding
 from tst_jax.trained.model import Trained

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from tst_jax.linear import fill
-from tst_jax.linear.detection import evidence, fitting, scores
-from tst_jax.linear.detection.evidence import Evidence, Signals
+from tst_jax.jobs.detect import calibration as fitting
+from tst_jax.jobs.detect import calibration as scores
+from tst_jax.jobs.detect import evidence
+from tst_jax.jobs.detect.evidence import Evidence, Signals
+from tst_jax.jobs.impute import autoregression as fill
 from tst_jax.nn import LINEAR
 from tst_jax.series import seasons
 from tst_jax.series.series import Series, Values

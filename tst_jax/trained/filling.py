@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.series import gaps, sums
-from tst_jax.series.kinds import Kinds
-from tst_jax.series.ranges import Ranges
+from tst_jax.jobs.impute.channels import Kinds, Ranges, balanced
+from tst_jax.series import gaps
 from tst_jax.series.scaling import Statistics
 from tst_jax.trained.model import TASK, Trained
 from tst_jax.trained.quantiles import Calibration, offsets
@@ -38,7 +37,7 @@ def in_units(trained: Trained, outputs: Any, given: Any) -> tuple[Any, Any]:
     if trained.sums:
         absent = xp.isnan(given)
         doubt = absent * (trained.statistics.std / trained.statistics.std.max()) ** 2
-        centre, left = sums.balanced(trained.sums, xp.where(absent, centre, given), doubt)
+        centre, left = balanced(trained.sums, xp.where(absent, centre, given), doubt)
         slack = [max(own.slack * (i in own.channels) for own in trained.sums) for i in range(count)]
         spread = xp.where(left < doubt, np.array(slack), spread)
     return centre, spread

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.linear import classical, demand
+from tst_jax.jobs.forecast import classical
 from tst_jax.nn import methods
 from tst_jax.series import wild
 from tst_jax.series.gaps import at, neighbours
@@ -127,7 +127,7 @@ def members(trained: Trained, cells: Cells, run: Callable[[batching.Function], A
     varies = (abs(recent - _last(past)) > 0).any(axis=1, keepdims=True)
     known = (recent == recent).sum(axis=1, keepdims=True) > FEW_READINGS
     kind = xp.where(varies & known & (trained.statistics.std[targets] > 0), STEADY, UNFAMILIAR)
-    kind = xp.where(demand.intermittent(past, (*arch.periods.seasons, 1)[0]), INTERMITTENT, kind)
+    kind = xp.where(classical.intermittent(past, (*arch.periods.seasons, 1)[0]), INTERMITTENT, kind)
     values = _kept(trained, xp.moveaxis(xp.concatenate([values, others], axis=3), 3, 0), past)
     return Members(
         xp.moveaxis(values, 0, 3), spread, trained.spread(outputs)[..., targets], kind, past
@@ -167,7 +167,7 @@ def combined(
         size = _widening(spread * fitted["widths"][:, None], (*trained.arch.periods.seasons, 1)[0])
     for level in levels:
         errors = np.array([np.interp(level, LEVELS, own) for own in fitted["errors"]])
-        band, counts = value + size * errors, demand.quantile(past, value, level)
+        band, counts = value + size * errors, classical.demand_quantile(past, value, level)
         results.append(_kept(trained, xp.where(members.kind == INTERMITTENT, counts, band), past))
     read = (past == past).any(axis=1, keepdims=True)
     return [xp.where(read, own, np.nan) for own in results]

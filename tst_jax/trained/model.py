@@ -15,15 +15,14 @@ from ml_collections import ConfigDict
 from tst_jax.config import checked
 from tst_jax.errors import InputError
 from tst_jax.io.reading import Reading
+from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum
+from tst_jax.jobs.label.features import by_kind, draw
 from tst_jax.linear import blend
-from tst_jax.linear.features import by_kind, draw
 from tst_jax.nn import Architecture, methods
 from tst_jax.series import labels, wild
-from tst_jax.series.kinds import Kinds
-from tst_jax.series.ranges import Pairs, Ranges, parsed_bounds
 from tst_jax.series.scaling import Scaler, Sieve, Statistics, root
 from tst_jax.series.series import Series
-from tst_jax.series.sums import Sum
+from tst_jax.series.wild import Pairs, parsed_bounds
 from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained.quantiles import Calibration
 from tst_jax.training import batching, devices

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, PyTree
 
-from tst_jax.linear import features, ridge, self_training
-from tst_jax.linear.ridge import Ridge, Targets
+from tst_jax.core import ridge
+from tst_jax.core.ridge import Ridge, Targets
+from tst_jax.jobs.label import features, self_training
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Windows
 from tst_jax.trained import unlabelled

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from tst_jax.linear import ridge, self_training
-from tst_jax.linear.ridge import Features
-from tst_jax.linear.self_training import Scores
+from tst_jax.core import ridge
+from tst_jax.core.ridge import Features
+from tst_jax.jobs.label import self_training
+from tst_jax.jobs.label.self_training import Scores
 from tst_jax.nn import methods
 from tst_jax.series import splits
 from tst_jax.series.windows import Positions, Windows
@@ -27,7 +28,7 @@ def familiar(trained: Trained, labelled: Windows, pool: Pool) -> Pool:
     known, kept = patterns(trained, detectors, [splits.drawn(labelled, FEW_SAMPLES)]), []
     for windows in (own[rng.permutation(len(own))] for own in pool):
         rows = (patterns(trained, detectors, block) for block in blocks([windows]))
-        near = windows[np.concatenate([self_training.familiar(known, x) for x in rows])]
+        near = windows[np.concatenate([self_training.in_distribution(known, x) for x in rows])]
         some = [near[:FEW_SAMPLES]]
         if near and not self_training.told_apart(known, patterns(trained, detectors, some)):
             kept.append(near)

@@ -1,0 +1,485 @@
+"""The linear fill: a vector autoregression's conditional mean, and how far off it may be.
+
+The model has one equation per channel, which reads the past of all channels, the present of those
+before it, and the calendar. What the equations leave, the innovations, are independent standard
+normals, so their triangular present is the Cholesky factor of a full innovation covariance. The
+mean of the missing cells is then what makes the squared innovations least: a linear system, which
+preconditioned conjugate gradients solve. Its spread comes from each channel's variogram.
+
+Many channels are cut into groups. An equation then reads its group, and a few sums over the groups
+before it, so that the cost is linear in the channels.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from tst_jax.core.gaps import Cells, Seen, Valid, interpolate, nearest_seen
+from tst_jax.linear import BLEND_WEIGHT
+
+NEAR = 2  # single lags
+WIDTHS = (4, 16, 64)  # of the ever longer stretches before those, whose means are read
+MOST_UNGROUPED = 48  # channels
+MOST_MEMBERS = 32  # of a group
+SUMS = 16  # over the earlier groups
+ITERATIONS = 128  # at most, of conjugate gradients
+TRAINING_ITERATIONS = 20
+TOLERANCE = 1e-11  # of the squared error, as a share of that at the start
+LEAST_SPREAD = 0.003  # in standard deviations; exact relations would be too stiff to solve
+NEARBY = 24  # steps on either side, whose innovations say how rough a channel is just now
+
+Steps = Float[Array, "time channels"]
+Flags = Bool[Array, "time channels"]
+PerChannel = Float[Array, " channels"]
+Blocks = Float[Array, "groups members members"]  # a block-diagonal matrix
+Linear = Callable[[Steps], Steps]
+# A tap is the mean of `width` steps from `lag` back. Every width divides the next.
+Taps = tuple[tuple[int, int], ...]
+
+
+class Problem(NamedTuple):
+    """The sizes of an autoregression, which are static under `jax.jit`."""
+
+    channels: int
+    window: int
+    season: int = 1
+    calendar: int = 0  # columns
+    angles: tuple[int, ...] = ()  # each is modelled as its cosine and its sine
+
+    @property
+    def taps(self) -> Taps:
+        """Returns the (lag, width) of the present, the near lags, longer means and the season."""
+        taps = [(lag, 1) for lag in range(NEAR + 1)]
+        for width in WIDTHS:
+            lag = sum(taps[-1])
+            if lag + width <= self.window / 2:
+                taps.append((lag, width))
+        if self.season > NEAR:
+            taps += [(self.season, 1), (self.season + 1, 1)]
+        return tuple(taps)
+
+    @property
+    def grouping(self) -> tuple[int, int, int]:
+        """Returns the number of groups, of members in a group, and of sums."""
+        count = self.channels + len(self.angles)
+        groups = 1 if count <= MOST_UNGROUPED else -(-count // MOST_MEMBERS)
+        return groups, -(-count // groups), SUMS if groups > 1 else 0
+
+
+class Fill(NamedTuple):
+    """Filled windows, and what is known of each cell's gap.
+
+    An angle's value is its cosine. A channel that the fit left out has straight lines.
+    """
+
+    values: Cells
+    sines: Float[Array, "batch time angles"]
+    seen: Seen
+    spread: Cells  # the conditional standard deviation
+    behind: Cells  # steps from the reading before, at most a window
+    ahead: Cells
+    surprises: list[Cells]  # innovations: the cell's, and those at the edges of its gap
+    line: Cells  # straight through each gap
+    unexplained: Cells  # by a regression on the step's other channels, in standard deviations
+    centre: PerChannel
+    scale: PerChannel
+    modelled: Bool[Array, " channels"]
+    learnt: Bool[Array, " channels"]  # modelled, and no angle
+
+    @property
+    def start(self) -> Float[Array, "batch time channels+angles"]:
+        """Returns the values and then the sines, which a network corrects."""
+        return jnp.concatenate([self.values, self.sines], axis=-1)
+
+    @property
+    def standard(self) -> Cells:
+        """Returns the standardised values, with 0 for channels that are not modelled."""
+        return (self.values - self.centre) / self.scale * self.modelled
+
+    def views(self, centred: Cells) -> list[Cells]:
+        """Returns what an encoder reads, from the values less their window's mean."""
+        changes = jnp.arcsinh(centred / self.scale) * self.modelled
+        distance = jnp.log1p(jnp.minimum(self.behind, self.ahead)) / 2
+        return [changes, jnp.tanh(self.standard / 2), distance, self.sines]
+
+
+class Equations(NamedTuple):
+    """The parts of a fit that the solver reads. A group's sources are its channels and its sums."""
+
+    weights: Float[Array, "groups taps*sources members"]
+    loadings: Float[Array, "groups members sums"]
+    precision: Blocks  # of one step, without any other
+    gain: PerChannel  # 0 for those that are left out
+    modes: Blocks  # mixes of channels that are nearly independent
+    chains: Float[Array, "2 2 channels"]  # of the channels and of the modes; see `_preconditioner`
+
+
+def unfitted(problem: Problem) -> PyTree:
+    """Returns placeholders with the names and shapes of a fit, as it is saved."""
+    groups, members, sums = problem.grouping
+    count = groups * members
+    blocks = groups, members, members
+    shapes = {
+        "weights": (groups, len(problem.taps) * (members + sums), members),
+        "loadings": (groups, members, SUMS),
+        "drive": (problem.calendar + 1, count),  # the weights of the calendar and of a constant
+        "warm_up": (problem.window, count),  # below 1 where the past is before the window
+        "modes": blocks,
+        "chains": (2, 2, count),
+        "variograms": (2, 2 * problem.window + 1, count),  # with all other channels, and with none
+        "reliance": blocks,  # the share that a channel has in another's fill
+        "precision": blocks,
+        "centre": count,
+        "gain": count,  # 0 for a channel that is left out, and for what pads the last group
+        "radians": problem.channels,  # in a unit of each angle
+        "pace": problem.channels,  # the usual size of a step
+        BLEND_WEIGHT: problem.channels,
+    }
+    fit = {name: np.ones(shape, np.float32) for name, shape in shapes.items()}
+    return fit | {"order": np.arange(count, dtype=np.int32)}
+
+
+@jax.default_matmul_precision("highest")  # the equations' terms are large, and cancel
+def apply(
+    problem: Problem,
+    fit: PyTree,
+    x: Cells,
+    seen: Seen,
+    valid: Valid,
+    calendar: Float[Array, "batch time calendar"],
+    training: bool = False,
+) -> Fill:
+    """Returns windows with their gaps filled by the conditional mean.
+
+    Args:
+        problem: The model's sizes.
+        fit: What `fitting.fit` returned.
+        x: The scaled windows, with 0 where they are not `seen`.
+        seen: The cells that have a reading.
+        valid: The steps that are no padding.
+        calendar: The exogenous columns, without NaN.
+        training: Whether to stop the solver early.
+
+    Returns:
+        The fill, in the units and the channel order of `x`.
+    """
+    fit = jax.tree.map(jnp.asarray, fit)
+    angles = np.array(problem.angles, int)
+    line = interpolate(x, seen)
+    behind, ahead = _distances(seen)
+
+    # In the equations' order and units.
+    missing, *distances = (_in_order(fit, a, a[..., angles]) for a in (~seen, behind, ahead))
+    missing &= fit["gain"] > 0
+    exogenous = exogenous_term(fit, calendar)
+    mean = solve(problem, fit, modelled(problem, fit, line), missing, valid, exogenous, training)
+    innovations = jax.vmap(filtered, (None, None, 0))(equations(fit), problem.taps, mean)
+    innovations = (innovations + exogenous) * fit["warm_up"][: x.shape[1]]
+    unexplained = within_groups(mean, fit["precision"]) / diagonal_of(fit["precision"])
+
+    # Back to the units and the order of `x`.
+    scale = 1 / jnp.where(fit["gain"] > 0, fit["gain"], 1)
+    mean = mean * scale + fit["centre"]
+    variance = _variance(fit, missing, *distances) * scale**2
+    columns, sines = places(problem, fit)
+    used = fit["gain"][columns] > 0
+    circular = np.isin(np.arange(problem.channels), angles)
+    innovations = innovations[..., columns]
+    scale = scale[columns]
+    variance = variance[..., columns].at[..., angles].add(variance[..., sines])
+    variance *= _roughness(innovations, seen) / jnp.where(circular, fit["radians"], 1) ** 2
+
+    brownian_bridge = fit["pace"] ** 2 * behind * ahead / (behind + ahead + 1)
+    least = LEAST_SPREAD * jnp.where(used, scale, fit["pace"])
+    edges = (jnp.take_along_axis(innovations, at, 1, mode="clip") for at in nearest_seen(seen))
+    return Fill(
+        values=jnp.where(used | circular, mean[..., columns], line),
+        sines=mean[..., sines],
+        seen=seen,
+        spread=jnp.sqrt(jnp.where(used, variance, brownian_bridge) + least**2),
+        behind=behind,
+        ahead=ahead,
+        surprises=[innovations, *edges],
+        line=line,
+        unexplained=unexplained[..., columns],
+        centre=fit["centre"][columns],
+        scale=scale,
+        modelled=used,
+        learnt=used & ~circular,
+    )
+
+
+# The equations.
+
+
+def equations(fit: PyTree) -> Equations:
+    """Returns a fit's equations. A single group has no sums."""
+    saved = Equations(*(fit[name] for name in Equations._fields))
+    return saved if len(saved.weights) > 1 else saved._replace(loadings=saved.loadings[..., :0])
+
+
+def modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
+    """Returns the channels of `x` as the equations have them, in NumPy or JAX.
+
+    They are standardised and in the fit's order, with a cosine and a sine for each angle.
+    """
+    xp = x.__array_namespace__()
+    sines = x[..., :0]
+    if problem.angles:
+        radians = fit["radians"] * x
+        circular = np.isin(np.arange(problem.channels), problem.angles)
+        x = xp.where(circular, xp.cos(radians), x)
+        sines = xp.sin(radians[..., circular])
+    return (_in_order(fit, x, sines) - fit["centre"]) * fit["gain"]
+
+
+def _in_order(fit: PyTree, channels: Any, sines: Any) -> Any:
+    """Returns the columns in the fit's order. What pads the last group repeats the last column."""
+    both = channels.__array_namespace__().concatenate([channels, sines], axis=-1)
+    return both[..., fit["order"].clip(max=both.shape[-1] - 1)]
+
+
+def places(problem: Problem, fit: PyTree) -> list[Array]:
+    """Returns where the equations have each channel, and where each angle's sine."""
+    ends = [problem.channels, problem.channels + len(problem.angles)]
+    return jnp.split(jnp.argsort(fit["order"]), ends)[:2]
+
+
+def exogenous_term(fit: PyTree, calendar: Array) -> Array:
+    """Returns what the calendar and a constant add to the innovations."""
+    return calendar @ fit["drive"][:-1] + fit["drive"][-1]
+
+
+def filtered(equations: Equations, taps: Taps, z: Any) -> Any:
+    """Returns the innovations of (time, channels) `z`, without their exogenous term.
+
+    This is a linear function of `z`, in NumPy or JAX.
+    """
+    by_tap = tapped(sources(z, equations.loadings), taps)
+    regressors = z.__array_namespace__().concatenate(by_tap, -1)
+    return (regressors.swapaxes(0, 1) @ equations.weights).swapaxes(0, 1).reshape(z.shape)
+
+
+def sources(z: Any, loadings: Any) -> Any:
+    """Returns (…, groups, sources): a group's channels, then the sums over the groups before it."""
+    xp = z.__array_namespace__()
+    grouped = z.reshape(*z.shape[:-1], *loadings.shape[:2])
+    if not loadings.shape[2]:
+        return grouped
+    sums = (grouped[..., None, :] @ loadings)[..., 0, :]
+    return xp.concatenate([grouped, xp.cumsum(sums, axis=-2) - sums], axis=-1)
+
+
+def tapped(x: Any, taps: Taps) -> list[Any]:
+    """Returns each tap of `x` along its first axis. The first step stands in for earlier ones."""
+    xp = x.__array_namespace__()
+    reach = max(map(sum, taps))
+    means = {1: xp.concatenate([xp.broadcast_to(x[:1], (reach, *x.shape[1:])), x])}
+    for narrow, wide in itertools.pairwise(sorted({width for _, width in taps})):
+        count = len(means[narrow]) - wide + narrow
+        means[wide] = sum(means[narrow][i : i + count] for i in range(0, wide, narrow))
+        means[wide] *= narrow / wide
+    return [means[width][-lag - len(x) : -lag or None] for lag, width in taps]
+
+
+def within_groups(x: Array, matrix: Blocks) -> Array:
+    """Returns `x` times a block-diagonal matrix."""
+    grouped = x.reshape(*x.shape[:-1], *matrix.shape[:2])
+    return jnp.einsum("...gi,gio->...go", grouped, matrix).reshape(x.shape)
+
+
+def diagonal_of(matrix: Blocks) -> PerChannel:
+    """Returns the diagonal of a block-diagonal matrix."""
+    return jnp.einsum("gii->gi", matrix).ravel()
+
+
+# The conditional mean.
+
+
+def solve(
+    problem: Problem,
+    fit: PyTree,
+    guess: Cells,
+    missing: Seen,
+    valid: Valid,
+    exogenous: Cells,
+    training: bool,
+) -> Cells:
+    """Returns the conditional mean of modelled channels, in windows or in longer stretches.
+
+    Args:
+        problem: The model's sizes.
+        fit: Its arrays.
+        guess: The readings as `modelled` has them, with a first guess in the gaps.
+        missing: The cells to solve for.
+        valid: The steps that are no padding.
+        exogenous: The innovations' exogenous term.
+        training: Whether to stop early.
+
+    Returns:
+        `guess`, with its missing cells replaced.
+    """
+    steps = np.arange(guess.shape[1]).clip(max=problem.window - 1)
+    weight = valid[..., None] * fit["warm_up"][steps]
+    batch = guess, valid[..., None] & missing, exogenous, weight
+    iterations = TRAINING_ITERATIONS if training else ITERATIONS
+
+    def solve_one(sample: tuple[Array, Array, Array, Array]) -> Array:
+        """Returns one sample's conditional mean."""
+        return conditional_mean(equations(fit), problem.taps, *sample, iterations)
+
+    if training and jax.default_backend() == "cpu":  # where narrow loops are far quicker
+        return jax.lax.map(solve_one, batch)
+    return jax.vmap(solve_one)(batch)
+
+
+def conditional_mean(
+    equations: Equations,
+    taps: Taps,
+    guess: Steps,
+    missing: Flags,
+    exogenous: Steps,
+    weight: Steps,
+    iterations: int,
+) -> Steps:
+    """Returns one series, with the missing cells that make its weighted squared innovations least.
+
+    The arguments are those of `solve`, with a `weight` for each innovation.
+    """
+
+    def whiten(z: Steps) -> Steps:
+        """Returns the weighted innovations, without their exogenous term."""
+        return weight * filtered(equations, taps, z)
+
+    def gradient(innovations: Steps) -> Steps:
+        """Returns that of half their sum of squares, with respect to the missing cells."""
+        return missing * jax.linear_transpose(whiten, guess)(innovations)[0]
+
+    def prior(z: Steps) -> Steps:
+        """Returns the gradient of a prior on the first step, which has no past to hold it."""
+        first = missing & (jnp.arange(len(z)) == 0)[:, None]
+        return first * within_groups(z[0], equations.precision)
+
+    precondition = _preconditioner(equations, missing)
+    change = jax.lax.custom_linear_solve(  # so that differentiating it is a second solve
+        lambda z: gradient(whiten(missing * z)) + prior(missing * z),
+        -gradient(whiten(guess) + weight * exogenous) - prior(guess),
+        lambda times, right: _conjugate_gradients(times, missing * right, precondition, iterations),
+        symmetric=True,
+    )
+    return guess + change
+
+
+def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, most: int) -> Steps:
+    """Solves `matrix(x) = right` in at most `most` iterations.
+
+    JAX's version applies both functions before its loop too, which doubles the time to compile.
+    """
+
+    def unfinished(state: tuple) -> Array:
+        """Returns whether the residual is still large, and iterations are left."""
+        count, *_, size, largest = state
+        return (count < most) & (size > TOLERANCE * largest)
+
+    def iterate(state: tuple) -> tuple:
+        """Takes the best step along the next conjugate direction."""
+        count, residual, solution, direction, last_size, largest = state
+        preconditioned = precondition(residual)
+        size = (residual * preconditioned).sum()
+        direction = preconditioned + size / last_size * direction
+        effect = matrix(direction)
+        step = size / jnp.maximum((direction * effect).sum(), 1e-30)
+        residual -= step * effect
+        solution += step * direction
+        return count + 1, residual, solution, direction, size, jnp.maximum(largest, size)
+
+    zeros = jnp.zeros_like(right)
+    zero = 0 * right[0, 0]
+    return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + zero, zero))[2]
+
+
+def _preconditioner(equations: Equations, missing: Flags) -> Linear:
+    """Returns an approximate solver, which spans a gap of any length in one iteration.
+
+    It solves exactly for independent AR(1) chains, whose precision is tridiagonal in time, by the
+    Thomas algorithm. In a chain, a cell is shrunk towards 0 and coupled to its neighbours. The
+    chains are the channels or, in steps at which a whole group is out, its modes.
+    """
+    modes = equations.modes
+    groups, members, _ = modes.shape
+    out = (missing | (equations.gain == 0)).reshape(-1, groups, members).all(axis=2)
+    out = jnp.repeat(out, members, axis=1)
+    shrinkage, coupling = jnp.where(out, equations.chains[1, :, None], equations.chains[0, :, None])
+    chain = jnp.where(out, 2, missing)  # 0 for a reading, 1 for a channel, 2 for a mode
+    continues = (chain > 0) & (chain == jnp.pad(chain[1:], ((0, 1), (0, 0))))
+    diagonal = shrinkage + 2 * coupling
+    off_diagonal = -coupling * continues
+    zeros = jnp.zeros_like(coupling[0])
+
+    def eliminate(taken: Array, row: tuple) -> tuple[Array, Array]:
+        """Returns what a row takes from the next one's diagonal, and its inverse pivot."""
+        pivot, beside = row
+        inverse = 1 / (pivot - taken)
+        return beside**2 * inverse, inverse
+
+    _, inverse_pivots = jax.lax.scan(eliminate, zeros, (diagonal, off_diagonal))
+    ratios = off_diagonal * inverse_pivots
+
+    def forward(carried: Array, row: tuple) -> tuple:
+        """Substitutes one step forwards."""
+        right, ratio = row
+        return ratio * (right - carried), right - carried
+
+    def backward(later: Array, row: tuple) -> tuple:
+        """Substitutes one step backwards."""
+        right, ratio = row
+        solution = right - ratio * later
+        return solution, solution
+
+    def precondition(x: Steps) -> Steps:
+        """Returns the chains' solution for this right-hand side."""
+        x = jnp.where(out, within_groups(x, modes), x)
+        _, x = jax.lax.scan(forward, zeros, (x, ratios))
+        _, x = jax.lax.scan(backward, zeros, (x * inverse_pivots, ratios), reverse=True)
+        return missing * jnp.where(out, within_groups(x, modes.mT), x)
+
+    return precondition
+
+
+# Its spread.
+
+
+def _distances(seen: Seen) -> tuple[Cells, Cells]:
+    """Returns the steps to the reading before and to the one after; the length without one."""
+    before, after = nearest_seen(seen)
+    time = seen.shape[1]
+    steps = jnp.arange(time)[:, None]
+    behind = jnp.where(before < 0, time, steps - before)
+    return behind, jnp.where(after == time, time, after - steps)
+
+
+def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
+    """Returns the variance of ordinary kriging between the nearest reading on either side."""
+    lost = within_groups(missing.astype("f"), fit["reliance"]).clip(0, 1)
+
+    def variogram(distance: Cells) -> Cells:
+        """Returns half the squared change over a distance, with the other channels that are in."""
+        helped, alone = fit["variograms"][:, distance, jnp.arange(missing.shape[2])]
+        return helped ** (1 - lost) * alone**lost
+
+    left, right, across = map(variogram, (behind, ahead, behind + ahead))
+    share = jnp.clip(0.5 + (right - left) / (2 * across + 1e-12), 0, 1)  # of the left reading
+    return jnp.maximum(2 * (share * left + (1 - share) * (right - share * across)), 0)
+
+
+def _roughness(innovations: Cells, seen: Seen) -> Cells:
+    """Returns the variance of the innovations around a gap, shrunk towards its usual 1."""
+    terms = jnp.stack([jnp.minimum(innovations**2, 100) * seen, seen])
+    window = 1, 1, 2 * NEARBY + 1, 1
+    squares, count = 4 + jax.lax.reduce_window(terms, 0.0, jax.lax.add, window, (1,) * 4, "SAME")
+    return jnp.exp(interpolate(jnp.log(squares / count), seen))

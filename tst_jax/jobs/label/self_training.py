@@ -1,0 +1,193 @@
+"""A ridge regression that learns from unlabelled samples too, by guessing their classes.
+
+Each sample's next guess is what a regression on all the *other* samples predicts for it, so a guess
+cannot confirm itself. Guesses start soft and harden slowly, and the regression on the labels alone
+always counts. Guesses that the other samples cannot predict do not, which leaves just the labels.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import softmax
+
+from tst_jax.core import ridge
+from tst_jax.core.ridge import Features, Ridge, Targets
+from tst_jax.series.splits import Split
+from tst_jax.series.windows import Positions
+
+PENALTY = 0.03  # per feature; a few labels cannot choose it
+LABELS_PENALTY = 0.1  # likewise, for the regression on the labels alone
+ROUNDS = 20
+SHARPNESS = 16  # the last round multiplies scores by this before their softmax
+PRIOR_WEIGHT = 0.3  # of the labels' regression in each round, beside the guesses' 1 at most
+FINAL_PRIOR_WEIGHT = 0.45  # and in the answer
+EVENING = 0.35  # the power by which a class that outgrows its expected share counts less
+FURTHEST = 1.4  # a squared distance, in units of the mean one between labelled samples
+TOLD_APART = 0.75  # an R²; other speakers of the same words reach 0.7, and other data sets 0.9
+
+Gram = Float[np.ndarray, "n fitted"]
+Scores = Float[np.ndarray, "n runs classes"]  # a run has one choice of the labels
+Shares = Float[np.ndarray, "runs classes"]  # expected of each class, with 1 for an even share
+
+
+class Taught(NamedTuple):
+    """The regressions of all runs, in their dual form."""
+
+    scores: Scores  # of all rows; a fitted row's owes nothing to the guess at its class
+    duals: Scores  # what the Gram matrix multiplies to score a new row
+
+
+def in_distribution(labelled: Features, others: Features) -> Bool[np.ndarray, " others"]:
+    """Flags the `others` that are about as near to a labelled sample as those are to each other."""
+    centre = labelled.mean(axis=0)
+    spread = labelled.std(axis=0)
+    scale = spread + np.median(spread) + 1e-4  # a few samples understate some spreads
+    known = (labelled - centre) / scale
+    others = (others - centre) / scale
+    squares = np.square(known).sum(axis=1)
+    nearest = (squares - 2 * others @ known.T).min(axis=1) + np.square(others).sum(axis=1)
+    return nearest <= FURTHEST * 2 * squares.sum() / max(len(known) - 1, 1)
+
+
+def told_apart(labelled: Features, others: Features) -> bool:
+    """Returns whether a leave-one-out regression knows which of the two sets a row is from."""
+    x = np.concatenate([labelled, others])
+    centre, scale = ridge.standardiser(x)
+    inverse = ridge.inverse(_likeness((x - centre) * scale) + 1, LABELS_PENALTY)
+    side = _centred(np.arange(len(x)) < len(labelled))
+    residuals = inverse @ side / inverse.diagonal()
+    return bool(residuals @ residuals < (1 - TOLD_APART) * (side @ side))
+
+
+def fit(x: Features, y: Targets, split: Split, learnt: int, unlabelled: Features) -> Ridge:
+    """Returns a ridge classifier that has learnt from unlabelled rows too.
+
+    Args:
+        x: The labelled rows' features.
+        y: Their classes, one-hot, times any class weights.
+        split: The rows that each member keeps. To that member, the others are unlabelled too.
+        learnt: Labelled rows after this many are only ever held out.
+        unlabelled: The features of rows without a label.
+
+    Returns:
+        What `ridge.fit` does.
+    """
+    first = len(unlabelled)
+    x = np.concatenate([unlabelled, x])
+    centre, scale = ridge.standardiser(x[: first + learnt])
+    scale /= np.float32(np.sqrt(x.shape[1]))
+    x = (x - centre) * scale
+    fitted = x[: first + learnt]
+    runs = [*split.kept, np.arange(learnt)]
+    scores, duals = self_trained(x @ fitted.T, y, runs, first)
+    out_of_fold = [scores[first + held, member] for member, held in enumerate(split.held)]
+    weights = scale[:, None] * (fitted.T @ duals[:, -1].astype(np.float32))
+    return Ridge(centre, weights, duals[:, -1].sum(axis=0), np.concatenate(out_of_fold))
+
+
+def averaged(ridges: Sequence[Ridge]) -> Ridge:
+    """Returns the mean of fits to the same labels, each with another block of unlabelled rows."""
+    centre, weights, _, out_of_fold = (np.mean(part, axis=0) for part in zip(*ridges, strict=True))
+    bias = np.mean([block.centred_on(centre).bias for block in ridges], axis=0)
+    return Ridge(centre, weights, bias, out_of_fold)
+
+
+def self_trained(gram: Gram, y: Targets, kept: Sequence[Positions], first: int) -> Taught:
+    """Returns a self-trained regression for each choice of the labels.
+
+    The classes may be equally common, or as uneven as the labels' regression finds them. Each run
+    tries both, and keeps the guesses that the other rows predict better.
+
+    Args:
+        gram: The inner products of all rows with the leading ones, which are fitted.
+        y: The classes of the rows from `first` on.
+        kept: For each run, the rows of `y` that it knows.
+        first: The number of unlabelled rows.
+
+    Returns:
+        The scores and the dual weights of every run.
+    """
+    gram = gram + 1  # for a bias
+    fitted = gram.shape[1]
+    classes = y.shape[1]
+    inverse = ridge.inverse(gram[:fitted], PENALTY)
+    # It predicts each row from the targets of all the others.
+    leave_one_out = (np.eye(fitted) - inverse / inverse.diagonal()[:, None]).astype(np.float32)
+
+    # The prior is the regression on the labels alone.
+    labels, prior_duals = np.zeros((2, fitted, len(kept), classes), np.float32)
+    for run, known in enumerate(kept):
+        rows = first + known
+        labels[rows, run] = y[known] > 0
+        centred = _centred(y[known])
+        prior_duals[rows, run] = ridge.solve(gram[rows][:, rows], centred, LABELS_PENALTY)
+    prior = _product(gram, prior_duals)
+
+    shares = classes * softmax(SHARPNESS * prior[:fitted], axis=2).mean(axis=0) + 1 / fitted
+    even, even_r2 = _annealed(leave_one_out, labels, prior[:fitted], np.ones_like(shares))
+    uneven, uneven_r2 = _annealed(leave_one_out, labels, prior[:fitted], shares)
+    better = (uneven_r2 > even_r2)[:, None]
+    guesses = np.where(better, uneven, even)
+    shares = np.where(better, shares, 1)
+
+    weight = np.maximum(even_r2, uneven_r2).clip(0)[:, None] ** 2
+    targets = _targets(weight * y.max(axis=0) * guesses, guesses, shares)  # with any class weights
+    duals = _product(inverse, targets)
+    scores = np.concatenate([_product(leave_one_out, targets), _product(gram[fitted:], duals)])
+    return Taught(scores + FINAL_PRIOR_WEIGHT * prior, duals + FINAL_PRIOR_WEIGHT * prior_duals)
+
+
+def _annealed(
+    leave_one_out: Gram, labels: Scores, prior: Scores, shares: Shares
+) -> tuple[Scores, Float[np.ndarray, " runs"]]:
+    """Returns the hardened guesses, and the share of their variance that the other rows predict."""
+    known = labels.any(axis=2, keepdims=True)
+    scores = prior
+    for sharpness in np.linspace(0, SHARPNESS, ROUNDS + 1, dtype=np.float32)[1:]:
+        probabilities = softmax(sharpness * (scores + PRIOR_WEIGHT * prior), axis=2)
+        guesses = np.where(known, labels, probabilities)
+        scores = _product(leave_one_out, _targets(guesses, guesses, shares))
+    best = (scores + FINAL_PRIOR_WEIGHT * prior).argmax(axis=2)
+    chosen = np.eye(labels.shape[2], dtype=np.float32)[best]
+    chosen -= chosen.mean(axis=0)
+    missed = np.square(chosen - _product(leave_one_out, chosen)).sum(axis=(0, 2))
+    return guesses, 1 - (missed + 1e-6) / (np.square(chosen).sum(axis=(0, 2)) + 1e-6)
+
+
+def _targets(values: Scores, guesses: Scores, shares: Shares) -> Scores:
+    """Returns centred `values`, in which a large class counts less, lest it swallow the others."""
+    outgrown = (guesses.mean(axis=0) * guesses.shape[2] + 1 / len(guesses)) / shares
+    return _centred(values * outgrown**-EVENING).astype(np.float32)
+
+
+def _centred(scores: np.ndarray) -> np.ndarray:
+    """Returns the scores less their mean along the last axis."""
+    return scores - scores.mean(axis=-1, keepdims=True)
+
+
+def _likeness(x: Features) -> Gram:
+    """Returns the rows' inner products, scaled to a mean diagonal of 1."""
+    gram = x @ x.T
+    return gram / (gram.diagonal().mean() + 1e-12)
+
+
+def _product(matrix: Gram, scores: Scores) -> Scores:
+    """Returns a matrix times the scores of every run."""
+    return np.tensordot(matrix, scores, 1)
+
+
+EMBEDDINGS_SHARE = 0.17  # of the likeness of two samples
+
+
+def guess(
+    x: Features, embeddings: Features | None, y: Targets, kept: Sequence[Positions]
+) -> Scores:
+    """Returns the probabilities of the unlabelled rows, which come first, for each run."""
+    centre, scale = ridge.standardiser(x)
+    gram = _likeness((x - centre) * scale)
+    first = len(x) - len(y)
+    if embeddings is not None:
+        gram += EMBEDDINGS_SHARE * (_likeness(embeddings - embeddings.mean(axis=0)) - gram)
+    return softmax(SHARPNESS * self_trained(gram, y, kept, first).scores[:first], axis=2)
