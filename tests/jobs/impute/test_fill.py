@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tst_jax.linear import autoregression, fill, fill_fitting
+from tst_jax.jobs.impute import autoregression, fitting
 from tst_jax.nn import analogues
 
 STEPS = 48
@@ -19,15 +19,16 @@ def series(steps, channels=3, seed=0):
 
 
 def fitted(x):
-    problem, stretches = fill.Problem(x.shape[1], STEPS), x.reshape(-1, 8 * STEPS, x.shape[1])
+    problem = autoregression.Problem(x.shape[1], STEPS)
+    stretches = x.reshape(-1, 8 * STEPS, x.shape[1])
     valid = np.ones(stretches.shape[:2], bool)
-    return problem, fill_fitting.fit(problem, stretches, valid, np.ones(x.shape[1]))
+    return problem, fitting.fit(problem, stretches, valid, np.ones(x.shape[1]))
 
 
 def filled(problem, fit, x):
     x, seen = x.reshape(-1, STEPS, x.shape[-1]), ~np.isnan(x).reshape(-1, STEPS, x.shape[-1])
     inputs = np.nan_to_num(x), seen, np.ones(x.shape[:2], bool), x[..., :0]
-    return jax.jit(fill.apply, static_argnums=0)(problem, fit, *inputs)
+    return jax.jit(autoregression.apply, static_argnums=0)(problem, fit, *inputs)
 
 
 def true_posterior(hidden):
@@ -55,17 +56,17 @@ def test_a_tap_is_the_mean_of_earlier_steps():
 
 def test_the_solver_finds_the_least_squared_innovations():
     problem, fit = fitted(series(1536))
-    equations, hidden = fill.equations(fit), outages()
-    z, drive = series(STEPS, seed=1).astype("f") / 2, np.full((STEPS, 3), 0.1, "f")
+    equations, hidden = autoregression.equations(fit), outages()
+    z, exogenous = series(STEPS, seed=1).astype("f") / 2, np.full((STEPS, 3), 0.1, "f")
 
     def innovations(z):
         return autoregression.filtered(equations, problem.taps, z).ravel()
 
     matrix = np.transpose([innovations(unit) for unit in np.eye(z.size).reshape(-1, *z.shape)])
     assert not hidden[0].any()  # or the first step's prior would count too
-    known = innovations(z * ~hidden) + drive.ravel()
+    known = innovations(z * ~hidden) + exogenous.ravel()
     expected = np.linalg.lstsq(matrix[:, hidden.ravel()], -known)[0]
-    inputs = z * ~hidden, hidden, drive, np.ones_like(z), 64
+    inputs = z * ~hidden, hidden, exogenous, np.ones_like(z), 64
     mean = autoregression.conditional_mean(equations, problem.taps, *inputs)
     np.testing.assert_allclose(mean[hidden], expected, atol=1e-3)
     np.testing.assert_array_equal(mean[~hidden], z[~hidden])
@@ -78,18 +79,18 @@ def test_the_fit_comes_near_the_true_conditional_mean_and_spread(damage):
         x[np.repeat(np.random.default_rng(0).random((256, 3)) < 0.25, 12, axis=0)] = np.nan
     x[1000, 1] += 100 * (damage == "glitch")
     test = series(100 * STEPS, seed=1).reshape(100, STEPS, 3)
-    found = filled(*fitted(x), np.where(hidden, np.nan, test))
+    fill = filled(*fitted(x), np.where(hidden, np.nan, test))
     weights, variance = true_posterior(hidden)
-    misses = found.values[:, hidden] - test[:, ~hidden] @ weights
+    misses = fill.values[:, hidden] - test[:, ~hidden] @ weights
     assert np.mean(misses**2 / variance) < 0.1
     if damage != "glitch":  # which widens the intervals of whatever relies on its channel
-        assert np.median(found.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
+        assert np.median(fill.spread[:, hidden] / variance**0.5) == pytest.approx(1, abs=0.15)
 
 
 def test_a_gap_at_the_start_fades_backwards_as_the_process_does():
     x, hidden = series(3072, 1), np.arange(STEPS)[:, None] < 30
-    found = filled(*fitted(x), np.where(hidden, np.nan, 5.0)).values[0, :, 0]
-    assert abs(found[0]) < 2 < found[28] < 5.2
+    fill = filled(*fitted(x), np.where(hidden, np.nan, 5.0)).values[0, :, 0]
+    assert abs(fill[0]) < 2 < fill[28] < 5.2
 
 
 def test_the_jumps_of_a_switch_are_not_taken_for_glitches():
@@ -97,8 +98,8 @@ def test_the_jumps_of_a_switch_are_not_taken_for_glitches():
     on = np.cumsum(rng.random(3072) < 0.01) % 2
     x = np.stack([on, on + 0.05 * series(3072, 1)[:, 0], series(3072, 1, seed=1)[:, 0]], axis=1)
     hidden = (np.arange(3072) % STEPS // 16 == 1)[:, None] & [True, False, False]
-    found = filled(*fitted(x), np.where(hidden, np.nan, x)).values.reshape(x.shape)
-    assert (found - x)[hidden].std() < 0.09
+    fill = filled(*fitted(x), np.where(hidden, np.nan, x)).values.reshape(x.shape)
+    assert (fill - x)[hidden].std() < 0.09
 
 
 def test_a_short_table_with_gaps_shows_its_exact_relation():
@@ -107,15 +108,15 @@ def test_a_short_table_with_gaps_shows_its_exact_relation():
     x[:, 0] = x[:, 1:] @ rng.uniform(0.5, 1, 7)
     fit = fitted(np.where(rng.random((384, 8)) < 0.045, np.nan, x[:384]))
     hidden = (np.arange(384) % 4 == 2)[:, None] & (np.arange(8) == 3)
-    found = filled(*fit, np.where(hidden, np.nan, x[384:])).values.reshape(384, 8)
-    assert (found - x[384:])[hidden].std() < 0.02
+    fill = filled(*fit, np.where(hidden, np.nan, x[384:])).values.reshape(384, 8)
+    assert (fill - x[384:])[hidden].std() < 0.02
 
 
 def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)
-    z, hidden[10:40] = fill.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
-    inputs = fill.equations(fit), problem.taps, z * ~hidden, hidden, 0 * z, 1 + 0 * z
+    z, hidden[10:40] = autoregression.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
+    inputs = autoregression.equations(fit), problem.taps, z * ~hidden, hidden, 0 * z, 1 + 0 * z
     soon, exact = (autoregression.conditional_mean(*inputs, count) for count in (15, 2000))
     np.testing.assert_allclose(soon, exact, atol=0.01)
 
@@ -124,11 +125,11 @@ def test_many_channels_help_each_other_across_groups():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1920, 10)) @ rng.normal(size=(10, 70)) + 0.1 * rng.normal(size=(1920, 70))
     problem, fit = fitted(x[:1536])
-    assert problem.grouping == (3, 24, fill.SUMS)
+    assert problem.grouping == (3, 24, autoregression.SUMS)
     whole_group = np.isin(np.arange(70), fit["order"][24:48])
     hidden = (np.arange(384) % STEPS == 20)[:, None] & whole_group
-    found = filled(problem, fit, np.where(hidden, np.nan, x[1536:])).values.reshape(384, 70)
-    assert (found - x[1536:])[hidden].std() < 0.1 * x.std()
+    fill = filled(problem, fit, np.where(hidden, np.nan, x[1536:])).values.reshape(384, 70)
+    assert (fill - x[1536:])[hidden].std() < 0.1 * x.std()
 
 
 @pytest.mark.parametrize(("most", "blocks"), [(512, [0] * 7), (4, [0, 0, 0, 0, 1, 1, 1])])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tst_jax.linear import classical, demand, smoothing
+from tst_jax.jobs.forecast import classical
 from tst_jax.scoring.combining import shrunk_weights
 
 ADDITIVE, DAMPED, DRIFT, THETA, RATE = range(5)
@@ -17,8 +17,8 @@ def forecast(y, horizon, *seasons):
 
 
 def values(y, horizon, *seasons):
-    found, last = forecast(y, horizon, *seasons)
-    return found.values[:, 0] + last
+    forecasts, last = forecast(y, horizon, *seasons)
+    return forecasts.values[:, 0] + last
 
 
 def test_smoothing_settles_at_the_textbooks_recursion_and_variance():
@@ -27,8 +27,8 @@ def test_smoothing_settles_at_the_textbooks_recursion_and_variance():
     for reading in x[1:, 0]:
         errors.append(reading - level)
         level += gain * errors[-1]
-    grid, ones = smoothing.Grid.of((gain,), first_slope=0), np.ones_like(x)
-    mean, variance = smoothing.forecast(x, ones, ones, grid, 5)
+    grid, ones = classical.Grid.of((gain,), first_slope=0), np.ones_like(x)
+    mean, variance = classical.smoothed(x, ones, ones, grid, 5)
     np.testing.assert_allclose(mean, level, 1e-4)
     expected = np.mean(np.square(errors)) * (1 + gain**2 * np.arange(5))
     np.testing.assert_allclose(variance[:, 0], expected, 0.01)
@@ -48,25 +48,25 @@ def test_a_season_that_grows_with_the_level_is_multiplied():
 
 def test_a_season_around_zero_is_added_and_gaps_are_skipped():
     y = np.resize([3.0, -1, 0, -2], 48)
-    given = np.where(np.arange(40) % 7 == 2, np.nan, y[:40])
-    np.testing.assert_allclose(values(given, 8, 4)[:, :RATE].T, [y[40:]] * 4, atol=0.15)
+    inputs = np.where(np.arange(40) % 7 == 2, np.nan, y[:40])
+    np.testing.assert_allclose(values(inputs, 8, 4)[:, :RATE].T, [y[40:]] * 4, atol=0.15)
 
 
 def test_noise_gets_no_season_and_a_spread_of_its_own_size():
     y = 50 + np.random.default_rng(0).normal(size=(120, 200))
-    found, last = forecast(y, 12, 12)
-    assert (found.values[..., THETA] + last - 50).std() < 0.25
-    assert found.spread.mean() == pytest.approx(1.1, abs=0.15)
+    forecasts, last = forecast(y, 12, 12)
+    assert (forecasts.values[..., THETA] + last - 50).std() < 0.25
+    assert forecasts.spread.mean() == pytest.approx(1.1, abs=0.15)
 
 
 def test_jax_gives_what_numpy_gives():
     rng = np.random.default_rng(0)
     x = (np.sin(np.arange(50))[:, None] + rng.normal(size=(50, 3)) / 4).astype("f")
     x[rng.random(x.shape) < 0.1] = np.nan
-    given = x, np.array([-5, 0, -50], "f"), rng.normal(size=(56, 3, 2)).astype("f")
-    jitted = jax.jit(classical.forecast, static_argnums=3)(*given, (6,))
-    for own, expected in zip(jitted, classical.forecast(*given, (6,)), strict=True):
-        np.testing.assert_allclose(own, expected, atol=2e-3)
+    inputs = x, np.array([-5, 0, -50], "f"), rng.normal(size=(56, 3, 2)).astype("f")
+    jitted = jax.jit(classical.forecast, static_argnums=3)(*inputs, (6,))
+    for traced, expected in zip(jitted, classical.forecast(*inputs, (6,)), strict=True):
+        np.testing.assert_allclose(traced, expected, atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -80,13 +80,14 @@ def test_jax_gives_what_numpy_gives():
     ],
 )
 def test_demand_is_intermittent_if_its_zeros_come_at_no_set_time(past, expected):
-    assert demand.intermittent(np.array(past, float)[None, :, None], 4).item() == expected
+    assert classical.intermittent(np.array(past, float)[None, :, None], 4).item() == expected
 
 
 def test_a_quantile_of_demand_is_zero_or_a_past_size():
     past = np.array([0, 1, 0, 0, 2, 0, 0, 5, 0, 0.0])[None, :, None]
     levels = 0.05, 0.65, 0.75, 0.85, 0.95
-    assert [demand.quantile(past, past.mean(), level).item() for level in levels] == [0, 0, 1, 2, 5]
+    quantiles = [classical.demand_quantile(past, past.mean(), level).item() for level in levels]
+    assert quantiles == [0, 0, 1, 2, 5]
 
 
 def test_weights_leave_the_safe_ones_only_as_far_as_there_is_evidence():

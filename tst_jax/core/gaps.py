@@ -1,4 +1,4 @@
-"""Series with gaps: their nearest readings, straight lines between those, and their moments."""
+"""Series with gaps, in JAX: their nearest readings, straight lines between those, and moments."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,11 @@ Places = Int[Array, "batch time channels"]
 
 
 def nearest_seen(seen: Seen) -> tuple[Places, Places]:
-    """As `data.gaps.neighbours`, but in parallel over the steps, which a train step needs."""
+    """Returns the steps of each cell's nearest readings, before it and after it.
+
+    They are -1 and the length where there is none. Unlike `series.gaps.neighbours`, this runs in
+    parallel over the steps, which a train step needs.
+    """
     time = seen.shape[1]
     steps = jnp.arange(time)[:, None]
     before = jax.lax.cummax(jnp.where(seen, steps, -1), axis=1)
@@ -20,18 +24,31 @@ def nearest_seen(seen: Seen) -> tuple[Places, Places]:
 
 
 def interpolate(x: Cells, seen: Seen) -> Cells:
-    """Straight lines between seen cells, level beyond the outermost; 0 where a channel has none."""
+    """Returns straight lines between the `seen` cells of `x`.
+
+    They are level beyond the outermost, and 0 where a channel has none.
+    """
     time = x.shape[1]
     steps = jnp.arange(time)[:, None]
     before, after = nearest_seen(seen)
-    before, after = jnp.where(before < 0, after, before), jnp.where(after == time, before, after)
+    left = jnp.where(before < 0, after, before)
+    right = jnp.where(after == time, before, after)
     x = jnp.where(seen, x, 0)
-    start, end = (jnp.take_along_axis(x, at, axis=1, mode="clip") for at in (before, after))
-    return start + (end - start) * (steps - before) / jnp.maximum(after - before, 1)
+    start, end = (jnp.take_along_axis(x, edge, axis=1, mode="clip") for edge in (left, right))
+    return start + (end - start) * (steps - left) / jnp.maximum(right - left, 1)
 
 
 def instance_statistics(x: Cells, seen: Seen, kind: str) -> tuple[PerChannel, PerChannel]:
-    """The centre and spread of each sample's channels, from seen cells alone."""
+    """Returns the centre and spread of each sample's channels.
+
+    Args:
+        x: The samples.
+        seen: The cells that count.
+        kind: "standard" measures both, "centre" only the mean, and "none" neither.
+
+    Returns:
+        The mean, or 0; and the standard deviation, or 1.
+    """
     centre = jnp.zeros_like(x[:, :1])
     spread = jnp.ones_like(centre)
     count = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
@@ -44,4 +61,5 @@ def instance_statistics(x: Cells, seen: Seen, kind: str) -> tuple[PerChannel, Pe
 
 
 def last_real(x: Cells, valid: Valid) -> Float[Array, "batch channels"]:
+    """Returns each sample's last step before its padding."""
     return x[jnp.arange(x.shape[0]), valid.sum(axis=1) - 1]

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from tst_jax.linear import blend, ridge, self_training
+from tst_jax.core import ridge
+from tst_jax.jobs.label import self_training
+from tst_jax.linear import blend
 from tst_jax.series.splits import Split
 
 FEATURES = 1500
@@ -40,7 +42,7 @@ def test_unlabelled_samples_cut_the_error_whether_classes_are_even_or_not(counts
 
 
 def test_a_rows_score_is_that_of_a_regression_which_leaves_it_out(monkeypatch):
-    monkeypatch.setattr(self_training, "LAST_SAY", 0)
+    monkeypatch.setattr(self_training, "FINAL_PRIOR_WEIGHT", 0)
     x = (drawn(np.arange(30) % 3, 0) + 5 * CENTRES[np.arange(30) % 3]) / FEATURES**0.5
     scores, duals = self_training.self_trained(x @ x.T, np.eye(3)[LABELS], [np.arange(6)], 24)
     x = np.hstack([x, np.ones((30, 1))])
@@ -96,14 +98,14 @@ def test_embeddings_settle_what_the_features_leave_open():
     assert right(None) < 0.5 < 0.95 < right(np.eye(3, dtype=np.float32)[classes])
 
 
-def test_samples_of_another_kind_are_strangers():
+def test_samples_of_another_kind_are_out_of_distribution():
     labelled, alike = drawn(LABELS, 1), drawn(np.arange(50) % 3, 2)
-    assert self_training.familiar(labelled, alike).mean() > 0.9
-    assert not self_training.familiar(labelled, alike + 1).any()
+    assert self_training.in_distribution(labelled, alike).mean() > 0.9
+    assert not self_training.in_distribution(labelled, alike + 1).any()
 
 
-def test_a_shift_too_small_to_make_strangers_tells_a_whole_file_apart():
+def test_a_shift_too_small_for_any_one_sample_tells_a_whole_file_apart():
     labelled, alike = drawn(LABELS, 1), drawn(np.arange(50) % 3, 2)
-    assert self_training.familiar(labelled, alike + 0.6).mean() > 0.9
+    assert self_training.in_distribution(labelled, alike + 0.6).mean() > 0.9
     assert self_training.told_apart(labelled, alike + 0.6)
     assert not self_training.told_apart(labelled, alike)
