@@ -7,7 +7,7 @@ import pytest
 
 from tests import support
 from tests.pages import BLOCK, DOCS, PAGES, commands, read
-from tst_jax.cli import arguments
+from tst_jax.cli.main import parse
 from tst_jax.config.keys import KEYS
 from tst_jax.sizing.notices import STEERING
 from tst_jax.studies import results, views
@@ -22,7 +22,7 @@ def test_the_commands_that_are_not_run_have_known_flags():
     lines = re.findall(r"^ *tst-jax .*", "".join(blocks).replace("\\\n", ""), re.MULTILINE)
     assert lines
     for _, *words in commands("\n".join(lines)):
-        assert set(arguments.parse(words).overrides) <= set(KEYS)
+        assert set(parse(words).keywords.get("overrides", ())) <= set(KEYS)
 
 
 def test_the_config_reference_is_current():

@@ -16,33 +16,23 @@ from tst_jax.config.keys import KEYS
 from tst_jax.io.read import read
 
 
-def test_help_loads_nothing_heavy_and_every_command_has_an_example(cli, capsys):
+@pytest.mark.parametrize(
+    ("words", "unneeded"),
+    [
+        (["--help"], {"jax", "numpy", "pandas"}),
+        (["impute", "--help"], {"jax", "numpy", "pandas"}),
+        (["configs"], {"jax", "pandas"}),
+        (["inspect", "a.csv"], {"jax"}),
+        (["pack", "a.csv", "--out=a.zarr"], {"jax"}),
+    ],
+)
+def test_a_command_loads_only_what_it_needs(words, unneeded, tmp_path):
+    (tmp_path / "a.csv").write_text("a,b\n1.5,2\n2.5,4\n0.5,3\n")
     program = (
-        "import sys; from tst_jax.cli.main import main\ntry: main(['--help'])\n"
-        "finally: print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+        f"import os, sys; from tst_jax.cli.main import main; os.chdir({str(tmp_path)!r})\n"
+        f"print(main({words}), sorted({unneeded} & set(sys.modules)))"
     )
-    assert subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True
-    ).stdout.endswith("[]\n")
-    for command in (
-        "train",
-        "evaluate",
-        "predict",
-        "impute",
-        "forecast",
-        "embed",
-        "study",
-        "inspect",
-        "configs",
-        "export",
-        "import-torch",
-    ):
-        with pytest.raises(SystemExit):
-            cli(command, "--help")
-        assert f"example:\n  tst-jax {command} " in capsys.readouterr().out
-    with pytest.raises(SystemExit):
-        cli("--version")
-    assert capsys.readouterr().out == f"tst-jax {tst_jax.__version__}\n"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("0 []\n")
 
 
 def test_configs(cli):

@@ -85,7 +85,7 @@ def test_bad_input(refused, classifier_run, tmp_path, name, make, message):
         (Y, ["--config=pm52"], "Did you mean 'pm25'"),
         (Y, ["--config=pm25:papr"], "Did you mean 'paper'"),
         (Y, ["--task=classification", "--num-processes=2"], "together"),
-        (Y, ["--epochs=2"], "Unrecognized arguments: --epochs=2"),
+        (Y, ["--epochs=2"], "Unknown option: --epochs"),
         (Y, ["--train.epochs=2"], "--config.KEY=VALUE"),
     ],
 )

@@ -3,7 +3,6 @@
 With that release installed: python -m tests.release.pin tests/fixtures/release_COMMIT
 """
 
-import argparse
 import contextlib
 import inspect
 import json
@@ -20,8 +19,7 @@ import numpy as np
 
 import tst_jax
 from tests import support
-from tst_jax.cli.arguments import _parser
-from tst_jax.cli.main import main
+from tst_jax.cli.main import app, main
 from tst_jax.config.keys import KEYS
 from tst_jax.config.loading import named_configs
 
@@ -80,7 +78,7 @@ def interface():
     names |= {f"Model.{n}": own for n, own in vars(tst_jax.Model).items() if n[0] != "_"}
     return {
         "names": {name: _arguments(own) for name, own in names.items()},
-        "commands": dict(_flags(_parser())),
+        "commands": dict(_flags(app, "tst-jax")),
         "keys": {name: key.accepts.split(" or ") for name, key in KEYS.items()},
         "configs": list(named_configs()),
     }
@@ -95,16 +93,18 @@ def _arguments(own):
     ]
 
 
-def _flags(parser):
-    flags = {}
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for command in action.choices.values():
-                yield from _flags(command)
-        else:
-            name = (action.option_strings or [action.dest])[-1]
-            flags[name] = {"required": action.required, "choices": list(action.choices or ())}
-    yield parser.prog, flags
+def _flags(command, words):
+    """Yields the words of this command, and of those below it, each with its flags."""
+    flags = {name: {"required": False, "choices": []} for name in command if name[:2] == "--"}
+    for name in command:
+        if not name.startswith("-"):
+            yield from _flags(command[name], f"{words} {name}")
+    for argument in command.assemble_argument_collection() if command.default_command else ():
+        if argument.parse and not argument.children:
+            name = argument.field_info.name if argument.is_positional_only() else argument.name
+            choices = list(argument.get_choices() or ())
+            flags[name] = {"required": argument.required, "choices": choices}
+    yield words, flags
 
 
 def _stop_after(epoch, workdir):

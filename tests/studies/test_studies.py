@@ -80,7 +80,7 @@ def test_an_interrupted_study_goes_on(cli, study, tmp_path, monkeypatch):
         if len(epochs) == 4:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("tst_jax.cli.display._Lines.__call__", observe)
+    monkeypatch.setattr("tst_jax.cli.progress.Progress.training", observe)
     assert cli(*command, "--config.checkpoint.every_seconds=0")[0] == 130
     assert len(table(tmp_path)) == 1
     assert cli(*command)[0] == 0

@@ -1,7 +1,7 @@
 """Running a command on several hosts."""
 
-import argparse
 import contextlib
+import dataclasses
 import logging
 import os
 import re
@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import jax
 
 from tst_jax import waiting
+from tst_jax.cli.options import ONE_HOST, Cluster
 from tst_jax.errors import InputError, TrainingStopped, explained
 from tst_jax.training import devices, hosts
 
@@ -22,9 +23,17 @@ LOST_CONTACT = re.compile(
 
 
 @contextlib.contextmanager
-def joined(args: argparse.Namespace) -> Iterator[bool]:
-    """Joins the hosts that the flags name, if any, and says whether this one is the lead."""
-    _join(args)
+def joined(cluster: Cluster) -> Iterator[bool]:
+    """Joins the hosts that the flags name, if any, and ends this one at once if it fails alone.
+
+    Args:
+        cluster: The flags.
+
+    Yields:
+        Whether this host is the lead, which alone reports.
+    """
+    if cluster != ONE_HOST:
+        _join(cluster)
     if not jax.distributed.is_initialized():
         yield True
         return
@@ -43,6 +52,7 @@ def joined(args: argparse.Namespace) -> Iterator[bool]:
 
 
 def _failure(error: Exception) -> str:
+    """Returns one line for a lost host, and the traceback of any other unexpected error."""
     if not LOST_CONTACT.search(str(error)):
         return "".join(traceback.format_exception(error))
     return f"Error: lost contact with another host ({waiting.cause(error)}). " + (
@@ -50,29 +60,25 @@ def _failure(error: Exception) -> str:
     )
 
 
-def _join(args: argparse.Namespace) -> None:
-    explicit = (args.coordinator, args.num_processes, args.process_id)
-    given = sum(flag is not None for flag in explicit)
-    if not given and not args.detect_cluster:
-        return
-    if given != (0 if args.detect_cluster else len(explicit)):
+def _join(cluster: Cluster) -> None:
+    coordinator, count, index, detect = dataclasses.astuple(cluster)
+    if any((flag is None) != detect for flag in (coordinator, count, index)):
         raise InputError(
             "Pass --coordinator, --num-processes and --process-id together, "
             "or else --detect-cluster alone."
         )
-    port = (args.coordinator or "").rpartition(":")[2]
-    if args.coordinator and not (port.isdecimal() and 0 <= args.process_id < args.num_processes):
+    if not detect and not (coordinator.rpartition(":")[2].isdecimal() and 0 <= index < count):
         raise InputError(
             "--coordinator must be HOST:PORT, and --process-id from 0 to --num-processes minus 1."
         )
     devices.use_all_cores()
     try:
-        hosts.join(*explicit)
+        hosts.join(coordinator, count, index)
     except (ValueError, RuntimeError, OSError) as error:
         cause = waiting.cause(error)
-        if args.coordinator:
+        if coordinator:
             raise InputError(
-                f"The hosts could not join at {args.coordinator} ({cause}). Check that address, "
+                f"The hosts could not join at {coordinator} ({cause}). Check that address, "
                 "and start all of them within ten minutes."
             ) from None
         raise InputError(

@@ -1,66 +1,70 @@
 """Runs a command, and turns expected failures into one message and an exit status."""
 
-import gc
-import importlib
 import io
 import logging
 import os
+import re
 import sys
-from types import ModuleType
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from tst_jax.cli.arguments import parse
+from cyclopts import App, CycloptsError, Parameter
+
+from tst_jax.cli import answers, data, training
 from tst_jax.errors import InputError, TrainingStopped, explained
+from tst_jax.version import __version__
 
-_MODULES = {
-    "train": "train",
-    "study": "study",
-    "pack": "pack",
-    "inspect": "lookup",
-    "configs": "lookup",
-    "export": "convert",
-    "import-torch": "convert",
-}
+COMMANDS = (
+    training.train,
+    answers.evaluate,
+    answers.predict,
+    answers.impute,
+    answers.detect,
+    answers.explain,
+    answers.forecast,
+    answers.embed,
+    data.inspect,
+    data.pack,
+    data.configs,
+    answers.export,
+    answers.import_torch,
+)
 
+app = App(
+    "tst-jax",
+    """The Time Series Transformer: classify, regress, impute, forecast and embed.
 
-class _ToStandardError(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
-
-
-def _unless_late_callback(failure: Any) -> None:
-    """After a failed read or write, each of TensorStore's pending ones reports a closed loop."""
-    if str(failure.exc_value) != "Event loop is closed":
-        sys.__unraisablehook__(failure)
-
-
-def _import(name: str) -> ModuleType:
-    """Without the garbage collector, which would keep walking the libraries, and again at exit."""
-    if name in sys.modules:
-        return sys.modules[name]
-    gc.disable()
-    try:
-        return importlib.import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()
+    For example:
+      tst-jax train --data=sensors.csv --task=imputation --workdir=runs/sensors
+      tst-jax impute runs/sensors sensors.csv --out=filled.csv
+    """,
+    version=f"tst-jax {__version__}",
+    help_format="plaintext",
+    default_parameter=Parameter(
+        negative=(),  # no flag has a --no-… or --empty-… twin
+        allow_repeating=True,  # the last value holds
+        json_list=False,  # brackets are text like any other
+        show_default=False,  # the docstrings give them, as they are typed
+    ),
+)
+for place, command in enumerate(COMMANDS):
+    app.command(command, sort_key=place)
+app.command(training.study)
 
 
 def main(argv: list[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # its code page may lack a letter of a name
-            stream.reconfigure(errors="backslashreplace")
-    log = logging.getLogger("tst_jax")
-    log.handlers, log.propagate = [_ToStandardError()], False
-    log.setLevel(logging.INFO)
-    for noisy in ("absl", "asyncio"):  # Orbax logs tracebacks of the failures that it raises
-        logging.getLogger(noisy).setLevel(logging.CRITICAL)
-    sys.unraisablehook = _unless_late_callback
+    """Runs a command, with its results on standard output and all else on standard error.
+
+    Args:
+        argv: The words after `tst-jax`; by default, those of this process.
+
+    Returns:
+        The exit status: 2 for a user's mistake, 130 for an interruption, 1 for other failures.
+    """
+    _set_up_messages()
     try:
-        args = parse(sys.argv[1:] if argv is None else argv)
-        module = _import(f"tst_jax.cli.{_MODULES.get(args.command, 'apply')}")
-        getattr(module, args.command.replace("-", "_"))(args)
+        parse(sys.argv[1:] if argv is None else argv)()
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -70,3 +74,68 @@ def main(argv: list[str] | None = None) -> int:
         print(message, file=sys.stderr, flush=True)
         return status
     return 0
+
+
+def parse(argv: list[str]) -> Callable[[], None]:
+    """Returns the command that the words name, with its arguments bound.
+
+    Args:
+        argv: The words after `tst-jax`.
+
+    Returns:
+        A partial function. Its `overrides`, if it takes any, hold every --config.KEY=VALUE.
+    """
+    words, overrides = _split_overrides(argv)
+    try:
+        function, bound, unparsed = app.parse_args(words, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        hint = f"See `{' '.join(['tst-jax', *(error.command_chain or ())])} --help`."
+        if re.search(r"(^| )-*\w+\.\w+=", " ".join(words)):
+            hint = "Any config key can be set as --config.KEY=VALUE; "
+            hint += "`tst-jax configs --keys` lists them."
+        raise InputError(f"{error} {hint}") from None
+    return partial(function, *bound.args, **bound.kwargs, **dict.fromkeys(unparsed, overrides))
+
+
+def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, str]]:
+    """Returns the words for the parser, and apart from them each --config.KEY with its value."""
+    words = []
+    overrides = {}
+    remaining = iter(argv)
+    for word in remaining:
+        if not word.startswith("--config."):
+            words.append(word)
+            continue
+        key, equals, value = word.removeprefix("--config.").partition("=")
+        if not equals:
+            value = next(remaining, "--")
+            if value.startswith("--"):
+                raise InputError(f"{word} needs a value, as in {word}=VALUE.")
+        overrides[key] = value
+    return words, overrides
+
+
+def _set_up_messages() -> None:
+    """Sends the package's log to standard error, and keeps libraries' tracebacks out of it."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # its code page may lack a letter of a name
+            stream.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("tst_jax")
+    log.handlers = [_ToStandardError()]
+    log.propagate = False
+    log.setLevel(logging.INFO)
+    for noisy in ("absl", "asyncio"):  # Orbax logs tracebacks of the failures that it raises
+        logging.getLogger(noisy).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _unless_late_callback
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def _unless_late_callback(failure: Any) -> None:
+    """Hides the closed loop that TensorStore's pending requests report after one has failed."""
+    if str(failure.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(failure)
