@@ -15,7 +15,7 @@ from tst_jax.cli import answers, data, training
 from tst_jax.errors import InputError, TrainingStopped, explained
 from tst_jax.version import __version__
 
-COMMANDS = (
+COMMANDS: tuple[Callable[..., None], ...] = (
     training.train,
     answers.evaluate,
     answers.predict,

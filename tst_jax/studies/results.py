@@ -17,6 +17,8 @@ from tst_jax.io.text import read_text
 
 @dataclass(frozen=True)
 class Row:
+    """The scores of one run with one seed."""
+
     group: str
     variant: str
     seed: int
@@ -37,6 +39,7 @@ COLUMNS = [field.name for field in dataclasses.fields(Row)]
 
 
 def write(path: Path, rows: list[Row]) -> None:
+    """Replaces the file with these rows. No cell can be taken for a spreadsheet's formula."""
     text = io.StringIO()
     cells = (map(as_text, dataclasses.astuple(row)) for row in rows)
     csv.writer(text, lineterminator="\n").writerows([COLUMNS, *cells])
@@ -44,7 +47,14 @@ def write(path: Path, rows: list[Row]) -> None:
 
 
 def read(path: Path) -> list[Row]:
-    """Also after a spreadsheet or an editor has saved it, since users may delete rows."""
+    """Returns the rows, also after a spreadsheet or an editor has saved the file.
+
+    Users delete a row to have its run repeated. So the encoding, the delimiter, the decimal mark
+    and the order of the columns are free, and anything else is refused with its line number.
+
+    Args:
+        path: The file. One that does not exist has no rows.
+    """
     if not path.exists():
         return []
     content = read_text(path).content.lstrip()
@@ -65,6 +75,7 @@ def read(path: Path) -> list[Row]:
 
 
 def _row(header: list[str], line: list[str]) -> Row:
+    """Returns a line as a row. A column without a name must be empty."""
     cells: dict[str, Any] = {name: cell for name, cell in zip(header, line, strict=False) if name}
     stray = any(cell and not name for name, cell in itertools.zip_longest(header, line))
     if stray or set(COLUMNS) - set(cells) or not re.fullmatch("x[0-9a-f]+", cells["checksum"]):
@@ -80,11 +91,12 @@ def _row(header: list[str], line: list[str]) -> Row:
 
 
 def _number(cell: str) -> float | None:
-    """It was written without thousands separators, so a comma is a decimal mark."""
+    """Returns a cell's number. A comma is a decimal mark, since thousands are never grouped."""
     if cell and not re.fullmatch(r"\d+([.,]\d+)?([eE][-+]?\d+)?", cell):
         raise ValueError(f"{cell!r} is not a number")
     return float(cell.replace(",", ".")) if cell else None
 
 
 def _unescaped(cell: str) -> str:
+    """Returns the cell without the apostrophe that `write` put before a formula."""
     return cell[1:] if cell == as_text(cell[1:]) else cell

@@ -28,12 +28,15 @@ from tst_jax.studies.results import Row
 
 log = logging.getLogger(__name__)
 
-RECORD, RESULTS, TABLE, PLOT = "study.json", "results.csv", "table.md", "plot.png"
+RECORD = "study.json"
+RESULTS = "results.csv"
+TABLE = "table.md"
+PLOT = "plot.png"
 
 
 @dataclass(frozen=True)
 class Run:
-    """`group` and `variant` name its place in the study's table."""
+    """A config to train and score. `group` and `variant` name its place in the study's table."""
 
     group: str
     variant: str
@@ -47,6 +50,7 @@ class Run:
         return self.group, self.variant, self.config.seed
 
     def reseeded(self, offset: int) -> "Run":
+        """Returns the same run, and the same parent, with seeds that are `offset` higher."""
         config = checked(self.config, {"seed": self.config.seed + offset})
         parent = self.parent and self.parent.reseeded(offset)
         return dataclasses.replace(self, config=config, parent=parent)
@@ -56,13 +60,15 @@ class Study:
     """A folder that gathers runs. Several commands may add to it, in turn or at the same time."""
 
     def __init__(self, folder: files.PathLike, observe: Observer = lambda _: None) -> None:
-        self.folder, self.observe = Path(folder).expanduser(), observe
+        self.folder = Path(folder).expanduser()
+        self.observe = observe
         if files.is_remote(folder) or self.folder.is_file():
             raise InputError(f"A study cannot be kept in {folder}. Name a local folder.")
         self._sources: dict[str, Sources] = {}
 
     @property
     def rows(self) -> list[Row]:
+        """The scores so far, read anew each time, since another command may have added some."""
         return results.read(self.folder / RESULTS)
 
     def claim(self, kind: str, base: ConfigDict | None) -> None:
@@ -70,14 +76,28 @@ class Study:
         files.write_json(self.folder / RECORD, self._checked_record(kind, base))
 
     def plan(self, config: ConfigDict, workdir: Path | None = None) -> Plan:
-        """What a run would do, with every key resolved."""
+        """Returns what a run would do, with every key resolved.
+
+        Args:
+            config: The run's settings.
+            workdir: Its folder, if it may have been started before.
+        """
         sources = self._read(config)
         earlier = Workdir(workdir).earlier(config) if workdir else Earlier()
         with _quiet():
             return make_plan(config, sources, earlier)
 
     def complete(self, kind: str, base: ConfigDict | None, runs: list[Run], seeds: int) -> None:
-        """Checks every run before it writes anything, then takes them seed by seed."""
+        """Carries out the runs that have no row yet, seed by seed.
+
+        All are checked before anything is written.
+
+        Args:
+            kind: The name of the study.
+            base: The config that the runs vary, if they share one.
+            runs: Each with its first seed.
+            seeds: How many seeds each run gets.
+        """
         self._checked_record(kind, base)
         everything = [job.reseeded(offset) for offset in range(seeds) for job in runs]
         rows = self.rows
@@ -95,12 +115,14 @@ class Study:
             self.result(job)
 
     def result(self, job: Run) -> Row:
-        """The run's row: as recorded, or copied from an identical run, or else by running it."""
+        """Returns the run's row: as recorded, copied from an identical run, or by running it."""
         rows = self.rows
-        if row := self._recorded(job, rows):
+        row = self._recorded(job, rows)
+        if row:
             return row
         checksum = self._identity(job)
-        if twin := next((row for row in rows if row.checksum == checksum), None):
+        twin = next((row for row in rows if row.checksum == checksum), None)
+        if twin:
             row = dataclasses.replace(twin, group=job.group, variant=job.variant)
         else:
             log.info("Running %s, %s, seed %d.", *job.place)
@@ -111,13 +133,14 @@ class Study:
         return row
 
     def workdir(self, job: Run) -> Path:
-        """Identical runs share one, whatever their names."""
-        runs, ending = self.folder / "runs", f"_seed{job.config.seed}_{self._identity(job)}"
+        """Returns the run's folder. Identical runs share one, whatever their names."""
+        runs = self.folder / "runs"
+        ending = f"_seed{job.config.seed}_{self._identity(job)}"
         name = "_".join(re.findall(r"[A-Za-z0-9]+", f"{job.group} {job.variant}"))[:80]
         return next(runs.glob(f"*{ending}"), runs / f"{name}{ending}")
 
     def _checked_record(self, kind: str, base: ConfigDict | None) -> dict[str, object]:
-        """What marks the folder as this study's. One that holds anything else is refused."""
+        """Returns what marks the folder as this study's, and refuses one that holds any other."""
         checksum = base and self._checksum(checked(base, {"seed": 0}))
         record: dict[str, object] = {"study": kind, "base": checksum, "recipe": RECIPE_VERSION}
         if (self.folder / RECORD).exists():
@@ -130,23 +153,28 @@ class Study:
                     f"{self.folder} holds another kind of study, or one of other settings or data. "
                     "Repeat the earlier command to go on with it, or choose another --workdir."
                 )
-        elif taken := [name for name in (RESULTS, TABLE, PLOT) if (self.folder / name).exists()]:
-            raise InputError(
-                f"{self.folder} already has {taken[0]}, which no study left there. "
-                "Choose another --workdir."
-            )
+            return record
+        for name in (RESULTS, TABLE, PLOT):
+            if (self.folder / name).exists():
+                raise InputError(
+                    f"{self.folder} already has {name}, which no study left there. "
+                    "Choose another --workdir."
+                )
         return record
 
     def _set_aside(self) -> None:
-        """Rows from other defaults cannot be compared with today's."""
+        """Moves the results to a subfolder, since rows from other defaults cannot be compared."""
         earlier = Path(tempfile.mkdtemp(prefix="earlier-", dir=self.folder))
         for name in (RESULTS, TABLE, PLOT, RECORD):
             with contextlib.suppress(FileNotFoundError):
                 (self.folder / name).rename(earlier / name)
-        kept = f"Its results so far are in {earlier}."
-        log.warning("The defaults have changed, so the study starts again. %s", kept)
+        log.warning(
+            "The defaults have changed, so the study starts again. Its results so far are in %s.",
+            earlier,
+        )
 
     def _carry_out(self, job: Run) -> Row:
+        """Trains and scores a run, after its parent, and returns its row."""
         config = job.config
         if job.parent:
             self._carry_out(job.parent)  # at once, unless its workdir has been deleted
@@ -157,23 +185,30 @@ class Study:
             plan = dataclasses.replace(plan, test=None)
         if job.rival:
             started = time.monotonic()
-            validation, test, devices, epochs = Metrics(), job.rival(plan), None, ""
-            seconds = round(time.monotonic() - started, 1)
+            metrics = {"validation": {}, "test": job.rival(plan)}
+            metrics["run"] = {"seconds": round(time.monotonic() - started, 1), "devices": None}
         else:
             with _quiet():
                 metrics = run(plan, self.workdir(job), self.observe).metrics
-            validation, test = metrics["validation"], metrics["test"]
-            seconds, devices = metrics["run"]["seconds"], metrics["run"]["devices"]
-            epochs = f"{config.pretrain.epochs}+{config.train.epochs}" if plan.stages else ""
+        has_epochs = plan.stages and not job.rival
         metric = tasks.find(config.task).METRICS[-1].key
 
-        def score(split: Metrics) -> float | None:
-            return float(f"{split[metric]:.6g}") if split else None
+        def score(split: str) -> float | None:
+            return float(f"{metrics[split][metric]:.6g}") if metrics[split] else None
 
-        scores = score(validation), score(test)
-        return Row(*job.place, metric, *scores, seconds, devices, epochs, self._identity(job))
+        return Row(
+            *job.place,
+            metric,
+            score("validation"),
+            score("test"),
+            metrics["run"]["seconds"],
+            metrics["run"]["devices"],
+            f"{config.pretrain.epochs}+{config.train.epochs}" if has_epochs else "",
+            self._identity(job),
+        )
 
     def _recorded(self, job: Run, rows: list[Row]) -> Row | None:
+        """Returns the row in this run's place, if any, and refuses one from another run."""
         row = next((row for row in rows if row.place == job.place), None)
         if row and row.checksum != self._identity(job):
             raise InputError(
@@ -183,19 +218,29 @@ class Study:
         return row
 
     def _identity(self, job: Run) -> str:
+        """Returns a checksum of all that the run's scores depend on."""
         parent = job.parent and self._identity(job.parent)
         return self._checksum(job.config, job.tested, parent, job.rival and job.variant)
 
     def _checksum(self, config: ConfigDict, *more: object) -> str:
-        """Of changes from the defaults only, so that a key added later leaves it as it is."""
-        sources, defaults = self._read(config), flatten(default_config())
+        """Returns a checksum of the data, of the settings, and of `more`.
+
+        Only changes from the defaults count, so that a key added later leaves it as it is.
+        """
+        sources = self._read(config)
+        defaults = flatten(default_config())
         values = flatten(config) | {"task": sources.reading.task}
-        changes = [(k, v) for k, v in values.items() if k not in FREE_KEYS and v != defaults[k]]
-        identity = sorted(changes), sources.fingerprints, more, RECIPE_VERSION
+        changes = sorted(
+            (key, value)
+            for key, value in values.items()
+            if key not in FREE_KEYS and value != defaults[key]
+        )
+        identity = changes, sources.fingerprints, more, RECIPE_VERSION
         crc = zlib.crc32(repr(identity).encode())
         return f"x{crc:08x}"  # the letter keeps spreadsheets from taking it for a number
 
     def _read(self, config: ConfigDict) -> Sources:
+        """Returns the config's data, which is read once for all runs that read it alike."""
         parent = config.pretrain.init_from, config.effort, config.model.network
         key = repr((config.task, config.data.to_dict() | {"label_fraction": None}, parent))
         if key not in self._sources:

@@ -23,17 +23,28 @@ SPACE = {
     "model.d_model": ["32", "64", "128"],
     "model.num_blocks": ["1..3"],
 }
+NO_REFIT = {"train.refit": False, "train.catch_up": False, "train.ensemble": 1}
 RANDOM_TRIALS = 5  # before the sampler starts to follow the scores
 
 
 def tune(study: Study, base: ConfigDict, space: Mapping[str, Sequence[str]], trials: int) -> Run:
-    """The best run. Trial 1 is `base` as it is, and wins any tie.
+    """Searches for the settings with the best validation score, and tests those once.
 
     The sampler is seeded, so that replaying the recorded scores resumes the search.
+
+    Args:
+        study: The folder that takes the runs.
+        base: The config to vary. Trial 1 is this as it is, and wins any tie.
+        space: Each key's values, or its one LOW..HIGH. If it is empty, `SPACE` is searched.
+        trials: How many settings are tried.
+
+    Returns:
+        The run of the best settings, which has been carried out.
     """
     space = space or SPACE
     ranges = {key: _distribution(key, values) for key, values in space.items()}
-    if not (plan := study.plan(base)).validation:
+    plan = study.plan(base)
+    if not plan.validation:
         raise InputError("Tuning needs validation data. Set validation.fraction above 0.")
     study.claim(f"tune {dict(space)} from seed {base.seed}", base)
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -41,22 +52,25 @@ def tune(study: Study, base: ConfigDict, space: Mapping[str, Sequence[str]], tri
     search = optuna.create_study(sampler=sampler)
 
     # Trials leave out the refit, which follows validation, and are otherwise the final run.
-    short = {"train.refit": False, "train.catch_up": False, "train.ensemble": 1}
-    short = short if any(map(is_refit, plan.stages)) else {}
+    shortcuts = NO_REFIT if any(map(is_refit, plan.stages)) else {}
 
     def error(number: int, changes: dict[str, Any]) -> float:
-        config = checked(base, {"train.folds": plan.config.train.folds} | changes | short)
+        """Returns a trial's validation score, signed so that lower is better."""
+        config = checked(base, {"train.folds": plan.config.train.folds} | changes | shortcuts)
         row = study.result(Run(f"trial {number}", _described(changes), config, tested=False))
         assert row.validation is not None
         return -row.validation if tasks.metrics()[row.metric].higher_is_better else row.validation
 
-    best, lowest = dict[str, Any](), error(1, {})
+    best: dict[str, Any] = {}
+    lowest = error(1, best)
     for number in range(2, trials + 1):
         trial = search.ask(ranges)
-        drawn = trial.params.items()
-        changes = {key: float(f"{x:.3g}") if isinstance(x, float) else x for key, x in drawn}
+        changes = {
+            key: float(f"{value:.3g}") if isinstance(value, float) else value
+            for key, value in trial.params.items()
+        }
         try:
-            value = error(number, changes)
+            trial_error = error(number, changes)
         except Interrupted:
             raise
         except (InputError, TrainingStopped) as failure:
@@ -65,16 +79,20 @@ def tune(study: Study, base: ConfigDict, space: Mapping[str, Sequence[str]], tri
             log.warning("Trial %d (%s) failed: %s", number, _described(changes), failure)
             search.tell(trial, state=optuna.trial.TrialState.FAIL)
             continue
-        search.tell(trial, value)
-        if value < lowest:
-            best, lowest = changes, value
+        search.tell(trial, trial_error)
+        if trial_error < lowest:
+            best = changes
+            lowest = trial_error
     final = Run(f"best of {trials}", _described(best), checked(base, best))
     study.result(final)
     return final
 
 
 def _distribution(key: str, values: Sequence[str]) -> distributions.BaseDistribution:
-    """`a,b,c` is a choice. `low..high` is a range, logarithmic if it spans a factor of ten."""
+    """Returns what a key's values are drawn from.
+
+    `a,b,c` is a choice. `low..high` is a range, which is logarithmic if it spans a factor of ten.
+    """
     if key.startswith("validation.") or key in ("seed", "task", "data.test_fraction"):
         raise InputError(f"{key} changes what is scored, so it cannot be tuned. Leave it out.")
     kind = lookup(key).kind

@@ -1,18 +1,18 @@
-"""A study's rows as a table and a plot, in which the seeds of a run are taken together."""
+"""A study's rows as a table and a figure, in which the seeds of a run are taken together.
+
+Each public view is named after its study, and takes the rows of `results.csv`.
+"""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from tst_jax import tasks
-from tst_jax.report import comparisons
 from tst_jax.report.summary import number
-from tst_jax.scoring import Metric
+from tst_jax.studies import figures
 from tst_jax.studies.designs import METHODS
 from tst_jax.studies.results import Row
 
@@ -39,142 +39,137 @@ PUBLISHED = {
 }
 
 
-@dataclass(frozen=True)
-class Cell:
-    """The rows of one group and variant."""
-
-    rows: list[Row]
-
-    def values(self, split: str) -> list[float]:
-        return [value for row in self.rows if (value := getattr(row, split)) is not None]
-
-    @property
-    def metric(self) -> Metric:
-        return tasks.metrics()[self.rows[0].metric]
-
-    @property
-    def split(self) -> str:
-        return "test" if self.values("test") else "validation"
-
-    @property
-    def scores(self) -> list[float]:
-        return self.values(self.split)
-
-    @property
-    def errors(self) -> list[float]:
-        return [1 - x if self.metric.higher_is_better else x for x in self.scores]
-
-    @property
-    def seconds(self) -> float:
-        return float(np.mean([row.seconds for row in self.rows]))
-
-    @property
-    def axis_label(self) -> str:
-        return f"{self.split} {self.metric.words}"
-
-    def text(self, split: str) -> str:
-        """The mean, and the sample standard deviation if there are several seeds."""
-        values = self.values(split)
-        if not values:
-            return ""
-        mean = float(np.mean(values))
-        four_digits = max(0, 3 - math.floor(math.log10(mean or 1)))
-        decimals = 3 if self.metric.key == "accuracy" else four_digits
-        spread = f" ± {np.std(values, ddof=1):.{decimals}f}" if len(values) > 1 else ""
-        return f"{mean:.{decimals}f}{spread}"
-
-
-def cells(rows: Iterable[Row]) -> dict[tuple[str, str], Cell]:
-    found: dict[tuple[str, str], Cell] = {}
-    for row in rows:
-        found.setdefault((row.group, row.variant), Cell([])).rows.append(row)
-    return found
-
-
 def sweep(rows: list[Row]) -> View:
-    groups = list(dict.fromkeys(row.group for row in rows))
-    found = cells(sorted(rows, key=lambda row: groups.index(row.group)))
-    points = {f"{group} = {variant}": cell.scores for (group, variant), cell in found.items()}
-    label = next(iter(found.values())).axis_label
-    return _listing(found, "Keys", "Values"), comparisons.dots(points, label)
+    """Returns a line and a row of dots for each combination of values."""
+    groups = [row.group for row in rows]
+    runs = _runs(sorted(rows, key=lambda row: groups.index(row.group)))
+    scores = runs.scores.set_axis(runs.group + " = " + runs.variant)
+    return _listing(runs, "Keys", "Values"), figures.dots(scores, runs.label[0])
 
 
 def tune(rows: list[Row]) -> View:
-    trials = [row for row in rows if row.group.startswith("trial") and row.validation is not None]
-    metric = Cell(rows).metric
-    scores = {int(row.group.split()[1]): float(row.validation or 0) for row in trials}
-    figure = comparisons.search(scores, metric.higher_is_better, f"validation {metric.words}")
-    return _listing(cells(rows), "Run", "Settings"), figure
+    """Returns a line for each trial, and the best validation score as the search went on."""
+    metric = tasks.metrics()[rows[0].metric]
+    trials = {
+        int(row.group.split()[1]): row.validation
+        for row in rows
+        if row.group.startswith("trial") and row.validation is not None
+    }
+    figure = figures.search(trials, metric.higher_is_better, f"validation {metric.words}")
+    return _listing(_runs(rows), "Run", "Settings"), figure
 
 
 def labels(rows: list[Row]) -> View:
+    """Returns the score against the share of the labels."""
     return _shares(rows, "Labels used", "Start")
 
 
 def unlabelled(rows: list[Row]) -> View:
+    """Returns the score against the share of the samples that were pre-trained on."""
     return _shares(rows, "Samples pre-trained on", "Then trained on")
 
 
-def _shares(rows: list[Row], title: str, series: str) -> View:
-    share = {row.group: float(row.group.removesuffix("%")) for row in rows}
-    found = cells(sorted(rows, key=lambda row: (share[row.group], row.variant)))
-    lines: dict[str, dict[float, list[float]]] = {}
-    for (group, variant), cell in found.items():
-        lines.setdefault(variant, {})[share[group]] = cell.scores
-    label = next(iter(found.values())).axis_label
-    return _listing(found, title, series), comparisons.curves(lines, f"{title.lower()} (%)", label)
-
-
-def _listing(found: dict[tuple[str, str], Cell], *titles: str) -> str:
-    name = next(iter(found.values())).metric.words
-    lines = [[*titles, f"Validation {name}", f"Test {name}", "Seeds", "Epochs", "Seconds"]]
-    for place, cell in found.items():
-        effort = str(len(cell.rows)), cell.rows[0].epochs, f"{cell.seconds:.0f}"
-        lines.append([*place, cell.text("validation"), cell.text("test"), *effort])
-    return markdown(lines)
-
-
 def benchmark(rows: list[Row]) -> View:
-    """A method that lacks a data set is left out of the averages over it."""
-    found = cells(sorted(rows, key=lambda row: (row.metric == "accuracy", row.group)))
-    data_sets = {group: cell for (group, _), cell in found.items()}
-    methods = [method for method in METHODS if any(row.variant == method for row in rows)]
-    errors = pd.Series({place: np.mean(cell.errors) for place, cell in found.items()})
-    errors = errors.unstack().reindex(index=list(data_sets), columns=methods)
+    """Returns a line for each data set, a column for each method, and averages below them.
 
-    def entry(cell: Cell | None) -> str:
-        return f"{cell.text(cell.split)} ({cell.seconds:.0f} s)" if cell else "not run"
+    A method that lacks a data set is left out of the averages over it.
+    """
+    runs = _runs(sorted(rows, key=lambda row: (row.metric == "accuracy", row.group)))
+    data_sets = runs.groupby("group", sort=False).last()
+    methods = [method for method in METHODS if method in runs.variant.values]
+    by_method = runs.pivot(index="group", columns="variant").loc[data_sets.index]
+    errors = by_method.error.reindex(columns=methods)
+    table = by_method.summary.reindex(columns=methods).fillna("not run")
+    table.insert(0, "Metric", data_sets.label)
+    table["Published"] = [" / ".join(map(number, PUBLISHED.get(name, ()))) for name in table.index]
 
-    lines = [["Data set", "Metric", *methods, "Published"]]
-    for name, first in data_sets.items():
-        entries = [entry(found.get((name, method))) for method in methods]
-        published = " / ".join(map(number, PUBLISHED.get(name, ())))
-        lines.append([name, first.axis_label, *entries, published])
-
-    def footer(title: str, table: pd.DataFrame, form: str) -> None:
-        if table.size:
-            means = table.mean().map(form.format).reindex(methods, fill_value="")
-            lines.append([title, f"over {len(table)}", *means, ""])
-
-    classified = [name for name, first in data_sets.items() if first.metric.key == "accuracy"]
     complete = errors.dropna(axis=1)
-    footer("Mean accuracy", 1 - errors.loc[classified].dropna(axis=1), "{:.3f}")
-    footer("Average rank", complete.round(6).rank(axis=1), "{:.2f}")
-    footer("Relative difference", relative_differences(complete), "{:+.3f}")
-    return markdown(lines), comparisons.differences(relative_differences(errors))
+    for title, values, form in (
+        ("Mean accuracy", 1 - errors[data_sets.metric == "accuracy"].dropna(axis=1), "{:.3f}"),
+        ("Average rank", complete.round(6).rank(axis=1), "{:.2f}"),
+        ("Relative difference", relative_differences(complete), "{:+.3f}"),
+    ):
+        if values.size:
+            table.loc[title] = {"Metric": f"over {len(values)}", **values.mean().map(form.format)}
+    text = _markdown(["Data set", *table], table.fillna("").reset_index())
+    return text, figures.differences(relative_differences(errors))
 
 
 def relative_differences(errors: pd.DataFrame) -> pd.DataFrame:
-    """The paper's measure: each method's error against the mean of all on the same data set."""
+    """Returns each method's error against the mean of all on the same data set, as in the paper.
+
+    Args:
+        errors: A row for each data set, and a column for each method.
+
+    Returns:
+        The same shape. -0.1 is a tenth less error than the mean.
+    """
     mean = errors.mean(axis=1)
     return errors.sub(mean, axis=0).div(mean.where(mean > 0, 1), axis=0)
 
 
-def markdown(lines: Sequence[Sequence[str]]) -> str:
-    """Padded, so that it reads well in a terminal too. Users' text stays text."""
-    escaped = [
-        [re.sub(r"([\\|<>\[\]*`&])", r"\\\1", " ".join(c.split())) for c in line] for line in lines
-    ]
-    widths = [max(3, *map(len, column)) for column in zip(*escaped, strict=True)]
-    escaped.insert(1, ["-" * width for width in widths])
-    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in escaped)
+def _shares(rows: list[Row], share_title: str, variant_title: str) -> View:
+    share = {row.group: float(row.group.removesuffix("%")) for row in rows}
+    runs = _runs(sorted(rows, key=lambda row: (share[row.group], row.variant)))
+    runs["share"] = runs.group.map(share)
+    figure = figures.curves(runs, f"{share_title.lower()} (%)", runs.label[0])
+    return _listing(runs, share_title, variant_title), figure
+
+
+def _runs(rows: list[Row]) -> pd.DataFrame:
+    """Returns a line for each group and variant, in the order of their first rows."""
+    places = pd.DataFrame(rows).groupby(["group", "variant"], sort=False)
+    return pd.DataFrame(_over_seeds(seeds) for _, seeds in places)
+
+
+def _over_seeds(seeds: pd.DataFrame) -> dict[str, object]:
+    """Sums up the rows of one run. It is judged by its test score, if it has one."""
+    first = seeds.iloc[0]
+    metric = tasks.metrics()[first.metric]
+    texts = {split: _mean_and_spread(seeds[split], metric.key) for split in ("validation", "test")}
+    split = "test" if texts["test"] else "validation"
+    scores = seeds[split].dropna()
+    seconds = f"{seeds.seconds.mean():.0f}"
+    return {
+        **first,
+        **texts,
+        "seeds": str(len(seeds)),
+        "seconds": seconds,
+        "scores": scores.tolist(),
+        "label": f"{split} {metric.words}",
+        "error": 1 - scores.mean() if metric.higher_is_better else scores.mean(),
+        "summary": f"{texts[split]} ({seconds} s)",
+    }
+
+
+def _mean_and_spread(scores: pd.Series, metric: str) -> str:
+    """Returns the mean as text, with the sample standard deviation if there are several seeds."""
+    if not scores.count():
+        return ""
+    mean = scores.mean()
+    four_digits = max(0, 3 - math.floor(math.log10(mean or 1)))
+    decimals = 3 if metric == "accuracy" else four_digits
+    spread = f" ± {scores.std():.{decimals}f}" if scores.count() > 1 else ""
+    return f"{mean:.{decimals}f}{spread}"
+
+
+def _listing(runs: pd.DataFrame, *titles: str) -> str:
+    """Returns a table with a line for each run. `titles` head its group and its variant."""
+    name = tasks.metrics()[runs.metric[0]].words
+    return _markdown(
+        [*titles, f"Validation {name}", f"Test {name}", "Seeds", "Epochs", "Seconds"],
+        runs[["group", "variant", "validation", "test", "seeds", "epochs", "seconds"]],
+    )
+
+
+def _markdown(header: Iterable[str], table: pd.DataFrame) -> str:
+    """Returns a Markdown table, padded so that it reads well in a terminal too."""
+    lines = [list(map(_escaped, line)) for line in (header, *table.values)]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
+
+
+def _escaped(cell: str) -> str:
+    """Returns users' text on one line, with nothing in it that Markdown would act on."""
+    return re.sub(r"[\\|<>\[\]*`&]", r"\\\g<0>", " ".join(cell.split()))
