@@ -12,12 +12,12 @@ from tst_jax.config import checked
 from tst_jax.corpus import writing
 from tst_jax.corpus.pack import pack
 from tst_jax.corpus.reader import read
-from tst_jax.experiment.plan import make_plan
-from tst_jax.experiment.sources import read_sources
+from tst_jax.run.plan import make_plan
+from tst_jax.run.sources import read_sources
 from tst_jax.io.reading import Reading
 from tst_jax.model import streaming
 from tst_jax.series import store
-from tst_jax.training import stream
+from tst_jax.corpus import stream
 
 ROOT = Path(__file__).parents[1]
 TINY = {

@@ -5,7 +5,8 @@ import orbax.checkpoint as ocp
 import pytest
 
 from tests import support
-from tst_jax import TrainingStopped, checkpoint
+from tst_jax import TrainingStopped
+from tst_jax.run import checkpoint
 
 ARRAYS = {
     "layer": {"kernel": np.eye(2, dtype=np.float32), "step": np.array(3)},

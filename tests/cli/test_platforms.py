@@ -8,8 +8,9 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
-from tst_jax.checkpoint import Checkpoints
-from tst_jax.experiment.workdir import HISTORY_COLUMNS, Workdir
+from tst_jax.run.checkpoint import Checkpoints
+from tst_jax.run.workdir import HISTORY_COLUMNS
+from tst_jax.run.workdir import Workdir
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests import support
-from tst_jax import checkpoint
+from tst_jax.run import checkpoint
 
 X, Y = support.labelled()
 

@@ -15,7 +15,9 @@ from etils import epath
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests import support
-from tst_jax import api, checkpoint, waiting
+from tst_jax import api
+from tst_jax.run import checkpoint
+from tst_jax import waiting
 from tst_jax.cli.main import main
 from tst_jax.corpus.reader import Corpus
 from tst_jax.model import answers

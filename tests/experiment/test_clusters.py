@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import tst_jax
-from tst_jax import checkpoint, files
+from tst_jax.run import checkpoint
+from tst_jax import files
 from tst_jax.cli import cluster
 from tst_jax.config import default_config, flatten
-from tst_jax.experiment.workdir import Workdir
+from tst_jax.run.workdir import Workdir
 from tst_jax.nn import Architecture, attention, cost
 from tst_jax.objectives import masking
 from tst_jax.training import batching, devices, hosts

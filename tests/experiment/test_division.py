@@ -9,7 +9,7 @@ import pytest
 import tst_jax
 from tests import support
 from tests.support import plan_of
-from tst_jax.experiment.workdir import Workdir
+from tst_jax.run.workdir import Workdir
 
 X, Y = support.labelled()
 SLIDING = np.lib.stride_tricks.sliding_window_view(np.arange(400.0), 12)[::2, :, None]

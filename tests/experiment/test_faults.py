@@ -11,7 +11,8 @@ from etils import epath
 
 import tst_jax
 from tests import support
-from tst_jax import checkpoint, files
+from tst_jax.run import checkpoint
+from tst_jax import files
 from tst_jax.model import saved
 from tst_jax.training import loop
 
@@ -124,7 +125,7 @@ def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir,
 
 def test_a_workdir_in_an_object_store(classifier_run, bucket):
     """Our own files only, on an in-memory stand-in for gs://. Orbax's need the real service."""
-    from tst_jax.experiment.workdir import Workdir
+    from tst_jax.run.workdir import Workdir
 
     workdir, config = (
         Workdir(f"{bucket}/run"),

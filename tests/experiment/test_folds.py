@@ -10,7 +10,7 @@ import pytest
 import tst_jax
 from tests import support
 from tests.support import FOLDS, plan_of
-from tst_jax.experiment.run import run
+from tst_jax.run import run
 from tst_jax.nn import methods
 from tst_jax.series import splits, windows
 from tst_jax.series.windows import Spans

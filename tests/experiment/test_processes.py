@@ -15,8 +15,8 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax import tasks
-from tst_jax.config.tasks import TASKS
+from tst_jax import jobs as tasks
+from tst_jax.config.keys import TASKS
 from tst_jax.model import saved
 
 # RAdam's first steps are proportional to the gradient. Adam's would blow rounding up to full steps

@@ -11,9 +11,9 @@ from tests import support
 from tests.support import TINY, assert_trees_close, plan_of
 from tst_jax.config import checked, flatten
 from tst_jax.config.keys import KEYS
-from tst_jax.config.tasks import TASKS
-from tst_jax.experiment.plan import make_plan
-from tst_jax.experiment.sources import read_sources
+from tst_jax.config.keys import TASKS
+from tst_jax.run.plan import make_plan
+from tst_jax.run.sources import read_sources
 from tst_jax.model import answers, saved
 
 X, Y = support.labelled()

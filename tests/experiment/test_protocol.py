@@ -10,8 +10,9 @@ import pytest
 import tst_jax
 from tests import support
 from tests.support import CLASSIFIER, ONE_NETWORK, TINY, assert_trees_close, plan_of
-from tst_jax.config import checked, load_config
-from tst_jax.experiment.run import run
+from tst_jax.config import checked
+from tst_jax.run.workdir import load_config
+from tst_jax.run import run
 from tst_jax.model import saved
 from tst_jax.nn import methods
 from tst_jax.training.loop import Trainer

@@ -119,7 +119,7 @@ def test_any_length_and_batch_size_take_at_most_three_compilations(imputer_run, 
 def test_imputation_scores_do_not_depend_on_how_many_windows_go_together(imputer_run, monkeypatch):
     model = tst_jax.load(imputer_run)
     whole = model.evaluate(NORTH[:60])
-    monkeypatch.setattr("tst_jax.tasks.imputation.CHUNK_CELLS", 1000)
+    monkeypatch.setattr("tst_jax.jobs.imputation.CHUNK_CELLS", 1000)
     for split, scores in model.evaluate(NORTH[:60]).items():
         assert scores["mse_by_gaps"] == pytest.approx(whole[split]["mse_by_gaps"], rel=1e-5)
 

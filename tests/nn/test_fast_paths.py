@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support import assert_trees_close
-from tst_jax.core import gaps
+from tst_jax.core import network as gaps
 from tst_jax.nn import Architecture, attention
 from tst_jax.nn.dropout import Dropout, drop, split_seeds
 from tst_jax.nn.layers import activate, patches

@@ -21,7 +21,7 @@ import tst_jax
 from tests import support
 from tst_jax.cli.main import app, main
 from tst_jax.config.keys import KEYS
-from tst_jax.config.loading import named_configs
+from tst_jax.config.values import named_configs
 
 SMALL = {"model.d_model": 8, "model.d_ff": 16, "train.epochs": 6}
 SAMPLES, TABLE, TARGETS, CORPUS = "samples.npz", "sensors.csv", "targets.csv", "sensors.zarr"

@@ -10,8 +10,8 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax.config import checked
-from tst_jax.experiment.plan import make_plan
-from tst_jax.experiment.sources import read_sources
+from tst_jax.run.plan import make_plan
+from tst_jax.run.sources import read_sources
 from tst_jax.model import saved
 from tst_jax.studies import designs, rivals
 from tst_jax.studies.study import Study

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tst_jax.objectives import Supervised
-from tst_jax.scoring import Metric
+from tst_jax.core.job import Metric
 from tst_jax.series.windows import samples
 from tst_jax.sizing import network
 

@@ -12,7 +12,8 @@ from tst_jax.nn import shapes
 from tst_jax.objectives import Augmentation, Classification
 from tst_jax.objectives.losses import STRENGTH
 from tst_jax.report.summary import advice
-from tst_jax.tasks import classification, regression
+from tst_jax.jobs import classification
+from tst_jax.jobs import regression
 from tst_jax.training import devices, optimizer
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax import tasks
+from tst_jax import jobs as tasks
 
 X, Y = support.labelled()
 TABLE = support.sensors()

@@ -12,12 +12,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 import tst_jax
 from tests import support
-from tst_jax import tasks
+from tst_jax import jobs as tasks
 from tst_jax.config import checked, flatten
-from tst_jax.config.tasks import TASKS, Entry
-from tst_jax.experiment.plan import make_plan, resolve
-from tst_jax.experiment.progress import Progress
-from tst_jax.experiment.sources import read_sources
+from tst_jax.config.keys import TASKS
+from tst_jax.config.keys import Entry
+from tst_jax.run.plan import make_plan
+from tst_jax.run.plan import resolve
+from tst_jax.run.progress import Progress
+from tst_jax.run.sources import read_sources
 from tst_jax.interop.export import export
 from tst_jax.model import saved
 from tst_jax.nn import build

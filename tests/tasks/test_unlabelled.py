@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import tst_jax
 from tests import support
-from tst_jax.experiment.progress import Progress
+from tst_jax.run.progress import Progress
 from tst_jax.nn import Output
 from tst_jax.objectives import Batch, Classification, Context, Contrast, Masking
 from tst_jax.trained import unlabelled

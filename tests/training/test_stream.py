@@ -5,7 +5,7 @@ import pytest
 
 from tests import support
 from tst_jax.corpus.reader import Corpus
-from tst_jax.training.stream import permuted
+from tst_jax.corpus.stream import permuted
 
 pytestmark = pytest.mark.usefixtures("small_corpora")
 SERIES, STEPS, LANES = 20, 600, 8

@@ -23,10 +23,14 @@ def evaluate(model: str, input: str, /, *, json: bool = False, overrides: Overri
         json: Print the metrics as JSON.
     """
     with importing():
-        from tst_jax.cli import _verbs, outputs
+        from tst_jax import jobs
+        from tst_jax.cli import outputs
+        from tst_jax.report import summary
 
-    metrics, text = _verbs.evaluate(outputs.load(model, overrides), input)
-    print(dumps(metrics, indent=2) if json else text)
+    fitted = outputs.load(model, overrides)
+    metrics = jobs.evaluate(fitted, input)
+    judged_by = jobs.find(fitted.config.task).metrics
+    print(dumps(metrics, indent=2) if json else summary.as_text(metrics, judged_by))
 
 
 def predict(
@@ -281,10 +285,16 @@ def export(
         causal: Score each row by the rows up to it alone, as live use must.
     """
     with importing():
-        from tst_jax.cli import _verbs, outputs
+        from tst_jax import files, jobs
+        from tst_jax.cli import outputs
+        from tst_jax.interop.export import export as serialised
 
     outputs.check_path(out, overwrite, model)
-    _verbs.export(model, out, method, quantiles, calendar, causal)
+    fitted = outputs.load(model, {})
+    verb = method or jobs.find(fitted.config.task).verb.NAME
+    artifact, notes = serialised(jobs.ask(fitted, verb, quantiles=quantiles, causal=causal), calendar)
+    files.write(out, artifact)
+    print(f"Wrote {out}.", *notes, sep="\n")
 
 
 def import_torch(
@@ -316,12 +326,12 @@ def import_torch(
         raise InputError(f"{out} already exists. Name a new folder.")
     with importing():
         from tst_jax.interop import official
-        from tst_jax.model import saved
+        from tst_jax.run.checkpoint import save_model
 
     settings = {"task": task, "num_heads": num_heads, "activation": activation}
     model = official.import_checkpoint(checkpoint, data, configuration, settings)
-    saved.save(model, out)
-    print(f"Saved a model for {model.task} in {out}.")
+    save_model(model, out)
+    print(f"Saved a model for {model.config.task} in {out}.")
 
 
 def _answer(request: Request, cluster: Cluster = ONE_HOST) -> None:

@@ -4,19 +4,26 @@ Outputs are checked first, so that no work is spent on a bad one, and no file is
 """
 
 import contextlib
+import dataclasses
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
-from tst_jax import files
-from tst_jax.cli import _verbs, runtime
+from tst_jax import files, jobs
+from tst_jax.cli import runtime
+from tst_jax.core.model import Fitted
+from tst_jax.core.parts import Parts
+from tst_jax.core.saved import to_record
+from tst_jax.io.overrides import changed_reading
+from tst_jax.run import checkpoint
 from tst_jax.cli.cluster import joined
 from tst_jax.cli.options import ONE_HOST, Cluster, Overrides, Request, local_path
 from tst_jax.cli.progress import Progress
 from tst_jax.corpus.answers import PartsFolder
-from tst_jax.corpus.reader import is_corpus
+from tst_jax.corpus.reader import is_corpus, open_for
 from tst_jax.errors import InputError
 from tst_jax.io.source import ARRAYS, Content, content_of
 from tst_jax.io.tables.frames import PARQUET
@@ -29,11 +36,13 @@ log = logging.getLogger(__name__)
 MODEL_PARTS = ("model", "arrays", "record")  # of a workdir, and of a model's own folder
 
 
-def load(path: str, overrides: Overrides) -> _verbs.Model:
+def load(path: str, overrides: Overrides) -> Fitted:
     """Readies this process to compute, and returns the model at `path`, read with `overrides`."""
     runtime.cache_compilations()
     devices.use_all_cores()
-    return _verbs.load(path, overrides)
+    model = checkpoint.load_model(path)
+    reading = changed_reading(model.schema.reading, overrides)
+    return model.replace(schema=dataclasses.replace(model.schema, reading=reading))
 
 
 def write_answer(request: Request, cluster: Cluster) -> None:
@@ -76,15 +85,17 @@ def _write_files(request: Request, out: Path) -> None:
     options = request.options
     _check_paths(request, out)
     _check_formats(request, out)
-    model = load(request.model, request.overrides)
-    source = _verbs.read(model, verb, request.input)
+    answer: Any = jobs.ask(load(request.model, request.overrides), verb, **options)
+    if verb == "detect":
+        devices.in_background(answer.precompile)
+    answer = answer.read(request.input)
+    source = answer.source
     fills = verb == "impute"
     if fills and not source.origin.keeps_all(bool(options["quantiles"]), options["insert_missing"]):
         check_path(out, request.overwrite, request.model, request.input)
     if not (fills and named_suffix(Path(request.input)) == ".xlsm"):
-        require_room(out, _verbs.least_rows(model, verb, source, options))
+        require_room(out, len(source.series) if fills and not source.rows else len(answer.rows[0]))
 
-    answer = _verbs.answer(model, verb, source, **options)
     _write(out, answer.content(out))
     for note in answer.notes():
         log.info(note)
@@ -93,7 +104,7 @@ def _write_files(request: Request, out: Path) -> None:
             request.events, frame_content(answer.events(), request.events, source.origin.dialect)
         )
     if request.plot:
-        from tst_jax.report import plots  # Matplotlib is slow to import
+        from tst_jax.core import plots  # Matplotlib is slow to import
 
         picture = plots.to_bytes(answer.picture(), plots.check_format(request.plot.suffix))
         _write(request.plot, content_of(picture))
@@ -124,7 +135,7 @@ def _check_formats(request: Request, out: Path) -> None:
     if named_suffix(out) not in suffixes:
         raise InputError(f"{out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy.")
     if request.plot:
-        from tst_jax.report import plots
+        from tst_jax.core import plots
 
         plots.check_format(request.plot.suffix)
 
@@ -143,7 +154,10 @@ def _write_parts(request: Request, lead: bool) -> None:
             "out; or, if the corpus fits in memory, name a .csv file as --out."
         )
     model = load(request.model, request.overrides)
-    parts, job = _verbs.parts(model, request.input, request.verb, request.options)
+    corpus = open_for(request.input, model.schema.reading)
+    parts = Parts(jobs.ask(model, request.verb, **request.options), corpus)
+    job = {"command": request.verb, "options": repr(request.options), "parts": len(parts)}
+    job |= {"corpus": corpus.fingerprint, "model": checkpoint.digest(*to_record(model))}
     hosts.require_alike(job)
     count = len(parts)
     folder = PartsFolder(request.out, count)

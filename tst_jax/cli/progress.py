@@ -37,7 +37,7 @@ class Progress:
 
     def training(self, trainer: "Trainer") -> None:
         """Shows the epoch, the latest losses and the speed of a stage of training."""
-        from tst_jax.report.summary import number
+        from tst_jax.errors import number
 
         stage = trainer.stage
         position = trainer.position

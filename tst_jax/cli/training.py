@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,25 +59,25 @@ def train(
         workdir: Where the run goes (default: runs/NAME).
     """
     with importing():
-        from tst_jax import api, tasks
+        from tst_jax import report, run
         from tst_jax.cli import runtime
         from tst_jax.cli.cluster import joined
         from tst_jax.cli.progress import Progress
-        from tst_jax.report import summary
 
     config = _config(problem, overrides)
     workdir = workdir or _default_workdir(problem)
     runtime.cache_compilations()
     runtime.compile_sooner()
     with joined(cluster) as lead, Progress() as progress:
-        plan, result = api.carry_out(config, workdir, progress.training if lead else lambda _: None)
+        plan = run.plan_for(config, workdir)
+        observe = progress.training if lead else lambda _: None
+        result = run.run(plan, workdir, observe, partial(report.precompile, plan))
     if lead:
-        task = tasks.find(result.model.task)
-        print(*summary.verdict(result.metrics, task.METRICS), sep="\n")
-        print(summary.advice(result.metrics, task.METRICS, result.model.config), end="", flush=True)
-        api.report(plan, result, workdir)
+        print(*report.summary.verdict(result.metrics, plan.job.metrics), sep="\n")
+        print(report.summary.advice(result.metrics, plan.job.metrics, result.model.config), end="", flush=True)
+        report.write(plan, result, workdir)
         print(f"The model is in {workdir}, and report.html there has the details. Next, try:")
-        print(f"  {_next_command(config, task.METHOD, workdir)}")
+        print(f"  {_next_command(config, plan.job.verb.NAME, workdir)}")
 
 
 @study.command
@@ -230,7 +231,7 @@ def _study(kind: str, workdir: str) -> Iterator["Study"]:
         from tst_jax import files
         from tst_jax.cli import runtime
         from tst_jax.cli.progress import Progress
-        from tst_jax.report import plots
+        from tst_jax.core import plots
         from tst_jax.studies import views
         from tst_jax.studies.study import PLOT, RESULTS, TABLE, Study
         from tst_jax.training import devices
@@ -248,7 +249,8 @@ def _study(kind: str, workdir: str) -> Iterator["Study"]:
 
 def _config(problem: Problem, overrides: Overrides) -> "ConfigDict":
     """Returns the named config, changed by the flags, and then by the overrides."""
-    from tst_jax.config import checked, load_config
+    from tst_jax.config import checked
+    from tst_jax.run.workdir import load_config
 
     flags = {
         "data.train": problem.data,
@@ -263,7 +265,7 @@ def _config(problem: Problem, overrides: Overrides) -> "ConfigDict":
 
 
 def _default_workdir(problem: Problem) -> str:
-    from tst_jax.config.loading import split_recipe
+    from tst_jax.config.values import split_recipe
 
     name, recipe = split_recipe(problem.config)
     stem = Path(problem.data).name.partition(".")[0] if problem.data else Path(name).stem

@@ -96,6 +96,10 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
         yield f"train.folds makes its own ensemble and its own validation data. {remedy}"
     if task.labels and model.closed_form and model.network and not validated:
         yield "model.closed_form is weighed on held-out data. Set train.folds=4, or leave it out."
+    corrects = model.fill == "autoregression" if task.fills else model.forecast_head == "corrected"
+    if not (model.network or (model.closed_form if task.labels else task.continuous and corrects)):
+        remedy = "Use --effort=normal." if config.effort == "quick" else "Unset model.network."
+        yield f"This run of {config.task} has no closed form, so it needs a network. {remedy}"
     if train.catch_up and train.refit:
         yield "train.catch_up takes the place of train.refit. Set only one of them."
     fills = task.fills or config.pretrain.init_from

@@ -276,6 +276,11 @@ def window_at(
     return Inputs(model.scaler.apply(cut(x)).astype(jnp.float32), valid, cut(calendar))
 
 
+def ends(x: Cells) -> Int[Array, "batch 1"]:
+    """Returns the step after each sample's last reading."""
+    return 1 + jnp.where(jnp.isnan(x).all(axis=2), 0, jnp.arange(x.shape[1])).max(1, keepdims=True)
+
+
 def over_windows(
     model: Fitted, function: Callable[[Inputs], Array], x: Cells, calendar: Calendar, hop: int
 ) -> Array:
@@ -297,7 +302,7 @@ def over_windows(
 
     x = x[:, : model.config.data.max_steps]
     half = max(1, window // 2)
-    stop = 1 + jnp.where(jnp.isnan(x).all(axis=2), 0, jnp.arange(x.shape[1])).max(1, keepdims=True)
+    stop = ends(x)
     slack = jnp.maximum(stop - window, 0)
     starts = np.arange(0, max(x.shape[1] - window, 0) + half, half)
     outputs = jax.lax.map(lambda start: at(jnp.minimum(start, slack), stop), starts)

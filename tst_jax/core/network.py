@@ -147,6 +147,11 @@ class Network(nn.Module, kw_only=True):
         return 0
 
     @property
+    def flat_outputs(self) -> int:
+        """The outputs that have a weight from every token."""
+        return 0
+
+    @property
     def transformer(self) -> TimeSeriesTransformer:
         """The encoder, where there must be one."""
         assert self.encoder

@@ -77,11 +77,10 @@ def encoder_flops(encoder: TimeSeriesTransformer, channels: int, rows: int = 1) 
     return total
 
 
-def training_bytes(network: Network, samples: int, outputs: int) -> int:
+def training_bytes(network: Network, samples: int) -> int:
     """Returns the memory of a train step, within a factor of two.
 
-    That is for activations, weights with their gradients and moments, and the input. The head may
-    have a weight from every token to each of its `outputs`.
+    That is for activations, weights with their gradients and moments, and the input.
     """
     encoder = network.transformer
     width, d_ff, depth = encoder.d_model, encoder.d_ff, encoder.num_blocks
@@ -91,7 +90,7 @@ def training_bytes(network: Network, samples: int, outputs: int) -> int:
     places, taps = _convolutions(encoder, network.channels)
     if places:
         per_step = 8 * network.channels + places / network.length * (10 * width + taps)
-    weights = width * (depth * (4 * width + 2 * d_ff) + encoder.max_tokens * (1 + outputs))
+    weights = width * (depth * (4 * width + 2 * d_ff) + encoder.max_tokens * (1 + network.flat_outputs))
     tokens = samples * network.rows * encoder.max_tokens
     activations = tokens * per_token + samples * network.length * per_step
     # The backward pass holds a tile's scores, weights and their gradients together.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tst_jax import buckets, files
+from tst_jax import files
 from tst_jax.errors import InputError
 from tst_jax.io.tables.output import frame_content
 
@@ -21,7 +21,7 @@ class PartsFolder:
     """Numbered tables on a disk or in a bucket, which hosts may write in any order."""
 
     def __init__(self, path: str, count: int) -> None:
-        self._folder = buckets.Folder(path)
+        self._path = path.rstrip("/")
         self._names = [f"part-{number:06}.parquet" for number in range(count)]
 
     def claim(self, job: dict[str, object], overwrite: bool) -> None:
@@ -31,27 +31,26 @@ class PartsFolder:
             job: All that the answers depend on.
             overwrite: Whether to delete earlier parts, of any job. Other files are never deleted.
         """
-        folder = self._folder
         record = json.dumps(job, indent=2).encode()
-        if not files.is_remote(folder.name) and Path(folder.name).is_file():
-            raise InputError(f"{folder.name} is a file. A corpus's answers need a new folder.")
-        keys = folder.keys()
+        if files.version(self._path):
+            raise InputError(f"{self._path} is a file. A corpus's answers need a new folder.")
+        keys = files.listing(self._path)
         if keys and not (JOB in keys and all(map(OUR_NAMES.fullmatch, keys))):
-            raise InputError(f"{folder.name} already holds other files. Name a new folder.")
+            raise InputError(f"{self._path} already holds other files. Name a new folder.")
         if keys and not overwrite:
-            if folder.read(JOB) == record:
+            if files.read(f"{self._path}/{JOB}") == record:
                 return
             raise InputError(
-                f"{folder.name} holds other answers. Name another, or pass --overwrite."
+                f"{self._path} holds other answers. Name another, or pass --overwrite."
             )
         for key in keys:  # _SUCCESS sorts first, so half a deletion never looks complete
             if key != JOB:
-                folder.write(key, None)
-        folder.write(JOB, record)
+                files.remove(f"{self._path}/{key}")
+        files.write(f"{self._path}/{JOB}", record)
 
     def missing(self) -> set[int]:
         """Returns the numbers of the parts that are still to be written."""
-        present = set(self._folder.keys())
+        present = set(files.listing(self._path))
         return {number for number, name in enumerate(self._names) if name not in present}
 
     def write(self, number: int, table: pd.DataFrame) -> None:
@@ -59,12 +58,12 @@ class PartsFolder:
         name = self._names[number]
         buffer = io.BytesIO()
         frame_content(table, Path(name))(buffer)
-        self._folder.write(name, buffer.getvalue())
+        files.write(f"{self._path}/{name}", buffer.getvalue())
 
     def finish(self) -> None:
         """Marks the folder as complete, once every host has written its share."""
         if self.missing():
             raise InputError(
-                f"Not all hosts see the same {self._folder.name}. Put it where they all do."
+                f"Not all hosts see the same {self._path}. Put it where they all do."
             )
-        self._folder.write(DONE, b"")
+        files.write(f"{self._path}/{DONE}", b"")

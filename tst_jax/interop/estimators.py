@@ -17,8 +17,8 @@ from sktime.forecasting.base import BaseForecaster
 from sktime.regression.base import BaseRegressor
 from sktime.transformations.base import BaseTransformer
 
-from tst_jax.api import train
-from tst_jax.config import checked, load_config
+from tst_jax.api import Model, train
+from tst_jax.config import checked, default_config
 from tst_jax.errors import InputError
 from tst_jax.interop import steps
 from tst_jax.io import arrays
@@ -27,7 +27,6 @@ from tst_jax.io.source import Source
 from tst_jax.io.tables import clocks
 from tst_jax.io.tables.sources import nested
 from tst_jax.io.timing import Timing
-from tst_jax.model.api import Model
 from tst_jax.series.labels import warn_of_lookalikes
 from tst_jax.series.series import folded
 
@@ -145,7 +144,7 @@ class _Settings:
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             given["seed"] = int.from_bytes(self.random_state.bytes(3))
         # Testing is the caller's business, so none of the data is kept back for it.
-        config = load_config(f"default:{self.recipe}")
+        config = default_config(self.recipe)
         for changes in ({"data.test_fraction": 0} | (needs or {}), self.config, given):
             config = checked(config, changes)
         unlabelled = None if self.unlabelled is None else _samples(self.unlabelled)

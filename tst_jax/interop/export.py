@@ -1,34 +1,45 @@
 """A model as a `jax.export` artifact, which needs nothing but JAX to run."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 
+from tst_jax.core.answers import Answer
 from tst_jax.errors import InputError
-from tst_jax.model.jittable import calendar_shape, input_length, pure_function
-from tst_jax.trained import Trained
 from tst_jax.training import devices
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 
 
 @devices.single_precision()
-def export(
-    trained: Trained,
-    method: str,
-    quantiles: object = None,
-    calendar: bool = False,
-    causal: bool = False,
-) -> bytes:
-    """Weights and scaling are inside. It maps (batch, length, channels) float32, for any batch."""
-    function, variables = pure_function(trained, method, quantiles, "portable", causal)
-    (batch,), length = jax.export.symbolic_shape("batch"), input_length(trained, method)
-    shapes = [(length, trained.arch.channels), calendar_shape(trained, method, length)]
-    if calendar and not shapes[1][1]:
+def export(answer: Answer, calendar: bool = False) -> tuple[bytes, list[str]]:
+    """Serialises a verb's pure function, with the weights inside, for one window and any batch.
+
+    Args:
+        answer: From `jobs.ask`.
+        calendar: Whether the artifact takes the calendar as a second argument.
+
+    Returns:
+        The artifact, and some sentences on how to call it.
+    """
+    network = answer.model.network.with_encoder(backend="portable")
+    answer = dataclasses.replace(answer, model=answer.model.with_state(network=network))
+    steps, ahead = answer.steps
+    shapes = [(steps, network.channels), (steps + ahead, 2 * len(network.cycles))]
+    notes = [f"It runs `{answer.NAME}` on float32 arrays of shape (batch, {steps}, {network.channels})."]
+    if calendar and not network.cycles:
         raise InputError("This model does not read a calendar. Leave out --calendar.")
-    inputs = [
-        jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes[: 1 + calendar]
-    ]
-    with_weights = jax.jit(functools.partial(function, variables))
-    return bytes(jax.export.export(with_weights, platforms=PLATFORMS)(*inputs).serialize())
+    if calendar:
+        notes.append("Its second argument is the calendar, of shape (batch, {}, {}).".format(*shapes[1]))
+    elif network.cycles:
+        notes.append("The model does better with the times of its steps: --calendar lets it take them.")
+    notes.append("JAX promises to load it for six months. Keep the model, to export it again.")
+    classes = getattr(answer.model.state, "classes", ())
+    if answer.NAME == "predict" and classes:
+        notes.append(f"It gives the probabilities of the classes {list(classes)}.")
+    (batch,) = jax.export.symbolic_shape("batch")
+    inputs = [jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes[: 1 + calendar]]
+    with_weights = jax.jit(functools.partial(answer.pure_function(), answer.variables))
+    return bytes(jax.export.export(with_weights, platforms=PLATFORMS)(*inputs).serialize()), notes

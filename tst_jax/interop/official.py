@@ -14,12 +14,12 @@ from tst_jax import files
 from tst_jax.config import checked, default_config
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
-from tst_jax.experiment.plan import make_plan
-from tst_jax.experiment.sources import Sources
+from tst_jax.run.plan import make_plan
+from tst_jax.run.sources import Sources
+from tst_jax.jobs.label.classification import ClassifierState
 from tst_jax.io.reading import Reading
-from tst_jax.nn import with_statistics
-from tst_jax.nn.layers import sinusoids
-from tst_jax.trained import TASK, Trained
+from tst_jax.nn.transformer import sinusoids
+from tst_jax.core.model import Fitted
 
 Weights = dict[str, np.ndarray]
 
@@ -41,7 +41,7 @@ _SCALINGS = {
 
 
 def to_variables(weights: Weights) -> PyTree:
-    """The official state dict in this package's names and layout."""
+    """Returns the official state dict in this package's names and layout."""
     ours = {
         "params/encoder/projection/kernel": weights["project_inp.weight"].T,
         "params/encoder/projection/bias": weights["project_inp.bias"],
@@ -63,13 +63,13 @@ def to_variables(weights: Weights) -> PyTree:
             leaf = "scale" if layer.startswith("norm") and leaf == "kernel" else leaf
             ours[f"params/{block}/{_LAYERS[layer]}/{leaf}"] = value.T
     variables = traverse_util.unflatten_dict(ours, sep="/")
-    return with_statistics(jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables))
+    return jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables)
 
 
 def import_checkpoint(
     path: Path, data: Path, configuration: Path | None, given: dict[str, Any]
-) -> Trained:
-    """`given` has task, num_heads and activation; `configuration` supplies any that is None."""
+) -> Fitted:
+    """Returns the model. `configuration` supplies any task, num_heads or activation not `given`."""
     weights = _load_weights(path)
     options = files.read_json(configuration) if configuration else {}
     if not isinstance(options, dict):
@@ -121,21 +121,23 @@ def import_checkpoint(
     }
     config = checked(default_config("paper"), settings | _SCALINGS[scaling])
     model = make_plan(config, Sources(source.reading_for_more(), series)).model
-    if model.arch.channels != channels or model.arch.outputs not in (0, outputs):
+    wanted = getattr(model.network, "outputs", model.network.channels)
+    if (model.network.channels, wanted) != (channels, outputs):
         raise InputError(
             f"{path} has {channels} channels and {outputs} outputs, but {data} has "
-            f"{model.arch.channels} and {model.arch.outputs or model.arch.channels}. Pass the "
-            "file that it was trained on."
+            f"{model.network.channels} and {wanted}. Pass the file that it was trained on."
         )
-    if model.classes:
+    if isinstance(model.state, ClassifierState):
         # The official code numbers classes by their lower-cased text, so 10 precedes 2.
-        classes = sorted(model.classes, key=lambda label: str(label).lower())
-        commonest = model.classes[model.baseline["class"]]
-        model = model.replace(classes=classes, baseline={"class": classes.index(commonest)})
+        classes = sorted(model.state.classes, key=lambda label: str(label).lower())
+        commonest = classes.index(model.state.classes[model.state.commonest])
+        model = model.with_state(classes=classes, commonest=commonest)
     steps = series.observed_steps.sum()
     sample_std = model.statistics.std * np.sqrt(steps / max(steps - 1, 1))  # as pandas computes it
     statistics = dataclasses.replace(model.statistics, std=sample_std)
-    return model.replace(variables={TASK: to_variables(weights)}, statistics=statistics)
+    schema = dataclasses.replace(model.schema, statistics=statistics)
+    model = model.replace(schema=schema, scaler=statistics.scaler(config.data.scaling))
+    return model.with_state(variables=to_variables(weights))
 
 
 def _learned_positions(weights: Weights) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tst_jax.config.tasks import TASKS
+from tst_jax.config.keys import TASKS
 from tst_jax.errors import InputError
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source

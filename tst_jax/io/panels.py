@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tst_jax.config.tasks import task_for
+from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError
 from tst_jax.io import panel_syntax
 from tst_jax.io.codes import is_usual

@@ -1,11 +1,13 @@
 """A run's metrics in words and rows, for the terminal and for the page."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
-from tst_jax.scoring import Metric, Metrics
+from ml_collections import ConfigDict
+
+from tst_jax.core.job import Metric, Metrics
+from tst_jax.errors import number
 
 MOST_ROWS = 30
 CLEAR_GAIN = 0.02  # of an error; weights that are chosen on the same data flatter by less
@@ -15,10 +17,6 @@ FURTHER = {
 }  # fmt: skip
 BY_CLASS = ("samples", "precision", "recall", "f1", "auroc", "average_precision")
 TABLES = {"mse_by_gaps": "MSE by gaps", "rmse_by_channel": "RMSE by channel"}
-
-
-def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
 
 
 def baselines(baseline: Metrics) -> list[Metrics]:
@@ -32,7 +30,7 @@ def scored_split(metrics: Metrics) -> str | None:
 
 
 def headline(metric: Metric, scores: Metrics, baseline: Metrics) -> str:
-    """One sentence, beside the strongest baseline that is no part of the model."""
+    """Returns one sentence, beside the strongest baseline that is no part of the model."""
     key, rivals = metric.key, baselines({k: x for k, x in baseline.items() if k != "linear"})
     rival = (max if metric.higher_is_better else min)(rivals, key=itemgetter(key))
     if metric.sentence:
@@ -47,7 +45,7 @@ def headline(metric: Metric, scores: Metrics, baseline: Metrics) -> str:
 
 
 def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
-    """The headline, the figures behind it, and plain words if a baseline is not beaten."""
+    """Returns the headline, the figures behind it, and plain words if a baseline is not beaten."""
     split = scored_split(metrics)
     if split is None:
         return ["No data was held out, so the model has not been scored."]
@@ -76,8 +74,8 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
     return lines
 
 
-def advice(metrics: Metrics, judged_by: Sequence[Metric], config: Mapping[str, Any]) -> str:
-    """A line on what the networks add, by validation data, which may decide the next effort."""
+def advice(metrics: Metrics, judged_by: Sequence[Metric], config: ConfigDict) -> str:
+    """Returns a line on what the networks add on validation data, to decide the next effort by."""
     scores = metrics.get("validation", {})
     if not config["model.network"] and config["effort"] != "quick":
         return ""  # the user's own choice, or one that the log has explained
@@ -101,7 +99,7 @@ def advice(metrics: Metrics, judged_by: Sequence[Metric], config: Mapping[str, A
 
 
 def tables(metrics: Metrics) -> list[list[list[str]]]:
-    """Errors by kind of gap, by channel and by step ahead, each table with its header row."""
+    """Returns errors by kind of gap, by channel and by step ahead, each with its header row."""
     if (split := scored_split(metrics)) is None:
         return []
     scores, others = metrics[split], baselines(metrics["baseline"])

@@ -224,3 +224,24 @@ def _caseless(label: Any) -> str:
 def _loosest(label: Any) -> str:
     """Returns the caseless form, with 1.000 as 1, which is how another file may write it."""
     return re.sub(r"^([-+]?\d+)\.000$", r"\1", _caseless(label))
+
+
+def curves(scores: Float[np.ndarray, " n"], true: Bool[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
+    """Returns the false-positive rate, recall and precision, from the highest threshold down.
+
+    Importing scikit-learn's would add a second to every command.
+    """
+    order = np.argsort(-scores)
+    taken = np.append(np.flatnonzero(np.diff(scores[order])) + 1, len(order))
+    hits = np.cumsum(true[order])[taken - 1]
+    false, recall = (np.append(0, x / x[-1]) for x in (taken - hits, hits))
+    return false, recall, np.append(1, hits / taken)
+
+
+def class_names(targets: np.ndarray | None) -> np.ndarray | None:
+    """Returns each label as text, and "" without one; or None if they do not look like classes."""
+    if targets is None or targets.size != len(targets):
+        return None
+    known = is_known(targets)
+    names = np.where(known, targets.ravel().astype(str), "")
+    return names if 1 < len(set(names[known])) <= known.sum() / 2 else None

@@ -79,10 +79,6 @@ class Splitter:
         held = [np.flatnonzero(fold == number) for number in range(count)]
         return Split([self.kept(windows, positions) for positions in held], held)
 
-    def scored(self, count: int, stride: int) -> Positions:
-        """Returns which of `count` held-out windows are validated on: one in every `stride`."""
-        return one_in(stride, count)
-
     def held(self, samples: Windows, fraction: float) -> Flags:
         """Flags the samples to hold out. Every class keeps a sample, however rare it is."""
 

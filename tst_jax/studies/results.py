@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tst_jax import files, tasks
+from tst_jax import files
+from tst_jax import jobs as tasks
 from tst_jax.errors import InputError
 from tst_jax.io.tables.output import as_text
 from tst_jax.io.text import read_text

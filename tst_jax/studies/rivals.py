@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tst_jax.core.gaps import interpolate
+from tst_jax.core.network import interpolate
 from tst_jax.errors import InputError
-from tst_jax.experiment.plan import Plan
-from tst_jax.scoring import Metrics, classes, errors
+from tst_jax.run.plan import Plan
+from tst_jax.core.job import Metrics
+from tst_jax.scoring import classes
+from tst_jax.scoring import errors
 from tst_jax.series.windows import Windows
 
 ROCKET_KERNELS = 10_000

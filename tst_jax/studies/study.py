@@ -14,15 +14,21 @@ from pathlib import Path
 import filelock
 from ml_collections import ConfigDict
 
-from tst_jax import files, tasks
+from tst_jax import files
+from tst_jax import jobs as tasks
 from tst_jax.config import checked, default_config, flatten
 from tst_jax.config.keys import RECIPE_VERSION
 from tst_jax.errors import InputError
-from tst_jax.experiment.plan import Plan, make_plan
-from tst_jax.experiment.run import Observer, run
-from tst_jax.experiment.sources import Sources, read_sources
-from tst_jax.experiment.workdir import FREE_KEYS, Earlier, Workdir
-from tst_jax.scoring import Metrics
+from tst_jax.run.plan import Plan
+from tst_jax.run.plan import make_plan
+from tst_jax.run import Observer
+from tst_jax.run import run
+from tst_jax.run.sources import Sources
+from tst_jax.run.sources import read_sources
+from tst_jax.run.workdir import FREE_KEYS
+from tst_jax.run.workdir import Earlier
+from tst_jax.run.workdir import Workdir
+from tst_jax.core.job import Metrics
 from tst_jax.studies import results
 from tst_jax.studies.results import Row
 

@@ -8,11 +8,11 @@ import optuna
 from ml_collections import ConfigDict
 from optuna import distributions
 
-from tst_jax import tasks
+from tst_jax import jobs as tasks
 from tst_jax.config import checked
 from tst_jax.config.values import convert, lookup
 from tst_jax.errors import InputError, Interrupted, TrainingStopped
-from tst_jax.experiment.stages import is_refit
+from tst_jax.run.stages import is_refit
 from tst_jax.studies.study import Run, Study
 
 log = logging.getLogger(__name__)

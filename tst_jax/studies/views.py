@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tst_jax import tasks
-from tst_jax.report.summary import number
+from tst_jax import jobs as tasks
+from tst_jax.errors import number
 from tst_jax.studies import figures
 from tst_jax.studies.designs import METHODS
 from tst_jax.studies.results import Row

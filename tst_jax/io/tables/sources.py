@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tst_jax.config.tasks import task_for
+from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError, listing
 from tst_jax.io.arrays import ListOrigin
 from tst_jax.io.panel_syntax import Header

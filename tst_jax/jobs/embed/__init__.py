@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 from ml_collections import ConfigDict
@@ -21,6 +22,7 @@ from tst_jax.core.job import Job, Metric, Metrics, Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells, Restorer
 from tst_jax.core.objectives import squared_distances
+from tst_jax.errors import InputError
 from tst_jax.series import labels
 from tst_jax.series.examples import Inputs
 from tst_jax.series.windows import Positions, Spans, Windows, samples, sliding
@@ -92,6 +94,19 @@ class Embedding(answers.Answer):
     def cutting(self, step_seconds: float) -> answers.Cutting:
         hop = self.hop if self.model.windowed else None
         return answers.Cutting(hop, self.width if self.per_step else 0)
+
+    def encoder_inputs(self, x: Cells, calendar: Calendar | None) -> tuple[Array, Array]:
+        """Returns what the encoder reads of single windows. A sample ends at its last reading."""
+        model = self.model
+        x = jnp.asarray(x, jnp.float32)
+        if x.ndim != 3 or x.shape[1] > model.network.length or x.shape[2] != model.network.channels:
+            wanted = f"(batch, up to {model.network.length} steps, {model.network.channels} channels)"
+            raise InputError(f"x has shape {x.shape}. It should be {wanted}.")
+        shape = *x.shape[:2], 2 * len(model.network.cycles)
+        calendar = jnp.broadcast_to(jnp.nan if calendar is None else calendar, shape)
+        inputs = answers.window_at(model, x, calendar, 0, None if model.windowed else answers.ends(x))
+        series: Any = model.network.apply(model.members[0], *inputs, method="prepare")
+        return series.inputs, series.valid
 
     def pure(self, variables: PyTree, x: Cells, calendar: Calendar, dated: bool) -> Array:
         def vectors(inputs: Inputs) -> Array:

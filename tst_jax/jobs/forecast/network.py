@@ -156,6 +156,10 @@ class Extrapolator(StepsAhead):
     def reads(self) -> int:
         return self.window
 
+    @property
+    def flat_outputs(self) -> int:
+        return self.horizon * self.channels // self.rows
+
     def setup(self) -> None:
         Network.setup(self)
         self.head = Continuation(self.horizon, **self.transformer.options)

@@ -15,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tst_jax.core.gaps import Cells, Seen, instance_statistics, interpolate
+from tst_jax.core.network import Cells
+from tst_jax.core.network import Flags as Seen
+from tst_jax.nn.layers import instance_statistics
+from tst_jax.core.network import interpolate
 from tst_jax.core.ridge import solve
 from tst_jax.linear import BLEND_WEIGHT
 

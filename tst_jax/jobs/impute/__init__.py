@@ -17,6 +17,7 @@ from tst_jax.core.job import MSE, Job, Metric, Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Restorer
 from tst_jax.core.objectives import Estimation, Masking, Reconstruction
+from tst_jax.errors import listing
 from tst_jax.jobs.impute import scores
 from tst_jax.jobs.impute.answers import Imputation
 from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
@@ -158,6 +159,16 @@ def _gap_lengths(windows: Windows) -> tuple[int, ...]:
     return tuple(map(int, np.quantile(lengths, np.arange(1, 9) / 9))) if len(lengths) else ()
 
 
+def notes(model: Imputer) -> Iterator[str]:
+    """Names the channels that are not filled as plain measurements."""
+    for total in model.state.sums:
+        yield f"Filled so that they add up: {listing(model.names[i] for i in total.channels)}"
+    for kind in ("angles", "meters", "states"):
+        names = [model.names[i] for i in getattr(model.state.kinds, kind)]
+        if names:
+            yield f"Filled as {kind}: {listing(names)} (data.kinds changes that)"
+
+
 def mask_outliers(model: Imputer) -> Scale:
     """Returns a scaling that drops wild readings, since a corpus is never screened as a whole."""
     ranges = model.state.ranges
@@ -193,6 +204,7 @@ JOB = Job(
     screen=screen,
     rules=(_correction, RECIPE, sizing.COMMON, _encoder, _schedule, _validations),
     prepare=prepare,
+    notes=notes,
     scale=mask_outliers,
     objective=objective,
     finish=scores.finish,

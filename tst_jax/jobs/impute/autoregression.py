@@ -19,7 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tst_jax.core.gaps import Cells, Seen, Valid, interpolate, nearest_seen
+from tst_jax.core.network import Cells
+from tst_jax.core.network import Flags as Seen
+from tst_jax.nn.layers import Valid
+from tst_jax.core.network import interpolate
+from tst_jax.core.network import nearest_seen
 from tst_jax.linear import BLEND_WEIGHT
 
 NEAR = 2  # single lags

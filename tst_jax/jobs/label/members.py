@@ -58,6 +58,10 @@ class Predictor(Network):
     outputs: int = 1
     pooling: str = "flat"
 
+    @property
+    def flat_outputs(self) -> int:
+        return self.outputs if self.pooling == "flat" else 0
+
     def setup(self) -> None:
         super().setup()
         encoder = self.transformer

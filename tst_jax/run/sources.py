@@ -1,5 +1,6 @@
-"""Reading a run's data."""
+"""Reading a run's data, and any other run whose encoder it starts from."""
 
+import dataclasses
 import functools
 import logging
 import zlib
@@ -11,46 +12,50 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.config import settled
-from tst_jax.config.keys import EFFORTS
-from tst_jax.config.tasks import TASKS
-from tst_jax.corpus import reader as corpus
+from tst_jax import jobs
+from tst_jax.config import flatten, settled
+from tst_jax.config.keys import EFFORTS, TASKS
+from tst_jax.config.sizing import Values
+from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError, listing
-from tst_jax.experiment.workdir import Earlier
-from tst_jax.io import archives, codes
+from tst_jax.io import archives, codes, mismatch
 from tst_jax.io.reading import Reading
-from tst_jax.model import mismatch, saved
+from tst_jax.run.checkpoint import load_model
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series, chunks
+from tst_jax.series.series import Series, chunks, folded
 from tst_jax.series.store import Sample
-from tst_jax.series.targets import require_filled_plans
 from tst_jax.series.windows import Spans
-from tst_jax.trained import Trained
 
 log = logging.getLogger(__name__)
 
-NOTHING_UNASKED = {"missing_value": (), "group_column": ""}
+# The `model.*` keys that an encoder's weights are tied to.
+ENCODER_KEYS = (
+    "d_model", "num_heads", "num_blocks", "d_ff", "activation", "norm", "positions",
+    "input", "kernel", "stride", "dilation", "fill", "shared_channels",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Sources:
+    """A run's files, once they are read."""
+
     reading: Reading  # for more data like these
     train: Series
     test: Series | None = None
     unlabelled: Series | None = None
     validation: Series | None = None
-    parent: Trained | None = None  # of `pretrain.init_from`
+    parent: Fitted | None = None  # of `pretrain.init_from`
     table: bool = False  # whether the training data was one
     samples: Mapping[str, Sample] = field(default_factory=dict)  # of large corpora, by role
     as_written: Series | None = None  # `train`, with any codes for missing still in it
 
     def outline(self, role: str) -> Series:
-        """The lengths, groups and first times of all its series, also where few are in memory."""
+        """Returns the lengths, groups and first times of all its series, in memory or not."""
         return self.samples[role].store.outline if role in self.samples else getattr(self, role)
 
     def share(self, role: str, labelled: bool = False) -> float:
-        """How much of it is in memory."""
+        """Returns how much of it is in memory."""
         return self.samples[role].share(labelled) if role in self.samples else 1.0
 
     def with_codes_of(self, spans: Spans) -> Series:
@@ -87,7 +92,7 @@ class Sources:
         if self.train.groups is not None:
             sums["group"] = _checksum([self.train.groups.astype(str)])
         if self.parent:
-            sums["parent"] = _checksum(jax.tree.leaves(self.parent.variables))
+            sums["parent"] = _checksum(jax.tree.leaves(self.parent.state.variables["params"]))
         return sums
 
 
@@ -99,8 +104,6 @@ def read_sources(
     unlabelled: Any = None,
     validation: Any = None,
     groups: Any = None,
-    *,
-    earlier: Earlier = Earlier(),
 ) -> Sources:
     """Reads the objects given, or else what the config names."""
     data = config.data
@@ -115,10 +118,7 @@ def read_sources(
             "There is no data to train on. Pass --data=FILE, or a config that names a data set."
         )
 
-    settings = {**data, "task": config.task, "timetable": None if earlier.released else ()}
-    if not (earlier.finds_unasked or corpus.is_corpus(train)):
-        settings |= {key: x for key, x in NOTHING_UNASKED.items() if settings[key] is None}
-    asked = Reading.of(settings)
+    asked = Reading.of({**data, "task": config.task, "local_clock": True})
     source = read(train, asked, targets, bounded=True)
     samples = {"train": source.sample} if source.sample else {}
     if groups is not None:
@@ -135,11 +135,7 @@ def read_sources(
             log.info("%s: %s", role.capitalize(), listing(columns))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
-    forecasts = source.reading.needs.forecasts and not earlier.released
-    if forecasts and earlier.finds_unasked:
-        require_filled_plans(config, source.series)
-    reading = mismatch.profiled(source.reading_for_more(), source.series)
-    reading = reading if forecasts else reading.replace(timetable=None)
+    reading = source.reading_for_more().replace(local_clock=source.reading.needs.forecasts)
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
         reading = reading.replace(window=reading.window or 1)
     if test is None and data.test_labels is not None:
@@ -150,31 +146,87 @@ def read_sources(
     def further(role: str, given: Any, labels: Any = None) -> Series | None:
         if given is None:
             return None
-        if (
-            isinstance(given, tuple)
-            and len(given) == 2
-            and reading.supervised
-            and role != "unlabelled"
-        ):
+        if isinstance(given, tuple) and len(given) == 2 and reading.supervised and role != "unlabelled":
             given, labels = given
         training = Statistics.of(source.series, Spans.whole(source.series))
         other = read(given, reading.knowing(training), labels, bounded=True)
         samples.update({role: other.sample} if other.sample else {})
-        mismatch.warn(reading, other, calendar, source.series.channel_names)
+        mismatch.warn(reading, other, calendar, training)
         return other.series
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from
-    return Sources(
+    sources = Sources(
         reading,
         source.series,
         further("test", test, data.test_labels),
         further("unlabelled", unlabelled),
         further("validation", data.validation if validation is None else validation),
-        saved.load(parent) if parent else None,
+        load_model(parent) if parent else None,
         bool(source.columns),
         samples,
         source.as_written,
     )
+    return _in_parents_order(sources)
+
+
+def inherited(config: ConfigDict, sources: Sources) -> Values:
+    """Returns the keys that a run takes from `pretrain.init_from`, and refuses what does not fit."""
+    parent = sources.parent
+    if not parent:
+        return {}
+    series = sources.train
+    source = config.pretrain.init_from
+    given = flatten(config)
+    if not parent.network.encoder:
+        raise InputError(f"{source} has no encoder to start from. Train it with --effort=normal.")
+    fixed = {f"model.{key}": parent.config.model[key] for key in ENCODER_KEYS}
+    fixed["data.scaling"] = parent.config.data.scaling
+    if fixed["data.scaling"] == "step" and (series.labels_steps or not TASKS[config.task].labels):
+        fixed["data.scaling"] = "standard"  # the steps of a window have no scale of their own
+    for name, value in jobs.find(config.task).fixed.items():
+        if fixed.get(name, value) != value:
+            raise InputError(
+                f"{source} has {name}={fixed[name]}, which {config.task} cannot use. "
+                f"Start from a run with {name}={value}."
+            )
+    for name, value in fixed.items():
+        if given[name] not in (None, value):
+            raise InputError(
+                f"{source} has {name}={value}, and this run {given[name]}. Use the same value."
+            )
+    other_names = series.channels and parent.schema.channels and series.channels != parent.schema.channels
+    if other_names or series.num_channels != parent.network.channels:
+        raise InputError(
+            f"{source} was trained on the channels {listing(parent.names)}, "
+            f"and {series.name} has {listing(series.channel_names)}. "
+            "Choose the same with data.channels."
+        )
+    # Centring hides each sample's level. That suits the parent's task, and may ruin another.
+    if parent.schema.reading.supervised or not TASKS[config.task].labels:
+        fixed["model.instance_norm"] = parent.network.instance_norm
+    taken = (f"{name}={value}" for name, value in fixed.items() if given[name] is None)
+    log.info("From %s: %s", source, listing(taken, len(fixed)))
+    return fixed
+
+
+def _in_parents_order(sources: Sources) -> Sources:
+    """Returns them with the channels in the parent's order, if they have the same names."""
+    names = sources.parent and sources.parent.schema.channels
+    given, wanted = ([folded(x) for x in some or ()] for some in (sources.train.channels, names))
+    if not names or sorted(given) != sorted(wanted) or sources.train.channels == names:
+        return sources
+    order = [given.index(name) for name in wanted]
+    changes = {
+        role: series.replace(values=series.values[..., order], channels=names)
+        for role in ("train", "test", "unlabelled", "validation", "as_written")
+        if (series := getattr(sources, role))
+    }
+    samples = {
+        role: Sample(sample.store.with_channels(order, names), sample.spans)
+        for role, sample in sources.samples.items()
+    }
+    reading = sources.reading.replace(channels=names)
+    return dataclasses.replace(sources, reading=reading, samples=samples, **changes)
 
 
 def _fingerprint(series: Series) -> str:

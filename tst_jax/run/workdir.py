@@ -6,18 +6,18 @@ import logging
 import os
 import secrets
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import filelock
 import jax
 from ml_collections import ConfigDict
 
-from tst_jax import files
-from tst_jax.checkpoint import FORMAT_VERSION, locate
-from tst_jax.config import checked, flatten, released
-from tst_jax.config.loading import read_config
+from tst_jax import files, migrations
+from tst_jax.config import checked, flatten
+from tst_jax.config.values import python_config
 from tst_jax.errors import InputError
+from tst_jax.run.checkpoint import FORMAT_VERSION, locate
 from tst_jax.training import hosts
 from tst_jax.version import __version__
 
@@ -31,6 +31,7 @@ PATH_KEYS = (
     "data.test_labels", "data.unlabelled",
 )  # fmt: skip
 FREE_KEYS = ("checkpoint.every_seconds", "model.remat", *PATH_KEYS)
+ROLES = ("train", "test", "unlabelled", "validation", "group", "parent")  # that have a checksum
 SHARING_SECONDS = 10  # that a network file system may take to show a new file
 REMOTE_WRITE_SECONDS = 5  # Cloud Storage limits how often one object may change
 
@@ -39,8 +40,29 @@ class Earlier(NamedTuple):
     """What an attempt at the same run decided. The run goes on with that, even if rules change."""
 
     values: Mapping[str, Any] = {}  # that sizing chose
-    released: bool = False  # it began under format 1 or 2
-    finds_unasked: bool = True  # codes for missing, and groups, as no run of 0.1.0 did
+    reading: Mapping[str, Any] = {}  # keys that were given to the reader
+    network: Callable = lambda network: network  # from today's to the one that its weights fit
+
+
+def load_config(spec: str) -> ConfigDict:
+    """Returns a config, with every key checked.
+
+    Args:
+        spec: `NAME[:RECIPE]`, `FILE.py[:RECIPE]` or a run's `config.json`. A Python file is run.
+
+    Returns:
+        A ConfigDict that may be changed.
+    """
+    if not (spec.endswith(".json") and files.exists(spec)):
+        return python_config(spec)
+    return checked(migrations.upgrade_config(_read_config(spec)))
+
+
+def _read_config(path: files.PathLike) -> dict[str, Any]:
+    content = files.read_json(path)
+    if not isinstance(content, dict):
+        raise InputError(f"{path} holds no config. Name the config.json of a run.")
+    return flatten(content)
 
 
 class Workdir:
@@ -51,18 +73,21 @@ class Workdir:
         self._board: Any = None
 
     def earlier(self, config: ConfigDict) -> Earlier:
+        """Returns what any attempt at this run decided."""
+        before = self._before()
+        given = {key: value for key, value in flatten(config).items() if value is not None}
+        if not before or _changes(before.config, given):
+            return Earlier()  # or another run, which `claimed` refuses
+        values = {key: before.config[key] for key in before.record["sized"] if key not in FREE_KEYS}
+        return Earlier(values, before.reading, before.network)
+
+    def _before(self) -> migrations.Run | None:
+        """Returns the folder's config and its record of the data, unless one is absent."""
         data_file, config_file = self.path / "data.json", self.path / "config.json"
         if not (files.exists(data_file) and files.exists(config_file)):
-            return Earlier()
-        before, record = flatten(read_config(config_file)), files.read_json(data_file)
-        given = {key: value for key, value in flatten(config).items() if value is not None}
-        if _changes(before, given) or not isinstance(record, dict):
-            return Earlier()  # another run, which `claimed` refuses
-        sized = {*record.get("sized", before)}  # the first release did not record them
-        if newer := before.keys() - flatten(files.read_json(config_file)).keys():
-            sized |= newer | released.ONCE_FIXED
-        values = {key: before[key] for key in before if key in sized and key not in FREE_KEYS}
-        return Earlier(values, "format_version" not in record, "version" in record)
+            return None
+        record = files.read_json(data_file)
+        return migrations.upgrade_run(_read_config(config_file), record if isinstance(record, dict) else {})
 
     @contextlib.contextmanager
     def claimed(
@@ -85,7 +110,7 @@ class Workdir:
             yield
 
     def metrics(self) -> dict[str, Any] | None:
-        """Written last, so that their presence means the run is finished."""
+        """Returns those of a finished run. They are written last."""
         path = self.path / "metrics.json"
         finished = hosts.is_lead() and files.exists(path) and files.exists(self.path / "model")
         return hosts.meet("to look for results", files.read_json(path) if finished else None)[0]
@@ -127,7 +152,7 @@ class Workdir:
         files.write(holder, f"{job} {attempt}") if job else holder.unlink(missing_ok=True)
 
     def _require_shared(self) -> None:
-        """Or each host would resume from its own folder, and they would wait for each other."""
+        """Refuses hosts with folders of their own, who would resume apart and wait for each other."""
         token = self.path / f".shared-{secrets.token_hex(8)}"
         if hosts.is_lead():
             files.write(token, "")
@@ -147,38 +172,34 @@ class Workdir:
     def _register(
         self, config: dict[str, Any], fingerprints: dict[str, Any], sized: Sequence[str]
     ) -> None:
-        data_file, config_file = self.path / "data.json", self.path / "config.json"
+        """Records a new run, or refuses one that is not the folder's own."""
+        before = self._before()
+        if not before:
+            taken = [name for name in RESULTS if files.exists(self.path / name)]
+            if taken:
+                raise InputError(
+                    f"{self.path} already has {taken[0]}, which no run of tst-jax left there. "
+                    "Choose another --workdir."
+                )
+            record = dict.fromkeys(ROLES) | fingerprints | {"sized": sized, "format_version": FORMAT_VERSION}
+            files.write_json(self.path / "data.json", record | {"version": __version__})
+            files.write_json(self.path / "config.json", checked(config).to_dict())
+            return
         remedy = (
             "To go on with it, repeat the earlier command or pass its config.json as --config. "
             "Otherwise choose another --workdir."
         )
-        if files.exists(data_file):
-            before = files.read_json(data_file)
-            before = before if isinstance(before, dict) else {}
-            roles = ("train", "test", "unlabelled", "validation")
-            for role in (*roles, "group", "parent") if "format_version" in before else roles:
-                was, now = before.get(role), fingerprints.get(role)
-                lenient = config["data.horizon"] and "version" not in before
-                if was != now and not (lenient and _same_shape(was, now)):
-                    raise InputError(
-                        f"{self.path} holds a run on other {role} data: it was {was or 'absent'}, "
-                        f"and is now {now or 'absent'}. {remedy}"
-                    )
-        elif taken := [name for name in RESULTS if files.exists(self.path / name)]:
-            raise InputError(
-                f"{self.path} already has {taken[0]}, which no run of tst-jax left there. "
-                "Choose another --workdir."
-            )
-        else:
-            record = fingerprints | {"sized": sized, "format_version": FORMAT_VERSION}
-            record |= {"version": __version__}
-            files.write_json(data_file, record)
-        if not files.exists(config_file):
-            files.write_json(config_file, checked(config).to_dict())
-        elif changes := _changes(before := flatten(read_config(config_file)), config):
+        for role in (role for role in ROLES if role in before.record):
+            was, now = before.record[role] or "absent", fingerprints.get(role) or "absent"
+            if not now.startswith(was):  # a record may have only the data's shape
+                raise InputError(
+                    f"{self.path} holds a run on other {role} data: it was {was}, and is now {now}. {remedy}"
+                )
+        changes = _changes(before.config, config)
+        if changes:
             # What the user changed is the cause, and what sizing made of it would bury that.
             given = {key: value for key, value in config.items() if key not in sized}
-            causes = "; ".join(_changes(before, given) or changes)
+            causes = "; ".join(_changes(before.config, given) or changes)
             raise InputError(f"{self.path} holds a run with another config: {causes}. {remedy}")
 
     def _to_tensorboard(self, row: dict[str, Any]) -> None:
@@ -191,14 +212,6 @@ class Workdir:
         for name in ("train_loss", "validation_loss"):
             if self._board and row[name] is not None:
                 self._board.add_scalar(f"{row['stage']}/{name}", row[name], row["epoch"])
-
-
-def _same_shape(was: str | None, now: str | None) -> bool:
-    """In 0.1.0, a forecaster's checksums left out wild readings, so only the shapes compare."""
-    shapes = {str(fingerprint).partition(", checksum")[0] for fingerprint in (was, now)}
-    if alike := len(shapes) == 1:
-        log.warning("An earlier release began this run, so only its data's shape is checked.")
-    return alike
 
 
 def _changes(before: dict[str, Any], config: dict[str, Any]) -> list[str]:

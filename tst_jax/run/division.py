@@ -8,19 +8,17 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax import tasks
-from tst_jax.config import settled
-from tst_jax.config.tasks import TASKS
+from tst_jax import jobs
+from tst_jax.config import settled, sizing
+from tst_jax.config.keys import TASKS
+from tst_jax.config.sizing import MANY_SERIES, Description
 from tst_jax.corpus.remainder import Remainder
 from tst_jax.errors import InputError
-from tst_jax.experiment import released
-from tst_jax.experiment.sources import Sources
-from tst_jax.series import labels, screening, seasons, splits
+from tst_jax.run.sources import Sources
+from tst_jax.series import labels, seasons, splits
 from tst_jax.series.series import Series
 from tst_jax.series.store import Sample
 from tst_jax.series.windows import Spans, Windows, samples, sliding
-from tst_jax.sizing import Description, cutting
-from tst_jax.sizing.description import MANY_SERIES
 from tst_jax.training import devices
 
 log = logging.getLogger(__name__)
@@ -30,6 +28,8 @@ OVERLONG = 1.5  # an unlabelled sample, against the longest labelled one; more w
 
 @dataclass(frozen=True)
 class Division:
+    """A run's examples, by what they are used for."""
+
     config: ConfigDict  # with its windows and splits settled
     data: Description
     splitter: splits.Splitter
@@ -47,31 +47,31 @@ class Division:
     further: Remainder | None = None
 
 
-def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Division:
-    series, task, layout = sources.train, tasks.find(given.task), _layout(sources, as_released)
-    whole, kind = Spans.whole(series, given.data.max_steps), splits.Splitter
-    kind = released.Splitter if as_released else kind
-    first = cutting.cut(given, layout, task.FIXED, task.CUTTING)
-    splitter = cutting.splitter(first, layout, kind)
-    learnt, test = splitter.hold_out(series, whole, first.data.test_fraction)
-    known = whole if as_released else learnt
+def divide(given: ConfigDict, sources: Sources) -> Division:
+    """Returns the parts of a run's data, and the config with the windows and splits that made them."""
+    job = jobs.find(given.task)
+    layout = _layout(sources)
+    whole = Spans.whole(sources.train, given.data.max_steps)
+    first = sizing.cut(given, layout, job.fixed, job.cutting)
+    splitter = _splitter(first, layout)
+    learnt, test = splitter.hold_out(sources.train, whole, first.data.test_fraction)
     unscreened = sources.with_codes_of(learnt)
-    series = screening.trusted(first, unscreened, learnt, tell=not len(test))
-    data = _contents(layout, sources, series, known, given.data.max_steps)
-    config = cutting.cut(given, data, task.FIXED, task.CUTTING)
+    series = job.screened(first, unscreened, learnt, warn=not test)
+    data = _contents(layout, sources, series, learnt, given.data.max_steps)
+    config = sizing.cut(given, data, job.fixed, job.cutting)
     fit, validation = splitter.hold_out(series, learnt, config.validation.fraction)
 
     def held_out(file: Series | None, spans: Spans, share: float, use: str) -> Windows | None:
         if file is None and not share:
             return None
         source, spans = (unscreened, spans) if file is None else (file, _readable(config, file))
-        if windows := task.examples(config, source, spans, scoring=True):
+        if windows := job.examples(config, source, spans, True):
             return windows
         warning = "%s is too small to give any %s examples, so the run goes without."
         log.warning(warning, source.name, use)
         return None
 
-    training, everything = (task.examples(config, series, x, scoring=False) for x in (fit, learnt))
+    training, everything = (job.examples(config, series, x, False) for x in (fit, learnt))
     if not training:
         raise InputError(
             f"{series.name} has nothing to train on: no {training.length} steps in a row with a "
@@ -82,7 +82,7 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
     judging = held_out(sources.validation, validation, config.validation.fraction, "validation")
     if judging:
         file = sources.validation
-        judging = judging.over(screening.trusted(config, file) if file else series)
+        judging = judging.over(job.screened(config, file) if file else series)
     if (share := config.data.label_fraction) < 1:
         training = everything = splits.thinned(training, share, config.seed, splitter.by_class)
         if judging and sources.validation is None:
@@ -92,12 +92,12 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
     if folds > 1 and not all(map(len, splitter.folds(training, folds).kept)):
         if given.train.folds:
             raise InputError(f"{series.name} is too small for {folds} folds. Set train.folds=0.")
-        return divide(settled(given, {"train.folds": 0}), sources, as_released)
+        return divide(settled(given, {"train.folds": 0}), sources)
     _warn_of_leaks(config, data)
 
     unlabelled = [_unlabelled(config, series, fit)]
     if more := sources.unlabelled:
-        more = screening.trusted(config, more)
+        more = job.screened(config, more)
         unlabelled.append(_unlabelled(config, more, _readable(config, more)))
     steps = series.values.shape[1] + 1
     ends = [x.spans.sample * steps + x.spans.stop for x in (unlabelled[0], training)]
@@ -112,10 +112,10 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
         without_label=round(len(without_label) / share),
     )
     catches_up = config.train.catch_up
-    updated = screening.trusted(config, sources.train, whole) if len(test) else series
-    latest = task.examples(config, updated, whole, scoring=False) if catches_up else everything
+    updated = job.screened(config, sources.train, whole) if len(test) else series
+    latest = job.examples(config, updated, whole, False) if catches_up else everything
     if sources.test:
-        screening.trusted(config, sources.test)  # for its warning
+        job.screened(config, sources.test)  # for its warning
     testing = held_out(sources.test, test, config.data.test_fraction, "test")
     windows = training, judging, everything, latest, testing, unlabelled, without_label
     truth = sources.validation or unscreened
@@ -131,7 +131,7 @@ def divide(given: ConfigDict, sources: Sources, as_released: bool = False) -> Di
             sample, more, None if config.data.window else config.data.max_steps
         )
     return Division(
-        config, data, splitter, (fit, known, whole), *windows, truth, remainders, further
+        config, data, splitter, (fit, learnt, whole), *windows, truth, remainders, further
     )
 
 
@@ -145,9 +145,20 @@ def _require_streamable(config: ConfigDict, sample: Sample, supervised: bool) ->
         )
 
 
-def _layout(sources: Sources, as_released: bool) -> Description:
-    series, reading = sources.outline("train"), sources.reading
-    may_overlap = (reading.supervised or len(series) >= MANY_SERIES) and not as_released
+def _splitter(config: ConfigDict, data: Description) -> splits.Splitter:
+    by_class = TASKS[config.task].labels == "classes"
+    least = config.data.horizon
+    if least and config.model.closed_form:  # which is scored on a part of a horizon if need be
+        least = max(1, min(least, (data.typical_length - 2) // 3))
+    along_time = sizing.is_along_time(config, data)
+    return splits.Splitter(config.validation.split, config.seed, by_class, along_time, least)
+
+
+def _layout(sources: Sources) -> Description:
+    """Returns what may be known before the test part is set aside."""
+    series = sources.outline("train")
+    reading = sources.reading
+    may_overlap = reading.supervised or len(series) >= MANY_SERIES
     return Description(
         series=len(series),
         channels=series.num_channels,
@@ -166,13 +177,14 @@ def _layout(sources: Sources, as_released: bool) -> Description:
         power=devices.power(),
         devices=jax.device_count(),
         streamed=not sources.samples.keys().isdisjoint(("train", "unlabelled")),
-        parent_length=sources.parent.arch.max_length if sources.parent else None,
+        parent_length=sources.parent.network.length if sources.parent else None,
     )
 
 
 def _contents(
     layout: Description, sources: Sources, series: Series, spans: Spans, most: int | None
 ) -> Description:
+    """Returns the description with what the `spans` that are learnt from show."""
     targets = series.targets
     if targets is not None:
         targets = targets[spans.steps if series.labels_steps else spans.sample]

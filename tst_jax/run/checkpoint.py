@@ -16,19 +16,20 @@ import numpy as np
 from etils import epath
 from flax import traverse_util
 
-from tst_jax import files, waiting
+from tst_jax import files, jobs, migrations, waiting
+from tst_jax.core import saved
+from tst_jax.core.model import Fitted
+from tst_jax.core.saved import Arrays, Record
 from tst_jax.errors import InputError, TrainingStopped
 from tst_jax.training import hosts
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEPT_CHECKPOINTS = 3
 COMMIT_MARKER = "commit_success.txt"
 RECORD = "record/record.json"
 
-Arrays = dict[str, Any]  # nested, with NumPy leaves: independent of any device layout
-Record = dict[str, Any]
 
 
 class DamagedError(InputError):
@@ -115,6 +116,35 @@ def _read(folder: epath.Path) -> tuple[Arrays, Record]:
     if digest(flat, record) != checksum:
         raise ValueError("its checksum does not match")
     return traverse_util.unflatten_dict(flat, sep="."), record
+
+
+def model_of(arrays: Arrays, record: Record) -> Fitted:
+    """Returns the model that any release saved in this form."""
+    jobs.find(record["config"]["task"])  # which makes the classes of its state known
+    return saved.from_record(*migrations.upgrade(arrays, record))
+
+
+def save_model(model: Fitted, folder: files.PathLike) -> None:
+    save(folder, *saved.to_record(model))
+
+
+def load_model(path: files.PathLike) -> Fitted:
+    """Returns the model in a workdir, or in its `model/` folder."""
+    root = locate(path)
+    folder = root / "model" if files.exists(root / "model") else root
+    if not any(files.exists(folder / part) for part in ("record", "arrays")):
+        remedy = "Name the --workdir of a finished run."
+        if files.exists(root / "config.json"):
+            remedy = "Its run has not finished: run the same train command again."
+        absence = "" if files.exists(root) else ": it does not exist"
+        raise InputError(f"{path} is not a saved model{absence}. {remedy}")
+    arrays, record = restore(folder)
+    if "config" not in record:
+        raise InputError(
+            f"{path} is a training checkpoint, not a saved model. "
+            "Name the workdir of a finished run."
+        )
+    return model_of(arrays, record)
 
 
 class Checkpoints:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from tst_jax.errors import InputError
@@ -14,11 +15,9 @@ from tst_jax.series.windows import Spans, Windows
 from tst_jax.trained import Trained
 
 
-def features(trained: Trained, times: Any) -> Float[np.ndarray, "time features"]:
-    """NaT gives NaN, which is a step whose time is unknown."""
-    from tst_jax.io.tables import clocks  # pandas is slow to import
-
-    index, zone = _index(times), trained.reading.timezone
+def features(times: Any, reading: Reading, periods: tuple[float, ...]) -> Float[np.ndarray, "time features"]:
+    """Returns the sines and cosines of these periods. NaT gives NaN, which is a step whose time is unknown."""
+    index, zone = _index(times), reading.timezone
     if zone and not index.tz and len(index):
         written, index = index, clocks.from_wall_clock(clocks.naive(index), zone)
         for skipped in written[index.isna() & written.notna()][:1]:
@@ -26,21 +25,19 @@ def features(trained: Trained, times: Any) -> Float[np.ndarray, "time features"]
                 f"{skipped} does not occur in {zone}, the model's data.timezone. "
                 "Give the times with their zone."
             )
-    if periods := trained.arch.calendar:
+    if periods:
         timing = Timing(dated=True, utc_offset=clocks.utc_offset(index))
-        mismatch.warn_of_zone("the index", trained.reading, timing)
+        mismatch.warn_of_zone("the index", reading, timing)
     count = len(index)
     if not count:
         return np.zeros((0, 2 * len(periods)), np.float32)
-    if trained.reading.by_local_clock and index.tz:
+    if reading.by_local_clock and index.tz:
         index = index.tz_convert(zone or index.tz).tz_localize(None)
     series = Series(np.empty((1, count, 0)), np.array([count]), times=clocks.naive(index)[None])
     return seasons.calendar(Windows(series, Spans.whole(series), count), periods)[0]
 
 
 def _index(times: Any) -> Any:
-    import pandas as pd
-
     index = pd.Index(times) if pd.api.types.is_list_like(times) and np.ndim(times) == 1 else times
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(index, pd.DatetimeIndex):

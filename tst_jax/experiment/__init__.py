@@ -1,1 +1,0 @@
-"""One run: load, pre-train, fine-tune, test, and write the results."""
