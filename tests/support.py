@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.config import checked
-from tst_jax.corpus import writing
+from tst_jax.core import parts
+from tst_jax.corpus import stream, writing
 from tst_jax.corpus.pack import pack
 from tst_jax.corpus.reader import read
+from tst_jax.io.reading import Reading
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
-from tst_jax.io.reading import Reading
-from tst_jax.model import streaming
 from tst_jax.series import store
-from tst_jax.corpus import stream
 
 ROOT = Path(__file__).parents[1]
 TINY = {
@@ -120,7 +119,7 @@ def shrink_corpora(set_attribute=setattr):
         store: {"SAMPLE_CELLS": 2**13, "LEAST_STRETCH": 128, "LEAST_SAMPLES": 64},
         writing: {"CHUNK_CELLS": 2**8, "CHUNKS_PER_SHARD": 16},
         stream: {"MOST_STAY": 4},
-        streaming: {"PART_CELLS": 2**12},
+        parts: {"PART_CELLS": 2**12},
     }.items():
         for name, size in sizes.items():
             set_attribute(module, name, size)

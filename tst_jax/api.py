@@ -87,7 +87,9 @@ class Model:
 
     def __repr__(self) -> str:
         network = self._fitted.network
-        return f"<tst_jax.Model for {self.task}: {network.channels} channels, {network.window} steps>"
+        return (
+            f"<tst_jax.Model for {self.task}: {network.channels} channels, {network.window} steps>"
+        )
 
     def __reduce__(self) -> tuple:
         arrays, record = saved.to_record(self._fitted)
@@ -134,7 +136,9 @@ class Model:
             (samples, classes), in the order of `classes`.
         """
         if self.classes is None:
-            raise InputError(f"This model was trained for {self.task}, and has no class probabilities.")
+            raise InputError(
+                f"This model was trained for {self.task}, and has no class probabilities."
+            )
         return _by_step(x, self._ask("predict", x).scores)
 
     def explain(self, x: Any, target: str | int | None = None) -> np.ndarray:

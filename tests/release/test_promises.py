@@ -12,8 +12,9 @@ import tst_jax
 from tests import support
 from tests.release import pin
 from tst_jax.config import flatten
-from tst_jax.model import saved
-from tst_jax.sizing import network
+from tst_jax.core import sizing
+from tst_jax.migrations.weights import LaggedRegression, UnblendedState
+from tst_jax.run.checkpoint import load_model
 
 RELEASES = sorted((support.ROOT / "tests/fixtures").glob("release_*"))
 RUNS = [flags.parent for release in RELEASES for flags in sorted(release.glob("*/flags.json"))]
@@ -66,7 +67,19 @@ def assert_same_answers(cli, run, workdir, folder, tolerance):
         then, out = pd.read_csv(answer), folder / answer.name
         flags = [pin.QUANTILES] if then.filter(like="_q0.").size else []
         assert cli(answer.stem, workdir, data_of(run), f"--out={out}", *flags)[0] == 0
-        pd.testing.assert_frame_equal(pd.read_csv(out), then, rtol=tolerance, atol=tolerance)
+        now = pd.read_csv(out)  # in which a column of whole numbers has no decimals
+        pd.testing.assert_frame_equal(now, then, False, rtol=tolerance, atol=tolerance)
+
+
+def still_scored(run, name):
+    """The scores in a file, without those whose protocol has changed since, as the changelog says."""
+    model = load_model(run)
+    changed = ("baseline.ridge.",)
+    if isinstance(model.state, UnblendedState):
+        changed += ("test.closed_form.", "validation.closed_form.")
+    if isinstance(model.network.filler, LaggedRegression):
+        changed += ("baseline.linear.", "baseline.outages.", "test.outages.", "test.relative_error")
+    return {key: x for key, x in flatten(read(run / name)).items() if not key.startswith(changed)}
 
 
 @every_run
@@ -74,7 +87,7 @@ def test_a_saved_model_gives_the_same_answers_scores_and_config(cli, run, tmp_pa
     assert_same_answers(cli, run, run, tmp_path, 1e-4)
     model = tst_jax.load(run)
     now = flatten(model.evaluate(data_of(run)))
-    for name, value in flatten(read(run / "evaluate.json")).items():
+    for name, value in still_scored(run, "evaluate.json").items():
         assert now[name] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-3))
     assert tst_jax.load_config(str(run / "config.json")) == model.config
 
@@ -105,7 +118,7 @@ def test_a_stopped_run_ends_as_it_would_have_whatever_sizing_now_says(
     cli, run, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(run.parent)
-    monkeypatch.setitem(network.COMMON, "model.activation", "relu")
+    monkeypatch.setitem(sizing.COMMON, "model.activation", "relu")
     workdir = shutil.copytree(run / "stopped", tmp_path / "run")
     status, _, err = cli("train", *read(run / "flags.json"), f"--workdir={workdir}")
     assert (status, "Resuming from" in err) == (0, True), err
@@ -113,8 +126,7 @@ def test_a_stopped_run_ends_as_it_would_have_whatever_sizing_now_says(
     then, now = (pd.read_csv(own / "history.csv").drop(columns="seconds") for own in (run, workdir))
     pd.testing.assert_frame_equal(now, then, rtol=0.02)  # Adam magnifies rounding
     assert_same_answers(cli, run, workdir, tmp_path, 0.05)
-    then, now = (flatten(read(own / "metrics.json")) for own in (run, workdir))
-    assert then.keys() <= now.keys()
+    assert still_scored(run, "metrics.json").keys() <= flatten(read(workdir / "metrics.json")).keys()
 
 
 @every_run
@@ -123,9 +135,9 @@ def test_a_saved_config_still_asks_for_the_model_that_it_made(run, monkeypatch):
     plan = support.plan_of(tst_jax.load_config(str(run / "config.json")))
     then = pd.read_csv(run / "history.csv").stage.unique().tolist()
     assert list(dict.fromkeys(name.partition("_")[0] for name in plan.stages)) == then
-    made = saved.load(run).arch
-    unread = {} if made.intervals else {"seasons": ()}  # which format 1 did not record
-    assert plan.model.arch.replace(**unread) == made.replace(**unread)
+    made = load_model(run).network
+    if not isinstance(made.filler, LaggedRegression):  # whose config now means today's fill
+        assert plan.model.network == made
 
 
 @pytest.mark.parametrize(("task", "status"), [("forecasting", 0), ("imputation", 2)])
@@ -137,4 +149,4 @@ def test_a_forecasters_checksum_may_have_left_out_its_peaks(cli, task, status, t
     (workdir / "data.json").write_text(json.dumps(record | {"train": record["train"][:-3] + "fff"}))
     flags = f"--data={data_of(run)}", *read(run / "flags.json")[1:], f"--workdir={workdir}"
     found, _, err = cli("train", *flags)
-    assert (found, "only its data's shape is checked" in err) == (status, not status), err
+    assert (found, "already finished" in err) == (status, not status), err

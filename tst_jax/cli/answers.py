@@ -292,7 +292,9 @@ def export(
     outputs.check_path(out, overwrite, model)
     fitted = outputs.load(model, {})
     verb = method or jobs.find(fitted.config.task).verb.NAME
-    artifact, notes = serialised(jobs.ask(fitted, verb, quantiles=quantiles, causal=causal), calendar)
+    artifact, notes = serialised(
+        jobs.ask(fitted, verb, quantiles=quantiles, causal=causal), calendar
+    )
     files.write(out, artifact)
     print(f"Wrote {out}.", *notes, sep="\n")
 

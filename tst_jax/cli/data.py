@@ -85,8 +85,7 @@ def configs(*, keys: str | bool = False) -> None:
         keys: Show the keys with their defaults and meanings: all, or those with this prefix.
     """
     from tst_jax.config.keys import KEYS
-    from tst_jax.config.values import named_configs
-    from tst_jax.config.values import lookup
+    from tst_jax.config.values import lookup, named_configs
 
     if keys is False:
         for name, path in named_configs().items():

@@ -14,21 +14,21 @@ import jax
 
 from tst_jax import files, jobs
 from tst_jax.cli import runtime
-from tst_jax.core.model import Fitted
-from tst_jax.core.parts import Parts
-from tst_jax.core.saved import to_record
-from tst_jax.io.overrides import changed_reading
-from tst_jax.run import checkpoint
 from tst_jax.cli.cluster import joined
 from tst_jax.cli.options import ONE_HOST, Cluster, Overrides, Request, local_path
 from tst_jax.cli.progress import Progress
+from tst_jax.core.model import Fitted
+from tst_jax.core.parts import Parts
+from tst_jax.core.saved import to_record
 from tst_jax.corpus.answers import PartsFolder
 from tst_jax.corpus.reader import is_corpus, open_for
 from tst_jax.errors import InputError
+from tst_jax.io.overrides import changed_reading
 from tst_jax.io.source import ARRAYS, Content, content_of
 from tst_jax.io.tables.frames import PARQUET
 from tst_jax.io.tables.output import SUFFIXES, frame_content, require_room
 from tst_jax.io.text import named_suffix
+from tst_jax.run import checkpoint
 from tst_jax.training import devices, hosts
 
 log = logging.getLogger(__name__)

@@ -74,7 +74,11 @@ def train(
         result = run.run(plan, workdir, observe, partial(report.precompile, plan))
     if lead:
         print(*report.summary.verdict(result.metrics, plan.job.metrics), sep="\n")
-        print(report.summary.advice(result.metrics, plan.job.metrics, result.model.config), end="", flush=True)
+        print(
+            report.summary.advice(result.metrics, plan.job.metrics, result.model.config),
+            end="",
+            flush=True,
+        )
         report.write(plan, result, workdir)
         print(f"The model is in {workdir}, and report.html there has the details. Next, try:")
         print(f"  {_next_command(config, plan.job.verb.NAME, workdir)}")

@@ -196,7 +196,7 @@ def unread(model: Fitted, windows: Windows) -> Bool[np.ndarray, "n 1"]:
     series = windows.series
     empty = windows.count(series.read_steps(len(model.schema.reading.static_columns))) == 0
     if model.windowed and empty.any():  # whole samples are named as they are read
-        first = windows.spans[empty.argmax()]
+        first: Any = windows.spans[empty.argmax()]
         log.warning(
             "%s has no reading in %s of its windows, so those get no answer. "
             "The first ends at %s%s.",
@@ -235,9 +235,7 @@ def taper(length: int) -> np.ndarray:
     return (np.sin(np.pi * (np.arange(length) + 0.5) / length)[:, None] ** 2).astype(np.float32)
 
 
-def overlap_add(
-    windows: Windows, parts: Any, widths: Sequence[int]
-) -> list[np.ndarray]:
+def overlap_add(windows: Windows, parts: Any, widths: Sequence[int]) -> list[np.ndarray]:
     """Returns per-step outputs for whole series, averaged over the windows that cover each step.
 
     Args:

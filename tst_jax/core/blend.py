@@ -6,7 +6,7 @@ evidence there is. What differs is the loss, and how that evidence is counted.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -32,7 +32,7 @@ Weights = Float[np.ndarray, " members"]
 Square = Float[np.ndarray, "members members"]
 
 
-def combine(weights: Sequence[Any], members: Sequence[Any], origin: Any = 0) -> Any:
+def combine(weights: Iterable[Any], members: Iterable[Any], origin: Any = 0) -> Any:
     """Returns the weighted sum of some outputs, in NumPy or JAX.
 
     Weights that add up to 1 may measure from an `origin` among the members. The result is then

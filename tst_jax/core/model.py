@@ -65,7 +65,9 @@ class Fitted(Generic[S]):
 
     def as_kind(self, kind: type[State], **fields: Any) -> "Fitted[Any]":
         """Returns the model with a job's own state, which has these further fields."""
-        shared = {field.name: getattr(self.state, field.name) for field in dataclasses.fields(State)}
+        shared = {
+            field.name: getattr(self.state, field.name) for field in dataclasses.fields(State)
+        }
         return self.replace(state=kind(**shared | fields))
 
     @property

@@ -265,7 +265,7 @@ class Restorer(Network):
         encoder = self.transformer
         init = nn.initializers.zeros if self.marks_gaps else TORCH_INIT
         channels = self.channels // self.rows
-        self.head = ReconstructionHead(channels, encoder.stride, init, **encoder.options)
+        self.head: Any = ReconstructionHead(channels, encoder.stride, init, **encoder.options)
 
     def __call__(
         self,

@@ -40,14 +40,18 @@ def folded(keys: PRNGKeyArray, purpose: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (0, None))(keys, purpose)
 
 
-def run(apply: Apply, batch: Batch, hidden: Flags | None, keys: PRNGKeyArray, context: Context) -> Any:
+def run(
+    apply: Apply, batch: Batch, hidden: Flags | None, keys: PRNGKeyArray, context: Context
+) -> Any:
     """Returns the network's output. Each sample's dropout comes from its own key.
 
     In training the calendar is sometimes lost, so that the model also serves data without times.
     """
     calendar: Calendar = batch.calendar
     if context.progress is not None and calendar.size:
-        calendar *= jax.vmap(jax.random.uniform)(folded(keys, 2))[:, None, None] > SHARE_WITHOUT_CALENDAR
+        calendar *= (
+            jax.vmap(jax.random.uniform)(folded(keys, 2))[:, None, None] > SHARE_WITHOUT_CALENDAR
+        )
     seeds = jax.random.key_data(keys)[:, 0]
     return apply(batch.values, batch.valid, calendar, hidden, seeds=seeds)
 
@@ -94,7 +98,9 @@ class Masking:
             hidden = masks.bernoulli(key, shape, rate)
         else:
             hidden = masks.geometric(key, shape, rate, self.mean_length)
-        return (hidden[:, :1] if self.shared else hidden) & ~masks.channels(shape, self.keep_channels)
+        return (hidden[:, :1] if self.shared else hidden) & ~masks.channels(
+            shape, self.keep_channels
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,9 @@ class Reconstruction(Objective):
         """Hides some cells. Returns the network's output, and the hidden cells that were read."""
         keys = sample_keys(key, batch)
         progress = 0.0 if context.progress is None else context.progress
-        hidden = jax.vmap(lambda key: self.masking.sample(key, batch.values.shape[1:], progress))(keys)
+        hidden = jax.vmap(lambda key: self.masking.sample(key, batch.values.shape[1:], progress))(
+            keys
+        )
         scored = hidden & batch.valid[..., None] & ~jnp.isnan(batch.values)
         return run(apply, batch, hidden, keys, context), scored
 

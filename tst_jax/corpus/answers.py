@@ -63,7 +63,5 @@ class PartsFolder:
     def finish(self) -> None:
         """Marks the folder as complete, once every host has written its share."""
         if self.missing():
-            raise InputError(
-                f"Not all hosts see the same {self._path}. Put it where they all do."
-            )
+            raise InputError(f"Not all hosts see the same {self._path}. Put it where they all do.")
         files.write(f"{self._path}/{DONE}", b"")

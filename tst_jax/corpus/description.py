@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tst_jax.config.keys import TASKS
-from tst_jax.config.keys import task_for
+from tst_jax.config.keys import TASKS, task_for
 from tst_jax.corpus.reader import Corpus, read
 from tst_jax.errors import listing
 from tst_jax.io.reading import Reading

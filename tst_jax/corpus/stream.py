@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Int
 
 from tst_jax.corpus.remainder import Remainder
+from tst_jax.series.examples import Batch, Examples
 from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, Windows
-from tst_jax.series.examples import Batch, Examples
 
 MOST_STAY, VISIT_CELLS = 64, 2**18  # steps that a lane stays, and the cells that it may hold
 ATTEMPTS = 8  # at finding a block that has examples

@@ -28,18 +28,26 @@ def export(answer: Answer, calendar: bool = False) -> tuple[bytes, list[str]]:
     answer = dataclasses.replace(answer, model=answer.model.with_state(network=network))
     steps, ahead = answer.steps
     shapes = [(steps, network.channels), (steps + ahead, 2 * len(network.cycles))]
-    notes = [f"It runs `{answer.NAME}` on float32 arrays of shape (batch, {steps}, {network.channels})."]
+    notes = [
+        f"It runs `{answer.NAME}` on float32 arrays of shape (batch, {steps}, {network.channels})."
+    ]
     if calendar and not network.cycles:
         raise InputError("This model does not read a calendar. Leave out --calendar.")
     if calendar:
-        notes.append("Its second argument is the calendar, of shape (batch, {}, {}).".format(*shapes[1]))
+        notes.append(
+            "Its second argument is the calendar, of shape (batch, {}, {}).".format(*shapes[1])
+        )
     elif network.cycles:
-        notes.append("The model does better with the times of its steps: --calendar lets it take them.")
+        notes.append(
+            "The model does better with the times of its steps: --calendar lets it take them."
+        )
     notes.append("JAX promises to load it for six months. Keep the model, to export it again.")
     classes = getattr(answer.model.state, "classes", ())
     if answer.NAME == "predict" and classes:
         notes.append(f"It gives the probabilities of the classes {list(classes)}.")
     (batch,) = jax.export.symbolic_shape("batch")
-    inputs = [jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes[: 1 + calendar]]
+    inputs = [
+        jax.ShapeDtypeStruct((batch, *shape), jnp.float32) for shape in shapes[: 1 + calendar]
+    ]
     with_weights = jax.jit(functools.partial(answer.pure_function(), answer.variables))
     return bytes(jax.export.export(with_weights, platforms=PLATFORMS)(*inputs).serialize()), notes

@@ -12,14 +12,14 @@ from jaxtyping import PyTree
 
 from tst_jax import files
 from tst_jax.config import checked, default_config
+from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
+from tst_jax.io.reading import Reading
+from tst_jax.jobs.label.classification import ClassifierState
+from tst_jax.nn.transformer import sinusoids
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import Sources
-from tst_jax.jobs.label.classification import ClassifierState
-from tst_jax.io.reading import Reading
-from tst_jax.nn.transformer import sinusoids
-from tst_jax.core.model import Fitted
 
 Weights = dict[str, np.ndarray]
 

@@ -7,16 +7,19 @@ import pandas as pd
 from jaxtyping import Float
 
 from tst_jax.errors import InputError
+from tst_jax.io import mismatch
+from tst_jax.io.reading import Reading
+from tst_jax.io.tables import clocks
 from tst_jax.io.timing import Timing
-from tst_jax.model import mismatch
 from tst_jax.series import seasons
 from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, Windows
-from tst_jax.trained import Trained
 
 
-def features(times: Any, reading: Reading, periods: tuple[float, ...]) -> Float[np.ndarray, "time features"]:
-    """Returns the sines and cosines of these periods. NaT gives NaN, which is a step whose time is unknown."""
+def features(
+    times: Any, reading: Reading, periods: tuple[float, ...]
+) -> Float[np.ndarray, "time features"]:
+    """Returns the sines and cosines of these periods. An unknown time, NaT, gives NaN."""
     index, zone = _index(times), reading.timezone
     if zone and not index.tz and len(index):
         written, index = index, clocks.from_wall_clock(clocks.naive(index), zone)

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.config.keys import TASKS
-from tst_jax.config.keys import Entry
+from tst_jax.config.keys import TASKS, Entry
 from tst_jax.io.timing import Timing
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.series import folded

@@ -44,7 +44,9 @@ def ask(model: Fitted, verb: str, **options: Any) -> Answer:
         can = " and ".join(name for name in able if able[name])
         remedy = f" To {verb}, train with {kinds[verb].NEEDS}." if verb in kinds else ""
         task = model.config.task
-        raise InputError(f"This model was trained for {task}: it can {can}, but not {verb}.{remedy}")
+        raise InputError(
+            f"This model was trained for {task}: it can {can}, but not {verb}.{remedy}"
+        )
     kind = Repair if options.pop("repair", False) else kinds[verb]
     options = {name: x for name, x in options.items() if x is not None and x is not False}
     for name in options.keys() - {field.name for field in dataclasses.fields(kind)}:

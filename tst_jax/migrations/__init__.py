@@ -80,7 +80,9 @@ def upgrade_config(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 def _quietly_checked(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Returns a saved config as today's, without the notes that a user's own keys would get."""
-    retired = {key: now for (key, then), now in RETIRED.items() if upgrade_config(flat).get(key) == then}
+    retired = {
+        key: now for (key, then), now in RETIRED.items() if upgrade_config(flat).get(key) == then
+    }
     return flatten(checked(upgrade_config(flat) | retired))
 
 
@@ -108,7 +110,11 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
             reading = {"data.group_column": ""}  # groups were not looked for
             sized.add("data.group_column")
         if config["data.horizon"]:  # the checksums left out wild readings, and knew no local clock
-            shapes = {role: x.partition(" checksum")[0] for role, x in record.items() if isinstance(x, str)}
+            shapes = {
+                role: x.partition(" checksum")[0]
+                for role, x in record.items()
+                if isinstance(x, str)
+            }
             record |= shapes
 
     def network(today: Any) -> Network:
@@ -152,10 +158,14 @@ def _checkpoint(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
         del best[stage]
         stage = "refit" if "refit" in positions else "train"
         done = [stage, *sorted(name for name in positions if name.startswith("refit_"))]
-        rows = [row for name in done for row in positions.pop(name)["history"]] + position["history"]
+        rows = [row for name in done for row in positions.pop(name)["history"]] + position[
+            "history"
+        ]
         history = [row | {"stage": stage, "epoch": i} for i, row in enumerate(rows, start=1)]
         positions[stage] = position | {"history": history}
-        best[stage] = variables = ensemble([*(members_of(best.pop(name))[0] for name in done), variables])
+        best[stage] = variables = ensemble(
+            [*(members_of(best.pop(name))[0] for name in done), variables]
+        )
     arrays = {"variables": variables, "moments": arrays["moments"], "best": best}
     return arrays, {**record, "stage": stage, "positions": positions}
 
@@ -173,7 +183,9 @@ def _model(arrays: Arrays, record: Record) -> Fitted:
         )
         for name, architecture in record["architectures"].items()
     }
-    model = Fitted(schema, scaler, config, states["task"]).with_state(pretrained=states.get("reconstruction"))
+    model = Fitted(schema, scaler, config, states["task"]).with_state(
+        pretrained=states.get("reconstruction")
+    )
     if isinstance(model.network, Predictor):
         return _labeller(model, arrays, record)
     if model.network.horizon:
@@ -190,8 +202,12 @@ def _network(fields: Record, variables: PyTree, kinds: Kinds) -> Network:
     filler: Any = LaggedRegression(channels, season, cycles) if fields["fill"] == "linear" else None
     if fields["fill"] == "autoregression" and fields["head"] != "corrected":
         radians = tuple(variables["batch_stats"]["linear"]["radians"][list(angles)].tolist())
-        filler = VectorAutoregression(channels, length, season, cycles, angles, radians, tuple(kinds.meters))
-    encoder = from_section(TimeSeriesTransformer, fields, stem=fields["input"], kernel_size=fields["kernel"])
+        filler = VectorAutoregression(
+            channels, length, season, cycles, angles, radians, tuple(kinds.meters)
+        )
+    encoder = from_section(
+        TimeSeriesTransformer, fields, stem=fields["input"], kernel_size=fields["kernel"]
+    )
     network = Network(
         encoder=encoder if fields.get("network", True) else None,
         channels=channels,
@@ -247,14 +263,20 @@ def _labeller(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
 def _forecaster(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
     architecture = record["architectures"]["task"]
     targets = list(architecture.get("targets") or range(model.network.channels))
-    learnt = {"targets": targets, "seasons": architecture.get("seasons", ()), "repeat": record["baseline"]["season"]}
+    learnt = {
+        "targets": targets,
+        "seasons": architecture.get("seasons", ()),
+        "repeat": record["baseline"]["season"],
+    }
     fit = arrays.get("calibration")
     if architecture.get("history"):
         return model.as_kind(BlendedState, calibration=ForecastCalibration(**fit), **learnt)  # type: ignore[arg-type]
     if not fit:
         return model.as_kind(ForecasterState, **learnt)
     widths = fit["widths"][distance_classes(1 + np.arange(model.network.horizon))]
-    return model.as_kind(UnblendedState, calibration={"errors": fit["errors"][targets], "widths": widths}, **learnt)
+    return model.as_kind(
+        UnblendedState, calibration={"errors": fit["errors"][targets], "widths": widths}, **learnt
+    )
 
 
 def _imputer(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
@@ -271,7 +293,9 @@ def _imputer(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
         "unseen_hours": record.get("unseen_hours", ()),
         "gap_lengths": record["baseline"].get("gaps", ()),
         "correction_weight": fit["trust"] if "warm_up" in fit else 1.0,
-        "calibration": GapCalibration(**arrays["calibration"]) if arrays.get("calibration") else None,
+        "calibration": GapCalibration(**arrays["calibration"])
+        if arrays.get("calibration")
+        else None,
     }
     if arrays.get("detector"):
         return model.as_kind(DetectorState, detectors=arrays["detector"], **learnt)

@@ -66,7 +66,10 @@ class LaggedRegression:
     def unfitted(self) -> PyTree:
         count = self.channels
         shapes = {"levels": (3 * count, count), "changes": (count, count), "trust": (2, count)}
-        return {name: np.zeros(x, "f") for name, x in (shapes | {"bias": count, "memory": count}).items()}  # type: ignore[call-overload]
+        return {
+            name: np.zeros(x, "f")
+            for name, x in (shapes | {"bias": count, "memory": count}).items()
+        }  # type: ignore[call-overload]
 
     def fit(self, *_: Any) -> PyTree:
         return {}
@@ -82,7 +85,10 @@ class LaggedRegression:
         ahead = jnp.where(after == time, FAR, after - steps[:, None])
 
         def edges(x: Cells) -> list[Cells]:
-            return [jnp.take_along_axis(jnp.where(seen, x, 0), at, 1, mode="clip") for at in (before, after)]
+            return [
+                jnp.take_along_axis(jnp.where(seen, x, 0), at, 1, mode="clip")
+                for at in (before, after)
+            ]
 
         def bridge(x: Cells) -> Cells:
             start, end = edges(x)
@@ -95,7 +101,9 @@ class LaggedRegression:
             guess = jnp.concatenate(lagged, axis=-1) @ fit["levels"] + fit["bias"]
             level, _ = instance_statistics(x - guess, seen, "centre")  # type: ignore[assignment]
             start, end = edges(x - guess - level)
-            sagging = (start * a * (1 - b**2) + end * b * (1 - a**2)) / jnp.maximum(1 - (a * b) ** 2, 1e-6)
+            sagging = (start * a * (1 - b**2) + end * b * (1 - a**2)) / jnp.maximum(
+                1 - (a * b) ** 2, 1e-6
+            )
             better = guess + level + sagging
             # Half steps, or channels that are out together would chase each other.
             filled = jnp.where(seen, x, (filled + better) / 2 if turn else better)
@@ -110,7 +118,8 @@ class LaggedRegression:
         hints = [other - filled for other in others] + [shape - bridge(shape) for shape in shapes]
         distance = jnp.log1p(jnp.minimum(jnp.minimum(behind, ahead), time))
         brevity = jnp.exp(-(behind + ahead - 2).clip(0) / SHORT)
-        return Fill(filled, line, jnp.where(brevity > 0.5, *fit["trust"]), distance / 2, brevity, hints)
+        weight = jnp.where(brevity > 0.5, fit["trust"][0], fit["trust"][1])
+        return Fill(filled, line, weight, distance / 2, brevity, hints)
 
     def _profile(self, x: Cells) -> Cells:
         """Returns the window's usual course over a season."""
@@ -136,7 +145,11 @@ class Correction(nn.Module):
         def output(name: str) -> Cells:
             cells = nn.Dense(self.stride * channels, kernel_init=zeros, name=name)(z)
             far, brief = PACE * self.param(f"{name}_by_gap", zeros, (2, channels))
-            return cells.reshape(batch, -1, channels)[:, :time] + far * fill.distance + brief * fill.brevity
+            return (
+                cells.reshape(batch, -1, channels)[:, :time]
+                + far * fill.distance
+                + brief * fill.brevity
+            )
 
         taken = sum(output(f"hint_{i}") * hint for i, hint in enumerate(fill.hints))
         spread = as_spread(output("spread") + fill.distance / 2)
@@ -159,12 +172,20 @@ class KernelFeatures(RandomFeatures):
         places = np.arange(0, time, -(-time // 128))
         real = inputs.valid[:, places, None]
         kinds = [(x * inputs.valid[..., None]).reshape(batch, -1)]
-        dilations = np.unique(np.geomspace(1, max(1, (time - 1) // (TAPS - 1)), 6).round().astype(int))
+        dilations = np.unique(
+            np.geomspace(1, max(1, (time - 1) // (TAPS - 1)), 6).round().astype(int)
+        )
         for level, dilation in enumerate(dilations):
             taps = places[:, None] + dilation * (np.arange(TAPS) - TAPS // 2)
-            read = x if used == channels else x[..., (level + np.arange(used) * channels // used) % channels]
+            read = (
+                x
+                if used == channels
+                else x[..., (level + np.arange(used) * channels // used) % channels]
+            )
             patches = read[:, taps.clip(0, time - 1)].reshape(-1, TAPS * used)
-            responses = (patches @ detectors["kernels"][level].reshape(-1, count)).reshape(batch, -1, count)
+            responses = (patches @ detectors["kernels"][level].reshape(-1, count)).reshape(
+                batch, -1, count
+            )
             for threshold in detectors["thresholds"][level]:
                 fired = ((responses > threshold) & real).sum(axis=1, dtype=np.float32)
                 kinds.append(fired / real.sum(axis=1, dtype=np.float32).clip(1))
@@ -179,7 +200,9 @@ class KernelFeatures(RandomFeatures):
 class UnblendedState(ForecasterState):
     """That of a corrected ridge regression alone, whose quantiles follow the network's spread."""
 
-    def forecast(self, model: Forecaster, cells: Any, ahead: Ahead, levels: Sequence[float]) -> list[Any]:
+    def forecast(
+        self, model: Forecaster, cells: Any, ahead: Ahead, levels: Sequence[float]
+    ) -> list[Any]:
         size = ahead.spread * self.calibration["widths"][:, None]  # type: ignore[operator]
         shifts = (size * blend.quantile(self.calibration["errors"], level) for level in levels)
         values = ahead.value, *(ahead.value + shift for shift in shifts)

@@ -210,7 +210,9 @@ def _places(time: int, stride: int, looks: int) -> Int[np.ndarray, "looks tokens
     return within[:, None] + np.arange(0, time, stride)
 
 
-def _for_each_dilation(key: Array, shape: tuple[int, int]) -> Float[Array, "dilations in out"]:
+def _for_each_dilation(
+    key: Array, shape: tuple[int, int]
+) -> Float[Array, "dilations inputs outputs"]:
     side_by_side = TORCH_INIT(key, (shape[0], DILATIONS * shape[1]))
     return side_by_side.reshape(shape[0], DILATIONS, -1).swapaxes(0, 1)
 

@@ -117,7 +117,11 @@ def _pictures(plan: Plan, result: Result, workdir: PurePath) -> Iterator[Picture
     shown = Shown(source, plan.parts.whole, windows, "test" if plan.test else "validation", unseen)
     yield from plan.job.pictures(model, shown)
     if plan.stages:
-        history = pd.DataFrame(result.outcome.history) if result.outcome else pd.read_csv(workdir / "history.csv")
+        history = (
+            pd.DataFrame(result.outcome.history)
+            if result.outcome
+            else pd.read_csv(workdir / "history.csv")
+        )
         yield from pictures.of_network(model, shown, history, plan.stages)
 
 

@@ -37,7 +37,9 @@ def of_network(
     if not (needs.labels or needs.continuous):  # the vectors themselves are the result
         windows, split = shown.training, "training"
     if windows and len(windows) > 2:
-        yield Picture("Embeddings", f"Each point is a {split} example.", partial(embeddings, model, windows))
+        yield Picture(
+            "Embeddings", f"Each point is a {split} example.", partial(embeddings, model, windows)
+        )
     if windows:
         note = f"The last block, over all heads; at most {MOST_ATTENDING_TOKENS} tokens."
         yield Picture("Attention", note, partial(attention, model, windows))
@@ -73,19 +75,31 @@ def embeddings(model: Fitted, windows: Windows) -> Figure:
     if names is None:
         legend, colours = "sample", windows.spans.sample
         if numbers:
-            legend, colours = "true target", labels.real_numbers(np.asarray(windows.targets), "")[:, 0]
+            legend, colours = (
+                "true target",
+                labels.real_numbers(np.asarray(windows.targets), "")[:, 0],
+            )
         elif np.ptp(windows.spans.start):
             legend, colours = "first step of the window", windows.spans.start
         figure.colorbar(axis.scatter(x, y, c=colours, s=12, linewidths=0), label=legend)
         return figure
     classes, codes = np.unique(names, return_inverse=True)
-    palette = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"](np.arange(len(classes)) % 20)
+    palette = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"](
+        np.arange(len(classes)) % 20
+    )
     axis.scatter(x, y, c=palette[codes], s=12, linewidths=0)
     # Names on the clusters stay readable where a legend would not.
     for code, name in enumerate(classes[: plots.MOST_TICKS]):
         box = {"facecolor": "white", "edgecolor": palette[code], "alpha": 0.85, "pad": 1.5}
         middle = np.median(x[codes == code]), np.median(y[codes == code])
-        axis.text(*middle, plots.literal(name or "no label", 14), ha="center", va="center", fontsize=8, bbox=box)
+        axis.text(
+            *middle,
+            plots.literal(name or "no label", 14),
+            ha="center",
+            va="center",
+            fontsize=8,
+            bbox=box,
+        )
     return figure
 
 
@@ -96,7 +110,9 @@ def attention(model: Fitted, windows: Windows) -> Figure:
     stride = model.network.transformer.stride
     maps = np.asarray(_attention_weights(model.network, model.members[0], inputs))
     figure, axes = plots.panels(1, len(few), (3 * len(few), 2.9))
-    for axis, weights, valid, title in zip(axes, maps, inputs.valid, plots.titles(few, model.windowed), strict=True):
+    for axis, weights, valid, title in zip(
+        axes, maps, inputs.valid, plots.titles(few, model.windowed), strict=True
+    ):
         tokens = min(-(-valid.sum() // stride), len(weights))
         extent = 0, tokens * stride, tokens * stride, 0
         image = axis.imshow(weights[:tokens, :tokens], cmap="magma", vmin=0, extent=extent)
@@ -107,7 +123,9 @@ def attention(model: Fitted, windows: Windows) -> Figure:
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=RUNS_ONCE)
-def _attention_weights(network: Network, variables: PyTree, inputs: Inputs) -> Float[Array, "batch queries keys"]:
+def _attention_weights(
+    network: Network, variables: PyTree, inputs: Inputs
+) -> Float[Array, "batch queries keys"]:
     """Returns those of the last block, averaged over heads and over any shared channels."""
     encoder = network.transformer
     _, sown = network.apply(variables, *inputs, method="embed_steps", mutable="intermediates")
@@ -115,7 +133,9 @@ def _attention_weights(network: Network, variables: PyTree, inputs: Inputs) -> F
     ((q, k),) = last_block["attention"]["queries_and_keys"]
     tokens = q.shape[1]
     q = q[:, :MOST_ATTENDING_TOKENS]
-    q, k = (a.reshape(len(inputs.valid), -1, *a.shape[1:])[:, : plots.MOST_CHANNELS] for a in (q, k))
+    q, k = (
+        a.reshape(len(inputs.valid), -1, *a.shape[1:])[:, : plots.MOST_CHANNELS] for a in (q, k)
+    )
     distance = abs(jnp.arange(q.shape[2])[:, None] - jnp.arange(tokens))
     near = distance <= (encoder.attention_window or tokens)
     allowed = inputs.valid[:, None, None, :: encoder.stride][..., :tokens] & near

@@ -148,7 +148,9 @@ def _train_with_checkpoints(
         _stop_requests() as stop,
     ):
         latest = checkpoints.latest()
-        progress = Progress.restored(plan, *migrations.upgrade(*latest)) if latest else Progress(plan)
+        progress = (
+            Progress.restored(plan, *migrations.upgrade(*latest)) if latest else Progress(plan)
+        )
         if trainer := progress.trainer:
             done = f"{trainer.position.epoch} of {trainer.stage.epochs} {trainer.stage.name} epochs"
             log.info("Resuming from the checkpoint in %s: %s are done.", workdir.path, done)
@@ -200,7 +202,11 @@ def _metrics(progress: Progress, outcome: Outcome, started: float) -> dict[str, 
     if windows:
         scores, metrics["baseline"] = plan.job.score(validated, windows.over(plan.parts.unscreened))
         chosen = progress.positions.get("train", Position())
-        loss = scores.get("mse", scores.get("log_loss")) if chosen.best_loss is None else chosen.best_loss
+        loss = (
+            scores.get("mse", scores.get("log_loss"))
+            if chosen.best_loss is None
+            else chosen.best_loss
+        )
         metrics["validation"] = scores | {"loss": loss, "epoch": chosen.best_epoch}
         if "linear" in metrics["baseline"]:  # the part that the network corrects
             metrics["validation"]["closed_form"] = metrics["baseline"]["linear"]

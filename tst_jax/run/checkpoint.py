@@ -31,7 +31,6 @@ COMMIT_MARKER = "commit_success.txt"
 RECORD = "record/record.json"
 
 
-
 class DamagedError(InputError):
     """Storage answered, but not with a folder whose checksum matches."""
 

@@ -97,7 +97,9 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
             known = known.completed_by(sample.store.statistics)  # a sample may miss a rare channel
         kind = config.data.scaling
         scaler = known.step_scaler(parts.fit) if kind == "step" else known.scaler(kind)
-        schema = Schema(sources.reading.replace(window=config.data.window), sources.train.channels, known)
+        schema = Schema(
+            sources.reading.replace(window=config.data.window), sources.train.channels, known
+        )
         model = Fitted(schema, scaler, config, State(network=network))
         return job.prepare(model, parts.fit, everything, data)
 
@@ -107,9 +109,13 @@ def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     pretrained = None
     if config.pretrain.epochs and network.encoder and not network.restores:
         pretrained = State(network=network.as_kind(Restorer, horizon=0, cycles=(), dated=False))
-    model = validated = validated.replace(config=config).with_state(network=network, pretrained=pretrained)
+    model = validated = validated.replace(config=config).with_state(
+        network=network, pretrained=pretrained
+    )
     if len(parts.whole) > len(parts.learnt):  # more rows may not change the shapes of the weights
-        model = prepared(network, parts.spans[2], parts.whole).with_state(network=network, pretrained=pretrained)
+        model = prepared(network, parts.spans[2], parts.whole).with_state(
+            network=network, pretrained=pretrained
+        )
     if parts.test:
         job.targets(model, parts.test)  # refuses bad test labels now, and not after training
     saved.require_saveable(model)
@@ -166,7 +172,9 @@ def _within_memory(config: ConfigDict, network: Network) -> ConfigDict:
 def _describe(model: Fitted, job: Job, given: ConfigDict) -> None:
     """Logs what the user may not expect."""
     config = model.config
-    log.info("Channels: %s", listing(model.names, 30) if model.schema.channels else len(model.names))
+    log.info(
+        "Channels: %s", listing(model.names, 30) if model.schema.channels else len(model.names)
+    )
     flat = [name for name, std in zip(model.names, model.statistics.std, strict=True) if not std]
     if flat:
         log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))

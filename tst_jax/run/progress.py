@@ -44,7 +44,9 @@ class Progress:
 
     def __post_init__(self) -> None:
         # A core is free for this while the networks' programs are compiled.
-        self._alongside = in_background(self.plan.job.alongside, self.plan.model, self.plan.held_out)
+        self._alongside = in_background(
+            self.plan.job.alongside, self.plan.model, self.plan.held_out
+        )
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -57,7 +59,9 @@ class Progress:
         stage = self.plan.stages[name]
         if name != "refit":
             return stage
-        return dataclasses.replace(stage, epochs=refit_epochs(stage, self.positions["train"].best_epoch))
+        return dataclasses.replace(
+            stage, epochs=refit_epochs(stage, self.positions["train"].best_epoch)
+        )
 
     def begin(self, name: str) -> Trainer:
         """Returns the stage's trainer: the one restored, or a new one."""
@@ -86,16 +90,22 @@ class Progress:
         plan = self.plan
         first, last = self._variables()
         validated = plan.held_out.validated.with_state(variables=first)
-        held_out = dataclasses.replace(plan.held_out, validated=validated, alongside=self._alongside.result)
+        held_out = dataclasses.replace(
+            plan.held_out, validated=validated, alongside=self._alongside.result
+        )
         model = plan.model.with_state(variables=last)
         if model.state.pretrained:
-            pretrained = dataclasses.replace(model.state.pretrained, variables=self.best["pretrain"])
+            pretrained = dataclasses.replace(
+                model.state.pretrained, variables=self.best["pretrain"]
+            )
             model = model.with_state(pretrained=pretrained)
         if not plan.learns_from_test:
             finished = plan.job.finish(model, held_out)
             return Outcome(finished.model, self.history, lambda: finished)
         # The saved model is not the one that is scored, so the test part may calibrate it too.
-        model = plan.job.finish(model, dataclasses.replace(held_out, validation=plan.with_test)).model
+        model = plan.job.finish(
+            model, dataclasses.replace(held_out, validation=plan.with_test)
+        ).model
         return Outcome(model, self.history, lambda: plan.job.finish(validated, held_out))
 
     def _variables(self) -> tuple[PyTree, PyTree]:

@@ -146,7 +146,12 @@ def read_sources(
     def further(role: str, given: Any, labels: Any = None) -> Series | None:
         if given is None:
             return None
-        if isinstance(given, tuple) and len(given) == 2 and reading.supervised and role != "unlabelled":
+        if (
+            isinstance(given, tuple)
+            and len(given) == 2
+            and reading.supervised
+            and role != "unlabelled"
+        ):
             given, labels = given
         training = Statistics.of(source.series, Spans.whole(source.series))
         other = read(given, reading.knowing(training), labels, bounded=True)
@@ -194,7 +199,9 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
             raise InputError(
                 f"{source} has {name}={value}, and this run {given[name]}. Use the same value."
             )
-    other_names = series.channels and parent.schema.channels and series.channels != parent.schema.channels
+    other_names = (
+        series.channels and parent.schema.channels and series.channels != parent.schema.channels
+    )
     if other_names or series.num_channels != parent.network.channels:
         raise InputError(
             f"{source} was trained on the channels {listing(parent.names)}, "

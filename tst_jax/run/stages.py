@@ -44,24 +44,35 @@ def make_stages(job: Job, saved: Fitted, held_out: HeldOut, parts: Division) -> 
     if not model.network.encoder:
         return {}
     # With labels no cell is hidden, so there may be nothing to interpolate.
-    gapless = model.schema.reading.supervised and not model.windowed and not parts.fit.series.has_gaps
+    gapless = (
+        model.schema.reading.supervised and not model.windowed and not parts.fit.series.has_gaps
+    )
     network = model.network.clone(frozen=config.train.freeze_encoder, gapless=gapless)
 
     def examples(model: Fitted, *sources: Windows) -> Examples:
         return Examples(sources, job.scale(model), network.cycles, job.targets(model, sources[0]))
 
-    def learning(model: Fitted, windows: Windows, members: int, last: bool = False) -> dict[str, Any]:
+    def learning(
+        model: Fitted, windows: Windows, members: int, last: bool = False
+    ) -> dict[str, Any]:
         """Returns the fields of a stage that say what it learns from."""
         sources = [windows]
         if "data.unlabelled" in job.keys:
-            sources = [splits.thinned(windows, config.pretrain.fraction, config.seed), *parts.unlabelled[1:]]
-        split = Split.alike(sum(map(len, sources)), 0 if last else len(held_out.windows or ()), members)
+            sources = [
+                splits.thinned(windows, config.pretrain.fraction, config.seed),
+                *parts.unlabelled[1:],
+            ]
+        split = Split.alike(
+            sum(map(len, sources)), 0 if last else len(held_out.windows or ()), members
+        )
         split = held_out.split if config.train.folds and not last else split
         return _running(config, network, members) | {
             "examples": examples(model, *sources),
             "split": split,
             "closed_form": closed_form(job, model, windows),
-            "stream": _task_stream(job, model, parts, sources, split, partial(examples, model), last),
+            "stream": _task_stream(
+                job, model, parts, sources, split, partial(examples, model), last
+            ),
         }
 
     validates = held_out.validation and config.validation.every
@@ -85,7 +96,9 @@ def make_stages(job: Job, saved: Fitted, held_out: HeldOut, parts: Division) -> 
     if wanted and (goes_on or held_out.validation):
         last = learning(saved, parts.whole, config.train.folds or config.train.ensemble, last=True)
         begins_at = REFIT_BEGINS_AT if goes_on else 0.0
-        stages.append(dataclasses.replace(train, name="refit", validation=None, begins_at=begins_at, **last))
+        stages.append(
+            dataclasses.replace(train, name="refit", validation=None, begins_at=begins_at, **last)
+        )
 
     # Batches are padded to one size, which need be no more than the largest that occurs. That may
     # not depend on a test part.
@@ -121,7 +134,9 @@ def _pretraining(model: Fitted, train: Stage, parts: Division) -> Stage:
         train.optimizer,
         optimizer=config.pretrain.optimizer,
         learning_rate=config.pretrain.learning_rate,
-        weight_decay=min(config.train.weight_decay, checks.CONTRAST_DECAY if contrastive else math.inf),
+        weight_decay=min(
+            config.train.weight_decay, checks.CONTRAST_DECAY if contrastive else math.inf
+        ),
         freeze_encoder=False,
     )
 
@@ -130,11 +145,15 @@ def _pretraining(model: Fitted, train: Stage, parts: Division) -> Stage:
 
     validation = train.validation.sources if train.validation and parts.validation else ()
     remainders = parts.remainders[0] if parts.remainders else None, parts.further
-    sources = [_unlabelled(config, *pair) for pair in zip(remainders, parts.unlabelled, strict=False)]
+    sources = [
+        _unlabelled(config, *pair) for pair in zip(remainders, parts.unlabelled, strict=False)
+    ]
     return dataclasses.replace(
         train,
         name="pretrain",
-        objective=objectives.pretext(model) if model.state.pretrained or contrastive else train.objective,
+        objective=objectives.pretext(model)
+        if model.state.pretrained or contrastive
+        else train.objective,
         optimizer=optimizer,
         examples=examples(*parts.unlabelled),
         validation=examples(*validation) if validation else None,
@@ -172,7 +191,9 @@ def _task_stream(
         if parts.validation is None:  # then `held` is a fold
             fold = sampled.spans[kept], sampled.spans[held]
             left = left.without_fold(parts.splitter, *fold, len(split.held))
-        stored = Stored(left, lambda *part: job.examples(config, *part, False), _window(config), fraction)
+        stored = Stored(
+            left, lambda series, spans: job.examples(config, series, spans, False), _window(config), fraction
+        )
         count = min(len(kept), len(sampled)) / remainder.sample.share(supervised)
         members.append([(stored, count), *more])
     return _stream(members, as_examples)
@@ -184,7 +205,9 @@ def _unlabelled(config: ConfigDict, remainder: Remainder | None, windows: Window
     length = config.model.max_length
     if not config.data.window:  # as in memory, samples are cut to suit the labelled ones
         spans = remainder.spans
-        remainder = remainder.replace(spans=Spans(spans.sample, spans.start, spans.stop.clip(0, length)))
+        remainder = remainder.replace(
+            spans=Spans(spans.sample, spans.start, spans.stop.clip(0, length))
+        )
     cut = partial(sliding if config.data.window else samples, length=length)
     stored = Stored(remainder, cut, _window(config), config.pretrain.fraction)
     return stored, len(windows) / remainder.sample.share()
@@ -200,4 +223,6 @@ def _stream(
     if not any(isinstance(source, Stored) for source, _ in members[0]):
         return None
     size = max(sum(count for _, count in sources) for sources in members)
-    return Stream([[source for source, _ in sources] for sources in members], as_examples, round(size))
+    return Stream(
+        [[source for source, _ in sources] for sources in members], as_examples, round(size)
+    )

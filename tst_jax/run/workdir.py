@@ -87,7 +87,9 @@ class Workdir:
         if not (files.exists(data_file) and files.exists(config_file)):
             return None
         record = files.read_json(data_file)
-        return migrations.upgrade_run(_read_config(config_file), record if isinstance(record, dict) else {})
+        return migrations.upgrade_run(
+            _read_config(config_file), record if isinstance(record, dict) else {}
+        )
 
     @contextlib.contextmanager
     def claimed(
@@ -181,7 +183,11 @@ class Workdir:
                     f"{self.path} already has {taken[0]}, which no run of tst-jax left there. "
                     "Choose another --workdir."
                 )
-            record = dict.fromkeys(ROLES) | fingerprints | {"sized": sized, "format_version": FORMAT_VERSION}
+            record = (
+                dict.fromkeys(ROLES)
+                | fingerprints
+                | {"sized": sized, "format_version": FORMAT_VERSION}
+            )
             files.write_json(self.path / "data.json", record | {"version": __version__})
             files.write_json(self.path / "config.json", checked(config).to_dict())
             return

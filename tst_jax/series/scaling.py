@@ -1,8 +1,7 @@
 """Per-channel statistics, and the scaling that follows from them."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,16 +57,6 @@ class Scaler:
     def undo(self, values: Any) -> Any:
         """Returns scaled values in their original units."""
         return values * self.scale + self.offset
-
-
-@dataclass(frozen=True, eq=False)
-class Sieve(Scaler):
-    """For learning from examples that were never screened as a whole, such as a corpus's."""
-
-    wild: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
-
-    def apply(self, values: Float[np.ndarray, "samples time channels"]) -> np.ndarray:
-        return super().apply(np.where(self.wild(values), np.nan, values))
 
 
 class Moments(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from tst_jax.series.series import Series
-from tst_jax.series.windows import Positions, Spans, Windows, one_in
+from tst_jax.series.windows import Positions, Spans, Windows
 
 PAIRS_COMPARED = 40  # of neighbouring samples, to see whether they overlap
 LEAST_MOMENTS = 8  # dates on which samples begin, for them to count as sharing moments

@@ -7,19 +7,18 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from tst_jax.config import checked
-from tst_jax.config import default_config
-from tst_jax.config import flatten
-from tst_jax.run.workdir import load_config
+from tst_jax.config import checked, default_config, flatten
 from tst_jax.config.keys import RECIPES
 from tst_jax.config.values import named_configs
 from tst_jax.errors import InputError, suggestion
+from tst_jax.run.workdir import load_config
 from tst_jax.studies import rivals
 from tst_jax.studies.study import Run, Study
 
 METHODS = (*RECIPES, "default", *rivals.RIVALS)
 SCRATCH, PRETRAINED = "from scratch", "pre-trained"
 TEST_FRACTION = 0.2
+LABELS_ALONE = {"pretrain.epochs": 0, "train.self_training": False}
 # The keys that say what is learnt from which data, as opposed to how.
 _PROBLEM = ("task", "data.", "validation.split", "validation.fraction")
 _UNLABELLED = (
@@ -82,7 +81,7 @@ def labels(study: Study, base: ConfigDict, shares: Sequence[float]) -> list[Run]
     parent = Run(percent(1), PRETRAINED, _with_pretraining(base, pretraining))
     runs = []
     for share in sorted(shares, reverse=True):
-        config = checked(_fewer_labels(base, share), {"pretrain.epochs": 0})
+        config = checked(_fewer_labels(base, share), LABELS_ALONE)
         runs.append(Run(percent(share), SCRATCH, config))
         config = _with_pretraining(config, pretraining | {"pretrain.epochs": 0})
         child = Run(percent(share), PRETRAINED, config, parent=parent)
@@ -97,7 +96,7 @@ def unlabelled(
     base, pretraining = _with_test_and_pretraining(study, base)
     runs = []
     for labelled, share in itertools.product(label_shares, shares):
-        config = checked(_fewer_labels(base, labelled), {"pretrain.epochs": 0})
+        config = checked(_fewer_labels(base, labelled), LABELS_ALONE)
         if share:
             epochs = round(pretraining["pretrain.epochs"] / share)
             changes = {"pretrain.fraction": share, "pretrain.epochs": epochs}
@@ -130,12 +129,13 @@ def _with_test_and_pretraining(study: Study, base: ConfigDict) -> tuple[ConfigDi
             "Leave them out, and use its flags."
         )
     plan = study.plan(base)
-    if not plan.model.reading.supervised:
+    if not plan.sources.reading.supervised:
         raise InputError(
             f"This study is about labels, and {plan.config.task} has none. "
             "Use --task=classification or regression."
         )
     base = base if plan.test else checked(base, {"data.test_fraction": TEST_FRACTION})
-    usual = flatten(study.plan(_fewer_labels(base, 0.5)).config)  # those of a run with few labels
+    with_few_labels = checked(_fewer_labels(base, 0.5), {"pretrain.always": True})
+    usual = flatten(study.plan(with_few_labels).config)
     keys = {key: usual[key] for key in _UNLABELLED}
     return base, keys | {"pretrain.epochs": keys["pretrain.epochs"] or plan.config.train.epochs}

@@ -7,11 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from tst_jax.core.plots import BLUE
-from tst_jax.core.plots import GREY
-from tst_jax.core.plots import ORANGE
-from tst_jax.core.plots import literal
-from tst_jax.core.plots import panels
+from tst_jax.core.plots import BLUE, GREY, ORANGE, literal, panels
 
 COLOURS = (BLUE, ORANGE, "#2f9e6e", "#8e5bb5", GREY, "#c23b52", "#222222")
 MARKERS = tuple("osD^vPX")

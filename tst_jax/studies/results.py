@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tst_jax import files
-from tst_jax import jobs as tasks
+from tst_jax import files, jobs
 from tst_jax.errors import InputError
 from tst_jax.io.tables.output import as_text
 from tst_jax.io.text import read_text
@@ -82,7 +81,7 @@ def _row(header: list[str], line: list[str]) -> Row:
     if stray or set(COLUMNS) - set(cells) or not re.fullmatch("x[0-9a-f]+", cells["checksum"]):
         raise ValueError("its cells do not match the columns")
     cells |= {name: _number(cells[name]) for name in ("validation", "test", "seconds", "devices")}
-    if cells["metric"] not in tasks.metrics() or cells["validation"] is cells["test"] is None:
+    if cells["metric"] not in jobs.metrics() or cells["validation"] is cells["test"] is None:
         raise ValueError("it has no known metric, or no score")
     if cells["seconds"] is None:
         raise ValueError("it has no seconds")

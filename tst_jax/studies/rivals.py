@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tst_jax.core.job import Metrics
 from tst_jax.core.network import interpolate
 from tst_jax.errors import InputError
 from tst_jax.run.plan import Plan
-from tst_jax.core.job import Metrics
-from tst_jax.scoring import classes
-from tst_jax.scoring import errors
+from tst_jax.series.labels import real_numbers
 from tst_jax.series.windows import Windows
 
 ROCKET_KERNELS = 10_000
@@ -35,14 +34,14 @@ def rocket(plan: Plan) -> Metrics:
     def padded(x: Panel) -> Panel:
         return np.pad(x, ((0, 0), (0, 0), (0, max(0, ROCKET_SHORTEST - x.shape[2]))))
 
-    kind = RocketClassifier if plan.model.classes else RocketRegressor
+    kind = RocketClassifier if _classifies(plan) else RocketRegressor
     return _scored(plan, lambda: kind(ROCKET_KERNELS, random_state=plan.config.seed), padded)
 
 
 def xgboost(plan: Plan) -> Metrics:
     from xgboost import XGBClassifier, XGBRegressor
 
-    kind = XGBClassifier if plan.model.classes else XGBRegressor
+    kind = XGBClassifier if _classifies(plan) else XGBRegressor
     return _scored(plan, lambda: kind(**XGBOOST, random_state=plan.config.seed), _flattened)
 
 
@@ -52,12 +51,16 @@ def ridge(plan: Plan) -> Metrics:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    kind = RidgeClassifierCV if plan.model.classes else RidgeCV
+    kind = RidgeClassifierCV if _classifies(plan) else RidgeCV
     penalties = np.logspace(-3, 5, 17)
     return _scored(plan, lambda: make_pipeline(StandardScaler(), kind(penalties)), _flattened)
 
 
 RIVALS = {"rocket": rocket, "xgboost": xgboost, "ridge": ridge}
+
+
+def _classifies(plan: Plan) -> bool:
+    return plan.sources.reading.needs.labels == "classes"
 
 
 def _flattened(x: Panel) -> np.ndarray:
@@ -66,25 +69,28 @@ def _flattened(x: Panel) -> np.ndarray:
 
 def _scored(plan: Plan, make: Callable[[], Any], arrange: Callable[[Panel], np.ndarray]) -> Metrics:
     """Inputs are scaled and interpolated as for the network, with zeros for padding."""
-    model, train, test = plan.model, plan.everything, plan.test
-    if not (model.reading.supervised and test):
+    train, test = plan.parts.whole, plan.test
+    if not (plan.sources.reading.supervised and test):
         raise InputError(
             f"ROCKET and XGBoost need labels and test data, which {plan.sources.train.name} lacks. "
             "Leave them out of --methods."
         )
 
     def inputs(windows: Windows) -> np.ndarray:
-        values, valid = windows.take()
-        x = model.scaler.apply(values).astype(np.float32)
+        x, valid, _ = plan.model.inputs(windows)
         filled = np.asarray(interpolate(x, ~np.isnan(x))) * valid[..., None]
         return arrange(filled.swapaxes(1, 2))
 
-    known, truth = (np.asarray(model.encode_targets(windows)) for windows in (train, test))
     x, unseen = inputs(train), inputs(test)
-    if model.classes:
-        return classes.measure(make().fit(x, known).predict(unseen), truth)
-    assert model.target_scaler
-    known = model.target_scaler.apply(errors.true_values(train))  # and never their roots
-    fitted = (make().fit(x[~np.isnan(y)], y[~np.isnan(y)]) for y in known.T)
-    estimate = np.stack([rival.predict(unseen) for rival in fitted], axis=1)
-    return errors.measure(model.target_scaler.undo(estimate), errors.true_values(test))
+    if _classifies(plan):
+        known, truth = (plan.job.targets(plan.model, windows) for windows in (train, test))
+        return {"accuracy": float(np.mean(make().fit(x, known).predict(unseen) == truth))}
+    known, truth = (real_numbers(np.asarray(w.targets), w.series.name) for w in (train, test))
+    estimates = []
+    for y in known.T:
+        rows = ~np.isnan(y)
+        mean, spread = y[rows].mean(), y[rows].std() or 1
+        estimates.append(
+            mean + spread * make().fit(x[rows], (y[rows] - mean) / spread).predict(unseen)
+        )
+    return {"rmse": float(np.sqrt(np.nanmean((np.transpose(estimates) - truth) ** 2)))}

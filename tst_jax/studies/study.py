@@ -15,20 +15,15 @@ import filelock
 from ml_collections import ConfigDict
 
 from tst_jax import files
-from tst_jax import jobs as tasks
 from tst_jax.config import checked, default_config, flatten
 from tst_jax.config.keys import RECIPE_VERSION
-from tst_jax.errors import InputError
-from tst_jax.run.plan import Plan
-from tst_jax.run.plan import make_plan
-from tst_jax.run import Observer
-from tst_jax.run import run
-from tst_jax.run.sources import Sources
-from tst_jax.run.sources import read_sources
-from tst_jax.run.workdir import FREE_KEYS
-from tst_jax.run.workdir import Earlier
-from tst_jax.run.workdir import Workdir
 from tst_jax.core.job import Metrics
+from tst_jax.errors import InputError
+from tst_jax.run import Observer
+from tst_jax.run import run as train
+from tst_jax.run.plan import Plan, make_plan
+from tst_jax.run.sources import Sources, read_sources
+from tst_jax.run.workdir import FREE_KEYS, Earlier, Workdir
 from tst_jax.studies import results
 from tst_jax.studies.results import Row
 
@@ -105,11 +100,11 @@ class Study:
             seeds: How many seeds each run gets.
         """
         self._checked_record(kind, base)
-        everything = [job.reseeded(offset) for offset in range(seeds) for job in runs]
+        everything = [run.reseeded(offset) for offset in range(seeds) for run in runs]
         rows = self.rows
-        missing = [job for job in everything if not self._recorded(job, rows)]
-        for job in {(job.group, job.variant): job for job in missing}.values():
-            plan = self.plan(job.config)
+        missing = [run for run in everything if not self._recorded(run, rows)]
+        for run in {(run.group, run.variant): run for run in missing}.values():
+            plan = self.plan(run.config)
             if not (plan.test or plan.validation):
                 raise InputError(
                     "A study needs held-out data to score its runs. "
@@ -117,32 +112,32 @@ class Study:
                 )
         self.claim(kind, base)
         log.info("%d of %d runs are done.", len(everything) - len(missing), len(everything))
-        for job in missing:
-            self.result(job)
+        for run in missing:
+            self.result(run)
 
-    def result(self, job: Run) -> Row:
+    def result(self, run: Run) -> Row:
         """Returns the run's row: as recorded, copied from an identical run, or by running it."""
         rows = self.rows
-        row = self._recorded(job, rows)
+        row = self._recorded(run, rows)
         if row:
             return row
-        checksum = self._identity(job)
+        checksum = self._identity(run)
         twin = next((row for row in rows if row.checksum == checksum), None)
         if twin:
-            row = dataclasses.replace(twin, group=job.group, variant=job.variant)
+            row = dataclasses.replace(twin, group=run.group, variant=run.variant)
         else:
-            log.info("Running %s, %s, seed %d.", *job.place)
-            row = self._carry_out(job)
+            log.info("Running %s, %s, seed %d.", *run.place)
+            row = self._carry_out(run)
         with filelock.FileLock(self.folder / ".lock"):
             others = [other for other in self.rows if other.place != row.place]
             results.write(self.folder / RESULTS, [*others, row])
         return row
 
-    def workdir(self, job: Run) -> Path:
+    def workdir(self, run: Run) -> Path:
         """Returns the run's folder. Identical runs share one, whatever their names."""
         runs = self.folder / "runs"
-        ending = f"_seed{job.config.seed}_{self._identity(job)}"
-        name = "_".join(re.findall(r"[A-Za-z0-9]+", f"{job.group} {job.variant}"))[:80]
+        ending = f"_seed{run.config.seed}_{self._identity(run)}"
+        name = "_".join(re.findall(r"[A-Za-z0-9]+", f"{run.group} {run.variant}"))[:80]
         return next(runs.glob(f"*{ending}"), runs / f"{name}{ending}")
 
     def _checked_record(self, kind: str, base: ConfigDict | None) -> dict[str, object]:
@@ -179,54 +174,54 @@ class Study:
             earlier,
         )
 
-    def _carry_out(self, job: Run) -> Row:
+    def _carry_out(self, run: Run) -> Row:
         """Trains and scores a run, after its parent, and returns its row."""
-        config = job.config
-        if job.parent:
-            self._carry_out(job.parent)  # at once, unless its workdir has been deleted
-            config = checked(config, {"pretrain.init_from": self.workdir(job.parent)})
-        plan = self.plan(config, self.workdir(job))
+        config = run.config
+        if run.parent:
+            self._carry_out(run.parent)  # at once, unless its workdir has been deleted
+            config = checked(config, {"pretrain.init_from": self.workdir(run.parent)})
+        plan = self.plan(config, self.workdir(run))
         config = plan.config
-        if not job.tested:
+        if not run.tested:
             plan = dataclasses.replace(plan, test=None)
-        if job.rival:
+        if run.rival:
             started = time.monotonic()
-            metrics = {"validation": {}, "test": job.rival(plan)}
+            metrics = {"validation": {}, "test": run.rival(plan)}
             metrics["run"] = {"seconds": round(time.monotonic() - started, 1), "devices": None}
         else:
             with _quiet():
-                metrics = run(plan, self.workdir(job), self.observe).metrics
-        has_epochs = plan.stages and not job.rival
-        metric = tasks.find(config.task).METRICS[-1].key
+                metrics = train(plan, self.workdir(run), self.observe).metrics
+        has_epochs = plan.stages and not run.rival
+        metric = plan.job.metrics[-1].key
 
         def score(split: str) -> float | None:
             return float(f"{metrics[split][metric]:.6g}") if metrics[split] else None
 
         return Row(
-            *job.place,
+            *run.place,
             metric,
             score("validation"),
             score("test"),
             metrics["run"]["seconds"],
             metrics["run"]["devices"],
             f"{config.pretrain.epochs}+{config.train.epochs}" if has_epochs else "",
-            self._identity(job),
+            self._identity(run),
         )
 
-    def _recorded(self, job: Run, rows: list[Row]) -> Row | None:
+    def _recorded(self, run: Run, rows: list[Row]) -> Row | None:
         """Returns the row in this run's place, if any, and refuses one from another run."""
-        row = next((row for row in rows if row.place == job.place), None)
-        if row and row.checksum != self._identity(job):
+        row = next((row for row in rows if row.place == run.place), None)
+        if row and row.checksum != self._identity(run):
             raise InputError(
-                f"{self.folder / RESULTS} has {job.group}, {job.variant}, seed {row.seed} with "
+                f"{self.folder / RESULTS} has {run.group}, {run.variant}, seed {row.seed} with "
                 "other settings or data. Delete that row, or choose another --workdir."
             )
         return row
 
-    def _identity(self, job: Run) -> str:
+    def _identity(self, run: Run) -> str:
         """Returns a checksum of all that the run's scores depend on."""
-        parent = job.parent and self._identity(job.parent)
-        return self._checksum(job.config, job.tested, parent, job.rival and job.variant)
+        parent = run.parent and self._identity(run.parent)
+        return self._checksum(run.config, run.tested, parent, run.rival and run.variant)
 
     def _checksum(self, config: ConfigDict, *more: object) -> str:
         """Returns a checksum of the data, of the settings, and of `more`.

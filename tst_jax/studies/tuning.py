@@ -8,11 +8,10 @@ import optuna
 from ml_collections import ConfigDict
 from optuna import distributions
 
-from tst_jax import jobs as tasks
+from tst_jax import jobs
 from tst_jax.config import checked
 from tst_jax.config.values import convert, lookup
 from tst_jax.errors import InputError, Interrupted, TrainingStopped
-from tst_jax.run.stages import is_refit
 from tst_jax.studies.study import Run, Study
 
 log = logging.getLogger(__name__)
@@ -52,14 +51,14 @@ def tune(study: Study, base: ConfigDict, space: Mapping[str, Sequence[str]], tri
     search = optuna.create_study(sampler=sampler)
 
     # Trials leave out the refit, which follows validation, and are otherwise the final run.
-    shortcuts = NO_REFIT if any(map(is_refit, plan.stages)) else {}
+    shortcuts = NO_REFIT if "refit" in plan.stages else {}
 
     def error(number: int, changes: dict[str, Any]) -> float:
         """Returns a trial's validation score, signed so that lower is better."""
         config = checked(base, {"train.folds": plan.config.train.folds} | changes | shortcuts)
         row = study.result(Run(f"trial {number}", _described(changes), config, tested=False))
         assert row.validation is not None
-        return -row.validation if tasks.metrics()[row.metric].higher_is_better else row.validation
+        return -row.validation if jobs.metrics()[row.metric].higher_is_better else row.validation
 
     best: dict[str, Any] = {}
     lowest = error(1, best)

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tst_jax import jobs as tasks
+from tst_jax import jobs
 from tst_jax.errors import number
 from tst_jax.studies import figures
 from tst_jax.studies.designs import METHODS
@@ -49,7 +49,7 @@ def sweep(rows: list[Row]) -> View:
 
 def tune(rows: list[Row]) -> View:
     """Returns a line for each trial, and the best validation score as the search went on."""
-    metric = tasks.metrics()[rows[0].metric]
+    metric = jobs.metrics()[rows[0].metric]
     trials = {
         int(row.group.split()[1]): row.validation
         for row in rows
@@ -125,7 +125,7 @@ def _runs(rows: list[Row]) -> pd.DataFrame:
 def _over_seeds(seeds: pd.DataFrame) -> dict[str, object]:
     """Sums up the rows of one run. It is judged by its test score, if it has one."""
     first = seeds.iloc[0]
-    metric = tasks.metrics()[first.metric]
+    metric = jobs.metrics()[first.metric]
     texts = {split: _mean_and_spread(seeds[split], metric.key) for split in ("validation", "test")}
     split = "test" if texts["test"] else "validation"
     scores = seeds[split].dropna()
@@ -155,7 +155,7 @@ def _mean_and_spread(scores: pd.Series, metric: str) -> str:
 
 def _listing(runs: pd.DataFrame, *titles: str) -> str:
     """Returns a table with a line for each run. `titles` head its group and its variant."""
-    name = tasks.metrics()[runs.metric[0]].words
+    name = jobs.metrics()[runs.metric[0]].words
     return _markdown(
         [*titles, f"Validation {name}", f"Test {name}", "Seeds", "Epochs", "Seconds"],
         runs[["group", "variant", "validation", "test", "seeds", "epochs", "seconds"]],

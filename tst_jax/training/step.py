@@ -56,7 +56,9 @@ def create_state(
     """
     arguments = example if isinstance(example, tuple) else (example,)
     variables = jax.jit(functools.partial(model.init, train=False))(key, *arguments)
-    return TrainState(jnp.zeros((), jnp.int32), dict(variables), optimizer.init(variables["params"]))
+    return TrainState(
+        jnp.zeros((), jnp.int32), dict(variables), optimizer.init(variables["params"])
+    )
 
 
 def make_train_step(
@@ -94,7 +96,7 @@ def make_train_step(
 
             def apply(*args: Any, **kwargs: Any) -> Any:
                 rngs = {"dropout": jax.random.fold_in(key, next(calls))}
-                kwargs = {"train": True, "rngs": rngs, "mutable": mutable} | kwargs
+                kwargs = {"train": True, "rngs": rngs, "mutable": mutable, **kwargs}
                 output, updated = model.apply(variables, *args, **kwargs)
                 variables.update(updated)
                 return output

@@ -41,7 +41,9 @@ def pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
         part = part.replace(ids=series.sample_ids[spans.sample], channels=series.channels)
         detection = Detection(model, source=Source(part, shown.source.reading))
         note = "This is what tst-jax detect finds in the training data. "
-        yield Picture("Readings that look wrong", note + "\n".join(detection.lines()), detection.picture)
+        yield Picture(
+            "Readings that look wrong", note + "\n".join(detection.lines()), detection.picture
+        )
 
 
 JOB = dataclasses.replace(impute.JOB, finish=finish, pictures=pictures)

@@ -66,7 +66,9 @@ class Detection(OfImputer):
     @cached_property
     def without_blamed(self) -> Series:
         series = self.source.series
-        return series.replace(values=np.where(self.blamed, np.nan, series.values), rejected=self.blamed)
+        return series.replace(
+            values=np.where(self.blamed, np.nan, series.values), rejected=self.blamed
+        )
 
     @cached_property
     def expected(self) -> Values:
@@ -138,7 +140,7 @@ class Detection(OfImputer):
 
     def _when(self, event: int) -> str:
         series = self.source.series
-        span = self.spans[event]
+        span: Any = self.spans[np.array(event)]
         whose = f"{series.sample_ids[span.sample]}, " if len(series) > 1 else ""
         length = f", for {span.sizes:,} steps" if span.sizes > 1 else ""
         return whose + series.moment(span.sample, span.start) + length
@@ -169,18 +171,23 @@ class Detection(OfImputer):
             axes[0].set_axis_off()
             axes[0].text(0.5, 0.5, self.lines()[0], ha="center")
             return figure
-        for event, (axis, sample, peak, channel) in enumerate(zip(axes, *self.peaks(spans), strict=True)):
+        for event, (axis, sample, peak, channel) in enumerate(
+            zip(axes, *self.peaks(spans), strict=True)
+        ):
             context = max(spans.sizes[event], LEAST_CONTEXT)
             stop = min(spans.stop[event] + context, series.lengths[sample])
             steps = np.arange(max(spans.start[event] - context, 0), stop)
             x = steps if series.times is None else series.times[sample, steps]
             readings, blamed, expected = (
-                cells[sample, steps, channel] for cells in (series.values, self.blamed, self.expected)
+                cells[sample, steps, channel]
+                for cells in (series.values, self.blamed, self.expected)
             )
             beside = np.convolve(blamed, np.ones(3))[1:-1] > 0
             axis.plot(x, readings, color=plots.BLUE, lw=1.2, label="read")
             axis.plot(x[blamed], readings[blamed], ".", color=plots.ORANGE, label="blamed")
-            axis.plot(x, np.where(beside, expected, np.nan), "--", color=plots.GREY, label="expected")
+            axis.plot(
+                x, np.where(beside, expected, np.nan), "--", color=plots.GREY, label="expected"
+            )
             title = f"{self._when(event)}, score {self.scores[sample, peak, channel]:.1f}"
             axis.set_title(plots.literal(title, 90), fontsize=10, loc="left")
             axis.set_ylabel(plots.channel_label(self.names[channel]))
@@ -209,7 +216,9 @@ class Repair(Imputation):
 
     def __post_init__(self) -> None:
         if not Detection.adopt(self.model):
-            raise InputError(f"This model cannot detect wrong readings. Train with {Detection.NEEDS}.")
+            raise InputError(
+                f"This model cannot detect wrong readings. Train with {Detection.NEEDS}."
+            )
         Detection(self.model, self.false_alarms)  # refuses a bad share
         super().__post_init__()
 

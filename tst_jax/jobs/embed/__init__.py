@@ -100,11 +100,15 @@ class Embedding(answers.Answer):
         model = self.model
         x = jnp.asarray(x, jnp.float32)
         if x.ndim != 3 or x.shape[1] > model.network.length or x.shape[2] != model.network.channels:
-            wanted = f"(batch, up to {model.network.length} steps, {model.network.channels} channels)"
+            wanted = (
+                f"(batch, up to {model.network.length} steps, {model.network.channels} channels)"
+            )
             raise InputError(f"x has shape {x.shape}. It should be {wanted}.")
         shape = *x.shape[:2], 2 * len(model.network.cycles)
         calendar = jnp.broadcast_to(jnp.nan if calendar is None else calendar, shape)
-        inputs = answers.window_at(model, x, calendar, 0, None if model.windowed else answers.ends(x))
+        inputs = answers.window_at(
+            model, x, calendar, 0, None if model.windowed else answers.ends(x)
+        )
         series: Any = model.network.apply(model.members[0], *inputs, method="prepare")
         return series.inputs, series.valid
 
@@ -205,14 +209,22 @@ def _neighbours(model: Fitted, windows: Windows) -> Any:
 
 JOB = Job(
     fixed=BY_SAMPLE | WITHOUT_LABELS,
-    keys=(*checks.MASKS, *checks.UNLABELLED, *checks.LABELS, "pretrain.objective", "train.huber_delta"),
+    keys=(
+        *checks.MASKS,
+        *checks.UNLABELLED,
+        *checks.LABELS,
+        "pretrain.objective",
+        "train.huber_delta",
+    ),
     cutting=(_windows,),
     rules=(RECIPE, _contrast, *sizing.SAMPLE_ENCODER, _schedule, sizing.rarely),
     prepare=prepare,
     objective=objectives.pretext,
     score=score,
     metrics=(
-        Metric("neighbour_accuracy", "accuracy of the nearest neighbour", True, sentence=NEIGHBOURS),
+        Metric(
+            "neighbour_accuracy", "accuracy of the nearest neighbour", True, sentence=NEIGHBOURS
+        ),
         Metric("agreement", "agreement of two views", True, sentence=AGREEMENT),
     ),
     verb=Embedding,

@@ -240,9 +240,13 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
     else:
         kind = Extrapolator if config.model.forecast_head == "direct" else StepsAhead
         network = model.network.as_kind(kind)  # type: ignore[assignment]
-        model = model.as_kind(ForecasterState, network=network, targets=targets, seasons=data.seasons)
+        model = model.as_kind(
+            ForecasterState, network=network, targets=targets, seasons=data.seasons
+        )
     options = data.seasons if config.model.closed_form else SEASONS
-    windows = (everything if config.train.refit else fit).longer(config.data.window + network.horizon)
+    windows = (everything if config.train.refit else fit).longer(
+        config.data.window + network.horizon
+    )
     return model.with_state(repeat=backtests.best_season(model, windows.at_most(1000), options))
 
 
@@ -287,7 +291,13 @@ def report_pictures(model: Forecaster, shown: Shown) -> Iterator[Picture]:
 
 JOB = Job(
     fixed=WITHOUT_LABELS,
-    keys=("train.huber_delta", "model.calendar", "model.forecast_head", "model.closed_form", "data.bounds"),
+    keys=(
+        "train.huber_delta",
+        "model.calendar",
+        "model.forecast_head",
+        "model.closed_form",
+        "data.bounds",
+    ),
     cutting=(_head, _network, _window, _origins, catching_up),
     screen=screen,
     examples=examples,

@@ -93,7 +93,9 @@ class Forecast(Answer[ForecasterState]):
                 sample = part.spans.sample
                 flags = members.wild_readings(model, history)
                 row, step, channel = np.nonzero(flags)
-                left_out[sample[row], self.origins[sample[row]] - history.shape[1] + step, channel] = True
+                left_out[
+                    sample[row], self.origins[sample[row]] - history.shape[1] + step, channel
+                ] = True
                 leaping = _ends_with_leap(np.where(flags, np.nan, history)) & is_target
                 leaps[sample, self.origins[sample] - 1] = leaping
         return left_out, leaps, np.concatenate(unread)
@@ -122,13 +124,19 @@ class Forecast(Answer[ForecasterState]):
         """Returns a row for each step. In text, a column of whole numbers has no decimals."""
         (value, *bands), times = self.future
         series = self.source.series
-        columns = self.source.origin.key_columns(series, self.rows[0], None if times is None else times.ravel())
+        columns = self.source.origin.key_columns(
+            series, self.rows[0], None if times is None else times.ravel()
+        )
         if times is None:
             columns["step"] = (self.origins[:, None] + np.arange(self.horizon)).ravel()
         for ending, values in {"": value, **named_bands(self.levels, bands)}.items():
-            for target, column in zip(self.model.state.targets, np.concatenate(self._rounded(values)).T, strict=True):
+            for target, column in zip(
+                self.model.state.targets, np.concatenate(self._rounded(values)).T, strict=True
+            ):
                 whole = as_text and not ((column % 1 > 0) | (abs(column) > 2**53)).any()
-                columns[self.names[target] + ending] = pd.array(column, "Int64") if whole else column
+                columns[self.names[target] + ending] = (
+                    pd.array(column, "Int64") if whole else column
+                )
         return pd.DataFrame(columns)
 
     def table_for(self, path: Path) -> pd.DataFrame:
@@ -189,9 +197,14 @@ class Forecast(Answer[ForecasterState]):
         def end_of(sample: int) -> str:
             return series.moment(sample, self.origins[sample] - 1)
 
-        if series.times is not None:  # the forecast of an id that stopped may be for times long past
+        if (
+            series.times is not None
+        ):  # the forecast of an id that stopped may be for times long past
             ends = series.times[np.arange(len(series)), self.origins - 1]
-            early = [f"{series.sample_ids[i]} ({end_of(i)})" for i in np.flatnonzero(ends < ends.max()).tolist()]
+            early = [
+                f"{series.sample_ids[i]} ({end_of(i)})"
+                for i in np.flatnonzero(ends < ends.max()).tolist()
+            ]
             if early:
                 log.warning(
                     "%s runs to %s, but some series end earlier, and are forecast from there: %s.",

@@ -18,7 +18,15 @@ from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_tota
 from tst_jax.core.model import concatenated
 from tst_jax.jobs.forecast import classical, members
 from tst_jax.jobs.forecast.members import (
-    NETWORK, RIDGE, STEADY, UNFAMILIAR, BlendedState, ForecastCalibration, Forecaster, Members, Weights,
+    NETWORK,
+    RIDGE,
+    STEADY,
+    UNFAMILIAR,
+    BlendedState,
+    ForecastCalibration,
+    Forecaster,
+    Members,
+    Weights,
 )
 from tst_jax.series import wild
 from tst_jax.series.gaps import at, neighbours
@@ -46,7 +54,9 @@ def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows
     return windows.at_most(round(share * most))
 
 
-def mase_units(model: Forecaster, windows: Windows, season: int) -> Float[np.ndarray, "samples 1 targets"]:
+def mase_units(
+    model: Forecaster, windows: Windows, season: int
+) -> Float[np.ndarray, "samples 1 targets"]:
     """Returns each series' mean error of a seasonal repeat before its first origin, or else NaN."""
     series = windows.series
     targets = list(model.state.targets)
@@ -76,7 +86,10 @@ def best_season(model: Forecaster, windows: Windows, seasons: Sequence[int]) -> 
     for _, cells in members.chunks(model, windows):
         truth = cells[:, -model.network.horizon :, targets]
         scale = model.statistics.scaler()[targets]
-        errors += [np.nansum((scale.apply(x) - scale.apply(truth)) ** 2) for x in repeats(model, cells, seasons)]
+        errors += [
+            np.nansum((scale.apply(x) - scale.apply(truth)) ** 2)
+            for x in repeats(model, cells, seasons)
+        ]
     return seasons[int(np.argmax(errors <= 1.05 * errors.min()))]
 
 
@@ -161,7 +174,9 @@ def _weights(model: Forecaster, held: _Held, safe: Weights, free: slice) -> Weig
             series = len(np.unique(held.sample[origin] * cells.shape[2] + target))
             n_effective = held.horizons[cells].sum() * min(1, MOST_SERIES / series)
             power = 1 if getattr(model.network, "relative", False) and kind == STEADY else 2
-            weights[kind, free] = blend.convex_weights(errors[cells], safe[kind, free], n_effective, power)
+            weights[kind, free] = blend.convex_weights(
+                errors[cells], safe[kind, free], n_effective, power
+            )
     return weights
 
 
@@ -174,7 +189,9 @@ def _bands(held: _Held, errors: Future) -> tuple[np.ndarray, np.ndarray]:
     growth = 0.0
     if len(steps) > 1:  # as a power of the steps ahead
         sizes = [np.quantile(abs(errors[:, step][scored[:, step]]), 0.9) + 1e-3 for step in steps]
-        growth = np.polyfit(ahead[steps], np.log(sizes), 1)[0] * shrinkage(evidence.sum(), FOR_GROWTH)
+        growth = np.polyfit(ahead[steps], np.log(sizes), 1)[0] * shrinkage(
+            evidence.sum(), FOR_GROWTH
+        )
     widths = np.exp(growth * (ahead - ahead.mean()))
     quantiles = np.tile(SAFE_ERRORS, (len(evidence), 1))
     for target in np.flatnonzero(evidence):
@@ -212,7 +229,9 @@ def trials(model: Forecaster, windows: Windows) -> Iterator[Trial]:
         forecasts = members.members_of(model, cells, ahead)
         for i in (RIDGE, *range(len(classical.NAMES))):
             rivals[members.MEMBERS[i]] = forecasts.values[..., i]
-        alone = members.combined(model, forecasts, network=False)[0] if model.network.encoder else None
+        alone = (
+            members.combined(model, forecasts, network=False)[0] if model.network.encoder else None
+        )
         yield Trial(part, truth, members.combined(model, forecasts, levels), rivals, alone)
 
 
@@ -233,7 +252,9 @@ def score(model: Forecaster, windows: Windows) -> tuple[Metrics, Metrics]:
         others = {} if alone is None else {"closed_form": alone}
         for name, forecast in (rivals | others | {"model": value}).items():
             totals[name]["mae_in_units"] += error_totals(forecast - truth, axis=0)
-            totals[name]["mase"] += error_totals((forecast - truth) / units[part.spans.sample], axis=0)
+            totals[name]["mase"] += error_totals(
+                (forecast - truth) / units[part.spans.sample], axis=0
+            )
         if band:
             inside = (band[0] <= truth) & (truth <= band[1])
             totals["model"]["coverage"] += error_totals(inside + 0 * truth, axis=0)
@@ -249,11 +270,14 @@ def score(model: Forecaster, windows: Windows) -> tuple[Metrics, Metrics]:
     return test, baseline
 
 
-def _metrics(model: Forecaster, totals: dict[str, Float[np.ndarray, "3 horizon targets"]]) -> Metrics:
+def _metrics(
+    model: Forecaster, totals: dict[str, Float[np.ndarray, "3 horizon targets"]]
+) -> Metrics:
     """Returns the means of some `error_totals`: overall, by step ahead and by target."""
     targets = model.state.targets
     by_target = totals["mae_in_units"].sum(axis=1)
-    scores = cell_scores(model, by_target, targets) | {"by_step": {}}
+    scores = cell_scores(model, by_target, targets)
+    scores["by_step"] = {}
     for name, by_cell in totals.items():
         _, sums, counts = by_cell.sum(axis=2)
         if counts.any():

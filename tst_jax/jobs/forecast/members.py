@@ -217,7 +217,9 @@ def combined(
     xp = members.past.__array_namespace__()
     past = members.past
     fitted = model.state.calibration
-    value, spread = weighed(model, members, fitted.weights if network else fitted.weights_without_network)
+    value, spread = weighed(
+        model, members, fitted.weights if network else fitted.weights_without_network
+    )
     size = _widening(spread * fitted.widths[:, None], (*model.state.seasons, 1)[0])
     results = [value]
     for level in levels:

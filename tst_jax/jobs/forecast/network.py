@@ -11,7 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tst_jax import masks
-from tst_jax.core.network import CLOSED_FORM, Calendar, Cells, Flags, Network, Prepared, Restorer, as_spread
+from tst_jax.core.network import (
+    CLOSED_FORM,
+    Calendar,
+    Cells,
+    Flags,
+    Network,
+    Prepared,
+    Restorer,
+    as_spread,
+)
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.forecast import ridge
 from tst_jax.nn import PredictionHead, TimeSeriesTransformer
@@ -81,10 +90,12 @@ class CorrectedRidge(Network):
         past = ridge.read_past(self.problem, self.ridge_fit["means"], x)
         start = ridge.apply(self.problem, self.ridge_fit, past)
         size = past.size(self.problem)
-        correction, spread = 0.0, jnp.ones_like(start)
+        correction, spread = jnp.zeros_like(start), jnp.ones_like(start)
         if self.encoder:
             seeds = self.row_seeds(seeds)
-            z = self.encode(self.prepare(past.standard.swapaxes(1, 2), valid, calendar), train, seeds)
+            z = self.encode(
+                self.prepare(past.standard.swapaxes(1, 2), valid, calendar), train, seeds
+            )
             correction, spread = self.head(z, jnp.nan_to_num(calendar), past, start, seeds)
         start += past.centre
         parts = start + correction * size, spread * size, start, past.unit

@@ -65,6 +65,6 @@ def _backtest(axis: Axes, x: np.ndarray, trial: backtests.Trial, target: int) ->
 def _with_band(axis: Axes, x: np.ndarray, lines: list[np.ndarray], colour: str, label: str) -> None:
     value, *band = lines
     if band:
-        axis.fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
+        axis.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0)
         label += " and 90% band"
     axis.plot(x, value, ".-", color=colour, lw=1.3, ms=4, label=label)

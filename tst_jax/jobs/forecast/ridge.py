@@ -15,12 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tst_jax.core.network import Cells
+from tst_jax.core.network import Cells, interpolate
 from tst_jax.core.network import Flags as Seen
-from tst_jax.nn.layers import instance_statistics
-from tst_jax.core.network import interpolate
 from tst_jax.core.ridge import solve
-from tst_jax.linear import BLEND_WEIGHT
+from tst_jax.nn.layers import instance_statistics
 
 MOST_DRIVER_CELLS = 512  # of the past, and of the future, in the regression
 MOST_SEPARATE_FITS = 32  # more targets than this share one regression
@@ -145,7 +143,6 @@ def unfitted(problem: Problem) -> PyTree:
     return {
         "means": np.zeros(problem.channels, np.float32),
         "weights": np.zeros((fits, width, problem.horizon), np.float32),
-        BLEND_WEIGHT: np.float32(1),
     }
 
 

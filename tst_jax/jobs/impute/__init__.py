@@ -93,7 +93,9 @@ def _schedule(config: ConfigDict, data: Description) -> Values:
         return sizing.schedule(config, data, 8e12, 4000)
 
     def cost(encoder: TimeSeriesTransformer) -> int:
-        return sizing.encoder_flops(encoder, data.channels) + correction_flops(encoder, data.channels)
+        return sizing.encoder_flops(encoder, data.channels) + correction_flops(
+            encoder, data.channels
+        )
 
     rows = max(data.examples, data.series * data.typical_length)
     return sizing.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 320)), cost)
@@ -133,7 +135,9 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         turns = zip(kinds.angles, kinds.circles, strict=True)
         radians = tuple(2 * np.pi * float(model.scaler.scale[i]) / turn for i, (_, turn) in turns)
         sizes = network.channels, network.length, season
-        filler = VectorAutoregression(*sizes, cycles, tuple(kinds.angles), radians, tuple(kinds.meters))
+        filler = VectorAutoregression(
+            *sizes, cycles, tuple(kinds.angles), radians, tuple(kinds.meters)
+        )
         network = network.as_kind(ImputerNetwork, filler=filler, cycles=cycles)
     else:
         network = network.as_kind(Restorer)
@@ -190,7 +194,9 @@ def report_pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
     from tst_jax.jobs.impute import pictures
 
     if shown.windows:
-        note = f"A stretch of {shown.split} data with gaps hidden, and the model's answer in orange."
+        note = (
+            f"A stretch of {shown.split} data with gaps hidden, and the model's answer in orange."
+        )
         if model.state.calibration:
             note += " A band should hold the truth nine times in ten."
         draw = partial(pictures.restored, shown.unseen or model, shown.windows)

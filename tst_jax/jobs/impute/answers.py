@@ -166,7 +166,11 @@ def _parsed_gap(max_gap: Any) -> tuple[float, float]:
 
 
 def _blank_beyond_limits(
-    series: Series, results: Sequence[Values], step: float, longest: tuple[float, float], inside: bool
+    series: Series,
+    results: Sequence[Values],
+    step: float,
+    longest: tuple[float, float],
+    inside: bool,
 ) -> None:
     """Puts NaN into the results throughout each gap that is too long, or not `inside`."""
     for block in whole_channels(series.values):
@@ -187,7 +191,9 @@ def _blank_beyond_limits(
             result[block][left & np.isnan(readings)] = np.nan
 
 
-def _blank_unseen(hours: Sequence[Sequence[int]], series: Series, results: Sequence[Values]) -> None:
+def _blank_unseen(
+    hours: Sequence[Sequence[int]], series: Series, results: Sequence[Values]
+) -> None:
     """Puts NaN at each channel's `hours`, and throughout a gap of under a day that touches them.
 
     So a winter's night stays empty too, although only the hours of a summer's were never seen.
@@ -198,7 +204,7 @@ def _blank_unseen(hours: Sequence[Sequence[int]], series: Series, results: Seque
     clock = seasons.hour_of_day(series.times)[..., None]
     real = ~np.isnat(series.times)[..., None]
     named = []
-    for channel in np.flatnonzero(list(map(len, hours))):
+    for channel in np.flatnonzero(list(map(len, hours))).tolist():
         readings = np.asarray(series.values[..., channel : channel + 1], float)
         unseen = np.isin(clock, hours[channel]) & np.isnan(readings) & real
         before, after = gaps.neighbours(readings)

@@ -19,12 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tst_jax.core.network import Cells
+from tst_jax.core.network import Cells, interpolate, nearest_seen
 from tst_jax.core.network import Flags as Seen
 from tst_jax.nn.layers import Valid
-from tst_jax.core.network import interpolate
-from tst_jax.core.network import nearest_seen
-from tst_jax.linear import BLEND_WEIGHT
 
 NEAR = 2  # single lags
 WIDTHS = (4, 16, 64)  # of the ever longer stretches before those, whose means are read
@@ -142,7 +139,6 @@ def unfitted(problem: Problem) -> PyTree:
         "gain": count,  # 0 for a channel that is left out, and for what pads the last group
         "radians": problem.channels,  # in a unit of each angle
         "pace": problem.channels,  # the usual size of a step
-        BLEND_WEIGHT: problem.channels,
     }
     fit = {name: np.ones(shape, np.float32) for name, shape in shapes.items()}
     return fit | {"order": np.arange(count, dtype=np.int32)}

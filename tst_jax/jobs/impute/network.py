@@ -65,7 +65,9 @@ class VectorAutoregression:
     @property
     def problem(self) -> autoregression.Problem:
         calendar = 2 * len(self.cycles)
-        return autoregression.Problem(self.channels, self.window, self.season, calendar, self.angles)
+        return autoregression.Problem(
+            self.channels, self.window, self.season, calendar, self.angles
+        )
 
     def resized(self, window: int) -> Self:
         return replace(self, window=window, season=self.season if self.season < window else 1)

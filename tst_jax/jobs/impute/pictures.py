@@ -19,9 +19,13 @@ def restored(model: filling.Imputer, windows: Windows) -> Figure:
     series = windows[len(windows) // 2 :][:1].as_series().replace(channels=model.names)
     truth = series.values
     gap = max(min(6, -(-windows.length // 8)), windows.length // 16)
-    series = series.replace(values=np.where(scores.holes(model, 0.25, gap, truth.shape), np.nan, truth))
+    series = series.replace(
+        values=np.where(scores.holes(model, 0.25, gap, truth.shape), np.nan, truth)
+    )
     values, *bands = filling.impute(model, series, scores.BAND if model.state.calibration else ())
-    values[..., np.isnan(truth).all(axis=(0, 1))] = np.nan  # so that channels with readings are shown
+    values[..., np.isnan(truth).all(axis=(0, 1))] = (
+        np.nan
+    )  # so that channels with readings are shown
     return _overlay(series, (0, slice(0, series.lengths[0])), values, bands, truth)
 
 
@@ -50,7 +54,9 @@ def _overlay(
     readings = series.values[stretch]
     fills = np.where(np.isnan(readings), values[stretch], np.nan)
     x = np.asarray(series.times)[stretch] if series.dated else np.r_[stretch[1]]
-    channels = np.sort(np.argsort(np.isnan(fills).sum(axis=0), kind="stable")[: plots.MOST_CHANNELS])
+    channels = np.sort(
+        np.argsort(np.isnan(fills).sum(axis=0), kind="stable")[: plots.MOST_CHANNELS]
+    )
     figure, axes = plots.panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
     for axis, channel in zip(axes, channels, strict=True):
         if bands:

@@ -51,7 +51,9 @@ class Trial(NamedTuple):
     estimate: Estimate
 
     @classmethod
-    def of(cls, model: Imputer, name: str, gap: int, windows: Windows, hidden: np.ndarray) -> "Trial":
+    def of(
+        cls, model: Imputer, name: str, gap: int, windows: Windows, hidden: np.ndarray
+    ) -> "Trial":
         series = windows.as_series()
         truth = np.where(hidden, wild.blanked(series.values, model.bounds), np.nan)
         readings = np.where(hidden, np.nan, filling.trusted(model, series.values))
@@ -129,16 +131,16 @@ def finish(model: Imputer, held_out: HeldOut) -> Finished:
 
 def correction_weight(model: Imputer, trials: Sequence[Trial]) -> Float[np.ndarray, " channels"]:
     """Returns each channel's, shrunk towards that of all channels, and that towards a half."""
-    products, squares = [], []
+    sums = []
     for _, gap, _, truth, estimate in trials:
         wanted = model.channel_scaler.apply(truth) - estimate.start
         correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.start)
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
         blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
         size = (np.ma.masked_invalid(wanted**2).mean(axis=(0, 1)).filled(1) + 1e-12) * gap**0.5
-        for sums, terms in ((products, correction * np.nan_to_num(wanted)), (squares, correction**2)):
-            sums.append(np.add.reduceat(terms / size, blocks, axis=1).reshape(-1, len(size)))
-    product, square = np.concatenate(products), np.concatenate(squares)
+        terms = np.stack([correction * np.nan_to_num(wanted), correction**2]) / size
+        sums.append(np.add.reduceat(terms, blocks, axis=2).reshape(2, -1, len(size)))
+    product, square = np.concatenate(sums, axis=1)
     overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), 0.5)
     return blend.correction_weights(product, square, overall).astype(np.float32)
 
@@ -205,7 +207,9 @@ def _in_outages(model: Imputer, windows: Windows) -> dict[str, Metrics]:
     kinds = model.state.kinds
     for trial in outages(model, windows):
         errors = trial.errors(model)
-        rmse = {name: _scores(model, error_totals(x))["rmse_by_channel"] for name, x in errors.items()}
+        rmse = {
+            name: _scores(model, error_totals(x))["rmse_by_channel"] for name, x in errors.items()
+        }
         for method, by_channel in rmse.items():
             ratios = [by_channel[name] / line for name, line in rmse["line"].items() if line]
             relative = float(np.median(ratios)) if ratios else 1.0
@@ -228,9 +232,13 @@ def _in_outages(model: Imputer, windows: Windows) -> dict[str, Metrics]:
 def _in_holes(model: Imputer, windows: Windows) -> dict[str, Metrics]:
     windows = windows.at_most(min(MOST_WINDOWS, MOST_WINDOW_STEPS // windows.length))
     short = windows.length <= SHORT_WINDOW or not model.network.filler
-    windows = windows.at_most((IN_SHORT_WINDOWS if short else IN_LONG_WINDOWS) // math.prod(windows.shape))
+    windows = windows.at_most(
+        (IN_SHORT_WINDOWS if short else IN_LONG_WINDOWS) // math.prod(windows.shape)
+    )
     errors: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
-    for name, (share, gap) in ({"whole channels": (1, 1)} if model.hidden_channels else HOLES).items():
+    for name, (share, gap) in (
+        {"whole channels": (1, 1)} if model.hidden_channels else HOLES
+    ).items():
         hidden = holes(model, share, gap, (len(windows), *windows.shape))
         for method, cells in Trial.of(model, name, gap, windows, hidden).errors(model).items():
             errors[method][name] = error_totals(cells)

@@ -131,7 +131,12 @@ def _pretraining_length(config: ConfigDict, data: Description) -> Values:
 
 CUTTING: tuple[Rule, ...] = (_windows, _folds)
 RULES: tuple[Rule, ...] = (
-    _pretraining, _hard_masks, _on_held_out, _features, *sizing.SAMPLE_ENCODER, _pretraining_length
+    _pretraining,
+    _hard_masks,
+    _on_held_out,
+    _features,
+    *sizing.SAMPLE_ENCODER,
+    _pretraining_length,
 )
 
 
@@ -160,10 +165,14 @@ def predictor(model: Fitted, outputs: int, fit: Windows) -> Predictor:
                 fit.series.name,
             )
     pooling = model.config.model.head
-    return network.as_kind(Predictor, outputs=outputs, pooling=pooling, cycles=cycles, dated=bool(cycles))
+    return network.as_kind(
+        Predictor, outputs=outputs, pooling=pooling, cycles=cycles, dated=bool(cycles)
+    )
 
 
-def trial(config: ConfigDict, windows: Windows, by_class: bool) -> tuple[Windows, splits.Split] | None:
+def trial(
+    config: ConfigDict, windows: Windows, by_class: bool
+) -> tuple[Windows, splits.Split] | None:
     """Returns a few samples and their folds for a quick trial, unless there are too few."""
     few = splits.drawn(windows, min(TRIAL_SAMPLES, TRIAL_CELLS // math.prod(windows.shape)))
     if len(few) < LEAST_TRIAL:
@@ -200,7 +209,9 @@ def steps_pay(
 
     def error(scaler: Scaler) -> float:
         _, patterns = trial_features(windows, scaler, numbers=False)
-        return float(np.nanmean(np.square(ridge.fit(patterns, y, split).out_of_fold - y[split.all_held])))
+        return float(
+            np.nanmean(np.square(ridge.fit(patterns, y, split).out_of_fold - y[split.all_held]))
+        )
 
     return error(steps) < error(channels)
 
@@ -214,7 +225,9 @@ def report_pictures(model: Labeller, shown: Shown) -> Iterator[Picture]:
 
     classes = model.state.classes
     if shown.windows and shown.unseen:
-        note = f"On {shown.split} data that the model had not seen. Right answers lie on the diagonal."
+        note = (
+            f"On {shown.split} data that the model had not seen. Right answers lie on the diagonal."
+        )
         if classes:
             note += f" It knows {len(classes)} classes: {listing(classes, 30)}."
         draw = pictures.confusion if classes else pictures.predicted_against_true

@@ -125,7 +125,9 @@ class Explanation(OfLabeller):
         names = target_names(self.model)
         numbers = {str(i): i for i in range(len(names))} | {name: i for i, name in enumerate(names)}
         if str(self.target) not in numbers:
-            raise InputError(f"This model has no target {self.target!r}. Name one of: {listing(names)}.")
+            raise InputError(
+                f"This model has no target {self.target!r}. Name one of: {listing(names)}."
+            )
         return numbers[str(self.target)]
 
     @cached_property
@@ -141,7 +143,9 @@ class Explanation(OfLabeller):
             part = spans[first : first + together]
             by_window = self._weights(Windows(series, part, length))
             window, step, channel = cells = np.nonzero(by_window)
-            np.add.at(weights, (part.sample[window], part.start[window] + step, channel), by_window[cells])
+            np.add.at(
+                weights, (part.sample[window], part.start[window] + step, channel), by_window[cells]
+            )
             if self.progress:
                 self.progress("Explaining predictions", first + len(part), len(spans))
         return weights
@@ -155,7 +159,10 @@ class Explanation(OfLabeller):
         if model.scaler.offset.ndim > 1:  # the samples all share one large shape
             usual = model.scaler.offset.take(range(windows.length), axis=0, mode="clip")
         unusual = np.nan_to_num(plain.values - usual).swapaxes(1, 2)
-        moves = _tents(sizes, _stretches(plain.num_channels), windows.length)[:, :, None] * unusual[:, None]
+        moves = (
+            _tents(sizes, _stretches(plain.num_channels), windows.length)[:, :, None]
+            * unusual[:, None]
+        )
         sample, _, channel = removals = np.nonzero(moves.any(axis=3))
         moves = moves[removals]
 
@@ -173,7 +180,9 @@ class Explanation(OfLabeller):
         weights = np.zeros_like(unusual)
         size = _batch_size(windows.shape)
         for part in (slice(first, first + size) for first in range(0, len(moves), size)):
-            left = self._support(outputs(sample[part], channel[part], moves[part]), chosen[sample[part]])
+            left = self._support(
+                outputs(sample[part], channel[part], moves[part]), chosen[sample[part]]
+            )
             effects = (support[sample[part]] - left) / abs(moves[part]).sum(axis=1)
             np.add.at(weights, (sample[part], channel[part]), effects[:, None] * abs(moves[part]))
         return weights.swapaxes(1, 2)
@@ -183,7 +192,9 @@ class Explanation(OfLabeller):
         if not self.model.state.classes:
             return self.model.state.decode(outputs)[:, self.target_number]
         is_chosen = chosen[:, None] == np.arange(outputs.shape[1])
-        return outputs[is_chosen] - np.logaddexp.reduce(np.where(is_chosen, -np.inf, outputs), axis=1)
+        return outputs[is_chosen] - np.logaddexp.reduce(
+            np.where(is_chosen, -np.inf, outputs), axis=1
+        )
 
     def array(self) -> np.ndarray:
         return self.source.origin.shaped(self.weights).astype(np.float32)

@@ -33,7 +33,9 @@ from tst_jax.training.step import Mean
 
 log = logging.getLogger(__name__)
 
-SENTENCE = "It gets {score:.1%} of the samples right, where always naming {name} gets {baseline:.1%}."
+SENTENCE = (
+    "It gets {score:.1%} of the samples right, where always naming {name} gets {baseline:.1%}."
+)
 FOLD_STEPS = 560  # of each member, before its refit
 BRIEF_WIDTH = 48
 LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
@@ -69,7 +71,9 @@ def _warps(config: ConfigDict, data: Description) -> Values:
 
 def _unlabelled(config: ConfigDict, data: Description) -> Values:
     """The closed form learns from guesses, unless labels are many. Pre-training adds nothing."""
-    values: Values = {"train.self_training": label.has_unlabelled(data) and data.examples <= ridge.LARGEST}
+    values: Values = {
+        "train.self_training": label.has_unlabelled(data) and data.examples <= ridge.LARGEST
+    }
     return values | ({} if config.pretrain.always else {"pretrain.epochs": 0})
 
 
@@ -100,7 +104,9 @@ def _schedule(config: ConfigDict, data: Description) -> Values:
     return sizing.schedule(config, data, steps=FOLD_STEPS * longer if config.train.folds else 1600)
 
 
-def survey(config: ConfigDict, data: Description, windows: Windows, statistics: Statistics) -> Description:
+def survey(
+    config: ConfigDict, data: Description, windows: Windows, statistics: Statistics
+) -> Description:
     """Returns the description with whether scaling by step pays."""
     trial = label.trial(config, windows, by_class=True)
     if not trial:
@@ -135,19 +141,23 @@ class CrossEntropy(Objective):
     name = "cross-entropy"
 
     classes: int
-    augmentation: Augmentation = Augmentation()
+    augmentation: Augmentation
     label_smoothing: float = 0.0
     class_weights: tuple[float, ...] = ()
 
     def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
-        strength = jnp.exp(context.variables["batch_stats"][STRENGTH]) if self.augmentation.adapt else 1.0
+        strength = (
+            jnp.exp(context.variables["batch_stats"][STRENGTH]) if self.augmentation.adapt else 1.0
+        )
         logits = members.augmented_outputs(apply, batch, key, context, self.augmentation, strength)
         truth = jax.nn.one_hot(batch.targets, self.classes)
         wanted = optax.smooth_labels(truth, self.label_smoothing)
         if self.class_weights:
             wanted *= (truth @ jnp.array(self.class_weights))[:, None]
         real = batch.valid.any(axis=1)
-        return Mean((optax.softmax_cross_entropy(logits, wanted) * real).sum(), real.sum(dtype=jnp.float32))
+        return Mean(
+            (optax.softmax_cross_entropy(logits, wanted) * real).sum(), real.sum(dtype=jnp.float32)
+        )
 
     def adapted(self, variables: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
         if not self.augmentation.adapt:
@@ -165,7 +175,9 @@ class CrossEntropy(Objective):
 def objective(model: Fitted[ClassifierState]) -> CrossEntropy:
     augmentation = from_section(Augmentation, model.config.augment)
     smoothing = model.config.train.label_smoothing
-    return CrossEntropy(len(model.state.classes), augmentation, smoothing, model.state.class_weights)
+    return CrossEntropy(
+        len(model.state.classes), augmentation, smoothing, model.state.class_weights
+    )
 
 
 def score(model: Fitted[ClassifierState], windows: Windows) -> tuple[Metrics, Metrics]:
@@ -178,10 +190,14 @@ def score(model: Fitted[ClassifierState], windows: Windows) -> tuple[Metrics, Me
         )  # fmt: skip
 
     def measure(chances: np.ndarray) -> Metrics:
-        return accuracies(chances.argmax(axis=1), truth) | by_class(chances, truth, model.state.classes)
+        return accuracies(chances.argmax(axis=1), truth) | by_class(
+            chances, truth, model.state.classes
+        )
 
     baseline = accuracies(np.full_like(truth, model.state.commonest), truth)
-    return members.scores_by_part(model, windows, measure), {"name": "the commonest class"} | baseline
+    return members.scores_by_part(model, windows, measure), {
+        "name": "the commonest class"
+    } | baseline
 
 
 def accuracies(predicted: Int[np.ndarray, " n"], truth: Int[np.ndarray, " n"]) -> Metrics:

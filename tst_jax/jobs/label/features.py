@@ -23,7 +23,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 from numpy.random import Generator
 
-from tst_jax.linear import released
 from tst_jax.series.gaps import Edges
 from tst_jax.series.windows import GOLDEN
 
@@ -75,11 +74,6 @@ def draw(
     Returns:
         The arrays that `by_kind` takes, as they are saved.
     """
-    if not count:  # the detectors of format 2
-        x = np.nan_to_num(x)
-        detectors = released.draw_kernels(rng, x, valid)
-        return detectors | _draw_peaks(rng, x[valid]) if numbers else detectors
-
     x = without_gaps(x, valid)
     summaries = max(round(SUMMARIES_SHARE * count), 1)
     detectors = {
@@ -107,9 +101,6 @@ def by_kind(detectors: PyTree, x: Cells, calendar: Cells, valid: Valid) -> list[
     """
     x = without_gaps(x, valid)
     values = (x * valid[..., None]).reshape(x.shape[0], -1)
-    if "patches" not in detectors:  # the detectors of format 2
-        return [values, *released.features(detectors, x, valid)]
-
     patterns = [*_matches(detectors["patches"], x, valid), _summaries(detectors["edges"], x)]
     kinds = [values, x.__array_namespace__().concatenate(patterns, axis=1)]
     if "interactions" in detectors:

@@ -65,7 +65,9 @@ class Predictor(Network):
     def setup(self) -> None:
         super().setup()
         encoder = self.transformer
-        self.head = PredictionHead(self.outputs, self.pooling, encoder.max_tokens, **encoder.options)
+        self.head = PredictionHead(
+            self.outputs, self.pooling, encoder.max_tokens, **encoder.options
+        )
 
     def __call__(
         self,
@@ -97,7 +99,9 @@ def augmented_outputs(
     if context.progress is not None:
         augment = jax.vmap(partial(augmentation.apply, strength=strength))
         # In a branch, or XLA would warp the samples anew wherever the stem reads them.
-        values = jax.lax.cond(batch.valid.any(), partial(augment, keys, values, batch.valid), lambda: values)
+        values = jax.lax.cond(
+            batch.valid.any(), partial(augment, keys, values, batch.valid), lambda: values
+        )
     return objectives.run(apply, batch._replace(values=values), None, keys, context)
 
 
@@ -171,7 +175,9 @@ def _predict(model: Labeller, windows: Windows) -> Float[np.ndarray, "n parts ou
     return np.stack([whole, networks] if count else [whole], axis=1)
 
 
-def pure_predict(model: Labeller, variables: PyTree, inputs: Inputs) -> Float[Array, "batch outputs"]:
+def pure_predict(
+    model: Labeller, variables: PyTree, inputs: Inputs
+) -> Float[Array, "batch outputs"]:
     """Returns the whole model's outputs for scaled inputs, in JAX."""
     networks: Any = 0.0
     if model.network.encoder:
@@ -221,7 +227,9 @@ def fit_regressions(model: Labeller, held_out: HeldOut) -> Regressions | None:
         return None
     training = held_out.training
     validation = held_out.windows
-    pool = _in_distribution(model, training, held_out.unlabelled) if config.train.self_training else []
+    pool = (
+        _in_distribution(model, training, held_out.unlabelled) if config.train.self_training else []
+    )
     # The training windows and then any others, numbered as one.
     sources = [training]
     split = held_out.split
@@ -229,12 +237,16 @@ def fit_regressions(model: Labeller, held_out: HeldOut) -> Regressions | None:
     if validation and not held_out.on_folds:
         sources.append(validation)
         split = Split(split.kept[:1], [learnt + split.held[0]])
-        learnt += len(validation) if config.train.refit and validation.series is training.series else 0
+        learnt += (
+            len(validation) if config.train.refit and validation.series is training.series else 0
+        )
     truth = np.concatenate([model.state.regression_targets(model, source) for source in sources])
 
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
     detectors = _draw(model, rng, [training, *pool], config.model.features)
-    sizes = [x.shape[1] for x in model.state.features.by_kind(detectors, model.inputs(training[:1]))]
+    sizes = [
+        x.shape[1] for x in model.state.features.by_kind(detectors, model.inputs(training[:1]))
+    ]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
     most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST or pool else most
     used = _bounded(split, len(truth), most, rng)
@@ -261,7 +273,9 @@ def fit_regressions(model: Labeller, held_out: HeldOut) -> Regressions | None:
     return Regressions(detectors, ridges, self_trained, used[split.all_held])
 
 
-def _bounded(split: Split, count: int, most: int, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+def _bounded(
+    split: Split, count: int, most: int, rng: np.random.Generator
+) -> Bool[np.ndarray, " n"]:
     """Flags at most this many rows, at random. Held-out ones come first, if that leaves room."""
     used = np.isin(np.arange(count), split.all_held)
     used &= 2 * used.sum() <= most

@@ -84,7 +84,9 @@ def reliance(model: Labeller, windows: Windows) -> Figure:
     together = MOST_CELLS // values.size + 1
     outputs = []
     for first in range(0, len(swaps), together):
-        copies = np.concatenate([np.where(x, others, values) for x in swaps[first : first + together]])
+        copies = np.concatenate(
+            [np.where(x, others, values) for x in swaps[first : first + together]]
+        )
         swapped = few[np.arange(len(copies)) % len(few)].with_values(copies)
         outputs.append(members.predictions(model, swapped)[members.WHOLE])
     by_swap = np.concatenate(outputs).reshape(len(swaps), -1)
@@ -122,7 +124,9 @@ def weights(model: Labeller, windows: Windows, weights: Values, target: int, nam
             )  # fmt: skip
             axis.plot(steps, series.values[sample, steps, channel], color="black", linewidth=1)
         panels[0].set_title(title, fontsize=10)
-        panels[-1].set_xlabel(f"step, up to {series.moment(sample, stop - 1)}" if series.dated else "step")
+        panels[-1].set_xlabel(
+            f"step, up to {series.moment(sample, stop - 1)}" if series.dated else "step"
+        )
     for axis, channel in zip(axes[:: len(titles)], channels, strict=True):
         axis.set_ylabel(plots.channel_label((series.channels or model.names)[channel]))
     label = "against the class, or for it" if model.state.classes else "lowers it, or raises it"
@@ -138,8 +142,12 @@ def _titles(model: Labeller, windows: Windows, target: int, name: str) -> dict[i
         return {i: f"series {ids[i]}" for i in first}
     scores = members.predict(model, windows)
     if not model.state.classes:
-        return {i: f"sample {ids[i]}: {literal(name, 14)} {number(scores[i, target])}" for i in first}
+        return {
+            i: f"sample {ids[i]}: {literal(name, 14)} {number(scores[i, target])}" for i in first
+        }
     best = scores.argmax(axis=1)
-    drawn = [*dict.fromkeys([*np.sort(np.unique(best, return_index=True)[1]), *first])][:DRAWN_SAMPLES]
+    drawn = [*dict.fromkeys([*np.sort(np.unique(best, return_index=True)[1]), *first])][
+        :DRAWN_SAMPLES
+    ]
     classes = [literal(name, 14) for name in model.state.classes]
     return {i: f"sample {ids[i]}: class {classes[best[i]]}, {scores[i].max():.0%}" for i in drawn}

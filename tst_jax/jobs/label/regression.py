@@ -82,14 +82,20 @@ def _schedule(config: ConfigDict, data: Description) -> Values:
     return sizing.schedule(config, data, steps=FOLD_STEPS if config.train.folds else 2000)
 
 
-def survey(config: ConfigDict, data: Description, windows: Windows, statistics: Statistics) -> Description:
+def survey(
+    config: ConfigDict, data: Description, windows: Windows, statistics: Statistics
+) -> Description:
     """Returns the description with whether scaling by step, and the targets' roots, pay."""
     trial = label.trial(config, windows, by_class=False)
     if not trial:
         return data
     one_shape = label.steps_pay(config, *trial, true_values(trial[0]), statistics)
-    skewed = config.data.root_targets is None and config.train.folds and _skewed(true_values(windows))
-    return dataclasses.replace(data, one_shape=one_shape, skewed=bool(skewed and _roots_do(*trial, statistics)))
+    skewed = (
+        config.data.root_targets is None and config.train.folds and _skewed(true_values(windows))
+    )
+    return dataclasses.replace(
+        data, one_shape=one_shape, skewed=bool(skewed and _roots_do(*trial, statistics))
+    )
 
 
 def _skewed(y: Targets) -> bool:
@@ -134,7 +140,9 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
     return model.as_kind(
         RegressorState,
         network=label.predictor(model, len(spread), fit),
-        target_scaler=scaler if model.config.data.scale_targets else Scaler(0 * spread, 1 + 0 * spread),
+        target_scaler=scaler
+        if model.config.data.scale_targets
+        else Scaler(0 * spread, 1 + 0 * spread),
         roots=roots,
         mean=np.nanmean(wild.blanked(true_values(everything), limits), axis=0),
         limits=limits,
@@ -175,7 +183,7 @@ def _limits(windows: Windows) -> Float[np.ndarray, "2 outputs"] | None:
 class SquaredError(Objective):
     """A missing target is skipped. Rates can be learnt from samples replayed at another speed."""
 
-    augmentation: Augmentation = Augmentation()
+    augmentation: Augmentation
     huber_delta: float = 0.0
     speed: float = 0.0  # as `augment.speed`
     zeros: tuple[float, ...] = ()  # what a target of 0 is, once scaled
@@ -190,7 +198,9 @@ class SquaredError(Objective):
         outputs = members.augmented_outputs(apply, batch, key, context, self.augmentation)
         known = batch.valid.any(axis=1)[:, None] & ~jnp.isnan(batch.targets)
         errors = jnp.where(known, outputs - batch.targets, 0)
-        return Mean(objectives.penalty(errors, self.huber_delta).mean(-1).sum(), known.mean(-1).sum())
+        return Mean(
+            objectives.penalty(errors, self.huber_delta).mean(-1).sum(), known.mean(-1).sum()
+        )
 
     def replayed(self, batch: Batch, keys: PRNGKeyArray) -> Batch:
         """Returns each sample at a random speed. A slower one is cut off, a faster one ends early."""
@@ -238,7 +248,8 @@ def errors(estimate: Targets, truth: Targets) -> Metrics:
 
 JOB = Job(
     fixed={**BY_SAMPLE, "train.self_training": False},
-    keys={*label.KEYS, "train.huber_delta", "data.scale_targets", "data.root_targets"} - {"augment.adapt"},
+    keys={*label.KEYS, "train.huber_delta", "data.scale_targets", "data.root_targets"}
+    - {"augment.adapt"},
     cutting=label.CUTTING,
     examples=label.examples,
     survey=survey,

@@ -176,18 +176,3 @@ def _likeness(x: Features) -> Gram:
 def _product(matrix: Gram, scores: Scores) -> Scores:
     """Returns a matrix times the scores of every run."""
     return np.tensordot(matrix, scores, 1)
-
-
-EMBEDDINGS_SHARE = 0.17  # of the likeness of two samples
-
-
-def guess(
-    x: Features, embeddings: Features | None, y: Targets, kept: Sequence[Positions]
-) -> Scores:
-    """Returns the probabilities of the unlabelled rows, which come first, for each run."""
-    centre, scale = ridge.standardiser(x)
-    gram = _likeness((x - centre) * scale)
-    first = len(x) - len(y)
-    if embeddings is not None:
-        gram += EMBEDDINGS_SHARE * (_likeness(embeddings - embeddings.mean(axis=0)) - gram)
-    return softmax(SHARPNESS * self_trained(gram, y, kept, first).scores[:first], axis=2)
