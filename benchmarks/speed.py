@@ -32,9 +32,9 @@ def make_data(shape, batches):
 def ours(shape, x, y):
     import tst_jax
     from tst_jax.config import checked
-    from tst_jax.run.workdir import load_config
     from tst_jax.run.plan import make_plan
     from tst_jax.run.sources import read_sources
+    from tst_jax.run.workdir import load_config
     from tst_jax.training import devices
     from tst_jax.training.loop import Trainer
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.config import checked
-from tst_jax.core import parts
+from tst_jax.core import answers as parts
 from tst_jax.corpus import stream, writing
 from tst_jax.corpus.pack import pack
 from tst_jax.corpus.reader import read

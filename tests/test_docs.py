@@ -4,12 +4,12 @@ import json
 import re
 
 import pytest
+from tst_jax.sizing.notices import STEERING
 
 from tests import support
 from tests.pages import BLOCK, DOCS, PAGES, commands, read
 from tst_jax.cli.main import parse
 from tst_jax.config.keys import KEYS
-from tst_jax.sizing.notices import STEERING
 from tst_jax.studies import results, views
 
 MEMBERS = "channels", "detect", "explain", "impute", "predict"  # of a `Model`, which look like keys

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import tst_jax
-from tests.release import pin
+from tests.migrations import pin
 from tst_jax.cli.main import parse
 from tst_jax.cli.options import Cluster, Problem
 

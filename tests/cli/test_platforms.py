@@ -9,8 +9,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from tst_jax.run.checkpoint import Checkpoints
-from tst_jax.run.workdir import HISTORY_COLUMNS
-from tst_jax.run.workdir import Workdir
+from tst_jax.run.workdir import HISTORY_COLUMNS, Workdir
 
 
 @pytest.fixture

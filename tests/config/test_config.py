@@ -2,14 +2,11 @@ import numpy as np
 import pytest
 
 import tst_jax
-from tst_jax.config import checked
-from tst_jax.config import default_config
-from tst_jax.config import flatten
-from tst_jax.run.workdir import load_config
+from tst_jax.config import checked, default_config, flatten, named_configs
 from tst_jax.config.keys import RECIPES
-from tst_jax.config.values import named_configs
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
+from tst_jax.run.workdir import load_config
 
 # Length and channels, from the paper's appendix and the archives.
 SHAPES = {

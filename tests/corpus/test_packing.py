@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 from tests import support
-from tst_jax import InputError, TrainingStopped
+from tst_jax import InputError, TrainingStopped, series
 from tst_jax.corpus import pack as packing
 from tst_jax.corpus import parts, pieces, writing
 from tst_jax.corpus.reader import Corpus, read
+from tst_jax.io import limits
 from tst_jax.io.reading import Reading
-from tst_jax.series import limits, series
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans
 

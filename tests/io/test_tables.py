@@ -7,14 +7,14 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from tst_jax.model.forecasts import future_times
 
 from tests.io.written import as_bytes
 from tst_jax import InputError
+from tst_jax.io import limits
 from tst_jax.io.read import read
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.output import frame_content
-from tst_jax.model.forecasts import future_times
-from tst_jax.series import limits
 
 NAN = np.nan
 

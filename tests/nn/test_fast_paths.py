@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from tst_jax.nn.norm import BatchNorm, batch_norm
 
 from tests.support import assert_trees_close
 from tst_jax.core import network as gaps
 from tst_jax.nn import Architecture, attention
-from tst_jax.nn.dropout import Dropout, drop, split_seeds
-from tst_jax.nn.layers import activate, patches
-from tst_jax.nn.norm import BatchNorm, batch_norm
+from tst_jax.nn.layers import Dropout, activate, drop, patches, split_seeds
 
 
 def normal(*shape, seed=0):
@@ -153,6 +152,7 @@ class TwoLayers(nn.Module):
 
 def test_dropout_has_its_rate_and_is_independent_every_way():
     from tst_jax.objectives import Batch
+
     from tst_jax.training.step import _per_sample
 
     batch = Batch(None, None, None, jnp.arange(100))

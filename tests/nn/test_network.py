@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
-from tests.support import assert_trees_close
-from tst_jax.nn import Architecture, build, methods
 from tst_jax.nn.heads import cosine_pool
 from tst_jax.nn.inputs import prepare
 from tst_jax.nn.spectrum import spectra
+
+from tests.support import assert_trees_close
+from tst_jax.nn import Architecture, build, methods
 
 SMALL = Architecture(3, 12).replace(d_model=8, num_heads=2, num_blocks=1, d_ff=16)
 VARIANTS = {

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from tst_jax.objectives import Batch, Classification, Masking, Reconstruction
 
 from tests.support import assert_trees_close
 from tst_jax.interop.official import to_variables
 from tst_jax.nn import Architecture, build
-from tst_jax.objectives import Batch, Classification, Masking, Reconstruction
 
 MODELS = {
     "classifier_batchnorm": {"head": "flat", "outputs": 9},

@@ -1,8 +1,8 @@
 import pytest
 
-from tst_jax.report.summary import headline
 from tst_jax.core.job import Metric
 from tst_jax.jobs import classification
+from tst_jax.report.summary import headline
 
 
 @pytest.mark.parametrize(

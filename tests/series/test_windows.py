@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import series_of
-from tst_jax.series import series as series_module
+from tst_jax import series as series_module
 from tst_jax.series import splits, windows
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans

@@ -6,13 +6,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from tst_jax.model import saved
 
 import tst_jax
 from tests import support
 from tst_jax.config import checked
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
-from tst_jax.model import saved
 from tst_jax.studies import designs, rivals
 from tst_jax.studies.study import Study
 

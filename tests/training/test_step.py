@@ -5,15 +5,15 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
+from tst_jax.objectives import Masking, Reconstruction, Regression
+from tst_jax.training.feed import Examples
 
 from tests.support import series_of
 from tst_jax.nn import Architecture, build, methods
-from tst_jax.objectives import Masking, Reconstruction, Regression
 from tst_jax.series.scaling import Scaler
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Spans, samples
 from tst_jax.training import devices
-from tst_jax.training.feed import Examples
 from tst_jax.training.loop import Stage, Trainer
 from tst_jax.training.optimizer import Optimizer
 from tst_jax.training.step import initial_state, train_step

@@ -84,8 +84,8 @@ def configs(*, keys: str | bool = False) -> None:
     Args:
         keys: Show the keys with their defaults and meanings: all, or those with this prefix.
     """
+    from tst_jax.config import lookup, named_configs
     from tst_jax.config.keys import KEYS
-    from tst_jax.config.values import lookup, named_configs
 
     if keys is False:
         for name, path in named_configs().items():

@@ -17,8 +17,8 @@ from tst_jax.cli import runtime
 from tst_jax.cli.cluster import joined
 from tst_jax.cli.options import ONE_HOST, Cluster, Overrides, Request, local_path
 from tst_jax.cli.progress import Progress
+from tst_jax.core.answers import Parts
 from tst_jax.core.model import Fitted
-from tst_jax.core.parts import Parts
 from tst_jax.core.saved import to_record
 from tst_jax.corpus.answers import PartsFolder
 from tst_jax.corpus.reader import is_corpus, open_for

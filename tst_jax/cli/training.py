@@ -269,7 +269,7 @@ def _config(problem: Problem, overrides: Overrides) -> "ConfigDict":
 
 
 def _default_workdir(problem: Problem) -> str:
-    from tst_jax.config.values import split_recipe
+    from tst_jax.config import split_recipe
 
     name, recipe = split_recipe(problem.config)
     stem = Path(problem.data).name.partition(".")[0] if problem.data else Path(name).stem

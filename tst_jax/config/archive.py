@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from tst_jax.config.values import checked, default_config
+from tst_jax.config import checked, default_config
 
 # The official code's instructions: epochs of pre-training, and of training.
 EPOCHS = {

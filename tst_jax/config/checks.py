@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Iterator
 
 from ml_collections import ConfigDict
 
+from tst_jax.config import changed, default_config, flatten
 from tst_jax.config.keys import EFFORTS, KEYS, RECIPES, TASKS
 from tst_jax.config.sizing import Description
-from tst_jax.config.values import changed, default_config, flatten
 from tst_jax.errors import InputError, listing
 
 log = logging.getLogger(__name__)

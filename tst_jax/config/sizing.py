@@ -11,8 +11,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from tst_jax.config import changed
 from tst_jax.config.keys import EFFORTS, TASKS
-from tst_jax.config.values import changed
 from tst_jax.errors import InputError
 
 MANY_SERIES, MANY_SAMPLES = 10, 1000

@@ -12,9 +12,8 @@ from tst_jax.config.sizing import Description, Rule, Values
 from tst_jax.core.answers import Answer
 from tst_jax.core.model import Fitted
 from tst_jax.io.source import Source
-from tst_jax.series import wild
+from tst_jax.series import Series, wild
 from tst_jax.series.examples import Scale
-from tst_jax.series.series import Series
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Spans, Windows, samples, sliding
 from tst_jax.training.loop import Objective

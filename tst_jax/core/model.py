@@ -14,10 +14,9 @@ from ml_collections import ConfigDict
 
 from tst_jax.core.network import Network
 from tst_jax.io.reading import Reading
-from tst_jax.series import wild
+from tst_jax.series import Series, channel_numbers, wild
 from tst_jax.series.examples import Inputs
 from tst_jax.series.scaling import Scaler, Statistics
-from tst_jax.series.series import Series, channel_numbers
 from tst_jax.series.windows import Spans, Windows
 from tst_jax.training import devices
 from tst_jax.training.loop import members_of

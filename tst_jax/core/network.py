@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from tst_jax.nn import ReconstructionHead, TimeSeriesTransformer
-from tst_jax.nn.dropout import Seeds, split_seeds
-from tst_jax.nn.layers import TORCH_INIT, PerChannel, Valid, instance_statistics
+from tst_jax.nn.layers import TORCH_INIT, PerChannel, Seeds, Valid, instance_statistics, split_seeds
 from tst_jax.nn.transformer import Tokens
 from tst_jax.series.windows import Windows
 

@@ -13,8 +13,8 @@ from tst_jax import masks
 from tst_jax.config import from_section
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Flags
+from tst_jax.series import channel_numbers
 from tst_jax.series.examples import Batch
-from tst_jax.series.series import channel_numbers
 from tst_jax.training.loop import Apply, Context, Objective
 from tst_jax.training.step import Mean
 

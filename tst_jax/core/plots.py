@@ -1,18 +1,18 @@
 """What all figures share. They are built without pyplot, so they need no display.
 
-Matplotlib is slow to import, so modules that draw are imported only when a picture is asked for.
+Matplotlib is slow to import, so that waits until a figure is made.
 """
 
 import io
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
-from matplotlib.figure import Figure
 
 from tst_jax.errors import InputError
 from tst_jax.series.windows import Windows
+
+Figure = Any  # Matplotlib's
+Axes = Any
 
 BLUE, ORANGE, GREEN, GREY = "#2563a8", "#e06c1f", "#2e8b57", "#8a8f98"
 MOST_CHANNELS, MOST_TICKS, MOST_POINTS = 6, 40, 2000
@@ -46,7 +46,9 @@ def panels(
     rows: int, columns: int, size: tuple[float, float], **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     """Returns a figure of this size in inches, and its panels row by row."""
-    figure = Figure(figsize=size, layout="constrained")
+    import matplotlib.figure
+
+    figure = matplotlib.figure.Figure(figsize=size, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
@@ -55,6 +57,8 @@ def panels(
 
 def finish_series(figure: Figure, axes: list[Axes], x: np.ndarray) -> Figure:
     """Gives panels of series over `x` one legend, aligned labels, and short dates."""
+    from matplotlib.dates import ConciseDateFormatter
+
     for axis in axes if x.dtype.kind == "M" else ():
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     lines, labels = axes[0].get_legend_handles_labels()

@@ -22,7 +22,9 @@ Arrays = dict[str, Any]  # nested, with NumPy leaves
 Record = dict[str, Any]
 T = TypeVar("T", bound=type)
 
-_CLASSES: dict[str, type] = {kind.__name__: kind for kind in (State, Restorer, TimeSeriesTransformer, Scaler)}
+_CLASSES: dict[str, type] = {
+    kind.__name__: kind for kind in (State, Restorer, TimeSeriesTransformer, Scaler)
+}
 _UNSAVED = ("parent", "name", "variables")  # Flax's own fields, and what is stored apart
 
 

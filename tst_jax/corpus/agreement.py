@@ -11,7 +11,7 @@ from tst_jax.corpus.finding import File
 from tst_jax.corpus.parts import Part
 from tst_jax.errors import InputError, listing
 from tst_jax.io.timing import Timing
-from tst_jax.series.series import Series, folded
+from tst_jax.series import Series, folded
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,7 @@ from tst_jax.corpus.reader import Corpus, read
 from tst_jax.errors import listing
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
-from tst_jax.series import labels
-from tst_jax.series.series import Series, chunks
+from tst_jax.series import Series, chunks, labels
 from tst_jax.series.windows import Spans
 
 LAYOUTS = {"long": "a row per time step", "rows": "a row per sample"}

@@ -12,7 +12,7 @@ from tst_jax.io.reading import Reading
 from tst_jax.io.tables.cadence import Cadence
 from tst_jax.io.tables.timeline import MOST_STEPS_PER_ROW
 from tst_jax.io.timing import Timing
-from tst_jax.series.series import composed
+from tst_jax.series import composed
 
 log = logging.getLogger(__name__)
 

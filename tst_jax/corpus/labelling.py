@@ -16,8 +16,7 @@ from tst_jax.errors import InputError, listing
 from tst_jax.io import read, targets
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
-from tst_jax.series import labels
-from tst_jax.series.series import Series
+from tst_jax.series import Series, labels
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from tst_jax.io.tables.delimited import open_delimited, open_further
 from tst_jax.io.tables.filling import TableOrigin
 from tst_jax.io.tables.sources import read_table
 from tst_jax.io.tables.table import Table
-from tst_jax.series.series import chunks
+from tst_jax.series import chunks
 
 PIECE_CELLS, PIECE_BYTES = 2**20, 2**23
 DELIMITED = (".csv", ".tsv", ".txt", ".dat")

@@ -12,14 +12,14 @@ import numpy as np
 
 from tst_jax import files
 from tst_jax.errors import InputError, listing
+from tst_jax.io import limits
 from tst_jax.io.read import read as read_file
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Content, Origin, Source, channel_places
 from tst_jax.io.text import named_suffix
 from tst_jax.io.timing import Timing
-from tst_jax.series import limits
+from tst_jax.series import Series, Values
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series, Values
 from tst_jax.series.store import Sample
 from tst_jax.series.windows import Spans
 

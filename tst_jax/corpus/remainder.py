@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tst_jax.series.series import Series
+from tst_jax.series import Series
 from tst_jax.series.splits import Flags, Splitter
 from tst_jax.series.store import Sample
 from tst_jax.series.windows import Positions, Spans, Windows

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Int
 
 from tst_jax.corpus.remainder import Remainder
+from tst_jax.series import Series
 from tst_jax.series.examples import Batch, Examples
-from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, Windows
 
 MOST_STAY, VISIT_CELLS = 64, 2**18  # steps that a lane stays, and the cells that it may hold

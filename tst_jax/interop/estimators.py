@@ -27,8 +27,8 @@ from tst_jax.io.source import Source
 from tst_jax.io.tables import clocks
 from tst_jax.io.tables.sources import nested
 from tst_jax.io.timing import Timing
+from tst_jax.series import folded
 from tst_jax.series.labels import warn_of_lookalikes
-from tst_jax.series.series import folded
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from tst_jax.errors import InputError, listing
+from tst_jax.io import limits
+from tst_jax.io.limits import padded
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Origin, Source, channel_places
 from tst_jax.io.text import check_archive
-from tst_jax.series import limits
-from tst_jax.series.series import Series, Values, padded
+from tst_jax.series import Series, Values
 
 
 @dataclass(frozen=True, eq=False)

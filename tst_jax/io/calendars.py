@@ -11,8 +11,7 @@ from tst_jax.io import mismatch
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables import clocks
 from tst_jax.io.timing import Timing
-from tst_jax.series import seasons
-from tst_jax.series.series import Series
+from tst_jax.series import Series, seasons
 from tst_jax.series.windows import Spans, Windows
 
 

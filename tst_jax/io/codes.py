@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from tst_jax.errors import InputError, listing
+from tst_jax.io import limits
 from tst_jax.io.reading import Reading
-from tst_jax.series import labels, limits
-from tst_jax.series.series import Series, chunks
+from tst_jax.series import Series, chunks, labels
 from tst_jax.series.windows import Spans
 
 log = logging.getLogger(__name__)

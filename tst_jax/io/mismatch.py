@@ -8,8 +8,8 @@ from tst_jax.errors import listing
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
 from tst_jax.io.timing import Timing
+from tst_jax.series import Series
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, sliding
 
 log = logging.getLogger(__name__)

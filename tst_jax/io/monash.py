@@ -7,10 +7,10 @@ import numpy as np
 
 from tst_jax.config.keys import TASKS
 from tst_jax.errors import InputError
+from tst_jax.io.limits import padded
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
 from tst_jax.io.text import read_text, split_lines
-from tst_jax.series.series import padded
 
 # A frequency is one of these, or a number of one, as in 10_minutes.
 STEPS = {

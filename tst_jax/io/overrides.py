@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from tst_jax.config.values import convert
+from tst_jax.config import convert
 from tst_jax.errors import InputError
 from tst_jax.io.reading import Reading
 

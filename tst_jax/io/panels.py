@@ -16,14 +16,14 @@ import pyarrow.compute as pc
 
 from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError
-from tst_jax.io import panel_syntax
+from tst_jax.io import limits, panel_syntax
 from tst_jax.io.codes import is_usual
+from tst_jax.io.limits import blank
 from tst_jax.io.panel_syntax import Header
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Content, Origin, Source, text_content
 from tst_jax.io.text import Text, named_suffix, read_text, split_lines
-from tst_jax.series import limits
-from tst_jax.series.series import Series, Values, blank, composed
+from tst_jax.series import Series, Values, composed
 
 log = logging.getLogger(__name__)
 

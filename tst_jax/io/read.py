@@ -13,8 +13,8 @@ from tst_jax.io import arrays, codes, monash, targets
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import ARRAYS, Origin, Source, channel_places
 from tst_jax.io.text import inner_suffix
+from tst_jax.series import Series, chunks, folded
 from tst_jax.series.labels import in_one_form, warn_of_lookalikes
-from tst_jax.series.series import Series, chunks, folded
 
 log = logging.getLogger(__name__)
 

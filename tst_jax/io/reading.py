@@ -10,8 +10,8 @@ import numpy as np
 
 from tst_jax.config.keys import TASKS, Entry
 from tst_jax.io.timing import Timing
+from tst_jax.series import folded
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import folded
 
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 

@@ -12,8 +12,7 @@ from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.io import text
 from tst_jax.io.reading import Reading
 from tst_jax.io.timing import Timing
-from tst_jax.series import labels
-from tst_jax.series.series import Series, Values, chunks
+from tst_jax.series import Series, Values, chunks, labels
 from tst_jax.series.store import Sample
 
 ARRAYS = (".npy", ".npz")

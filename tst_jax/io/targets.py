@@ -14,8 +14,7 @@ from tst_jax.errors import InputError, listing
 from tst_jax.io import codes
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
-from tst_jax.series import labels
-from tst_jax.series.series import Series, chunks
+from tst_jax.series import Series, chunks, labels
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, BinaryIO
 
 from tst_jax.errors import InputError, listing
-from tst_jax.series import limits
+from tst_jax.io import limits
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
-from tst_jax.series.series import Series
+from tst_jax.series import Series
 
 COMPARED_STEPS = 2**16
 JITTER = 0.15  # of a step; a month's length stays within it

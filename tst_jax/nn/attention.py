@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from tst_jax.nn.dropout import drop
+from tst_jax.nn.layers import drop
 
 # Scores per tile: a CPU wants them in its second-level cache, an accelerator wants few launches.
 CPU_TILE = 2**16

@@ -13,17 +13,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tst_jax.nn.attention import attention
-from tst_jax.nn.dropout import Seeds, split_seeds
 from tst_jax.nn.layers import (
     TORCH_INIT,
     Layer,
     Rows,
+    Seeds,
     Steps,
     Valid,
     last_real,
     pad_time,
     patches,
     require_choice,
+    split_seeds,
 )
 from tst_jax.nn.stems import STEMS
 

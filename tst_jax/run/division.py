@@ -15,8 +15,7 @@ from tst_jax.config.sizing import MANY_SERIES, Description
 from tst_jax.corpus.remainder import Remainder
 from tst_jax.errors import InputError
 from tst_jax.run.sources import Sources
-from tst_jax.series import labels, seasons, splits
-from tst_jax.series.series import Series
+from tst_jax.series import Series, labels, seasons, splits
 from tst_jax.series.store import Sample
 from tst_jax.series.windows import Spans, Windows, samples, sliding
 from tst_jax.training import devices

@@ -22,8 +22,8 @@ from tst_jax.errors import InputError, listing
 from tst_jax.io import archives, codes, mismatch
 from tst_jax.io.reading import Reading
 from tst_jax.run.checkpoint import load_model
+from tst_jax.series import Series, chunks, folded
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series, chunks, folded
 from tst_jax.series.store import Sample
 from tst_jax.series.windows import Spans
 

@@ -192,7 +192,10 @@ def _task_stream(
             fold = sampled.spans[kept], sampled.spans[held]
             left = left.without_fold(parts.splitter, *fold, len(split.held))
         stored = Stored(
-            left, lambda series, spans: job.examples(config, series, spans, False), _window(config), fraction
+            left,
+            lambda series, spans: job.examples(config, series, spans, False),
+            _window(config),
+            fraction,
         )
         count = min(len(kept), len(sampled)) / remainder.sample.share(supervised)
         members.append([(stored, count), *more])

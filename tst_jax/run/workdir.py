@@ -14,8 +14,7 @@ import jax
 from ml_collections import ConfigDict
 
 from tst_jax import files, migrations
-from tst_jax.config import checked, flatten
-from tst_jax.config.values import python_config
+from tst_jax.config import checked, flatten, python_config
 from tst_jax.errors import InputError
 from tst_jax.run.checkpoint import FORMAT_VERSION, locate
 from tst_jax.training import hosts

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from tst_jax.series import seasons
-from tst_jax.series.series import Values
+from tst_jax.series import Values, seasons
 from tst_jax.series.windows import Windows
 
 Scale = Callable[[Values], Values]

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tst_jax.errors import InputError, listing
-from tst_jax.series.series import Series, composed, folded
+from tst_jax.series import Series, composed, folded
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tst_jax.series import splits
-from tst_jax.series.series import Series, chunks
+from tst_jax.series import Series, chunks, splits
 from tst_jax.series.windows import Spans, Windows
 
 STEP_CELLS = 2**24  # the most that the statistics of steps are taken from

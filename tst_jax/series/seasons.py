@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from tst_jax.series.series import Series
+from tst_jax.series import Series
 from tst_jax.series.windows import Spans, Windows
 
 HOUR = np.timedelta64(1, "h")

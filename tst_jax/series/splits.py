@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from tst_jax.series.series import Series
+from tst_jax.series import Series
 from tst_jax.series.windows import Positions, Spans, Windows
 
 PAIRS_COMPARED = 40  # of neighbouring samples, to see whether they overlap

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool
 
+from tst_jax.series import Series
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series
 from tst_jax.series.windows import GOLDEN, Positions, Spans
 
 SAMPLE_CELLS = 2**23  # that a sample aims at

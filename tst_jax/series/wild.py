@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tst_jax.errors import InputError, listing
-from tst_jax.series import limits
+from tst_jax.series import Series, channel_number, chunks, whole_channels
 from tst_jax.series.gaps import at, neighbours, other_values
-from tst_jax.series.series import Series, channel_number, chunks, whole_channels
 from tst_jax.series.windows import Spans
 
 log = logging.getLogger(__name__)
@@ -32,6 +31,7 @@ HEAVY_REACH = 100  # widths of the usual range by which a reading may pass the e
 LASTING = 3  # equal readings at the end of a series, which make a new level
 LAG = 3  # steps within which another channel follows
 MARGIN = 512  # steps on either side of a chunk, for the neighbours of its readings
+MOST_COPIED_CELLS = 2**29  # a larger series is memory-mapped
 MOST_NAMED = 5  # in a message
 
 Cells = Any  # NumPy's or JAX's; what goes in comes out
@@ -260,7 +260,7 @@ def in_each_series(
 
 def without(series: Series, flags: Flags) -> Series:
     """Returns a copy with gaps at the flags; or the series, if it has none or is too large."""
-    if series.values.size > limits.CELLS or not flags.any():
+    if series.values.size > MOST_COPIED_CELLS or not flags.any():
         return series
     return series.replace(values=np.where(flags, np.nan, series.values))
 

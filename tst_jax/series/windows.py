@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from tst_jax.series.series import Series, Steps, Values
+from tst_jax.series import Series, Steps, Values
 
 Positions = Int[np.ndarray, " n"]
 CELLS_SURVEYED = 2**24

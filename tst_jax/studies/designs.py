@@ -7,9 +7,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from tst_jax.config import checked, default_config, flatten
+from tst_jax.config import checked, default_config, flatten, named_configs
 from tst_jax.config.keys import RECIPES
-from tst_jax.config.values import named_configs
 from tst_jax.errors import InputError, suggestion
 from tst_jax.run.workdir import load_config
 from tst_jax.studies import rivals

@@ -9,8 +9,7 @@ from ml_collections import ConfigDict
 from optuna import distributions
 
 from tst_jax import jobs
-from tst_jax.config import checked
-from tst_jax.config.values import convert, lookup
+from tst_jax.config import checked, convert, lookup
 from tst_jax.errors import InputError, Interrupted, TrainingStopped
 from tst_jax.studies.study import Run, Study
 

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from tst_jax.scoring.combining import shrunk_weights
 
 from tst_jax.jobs.forecast import classical
-from tst_jax.scoring.combining import shrunk_weights
 
 ADDITIVE, DAMPED, DRIFT, THETA, RATE = range(5)
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
+from tst_jax.linear import blend
 
 from tst_jax.core import ridge
 from tst_jax.jobs.label import self_training
-from tst_jax.linear import blend
 from tst_jax.series.splits import Split
 
 FEATURES = 1500

@@ -12,7 +12,7 @@ from tst_jax.io.reading import Reading
 from tst_jax.io.tables import ids
 from tst_jax.io.tables.roles import VALUE_NAME, Roles
 from tst_jax.io.tables.table import Table
-from tst_jax.series.series import Series
+from tst_jax.series import Series
 
 log = logging.getLogger(__name__)
 

@@ -23,7 +23,7 @@ from tst_jax.io.tables.output import as_text, frame_content
 from tst_jax.io.tables.roles import Roles
 from tst_jax.io.tables.table import Table
 from tst_jax.io.tables.workbooks import WORKBOOKS, Sheet
-from tst_jax.series.series import Series, Values
+from tst_jax.series import Series, Values
 
 # Each column that holds values: their step and channel, for all its rows or for each. Channel -1 is
 # one that was not asked for.

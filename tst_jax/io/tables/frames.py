@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from pyarrow.types import is_boolean, is_date, is_decimal, is_floating, is_integer, is_timestamp
 
 from tst_jax.errors import InputError
+from tst_jax.io import limits
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.table import Columns, Table, column_names
-from tst_jax.series import limits
-from tst_jax.series.series import CHUNK_CELLS
+from tst_jax.series import CHUNK_CELLS
 
 PARQUET = (".parquet", ".pq")
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))

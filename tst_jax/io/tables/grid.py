@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tst_jax.errors import InputError, listing
+from tst_jax.io import limits
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.header import find_header, is_value
 from tst_jax.io.tables.numbers import MISSING
 from tst_jax.io.tables.spool import Kept, Spool
 from tst_jax.io.tables.table import Columns, Table, column_names
-from tst_jax.series import limits
 
 log = logging.getLogger(__name__)
 Record = tuple[int, list[str]]  # the line it starts on, and its cells

@@ -14,7 +14,7 @@ from tst_jax.errors import InputError, listing
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.table import Table
 from tst_jax.io.targets import UNKNOWN
-from tst_jax.series.series import composed
+from tst_jax.series import composed
 
 log = logging.getLogger(__name__)
 

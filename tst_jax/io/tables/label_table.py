@@ -15,7 +15,7 @@ from tst_jax.io.tables.roles import LABEL_NAMES
 from tst_jax.io.tables.sources import open_table
 from tst_jax.io.tables.table import Table
 from tst_jax.io.text import inner_suffix
-from tst_jax.series.series import Series, composed
+from tst_jax.series import Series, composed
 
 SUFFIXES = (*output.SUFFIXES, ".npy")
 _ENDING = re.compile(rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})(\.gz|\.zip)?$|\.zip$")

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.errors import InputError, listing
-from tst_jax.io import codes
+from tst_jax.io import codes, limits
+from tst_jax.io.limits import blank
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source, channel_places
 from tst_jax.io.tables import advice, groups, ids, inputs, quality, timeline, views, wide
@@ -18,8 +19,7 @@ from tst_jax.io.tables.roles import Roles, assign_roles, warn_of_losses
 from tst_jax.io.tables.table import Table
 from tst_jax.io.targets import STRAY, plain
 from tst_jax.io.timing import Timing
-from tst_jax.series import labels, limits
-from tst_jax.series.series import Series, Values, blank
+from tst_jax.series import Series, Values, labels
 
 log = logging.getLogger(__name__)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError, listing
 from tst_jax.io.arrays import ListOrigin
+from tst_jax.io.limits import padded
 from tst_jax.io.panel_syntax import Header
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Source, channel_places
@@ -22,7 +23,7 @@ from tst_jax.io.tables.layouts import to_series
 from tst_jax.io.tables.table import Table
 from tst_jax.io.tables.workbooks import WORKBOOKS, open_workbook
 from tst_jax.io.text import Text
-from tst_jax.series.series import Series, Values, folded, padded
+from tst_jax.series import Series, Values, folded
 
 log = logging.getLogger(__name__)
 

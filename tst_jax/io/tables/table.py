@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.numbers import DECORATED, MISSING, Style, matches, narrowed, surveyed
+from tst_jax.series import folded
 from tst_jax.series.labels import in_one_form
-from tst_jax.series.series import folded
 
 MOST_LISTED_WORDS = 12
 Fetch = Callable[[], pa.Array]

@@ -16,7 +16,7 @@ from tst_jax.errors import InputError, number
 from tst_jax.jobs.detect import detector
 from tst_jax.jobs.impute import filling
 from tst_jax.jobs.impute.answers import Imputation, OfImputer
-from tst_jax.series.series import Series, Values
+from tst_jax.series import Series, Values
 from tst_jax.series.wild import Flags
 from tst_jax.series.windows import Positions, Spans
 

@@ -22,8 +22,7 @@ from tst_jax.jobs.detect import calibration, evidence
 from tst_jax.jobs.detect.evidence import Evidence, Signals
 from tst_jax.jobs.impute import autoregression, filling
 from tst_jax.jobs.impute.filling import Imputer, ImputerState
-from tst_jax.series import seasons, wild
-from tst_jax.series.series import Series, Values
+from tst_jax.series import Series, Values, seasons, wild
 from tst_jax.series.windows import Spans, Windows
 from tst_jax.training import devices
 

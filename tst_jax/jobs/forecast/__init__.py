@@ -23,9 +23,8 @@ from tst_jax.jobs.forecast.answers import Forecast
 from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState, target_steps
 from tst_jax.jobs.forecast.network import CorrectedRidge, Extrapolator, StepsAhead, correction_flops
 from tst_jax.nn import TimeSeriesTransformer
-from tst_jax.series import seasons, wild
+from tst_jax.series import Series, channel_number, folded, seasons, wild
 from tst_jax.series.examples import Inputs, Scale
-from tst_jax.series.series import Series, channel_number, folded
 from tst_jax.series.windows import Spans, Windows, ending_within
 
 RECIPE = {

@@ -21,9 +21,8 @@ from tst_jax.core.model import Fitted, State, concatenated
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.forecast import classical
 from tst_jax.jobs.forecast.network import Ahead, CorrectedRidge
-from tst_jax.series import wild
+from tst_jax.series import Series, Steps, wild
 from tst_jax.series.gaps import at, neighbours
-from tst_jax.series.series import Series, Steps
 from tst_jax.series.windows import Windows
 
 MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the network")

@@ -24,8 +24,7 @@ from tst_jax.core.network import (
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.forecast import ridge
 from tst_jax.nn import PredictionHead, TimeSeriesTransformer
-from tst_jax.nn.dropout import Seeds
-from tst_jax.nn.layers import TORCH_INIT, Layer, Valid
+from tst_jax.nn.layers import TORCH_INIT, Layer, Seeds, Valid
 from tst_jax.nn.transformer import Tokens
 
 CONTEXT = 4  # numbers that the encoder hands to each step ahead

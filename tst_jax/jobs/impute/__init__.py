@@ -24,10 +24,9 @@ from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
 from tst_jax.jobs.impute.filling import Imputer, ImputerState
 from tst_jax.jobs.impute.network import ImputerNetwork, VectorAutoregression, correction_flops
 from tst_jax.nn import TimeSeriesTransformer
-from tst_jax.series import seasons, wild
+from tst_jax.series import CHUNK_CELLS, Series, seasons, wild
 from tst_jax.series.examples import Scale
 from tst_jax.series.gaps import neighbours
-from tst_jax.series.series import CHUNK_CELLS, Series
 from tst_jax.series.windows import Spans, Windows, surveyed
 
 RECIPE = {

@@ -27,8 +27,7 @@ from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Content, named_bands
 from tst_jax.jobs.impute import filling
 from tst_jax.jobs.impute.filling import ImputerState
-from tst_jax.series import gaps, seasons, wild
-from tst_jax.series.series import Series, Values, whole_channels
+from tst_jax.series import Series, Values, gaps, seasons, whole_channels, wild
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tst_jax.errors import InputError
-from tst_jax.series import wild
+from tst_jax.series import Values, channel_number, wild
 from tst_jax.series.gaps import Edges, other_values
-from tst_jax.series.series import Values, channel_number
 from tst_jax.series.wild import Pairs
 
 NAMES = ("angle", "meter", "state", "plain")

@@ -24,9 +24,8 @@ from tst_jax.core.network import Calendar, Cells
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced
 from tst_jax.jobs.impute.network import Estimate, ImputerNetwork
-from tst_jax.series import gaps, wild
+from tst_jax.series import Series, Values, chunks, gaps, whole_channels, wild
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.series import Series, Values, chunks, whole_channels
 from tst_jax.series.windows import Spans, Windows, sliding
 
 # The steps to the nearest reading, at which a new class of distances begins.

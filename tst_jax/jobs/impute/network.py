@@ -20,8 +20,7 @@ from tst_jax.core.saved import saveable
 from tst_jax.jobs.impute import autoregression, fitting
 from tst_jax.jobs.impute.autoregression import Fill
 from tst_jax.nn import TimeSeriesTransformer
-from tst_jax.nn.dropout import Seeds
-from tst_jax.nn.layers import Valid
+from tst_jax.nn.layers import Seeds, Valid
 from tst_jax.nn.transformer import Tokens
 from tst_jax.series.examples import Inputs
 from tst_jax.series.windows import Windows, sliding

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tst_jax.core import plots
 from tst_jax.core.plots import BLUE, GREY, ORANGE
 from tst_jax.jobs.impute import filling, scores
-from tst_jax.series.series import Series, Values, chunks
+from tst_jax.series import Series, Values, chunks
 from tst_jax.series.windows import Windows
 
 PLOTTED_STEPS = 300

@@ -15,9 +15,8 @@ from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_tota
 from tst_jax.jobs.impute import filling
 from tst_jax.jobs.impute.filling import DISTANCES, Channels, GapCalibration, Imputer
 from tst_jax.jobs.impute.network import Estimate
-from tst_jax.series import wild
+from tst_jax.series import Values, wild
 from tst_jax.series.gaps import Edges, distances
-from tst_jax.series.series import Values
 from tst_jax.series.windows import Windows, sliding
 
 # Steps without a reading, and how many times the stretches are damaged anew.

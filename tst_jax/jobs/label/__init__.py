@@ -22,9 +22,8 @@ from tst_jax.core.ridge import Features, Targets
 from tst_jax.errors import InputError, listing
 from tst_jax.jobs.label import features
 from tst_jax.jobs.label.members import Labeller, Predictor
-from tst_jax.series import labels, seasons, splits
+from tst_jax.series import Series, labels, seasons, splits
 from tst_jax.series.scaling import Scaler, Statistics
-from tst_jax.series.series import Series
 from tst_jax.series.windows import Spans, Windows, ending_at, ending_within, samples
 
 log = logging.getLogger(__name__)

@@ -14,8 +14,7 @@ from tst_jax.core.network import Calendar, Cells
 from tst_jax.errors import InputError, listing
 from tst_jax.jobs.label import members
 from tst_jax.jobs.label.members import LabellerState
-from tst_jax.series import labels
-from tst_jax.series.series import Values
+from tst_jax.series import Values, labels
 from tst_jax.series.windows import Positions, Spans, Windows, ending_at, samples
 
 REMOVALS, FEWEST_STRETCHES = 64, 4  # that each sample's channels share; and for each channel

@@ -26,8 +26,7 @@ from tst_jax.core.ridge import Features, Ridge, Targets
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.label import features, self_training
 from tst_jax.nn import PredictionHead
-from tst_jax.nn.dropout import Seeds
-from tst_jax.nn.layers import Valid
+from tst_jax.nn.layers import Seeds, Valid
 from tst_jax.series import splits
 from tst_jax.series.examples import Batch, Inputs
 from tst_jax.series.splits import Split

@@ -9,8 +9,7 @@ from tst_jax.core.plots import BLUE, GREY, ORANGE, literal
 from tst_jax.errors import number
 from tst_jax.jobs.label import members
 from tst_jax.jobs.label.members import Labeller
-from tst_jax.series import labels
-from tst_jax.series.series import Values
+from tst_jax.series import Values, labels
 from tst_jax.series.windows import Windows
 
 RANKED_CLASSES, DRAWN_TARGETS, DRAWN_SAMPLES = 6, 3, 3
