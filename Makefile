@@ -19,9 +19,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/job_names.py
 
 benchmark: $(VENV)/.torch
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/suite.py speed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,51 +1,87 @@
-"""A sixth task, from outside the package: the median of a noisy target, and not its mean."""
+"""A job from outside the package: the median of a noisy target, and not its mean."""
 
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from tst_jax.objectives import Supervised
-from tst_jax.sizing import network
 
-from tst_jax.core.job import Metric
-from tst_jax.series.windows import samples
+from tst_jax.core import answers, objectives, sizing
+from tst_jax.core.job import Job, Metric, unlabelled_examples
+from tst_jax.core.model import State
+from tst_jax.core.network import Network
+from tst_jax.core.saved import saveable
+from tst_jax.nn import PredictionHead
+from tst_jax.training.loop import Objective
+from tst_jax.training.step import Mean
 
-METHOD, METRICS = "predict", (Metric("median_error", "median absolute error"),)
-KEYS, FIXED, CUTTING = (), {"train.folds": 0}, ()
-RULES = ({"model.input": "linear"}, network.COMMON, network.encoder, network.schedule)
+
+@saveable
+class MedianNetwork(Network):
+    def setup(self):
+        super().setup()
+        self.head = PredictionHead(1, "pool", **self.encoder.options)
+
+    def __call__(self, x, valid, calendar, hidden=None, train=False, seeds=None):
+        tokens = self.encode(self.prepare(x, valid, calendar), train, seeds)
+        return self.head(tokens, valid, train, seeds)[:, 0]
+
+
+@saveable
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MedianState(State):
+    overall: float
 
 
 @dataclass(frozen=True)
-class AbsoluteError(Supervised):
+class AbsoluteError(Objective):
     name = "absolute error"
 
-    def loss(self, output, batch, hidden):
-        return self.over_real_samples(jnp.abs(output.value - batch.targets).mean(-1), batch)
+    def __call__(self, apply, batch, key, context):
+        outputs = objectives.run(apply, batch, None, objectives.sample_keys(key, batch), context)
+        real = batch.valid.any(axis=1)
+        return Mean((abs(outputs - batch.targets) * real).sum(), real.sum(dtype=jnp.float32))
 
 
-def examples(config, series, spans, scoring):
-    return samples(series, spans, config.model.max_length)
+@dataclass(frozen=True, eq=False)
+class Medians(answers.Answer):
+    NAME = "predict"
+
+    @property
+    def rows(self):
+        return np.arange(len(self.source.series)), None
+
+    def array(self):
+        model, series = self.model, self.source.series
+        windows = unlabelled_examples(model.config, series, model.readable(series), True)
+        return model.apply("__call__", windows)
+
+    def columns(self):
+        return {"median": self.array()}
+
+    def pure(self, variables, x, calendar, dated):
+        return self.model.network.apply(variables, *answers.window_at(self.model, x, calendar, 0))
 
 
-def prepare(trained, fit, everything):
-    return trained.with_head("pool", 1).replace(baseline={"median": np.median(fit.targets)})
+def prepare(model, fit, everything, data):
+    network = model.network.as_kind(MedianNetwork)
+    return model.as_kind(MedianState, network=network, overall=float(np.median(fit.targets)))
 
 
-def objective(trained):
-    return AbsoluteError()
-
-
-def finish(trained, held_out):
-    return held_out.unchanged(trained)
-
-
-def answer(trained, outputs, given):
-    return outputs
-
-
-def score(trained, windows):
+def score(model, windows):
     def measure(estimates):
         return {"median_error": float(np.median(abs(estimates - windows.targets)))}
 
-    baseline = {"name": "the training median"} | measure(trained.baseline["median"])
-    return measure(trained.predicted(windows)[:, 0]), baseline
+    baseline = {"name": "the training median"} | measure(model.state.overall)
+    return measure(model.apply("__call__", windows)), baseline
+
+
+JOB = Job(
+    fixed={"train.folds": 0},
+    rules=({"model.input": "linear"}, sizing.COMMON, sizing.encoder, sizing.schedule),
+    prepare=prepare,
+    targets=lambda model, windows: np.asarray(windows.targets, np.float32),
+    objective=lambda model: AbsoluteError(),
+    score=score,
+    metrics=(Metric("median_error", "median absolute error"),),
+    verb=Medians,
+)

@@ -7,34 +7,27 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import Mesh, PartitionSpec
-from tst_jax.model import saved
-from tst_jax.sizing import Description
 
 import tst_jax
 from tests import support
-from tst_jax import jobs as tasks
+from tst_jax import jobs
 from tst_jax.config import checked, flatten
 from tst_jax.config.keys import TASKS, Entry
-from tst_jax.interop.export import export
-from tst_jax.nn import build
-from tst_jax.run.plan import make_plan, resolve
-from tst_jax.run.progress import Progress
-from tst_jax.run.sources import read_sources
-from tst_jax.training import devices
-from tst_jax.training.step import initial_state, train_step
+from tst_jax.config.sizing import Description
+from tst_jax.run.plan import resolve
+from tst_jax.training import devices, make_train_step
+from tst_jax.training.loop import Context, Trainer
 
 # A new task needs its fixture in conftest.py, and the pictures of its report.
 RUNS = {
-    "classification": (
-        "classifier_run",
-        "Predictions, ROC and precision, What it relies on, Imputation",
-    ),
+    "classification": ("classifier_run", "Predictions, ROC and precision, What it relies on"),
     "regression": ("regressor_run", "Predictions, What it relies on"),
     "imputation": ("imputer_run", "Imputation, Readings that look wrong"),
     "forecasting": ("forecaster_run", "Forecast"),
-    "pretraining": ("encoder_run", "Neighbours, Imputation"),
+    "pretraining": ("encoder_run", "Neighbours"),
 }
 every_task = pytest.mark.parametrize("task", TASKS)
 
@@ -45,17 +38,11 @@ def run(request, task):
 
 
 @every_task
-def test_a_task_has_the_whole_protocol(task):
-    wanted = {*tasks.Task.__annotations__, *(name for name in vars(tasks.Task) if name[0] != "_")}
-    assert wanted <= set(vars(tasks.find(task)))
-
-
-@every_task
 def test_a_loaded_model_scores_what_its_run_did_and_beats_the_baseline(task, run):
     model, metrics = tst_jax.load(run), json.loads((run / "metrics.json").read_text())
     again = model.evaluate(model.config.data.test)
     assert again == {"test": metrics["test"], "baseline": metrics["baseline"]}
-    metric = tasks.find(task).METRICS[-1]
+    metric = jobs.find(task).metrics[-1]
     assert (again["test"][metric.key] > again["baseline"][metric.key]) == metric.higher_is_better
     assert (model.task, model.config) == (task, tst_jax.load_config(str(run / "config.json")))
 
@@ -84,7 +71,7 @@ def test_sizing_is_pure_complete_and_final(task, series):
     assert resolve(resolved, dataclasses.replace(data, examples=7)) == resolved
 
 
-def test_a_task_from_outside_takes_one_module_and_one_line(cli, tmp_path, monkeypatch):
+def test_a_job_from_outside_takes_one_file_and_one_line(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(TASKS, "median", Entry("tests.jobs.median", labels="numbers"))
 
     x = np.random.default_rng(0).normal(size=(160, 4, 1))
@@ -99,47 +86,46 @@ def test_a_task_from_outside_takes_one_module_and_one_line(cli, tmp_path, monkey
     model = tst_jax.load(tmp_path / "run")
     assert abs(model.predict(x) - median).mean() < 0.3
     function, variables = model.pure_function("predict")
-    np.testing.assert_allclose(function(variables, x)[:, 0], model.predict(x), atol=1e-4)
+    np.testing.assert_allclose(function(variables, x), model.predict(x), atol=1e-4)
+    assert cli("predict", tmp_path / "run", tmp_path / "a.npz", f"--out={tmp_path}/a.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv")["median"], model.predict(x), 1e-6)
 
 
 @pytest.mark.slow
 @every_task
-def test_every_stage_and_the_answer_lower_for_cuda_and_tpu(task, run):
-    model = tst_jax.load(run)
-    more = {
-        "pretrain.objective": "contrastive",
-        "train.self_training": True,
-        "data.label_fraction": 0.5,
-    }
-    config = checked(model.config, more if task == "classification" else {})
-    progress = Progress(make_plan(config, read_sources(config)))
+def test_every_stage_and_the_answer_lower_for_cuda_and_tpu(cli, task, run, tmp_path):
+    more = {"pretrain.objective": "contrastive", "data.label_fraction": 0.5}
+    plan = support.plan_of(
+        checked(tst_jax.load(run).config, more if task == "classification" else {})
+    )
     whole, split = PartitionSpec(), PartitionSpec(devices.AXIS)
-    for stage in map(progress.stage, progress.plan.stages.keys() - {"refit"}):
-        arch = stage.arch.replace(backend="tpu", axis_name=devices.AXIS)
+    for stage in plan.stages.values():
+        (state,) = Trainer.start(stage, stage.initial_variables()).host_states()
+        network = stage.network.with_encoder(backend="tpu")
+        loss = functools.partial(
+            stage.objective, context=Context(0.5, state.variables, devices.AXIS)
+        )
         step = jax.shard_map(
-            functools.partial(train_step, build(arch), stage.objective, stage.optimizer),
+            make_train_step(
+                network, loss, stage.optimizer.at(0.5), jit=False, axis_name=devices.AXIS
+            ),
             mesh=Mesh(jax.devices(), (devices.AXIS,)),
-            in_specs=(whole, split, whole, whole),
+            in_specs=(whole, split, whole),
             out_specs=whole,
             check_vma=False,
         )
-        key = stage.keys("")[0]
-        state, batch = (
-            initial_state(stage.arch, stage.optimizer, key),
-            stage.examples.batch(np.arange(4)),
-        )
-        lowered = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(
-            state, batch, key, np.array([0, 9])
-        )
+        arguments = state, stage.examples.batch(np.arange(4)), jax.random.key(0)
+        lowered = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*arguments)
         assert "all_reduce" in lowered.mlir_module()
-    artifact = jax.export.deserialize(bytearray(export(saved.load(run), tasks.find(task).METHOD)))
+    assert cli("export", run, f"--out={tmp_path}/model.jax")[0] == 0
+    artifact = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
     assert artifact.platforms == ("cpu", "cuda", "tpu")
 
 
 @pytest.mark.slow
 @every_task
 def test_64_bit_types_change_no_answer(task, run):
-    model, method = tst_jax.load(run), tasks.find(task).METHOD
+    model, method = tst_jax.load(run), jobs.find(task).verb.NAME
     x = (
         support.sensors()[list(model.channels)].to_numpy()[None, : model.config.data.window]
         if model.config.data.window

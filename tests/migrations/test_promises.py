@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +12,12 @@ import pytest
 import tst_jax
 from tests import support
 from tests.migrations import pin
+from tst_jax import migrations
 from tst_jax.config import flatten
 from tst_jax.core import sizing
 from tst_jax.migrations.weights import LaggedRegression, UnblendedState
-from tst_jax.run.checkpoint import load_model
+from tst_jax.run.checkpoint import load_model, restore, save_model
+from tst_jax.training.loop import members_of
 
 RELEASES = sorted((support.ROOT / "tests/fixtures").glob("release_*"))
 RUNS = [flags.parent for release in RELEASES for flags in sorted(release.glob("*/flags.json"))]
@@ -72,13 +75,14 @@ def assert_same_answers(cli, run, workdir, folder, tolerance):
 
 
 def still_scored(run, name):
-    """The scores in a file, without those whose protocol has changed since, as the changelog says."""
+    """The scores in a file, without those that the changelog says are now measured otherwise."""
     model = load_model(run)
     changed = ("baseline.ridge.",)
     if isinstance(model.state, UnblendedState):
         changed += ("test.closed_form.", "validation.closed_form.")
     if isinstance(model.network.filler, LaggedRegression):
         changed += ("baseline.linear.", "baseline.outages.", "test.outages.", "test.relative_error")
+        changed += ("validation.outages.",)
     return {key: x for key, x in flatten(read(run / name)).items() if not key.startswith(changed)}
 
 
@@ -112,23 +116,73 @@ def test_a_corpus_holds_what_was_packed(run):
     np.testing.assert_allclose(np.vstack(from_corpus), from_file.filter(regex=CHANNELS), atol=1e-4)
 
 
+STOPPED = sorted(folder for run in RUNS for folder in run.glob("stopped*"))
+# Runs whose protocol has changed since, and how.
+CHANGED = {
+    "084f5a4/classification": "an ensemble is refitted side by side",
+    "5dc2bd5/hold_out": "an ensemble is refitted side by side",
+    "ec24bb6/hold_out": "an ensemble is refitted side by side",
+    "5dc2bd5/few_labels": "networks learn from labels alone",
+    "ec24bb6/few_labels": "networks learn from labels alone",
+    "5dc2bd5/forecasting": "it is validated and blended as today's are",
+    "5dc2bd5/imputation": "it is calibrated as today's are",
+}
+
+
 @pytest.mark.slow
-@each([run for run in RUNS if (run / "stopped").exists()])
-def test_a_stopped_run_ends_as_it_would_have_whatever_sizing_now_says(
-    cli, run, tmp_path, monkeypatch
+@pytest.mark.parametrize("stopped", STOPPED, ids=lambda path: "-".join(path.parts[-3:]))
+def test_a_stopped_run_goes_on_with_its_weights_whatever_sizing_now_says(
+    cli, stopped, tmp_path, monkeypatch
 ):
+    run = stopped.parent
     monkeypatch.chdir(run.parent)
     monkeypatch.setitem(sizing.COMMON, "model.activation", "relu")
-    workdir = shutil.copytree(run / "stopped", tmp_path / "run")
+    workdir = shutil.copytree(stopped, tmp_path / "run")
     status, _, err = cli("train", *read(run / "flags.json"), f"--workdir={workdir}")
     assert (status, "Resuming from" in err) == (0, True), err
+    scores = flatten(read(workdir / "metrics.json"))
+    assert still_scored(run, "metrics.json").keys() <= scores.keys()
 
-    then, now = (pd.read_csv(own / "history.csv").drop(columns="seconds") for own in (run, workdir))
-    pd.testing.assert_frame_equal(now, then, rtol=0.02)  # Adam magnifies rounding
+    done, whole, now = (pd.read_csv(folder / "history.csv") for folder in (stopped, run, workdir))
+    pd.testing.assert_frame_equal(now[: len(done)], done, check_dtype=False)
+    if f"{run.parent.name.removeprefix('release_')}/{run.name}" in CHANGED:
+        # A network that had started again would be far from the loss that it had reached.
+        assert now.train_loss[len(done)] == pytest.approx(whole.train_loss[len(done)], rel=0.1)
+        assert list(now.stage.unique()) == list(whole.stage.unique())
+        return
+    now, whole = (history.drop(columns="seconds") for history in (now, whole))
+    pd.testing.assert_frame_equal(now, whole, rtol=0.02)  # Adam magnifies rounding
     assert_same_answers(cli, run, workdir, tmp_path, 0.05)
-    assert (
-        still_scored(run, "metrics.json").keys() <= flatten(read(workdir / "metrics.json")).keys()
+
+
+def test_the_members_that_were_refitted_in_turn_are_all_kept():
+    (folder,) = (RELEASES[-1] / "hold_out/stopped_later/checkpoints").iterdir()
+    then, record = restore(folder)
+    now, upgraded = migrations.upgrade(then, record)
+    assert (record["stage"], upgraded["stage"]) == ("refit_2", "refit")
+    support.assert_trees_close(
+        [member["params"] for member in members_of(now["variables"])],
+        [then["best"]["refit"]["params"], then["variables"]["params"]],
     )
+
+
+@every_run
+def test_a_model_in_todays_format_is_the_same_model(cli, run, tmp_path):
+    save_model(load_model(run), tmp_path / "model")
+    assert read(tmp_path / "model/record/record.json")["format_version"] == 4
+    assert_same_answers(cli, run, tmp_path / "model", tmp_path, 1e-4)
+
+
+@each([run for run in RUNS if run.name in ("classification", "imputation", "forecasting")])
+def test_variables_that_plain_orbax_restored_still_suit_the_pure_function(run):
+    model = tst_jax.load(run)
+    verb = {"classification": "predict", "imputation": "impute", "forecasting": "forecast"}
+    function, variables = model.pure_function(verb[model.task])
+    shape = 2, model.config.data.window or 8, len(model.channels)
+    x = np.random.default_rng(0).normal(20, 5, shape)
+    x[:, 3] = np.nan
+    stored = restore(run / "model")[0]["variables"]["task"]
+    np.testing.assert_allclose(jax.jit(function)(stored, x), jax.jit(function)(variables, x), 1e-5)
 
 
 @every_run

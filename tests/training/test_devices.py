@@ -1,3 +1,8 @@
+import importlib.util
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -45,4 +50,47 @@ def test_the_compiler_takes_the_options_of_a_train_step(monkeypatch, lengthy, sp
 
 def test_an_accelerator_gets_no_options_that_are_meant_for_cpus(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setenv("XLA_FLAGS", "")
     assert devices.compiler_options(lengthy=True) == {}
+
+
+@pytest.mark.parametrize(
+    ("plugin", "flags", "expected"),
+    [
+        (False, "", ""),
+        (True, "", "--xla_gpu_enable_triton_gemm=false"),
+        (True, "--xla_dump_to=x", "--xla_gpu_enable_triton_gemm=false --xla_dump_to=x"),
+        (True, "--xla_gpu_enable_triton_gemm=true", "--xla_gpu_enable_triton_gemm=true"),
+    ],
+)
+def test_a_gpu_tunes_no_triton_kernels_unless_the_user_asks(monkeypatch, plugin, flags, expected):
+    program = jax.jit(lambda x: x @ x).lower(np.eye(3, dtype="f"))
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: plugin)
+    monkeypatch.setattr(devices, "OLD_XLA", True)  # later ones get a CPU flag too
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    devices.use_all_cores()
+    devices.use_all_cores()
+    assert os.environ["XLA_FLAGS"] == expected
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    options = devices.compiler_options(lengthy=False)
+    assert (devices.TRITON_MATMULS in options) == ("false" in expected)
+    program.compile(options)  # which fails if this version of XLA lacks an option
+
+
+MAPS_AN_EMPTY_CONSTANT = """
+import jax, numpy as np
+from tst_jax.training import devices
+
+def loop(x):
+    nowhere = np.array([], int)
+    step = lambda _, x: x.at[nowhere].add(x[nowhere]) * np.arange(3.0)
+    return jax.lax.fori_loop(0, x[0].astype(int), step, x)
+
+assert devices.pmap(loop)(np.ones((2, 3), "f")).tolist() == [[0, 1, 2]] * 2
+"""
+
+
+@pytest.mark.slow
+def test_a_step_with_an_empty_constant_compiles_for_several_devices():
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", MAPS_AN_EMPTY_CONSTANT], env=settings, check=True)

@@ -24,13 +24,8 @@ def cache_compilations() -> None:
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError):  # a read-only home only costs time
-        folder = files.cache_folder() / "compiled"
+        folder = files.cache_folder() / "programs"
         folder.mkdir(parents=True, exist_ok=True)
-        # The newest stay. JAX's own eviction locks the folder, which stalls hosts that share it.
-        stats, size = {entry: entry.stat() for entry in folder.iterdir()}, 0
-        for entry in sorted(stats, key=lambda entry: -stats[entry].st_mtime):
-            size += stats[entry].st_size
-            if size > CACHE_BYTES:
-                entry.unlink()
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -29,6 +29,7 @@ TASKS = {
     "forecasting": Entry("tst_jax.jobs.forecast", continuous=True),
     "pretraining": Entry("tst_jax.jobs.embed"),
 }
+WITHOUT_ANSWERS = "pretraining"  # the task that needs nothing but samples
 
 
 def task_for(labels: str | None) -> str:

@@ -225,8 +225,7 @@ def checked_levels(quantiles: Any, calibrated: bool) -> list[float]:
     if not calibrated:
         raise InputError(
             "This model has no intervals: it was saved before they existed, or is not a default "
-            "imputer or forecaster. Train it again with --task=imputation or forecasting, and "
-            "leave model.fill and model.forecast_head unset."
+            "imputer or forecaster. Train one with model.fill and model.forecast_head unset."
         )
     return levels
 

@@ -64,9 +64,7 @@ class Fitted(Generic[S]):
 
     def as_kind(self, kind: type[State], **fields: Any) -> "Fitted[Any]":
         """Returns the model with a job's own state, which has these further fields."""
-        shared = {
-            field.name: getattr(self.state, field.name) for field in dataclasses.fields(State)
-        }
+        shared = {name: getattr(self.state, name) for name in State.__annotations__}
         return self.replace(state=kind(**shared | fields))
 
     @property
@@ -150,11 +148,9 @@ def _batch_size(network: Network) -> int:
 
 
 def _on_one_device(network: Network, method: str, variables: PyTree, inputs: Inputs) -> PyTree:
-    """Runs batches of a few sizes, which need few programs. A CPU's are small, so it has two."""
+    """Runs batches of only two sizes, since a program takes far longer to compile than to run."""
     count = len(inputs.values)
-    size = _batch_size(network)
-    if jax.default_backend() != "cpu" or count == 1:
-        size = min(4 ** math.ceil(math.log2(count) / 2), size)
+    size = _batch_size(network) if count > 1 else 1
     batches = zip(*_padded(inputs, -(-count // size), size), strict=True)
     return concatenated([_apply(network, method, variables, batch) for batch in batches], count)
 
@@ -189,4 +185,4 @@ def _pmapped(network: Network, method: str) -> Callable[..., PyTree]:
     def batches(variables: PyTree, inputs: list) -> PyTree:
         return jax.lax.map(functools.partial(_apply, network, method, variables), tuple(inputs))
 
-    return jax.pmap(batches, in_axes=(None, 0), devices=jax.local_devices())
+    return devices.pmap(batches, in_axes=(None, 0), devices=jax.local_devices())

@@ -22,15 +22,13 @@ Arrays = dict[str, Any]  # nested, with NumPy leaves
 Record = dict[str, Any]
 T = TypeVar("T", bound=type)
 
-_CLASSES: dict[str, type] = {
-    kind.__name__: kind for kind in (State, Restorer, TimeSeriesTransformer, Scaler)
-}
+_CLASSES = {kind.__name__: kind for kind in (State, Restorer, TimeSeriesTransformer, Scaler)}
 _UNSAVED = ("parent", "name", "variables")  # Flax's own fields, and what is stored apart
 
 
 def saveable(kind: T) -> T:
     """Lets a dataclass or named tuple be part of a state. Its name and fields are then format."""
-    _CLASSES[kind.__name__] = kind
+    _CLASSES[kind.__name__] = kind  # type: ignore[assignment]
     return kind
 
 

@@ -90,15 +90,13 @@ def training_bytes(network: Network, samples: int) -> int:
     places, taps = _convolutions(encoder, network.channels)
     if places:
         per_step = 8 * network.channels + places / network.length * (10 * width + taps)
-    weights = width * (
-        depth * (4 * width + 2 * d_ff) + encoder.max_tokens * (1 + network.flat_outputs)
-    )
+    weights = width * depth * (4 * width + 2 * d_ff)
+    weights += width * encoder.max_tokens * (1 + network.flat_outputs)
     tokens = samples * network.rows * encoder.max_tokens
     activations = tokens * per_token + samples * network.length * per_step
     # The backward pass holds a tile's scores, weights and their gradients together.
-    tiles = 4 * min(
-        tokens * encoder.num_heads * _keys(encoder), attention.tile_size(encoder.backend)
-    )
+    scores = tokens * encoder.num_heads * _keys(encoder)
+    tiles = 4 * min(scores, attention.tile_size(encoder.backend))
     return int(4 * (activations + 8 * weights + tiles))
 
 
@@ -208,7 +206,7 @@ def schedule(
     steps: int = 2000,
     cost: Flops | None = None,
 ) -> Values:
-    """Fits training into this much arithmetic and so many steps. A job may know a sample's `cost`."""
+    """Fits training into this much arithmetic and so many steps, at a sample's `cost`."""
     examples, batch, draws = allowance(config, data, flops, steps, cost)
     window = config.data.window and input_length(config, data)
     stride = min(max(round(examples * WINDOWED_EPOCHS / draws), 1), window or 1)

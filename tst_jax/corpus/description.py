@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tst_jax.config.keys import TASKS, task_for
+from tst_jax.config.keys import TASKS, WITHOUT_ANSWERS, task_for
 from tst_jax.corpus.reader import Corpus, read
 from tst_jax.errors import listing
 from tst_jax.io.reading import Reading
@@ -62,7 +62,7 @@ def describe_corpus(corpus: Corpus, task: str | None) -> Description:
         time = f"{first} to {last}{step}"
     observed = np.mean(corpus.record["readings"]) * corpus.shape[1]
     text = _facts(corpus.source(outline, Reading()), observed, time, targets)
-    return Description(text, task or "pretraining")
+    return Description(text, task or WITHOUT_ANSWERS)
 
 
 def _facts(source: Source, observed: float, time: str | None, targets: Mapping) -> str:

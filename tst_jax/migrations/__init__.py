@@ -80,10 +80,9 @@ def upgrade_config(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 def _quietly_checked(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Returns a saved config as today's, without the notes that a user's own keys would get."""
-    retired = {
-        key: now for (key, then), now in RETIRED.items() if upgrade_config(flat).get(key) == then
-    }
-    return flatten(checked(upgrade_config(flat) | retired))
+    flat = upgrade_config(flat)
+    retired = {key: now for (key, then), now in RETIRED.items() if flat.get(key) == then}
+    return flatten(checked(flat, retired))
 
 
 class Run(NamedTuple):
@@ -110,12 +109,8 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
             reading = {"data.group_column": ""}  # groups were not looked for
             sized.add("data.group_column")
         if config["data.horizon"]:  # the checksums left out wild readings, and knew no local clock
-            shapes = {
-                role: x.partition(" checksum")[0]
-                for role, x in record.items()
-                if isinstance(x, str)
-            }
-            record |= shapes
+            checksums = {role: x for role, x in record.items() if isinstance(x, str)}
+            record |= {role: x.partition(" checksum")[0] for role, x in checksums.items()}
 
     def network(today: Any) -> Network:
         filler = today.filler
@@ -139,7 +134,8 @@ def upgrade_variables(variables: PyTree) -> PyTree:
         trust = fit.pop("trust")
         if "means" in fit and "params" in variables:  # a forecaster's is folded into its head
             head = dict(variables["params"]["head"])
-            for layer, factor in {"direct": trust, "out": np.array([trust, trust, 1], "f")}.items():
+            but_the_spread = trust ** np.array([1, 1, 0], "f")
+            for layer, factor in {"direct": trust, "out": but_the_spread}.items():
                 head[layer] = {name: x * factor for name, x in head[layer].items()}
             variables["params"] = variables["params"] | {"head": head}
     if fit:
@@ -158,14 +154,12 @@ def _checkpoint(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
         del best[stage]
         stage = "refit" if "refit" in positions else "train"
         done = [stage, *sorted(name for name in positions if name.startswith("refit_"))]
-        rows = [row for name in done for row in positions.pop(name)["history"]] + position[
-            "history"
-        ]
+        rows = [row for name in done for row in positions.pop(name)["history"]]
+        rows += position["history"]
         history = [row | {"stage": stage, "epoch": i} for i, row in enumerate(rows, start=1)]
         positions[stage] = position | {"history": history}
-        best[stage] = variables = ensemble(
-            [*(members_of(best.pop(name))[0] for name in done), variables]
-        )
+        finished = [members_of(best.pop(name))[0] for name in done]
+        best[stage] = variables = ensemble([*finished, variables])
     arrays = {"variables": variables, "moments": arrays["moments"], "best": best}
     return arrays, {**record, "stage": stage, "positions": positions}
 
@@ -183,9 +177,8 @@ def _model(arrays: Arrays, record: Record) -> Fitted:
         )
         for name, architecture in record["architectures"].items()
     }
-    model = Fitted(schema, scaler, config, states["task"]).with_state(
-        pretrained=states.get("reconstruction")
-    )
+    model = Fitted(schema, scaler, config, states["task"])
+    model = model.with_state(pretrained=states.get("reconstruction"))
     if isinstance(model.network, Predictor):
         return _labeller(model, arrays, record)
     if model.network.horizon:
@@ -285,6 +278,7 @@ def _imputer(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
         low, high = ranges["usual"]
         ranges = Ranges(**{"outer": np.stack([2 * low - high, 2 * high - low])} | ranges)
     fit = arrays["variables"]["task"].get("batch_stats", {}).get("linear", {})
+    calibration = arrays.get("calibration")
     learnt = {
         "seasons": record["architectures"]["task"].get("seasons", ()),
         "kinds": _kinds(record),
@@ -293,9 +287,7 @@ def _imputer(model: Fitted, arrays: Arrays, record: Record) -> Fitted:
         "unseen_hours": record.get("unseen_hours", ()),
         "gap_lengths": record["baseline"].get("gaps", ()),
         "correction_weight": fit["trust"] if "warm_up" in fit else 1.0,
-        "calibration": GapCalibration(**arrays["calibration"])
-        if arrays.get("calibration")
-        else None,
+        "calibration": GapCalibration(**calibration) if calibration else None,
     }
     if arrays.get("detector"):
         return model.as_kind(DetectorState, detectors=arrays["detector"], **learnt)

@@ -65,11 +65,13 @@ class LaggedRegression:
 
     def unfitted(self) -> PyTree:
         count = self.channels
-        shapes = {"levels": (3 * count, count), "changes": (count, count), "trust": (2, count)}
-        return {
-            name: np.zeros(x, "f")
-            for name, x in (shapes | {"bias": count, "memory": count}).items()
-        }  # type: ignore[call-overload]
+        shapes: dict = {
+            "levels": (3 * count, count),
+            "changes": (count, count),
+            "trust": (2, count),
+        }
+        shapes |= {"bias": (count,), "memory": (count,)}
+        return {name: np.zeros(shape, "f") for name, shape in shapes.items()}
 
     def fit(self, *_: Any) -> PyTree:
         return {}
@@ -85,10 +87,8 @@ class LaggedRegression:
         ahead = jnp.where(after == time, FAR, after - steps[:, None])
 
         def edges(x: Cells) -> list[Cells]:
-            return [
-                jnp.take_along_axis(jnp.where(seen, x, 0), at, 1, mode="clip")
-                for at in (before, after)
-            ]
+            x = jnp.where(seen, x, 0)
+            return [jnp.take_along_axis(x, at, 1, mode="clip") for at in (before, after)]
 
         def bridge(x: Cells) -> Cells:
             start, end = edges(x)
@@ -101,9 +101,8 @@ class LaggedRegression:
             guess = jnp.concatenate(lagged, axis=-1) @ fit["levels"] + fit["bias"]
             level, _ = instance_statistics(x - guess, seen, "centre")  # type: ignore[assignment]
             start, end = edges(x - guess - level)
-            sagging = (start * a * (1 - b**2) + end * b * (1 - a**2)) / jnp.maximum(
-                1 - (a * b) ** 2, 1e-6
-            )
+            sagging = start * a * (1 - b**2) + end * b * (1 - a**2)
+            sagging /= jnp.maximum(1 - (a * b) ** 2, 1e-6)
             better = guess + level + sagging
             # Half steps, or channels that are out together would chase each other.
             filled = jnp.where(seen, x, (filled + better) / 2 if turn else better)
@@ -145,11 +144,8 @@ class Correction(nn.Module):
         def output(name: str) -> Cells:
             cells = nn.Dense(self.stride * channels, kernel_init=zeros, name=name)(z)
             far, brief = PACE * self.param(f"{name}_by_gap", zeros, (2, channels))
-            return (
-                cells.reshape(batch, -1, channels)[:, :time]
-                + far * fill.distance
-                + brief * fill.brevity
-            )
+            cells = cells.reshape(batch, -1, channels)[:, :time]
+            return cells + far * fill.distance + brief * fill.brevity
 
         taken = sum(output(f"hint_{i}") * hint for i, hint in enumerate(fill.hints))
         spread = as_spread(output("spread") + fill.distance / 2)
@@ -172,20 +168,14 @@ class KernelFeatures(RandomFeatures):
         places = np.arange(0, time, -(-time // 128))
         real = inputs.valid[:, places, None]
         kinds = [(x * inputs.valid[..., None]).reshape(batch, -1)]
-        dilations = np.unique(
-            np.geomspace(1, max(1, (time - 1) // (TAPS - 1)), 6).round().astype(int)
-        )
-        for level, dilation in enumerate(dilations):
+        dilations = np.geomspace(1, max(1, (time - 1) // (TAPS - 1)), 6).round().astype(int)
+        for level, dilation in enumerate(np.unique(dilations)):
             taps = places[:, None] + dilation * (np.arange(TAPS) - TAPS // 2)
-            read = (
-                x
-                if used == channels
-                else x[..., (level + np.arange(used) * channels // used) % channels]
-            )
+            chosen = (level + np.arange(used) * channels // used) % channels
+            read = x if used == channels else x[..., chosen]
             patches = read[:, taps.clip(0, time - 1)].reshape(-1, TAPS * used)
-            responses = (patches @ detectors["kernels"][level].reshape(-1, count)).reshape(
-                batch, -1, count
-            )
+            responses = patches @ detectors["kernels"][level].reshape(-1, count)
+            responses = responses.reshape(batch, -1, count)
             for threshold in detectors["thresholds"][level]:
                 fired = ((responses > threshold) & real).sum(axis=1, dtype=np.float32)
                 kinds.append(fired / real.sum(axis=1, dtype=np.float32).clip(1))

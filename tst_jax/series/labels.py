@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError, listing
 from tst_jax.series import Series, composed, folded
 
@@ -139,7 +140,7 @@ def find_classes(targets: np.ndarray, name: str) -> list[Any]:
     if fractions and len(classes) > max(20, len(targets) / 2):
         raise InputError(
             f"{name} has {len(classes):,} different labels, with fractions. "
-            "Did you mean --task=regression?"
+            f"Did you mean --task={task_for('numbers')}?"
         )
     starts = (getattr(label, "left", label) for label in classes)  # of any intervals
     places = [_number(_spelling(start)) for start in starts]
@@ -174,8 +175,8 @@ def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets
     except (TypeError, ValueError):
         word = next(x for x in targets.ravel().tolist() if x is not None and _number(x) is None)
         raise InputError(
-            f"{name} has the label {word!r}, but regression needs numbers. "
-            "Use --task=classification, or correct the labels."
+            f"{name} has the label {word!r}, but {task_for('numbers')} needs numbers. "
+            f"Use --task={task_for('classes')}, or correct the labels."
         ) from None
     if np.isinf(numbers).any():
         raise InputError(f"{name} has an infinite target. Correct it, or leave it empty.")

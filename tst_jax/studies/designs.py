@@ -8,7 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from tst_jax.config import checked, default_config, flatten, named_configs
-from tst_jax.config.keys import RECIPES
+from tst_jax.config.keys import RECIPES, task_for
 from tst_jax.errors import InputError, suggestion
 from tst_jax.run.workdir import load_config
 from tst_jax.studies import rivals
@@ -131,7 +131,7 @@ def _with_test_and_pretraining(study: Study, base: ConfigDict) -> tuple[ConfigDi
     if not plan.sources.reading.supervised:
         raise InputError(
             f"This study is about labels, and {plan.config.task} has none. "
-            "Use --task=classification or regression."
+            f"Use --task={task_for('classes')} or {task_for('numbers')}."
         )
     base = base if plan.test else checked(base, {"data.test_fraction": TEST_FRACTION})
     with_few_labels = checked(_fewer_labels(base, 0.5), {"pretrain.always": True})

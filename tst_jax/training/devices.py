@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import importlib.util
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,45 +26,79 @@ ACCELERATOR_POWER = 4  # a guess, and a low one, since small networks leave most
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 OWN_MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+TRITON_MATMULS = "xla_gpu_enable_triton_gemm"
 RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
-
+OLD_XLA = jaxlib.__version__.startswith("0.10.")
 
 _identity = jax.pmap(lambda tree: tree, AXIS)
 
 
 @contextlib.contextmanager
 def single_precision() -> Iterator[None]:
-    """Models are float32, also in a program that has turned on JAX's 64-bit types."""
+    """Keeps models in float32, also in a program that has turned on JAX's 64-bit types."""
     with jax.enable_x64(False):
         yield
 
 
-def use_all_cores() -> None:
-    """Gives each core a CPU device, unless the user chose a number or JAX has already started."""
-    chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
-    if chosen or jax.config.values["jax_num_cpu_devices"] > 0:
-        return
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Runs programs on this host's CPU, unless `JAX_PLATFORMS` leaves it out.
+
+    An accelerator is slower at those that go row by row, and at compiling those that run once.
+    """
+    cpu = None
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", min(cores(), MOST_CPU_DEVICES))
+        cpu = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(cpu):
+        yield
+
+
+def use_all_cores() -> None:
+    """Gives each core a CPU device, and sets XLA's flags, where the user has not.
+
+    Once JAX has started, this changes nothing.
+    """
+    if importlib.util.find_spec("jax_plugins"):  # as for a GPU
+        # Tuning a kernel for each matrix product is most of the time to compile, and gains little.
+        _turn_off(TRITON_MATMULS)
+    if not OLD_XLA:
+        # An FFT would wait for threads that are waiting for its own device to join an exchange.
+        _turn_off("xla_cpu_multi_thread_eigen")
+    if "device_count" not in _flags() and jax.config.values["jax_num_cpu_devices"] <= 0:
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(cores(), MOST_CPU_DEVICES))
 
 
 def compile_sooner() -> None:
-    """XLA's older CPU emitters compile in half the time. Later versions have only the new ones."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and NEW_EMITTERS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --{NEW_EMITTERS}=false".strip()
+    """Chooses XLA's older CPU emitters where it still has them. They compile in half the time."""
+    if OLD_XLA:
+        _turn_off(NEW_EMITTERS)
+
+
+def _flags() -> str:
+    return os.environ.get("XLA_FLAGS", "")
+
+
+def _turn_off(flag: str) -> None:
+    if flag not in _flags():
+        os.environ["XLA_FLAGS"] = f"--{flag}=false {_flags()}".strip()
 
 
 def compiler_options(lengthy: bool) -> dict[str, Any]:
-    """For a train step. The new emitters' code runs a third faster, which repays a lengthy run."""
+    """Returns those of a train step. The new emitters' faster code repays a lengthy run."""
+    if jax.default_backend() != "cpu":  # JAX may have started before the flag was set
+        return {TRITON_MATMULS: False} if f"{TRITON_MATMULS}=false" in _flags() else {}
     options: dict[str, Any] = {}
-    if jax.default_backend() != "cpu":
-        return options
     if jax.local_device_count() >= cores():  # no core is free to take a part of an operation
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if f"{NEW_EMITTERS}=false" in os.getenv("XLA_FLAGS", ""):
+    if f"{NEW_EMITTERS}=false" in _flags():
         options |= {NEW_EMITTERS: True} if lengthy else {"xla_backend_optimization_level": 1}
     return options
+
+
+def pmap(function: Callable[..., Any], **options: Any) -> Any:
+    """Returns `jax.pmap` over `AXIS`, with constants kept inside: empty ones crash jaxlib 0.11."""
+    return jax.pmap(jax.jit(function), AXIS, **options)
 
 
 def cores() -> int:
@@ -71,8 +106,9 @@ def cores() -> int:
 
 
 def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """`map` for NumPy code. Each thread has a core to itself, so BLAS starts none of its own."""
-    with ThreadPoolExecutor(count := min(cores(), MOST_THREADS)) as pool, _blas().limit(limits=1):
+    """Maps NumPy code over threads. Each has a core to itself, so BLAS starts none of its own."""
+    count = min(cores(), MOST_THREADS)
+    with ThreadPoolExecutor(count) as pool, _blas().limit(limits=1):
         for first in range(0, len(items), 8 * count):  # so that few results wait in memory
             yield from pool.map(function, items[first : first + 8 * count])
 
@@ -101,19 +137,19 @@ def prefetched(prepare: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[
 
 
 def power() -> float:
-    """Roughly how much faster than two CPU cores all the devices train small networks."""
+    """Returns roughly how much faster than two CPU cores all the devices train small networks."""
     return jax.device_count() * (0.5 if jax.default_backend() == "cpu" else ACCELERATOR_POWER)
 
 
 def memory_per_device() -> int:
-    """Bytes that one device can use; CPU devices share what the host allows this process."""
+    """Returns the bytes that a device can use. CPU devices share what the host allows."""
     stats = jax.local_devices()[0].memory_stats() or {}
     host = min([psutil.virtual_memory().total, *_cgroup_limits()])
     return stats.get("bytes_limit") or host // jax.local_device_count()
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of a container or a Slurm job: of its own group and each above it, in both versions."""
+    """Yields those of a container or a Slurm job: of its own cgroup, and of each above it."""
     for line in os.fsdecode(OWN_CGROUPS.read_bytes()).splitlines() if OWN_CGROUPS.exists() else ():
         _, controllers, path = line.split(":", 2)
         name = "memory.limit_in_bytes" if controllers else "memory.max"
@@ -134,7 +170,7 @@ def make_room_for_programs(share: float = 0.6) -> None:
 
 
 def _first_replica(tree: PyTree) -> PyTree:
-    """A copy of one replica. Indexing a device array instead would make the hosts communicate."""
+    """Returns a copy of one replica. Indexing a device array would make the hosts communicate."""
 
     def first(x: jax.Array | np.ndarray) -> np.ndarray:
         shard = x.addressable_shards[0].data if isinstance(x, jax.Array) else x[:1]
@@ -174,11 +210,11 @@ class Layout:
         return batch_size if self.apart else -(-batch_size // jax.device_count())
 
     def spread(self, trees: Sequence[PyTree]) -> list[PyTree]:
-        """From a tree per member to one per wave, with a local device axis."""
+        """Turns a tree for each member into one for each wave, with a local device axis."""
         return [jax.tree.map(lambda *x: np.stack(x), *(trees[i] for i in w)) for w in self.waves]
 
     def place(self, trees: Sequence[PyTree]) -> list[PyTree]:
-        """The same, laid out like the results of `pmap`, so that it compiles once for both."""
+        """Does the same, in the layout of `pmap`'s results, so that it compiles once for both."""
         return list(map(_identity, self.spread(trees)))
 
     def collect(self, waves: Sequence[PyTree]) -> list[PyTree]:
@@ -193,9 +229,9 @@ class Layout:
         return list(members)[: self.members]
 
     def shares(self, batches: Sequence[np.ndarray], batch_size: int) -> np.ndarray:
-        """This host's (waves, local devices, per device) part of the members' batches of numbers.
+        """Returns this host's part of the members' batches of numbers, padded with -1.
 
-        They are padded with -1.
+        Its shape is (waves, local devices, per device).
         """
         spanned = 1 if self.apart else jax.device_count()
         padded = np.full((self.members, spanned * self.per_device(batch_size)), -1)

@@ -134,6 +134,7 @@ class Stage:
         """Returns the data of a random key for each member, which travels like any array."""
         return [self.entropy(purpose, i).generate_state(2) for i in range(self.layout.members)]
 
+    @devices.on_host()
     def initial_variables(self) -> list[PyTree]:
         """Returns each member's random start, on the host."""
         example = self.examples.batch(np.array([-1]))[:3]
@@ -301,7 +302,7 @@ class Trainer:
         return epoch % self.stage.every == 0 or epoch == self.stage.epochs
 
     def _stack(self, reader: Examples | Reader, steps: list[Step]) -> tuple[list[Batch], int]:
-        """Returns for each wave (local devices, steps, per device, ...) arrays, always of one shape."""
+        """Returns each wave's batches, always of the shape (local devices, steps, per device)."""
         stage = self.stage
         shares = np.stack([stage.layout.shares(one, stage.batch_size) for one in steps], axis=2)
         unused = ((0, 0), (0, 0), (0, self._steps_per_dispatch - len(steps)), (0, 0))
@@ -382,19 +383,17 @@ def _training(
         def one(i: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
             state, totals = carry
             progress = (span[0] + state.step + 0.5) / span[1]
-            loss = functools.partial(
-                objective, context=Context(progress, state.variables, axis_name)
-            )
-            step = make_train_step(
-                network, loss, optimizer.at(progress), jit=False, axis_name=axis_name
-            )
+            context = Context(progress, state.variables, axis_name)
+            loss = functools.partial(objective, context=context)
+            descent = optimizer.at(progress)
+            step = make_train_step(network, loss, descent, jit=False, axis_name=axis_name)
             state, mean = step(state, jax.tree.map(lambda x: x[i], batches), _wrapped(key))
             variables = objective.adapted(state.variables, mean.total / jnp.maximum(mean.weight, 1))
             return state._replace(variables=variables), totals.at[i].set(jnp.stack(mean))
 
         return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))
 
-    return jax.pmap(steps, devices.AXIS, donate_argnums=0)
+    return devices.pmap(steps, donate_argnums=0)
 
 
 @functools.lru_cache(maxsize=32)
@@ -405,4 +404,4 @@ def _validation(network: nn.Module, objective: Objective, axis_name: str | None)
         mean = objective(apply, batch, key, Context(None, variables, axis_name))
         return sum_across(jnp.stack(mean), axis_name)
 
-    return jax.pmap(validate, devices.AXIS)
+    return devices.pmap(validate)

@@ -1,24 +1,26 @@
 """Our training loop and inference beside sktime's PyTorch port of the official model.
 
-    python benchmarks/speed.py [--shapes=0,1,2] [--rounds=5] [--no-compile]
+    python benchmarks/suite.py speed [--shapes=0,1,2] [--rounds=5] [--no-compile]
 
 Each contender lives in its own process, so that its memory and threads are its own. They take
 turns, a round at a time, on the same cores; the table has the median round. Needs PyTorch.
+If JAX finds a GPU, all run on that, and multiply float32 matrices in TF32.
 """
 
-import argparse
 import multiprocessing
+import os
 import statistics
 import time
 import warnings
 
 import numpy as np
-from common import describe_machine, peak_megabytes, print_row, print_table
+from common import argument_parser, describe_machine, peak_megabytes, print_row, print_table
 
 # batch, length, channels, feed-forward width; and batches per round
 SHAPES = [((128, 24, 9, 256), 16), ((32, 144, 24, 512), 6), ((8, 896, 6, 256), 1)]
 D_MODEL, HEADS, BLOCKS, DROPOUT = 128, 8, 3, 0.1
 INFERENCE_REPEATS = 4
+GPU_BATCHES = 128  # per round, whatever the shape
 
 
 def make_data(shape, batches):
@@ -32,13 +34,9 @@ def make_data(shape, batches):
 def ours(shape, x, y):
     import tst_jax
     from tst_jax.config import checked
-    from tst_jax.run.plan import make_plan
-    from tst_jax.run.sources import read_sources
-    from tst_jax.run.workdir import load_config
-    from tst_jax.training import devices
+    from tst_jax.run import plan_for
     from tst_jax.training.loop import Trainer
 
-    devices.use_all_cores()
     sizes = {
         "model.d_model": D_MODEL,
         "model.num_heads": HEADS,
@@ -52,29 +50,31 @@ def ours(shape, x, y):
         "validation.fraction": 0,
     }
     config = checked(
-        load_config("default:paper"),
+        tst_jax.load_config("default:paper"),
         {"task": "regression", "model.dropout": DROPOUT} | sizes | schedule,
     )
-    plan = make_plan(config, read_sources(config, x, y))
+    plan = plan_for(config, None, x, y)
+    trainers = {name: Trainer.start(x, x.initial_variables()) for name, x in plan.stages.items()}
 
     def epochs_of(trainer):
         dispatches = trainer.run()
         return lambda: next(None for _ in dispatches if trainer.position.step == 0)
 
-    trainer = Trainer.start(plan.stages["train"])
-    model = tst_jax.Model(plan.model.replace(variables={"task": trainer.best}))
+    model = tst_jax.Model(plan.model.with_state(variables=trainers["train"].best))
     many = np.concatenate([x] * INFERENCE_REPEATS)
     return {
-        "training": epochs_of(trainer),
+        "training": epochs_of(trainers["train"]),
         "inference": lambda: model.predict(many),
-        "pre-training": epochs_of(Trainer.start(plan.stages["pretrain"])),
+        "pre-training": epochs_of(trainers["pretrain"]),
     }
 
 
-def peer(shape, x, y, compiled=False):
+def peer(shape, x, y, device, compiled=False):
     import torch
     from sktime.networks.mvts_transformer import MVTSTransformerNetworkTorch
 
+    if device == "cuda":
+        torch.set_float32_matmul_precision("high")  # TF32, which is JAX's default
     batch, length, channels, d_ff = shape
     network = MVTSTransformerNetworkTorch(
         channels,
@@ -87,39 +87,46 @@ def peer(shape, x, y, compiled=False):
         DROPOUT,
         "learnable",
         activation_hidden=torch.nn.GELU(),
-    )
+    ).to(device)
     optimizer = torch.optim.RAdam(network.parameters(), 1e-3)
     forward = torch.compile(network) if compiled else network
-    x, y, valid = (
-        torch.from_numpy(x),
-        torch.from_numpy(y),
-        torch.ones(batch, length, dtype=torch.bool),
-    )
+    # Its data waits on the device, whereas ours is read from the host as it is needed.
+    x = torch.from_numpy(x).to(device)
+    y = torch.from_numpy(y).to(device)
+    valid = torch.ones(batch, length, dtype=torch.bool, device=device)
 
     def train():
         network.train()
-        for chosen in torch.randperm(len(x)).split(batch):
+        for chosen in torch.randperm(len(x), device=device).split(batch):
             optimizer.zero_grad()
             loss = torch.nn.functional.mse_loss(forward(x[chosen], valid)[:, 0], y[chosen])
             loss.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 4.0)
             optimizer.step()
+        return loss.item()  # which waits for the device
 
     def infer():
         network.eval()
         with torch.no_grad():
-            return [
-                forward(part, valid) for _ in range(INFERENCE_REPEATS) for part in x.split(batch)
-            ]
+            parts = x.split(batch) * INFERENCE_REPEATS
+            return torch.cat([forward(part, valid) for part in parts]).cpu()
 
     return {"training": train, "inference": infer}
 
 
-def matmul(*_):
+def matmul(*_, size):
     import jax
 
-    square, product = jax.numpy.ones((2048, 2048)), jax.jit(lambda a: a @ a)
+    square = jax.random.normal(jax.random.key(0), (size, size))
+    product = jax.jit(lambda a: a @ a)
     return {"matmul": lambda: product(square).block_until_ready()}
+
+
+def gpu_name():
+    """Returns the kind of GPU that JAX would use, or None."""
+    import jax
+
+    return jax.devices()[0].device_kind if jax.default_backend() == "gpu" else None
 
 
 def serve(pipe, build, shape, batches, options):
@@ -152,19 +159,22 @@ def race(contenders, shape, batches, rounds):
     return seconds, {name: pipe.recv() for name, pipe in pipes.items()}
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+def main(argv):
+    parser = argument_parser(__file__, __doc__)
     parser.add_argument("--shapes", default="0,1,2", help="which of the three")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--no-compile", action="store_true", help="skip torch.compile, which takes minutes"
     )
-    args = parser.parse_args()
-    contenders = {"tst-jax": (ours, {}), "PyTorch eager": (peer, {})}
+    args = parser.parse_args(argv)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the contenders share a GPU
+    with multiprocessing.get_context("spawn").Pool(1) as pool:  # children inherit our peak memory
+        gpu = pool.apply(gpu_name)
+    device = "cuda" if gpu else "cpu"
+    size = 8192 if gpu else 2048  # of a matrix product that keeps the device busy
+    contenders = {"tst-jax": (ours, {}), "PyTorch eager": (peer, {"device": device})}
     if not args.no_compile:
-        contenders["torch.compile"] = (peer, {"compiled": True})
+        contenders["torch.compile"] = (peer, {"device": device, "compiled": True})
 
     print_table(
         [
@@ -180,9 +190,11 @@ def main():
         [],
     )
     for shape, batches in (SHAPES[int(i)] for i in args.shapes.split(",")):
-        seconds, memory = race(contenders | {"": (matmul, {})}, shape, batches, args.rounds)
+        batches = GPU_BATCHES if gpu else batches
+        reference = {"": (matmul, {"size": size})}
+        seconds, memory = race(contenders | reference, shape, batches, args.rounds)
         median = {key: statistics.median(times[1:]) for key, times in seconds.items()}
-        peak_rate = 2 * 2048**3 / median.pop(("", "matmul"))
+        peak_rate = 2 * size**3 / median.pop(("", "matmul"))
         rate = {
             (name, job): shape[0]
             * batches
@@ -219,8 +231,4 @@ def main():
                     share,
                 ]
             )
-    print(describe_machine("jax", "flax", "torch", "sktime"))
-
-
-if __name__ == "__main__":
-    main()
+    print(describe_machine("jax", "flax", "torch", "sktime") + f", on {gpu or 'the CPU'}")
