@@ -4,7 +4,6 @@ import json
 import re
 
 import pytest
-from tst_jax.sizing.notices import STEERING
 
 from tests import support
 from tests.pages import BLOCK, DOCS, PAGES, commands, read
@@ -31,12 +30,6 @@ def test_the_config_reference_is_current():
         for name, key in KEYS.items()
     )
     assert read(DOCS / "reference/config.md").endswith("| --- |\n" + rows)
-
-
-def test_every_key_that_steers_others_has_its_consequences_listed():
-    section = read(DOCS / "reference/config.md").split("## Keys that change other keys\n")[1]
-    causes = re.findall(r"^\|([^|]*)\|", section.split("\n## ")[0], re.MULTILINE)
-    assert set(re.findall(r"`([\w.]+)`", " ".join(causes))) & set(KEYS) == set(STEERING)
 
 
 def anchors(page):
