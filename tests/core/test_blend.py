@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
-from tst_jax.linear import blend
 
-from tst_jax.core import ridge
+from tst_jax.core import blend, ridge
 from tst_jax.series import splits
 
 
 def weights_of(candidates, truth, classes):
     equal = np.full(len(candidates), 1 / len(candidates))
-    return blend.blend_weights(candidates, truth, classes, equal)[:, 0]
+    return blend.stacking_weights(candidates, truth, classes, equal)[:, 0]
 
 
 def test_calibration_finds_how_far_logits_are_off():
@@ -70,7 +69,7 @@ def test_a_wary_blend_does_not_hand_over_to_a_part_that_four_labels_favour_by_lu
     truth = np.eye(2)[[0, 1, 0, 1]]
     candidates, safe = np.stack([truth, truth[[0, 1, 1, 0]]]), np.array([0.0, 1.0])
     bold, wary = (
-        blend.blend_weights(candidates, truth, True, safe, wary=x)[:, 0] for x in (False, True)
+        blend.stacking_weights(candidates, truth, True, safe, wary=x)[:, 0] for x in (False, True)
     )
     assert bold[0] > bold[1]
     assert wary[0] < 0.2 * wary[1]

@@ -1,20 +1,17 @@
+"""Masks, augmentation, and the losses that need no labels."""
+
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from tst_jax.objectives import (
-    Augmentation,
-    Batch,
-    Classification,
-    Context,
-    Masking,
-    Reconstruction,
-    Regression,
-)
 
-from tst_jax.nn import Output
+from tst_jax.core import objectives
+from tst_jax.core.network import Restored
+from tst_jax.core.objectives import Augmentation, Masking, Reconstruction
+from tst_jax.series.examples import Batch
+from tst_jax.training.loop import Context
 
 KEYS = jax.random.split(jax.random.key(0), 300)
 
@@ -77,28 +74,16 @@ def test_mixed_masks_range_from_holes_to_outages_and_dead_channels():
 
 @pytest.mark.parametrize(("delta", "total"), [(0, 1 + 9), (2, 1 + 8)])
 def test_only_hidden_observed_real_cells_are_targets(delta, total):
-    values = jnp.array([1, 3, jnp.nan, 100, 100]).reshape(1, 5, 1)
-    batch = Batch(values, jnp.array([[1, 1, 1, 1, 0]], bool), None, None)
-    hidden = jnp.array([1, 1, 1, 0, 1], bool).reshape(1, 5, 1)
-    objective = Reconstruction(Masking(), delta)
-    assert objective.loss(Output(jnp.zeros((1, 5, 1))), batch, hidden) == (total, 2)
-    assert (
-        jax.grad(lambda y: objective.loss(Output(y), batch, hidden)[0])(jnp.zeros((1, 5, 1)))[
-            0, 2:
-        ].tolist()
-        == [[0]] * 3
-    )
+    values = jnp.array([[1, 3, jnp.nan, 100], [100, 100, 100, 100]]).T[None]
+    batch = Batch(values, jnp.array([[1, 1, 1, 0]], bool), np.zeros(0), None, np.arange(1))
+    objective = Reconstruction(Masking(hide_channels=(0,)), delta)
 
+    def loss(estimates):
+        return objective(lambda *_, seeds: Restored(estimates, None), batch, KEYS[0], Context())
 
-def test_supervised_losses_skip_filler_samples():
-    valid, outputs = jnp.array([[True], [False]]), jnp.array([[0.0, np.log(3)], [9.0, 9.0]])
-    assert Classification().loss(
-        Output(outputs), Batch(None, valid, jnp.array([1, 0]), None), None
-    ) == pytest.approx((-np.log(0.75), 1))
-    targets = jnp.array([[2.0, np.log(3)], [0.0, 0.0]])
-    assert Regression().loss(
-        Output(outputs), Batch(None, valid, targets, None), None
-    ) == pytest.approx((2, 1))
+    gradient, count = jax.grad(loss, has_aux=True)(jnp.zeros(values.shape))
+    assert (loss(jnp.zeros(values.shape)).total, count) == (total, 2)
+    assert np.argwhere(gradient[0]).tolist() == [[0, 0], [1, 0]]
 
 
 def test_time_warps_keep_order_and_never_read_padding():
@@ -115,20 +100,19 @@ def test_time_warps_keep_order_and_never_read_padding():
     assert warped[:, 10].std() > 0.5
 
 
-def test_a_replay_changes_a_rate_as_it_changes_the_series():
-    count, steps = len(KEYS), np.arange(30.0)
-    ramps = np.broadcast_to(np.where(steps < 20, 3 * steps, np.nan)[:, None], (count, 30, 1))
-    slopes = np.full((count, 1), (3 - 5) / 2)  # scaled by a mean of 5 and a deviation of 2
-    batch = Batch(ramps, ~np.isnan(ramps[..., 0]), slopes, np.arange(count))
-    objective = Regression(speed=0.2, zeros=(-5 / 2,))
-    values, valid, targets, _ = objective.pose(batch, Context(KEYS, 0.5, None, None))
-    rates = 2 * np.asarray(targets) + 5
-    np.testing.assert_allclose(values[valid][:, 0], (rates * steps)[valid], rtol=1e-4)
-    assert np.log(rates).std() == pytest.approx(0.2, abs=0.03)
-    assert objective.pose(batch, Context(KEYS, None, None, None)) is batch
-
-
 def test_augmentation_leaves_the_other_samples_exactly_as_they_are():
     x, augmentation = jax.numpy.arange(20.0)[:, None], Augmentation(warp=0.3, scale=0.1, rate=0.25)
     changed = jax.jit(jax.vmap(lambda key: augmentation.apply(key, x, np.ones(20, bool))))(KEYS)
     assert (changed == x).all(axis=(1, 2)).mean() == pytest.approx(0.75, abs=0.06)
+
+
+def test_contrast_draws_a_view_to_its_twin_and_its_neighbour_and_ignores_padding():
+    values = np.array([0, 0.1, 5, 9, 0], "f")[:, None, None] * np.ones((1, 4, 1), "f")
+    batch = Batch(values, np.ones((5, 4), bool), np.zeros(0), None, np.array([0, 1, 2, 3, -1]))
+
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
+    views = twice._replace(number=2 * twice.number + np.arange(10) // 5)
+    targets, others = (np.asarray(x[0]) for x in jax.jit(objectives.contrast_targets)(views))
+    assert np.flatnonzero(~others).tolist() == [0, 4, 9]
+    assert (targets[5], targets.sum(), targets[others].sum()) == pytest.approx((0.3, 1, 1))
+    assert targets[1] > 10 * targets[2] > 0

@@ -5,15 +5,13 @@ import json
 import jax
 import numpy as np
 import pytest
-from tst_jax.objectives import Augmentation, Classification
-from tst_jax.objectives.losses import STRENGTH
 
 import tst_jax
 from tests import support
-from tst_jax.jobs import classification, regression
-from tst_jax.nn import shapes
+from tst_jax import jobs
+from tst_jax.nn import stems
 from tst_jax.report.summary import advice
-from tst_jax.training import devices, optimizer
+from tst_jax.training import devices
 
 
 def sized(**keys):
@@ -23,28 +21,29 @@ def sized(**keys):
 def test_thorough_asks_for_more_and_grows_with_the_devices(monkeypatch):
     monkeypatch.setattr(devices, "power", lambda: 1)
     normal, thorough = sized(), sized(effort="thorough")
-    for key in ("train.folds", "train.epochs", "model.d_model"):
+    for key in ("train.folds", "train.epochs"):
         assert thorough[key] > normal[key]
     monkeypatch.setattr(devices, "power", lambda: 16)
     assert sized() == normal
     assert sized(effort="thorough").train.epochs == pytest.approx(4 * thorough.train.epochs, abs=2)
 
 
-def test_thorough_pretrains_with_long_masks_and_for_longer_than_a_config_that_asks_for_it():
+def test_pre_training_on_labelled_samples_has_long_masks_and_is_longer_if_thorough():
     def pretraining(**keys):
         plan = support.plan_of(
             {"task": "regression"} | keys, np.ones((40, 320, 1)), np.arange(40.0)
         )
         assert plan.stages["train"].optimizer.optimizer == "adamw"
-        assert plan.stages["train"].arch.blocks.dropout == 0.1
+        assert plan.stages["train"].network.encoder.dropout == 0.1
         return plan.stages.get("pretrain")
 
-    asked, thorough = pretraining(**{"pretrain.always": True}), pretraining(effort="thorough")
+    always = {"pretrain.always": True}
+    asked, thorough = pretraining(**always), pretraining(effort="thorough", **always)
     assert thorough.epochs > 1.4 * asked.epochs
-    assert (thorough.optimizer.optimizer, thorough.arch.blocks.dropout) == ("muon", 0)
-    assert pretraining(**{"pretrain.epochs": 3}).arch.blocks.dropout == 0.1
-    assert thorough.objective.masking.mean_length == thorough.arch.stem.stride == 20
-    assert pretraining() is pretraining(effort="thorough", **{"pretrain.epochs": 0}) is None
+    assert (asked.optimizer.optimizer, asked.network.encoder.dropout) == ("muon", 0)
+    assert pretraining(**{"pretrain.epochs": 3}).network.encoder.dropout == 0.1
+    assert asked.objective.masking.mean_length == asked.network.encoder.stride == 20
+    assert pretraining() is pretraining(**always, **{"pretrain.epochs": 0}) is None
 
 
 def test_files_of_other_sizes_and_uneven_lengths_share_their_programs():
@@ -52,7 +51,7 @@ def test_files_of_other_sizes_and_uneven_lengths_share_their_programs():
         x = np.random.default_rng(samples).normal(size=(samples, longest, 2))
         x[np.arange(longest) >= longest - np.arange(samples)[:, None] % 9] = np.nan
         plan = support.plan_of({"task": "classification"}, x, np.arange(samples) % 3)
-        return {(x.arch, x.objective, x.optimizer, x.batch_size) for x in plan.stages.values()}
+        return {(x.network, x.objective, x.optimizer, x.batch_size) for x in plan.stages.values()}
 
     assert programs(120, 66) == programs(170, 79) != programs(170, 81)
     assert len(programs(120, 66)) == 1
@@ -68,22 +67,22 @@ def test_an_effort_fills_only_the_keys_that_are_unset():
     ("task", "key", "whole", "effort", "words"),
     [
         (
-            classification,
+            "classification",
             "log_loss",
             0.4,
             "normal",
             "0.4 with them, 0.5 without. --effort=thorough",
         ),
-        (classification, "log_loss", 0.499, "normal", "More effort is unlikely to pay"),
-        (regression, "rmse", 0.4, "thorough", "RMSE: 0.4 with them, 0.5 without. They are worth"),
-        (regression, "rmse", 0.6, "thorough", "do worse than the closed forms alone"),
-        (regression, "rmse", 0.5, "quick", "use --effort=normal and a new workdir"),
+        ("classification", "log_loss", 0.499, "normal", "More effort is unlikely to pay"),
+        ("regression", "rmse", 0.4, "thorough", "RMSE: 0.4 with them, 0.5 without. They are worth"),
+        ("regression", "rmse", 0.6, "thorough", "do worse than the closed forms alone"),
+        ("regression", "rmse", 0.5, "quick", "use --effort=normal and a new workdir"),
     ],
 )
 def test_a_run_says_what_its_networks_add(task, key, whole, effort, words):
     metrics = {"validation": {key: whole, "closed_form": {key: 0.5}}}
     config = {"effort": effort, "model.network": effort != "quick"}
-    assert words in advice(metrics, task.METRICS, config)
+    assert words in advice(metrics, jobs.find(task).metrics, config)
 
 
 @pytest.mark.slow
@@ -102,27 +101,9 @@ def test_a_forecaster_scores_its_closed_form_as_a_quick_run_does_and_keeps_its_w
         train("thorough", "a")
 
 
-def test_augmentation_weakens_while_the_loss_is_high_and_recovers_once_it_is_low():
-    objective = Classification(Augmentation(adapt=0.35), label_smoothing=0.1, classes=5)
-    statistics = objective.adapted({})
-    for loss, steps, strength in ((np.log(5), 40, np.exp(-40 * 0.05 * 0.65)), (0.4, 99, 1)):
-        for _ in range(steps):
-            statistics = objective.adapted(statistics, loss)
-        assert objective.at(statistics).augmentation.strength == pytest.approx(strength, rel=1e-3)
-    assert STRENGTH not in Classification().adapted({}, 1.0)
-
-
-def test_an_orthogonal_step_keeps_its_directions_and_evens_their_sizes():
-    left, _, right = np.linalg.svd(np.random.default_rng(0).normal(size=(20, 30)), False)
-    step = (left * np.geomspace(1, 0.02, 20)) @ right
-    sizes = left.T @ np.asarray(optimizer.orthogonal(step[None])[0]) @ right.T
-    np.testing.assert_allclose(sizes, np.eye(20), atol=0.35)
-    np.testing.assert_allclose(sizes - np.diag(sizes.diagonal()), 0, atol=1e-3)
-
-
 def test_the_shape_of_a_patch_does_not_depend_on_its_level_or_size():
     patch = np.random.default_rng(0).normal(size=(9, 1, 4)).astype(np.float32)
-    change = np.asarray(shapes.described(5 + 0.1 * patch) - shapes.described(patch))
+    change = np.asarray(stems._describe(5 + 0.1 * patch) - stems._describe(patch))
     assert np.flatnonzero(abs(change).max(axis=1) > 1e-3).tolist() == [0, 10, 19]
     np.testing.assert_allclose(change[[10, 19]], np.log(0.1) / 2, atol=1e-3)
 
@@ -133,7 +114,7 @@ def test_thorough_networks_find_a_faint_shape_anywhere_and_go_into_a_pure_functi
     x = np.where(y[:, None], np.sin(2.5 * np.arange(40)), np.sin(1.5 * np.arange(40))) * 0.02
     x = np.array([np.roll(own, rng.integers(40)) for own in x]) + rng.normal(size=(80, 1))
     keys = {"train.folds": 2, "train.epochs": 30, "model.closed_form": False, "model.d_model": 20}
-    keys |= {"pretrain.epochs": 2}
+    keys |= {"pretrain.epochs": 2, "train.optimizer": "muon"}
     model = tst_jax.train(keys, x[:48, :, None], y[:48], task="classification", effort="thorough")
     assert (model.config.model.input, model.config.train.optimizer) == ("shapes", "muon")
     new = x[48:, :, None]

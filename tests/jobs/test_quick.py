@@ -8,7 +8,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax import jobs as tasks
+from tst_jax import jobs
 
 X, Y = support.labelled()
 TABLE = support.sensors()
@@ -26,12 +26,12 @@ def test_the_closed_forms_are_scored_saved_loaded_and_jitted(task, tmp_path, mon
     settings, *data = CASES[task]
     tst_jax.train(settings, *data, task=task, effort="quick", workdir=tmp_path)
     model, metrics = tst_jax.load(tmp_path), json.loads((tmp_path / "metrics.json").read_text())
-    metric, scores = tasks.find(task).METRICS[0], metrics["test"] or metrics["validation"]
+    metric, scores = jobs.find(task).metrics[0], metrics["test"] or metrics["validation"]
     assert (scores[metric.key] > metrics["baseline"][metric.key]) == metric.higher_is_better
     assert "could not be" not in caplog.text and "<img" in (tmp_path / "report.html").read_text()
 
     x = X if len(data) == 2 else TABLE[list(model.channels)].to_numpy()[None, :24]
-    method = tasks.find(task).METHOD
+    method = jobs.find(task).verb.NAME
     function, variables = model.pure_function(method)
     expected = getattr(model, "predict_proba" if model.classes else method)(x)
     np.testing.assert_allclose(
@@ -41,7 +41,7 @@ def test_the_closed_forms_are_scored_saved_loaded_and_jitted(task, tmp_path, mon
     if method != "predict":
         held = scores.get("coverage") or scores["outages"]["short"]["coverage"]
         assert 0.8 < held < 0.99
-    with pytest.raises(tst_jax.InputError, match=r"no encoder.*model.network=true"):
+    with pytest.raises(tst_jax.InputError, match=r"model.network=true.*no encoder"):
         model.embed(x)
     with pytest.raises(tst_jax.InputError, match="no encoder to start from"):
         support.plan_of({"task": task, "pretrain.init_from": tmp_path}, *data)

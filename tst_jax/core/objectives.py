@@ -28,6 +28,7 @@ RESTORING_WEIGHT = 0.5
 
 Sample = Float[Array, "time channels"]
 Pairs = Float[Array, "batch global_batch"]
+PairFlags = Bool[Array, "batch global_batch"]
 
 
 def sample_keys(key: PRNGKeyArray, batch: Batch) -> PRNGKeyArray:
@@ -217,24 +218,15 @@ class Contrast(Reconstruction):
     name = "contrastive loss"
 
     def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
-        def everywhere(x: Array) -> Array:
-            axis = context.axis_name
-            return jax.lax.all_gather(x, axis, tiled=True) if axis else x
-
         twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
-        second = jnp.arange(len(twice.number)) >= len(batch.number)
-        views = twice._replace(number=2 * twice.number + second)
-        real = everywhere(twice.number) >= 0
-        twin = twice.number[:, None] == everywhere(twice.number)
-        others = (views.number[:, None] != everywhere(views.number)) & real
-        near = _neighbours(jnp.nan_to_num(twice.values), ~twin & real, everywhere)
-        targets = (NEIGHBOURS_SHARE * near + (1 - NEIGHBOURS_SHARE) * twin) * others
+        views = twice._replace(number=jnp.concatenate([2 * batch.number, 2 * batch.number + 1]))
+        targets, others = contrast_targets(views, context.axis_name)
 
         keys = folded(sample_keys(key, views), 3)
         views = views._replace(values=jax.vmap(VIEWS.apply)(keys, views.values, views.valid))
         output, scored = self.restore(apply, views, key, context)
-        likeness = output.vectors @ everywhere(output.vectors).T / TEMPERATURE
-        contrast = -(targets * jax.nn.log_softmax(jnp.where(others, likeness, -1e4))).sum(axis=1)
+        likeness = output.vectors @ _gathered(context.axis_name, output.vectors).T / TEMPERATURE
+        contrast = optax.softmax_cross_entropy(jnp.where(others, likeness, -1e4), targets)
         errors = self.loss(output, scored, views.values).total
         errors /= self.masking.rate * output.value[0].size
         counted = views.valid.any(axis=1)
@@ -242,17 +234,35 @@ class Contrast(Reconstruction):
         return Mean(total, counted.sum(dtype=jnp.float32))
 
 
-def _neighbours(x: Array, others: Bool[Array, "batch global_batch"], everywhere: Any) -> Pairs:
-    """Returns weights that add up to 1 over each sample's `others`."""
+def contrast_targets(views: Batch, axis_name: str | None = None) -> tuple[Pairs, PairFlags]:
+    """Returns how strongly each view is drawn to each other one.
+
+    Args:
+        views: Undamaged. Those of sample n have the numbers 2n and 2n + 1.
+        axis_name: That of the devices which hold the rest of the batch.
+
+    Returns:
+        Weights that add up to 1 for each view; and which views are real, and not that one itself.
+    """
+    numbers = _gathered(axis_name, views.number)
+    others = (views.number[:, None] != numbers) & (numbers >= 0)
+    twin = views.number[:, None] // 2 == numbers // 2
 
     def log_distances(features: Array) -> Pairs:
-        here = features.reshape(len(features), -1)
-        squares = squared_distances(here, everywhere(here))
-        return jnp.log(jnp.maximum(squares, 0) / here.shape[1] + 1e-3)
+        rows = features.reshape(len(features), -1)
+        squares = squared_distances(rows, _gathered(axis_name, rows))
+        return jnp.log(squares.clip(0) / rows.shape[1] + 1e-3)
 
+    x = jnp.nan_to_num(views.values)
     far = log_distances(x) + log_distances(abs(jnp.fft.rfft(x, axis=1, norm="ortho")))
-    spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others)) + 1e-3
-    return jax.nn.softmax(-SHARPNESS * far / spread, where=others)
+    spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others & ~twin)) + 1e-3
+    near = jax.nn.softmax(-SHARPNESS * far / spread, where=others & ~twin)
+    return (NEIGHBOURS_SHARE * near + (1 - NEIGHBOURS_SHARE) * twin) * others, others
+
+
+def _gathered(axis_name: str | None, x: Array) -> Array:
+    """Returns the rows of all devices."""
+    return jax.lax.all_gather(x, axis_name, tiled=True) if axis_name else x
 
 
 def squared_distances(a: Float[Any, "n d"], b: Float[Any, "m d"]) -> Float[Any, "n m"]:

@@ -1,16 +1,14 @@
 """The weights of cells: worked answers for known functions, and a burst that is the class."""
 
-import re
-from base64 import b64decode
-
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import explanations
-from tst_jax.trained import Trained
 
 import tst_jax
 from tests import support
+from tst_jax import jobs
+from tst_jax.jobs.label import answers, members, pictures
+from tst_jax.run import checkpoint
 
 
 def bursts(count, seed):
@@ -47,24 +45,25 @@ def test_the_weightiest_cell_is_in_the_burst_and_the_top_cells_matter(burst_run)
 
 
 def test_the_report_ranks_the_channels(burst_run):
-    page = (burst_run / "report.html").read_text()
-    picture = re.search(r'alt="What it relies on" src="[^,]*,([^"]*)', page)[1]
-    names = re.findall(r'text-anchor="end" fill="black">([012])<', b64decode(picture).decode())
-    assert names[-3:][0] == "2"
+    assert 'alt="What it relies on"' in (burst_run / "report.html").read_text()
+    prediction = jobs.ask(checkpoint.load_model(burst_run), "predict").read(bursts(40, seed=1)[0])
+    bars = pictures.reliance(prediction.model, prediction.windows).axes[0]
+    assert bars.get_yticklabels()[-1].get_text() == "2"
 
 
 def test_a_linear_functions_weights_are_its_terms(regressor_run, monkeypatch):
     """Its windows are so short that each cell is a stretch, and a cell is in several of them."""
     model, slopes = tst_jax.load(regressor_run), np.arange(8.0).reshape(4, 2) - 3
-    trained = model._trained
+    fitted = checkpoint.load_model(regressor_run)
 
     def linear(_, windows):
-        cells = np.nan_to_num(windows.take()[0] - trained.statistics.mean)
-        return trained.target_scaler.apply((cells * slopes).sum(axis=(1, 2))[:, None])
+        cells = np.nan_to_num(windows.take()[0] - fitted.statistics.mean)
+        totals = (cells * slopes).sum(axis=(1, 2))[:, None]
+        return {members.WHOLE: fitted.state.target_scaler.apply(totals)}
 
-    monkeypatch.setattr(Trained, "predicted", linear)
+    monkeypatch.setattr(members, "predictions", linear)
     x = support.sensors(10)[["pressure", "rain"]].to_numpy().reshape(2, 10, 2)
-    terms = np.nan_to_num(x - trained.statistics.mean)
+    terms = np.nan_to_num(x - fitted.statistics.mean)
     np.testing.assert_allclose(model.explain(x[:, :4]), terms[:, :4] * slopes, 1e-4, 1e-5)
     by_step = [slopes[max(step - 6, 0) :].sum(axis=0) for step in range(10)]
     np.testing.assert_allclose(model.explain(x), terms * by_step, 1e-4, 1e-5)
@@ -79,7 +78,7 @@ def test_padding_and_missing_cells_have_no_weight_and_samples_do_not_mix(
     assert weights.shape == x.shape
     assert ((weights == 0) == np.isnan(x)).all()
     assert (weights[:5].sum(axis=(1, 2)) > 0).all()
-    monkeypatch.setattr(explanations, "BATCH_COPIES", 7)
+    monkeypatch.setattr(answers, "BATCH_COPIES", 7)
     np.testing.assert_allclose(model.explain([x[4, :8]])[0], weights[4, :8], atol=1e-4)
 
 
@@ -89,7 +88,7 @@ def test_a_sample_that_is_longer_than_the_model_reads_at_once(classifier_run):
 
 
 def test_stretches_cover_each_step_once():
-    tents = explanations._tents(np.array([8, 2]), 4, 8)
+    tents = answers._tents(np.array([8, 2]), 4, 8)
     assert tents[0, 1].tolist() == [0, 0.25, 0.75, 0.75, 0.25, 0, 0, 0]
     assert tents[1, :, :2].tolist() == [[1, 0], [0, 1], [0, 0], [0, 0]]
     assert (tents.sum(axis=1) == 1).all()

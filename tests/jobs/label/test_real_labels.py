@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import metrics
-from tst_jax.scoring.classes import by_class
 
 import tst_jax
 from tests import support
 from tst_jax.io.read import read
 from tst_jax.io.reading import Reading
+from tst_jax.jobs.label.classification import by_class
 
 X, Y = support.labelled()
 GROUPS = np.arange(45) // 5
@@ -43,8 +43,8 @@ def test_no_group_crosses_a_fold_or_a_split(form, tmp_path):
     more = {"groups": GROUPS} if form == "argument" else {}
     settings = {"data.group_column": "person"} if table else {}
     plan = plan_of(settings, *given, **more)
-    assert "person" not in plan.model.channel_names
-    stage, of_example = plan.stages["train"], GROUPS[plan.everything.spans.sample]
+    assert "person" not in plan.model.names
+    stage, of_example = plan.stages["train"], GROUPS[plan.parts.learnt.spans.sample]
     assert sorted(np.concatenate(stage.split.held)) == list(range(45))
     for kept, held in zip(stage.split.kept, stage.split.held, strict=True):
         assert len(held) and not set(of_example[kept]) & set(of_example[held])
@@ -130,7 +130,7 @@ def test_the_calendar_tells_a_weekend_and_an_array_does_without_it(task, tmp_pat
     function, variables = model.pure_function("predict")
     answer = model.predict_proba(x) if model.classes else model.predict(x)[:, None]
     np.testing.assert_allclose(function(variables, x), answer, atol=1e-3)
-    assert not plan_of(settings, x, np.arange(len(x)) % 2).model.arch.calendar
+    assert not plan_of(settings, x, np.arange(len(x)) % 2).model.network.cycles
     assert "has no timestamps" in caplog.text
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
-from tst_jax.linear import blend
 
-from tst_jax.core import ridge
-from tst_jax.jobs.label import self_training
+from tst_jax.core import blend, ridge
+from tst_jax.jobs.label import members, self_training
 from tst_jax.series.splits import Split
 
 FEATURES = 1500
@@ -76,26 +75,16 @@ def test_rows_of_a_validation_file_are_predicted_and_not_learnt_from():
     np.testing.assert_allclose(fit.out_of_fold, applied(fit, x[6:]), atol=1e-4)
 
 
-def test_blocks_answer_with_their_mean_and_keep_it_in_a_blend():
+def test_blocks_answer_with_their_mean_and_keep_it_in_a_blend(monkeypatch):
     fits, x = [taught(drawn(np.arange(30) % 3, seed) + seed) for seed in (2, 3)], drawn(LABELS, 4)
     mean = self_training.averaged(fits)
     np.testing.assert_allclose(applied(mean, x), sum(applied(f, x) for f in fits) / 2, atol=1e-4)
     y = np.eye(3)[LABELS]
     ridges = [ridge.fit(kind, y, FOLDS) for kind in (x[:, :2], x)]
-    fit, _ = blend.fit(ridges, mean, None, y, True, doubt=1e-4)
-    answers = blend.apply(fit, 0, np.hstack([x[:, :2], x]))
+    monkeypatch.setattr(blend, "PRIOR_STD", 1e-4)  # so that the safe weights stay
+    linear, _ = members._blended(members.Regressions({}, ridges, mean, None), [], y, True)
+    answers = members._regress(linear, np.hstack([x[:, :2], x]))
     assert np.corrcoef(answers.ravel(), applied(mean, x).ravel())[0, 1] > 0.9999
-
-
-def test_embeddings_settle_what_the_features_leave_open():
-    classes = np.append(np.arange(90) % 3, LABELS)
-    noise = np.random.default_rng(0).normal(size=(96, FEATURES)).astype(np.float32)
-
-    def right(embeddings):
-        guesses = self_training.guess(noise, embeddings, np.eye(3)[LABELS], [np.arange(6)])
-        return np.mean(guesses[:, 0].argmax(axis=1) == classes[:90])
-
-    assert right(None) < 0.5 < 0.95 < right(np.eye(3, dtype=np.float32)[classes])
 
 
 def test_samples_of_another_kind_are_out_of_distribution():
