@@ -64,6 +64,9 @@ def stacking_weights(
         classes: Which of the two they are.
         safe: The shares to shrink towards.
         wary: Whether there are only a few labels.
+
+    Returns:
+        A weight for each member and output. Outputs that are known in the same rows share theirs.
     """
     weights = np.repeat(safe[:, None], truth.shape[1], axis=1)
     for outputs in ridge.known_together(truth):
@@ -100,6 +103,7 @@ def _for_classes(members: Members, truth: Targets, safe: Weights, wary: bool) ->
         centred = scores - (chances * scores).sum(axis=2, keepdims=True)
         curvature = np.einsum("kno,jno->kj", centred * (chances * counts[:, None]), centred)
         step = _non_negative(curvature + prior, curvature @ weights - gradient) - weights
+        # A whole step can overshoot where the classes are nearly separated.
         weights = min(weights + step, weights + step / 4, key=partial(loss, prior))
         if abs(step).max() < 1e-3:
             break
@@ -107,14 +111,14 @@ def _for_classes(members: Members, truth: Targets, safe: Weights, wary: bool) ->
 
 
 def _for_numbers(members: Members, truth: Targets, safe: Weights) -> Weights:
-    """Fits least squares. They add up to at least 1, as an ensemble needs no more shrinking."""
+    """Fits least squares, with weights that add up to at least 1: an ensemble shrinks enough."""
     x = members.reshape(len(safe), -1).astype(float)
     gram = x @ x.T
     right = x @ truth.ravel()
     noise = np.square(truth.ravel() - _non_negative(gram, right) @ x).mean()
     gram += noise * _prior(safe, PRIOR_STD)
     weights = _non_negative(gram, right)
-    stiff = 1e4 * (gram.max() + 1)
+    stiff = 1e4 * (gram.max() + 1)  # the weight of one more equation, by which they add up to 1
     return weights if weights.sum() >= 1 else _non_negative(gram + stiff, right + stiff)
 
 
@@ -147,19 +151,25 @@ def convex_weights(
         safe: The weights to shrink towards.
         n_effective: How many independent errors those amount to.
         power: 2 for errors that are normal, and 1 for Laplacian ones.
+
+    Returns:
+        A non-negative weight for each member.
     """
     from scipy import optimize  # slow to import
 
     def cost(weights: Weights) -> tuple[float, Weights]:
+        """Returns the penalised negative log-likelihood of one error, and its gradient."""
         error = errors @ weights
         loss = np.mean(abs(error) ** power) + 1e-12
         slope = np.sign(error) * abs(error) ** (power - 1) @ errors / len(error) / loss
-        pull = L2_PENALTY / n_effective * (weights - safe)
-        return np.log(loss) / power + pull @ (weights - safe), slope + 2 * pull
+        shift = weights - safe
+        penalty = L2_PENALTY / n_effective * shift
+        return np.log(loss) / power + penalty @ shift, slope + 2 * penalty
 
     total = optimize.LinearConstraint(np.ones(len(safe)), 1, 1)
-    best = optimize.minimize(cost, safe, jac=True, bounds=[(0, 1)] * len(safe), constraints=total).x
-    return best.clip(0) / best.clip(0).sum()
+    result = optimize.minimize(cost, safe, jac=True, bounds=[(0, 1)] * len(safe), constraints=total)
+    weights = result.x.clip(0)
+    return weights / weights.sum()
 
 
 def correction_weights(
@@ -171,9 +181,12 @@ def correction_weights(
         products: Of the correction and what it should have been, summed over independent blocks.
         squares: Of the correction, likewise.
         safe: The share to shrink towards.
+
+    Returns:
+        A share from 0 to 1 for each column.
     """
     total = squares.sum(axis=0) + 1e-12
     slope = products.sum(axis=0) / total
     variance = ((products - slope * squares) ** 2).sum(axis=0) / total**2
-    variance += 1 / ((squares > 0).sum(axis=0) + 1e-3) ** 2
+    variance += 1 / ((squares > 0).sum(axis=0) + 1e-3) ** 2  # a few blocks may agree by luck
     return (safe + shrinkage(CORRECTION_PRIOR_STD**2, variance) * (slope - safe)).clip(0, 1)

@@ -1,18 +1,18 @@
 """The losses that need no labels: restoring hidden cells, and learning which samples are alike."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from tst_jax import masks
 from tst_jax.config import from_section
 from tst_jax.core.model import Fitted
-from tst_jax.core.network import Calendar, Flags
+from tst_jax.core.network import Flags
 from tst_jax.series import channel_numbers
 from tst_jax.series.examples import Batch
 from tst_jax.training.loop import Apply, Context, Objective
@@ -20,9 +20,11 @@ from tst_jax.training.step import Mean
 
 SHARE_WITHOUT_CALENDAR = 0.1
 SPREAD_WEIGHT = 0.1
-EASIEST, WILDEST = 0.03, 10  # the least spread that counts, and the largest error, in spreads
+EASIEST = 0.03  # the least spread that counts
+WILDEST = 10  # the largest error that counts, in spreads
 KNOTS = 6  # the speed of warped time changes this many times in a sample
-TEMPERATURE, SHARPNESS = 0.3, 2.0  # of the likeness of two vectors, and of two samples
+TEMPERATURE = 0.3  # of the likeness of two vectors
+SHARPNESS = 2.0  # of the likeness of two samples
 NEIGHBOURS_SHARE = 0.7  # of a contrastive target; the rest is the sample's other view
 RESTORING_WEIGHT = 0.5
 
@@ -47,12 +49,21 @@ def run(
     """Returns the network's output. Each sample's dropout comes from its own key.
 
     In training the calendar is sometimes lost, so that the model also serves data without times.
+
+    Args:
+        apply: Runs the network.
+        batch: What it reads.
+        hidden: The cells that it may not see, if any.
+        keys: One for each sample.
+        context: Of the step.
+
+    Returns:
+        Whatever the network gives.
     """
-    calendar: Calendar = batch.calendar
+    calendar = batch.calendar
     if context.progress is not None and calendar.size:
-        calendar *= (
-            jax.vmap(jax.random.uniform)(folded(keys, 2))[:, None, None] > SHARE_WITHOUT_CALENDAR
-        )
+        draws = jax.vmap(jax.random.uniform)(folded(keys, 2))
+        calendar *= draws[:, None, None] > SHARE_WITHOUT_CALENDAR
     seeds = jax.random.key_data(keys)[:, 0]
     return apply(batch.values, batch.valid, calendar, hidden, seeds=seeds)
 
@@ -81,8 +92,8 @@ class Masking:
         """Returns what the model's config asks for."""
         mask = model.config.mask
         kept = channel_numbers(model.names, mask.keep_channels, "mask.keep_channels")
-        channels = {"hide_channels": model.hidden_channels, "keep_channels": kept}
-        return from_section(cls, mask, **channels, **more)
+        hidden = model.hidden_channels
+        return from_section(cls, mask, hide_channels=hidden, keep_channels=kept, **more)
 
     def sample(self, key: PRNGKeyArray, shape: masks.Shape, progress: ArrayLike = 0) -> masks.Mask:
         """Returns one sample's mask, true where hidden. `progress` runs from 0 to 1."""
@@ -99,9 +110,8 @@ class Masking:
             hidden = masks.bernoulli(key, shape, rate)
         else:
             hidden = masks.geometric(key, shape, rate, self.mean_length)
-        return (hidden[:, :1] if self.shared else hidden) & ~masks.channels(
-            shape, self.keep_channels
-        )
+        kept = masks.channels(shape, self.keep_channels)
+        return (hidden[:, :1] if self.shared else hidden) & ~kept
 
 
 @dataclass(frozen=True)
@@ -124,13 +134,13 @@ class Reconstruction(Objective):
         """Hides some cells. Returns the network's output, and the hidden cells that were read."""
         keys = sample_keys(key, batch)
         progress = 0.0 if context.progress is None else context.progress
-        hidden = jax.vmap(lambda key: self.masking.sample(key, batch.values.shape[1:], progress))(
-            keys
-        )
+        shape = batch.values.shape[1:]
+        hidden = jax.vmap(lambda key: self.masking.sample(key, shape, progress))(keys)
         scored = hidden & batch.valid[..., None] & ~jnp.isnan(batch.values)
         return run(apply, batch, hidden, keys, context), scored
 
     def loss(self, output: Any, scored: Flags, truth: Array) -> Mean:
+        """Returns the mean penalty of the `scored` cells."""
         errors = jnp.where(scored, output.value - truth, 0)
         return Mean(penalty(errors, self.huber_delta).sum(), scored.sum(dtype=jnp.float32))
 
@@ -149,10 +159,10 @@ class Estimation(Reconstruction):
     def loss(self, output: Any, scored: Flags, truth: Array) -> Mean:
         fixed = jax.lax.stop_gradient
         channels = jnp.array(self.targets) if self.targets else slice(None)
-        scored, truth = (x[:, -output.value.shape[1] :, channels] for x in (scored, truth))
-        scored &= output.unit > 0
+        covered = np.s_[:, -output.value.shape[1] :, channels]
+        scored = scored[covered] & (output.unit > 0)
         unit = jnp.where(scored, output.unit, 1)
-        errors = jnp.where(scored, output.value - truth, 0) / unit
+        errors = jnp.where(scored, output.value - truth[covered], 0) / unit
         spread = jnp.where(scored, output.spread / unit, 1)
         penalties = penalty(errors, self.huber_delta)
         taught = penalties / (fixed(spread) + EASIEST) if self.evens_out else penalties
@@ -266,14 +276,13 @@ def _gathered(axis_name: str | None, x: Array) -> Array:
 
 
 def squared_distances(a: Float[Any, "n d"], b: Float[Any, "m d"]) -> Float[Any, "n m"]:
-    """Returns those between all pairs of rows, in NumPy or JAX."""
+    """Returns the squared distance from each row of `a` to each of `b`, in NumPy or JAX."""
     return (a**2).sum(axis=1, keepdims=True) + (b**2).sum(axis=1) - 2 * a @ b.T
 
 
 def pretext(model: Fitted) -> Reconstruction:
     """Returns the loss of pre-training. Contrast hides whole tokens, since cells are too easy."""
-    masking = Masking.of(model)
-    if model.config.pretrain.objective == "masked":
-        return Reconstruction(masking, model.config.train.huber_delta)
-    masking = dataclasses.replace(masking, mean_length=model.config.model.stride)
-    return Contrast(masking, model.config.train.huber_delta)
+    config = model.config
+    if config.pretrain.objective == "masked":
+        return Reconstruction(Masking.of(model), config.train.huber_delta)
+    return Contrast(Masking.of(model, mean_length=config.model.stride), config.train.huber_delta)

@@ -37,10 +37,6 @@ class Ridge(NamedTuple):
     bias: Float[np.ndarray, " outputs"]
     out_of_fold: Targets  # the held-out rows' predictions, member by member
 
-    def centred_on(self, centre: PerFeature) -> "Ridge":
-        """Returns the same regression, for features that have another centre taken from them."""
-        return self._replace(centre=centre, bias=self.bias + (centre - self.centre) @ self.weights)
-
 
 def solve(gram: Gram, right: Weights, penalty: float | np.ndarray) -> Weights:
     """Returns the weights of a ridge regression, from its normal equations.
@@ -77,11 +73,12 @@ def standardiser(x: Features) -> tuple[PerFeature, PerFeature]:
     return x.mean(axis=0), scale.astype(np.float32)
 
 
-def known_together(y: Targets) -> list[Positions]:
+def known_together(y: Targets) -> list[list[int]]:
     """Returns the outputs' numbers, in groups that are missing in the same rows."""
-    packed = np.packbits(np.isnan(y), axis=0)
-    patterns = np.array([column.tobytes().hex() for column in packed.T])
-    return [np.flatnonzero(patterns == pattern) for pattern in np.unique(patterns)]
+    groups: dict[bytes, list[int]] = {}
+    for output, missing in enumerate(np.isnan(y).T):
+        groups.setdefault(missing.tobytes(), []).append(output)
+    return list(groups.values())
 
 
 def fit(x: Features, y: Targets, split: Split, learnt: int | None = None) -> Ridge:
@@ -104,7 +101,8 @@ def fit(x: Features, y: Targets, split: Split, learnt: int | None = None) -> Rid
     out_of_fold = np.zeros((len(split.all_held), count))
     for outputs in known_together(y):
         penalty, out_of_fold[:, outputs] = _best_penalty(system, y[:, outputs], split)
-        rows, (solution,), (bias[outputs],) = system.solved(y[:learnt, outputs], [penalty])
+        rows, (solution,), (intercept,) = system.solved(y[:learnt, outputs], [penalty])
+        bias[outputs] = intercept
         weights[:, outputs] = _product(system.x[rows], solution) if system.dual else solution
     return Ridge(centre, scale[:, None] * weights, bias, out_of_fold)
 
@@ -119,7 +117,7 @@ def _best_penalty(system: "_System", y: Targets, split: Split) -> tuple[float, T
         return system.basis(split.held[member], rows) @ solutions + biases[:, None]
 
     members = range(len(split.held))
-    judges = max(1, SEARCH_COST // len(system.gram) ** 3)
+    judges = max(1, SEARCH_COST // len(system.gram) ** 3)  # the members that try every penalty
     tried = np.concatenate([predict(member, PENALTIES) for member in members[:judges]], axis=1)
     errors = np.square(tried - y[split.all_held[: tried.shape[1]]])
     best = np.nansum(errors, axis=(1, 2)).argmin() if np.isfinite(errors).any() else SAFE

@@ -7,7 +7,7 @@ import pytest
 import tst_jax
 from tests import support
 from tst_jax import jobs
-from tst_jax.jobs.label import answers, members, pictures
+from tst_jax.jobs.label import answers, members
 from tst_jax.run import checkpoint
 
 
@@ -47,7 +47,7 @@ def test_the_weightiest_cell_is_in_the_burst_and_the_top_cells_matter(burst_run)
 def test_the_report_ranks_the_channels(burst_run):
     assert 'alt="What it relies on"' in (burst_run / "report.html").read_text()
     prediction = jobs.ask(checkpoint.load_model(burst_run), "predict").read(bursts(40, seed=1)[0])
-    bars = pictures.reliance(prediction.model, prediction.windows).axes[0]
+    bars = answers.reliance(prediction.model, prediction.windows).axes[0]
     assert bars.get_yticklabels()[-1].get_text() == "2"
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from tst_jax.core import ridge
 from tst_jax.jobs.label import features
+from tst_jax.series.examples import Inputs
 
 
 def samples(time, channels):
@@ -18,11 +19,11 @@ def samples(time, channels):
 @pytest.mark.parametrize("shape", [(1, 1), (150, 18)])
 def test_numpy_and_jax_agree_and_padding_is_not_read(shape):
     x, valid = samples(*shape)
-    inputs = x, np.sin(x[..., [0, 0]])
-    detectors = features.draw(np.random.default_rng(0), *inputs, valid, 160, numbers=True)
-    on_host = np.hstack(features.by_kind(detectors, *inputs, valid))
-    other_padding = (np.where(valid[..., None], array, 99) for array in inputs)
-    jitted = np.hstack(jax.jit(features.by_kind)(detectors, *other_padding, valid))
+    inputs = Inputs(x, valid, np.sin(x[..., [0, 0]]))
+    detectors = features.draw(np.random.default_rng(0), inputs, 160, numbers=True)
+    on_host = np.hstack(features.by_kind(detectors, inputs))
+    values, calendar = (np.where(valid[..., None], array, 99) for array in (x, inputs.calendar))
+    jitted = np.hstack(jax.jit(features.by_kind)(detectors, Inputs(values, valid, calendar)))
     assert np.isfinite(on_host).all()
     np.testing.assert_allclose(on_host, jitted, atol=2e-3, rtol=1e-4)
 

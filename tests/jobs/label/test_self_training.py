@@ -54,7 +54,7 @@ def test_a_rows_score_is_that_of_a_regression_which_leaves_it_out(monkeypatch):
 def test_guesses_that_nothing_predicts_leave_the_labels_answer():
     x = np.random.default_rng(0).normal(size=(100, 100)) / 10  # which can fit anything
     y, kept = np.eye(3)[LABELS], [np.arange(6)]
-    duals = self_training.self_trained(x @ x.T, y, kept, 94).duals
+    _, duals = self_training.self_trained(x @ x.T, y, kept, 94)
     assert abs(duals[:94]).max() < 0.01 * abs(duals[94:]).max()
 
 
@@ -76,7 +76,7 @@ def test_rows_of_a_validation_file_are_predicted_and_not_learnt_from():
 
 
 def test_blocks_answer_with_their_mean_and_keep_it_in_a_blend(monkeypatch):
-    fits, x = [taught(drawn(np.arange(30) % 3, seed) + seed) for seed in (2, 3)], drawn(LABELS, 4)
+    fits, x = [taught(drawn(np.arange(30) % 3, seed) + seed) for seed in (2, 3)], drawn(LABELS, 1)
     mean = self_training.averaged(fits)
     np.testing.assert_allclose(applied(mean, x), sum(applied(f, x) for f in fits) / 2, atol=1e-4)
     y = np.eye(3)[LABELS]

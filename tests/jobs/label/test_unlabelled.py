@@ -8,7 +8,7 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.jobs.label import members
+from tst_jax.jobs.label import self_training
 
 X, Y = support.labelled(90)
 
@@ -48,7 +48,7 @@ def test_a_members_guesses_owe_nothing_to_the_labels_that_it_is_validated_on():
 
 
 def test_blocks_from_two_files_teach_the_same_classes(monkeypatch, caplog):
-    monkeypatch.setattr(members, "BLOCK", 25)
+    monkeypatch.setattr(self_training, "BLOCK", 25)
     caplog.set_level(logging.INFO, "tst_jax")
     classes = np.arange(90) % 3
     x, labels = waves(classes, 0, noise=0.2), np.where(np.arange(90) < 12, classes, None)

@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.config import checks
 from tst_jax.config.sizing import BY_SAMPLE, WITHOUT_LABELS, Description, Values, window_for_labels
-from tst_jax.core import answers, objectives, sizing
+from tst_jax.core import answers, objectives, plots, sizing
 from tst_jax.core.job import Job, Metric, Metrics, Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells, Restorer
@@ -34,11 +34,23 @@ RECIPE = {
     "validation.tolerance": 0.2,
 }
 BUDGET = 2e12, 1200  # arithmetic and steps
-LONG, LONG_WITH_TIMES = 200, 2000  # steps, beyond which few series, or timed ones, are not samples
+LONG = 200  # steps, beyond which a few series are cut into windows
+LONG_WITH_TIMES = 2000  # and beyond which many are, if they have times
 MOST_SCORED = 500
-CHANCE = ", where {name} gives {baseline:.0%}."
-NEIGHBOURS = "For {score:.0%} of the samples, the nearest other one is of the same class" + CHANCE
-AGREEMENT = "A warped copy of a sample lies nearer to it than to {score:.0%} of the others" + CHANCE
+NEIGHBOURS = Metric(
+    "neighbour_accuracy",
+    "accuracy of the nearest neighbour",
+    higher_is_better=True,
+    sentence="For {score:.0%} of the samples, the nearest other one is of the same class, "
+    "where {name} gives {baseline:.0%}.",
+)
+AGREEMENT = Metric(
+    "agreement",
+    "agreement of two views",
+    higher_is_better=True,
+    sentence="A warped copy of a sample lies nearer to it than to {score:.0%} of the others, "
+    "where {name} gives {baseline:.0%}.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +68,14 @@ class Embedding(answers.Answer):
 
     @property
     def hop(self) -> int:
+        """The steps from one window to the next."""
         return max(1, self.model.network.window // (answers.OVERLAP if self.per_step else 1))
 
     @property
     def width(self) -> int:
+        """The length of a vector."""
         network = self.model.network
-        return network.transformer.d_model * (network.channels if network.shared_channels else 1)
+        return network.transformer.d_model * network.rows
 
     @cached_property
     def windows(self) -> Windows:
@@ -71,7 +85,7 @@ class Embedding(answers.Answer):
             return samples(series, model.readable(series), model.network.length)
         spans = Spans.whole(series if model.windowed else series.without_padding())
         spans = sliding(series, spans, model.network.window, self.hop).spans
-        return Windows(series, spans, model.network.length)
+        return Windows(series, spans, model.network.length)  # with room for any horizon
 
     @property
     def rows(self) -> tuple[Positions, Positions | None]:
@@ -98,18 +112,16 @@ class Embedding(answers.Answer):
     def encoder_inputs(self, x: Cells, calendar: Calendar | None) -> tuple[Array, Array]:
         """Returns what the encoder reads of single windows. A sample ends at its last reading."""
         model = self.model
+        network = model.network
         x = jnp.asarray(x, jnp.float32)
-        if x.ndim != 3 or x.shape[1] > model.network.length or x.shape[2] != model.network.channels:
-            wanted = (
-                f"(batch, up to {model.network.length} steps, {model.network.channels} channels)"
-            )
+        if x.ndim != 3 or x.shape[1] > network.length or x.shape[2] != network.channels:
+            wanted = f"(batch, up to {network.length} steps, {network.channels} channels)"
             raise InputError(f"x has shape {x.shape}. It should be {wanted}.")
-        shape = *x.shape[:2], 2 * len(model.network.cycles)
+        shape = *x.shape[:2], 2 * len(network.cycles)
         calendar = jnp.broadcast_to(jnp.nan if calendar is None else calendar, shape)
-        inputs = answers.window_at(
-            model, x, calendar, 0, None if model.windowed else answers.ends(x)
-        )
-        series: Any = model.network.apply(model.members[0], *inputs, method="prepare")
+        stop = None if model.windowed else answers.ends(x)
+        inputs = answers.window_at(model, x, calendar, 0, stop)
+        series: Any = network.apply(model.members[0], *inputs, method="prepare")
         return series.inputs, series.valid
 
     def pure(self, variables: PyTree, x: Cells, calendar: Calendar, dated: bool) -> Array:
@@ -171,8 +183,9 @@ def score(model: Fitted, windows: Windows) -> tuple[Metrics, Metrics]:
     chance = {"name": "chance", "agreement": 0.5}
     names = labels.class_names(windows.targets)
     if names is not None:
-        far = squared_distances(vectors[names != ""], vectors[names != ""])
+        vectors = vectors[names != ""]
         names = names[names != ""]
+        far = squared_distances(vectors, vectors)
         np.fill_diagonal(far, np.inf)
         scores["neighbour_accuracy"] = float((names[far.argmin(axis=1)] == names).mean())
         chance["neighbour_accuracy"] = float((names[:, None] == names).mean())
@@ -180,18 +193,18 @@ def score(model: Fitted, windows: Windows) -> tuple[Metrics, Metrics]:
 
 
 def pictures(model: Fitted, shown: Shown) -> Iterator[Picture]:
+    """Yields those of the report."""
     note = "Each row has a training sample, and then those whose vectors are nearest to it."
     yield Picture("Neighbours", note, partial(_neighbours, model, shown.training))
 
 
-def _neighbours(model: Fitted, windows: Windows) -> Any:
-    from tst_jax.core import plots
-
+def _neighbours(model: Fitted, windows: Windows) -> plots.Figure:
+    """Draws a few samples, each with its nearest neighbours."""
     windows = windows.at_most(plots.MOST_POINTS)
     vectors = embed(model, windows)
     rows = np.unique(np.linspace(0, len(windows) - 1, 4).astype(int))
     far = squared_distances(vectors[rows], vectors)
-    far[np.arange(len(rows)), rows] = -1
+    far[range(len(rows)), rows] = -1  # a sample comes first, also beside its copies
     nearest = far.argsort(axis=1)[:, :5].ravel()
     titles = plots.titles(windows[nearest], model.windowed)
     names = labels.class_names(windows.targets)
@@ -221,12 +234,7 @@ JOB = Job(
     prepare=prepare,
     objective=objectives.pretext,
     score=score,
-    metrics=(
-        Metric(
-            "neighbour_accuracy", "accuracy of the nearest neighbour", True, sentence=NEIGHBOURS
-        ),
-        Metric("agreement", "agreement of two views", True, sentence=AGREEMENT),
-    ),
+    metrics=(NEIGHBOURS, AGREEMENT),
     verb=Embedding,
     pictures=pictures,
 )

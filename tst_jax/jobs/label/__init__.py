@@ -7,7 +7,6 @@ a prediction is made, and how the members are fitted and blended.
 import dataclasses
 import logging
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -16,42 +15,49 @@ from ml_collections import ConfigDict
 from tst_jax.config import changed, checks
 from tst_jax.config.sizing import Description, Rule, Values, window_for_labels
 from tst_jax.core import ridge, sizing
-from tst_jax.core.job import Picture, Shown
+from tst_jax.core.job import Job
 from tst_jax.core.model import Fitted
 from tst_jax.core.ridge import Features, Targets
-from tst_jax.errors import InputError, listing
-from tst_jax.jobs.label import features
-from tst_jax.jobs.label.members import Labeller, Predictor
+from tst_jax.errors import InputError
+from tst_jax.jobs.label import answers, features, members
 from tst_jax.series import Series, labels, seasons, splits
+from tst_jax.series.examples import Inputs
 from tst_jax.series.scaling import Scaler, Statistics
 from tst_jax.series.windows import Spans, Windows, ending_at, ending_within, samples
 
 log = logging.getLogger(__name__)
 
 KEYS = (
-    *checks.LABELS, *checks.section("augment"), "pretrain.always",
+    *checks.LABELS,
+    *checks.keys("warp scale rate speed", "augment"),
     *checks.keys("head closed_form features calendar", "model"),
-)  # fmt: skip
-FOLDS, ENSEMBLE = 4, 3
+    "pretrain.always",
+)
+FOLDS = 4
+ENSEMBLE = 3
 FEW_VALIDATION_SAMPLES = 200
 FEW_FEATURES = 1920
-CONTRAST_FLOPS, CONTRAST_STEPS = 3e12, 400
-OWN_EPOCHS, OWN_FLOPS = 100, 6e12  # the budget of pre-training on labelled samples alone
+CONTRAST_BUDGET = 3e12, 400  # arithmetic and steps
+# The budget of pre-training on labelled samples alone.
+LABELLED_EPOCHS = 100
+LABELLED_FLOPS = 6e12
 LONG_RUN = 8  # of hidden steps
-LEAST_TRIAL, TRIAL_SAMPLES, TRIAL_CELLS, TRIAL_FEATURES = 16, 400, 2**23, 1280
+LEAST_TRIAL = 16  # samples
+TRIAL_SAMPLES = 400
+TRIAL_CELLS = 2**23
 LEAST_SHARED = 2 / 3  # of the variance; with less, scaling by step changes little
 
 
 def _folds(config: ConfigDict, data: Description) -> Values:
     """Folds validate on every sample and give an ensemble, so only a wish for others ends them."""
     ensemble = config.model.network is not False and (config.train.ensemble or 1) > 1
-    other = config.validation.fraction or ensemble
+    unwanted = config.validation.fraction or ensemble
     labelled = data.labelled * config.data.label_fraction
     thorough = config.effort == "thorough" and labelled >= 4 * FOLDS
     most = 2 * FOLDS if thorough else FOLDS
     by_group = config.validation.split == "group" and not data.has_validation
     folds = min(most, data.training_groups) if by_group else most
-    return {"train.folds": folds if labelled >= FOLDS and folds > 1 and not other else 0}
+    return {"train.folds": folds if labelled >= FOLDS and folds > 1 and not unwanted else 0}
 
 
 def _windows(config: ConfigDict, data: Description) -> Values:
@@ -77,11 +83,11 @@ def _on_held_out(config: ConfigDict, data: Description) -> Values:
     """Only a clearly worse epoch is given up, since the rate's decay is worth waiting for."""
     if config.train.folds:
         return {"validation.tolerance": 0.2, "augment.rate": 0.8, "model.closed_form": True}
-    values: Values = {"model.closed_form": not config.model.network}
-    values |= {"train.ensemble": 1 if config.train.refit is False else ENSEMBLE}
+    ensemble = 1 if config.train.refit is False else ENSEMBLE
+    values: Values = {"model.closed_form": not config.model.network, "train.ensemble": ensemble}
     if 0 < data.validation < FEW_VALIDATION_SAMPLES and config.train.schedule == "cosine":
         # About the standard error of a few samples' loss, whose lowest point is mostly luck.
-        values |= {"validation.tolerance": round(data.validation**-0.5, 2)}
+        values["validation.tolerance"] = round(data.validation**-0.5, 2)
     return values
 
 
@@ -96,12 +102,15 @@ def has_unlabelled(data: Description) -> bool:
 
 
 def _pretraining(config: ConfigDict, data: Description) -> Values:
-    """With unlabelled samples, contrast helps more than restoring cells, and needs a large batch."""
+    """With unlabelled samples, contrast helps more than restoring cells. It needs a big batch."""
     if not has_unlabelled(data) or config.pretrain.epochs == 0:
         return {}
-    objective = "masked" if config.model.fill == "autoregression" else "contrastive"
-    values = {"pretrain.objective": objective, "train.batch_size": sizing.CONTRAST_BATCH}
-    return values | {"pretrain.optimizer": "muon", "pretrain.dropout": 0.0}
+    return {
+        "pretrain.objective": "masked" if config.model.fill == "autoregression" else "contrastive",
+        "pretrain.optimizer": "muon",
+        "pretrain.dropout": 0.0,
+        "train.batch_size": sizing.CONTRAST_BATCH,
+    }
 
 
 def _hard_masks(config: ConfigDict, data: Description) -> Values:
@@ -116,19 +125,18 @@ def _hard_masks(config: ConfigDict, data: Description) -> Values:
 def _pretraining_length(config: ConfigDict, data: Description) -> Values:
     """With unlabelled samples, a few hundred steps: longer gives the labels nothing more."""
     if not has_unlabelled(data) or config.pretrain.epochs == 0:
-        each = 3 * sizing.encoder_flops(sizing.encoder_of(config), data.channels)
+        flops = 3 * sizing.encoder_flops(sizing.encoder_of(config), data.channels)
         budget = sizing.budget(config, data)  # more passes over the same samples gain ever less
-        epochs = min(OWN_EPOCHS * budget**0.5, budget * OWN_FLOPS / each / data.examples)
+        epochs = min(LABELLED_EPOCHS * budget**0.5, budget * LABELLED_FLOPS / flops / data.examples)
         return {"pretrain.epochs": math.ceil(epochs)} if config.pretrain.always else {}
     every = dataclasses.replace(data, examples=data.examples + data.unlabelled + data.without_label)
     alone = changed(config, {"train.folds": 0})
-    examples, _, draws = sizing.allowance(alone, every, CONTRAST_FLOPS, CONTRAST_STEPS)
+    examples, _, draws = sizing.allowance(alone, every, *CONTRAST_BUDGET)
     epochs, stride = sizing.epochs_and_stride(draws, examples, 1, config.pretrain.stride)
     masked = config.pretrain.objective == "masked" and stride == 1  # and so follows data.stride
     return {"pretrain.epochs": epochs} | ({} if masked else {"pretrain.stride": stride})
 
 
-CUTTING: tuple[Rule, ...] = (_windows, _folds)
 RULES: tuple[Rule, ...] = (
     _pretraining,
     _hard_masks,
@@ -152,7 +160,7 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
     return windows[labels.is_known(np.asarray(windows.targets))]
 
 
-def predictor(model: Fitted, outputs: int, fit: Windows) -> Predictor:
+def predictor(model: Fitted, outputs: int, fit: Windows) -> members.Predictor:
     """Returns the network, which reads any calendar that it is asked to."""
     network = model.network
     cycles: tuple[float, ...] = ()
@@ -163,10 +171,8 @@ def predictor(model: Fitted, outputs: int, fit: Windows) -> Predictor:
                 "model.calendar is not used: %s spans too little time, or has no timestamps.",
                 fit.series.name,
             )
-    pooling = model.config.model.head
-    return network.as_kind(
-        Predictor, outputs=outputs, pooling=pooling, cycles=cycles, dated=bool(cycles)
-    )
+    head = {"outputs": outputs, "pooling": model.config.model.head}
+    return network.as_kind(members.Predictor, cycles=cycles, dated=bool(cycles), **head)
 
 
 def trial(
@@ -182,12 +188,10 @@ def trial(
 
 def trial_features(windows: Windows, scaler: Scaler, numbers: bool) -> list[Features]:
     """Returns a small set of each kind of features."""
-    values, valid = windows.take()
-    x = scaler.apply(values).astype(np.float32)
-    undated = x[..., :0]
     rng = np.random.default_rng(0)
-    detectors = features.draw(rng, x[:32], undated[:32], valid[:32], TRIAL_FEATURES, numbers)
-    return features.by_kind(detectors, x, undated, valid)
+    first = Inputs.of(windows[:32], scaler.apply)
+    detectors = features.draw(rng, first, members.FEW_FEATURES, numbers)
+    return features.by_kind(detectors, Inputs.of(windows, scaler.apply))
 
 
 def steps_pay(
@@ -196,6 +200,16 @@ def steps_pay(
     """Returns whether the samples share one shape, and a ridge does better with it scaled away.
 
     The ridge reads random kernels, which see shapes as the stem does.
+
+    Args:
+        config: With its windows settled.
+        windows: The samples of a `trial`.
+        split: Their folds.
+        y: Their targets, with a column for each class if those are classes.
+        statistics: Of the training data.
+
+    Returns:
+        Whether `data.scaling` should be "step".
     """
     if config.data.window or config.data.scaling:
         return False
@@ -208,33 +222,24 @@ def steps_pay(
 
     def error(scaler: Scaler) -> float:
         _, patterns = trial_features(windows, scaler, numbers=False)
-        return float(
-            np.nanmean(np.square(ridge.fit(patterns, y, split).out_of_fold - y[split.all_held]))
-        )
+        predicted = ridge.fit(patterns, y, split).out_of_fold
+        return np.nanmean((predicted - y[split.all_held]) ** 2)
 
     return error(steps) < error(channels)
 
 
 def spread_of(y: Targets) -> np.ndarray:
+    """Returns each target's standard deviation, which is never 0."""
     return np.ma.masked_invalid(y).std(axis=0).filled(0).clip(1e-30)
 
 
-def report_pictures(model: Labeller, shown: Shown) -> Iterator[Picture]:
-    from tst_jax.jobs.label import pictures
-
-    classes = model.state.classes
-    if shown.windows and shown.unseen:
-        note = (
-            f"On {shown.split} data that the model had not seen. Right answers lie on the diagonal."
-        )
-        if classes:
-            note += f" It knows {len(classes)} classes: {listing(classes, 30)}."
-        draw = pictures.confusion if classes else pictures.predicted_against_true
-        yield Picture("Predictions", note, partial(draw, shown.unseen, shown.windows))
-        if classes:
-            draw = partial(pictures.rankings, shown.unseen, shown.windows)  # type: ignore[assignment]
-            yield Picture("ROC and precision", "Each of the rarest classes against the rest.", draw)  # type: ignore[arg-type]
-    if shown.windows:
-        note = "How much the answer changes when one channel, or one stretch, is swapped out. "
-        note += "The channels are ranked by that. The command explain shows single predictions."
-        yield Picture("What it relies on", note, partial(pictures.reliance, model, shown.windows))
+# A `Job` with the verbs that classification and regression share.
+job = partial(
+    Job,
+    cutting=(_windows, _folds),
+    examples=examples,
+    targets=members.encode,
+    alongside=members.fit_regressions,
+    verb=answers.Prediction,
+    pictures=answers.pictures,
+)

@@ -1,6 +1,7 @@
-"""The verbs `predict` and `explain`."""
+"""The verbs `predict` and `explain`, and the pictures in a classifier's or regressor's report."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,25 +9,42 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tst_jax.core import answers
+from tst_jax.core import answers, plots
+from tst_jax.core.job import Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells
-from tst_jax.errors import InputError, listing
+from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure, literal
+from tst_jax.errors import InputError, listing, number
 from tst_jax.jobs.label import members
-from tst_jax.jobs.label.members import LabellerState
+from tst_jax.jobs.label.members import Labeller, LabellerState, Outputs
 from tst_jax.series import Values, labels
 from tst_jax.series.windows import Positions, Spans, Windows, ending_at, samples
 
-REMOVALS, FEWEST_STRETCHES = 64, 4  # that each sample's channels share; and for each channel
-BATCH_CELLS, BATCH_COPIES = 2**22, 2048
+# Explanations.
+REMOVALS = 64  # of stretches from a sample, which its channels share
+FEWEST_STRETCHES = 4  # of a channel
+BATCH_CELLS = 2**22
+BATCH_COPIES = 2048
 NAMED = 10  # channels, in what `explain` prints
+DRAWN_SAMPLES = 3
+LATEST_STEPS = 300  # that are drawn of a series with a prediction at every step
+
+# The report.
+RANKED_CLASSES = 6
+DRAWN_TARGETS = 3
+RELIANCE_CHANNELS = 24
+RELIANCE_STRETCHES = 8
+FEWEST_SAMPLES = 8  # that each swap is tried on
+MOST_SWAPPED = 256  # copies of samples in all, unless that leaves fewer
+SWAPPED_CELLS = 2**21  # at a time
 
 
 def true_values(windows: Windows) -> Float[np.ndarray, "n targets"]:
+    """Returns a regressor's targets, in their own units."""
     return labels.real_numbers(np.asarray(windows.targets), windows.series.name)
 
 
-def target_names(model: members.Labeller) -> tuple[str, ...]:
+def target_names(model: Labeller) -> tuple[str, ...]:
     """Returns the columns that a regressor learnt, or else stand-ins."""
     numbered = tuple(f"target_{i}" for i in range(model.state.network.outputs))
     return model.schema.reading.target_column or (("target",) if len(numbered) == 1 else numbered)
@@ -43,7 +61,7 @@ class OfLabeller(answers.Answer[LabellerState]):
 
     @cached_property
     def windows(self) -> Windows:
-        """One for each sample or, for a model of labelled steps, one ending at each row or step.
+        """A window for each sample or, if steps have labels, one ending at each row or step.
 
         Arrays that are no longer than its window are single windows.
         """
@@ -79,7 +97,7 @@ class Prediction(OfLabeller):
         if not classes:
             return self.scores[:, 0] if self.scores.shape[1] == 1 else self.scores
         unknown = np.isnan(self.scores).any(axis=1)
-        mixed = unknown.any() or len(set(map(type, classes))) > 1
+        mixed = len(set(map(type, classes))) > 1
         predicted = np.array(classes, object if mixed else None)[self.scores.argmax(axis=1)]
         return np.where(unknown, np.array(None), predicted) if unknown.any() else predicted
 
@@ -113,10 +131,11 @@ class Explanation(OfLabeller):
     progress: Callable[[str, int, int], None] | None = None
 
     def __post_init__(self) -> None:
-        _ = self.target_number
+        _ = self.target_number  # refuses a wrong target before any data is read
 
     @cached_property
     def target_number(self) -> int:
+        """The output of a regressor that is explained."""
         if self.target is None:
             return 0
         if self.model.state.classes:
@@ -131,69 +150,61 @@ class Explanation(OfLabeller):
 
     @cached_property
     def weights(self) -> Values:
-        """A cell that several windows read has the sum of its weights in them."""
+        """Each cell's weight. One that several windows read has the sum of its weights in them."""
         series = self.source.series
         spans = self.windows.spans
         length = max(int(spans.sizes.max()), self.windows.length)
-        removals = series.num_channels * _stretches(series.num_channels)
-        together = max(1, _batch_size((length, series.num_channels)) // removals)
+        stretches = max(REMOVALS // series.num_channels, FEWEST_STRETCHES)
+        copies = np.clip(BATCH_CELLS // (length * series.num_channels), 1, BATCH_COPIES)
+        together = max(1, copies // (series.num_channels * stretches))
         weights = np.zeros(series.values.shape, np.float32)
         for first in range(0, len(spans), together):
             part = spans[first : first + together]
-            by_window = self._weights(Windows(series, part, length))
-            window, step, channel = cells = np.nonzero(by_window)
-            np.add.at(
-                weights, (part.sample[window], part.start[window] + step, channel), by_window[cells]
-            )
+            by_window = self._weights(Windows(series, part, length), stretches, copies)
+            window, step, channel = np.nonzero(by_window)
+            cells = part.sample[window], part.start[window] + step, channel
+            np.add.at(weights, cells, by_window[window, step, channel])
             if self.progress:
                 self.progress("Explaining predictions", first + len(part), len(spans))
         return weights
 
-    def _weights(self, windows: Windows) -> Values:
-        """Shares a stretch's effect among its cells, by how far each was moved."""
+    def _weights(self, windows: Windows, stretches: int, copies: int) -> Values:
+        """Returns the weights within some windows, by running so many `copies` of them at a time.
+
+        A stretch is taken away by moving it to the usual values. Its effect is shared among its
+        cells by how far each was moved.
+        """
         model = self.model
-        plain = windows.as_series()
-        sizes = windows.spans.sizes
+        values, _ = windows.take()
         usual = model.statistics.mean
         if model.scaler.offset.ndim > 1:  # the samples all share one large shape
             usual = model.scaler.offset.take(range(windows.length), axis=0, mode="clip")
-        unusual = np.nan_to_num(plain.values - usual).swapaxes(1, 2)
-        moves = (
-            _tents(sizes, _stretches(plain.num_channels), windows.length)[:, :, None]
-            * unusual[:, None]
-        )
-        sample, _, channel = removals = np.nonzero(moves.any(axis=3))
-        moves = moves[removals]
+        unusual = np.nan_to_num(values - usual).swapaxes(1, 2)
+        tents = _tents(windows.spans.sizes, stretches, windows.length)
+        moves = tents[:, :, None] * unusual[:, None]
+        removals = np.argwhere(moves.any(axis=3))
 
-        def outputs(samples: Positions, channel: Positions | int, moves: np.ndarray) -> np.ndarray:
-            values = plain.values[samples]
-            values[np.arange(len(samples)), :, channel] -= moves
-            times = None if plain.times is None else plain.times[samples]
-            copies = plain.replace(values=values, lengths=sizes[samples], times=times)
-            windows = Windows(copies, Spans.whole(copies), model.network.length)
-            return members.predictions(model, windows)[members.WHOLE]
-
-        whole = outputs(np.arange(len(plain)), 0, np.zeros(1))
+        whole = _outputs_with(model, windows, values)
         chosen = whole.argmax(axis=1)
         support = self._support(whole, chosen)
         weights = np.zeros_like(unusual)
-        size = _batch_size(windows.shape)
-        for part in (slice(first, first + size) for first in range(0, len(moves), size)):
-            left = self._support(
-                outputs(sample[part], channel[part], moves[part]), chosen[sample[part]]
-            )
-            effects = (support[sample[part]] - left) / abs(moves[part]).sum(axis=1)
-            np.add.at(weights, (sample[part], channel[part]), effects[:, None] * abs(moves[part]))
+        for first in range(0, len(removals), copies):
+            sample, stretch, channel = removals[first : first + copies].T
+            move = moves[sample, stretch, channel]
+            moved = values[sample]
+            moved[range(len(move)), :, channel] -= move
+            left = self._support(_outputs_with(model, windows[sample], moved), chosen[sample])
+            shares = abs(move) / abs(move).sum(axis=1, keepdims=True)
+            np.add.at(weights, (sample, channel), (support[sample] - left)[:, None] * shares)
         return weights.swapaxes(1, 2)
 
-    def _support(self, outputs: members.Outputs, chosen: Positions) -> Float[np.ndarray, " n"]:
+    def _support(self, outputs: Outputs, chosen: Positions) -> Float[np.ndarray, " n"]:
         """Returns the target, or the chosen class's log-odds, which move even if it is certain."""
         if not self.model.state.classes:
             return self.model.state.decode(outputs)[:, self.target_number]
         is_chosen = chosen[:, None] == np.arange(outputs.shape[1])
-        return outputs[is_chosen] - np.logaddexp.reduce(
-            np.where(is_chosen, -np.inf, outputs), axis=1
-        )
+        others = np.logaddexp.reduce(np.where(is_chosen, -np.inf, outputs), axis=1)
+        return outputs[is_chosen] - others
 
     def array(self) -> np.ndarray:
         return self.source.origin.shaped(self.weights).astype(np.float32)
@@ -213,23 +224,172 @@ class Explanation(OfLabeller):
         which = f" in {targets[self.target_number]}" if len(targets) > 1 else ""
         return [f"Each channel's share of the weight{which}:", *ranked, *more]
 
-    def picture(self) -> Any:
-        from tst_jax.jobs.label import pictures
+    def picture(self) -> Figure:
+        """Draws a column for each of a few samples, with their weightiest channels."""
+        from matplotlib.colors import LinearSegmentedColormap  # slow to import
 
-        name = target_names(self.model)[self.target_number]
-        return pictures.weights(self.model, self.windows, self.weights, self.target_number, name)
+        model = self.model
+        series = self.source.series
+        titles = self._titles()
+        sizes = abs(self.weights[list(titles)])
+        ranked = np.argsort(-sizes.sum(axis=(0, 1)), kind="stable")
+        channels = np.sort(ranked[: plots.MOST_CHANNELS])
+        size = 10, 1.2 + 1.2 * len(channels)
+        figure, axes = plots.panels(len(channels), len(titles), size, sharex="col", sharey="row")
+        colours = LinearSegmentedColormap.from_list("", [BLUE, "white", ORANGE])
+        most = sizes.max() or 1
+        for column, (sample, title) in enumerate(titles.items()):
+            stop = series.observed_lengths[sample]
+            steps = np.arange(stop)[-LATEST_STEPS if model.windowed else 0 :]
+            edges = np.append(steps, stop) - 0.5
+            panels = axes[column :: len(titles)]
+            for axis, channel in zip(panels, channels, strict=True):
+                shade = axis.pcolormesh(
+                    edges, [0, 1], self.weights[sample, steps, channel][None],
+                    cmap=colours, vmin=-most, vmax=most, transform=axis.get_xaxis_transform(),
+                )  # fmt: skip
+                axis.plot(steps, series.values[sample, steps, channel], color="black", linewidth=1)
+                if not column:
+                    axis.set_ylabel(plots.channel_label(self.names[channel]))
+            ending = f", up to {series.moment(sample, stop - 1)}" if series.dated else ""
+            panels[0].set_title(title, fontsize=10)
+            panels[-1].set_xlabel(f"step{ending}")
+        label = "against the class, or for it" if model.state.classes else "lowers it, or raises it"
+        figure.colorbar(shade, ax=axes, label=label, aspect=10 + 5 * len(channels))
+        return figure
+
+    def _titles(self) -> dict[int, str]:
+        """Returns a title for each sample to draw: the first few, of different classes if any."""
+        model = self.model
+        ids = [literal(name, 14) for name in self.source.series.sample_ids]
+        first = range(len(ids))[:DRAWN_SAMPLES]
+        if model.windowed:
+            return {i: f"series {ids[i]}" for i in first}
+        scores = members.predict(model, self.windows)
+        if not model.state.classes:
+            name = literal(target_names(model)[self.target_number], 14)
+            targets = scores[:, self.target_number]
+            return {i: f"sample {ids[i]}: {name} {number(targets[i])}" for i in first}
+        best = scores.argmax(axis=1)
+        _, first_of_class = np.unique(best, return_index=True)
+        drawn = [*dict.fromkeys([*sorted(first_of_class), *first])][:DRAWN_SAMPLES]
+        names = [literal(name, 14) for name in model.state.classes]
+        return {i: f"sample {ids[i]}: class {names[best[i]]}, {scores[i].max():.0%}" for i in drawn}
 
 
-def _batch_size(shape: tuple[int, int]) -> int:
-    return max(1, min(BATCH_COPIES, BATCH_CELLS // (shape[0] * shape[1])))
-
-
-def _stretches(channels: int) -> int:
-    return max(REMOVALS // channels, FEWEST_STRETCHES)
+def _outputs_with(model: Labeller, windows: Windows, values: Values) -> Outputs:
+    """Returns the model's outputs if the windows, which may be longer than its own, held these."""
+    copies = dataclasses.replace(windows.with_values(values), length=model.network.length)
+    return members.predictions(model, copies)[members.WHOLE]
 
 
 def _tents(lengths: np.ndarray, count: int, time: int) -> Float[np.ndarray, "n count time"]:
-    """Returns stretches that overlap and add up to 1, since sharp edges would look like patterns."""
+    """Returns stretches that overlap and add up to 1. Sharp edges would look like patterns."""
     used = np.minimum(lengths, count)[:, None, None]
     place = ((np.arange(time) + 0.5) * used / lengths[:, None, None] - 0.5).clip(0, used - 1)
     return (1 - abs(place - np.arange(count)[:, None])).clip(0)
+
+
+def pictures(model: Labeller, shown: Shown) -> Iterator[Picture]:
+    """Yields those of the report, if any data was held out."""
+    windows = shown.windows
+    if not windows:
+        return
+    classes = model.state.classes
+    note = f"On {shown.split} data that the model had not seen. Right answers lie on the diagonal."
+    if shown.unseen and classes:
+        note += f" It knows {len(classes)} classes: {listing(classes, 30)}."
+        yield Picture("Predictions", note, partial(confusion, shown.unseen, windows))
+        note = "Each of the rarest classes against the rest."
+        yield Picture("ROC and precision", note, partial(rankings, shown.unseen, windows))
+    elif shown.unseen:
+        yield Picture("Predictions", note, partial(predicted_against_true, shown.unseen, windows))
+    note = (
+        "How much the answer changes when one channel, or one stretch, is swapped out. "
+        "The channels are ranked by that. The command explain shows single predictions."
+    )
+    yield Picture("What it relies on", note, partial(reliance, model, windows))
+
+
+def confusion(model: Labeller, windows: Windows) -> Figure:
+    """Draws true against predicted classes. The darker a cell, the larger its share of its row."""
+    names = [literal(name, 16) for name in model.state.classes]
+    truth = model.state.encode(windows)
+    counts = np.zeros((len(names), len(names)), int)
+    np.add.at(counts, (truth, members.predict(model, windows).argmax(axis=1)), truth >= 0)
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
+    side = np.clip(2 + 0.25 * len(names), 4, 8)
+    figure, (axis,) = plots.panels(1, 1, (side, side))
+    axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for row, column in np.argwhere(counts) if len(names) <= plots.MOST_TICKS else ():
+        colour = "white" if shares[row, column] > 0.5 else "black"
+        axis.text(column, row, counts[row, column], color=colour, ha="center", va="center", size=8)
+    step = -(-len(names) // plots.MOST_TICKS)
+    axis.set_xticks(range(0, len(names), step), names[::step], rotation=90)
+    axis.set_yticks(range(0, len(names), step), names[::step])
+    axis.set(xlabel="predicted class", ylabel="true class")
+    return figure
+
+
+def rankings(model: Labeller, windows: Windows) -> Figure:
+    """Draws the ROC and precision-recall curves of the rarest classes."""
+    truth = model.state.encode(windows)
+    chances = members.predict(model, windows)
+    present, counts = np.unique(truth[truth >= 0], return_counts=True)
+    figure, (roc, precise) = plots.panels(1, 2, (8, 3.2))
+    for i in present[np.argsort(counts)][: RANKED_CLASSES if len(present) > 1 else 0]:
+        false, recall, precision = labels.curves(chances[:, i], truth == i)
+        roc.plot(false, recall, label=f" {literal(model.state.classes[i])}")
+        precise.plot(recall, precision)
+    roc.set(xlabel="false-positive rate", ylabel="recall")
+    precise.set(xlabel="recall", ylabel="precision", ylim=(0, 1.05))
+    roc.legend(loc="lower right", frameon=False)
+    return figure
+
+
+def predicted_against_true(model: Labeller, windows: Windows) -> Figure:
+    """Draws a scatter plot for each of the first few targets."""
+    drawn = slice(None, None, -(-len(windows) // plots.MOST_POINTS))
+    truth = true_values(windows)[drawn]
+    predicted = members.predict(model, windows)[drawn]
+    count = min(truth.shape[1], DRAWN_TARGETS)
+    names = map(literal, target_names(model))
+    figure, axes = plots.panels(1, count, (4.2, 4) if count == 1 else (3 * count, 3))
+    for axis, name, x, y in zip(axes, names, truth.T, predicted.T, strict=False):
+        axis.scatter(x, y, 8, BLUE, alpha=0.45, linewidths=0)
+        axis.axline((y[0], y[0]), slope=1, color=GREY)
+        axis.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
+    return figure
+
+
+def reliance(model: Labeller, windows: Windows) -> Figure:
+    """Draws the effect of permutations. With many channels, neighbours are swapped together."""
+    time, count = windows.shape
+    groups = np.array_split(np.arange(count), min(count, RELIANCE_CHANNELS))
+    edges = np.linspace(0, time, min(time, RELIANCE_STRETCHES) + 1).round()
+    stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
+    swaps = [np.isin(np.arange(count), group) for group in ([], *groups)]  # the first swaps nothing
+    swaps += [stretch == i for i in range(1, len(edges))]
+
+    few = windows.at_most(max(FEWEST_SAMPLES, MOST_SWAPPED // len(swaps)))
+    values = few.take()[0]
+    others = np.roll(values, len(few) // 2, axis=0)
+    others = np.where(np.isnan(others + values), values, others)
+    together = SWAPPED_CELLS // values.size + 1
+    outputs = []
+    for first in range(0, len(swaps), together):
+        copies = [np.where(swap, others, values) for swap in swaps[first : first + together]]
+        repeated = few[np.tile(range(len(few)), len(copies))]
+        outputs.append(_outputs_with(model, repeated, np.concatenate(copies)))
+    by_swap = np.concatenate(outputs).reshape(len(swaps), -1)
+    by_group, by_stretch = np.split(abs(by_swap[1:] - by_swap[0]).mean(axis=1), [len(groups)])
+
+    figure, (left, right) = plots.panels(1, 2, (9, max(2.4, 0.8 + 0.17 * len(groups))))
+    order = np.argsort(by_group)
+    names = (dict.fromkeys(model.names[i] for i in groups[group][[0, -1]]) for group in order)
+    titles = [literal(" to ".join(ends)) for ends in names]
+    left.barh(range(len(order)), by_group[order], color=BLUE, tick_label=titles)
+    right.stairs(by_stretch, edges, fill=True, color=BLUE)
+    left.set(xlabel="mean change of the outputs")
+    right.set(xlabel="step", ylabel="mean change of the outputs")
+    return figure

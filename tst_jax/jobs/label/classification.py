@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +11,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
+from scipy.special import entr
 
 from tst_jax.config import from_section
 from tst_jax.config.sizing import BY_SAMPLE, MANY_SAMPLES, Description, Values
 from tst_jax.core import ridge, sizing
-from tst_jax.core.job import Job, Metric, Metrics
+from tst_jax.core.job import Metric, Metrics
 from tst_jax.core.model import Fitted
 from tst_jax.core.objectives import Augmentation
 from tst_jax.core.saved import saveable
 from tst_jax.errors import listing
 from tst_jax.jobs import label
 from tst_jax.jobs.label import members
-from tst_jax.jobs.label.answers import Prediction
 from tst_jax.series import labels
 from tst_jax.series.examples import Batch
 from tst_jax.series.scaling import Statistics
@@ -40,26 +39,29 @@ FOLD_STEPS = 560  # of each member, before its refit
 BRIEF_WIDTH = 48
 LONGEST_IN_PLACE = 64  # up to which the pyramid convolves at every step
 STRENGTH = "augmentation"  # its logarithm, which is one of a network's running statistics
-ADAPTING_PACE, WEAKEST = 0.05, -5.0
+ADAPTING_PACE = 0.05
+WEAKEST = -5.0  # that logarithm's lowest value
 
 
 @saveable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClassifierState(members.LabellerState):
+    """What a classifier has learnt."""
+
     commonest: int  # class, which the baseline always names
     class_weights: tuple[float, ...] = ()
 
-    def encode(self, model: Fitted, windows: Windows) -> Int[np.ndarray, " n"]:
+    def encode(self, windows: Windows) -> Int[np.ndarray, " n"]:
         return labels.class_numbers(np.asarray(windows.targets), self.classes, windows.series.name)
 
     def decode(self, outputs: Any) -> Any:
         weights = outputs.__array_namespace__().exp(outputs - outputs.max(axis=-1, keepdims=True))
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def regression_targets(self, model: Fitted, windows: Windows) -> ridge.Targets:
+    def regression_targets(self, windows: Windows) -> ridge.Targets:
         """Returns a column for each class, with its weight in the rows of its own samples."""
-        own_class = np.equal.outer(self.encode(model, windows), range(len(self.classes)))
-        return own_class * np.asarray(self.class_weights or 1.0)
+        is_class = np.equal.outer(self.encode(windows), range(len(self.classes)))
+        return is_class * np.asarray(self.class_weights or 1.0)
 
 
 def _warps(config: ConfigDict, data: Description) -> Values:
@@ -71,10 +73,9 @@ def _warps(config: ConfigDict, data: Description) -> Values:
 
 def _unlabelled(config: ConfigDict, data: Description) -> Values:
     """The closed form learns from guesses, unless labels are many. Pre-training adds nothing."""
-    values: Values = {
-        "train.self_training": label.has_unlabelled(data) and data.examples <= ridge.LARGEST
-    }
-    return values | ({} if config.pretrain.always else {"pretrain.epochs": 0})
+    guesses = label.has_unlabelled(data) and data.examples <= ridge.LARGEST
+    epochs = None if config.pretrain.always else 0  # None leaves them to a later rule
+    return {"train.self_training": guesses, "pretrain.epochs": epochs}
 
 
 def _reading(config: ConfigDict, data: Description) -> Values:
@@ -92,10 +93,12 @@ def _brief(config: ConfigDict, data: Description) -> Values:
     """A small network's short training ends before it overfits, so no epoch need be chosen."""
     if not config.train.folds:
         return {}
-    values: Values = {"model.dropout": 0.0}
-    values |= {} if config.train.patience or data.has_validation else {"validation.every": 0}
-    width = sizing.encoder(config, data, BRIEF_WIDTH)["model.d_model"]
-    return values | {"model.d_model": width, "model.num_blocks": 1}
+    return {
+        "model.dropout": 0.0,
+        "model.d_model": sizing.encoder(config, data, BRIEF_WIDTH)["model.d_model"],
+        "model.num_blocks": 1,
+        "validation.every": None if config.train.patience or data.has_validation else 0,
+    }
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
@@ -133,7 +136,7 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
 
 @dataclass(frozen=True)
 class CrossEntropy(Objective):
-    """Its augmentation grows weaker while the loss stays high.
+    """A classifier's loss. Its augmentation grows weaker while the loss stays high.
 
     Warps teach that a pattern may move, but they erase classes that differ in details.
     """
@@ -146,82 +149,88 @@ class CrossEntropy(Objective):
     class_weights: tuple[float, ...] = ()
 
     def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
-        strength = (
-            jnp.exp(context.variables["batch_stats"][STRENGTH]) if self.augmentation.adapt else 1.0
-        )
+        adapts = self.augmentation.adapt
+        strength = jnp.exp(context.variables["batch_stats"][STRENGTH]) if adapts else 1.0
         logits = members.augmented_outputs(apply, batch, key, context, self.augmentation, strength)
         truth = jax.nn.one_hot(batch.targets, self.classes)
         wanted = optax.smooth_labels(truth, self.label_smoothing)
         if self.class_weights:
             wanted *= (truth @ jnp.array(self.class_weights))[:, None]
         real = batch.valid.any(axis=1)
-        return Mean(
-            (optax.softmax_cross_entropy(logits, wanted) * real).sum(), real.sum(dtype=jnp.float32)
-        )
+        losses = optax.softmax_cross_entropy(logits, wanted)
+        return Mean(losses.sum(where=real), real.sum(dtype=jnp.float32))
 
     def adapted(self, variables: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
         if not self.augmentation.adapt:
             return variables
         statistics = {STRENGTH: np.float32(0)} | variables.get("batch_stats", {})
         if loss is not None:
+            others = self.classes - 1
             wrong = self.label_smoothing / self.classes
-            shares = [1 - (self.classes - 1) * wrong] + [wrong] * (self.classes - 1)
-            least = -sum(share * math.log(share) for share in shares if share)
-            room = self.augmentation.adapt - (loss - least) / (math.log(self.classes) - least)
+            least = entr(1 - others * wrong) + others * entr(wrong)  # that smoothing allows
+            room = self.augmentation.adapt - (loss - least) / (np.log(self.classes) - least)
             statistics[STRENGTH] = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
         return variables | {"batch_stats": statistics}
 
 
 def objective(model: Fitted[ClassifierState]) -> CrossEntropy:
+    """Returns the loss that the model's config asks for."""
+    state = model.state
     augmentation = from_section(Augmentation, model.config.augment)
     smoothing = model.config.train.label_smoothing
-    return CrossEntropy(
-        len(model.state.classes), augmentation, smoothing, model.state.class_weights
-    )
+    return CrossEntropy(len(state.classes), augmentation, smoothing, state.class_weights)
 
 
 def score(model: Fitted[ClassifierState], windows: Windows) -> tuple[Metrics, Metrics]:
-    truth = model.state.encode(model, windows)
-    if (truth < 0).any():
-        unseen = sorted(set(np.asarray(windows.targets)[truth < 0].ravel().astype(str)))
+    """Returns the model's scores, and those of always naming the commonest class."""
+    state = model.state
+    truth = state.encode(windows)
+    unseen = np.asarray(windows.targets)[truth < 0].ravel().astype(str)
+    if len(unseen):
         log.warning(
             "%s has %d samples with labels that training never saw (%s). They count as errors.",
-            windows.series.name, (truth < 0).sum(), listing(unseen),
+            windows.series.name, len(unseen), listing(sorted(set(unseen))),
         )  # fmt: skip
 
     def measure(chances: np.ndarray) -> Metrics:
-        return accuracies(chances.argmax(axis=1), truth) | by_class(
-            chances, truth, model.state.classes
-        )
+        return accuracies(chances.argmax(axis=1), truth) | by_class(chances, truth, state.classes)
 
-    baseline = accuracies(np.full_like(truth, model.state.commonest), truth)
-    return members.scores_by_part(model, windows, measure), {
-        "name": "the commonest class"
-    } | baseline
+    baseline = {"name": "the commonest class"} | accuracies(state.commonest, truth)
+    return members.scores_by_part(model, windows, measure), baseline
 
 
-def accuracies(predicted: Int[np.ndarray, " n"], truth: Int[np.ndarray, " n"]) -> Metrics:
+def accuracies(predicted: Int[np.ndarray, " n"] | int, truth: Int[np.ndarray, " n"]) -> Metrics:
+    """Returns the share of right answers, and its mean over the true classes."""
     right = predicted == truth
-    balanced = np.mean([right[truth == label].mean() for label in np.unique(truth)])
+    balanced = np.mean([right[truth == i].mean() for i in np.unique(truth)])
     return {"accuracy": float(right.mean()), "balanced_accuracy": float(balanced)}
 
 
 def by_class(
-    probabilities: Float[np.ndarray, "n classes"],
-    truth: Int[np.ndarray, " n"],
-    names: Any,
+    probabilities: Float[np.ndarray, "n classes"], truth: Int[np.ndarray, " n"], names: Any
 ) -> Metrics:
-    """Scores each class against the rest, and their means. Of two, the rarer one is ranked."""
+    """Scores each class against the rest.
+
+    Args:
+        probabilities: The model's.
+        truth: Each sample's class, or -1 for one that the model does not know.
+        names: Of the classes.
+
+    Returns:
+        A row for each class, and means over them. Of two classes, only the rarer one is ranked.
+    """
     rows = {}
     predicted = probabilities.argmax(axis=1)
     for i in np.union1d(truth[truth >= 0], predicted):
         true = truth == i
         chosen = predicted == i
-        size = int(true.sum())
-        hits = int((true & chosen).sum())
-        row = {"samples": size, "precision": hits / max(int(chosen.sum()), 1)}
-        row["recall"] = hits / max(size, 1)
-        row["f1"] = 2 * hits / (size + int(chosen.sum()))
+        size, calls, hits = np.sum([true, chosen, true & chosen], axis=1).tolist()
+        row = {
+            "samples": size,
+            "precision": hits / max(calls, 1),
+            "recall": hits / max(size, 1),
+            "f1": 2 * hits / (size + calls),
+        }
         if 0 < size < len(true):
             false, recall, precision = labels.curves(probabilities[:, i], true)
             row["auroc"] = float(np.trapezoid(recall, false))
@@ -240,20 +249,14 @@ def by_class(
     }
 
 
-JOB = Job(
+JOB = label.job(
     fixed=BY_SAMPLE,
-    keys=(*label.KEYS, "train.label_smoothing", "train.class_weight"),
-    cutting=label.CUTTING,
-    examples=label.examples,
+    keys=(*label.KEYS, "train.label_smoothing", "train.class_weight", "augment.adapt"),
     survey=survey,
     rules=(label.by_step, _unlabelled, _warps, _reading, _brief, *label.RULES, _schedule),
     prepare=prepare,
-    targets=members.encode,
     objective=objective,
-    alongside=members.fit_regressions,
     finish=members.finish,
     score=score,
     metrics=(Metric("accuracy", "accuracy", higher_is_better=True, sentence=SENTENCE),),
-    verb=Prediction,
-    pictures=label.report_pictures,
 )

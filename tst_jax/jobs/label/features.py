@@ -23,6 +23,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 from numpy.random import Generator
 
+from tst_jax.series.examples import Inputs
 from tst_jax.series.gaps import Edges
 from tst_jax.series.windows import GOLDEN
 
@@ -50,7 +51,7 @@ QUANTILES = 5  # among a channel's statistics
 PARTS = 4  # of a sample, whose means are statistics too
 DATES_SHARE = 0.25  # of what is mixed, where the model has a calendar
 
-Cells = Float[Any, "batch time channels"]  # without gaps, except in `draw` and `by_kind`
+Cells = Float[Any, "batch time channels"]  # with straight lines through any gaps
 Valid = Bool[Any, "batch time"]  # false on padding
 Features = Float[Any, "batch _features"]
 Patches = Float[Any, "places batch taps*channels"]  # places first, so that pooling adds whole rows
@@ -58,23 +59,20 @@ Real = Bool[Any, "places batch"]
 Dates = Float[Any, "batch 2*cycles"]  # the calendar at each sample's end
 
 
-def draw(
-    rng: Generator, x: Cells, calendar: Cells, valid: Valid, count: int, numbers: bool
-) -> PyTree:
+def draw(rng: Generator, inputs: Inputs, count: int, numbers: bool) -> PyTree:
     """Returns random detectors, with thresholds from training samples.
 
     Args:
         rng: The source of all draws.
-        x: Scaled samples, with NaN for gaps.
-        calendar: Their calendar, which may have no columns.
-        valid: The steps that are no padding.
+        inputs: Scaled samples, whose calendar may have no columns.
         count: About how many features of patterns there are to be.
         numbers: Whether the targets are numbers, which get amounts too.
 
     Returns:
         The arrays that `by_kind` takes, as they are saved.
     """
-    x = without_gaps(x, valid)
+    valid = inputs.valid
+    x = without_gaps(inputs.values, valid)
     summaries = max(round(SUMMARIES_SHARE * count), 1)
     detectors = {
         "patches": _draw_patches(rng, x, valid, count - summaries),
@@ -82,30 +80,29 @@ def draw(
     }
     if numbers:
         detectors |= _draw_peaks(rng, x[valid])
-        dates = _dates(calendar, valid)
-        detectors["interactions"] = _draw_interactions(rng, x, dates, min(count, INTERACTIONS))
+        count = min(count, INTERACTIONS)
+        detectors["interactions"] = _draw_interactions(rng, x, _dates(inputs), count)
     return detectors
 
 
-def by_kind(detectors: PyTree, x: Cells, calendar: Cells, valid: Valid) -> list[Features]:
+def by_kind(detectors: PyTree, inputs: Inputs) -> list[Features]:
     """Returns the features of samples, in kinds that each get a separate ridge regression.
 
     Args:
         detectors: What `draw` returned.
-        x: Scaled samples, with NaN for gaps.
-        calendar: Their calendar, which may have no columns.
-        valid: The steps that are no padding.
+        inputs: Scaled samples, whose calendar may have no columns.
 
     Returns:
         The values and the patterns; for a regressor, also two kinds of peaks and the interactions.
     """
-    x = without_gaps(x, valid)
+    valid = inputs.valid
+    x = without_gaps(inputs.values, valid)
     values = (x * valid[..., None]).reshape(x.shape[0], -1)
     patterns = [*_matches(detectors["patches"], x, valid), _summaries(detectors["edges"], x)]
     kinds = [values, x.__array_namespace__().concatenate(patterns, axis=1)]
     if "interactions" in detectors:
         kinds += _peaks(detectors, x)
-        kinds.append(_interactions(detectors["interactions"], x, _dates(calendar, valid)))
+        kinds.append(_interactions(detectors["interactions"], x, _dates(inputs)))
     return kinds
 
 
@@ -337,8 +334,8 @@ def _statistics(x: Cells) -> Features:
     return xp.concatenate([quantiles, x[:, 0], x[:, -1], x.std(axis=1), *means], axis=1)
 
 
-def _dates(calendar: Cells, valid: Valid) -> Dates:
+def _dates(inputs: Inputs) -> Dates:
     """Returns the calendar of the last real step. An unknown time is 0, the mean of a cycle."""
-    xp = calendar.__array_namespace__()
-    last = valid.sum(axis=1).clip(1) - 1
-    return xp.nan_to_num(xp.take_along_axis(calendar, last[:, None, None], axis=1)[:, 0])
+    xp = inputs.calendar.__array_namespace__()
+    last = inputs.valid.sum(axis=1).clip(1) - 1
+    return xp.nan_to_num(inputs.calendar[xp.arange(last.shape[0]), last])

@@ -6,9 +6,8 @@ predictions decide the weights. They also decide how sure a classifier should be
 """
 
 import logging
-import math
 import weakref
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -20,14 +19,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from tst_jax.core import blend, objectives, ridge
 from tst_jax.core.job import Finished, HeldOut, Metrics, unchanged
-from tst_jax.core.model import Fitted, State
+from tst_jax.core.model import Fitted, State, concatenated
 from tst_jax.core.network import Calendar, Cells, Flags, Network, Summary
 from tst_jax.core.ridge import Features, Ridge, Targets
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.label import features, self_training
 from tst_jax.nn import PredictionHead
 from tst_jax.nn.layers import Seeds, Valid
-from tst_jax.series import splits
 from tst_jax.series.examples import Batch, Inputs
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Windows
@@ -36,18 +34,20 @@ from tst_jax.training.loop import BLEND, Apply, Context, ensemble, entropy, memb
 
 log = logging.getLogger(__name__)
 
-WHOLE, NETWORKS, REGRESSIONS = "whole", "network", "closed_form"  # as metrics.json names them
+# The model and its parts, as metrics.json names them.
+WHOLE = "whole"
+NETWORKS = "network"
+REGRESSIONS = "closed_form"
+
 NETWORKS_SHARE = 0.6  # of the safe blend
 SELF_TRAINED_NETWORKS_SHARE = 0.33  # beside a regression that has also learnt from guesses
 THRESHOLD_SAMPLES = 64  # that the features' thresholds are drawn from
 FEATURE_ROWS = 32  # whose responses stay in the cache
-MOST_FEATURE_CELLS, LEAST_ROWS = 2**26, 64  # that the regressions learn from
-BLOCK = 1500  # unlabelled samples that teach each other, so time is linear in their number
-FEW_FEATURES, FEW_SAMPLES = 1280, 256  # enough to tell what is out of distribution
-WORTH_A_WARNING = 0.25  # the share of such samples
+MOST_FEATURE_CELLS = 2**26  # that the regressions learn from
+LEAST_ROWS = 64  # likewise
+FEW_FEATURES = 1280  # enough for a trial, or to tell what is out of distribution
 
 Outputs = Float[np.ndarray, "n outputs"]  # logits, or scaled targets
-Pool = Sequence[Windows]  # unlabelled samples from one or two files
 
 
 @saveable
@@ -64,9 +64,8 @@ class Predictor(Network):
     def setup(self) -> None:
         super().setup()
         encoder = self.transformer
-        self.head = PredictionHead(
-            self.outputs, self.pooling, encoder.max_tokens, **encoder.options
-        )
+        tokens = encoder.max_tokens
+        self.head = PredictionHead(self.outputs, self.pooling, tokens, **encoder.options)
 
     def __call__(
         self,
@@ -94,23 +93,21 @@ def augmented_outputs(
 ) -> Float[Array, "batch outputs"]:
     """Returns the network's outputs. In training, the samples are augmented first."""
     keys = objectives.sample_keys(key, batch)
-    values = batch.values
     if context.progress is not None:
         augment = jax.vmap(partial(augmentation.apply, strength=strength))
+        augmented = partial(augment, keys, batch.values, batch.valid)
         # In a branch, or XLA would warp the samples anew wherever the stem reads them.
-        values = jax.lax.cond(
-            batch.valid.any(), partial(augment, keys, values, batch.valid), lambda: values
-        )
-    return objectives.run(apply, batch._replace(values=values), None, keys, context)
+        values = jax.lax.cond(batch.valid.any(), augmented, lambda: batch.values)
+        batch = batch._replace(values=values)
+    return objectives.run(apply, batch, None, keys, context)
 
 
 @saveable
 @dataclass(frozen=True)
 class RandomFeatures:
-    """What the regressions read."""
+    """What the regressions read. A model of an earlier format may have a subclass."""
 
-    def by_kind(self, detectors: PyTree, inputs: Inputs) -> list[Any]:
-        return features.by_kind(detectors, inputs.values, inputs.calendar, inputs.valid)
+    by_kind = staticmethod(features.by_kind)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,7 +118,7 @@ class LabellerState(State):
     classes: Sequence[Any] = ()
     features: RandomFeatures = RandomFeatures()
 
-    def encode(self, model: "Labeller", windows: Windows) -> np.ndarray:
+    def encode(self, windows: Windows) -> np.ndarray:
         """Returns the windows' targets as the loss takes them."""
         raise NotImplementedError
 
@@ -129,9 +126,9 @@ class LabellerState(State):
         """Returns probabilities, or targets in their own units, in NumPy or JAX."""
         raise NotImplementedError
 
-    def regression_targets(self, model: "Labeller", windows: Windows) -> Targets:
+    def regression_targets(self, windows: Windows) -> Targets:
         """Returns the same as the regressions and the blend take them."""
-        return self.encode(model, windows)
+        return self.encode(windows)
 
     @cached_property
     def remembered(self) -> MutableMapping[Windows, dict[str, Outputs]]:
@@ -143,7 +140,8 @@ Labeller = Fitted[LabellerState]
 
 
 def encode(model: Labeller, windows: Windows) -> np.ndarray:
-    return model.state.encode(model, windows)
+    """Returns the windows' targets as the loss takes them."""
+    return model.state.encode(windows)
 
 
 def predictions(model: Labeller, windows: Windows) -> dict[str, Outputs]:
@@ -161,16 +159,17 @@ def predict(model: Labeller, windows: Windows) -> Float[np.ndarray, "n outputs"]
 
 
 def _predict(model: Labeller, windows: Windows) -> Float[np.ndarray, "n parts outputs"]:
+    """Returns the whole model's outputs, and then the networks' if they are only a part of it."""
     networks = np.zeros((len(windows), model.state.network.outputs))
     count = len(model.members) if model.network.encoder else 0
     for member in range(count):
         parts = model.outputs("summarise", windows, member)
         networks += np.concatenate([summary.prediction for _, summary in parts]) / count
-    fit = model.state.variables.get(BLEND)
-    if not fit:
+    linear = model.state.variables.get(BLEND)
+    if not linear:
         return networks[:, None]
-    regressions = np.concatenate([_regress(fit, rows) for rows in _features(model, fit, windows)])
-    whole = blend.combine([fit["network"], 1], [networks, regressions])
+    shares = [_regress(linear, np.hstack(kinds)) for kinds in _features(model, linear, [windows])]
+    whole = linear["network"] * networks + np.concatenate(shares)
     return np.stack([whole, networks] if count else [whole], axis=1)
 
 
@@ -182,37 +181,54 @@ def pure_predict(
     if model.network.encoder:
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members_of(variables))
         networks = jax.lax.map(lambda member: model.network.apply(member, *inputs), stacked).mean(0)
-    fit = variables.get(BLEND)
-    if not fit:
+    linear = variables.get(BLEND)
+    if not linear:
         return networks
     with jax.default_matmul_precision("highest"):  # its weights can be large, and cancel
-        rows = jnp.concatenate(model.state.features.by_kind(fit, inputs), axis=1)
-        return blend.combine([fit["network"], 1], [networks, _regress(fit, rows)])
+        rows = jnp.hstack(model.state.features.by_kind(linear, inputs))
+        return linear["network"] * networks + _regress(linear, rows)
 
 
-def _regress(fit: PyTree, rows: Any) -> Any:
-    return (rows - fit["centre"]) @ fit["weights"] + fit["bias"]
+def _regress(linear: PyTree, rows: Any) -> Any:
+    """Returns the regressions' share of the outputs, in NumPy or JAX."""
+    return (rows - linear["centre"]) @ linear["weights"] + linear["bias"]
 
 
-def _features(model: Labeller, detectors: PyTree, windows: Windows) -> Iterator[Features]:
-    """Yields some rows at a time. They are made on the host, which saves compiling them."""
+def _features(
+    model: Labeller, detectors: PyTree, sources: Sequence[Windows]
+) -> Iterator[list[Features]]:
+    """Yields each kind of features, for a few rows at a time. NumPy saves compiling them."""
+    parts = [
+        source[first : first + FEATURE_ROWS]
+        for source in sources
+        for first in range(0, len(source), FEATURE_ROWS)
+    ]
+    by_kind = partial(model.state.features.by_kind, detectors)
+    return devices.on_all_cores(lambda part: by_kind(model.inputs(part)), parts)
 
-    def rows(first: int) -> Features:
-        inputs = model.inputs(windows[first : first + FEATURE_ROWS])
-        return np.concatenate(model.state.features.by_kind(detectors, inputs), axis=1)
 
-    return devices.on_all_cores(rows, range(0, len(windows), FEATURE_ROWS))
+def _tables(model: Labeller, detectors: PyTree, sources: Sequence[Windows]) -> list[Features]:
+    """Returns each kind of features, for all the rows of one source after another."""
+    return concatenated(list(_features(model, detectors, sources)))
 
 
-def _draw(model: Labeller, rng: np.random.Generator, sources: Pool, count: int) -> PyTree:
+def _patterns(model: Labeller, detectors: PyTree, sources: Sequence[Windows]) -> Features:
+    """Returns the kind of features that self-training reads."""
+    return _tables(model, detectors, sources)[-1]
+
+
+def _draw(
+    model: Labeller, rng: np.random.Generator, sources: Sequence[Windows], count: int
+) -> PyTree:
     """Returns detectors for about this many features, with thresholds from each source."""
     size = THRESHOLD_SAMPLES // len(sources)
-    inputs = (model.inputs(source[rng.permutation(len(source))[:size]]) for source in sources)
-    x, valid, calendar = map(np.concatenate, zip(*inputs, strict=True))
-    return features.draw(rng, x, calendar, valid, count, numbers=not model.state.classes)
+    inputs = [model.inputs(source[rng.permutation(len(source))[:size]]) for source in sources]
+    return features.draw(rng, concatenated(inputs), count, numbers=not model.state.classes)
 
 
 class Regressions(NamedTuple):
+    """The ridge regressions, before they are blended."""
+
     detectors: PyTree
     ridges: list[Ridge]  # one for each kind of feature
     self_trained: Ridge | None  # on the patterns, with any unlabelled samples
@@ -220,55 +236,59 @@ class Regressions(NamedTuple):
 
 
 def fit_regressions(model: Labeller, held_out: HeldOut) -> Regressions | None:
-    """Fits the ridge regressions, which do not need the networks."""
+    """Fits the ridge regressions, which do not need the networks.
+
+    Args:
+        model: With or without its networks' weights.
+        held_out: What the regressions learn from, and what judges them.
+
+    Returns:
+        The regressions, or None if the model is to have none.
+    """
     config = model.config
     if not config.model.closed_form:
         return None
     training = held_out.training
-    validation = held_out.windows
-    pool = (
-        _in_distribution(model, training, held_out.unlabelled) if config.train.self_training else []
-    )
+    pool: self_training.Pool = []
+    if config.train.self_training:
+        rng = np.random.default_rng(entropy(config.seed, "unlabelled/familiar"))
+        patterns = partial(_patterns, model, _draw(model, rng, [training], FEW_FEATURES))
+        pool = self_training.usable(held_out.unlabelled, training, patterns, rng)
+
     # The training windows and then any others, numbered as one.
     sources = [training]
     split = held_out.split
     learnt = len(training)
+    validation = held_out.windows
     if validation and not held_out.on_folds:
         sources.append(validation)
         split = Split(split.kept[:1], [learnt + split.held[0]])
-        learnt += (
-            len(validation) if config.train.refit and validation.series is training.series else 0
-        )
-    truth = np.concatenate([model.state.regression_targets(model, source) for source in sources])
+        if config.train.refit and validation.series is training.series:
+            learnt += len(validation)
+    truth = np.concatenate(list(map(model.state.regression_targets, sources)))
 
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
     detectors = _draw(model, rng, [training, *pool], config.model.features)
-    sizes = [
-        x.shape[1] for x in model.state.features.by_kind(detectors, model.inputs(training[:1]))
-    ]
+    sizes = [kind.size for kind in _tables(model, detectors, [training[:1]])]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
-    most = min(most, ridge.LARGEST) if sizes[0] > ridge.LARGEST or pool else most
+    if sizes[0] > ridge.LARGEST or pool:
+        most = min(most, ridge.LARGEST)
     used = _bounded(split, len(truth), most, rng)
     if not used.all():
         counts = f"{used.sum():,} of the {len(used):,}"
         log.info("The ridge regressions learn from %s samples, drawn at random.", counts)
 
-    table = np.empty((used.sum(), sum(sizes)), np.float32)
-    done = 0
-    for source, wanted in zip(sources, np.split(used, [len(training)]), strict=False):
-        for rows in _features(model, detectors, source[wanted]):
-            table[done : done + len(rows)] = rows
-            done += len(rows)
-    number = np.cumsum(used) - 1
+    by_source = zip(sources, np.split(used, [len(training)]), strict=False)
+    kinds = _tables(model, detectors, [source[flags] for source, flags in by_source])
+    number = np.cumsum(used) - 1  # of each row among those that are used
     folds = Split(*([number[rows[used[rows]]] for rows in side] for side in split))
-    kinds = np.split(table, np.cumsum(sizes[:-1]), axis=1)
     labelled = truth[used], folds, used[:learnt].sum()
-    ridges = [ridge.fit(x, *labelled) for x in kinds]
+    ridges = [ridge.fit(kind, *labelled) for kind in kinds]
     by_block = [
         self_training.fit(kinds[-1], *labelled, _patterns(model, detectors, block))
-        for block in _blocks(pool)
+        for block in self_training.blocks(pool)
     ]
-    self_trained = self_training.averaged(by_block) if by_block else None
+    self_trained = self_training.averaged(by_block) if pool else None
     return Regressions(detectors, ridges, self_trained, used[split.all_held])
 
 
@@ -282,59 +302,26 @@ def _bounded(
     return used
 
 
-def _in_distribution(model: Labeller, labelled: Windows, pool: Pool) -> Pool:
-    """Returns the pool in a random order, without samples or files that would only mislead."""
-    rng = np.random.default_rng(entropy(model.config.seed, "unlabelled/familiar"))
-    patterns = partial(_patterns, model, _draw(model, rng, [labelled], FEW_FEATURES))
-    known = patterns([splits.drawn(labelled, FEW_SAMPLES)])
-    kept = []
-    for windows in filter(len, pool):
-        windows = windows[rng.permutation(len(windows))]
-        flags = [self_training.in_distribution(known, patterns(x)) for x in _blocks([windows])]
-        near = windows[np.concatenate(flags)]
-        if near and not self_training.told_apart(known, patterns([near[:FEW_SAMPLES]])):
-            kept.append(near)
-    count = sum(map(len, pool))
-    used = sum(map(len, kept))
-    if used < count:
-        log.log(
-            logging.WARNING if count - used > WORTH_A_WARNING * count else logging.INFO,
-            "%d of %d unlabelled samples are unlike the labelled ones, so their classes are not "
-            "guessed. If they are of the same kind, add a few of them to the labelled ones.",
-            count - used, count,
-        )  # fmt: skip
-    if used:
-        log.info("Learning from %d unlabelled samples too, by guessing their classes.", used)
-    return kept
-
-
-def _blocks(pool: Pool) -> Iterator[Pool]:
-    """Yields the pool in blocks, each with its share of every file."""
-    count = -(-sum(map(len, pool)) // BLOCK)
-    for i in range(count):
-        shares = (x[len(x) * i // count : len(x) * (i + 1) // count] for x in pool)
-        yield list(filter(len, shares))
-
-
-def _patterns(model: Labeller, detectors: PyTree, sources: Pool) -> Features:
-    """Returns the features that follow the plain values."""
-    values = math.prod(sources[0].shape)
-    parts = (rows for source in sources for rows in _features(model, detectors, source))
-    return np.concatenate([rows[:, values:] for rows in parts])
-
-
 def finish(model: Labeller, held_out: HeldOut) -> Finished:
-    """Calibrates the networks, and blends them with any regressions."""
+    """Calibrates the networks, and blends them with any regressions.
+
+    Args:
+        model: With its networks' last weights.
+        held_out: What judges its members.
+
+    Returns:
+        The model to save, and a copy that answers for the held-out windows out of fold.
+    """
     config = model.config
     windows = held_out.windows
     if not (config.model.closed_form or (config.train.folds and windows)):
         return unchanged(model, held_out)  # as in the paper
     classes = bool(model.state.classes)
     variables = model.state.variables
+    held: dict[str, Outputs] = {}  # the held-out predictions of the model and its parts
     truth = np.zeros((0, model.state.network.outputs))
-    held: dict[str, Outputs] = {}
     if windows:
-        truth = model.state.regression_targets(model, windows)
+        truth = model.state.regression_targets(windows)
     if windows and model.network.encoder:
         networks = _out_of_fold(held_out, windows)
         (sharpness,) = blend.stacking_weights(networks[None], truth, classes, np.ones(1))
@@ -344,36 +331,37 @@ def finish(model: Labeller, held_out: HeldOut) -> Finished:
     if regressions:
         windows = windows and windows[regressions.scored]
         truth = truth[regressions.scored]
-        fit, whole = _blended(regressions, [], truth, classes)
+        linear, whole = _blended(regressions, [], truth, classes)
         if held:
             held = {REGRESSIONS: whole, NETWORKS: held[WHOLE][regressions.scored]}
-            fit, whole = _blended(regressions, [held[NETWORKS]], truth, classes)
-        if fit["weights"].any() or not held:
-            variables = variables | {BLEND: regressions.detectors | fit}
+            linear, whole = _blended(regressions, [held[NETWORKS]], truth, classes)
+        if held and not linear["weights"].any():  # the features need not be computed, then
+            held[WHOLE] = held[NETWORKS]
         else:
-            whole = held[NETWORKS]
-        held[WHOLE] = whole
+            held[WHOLE] = whole
+            variables = variables | {BLEND: regressions.detectors | linear}
     model = model.with_state(variables=variables)
     return Finished(model, answering(model, windows, held) if windows else model, windows)
 
 
 def answering(model: Labeller, windows: Windows, outputs: dict[str, Outputs]) -> Labeller:
-    """Returns a copy that gives these for those windows, such as ones that were made out of fold."""
+    """Returns a copy of the model whose predictions for the windows are these `outputs`."""
     copy = model.with_state()
     copy.state.remembered[windows] = outputs
     return copy
 
 
 def _out_of_fold(held_out: HeldOut, windows: Windows) -> Outputs:
+    """Returns the networks' outputs for the held-out windows, from members that never saw them."""
     model = held_out.validated
     if not held_out.on_folds:
         return predictions(model, windows)[WHOLE]
-    folds = zip(members_of(model.state.variables), held_out.split.held, strict=True)
-    return np.concatenate([
+    by_fold = [
         predictions(model.with_state(variables=member), held_out.training[fold])[WHOLE]
-        for member, fold in folds
+        for member, fold in zip(members_of(model.state.variables), held_out.split.held, strict=True)
         if len(fold)
-    ])  # fmt: skip
+    ]
+    return np.concatenate(by_fold)
 
 
 def _sharpened(member: PyTree, factors: Float[np.ndarray, " outputs"]) -> PyTree:
@@ -389,9 +377,9 @@ def _blended(
     _, ridges, self_trained, _ = regressions
     # The first kind is the plain values, which must earn their weight.
     safe = np.append(0, np.full(len(ridges) - 1, 1 / (len(ridges) - 1)))
-    fits = list(ridges)
+    fits = ridges
     if self_trained:  # it leans on the labels already, so they too must earn more
-        fits.append(self_trained.centred_on(ridges[-1].centre))
+        fits = [*ridges, self_trained]
         safe = np.append(0 * safe, 1)
     if networks:
         share = SELF_TRAINED_NETWORKS_SHARE if self_trained else NETWORKS_SHARE
@@ -400,7 +388,8 @@ def _blended(
     weights = blend.stacking_weights(np.stack(members), truth, classes, safe, bool(self_trained))
     by_fit = weights[len(networks) :]
     slopes = [weight * fit.weights for weight, fit in zip(by_fit, fits, strict=True)]
-    slopes[len(ridges) - 1 :] = [sum(slopes[len(ridges) - 1 :])]  # those two read the same kind
+    if self_trained:  # which reads the last kind too
+        slopes[-2:] = [sum(slopes[-2:])]
     linear = {
         "network": weights[0] if networks else 0,
         "centre": np.concatenate([fit.centre for fit in ridges]),
@@ -411,8 +400,8 @@ def _blended(
     return linear, blend.combine(weights, members)
 
 
-def scores_by_part(model: Labeller, windows: Windows, measure: Any) -> Metrics:
-    """Returns `measure` of the whole model's answers, and within that of any of its parts' alone."""
+def scores_by_part(model: Labeller, windows: Windows, measure: Callable[..., Metrics]) -> Metrics:
+    """Returns the whole model's scores by a `measure`, with those of each part under its name."""
     outputs = predictions(model, windows).items()
     scores = {part: measure(model.state.decode(x)) | {"samples": len(x)} for part, x in outputs}
     return scores.pop(WHOLE) | scores

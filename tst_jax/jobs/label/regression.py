@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from tst_jax.config import from_section
 from tst_jax.config.sizing import BY_SAMPLE, Description, Values
 from tst_jax.core import objectives, ridge, sizing
-from tst_jax.core.job import Finished, HeldOut, Job, Metric, Metrics
+from tst_jax.core.job import Finished, HeldOut, Metric, Metrics
 from tst_jax.core.model import Fitted
 from tst_jax.core.objectives import Augmentation
 from tst_jax.core.ridge import Targets
@@ -22,7 +22,7 @@ from tst_jax.core.saved import saveable
 from tst_jax.errors import InputError, listing
 from tst_jax.jobs import label
 from tst_jax.jobs.label import members
-from tst_jax.jobs.label.answers import Prediction, true_values
+from tst_jax.jobs.label.answers import true_values
 from tst_jax.series import wild
 from tst_jax.series.examples import Batch
 from tst_jax.series.scaling import Scaler, Statistics, root, shortfall, square
@@ -34,18 +34,21 @@ from tst_jax.training.step import Mean
 log = logging.getLogger(__name__)
 
 FOLD_STEPS = 850  # of each member, before its refit
-LEAST_SKEW, CLEARLY_WORSE = 0.5, 1.1
+LEAST_SKEW = 0.5
+CLEARLY_WORSE = 1.1  # a ratio of two RMSEs
 
 
 @saveable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressorState(members.LabellerState):
+    """What a regressor has learnt."""
+
     target_scaler: Scaler
     roots: bool  # whether it learns the targets' square roots
     mean: Float[np.ndarray, " outputs"]  # which the baseline always gives
     limits: Float[np.ndarray, "2 outputs"] | None = None  # beyond which a target is wild
 
-    def encode(self, model: Fitted, windows: Windows) -> Targets:
+    def encode(self, windows: Windows) -> Targets:
         numbers = true_values(windows)
         if numbers.shape[1] != self.network.outputs:
             raise InputError(
@@ -90,12 +93,9 @@ def survey(
     if not trial:
         return data
     one_shape = label.steps_pay(config, *trial, true_values(trial[0]), statistics)
-    skewed = (
-        config.data.root_targets is None and config.train.folds and _skewed(true_values(windows))
-    )
-    return dataclasses.replace(
-        data, one_shape=one_shape, skewed=bool(skewed and _roots_do(*trial, statistics))
-    )
+    undecided = config.data.root_targets is None and config.train.folds > 0
+    skewed = undecided and _skewed(true_values(windows)) and _roots_do(*trial, statistics)
+    return dataclasses.replace(data, one_shape=one_shape, skewed=skewed)
 
 
 def _skewed(y: Targets) -> bool:
@@ -116,12 +116,13 @@ def _roots_do(windows: Windows, split: Split, statistics: Statistics) -> bool:
     spread = label.spread_of(both)
     truth = y[split.all_held]
     errors = []
-    for x in label.trial_features(windows, statistics.scaler(), numbers=True):
-        plain, roots = np.hsplit(ridge.fit(x, both / spread, split).out_of_fold * spread, 2)
+    for kind in label.trial_features(windows, statistics.scaler(), numbers=True):
+        plain, roots = np.hsplit(ridge.fit(kind, both / spread, split).out_of_fold * spread, 2)
         rooted = square(roots * shortfall(roots, root(truth)))
-        errors.append([np.nansum(((x - truth) / label.spread_of(y)) ** 2) for x in (plain, rooted)])
-    plain, rooted = np.sqrt(errors).min(axis=0)
-    return bool(rooted < CLEARLY_WORSE * plain)
+        errors.append(([plain, rooted] - truth) / label.spread_of(y))
+    # Each way is judged by the kind of features that suits it best.
+    without_roots, with_roots = np.nansum(np.square(errors), axis=(2, 3)).min(axis=0) ** 0.5
+    return bool(with_roots < CLEARLY_WORSE * without_roots)
 
 
 def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Regressor:
@@ -137,12 +138,12 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         )
     spread = np.nanstd(numbers, axis=0)
     scaler = Scaler(np.nanmean(numbers, axis=0), np.where(spread > 0, spread, 1.0))
+    if not model.config.data.scale_targets:
+        scaler = Scaler(0 * spread, 1 + 0 * spread)
     return model.as_kind(
         RegressorState,
         network=label.predictor(model, len(spread), fit),
-        target_scaler=scaler
-        if model.config.data.scale_targets
-        else Scaler(0 * spread, 1 + 0 * spread),
+        target_scaler=scaler,
         roots=roots,
         mean=np.nanmean(wild.blanked(true_values(everything), limits), axis=0),
         limits=limits,
@@ -160,10 +161,9 @@ def _limits(windows: Windows) -> Float[np.ndarray, "2 outputs"] | None:
     if not wild.beyond(wild.Fences.of(targets[None]).outer, targets).any():
         return None
     if series.labels_steps:
-        inputs = series.values[windows.spans.sample, windows.spans.stop - 1]
+        inputs: Any = series.values[windows.spans.sample, windows.spans.stop - 1]
     else:
-        peaks = (np.fmax.reduce(abs(series.values[sample])) for sample in windows.spans.sample)
-        inputs = np.array(list(peaks))
+        inputs = [np.fmax.reduce(abs(series.values[sample])) for sample in windows.spans.sample]
     cells = np.hstack([targets, inputs])[None]
     places = range(targets.shape[1])
     fences = wild.Fences.of(cells)
@@ -181,7 +181,7 @@ def _limits(windows: Windows) -> Float[np.ndarray, "2 outputs"] | None:
 
 @dataclass(frozen=True)
 class SquaredError(Objective):
-    """A missing target is skipped. Rates can be learnt from samples replayed at another speed."""
+    """A regressor's loss, which skips missing targets. It can teach rates by replaying samples."""
 
     augmentation: Augmentation
     huber_delta: float = 0.0
@@ -198,12 +198,11 @@ class SquaredError(Objective):
         outputs = members.augmented_outputs(apply, batch, key, context, self.augmentation)
         known = batch.valid.any(axis=1)[:, None] & ~jnp.isnan(batch.targets)
         errors = jnp.where(known, outputs - batch.targets, 0)
-        return Mean(
-            objectives.penalty(errors, self.huber_delta).mean(-1).sum(), known.mean(-1).sum()
-        )
+        penalties = objectives.penalty(errors, self.huber_delta)
+        return Mean(penalties.mean(-1).sum(), known.mean(-1).sum())
 
     def replayed(self, batch: Batch, keys: PRNGKeyArray) -> Batch:
-        """Returns each sample at a random speed. A slower one is cut off, a faster one ends early."""
+        """Returns each sample at a random speed. A slow one is cut off, a fast one ends early."""
         speeds: Array = jnp.exp(self.speed * jax.vmap(jax.random.normal)(keys))[:, None]
         end = jnp.maximum(batch.valid.sum(axis=1, keepdims=True) - 1, 0)
         source = speeds * jnp.arange(batch.valid.shape[1])
@@ -214,6 +213,7 @@ class SquaredError(Objective):
 
 
 def objective(model: Regressor) -> SquaredError:
+    """Returns the loss that the model's config asks for."""
     config = model.config
     augmentation = from_section(Augmentation, config.augment)
     zeros = tuple(model.state.target_scaler.apply(0.0).tolist()) if config.augment.speed else ()
@@ -222,7 +222,8 @@ def objective(model: Regressor) -> SquaredError:
 
 def finish(model: Regressor, held_out: HeldOut) -> Finished:
     """Blends, and enlarges estimates of roots so that their squares are right on average."""
-    model, validated, windows = finished = members.finish(model, held_out)
+    finished = members.finish(model, held_out)
+    model, validated, windows = finished
     if not (model.state.roots and windows):
         return finished
     scaler = model.state.target_scaler
@@ -235,32 +236,27 @@ def finish(model: Regressor, held_out: HeldOut) -> Finished:
 
 
 def score(model: Regressor, windows: Windows) -> tuple[Metrics, Metrics]:
-    model.state.encode(model, windows)  # refuses targets that do not fit the model
+    """Returns the model's errors, and those of always giving the training mean."""
+    model.state.encode(windows)  # refuses targets that do not fit the model
     truth = true_values(windows)
     baseline = {"name": "the training mean"} | errors(model.state.mean, truth)
     return members.scores_by_part(model, windows, lambda x: errors(x, truth)), baseline
 
 
 def errors(estimate: Targets, truth: Targets) -> Metrics:
+    """Returns the RMSE and the MAE over the targets that are known."""
     error = estimate - truth
     return {"rmse": float(np.sqrt(np.nanmean(error**2))), "mae": float(np.nanmean(abs(error)))}
 
 
-JOB = Job(
+JOB = label.job(
     fixed={**BY_SAMPLE, "train.self_training": False},
-    keys={*label.KEYS, "train.huber_delta", "data.scale_targets", "data.root_targets"}
-    - {"augment.adapt"},
-    cutting=label.CUTTING,
-    examples=label.examples,
+    keys=(*label.KEYS, "train.huber_delta", "data.scale_targets", "data.root_targets"),
     survey=survey,
     rules=(label.by_step, _roots, _short, *label.RULES, _schedule),
     prepare=prepare,
-    targets=members.encode,
     objective=objective,
-    alongside=members.fit_regressions,
     finish=finish,
     score=score,
     metrics=(Metric("rmse", "RMSE"),),
-    verb=Prediction,
-    pictures=label.report_pictures,
 )

@@ -3,10 +3,12 @@
 Each sample's next guess is what a regression on all the *other* samples predicts for it, so a guess
 cannot confirm itself. Guesses start soft and harden slowly, and the regression on the labels alone
 always counts. Guesses that the other samples cannot predict do not, which leaves just the labels.
+
+Unlabelled samples that are unlike the labelled ones would only mislead, and are left out first.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import logging
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,8 +16,10 @@ from scipy.special import softmax
 
 from tst_jax.core import ridge
 from tst_jax.core.ridge import Features, Ridge, Targets
-from tst_jax.series.splits import Split
-from tst_jax.series.windows import Positions
+from tst_jax.series.splits import Split, drawn
+from tst_jax.series.windows import Positions, Windows
+
+log = logging.getLogger(__name__)
 
 PENALTY = 0.03  # per feature; a few labels cannot choose it
 LABELS_PENALTY = 0.1  # likewise, for the regression on the labels alone
@@ -26,17 +30,57 @@ FINAL_PRIOR_WEIGHT = 0.45  # and in the answer
 EVENING = 0.35  # the power by which a class that outgrows its expected share counts less
 FURTHEST = 1.4  # a squared distance, in units of the mean one between labelled samples
 TOLD_APART = 0.75  # an R²; other speakers of the same words reach 0.7, and other data sets 0.9
+BLOCK = 1500  # unlabelled samples that teach each other, so time is linear in their number
+FEW_SAMPLES = 256  # enough to tell what is out of distribution
+WORTH_A_WARNING = 0.25  # the share of such samples
 
+Pool = Sequence[Windows]  # unlabelled samples from one or two files
 Gram = Float[np.ndarray, "n fitted"]
 Scores = Float[np.ndarray, "n runs classes"]  # a run has one choice of the labels
 Shares = Float[np.ndarray, "runs classes"]  # expected of each class, with 1 for an even share
 
 
-class Taught(NamedTuple):
-    """The regressions of all runs, in their dual form."""
+def usable(
+    pool: Pool, labelled: Windows, patterns: Callable[[Pool], Features], rng: np.random.Generator
+) -> Pool:
+    """Returns the unlabelled samples that are like the labelled ones, and logs how many are not.
 
-    scores: Scores  # of all rows; a fitted row's owes nothing to the guess at its class
-    duals: Scores  # what the Gram matrix multiplies to score a new row
+    Args:
+        pool: The unlabelled samples.
+        labelled: The samples that they should be like.
+        patterns: Gives the features by which they are compared.
+        rng: For the order.
+
+    Returns:
+        What is left of each file, in a random order. A file of another kind is left out whole.
+    """
+    known = patterns([drawn(labelled, FEW_SAMPLES)])
+    kept = []
+    for windows in filter(len, pool):
+        windows = windows[rng.permutation(len(windows))]
+        flags = [in_distribution(known, patterns(block)) for block in blocks([windows])]
+        near = windows[np.concatenate(flags)]
+        if near and not told_apart(known, patterns([near[:FEW_SAMPLES]])):
+            kept.append(near)
+    count = sum(map(len, pool))
+    used = sum(map(len, kept))
+    if used < count:
+        log.log(
+            logging.WARNING if count - used > WORTH_A_WARNING * count else logging.INFO,
+            "%d of %d unlabelled samples are unlike the labelled ones, so their classes are not "
+            "guessed. If they are of the same kind, add a few of them to the labelled ones.",
+            count - used, count,
+        )  # fmt: skip
+    if used:
+        log.info("Learning from %d unlabelled samples too, by guessing their classes.", used)
+    return kept
+
+
+def blocks(pool: Pool) -> Iterator[Pool]:
+    """Yields the pool in blocks, each with its share of every file."""
+    count = -(-sum(map(len, pool)) // BLOCK)
+    for i in range(count):
+        yield [file[len(file) * i // count : len(file) * (i + 1) // count] for file in pool]
 
 
 def in_distribution(labelled: Features, others: Features) -> Bool[np.ndarray, " others"]:
@@ -55,7 +99,9 @@ def told_apart(labelled: Features, others: Features) -> bool:
     """Returns whether a leave-one-out regression knows which of the two sets a row is from."""
     x = np.concatenate([labelled, others])
     centre, scale = ridge.standardiser(x)
-    inverse = ridge.inverse(_likeness((x - centre) * scale) + 1, LABELS_PENALTY)
+    x = (x - centre) * scale
+    gram = x @ x.T
+    inverse = ridge.inverse(gram / (gram.diagonal().mean() + 1e-12) + 1, LABELS_PENALTY)
     side = _centred(np.arange(len(x)) < len(labelled))
     residuals = inverse @ side / inverse.diagonal()
     return bool(residuals @ residuals < (1 - TOLD_APART) * (side @ side))
@@ -72,29 +118,31 @@ def fit(x: Features, y: Targets, split: Split, learnt: int, unlabelled: Features
         unlabelled: The features of rows without a label.
 
     Returns:
-        What `ridge.fit` does.
+        What `ridge.fit` does. Its centre is the labelled rows' too, so the two can be added up.
     """
     first = len(unlabelled)
-    x = np.concatenate([unlabelled, x])
-    centre, scale = ridge.standardiser(x[: first + learnt])
-    scale /= np.float32(np.sqrt(x.shape[1]))
-    x = (x - centre) * scale
-    fitted = x[: first + learnt]
-    runs = [*split.kept, np.arange(learnt)]
-    scores, duals = self_trained(x @ fitted.T, y, runs, first)
+    rows = np.concatenate([unlabelled, x])
+    mean, scale = ridge.standardiser(rows[: first + learnt])
+    scale /= np.float32(np.sqrt(len(scale)))
+    rows = (rows - mean) * scale
+    fitted = rows[: first + learnt]
+    scores, duals = self_trained(rows @ fitted.T, y, [*split.kept, np.arange(learnt)], first)
     out_of_fold = [scores[first + held, member] for member, held in enumerate(split.held)]
-    weights = scale[:, None] * (fitted.T @ duals[:, -1].astype(np.float32))
-    return Ridge(centre, weights, duals[:, -1].sum(axis=0), np.concatenate(out_of_fold))
+    dual = duals[:, -1]  # of the run that knows all labels
+    weights = scale[:, None] * (fitted.T @ dual.astype(np.float32))
+    centre = x[:learnt].mean(axis=0)
+    bias = dual.sum(axis=0) + (centre - mean) @ weights
+    return Ridge(centre, weights, bias, np.concatenate(out_of_fold))
 
 
 def averaged(ridges: Sequence[Ridge]) -> Ridge:
     """Returns the mean of fits to the same labels, each with another block of unlabelled rows."""
-    centre, weights, _, out_of_fold = (np.mean(part, axis=0) for part in zip(*ridges, strict=True))
-    bias = np.mean([block.centred_on(centre).bias for block in ridges], axis=0)
-    return Ridge(centre, weights, bias, out_of_fold)
+    return Ridge(*(np.mean(part, axis=0) for part in zip(*ridges, strict=True)))
 
 
-def self_trained(gram: Gram, y: Targets, kept: Sequence[Positions], first: int) -> Taught:
+def self_trained(
+    gram: Gram, y: Targets, kept: Sequence[Positions], first: int
+) -> tuple[Scores, Scores]:
     """Returns a self-trained regression for each choice of the labels.
 
     The classes may be equally common, or as uneven as the labels' regression finds them. Each run
@@ -107,7 +155,8 @@ def self_trained(gram: Gram, y: Targets, kept: Sequence[Positions], first: int) 
         first: The number of unlabelled rows.
 
     Returns:
-        The scores and the dual weights of every run.
+        The scores of all rows, where a fitted row's owes nothing to the guess at its class; and
+        the dual weights, which the Gram matrix multiplies to score a new row.
     """
     gram = gram + 1  # for a bias
     fitted = gram.shape[1]
@@ -136,7 +185,7 @@ def self_trained(gram: Gram, y: Targets, kept: Sequence[Positions], first: int) 
     targets = _targets(weight * y.max(axis=0) * guesses, guesses, shares)  # with any class weights
     duals = _product(inverse, targets)
     scores = np.concatenate([_product(leave_one_out, targets), _product(gram[fitted:], duals)])
-    return Taught(scores + FINAL_PRIOR_WEIGHT * prior, duals + FINAL_PRIOR_WEIGHT * prior_duals)
+    return scores + FINAL_PRIOR_WEIGHT * prior, duals + FINAL_PRIOR_WEIGHT * prior_duals
 
 
 def _annealed(
@@ -165,12 +214,6 @@ def _targets(values: Scores, guesses: Scores, shares: Shares) -> Scores:
 def _centred(scores: np.ndarray) -> np.ndarray:
     """Returns the scores less their mean along the last axis."""
     return scores - scores.mean(axis=-1, keepdims=True)
-
-
-def _likeness(x: Features) -> Gram:
-    """Returns the rows' inner products, scaled to a mean diagonal of 1."""
-    gram = x @ x.T
-    return gram / (gram.diagonal().mean() + 1e-12)
 
 
 def _product(matrix: Gram, scores: Scores) -> Scores:
