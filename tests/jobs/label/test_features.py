@@ -58,7 +58,8 @@ def test_the_quantiles_of_intervals():
 def test_the_statistics_of_a_sample():
     x = np.array([3, 1, 9, 7, 5, 5, 1, 9], np.float32)
     quantiles, ends, means = [1, 3, 5, 7, 9], [3, 9], [5, 2, 8, 5, 5]
-    assert features._statistics(x[None, :, None])[0].tolist() == [*quantiles, *ends, 3, *means]
+    (statistics,) = features._statistics(x[None, :, None], dates=np.ones((1, 1)))
+    assert statistics.tolist() == [1, *quantiles, *ends, 3, *means]
 
 
 def test_interactions_fit_a_product_of_two_channels_statistics_and_the_date():

@@ -1,7 +1,8 @@
 """Labels: a class or some numbers for each sample, or for the last step of each window.
 
 This file has the defaults that `classification.py` and `regression.py` share. `members.py` says how
-a prediction is made, and how the members are fitted and blended.
+a prediction is made, and how the members are fitted and blended. They read `features.py`, and may
+learn from unlabelled samples by `self_training.py`. `answers.py` has the verbs and the pictures.
 """
 
 import dataclasses
@@ -49,7 +50,7 @@ LEAST_SHARED = 2 / 3  # of the variance; with less, scaling by step changes litt
 
 
 def _folds(config: ConfigDict, data: Description) -> Values:
-    """Folds validate on every sample and give an ensemble, so only a wish for others ends them."""
+    """Folds validate on every sample and give an ensemble, so they are used unless ruled out."""
     ensemble = config.model.network is not False and (config.train.ensemble or 1) > 1
     unwanted = config.validation.fraction or ensemble
     labelled = data.labelled * config.data.label_fraction
@@ -161,7 +162,16 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
 
 
 def predictor(model: Fitted, outputs: int, fit: Windows) -> members.Predictor:
-    """Returns the network, which reads any calendar that it is asked to."""
+    """Returns the model's network with a head for labels.
+
+    Args:
+        model: Whose config says which head, and whether the calendar is read.
+        outputs: How many classes or targets there are.
+        fit: The training examples, which show the calendar's cycles.
+
+    Returns:
+        The network, without weights.
+    """
     network = model.network
     cycles: tuple[float, ...] = ()
     if model.config.model.calendar:
@@ -187,7 +197,7 @@ def trial(
 
 
 def trial_features(windows: Windows, scaler: Scaler, numbers: bool) -> list[Features]:
-    """Returns a small set of each kind of features."""
+    """Returns a small set of each kind of features, with a regressor's kinds for `numbers`."""
     rng = np.random.default_rng(0)
     first = Inputs.of(windows[:32], scaler.apply)
     detectors = features.draw(rng, first, members.FEW_FEATURES, numbers)

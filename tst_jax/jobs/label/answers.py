@@ -325,8 +325,9 @@ def confusion(model: Labeller, windows: Windows) -> Figure:
         colour = "white" if shares[row, column] > 0.5 else "black"
         axis.text(column, row, counts[row, column], color=colour, ha="center", va="center", size=8)
     step = -(-len(names) // plots.MOST_TICKS)
-    axis.set_xticks(range(0, len(names), step), names[::step], rotation=90)
-    axis.set_yticks(range(0, len(names), step), names[::step])
+    ticks = range(0, len(names), step), names[::step]
+    axis.set_xticks(*ticks, rotation=90)
+    axis.set_yticks(*ticks)
     axis.set(xlabel="predicted class", ylabel="true class")
     return figure
 
@@ -368,8 +369,9 @@ def reliance(model: Labeller, windows: Windows) -> Figure:
     groups = np.array_split(np.arange(count), min(count, RELIANCE_CHANNELS))
     edges = np.linspace(0, time, min(time, RELIANCE_STRETCHES) + 1).round()
     stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
-    swaps = [np.isin(np.arange(count), group) for group in ([], *groups)]  # the first swaps nothing
-    swaps += [stretch == i for i in range(1, len(edges))]
+    by_channels = [np.isin(range(count), group) for group in groups]
+    by_steps = [stretch == i for i in range(1, len(edges))]
+    swaps = [False, *by_channels, *by_steps]  # the cells that come from another sample
 
     few = windows.at_most(max(FEWEST_SAMPLES, MOST_SWAPPED // len(swaps)))
     values = few.take()[0]

@@ -158,7 +158,7 @@ class CrossEntropy(Objective):
             wanted *= (truth @ jnp.array(self.class_weights))[:, None]
         real = batch.valid.any(axis=1)
         losses = optax.softmax_cross_entropy(logits, wanted)
-        return Mean(losses.sum(where=real), real.sum(dtype=jnp.float32))
+        return Mean((losses * real).sum(), real.sum(dtype=jnp.float32))
 
     def adapted(self, variables: PyTree, loss: Float[Array, ""] | None = None) -> PyTree:
         if not self.augmentation.adapt:
@@ -201,7 +201,7 @@ def score(model: Fitted[ClassifierState], windows: Windows) -> tuple[Metrics, Me
 
 def accuracies(predicted: Int[np.ndarray, " n"] | int, truth: Int[np.ndarray, " n"]) -> Metrics:
     """Returns the share of right answers, and its mean over the true classes."""
-    right = predicted == truth
+    right = np.equal(predicted, truth)
     balanced = np.mean([right[truth == i].mean() for i in np.unique(truth)])
     return {"accuracy": float(right.mean()), "balanced_accuracy": float(balanced)}
 

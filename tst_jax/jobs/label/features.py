@@ -20,12 +20,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, PyTree
 from numpy.random import Generator
 
 from tst_jax.series.examples import Inputs
 from tst_jax.series.gaps import Edges
-from tst_jax.series.windows import GOLDEN
+from tst_jax.series.windows import GOLDEN, Positions
 
 DILATIONS = 8
 KERNEL_TAPS = 9
@@ -99,7 +99,7 @@ def by_kind(detectors: PyTree, inputs: Inputs) -> list[Features]:
     x = without_gaps(inputs.values, valid)
     values = (x * valid[..., None]).reshape(x.shape[0], -1)
     patterns = [*_matches(detectors["patches"], x, valid), _summaries(detectors["edges"], x)]
-    kinds = [values, x.__array_namespace__().concatenate(patterns, axis=1)]
+    kinds = [values, x.__array_namespace__().hstack(patterns)]
     if "interactions" in detectors:
         kinds += _peaks(detectors, x)
         kinds.append(_interactions(detectors["interactions"], x, _dates(inputs)))
@@ -115,12 +115,12 @@ def without_gaps(x: Cells, valid: Valid) -> Cells:
     return xp.nan_to_num(Edges.of(x).line()).astype(xp.float32)
 
 
-def _evenly(last: int, count: int) -> Int[np.ndarray, " count"]:
+def _evenly(last: int, count: int) -> Positions:
     """Returns `count` whole numbers that are spread evenly from 0 to `last`."""
     return np.linspace(0, last, count).round().astype(int)
 
 
-def _places(time: int) -> Int[np.ndarray, " places"]:
+def _places(time: int) -> Positions:
     """Returns the steps at which a sample is read: all, or an even choice."""
     return _evenly(time - 1, min(time, MOST_PLACES))
 
@@ -153,7 +153,6 @@ def _draw_patches(rng: Generator, x: Cells, valid: Valid, count: int) -> PyTree:
 
 def _matches(detectors: PyTree, x: Cells, valid: Valid) -> Iterator[Features]:
     """Yields the features of the kernels and shapelets, a block at a time."""
-    xp = x.__array_namespace__()
     for level in range(DILATIONS):
         views, real = _views(x, valid, level)
         total = _count(real[..., None]).clip(1)
@@ -166,7 +165,7 @@ def _matches(detectors: PyTree, x: Cells, valid: Valid) -> Iterator[Features]:
                 yield _count(fired[1:] & fired[:-1]) / (count + 1)
         patches, real = _shapes(x, valid, level)
         likeness = _responses(patches, real, detectors["shapelets"][level])
-        yield xp.sqrt((1 - likeness.max(axis=0)).clip(0, 2) + MARGIN)
+        yield ((1 - likeness.max(axis=0)).clip(0, 2) + MARGIN) ** 0.5
         yield _count(likeness > detectors["good"][level]) / _count(real[..., None]).clip(1)
 
 
@@ -186,26 +185,27 @@ def _count(flags: Bool[Any, "places batch count"]) -> Features:
 def _views(x: Cells, valid: Valid, level: int) -> tuple[list[Patches], Real]:
     """Returns patches of the values and of their differences, and which places are no padding."""
     x = _channels(x, level)
-    batch, time, _ = x.shape
+    time = x.shape[1]
     centres = _places(time)
     taps = _taps(time, level, KERNEL_TAPS)
-    steps = centres[:, None] + taps - taps[KERNEL_TAPS // 2]
+    taps -= taps[KERNEL_TAPS // 2]
     differences = x.__array_namespace__().diff(x, axis=1, prepend=x[:, :1])
-    views = [_cut(view, steps).reshape(len(steps), batch, -1) for view in (x, differences)]
-    return views, valid[:, centres].T
+    real = valid[:, centres].T
+    return [_cut(view, centres, taps).reshape(*real.shape, -1) for view in (x, differences)], real
 
 
 def _shapes(x: Cells, valid: Valid, level: int) -> tuple[Patches, Real]:
     """Returns the patches within a sample, at length 1 and with a mean of 0 in each channel."""
     xp = x.__array_namespace__()
-    batch, time, _ = x.shape
+    time = x.shape[1]
     taps = _taps(time, level, SHAPELET_TAPS)
     starts = _places(max(time - taps[-1], 1))
-    patches = _cut(_channels(x, level), starts[:, None] + taps)
+    real = valid[:, starts].T
+    patches = _cut(_channels(x, level), starts, taps)
     patches = patches - xp.einsum("pbtc->pbc", patches)[:, :, None] / len(taps)
-    patches = patches.reshape(len(starts), batch, -1)
+    patches = patches.reshape(*real.shape, -1)
     sizes = xp.sqrt(xp.einsum("pbw,pbw->pb", patches, patches) + FLAT**2)
-    return patches / sizes[..., None], valid[:, starts].T
+    return patches / sizes[..., None], real
 
 
 def _channels(x: Cells, level: int) -> Cells:
@@ -215,14 +215,14 @@ def _channels(x: Cells, level: int) -> Cells:
     return x if count <= MOST_CHANNELS else x[..., chosen]
 
 
-def _taps(time: int, level: int, count: int) -> Int[np.ndarray, " count"]:
+def _taps(time: int, level: int, count: int) -> Positions:
     """Returns a patch's steps. Dilations grow by a constant factor, until it spans the sample."""
     return np.arange(count) * round(max(1, time // count) ** (level / (DILATIONS - 1)))
 
 
-def _cut(x: Cells, steps: Int[np.ndarray, "places taps"]) -> Float[Any, "places batch taps c"]:
-    """Returns these steps of every sample, whose ends repeat outwards."""
-    return x.take(steps.clip(0, x.shape[1] - 1), axis=1).swapaxes(0, 1)
+def _cut(x: Cells, places: Positions, taps: Positions) -> Float[Any, "places batch taps channels"]:
+    """Returns a patch at each place of every sample, whose ends repeat outwards."""
+    return x.take(places[:, None] + taps, axis=1, mode="clip").swapaxes(0, 1)
 
 
 def _random_kernels(rng: Generator, width: int, count: int) -> np.ndarray:
@@ -270,16 +270,15 @@ def _quantiles(x: Cells, count: int) -> Features:
         for view in (x, first, second, spectrum)
         for depth in range(min(DEPTH, view.shape[2].bit_length()))
     ]
-    quantiles = xp.concatenate(parts, axis=1)
+    quantiles = xp.hstack(parts)
     return quantiles[:, (np.arange(count) * GOLDEN % 1 * quantiles.shape[1]).astype(int)]
 
 
 def _of_intervals(x: Float[Any, "batch c time"], count: int) -> Float[Any, "batch c count _"]:
     """Returns quantiles of `count` intervals. Every other one is measured from the mean there."""
-    xp = x.__array_namespace__()
     width = x.shape[2] // count
     starts = _evenly(x.shape[2] - width, count)
-    ordered = xp.sort(xp.take(x, starts[:, None] + np.arange(width), axis=2), axis=3)
+    ordered = x.__array_namespace__().sort(x.take(starts[:, None] + np.arange(width), axis=2))
     number = min(MOST_QUANTILES, -(-width // STEPS_PER_QUANTILE))
     ranks = _evenly(width - 1, number) if number > 1 else np.array([width // 2])
     odd = np.arange(number, dtype=np.float32) % 2
@@ -307,7 +306,7 @@ def _peaks(detectors: PyTree, x: Cells) -> list[Features]:
 
 def _draw_interactions(rng: Generator, x: Cells, dates: Dates, count: int) -> PyTree:
     """Returns mixes of statistics, such as one channel's peak, another's mean and the season."""
-    table = np.hstack([dates, _statistics(x)])
+    table = _statistics(x, dates)
     picks = rng.random((MIXED, count))
     dated = rng.random(picks.shape) < (DATES_SHARE if dates.size else 0)
     picks = (picks * np.where(dated, dates.shape[1], table.shape[1])).astype(np.int32)
@@ -319,19 +318,18 @@ def _draw_interactions(rng: Generator, x: Cells, dates: Dates, count: int) -> Py
 
 def _interactions(detectors: PyTree, x: Cells, dates: Dates) -> Features:
     """Returns how far each mix of statistics is above its floor."""
-    xp = x.__array_namespace__()
-    picked = xp.take(xp.hstack([dates, _statistics(x)]), detectors["picks"], axis=1)
+    picked = _statistics(x, dates).take(detectors["picks"], axis=1)
     return ((picked * detectors["weights"]).sum(axis=1) - detectors["floors"]).clip(0)
 
 
-def _statistics(x: Cells) -> Features:
-    """Returns each channel's quantiles, ends, standard deviation, mean, and means of its parts."""
+def _statistics(x: Cells, dates: Dates) -> Features:
+    """Returns the dates, and each channel's quantiles, ends, spread, mean and means of parts."""
     xp = x.__array_namespace__()
     batch, time, _ = x.shape
     quantiles = xp.sort(x, axis=1)[:, _evenly(time - 1, QUANTILES)].reshape(batch, -1)
     parts = [x[:, i * time // PARTS : -(-(i + 1) * time // PARTS)] for i in range(PARTS)]
     means = (part.mean(axis=1) for part in (x, *parts))
-    return xp.concatenate([quantiles, x[:, 0], x[:, -1], x.std(axis=1), *means], axis=1)
+    return xp.hstack([dates, quantiles, x[:, 0], x[:, -1], x.std(axis=1), *means])
 
 
 def _dates(inputs: Inputs) -> Dates:

@@ -153,7 +153,7 @@ def predictions(model: Labeller, windows: Windows) -> dict[str, Outputs]:
     return remembered[windows]
 
 
-def predict(model: Labeller, windows: Windows) -> Float[np.ndarray, "n outputs"]:
+def predict(model: Labeller, windows: Windows) -> Targets:
     """Returns the classes' probabilities, or the targets."""
     return model.state.decode(predictions(model, windows)[WHOLE])
 
@@ -316,12 +316,11 @@ def finish(model: Labeller, held_out: HeldOut) -> Finished:
     windows = held_out.windows
     if not (config.model.closed_form or (config.train.folds and windows)):
         return unchanged(model, held_out)  # as in the paper
-    classes = bool(model.state.classes)
-    variables = model.state.variables
+    state = model.state
+    classes = bool(state.classes)
+    variables = state.variables
     held: dict[str, Outputs] = {}  # the held-out predictions of the model and its parts
-    truth = np.zeros((0, model.state.network.outputs))
-    if windows:
-        truth = model.state.regression_targets(windows)
+    truth = state.regression_targets(windows) if windows else np.zeros((0, state.network.outputs))
     if windows and model.network.encoder:
         networks = _out_of_fold(held_out, windows)
         (sharpness,) = blend.stacking_weights(networks[None], truth, classes, np.ones(1))

@@ -94,7 +94,7 @@ def survey(
         return data
     one_shape = label.steps_pay(config, *trial, true_values(trial[0]), statistics)
     undecided = config.data.root_targets is None and config.train.folds > 0
-    skewed = undecided and _skewed(true_values(windows)) and _roots_do(*trial, statistics)
+    skewed = undecided and _skewed(true_values(windows)) and _roots_serve(*trial, statistics)
     return dataclasses.replace(data, one_shape=one_shape, skewed=skewed)
 
 
@@ -103,13 +103,14 @@ def _skewed(y: Targets) -> bool:
 
     def skew(y: Targets) -> Float[np.ndarray, " outputs"]:
         known = np.ma.masked_invalid(y)
-        return (((known - known.mean(axis=0)) / label.spread_of(y)) ** 3).mean(axis=0).filled(0)
+        standard = (known - known.mean(axis=0)) / label.spread_of(y)
+        return (standard**3).mean(axis=0).filled(0)
 
     evened = skew(y) > np.maximum(2 * abs(skew(root(y))), LEAST_SKEW)
     return bool(evened.all() and not (y < 0).any())
 
 
-def _roots_do(windows: Windows, split: Split, statistics: Statistics) -> bool:
+def _roots_serve(windows: Windows, split: Split, statistics: Statistics) -> bool:
     """Returns whether roots are not clearly worse, as they are for a target that is linear."""
     y = true_values(windows)
     both = np.hstack([y, root(y)])

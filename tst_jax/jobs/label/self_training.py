@@ -9,6 +9,7 @@ Unlabelled samples that are unlike the labelled ones would only mislead, and are
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -38,6 +39,8 @@ Pool = Sequence[Windows]  # unlabelled samples from one or two files
 Gram = Float[np.ndarray, "n fitted"]
 Scores = Float[np.ndarray, "n runs classes"]  # a run has one choice of the labels
 Shares = Float[np.ndarray, "runs classes"]  # expected of each class, with 1 for an even share
+
+_product = partial(np.tensordot, axes=1)  # of a matrix, and the scores of every run
 
 
 def usable(
@@ -214,8 +217,3 @@ def _targets(values: Scores, guesses: Scores, shares: Shares) -> Scores:
 def _centred(scores: np.ndarray) -> np.ndarray:
     """Returns the scores less their mean along the last axis."""
     return scores - scores.mean(axis=-1, keepdims=True)
-
-
-def _product(matrix: Gram, scores: Scores) -> Scores:
-    """Returns a matrix times the scores of every run."""
-    return np.tensordot(matrix, scores, 1)
