@@ -371,7 +371,7 @@ def reliance(model: Labeller, windows: Windows) -> Figure:
     stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
     by_channels = [np.isin(range(count), group) for group in groups]
     by_steps = [stretch == i for i in range(1, len(edges))]
-    swaps = [False, *by_channels, *by_steps]  # the cells that come from another sample
+    swaps: list[Any] = [False, *by_channels, *by_steps]  # the cells taken from another sample
 
     few = windows.at_most(max(FEWEST_SAMPLES, MOST_SWAPPED // len(swaps)))
     values = few.take()[0]
