@@ -1,18 +1,18 @@
 """The losses that need no labels: restoring hidden cells, and learning which samples are alike."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from tst_jax import masks
 from tst_jax.config import from_section
 from tst_jax.core.model import Fitted
-from tst_jax.core.network import Calendar, Flags
+from tst_jax.core.network import Flags
 from tst_jax.series import channel_numbers
 from tst_jax.series.examples import Batch
 from tst_jax.training.loop import Apply, Context, Objective
@@ -20,14 +20,17 @@ from tst_jax.training.step import Mean
 
 SHARE_WITHOUT_CALENDAR = 0.1
 SPREAD_WEIGHT = 0.1
-EASIEST, WILDEST = 0.03, 10  # the least spread that counts, and the largest error, in spreads
+EASIEST = 0.03  # the least spread that counts
+WILDEST = 10  # the largest error that counts, in spreads
 KNOTS = 6  # the speed of warped time changes this many times in a sample
-TEMPERATURE, SHARPNESS = 0.3, 2.0  # of the likeness of two vectors, and of two samples
+TEMPERATURE = 0.3  # of the likeness of two vectors
+SHARPNESS = 2.0  # of the likeness of two samples
 NEIGHBOURS_SHARE = 0.7  # of a contrastive target; the rest is the sample's other view
 RESTORING_WEIGHT = 0.5
 
 Sample = Float[Array, "time channels"]
 Pairs = Float[Array, "batch global_batch"]
+PairFlags = Bool[Array, "batch global_batch"]
 
 
 def sample_keys(key: PRNGKeyArray, batch: Batch) -> PRNGKeyArray:
@@ -46,12 +49,21 @@ def run(
     """Returns the network's output. Each sample's dropout comes from its own key.
 
     In training the calendar is sometimes lost, so that the model also serves data without times.
+
+    Args:
+        apply: Runs the network.
+        batch: What it reads.
+        hidden: The cells that it may not see, if any.
+        keys: One for each sample.
+        context: Of the step.
+
+    Returns:
+        Whatever the network gives.
     """
-    calendar: Calendar = batch.calendar
+    calendar = batch.calendar
     if context.progress is not None and calendar.size:
-        calendar *= (
-            jax.vmap(jax.random.uniform)(folded(keys, 2))[:, None, None] > SHARE_WITHOUT_CALENDAR
-        )
+        draws = jax.vmap(jax.random.uniform)(folded(keys, 2))
+        calendar *= draws[:, None, None] > SHARE_WITHOUT_CALENDAR
     seeds = jax.random.key_data(keys)[:, 0]
     return apply(batch.values, batch.valid, calendar, hidden, seeds=seeds)
 
@@ -80,8 +92,8 @@ class Masking:
         """Returns what the model's config asks for."""
         mask = model.config.mask
         kept = channel_numbers(model.names, mask.keep_channels, "mask.keep_channels")
-        channels = {"hide_channels": model.hidden_channels, "keep_channels": kept}
-        return from_section(cls, mask, **channels, **more)
+        hidden = model.hidden_channels
+        return from_section(cls, mask, hide_channels=hidden, keep_channels=kept, **more)
 
     def sample(self, key: PRNGKeyArray, shape: masks.Shape, progress: ArrayLike = 0) -> masks.Mask:
         """Returns one sample's mask, true where hidden. `progress` runs from 0 to 1."""
@@ -98,9 +110,8 @@ class Masking:
             hidden = masks.bernoulli(key, shape, rate)
         else:
             hidden = masks.geometric(key, shape, rate, self.mean_length)
-        return (hidden[:, :1] if self.shared else hidden) & ~masks.channels(
-            shape, self.keep_channels
-        )
+        kept = masks.channels(shape, self.keep_channels)
+        return (hidden[:, :1] if self.shared else hidden) & ~kept
 
 
 @dataclass(frozen=True)
@@ -123,13 +134,13 @@ class Reconstruction(Objective):
         """Hides some cells. Returns the network's output, and the hidden cells that were read."""
         keys = sample_keys(key, batch)
         progress = 0.0 if context.progress is None else context.progress
-        hidden = jax.vmap(lambda key: self.masking.sample(key, batch.values.shape[1:], progress))(
-            keys
-        )
+        shape = batch.values.shape[1:]
+        hidden = jax.vmap(lambda key: self.masking.sample(key, shape, progress))(keys)
         scored = hidden & batch.valid[..., None] & ~jnp.isnan(batch.values)
         return run(apply, batch, hidden, keys, context), scored
 
     def loss(self, output: Any, scored: Flags, truth: Array) -> Mean:
+        """Returns the mean penalty of the `scored` cells."""
         errors = jnp.where(scored, output.value - truth, 0)
         return Mean(penalty(errors, self.huber_delta).sum(), scored.sum(dtype=jnp.float32))
 
@@ -148,10 +159,10 @@ class Estimation(Reconstruction):
     def loss(self, output: Any, scored: Flags, truth: Array) -> Mean:
         fixed = jax.lax.stop_gradient
         channels = jnp.array(self.targets) if self.targets else slice(None)
-        scored, truth = (x[:, -output.value.shape[1] :, channels] for x in (scored, truth))
-        scored &= output.unit > 0
+        covered = np.s_[:, -output.value.shape[1] :, channels]
+        scored = scored[covered] & (output.unit > 0)
         unit = jnp.where(scored, output.unit, 1)
-        errors = jnp.where(scored, output.value - truth, 0) / unit
+        errors = jnp.where(scored, output.value - truth[covered], 0) / unit
         spread = jnp.where(scored, output.spread / unit, 1)
         penalties = penalty(errors, self.huber_delta)
         taught = penalties / (fixed(spread) + EASIEST) if self.evens_out else penalties
@@ -217,24 +228,15 @@ class Contrast(Reconstruction):
     name = "contrastive loss"
 
     def __call__(self, apply: Apply, batch: Batch, key: PRNGKeyArray, context: Context) -> Mean:
-        def everywhere(x: Array) -> Array:
-            axis = context.axis_name
-            return jax.lax.all_gather(x, axis, tiled=True) if axis else x
-
         twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), batch)
-        second = jnp.arange(len(twice.number)) >= len(batch.number)
-        views = twice._replace(number=2 * twice.number + second)
-        real = everywhere(twice.number) >= 0
-        twin = twice.number[:, None] == everywhere(twice.number)
-        others = (views.number[:, None] != everywhere(views.number)) & real
-        near = _neighbours(jnp.nan_to_num(twice.values), ~twin & real, everywhere)
-        targets = (NEIGHBOURS_SHARE * near + (1 - NEIGHBOURS_SHARE) * twin) * others
+        views = twice._replace(number=jnp.concatenate([2 * batch.number, 2 * batch.number + 1]))
+        targets, others = contrast_targets(views, context.axis_name)
 
         keys = folded(sample_keys(key, views), 3)
         views = views._replace(values=jax.vmap(VIEWS.apply)(keys, views.values, views.valid))
         output, scored = self.restore(apply, views, key, context)
-        likeness = output.vectors @ everywhere(output.vectors).T / TEMPERATURE
-        contrast = -(targets * jax.nn.log_softmax(jnp.where(others, likeness, -1e4))).sum(axis=1)
+        likeness = output.vectors @ _gathered(context.axis_name, output.vectors).T / TEMPERATURE
+        contrast = optax.softmax_cross_entropy(jnp.where(others, likeness, -1e4), targets)
         errors = self.loss(output, scored, views.values).total
         errors /= self.masking.rate * output.value[0].size
         counted = views.valid.any(axis=1)
@@ -242,28 +244,45 @@ class Contrast(Reconstruction):
         return Mean(total, counted.sum(dtype=jnp.float32))
 
 
-def _neighbours(x: Array, others: Bool[Array, "batch global_batch"], everywhere: Any) -> Pairs:
-    """Returns weights that add up to 1 over each sample's `others`."""
+def contrast_targets(views: Batch, axis_name: str | None = None) -> tuple[Pairs, PairFlags]:
+    """Returns how strongly each view is drawn to each other one.
+
+    Args:
+        views: Undamaged. Those of sample n have the numbers 2n and 2n + 1.
+        axis_name: That of the devices which hold the rest of the batch.
+
+    Returns:
+        Weights that add up to 1 for each view; and which views are real, and not that one itself.
+    """
+    numbers = _gathered(axis_name, views.number)
+    others = (views.number[:, None] != numbers) & (numbers >= 0)
+    twin = views.number[:, None] // 2 == numbers // 2
 
     def log_distances(features: Array) -> Pairs:
-        here = features.reshape(len(features), -1)
-        squares = squared_distances(here, everywhere(here))
-        return jnp.log(jnp.maximum(squares, 0) / here.shape[1] + 1e-3)
+        rows = features.reshape(len(features), -1)
+        squares = squared_distances(rows, _gathered(axis_name, rows))
+        return jnp.log(squares.clip(0) / rows.shape[1] + 1e-3)
 
+    x = jnp.nan_to_num(views.values)
     far = log_distances(x) + log_distances(abs(jnp.fft.rfft(x, axis=1, norm="ortho")))
-    spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others)) + 1e-3
-    return jax.nn.softmax(-SHARPNESS * far / spread, where=others)
+    spread = jnp.nan_to_num(far.std(axis=1, keepdims=True, where=others & ~twin)) + 1e-3
+    near = jax.nn.softmax(-SHARPNESS * far / spread, where=others & ~twin)
+    return (NEIGHBOURS_SHARE * near + (1 - NEIGHBOURS_SHARE) * twin) * others, others
+
+
+def _gathered(axis_name: str | None, x: Array) -> Array:
+    """Returns the rows of all devices."""
+    return jax.lax.all_gather(x, axis_name, tiled=True) if axis_name else x
 
 
 def squared_distances(a: Float[Any, "n d"], b: Float[Any, "m d"]) -> Float[Any, "n m"]:
-    """Returns those between all pairs of rows, in NumPy or JAX."""
+    """Returns the squared distance from each row of `a` to each of `b`, in NumPy or JAX."""
     return (a**2).sum(axis=1, keepdims=True) + (b**2).sum(axis=1) - 2 * a @ b.T
 
 
 def pretext(model: Fitted) -> Reconstruction:
     """Returns the loss of pre-training. Contrast hides whole tokens, since cells are too easy."""
-    masking = Masking.of(model)
-    if model.config.pretrain.objective == "masked":
-        return Reconstruction(masking, model.config.train.huber_delta)
-    masking = dataclasses.replace(masking, mean_length=model.config.model.stride)
-    return Contrast(masking, model.config.train.huber_delta)
+    config = model.config
+    if config.pretrain.objective == "masked":
+        return Reconstruction(Masking.of(model), config.train.huber_delta)
+    return Contrast(Masking.of(model, mean_length=config.model.stride), config.train.huber_delta)
