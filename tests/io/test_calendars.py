@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import api, saved
 
 import tst_jax
 from tests import support
+from tst_jax.run.checkpoint import load_model
 from tst_jax.series import seasons
 from tst_jax.series.windows import Spans, Windows
 
@@ -17,15 +17,16 @@ from tst_jax.series.windows import Spans, Windows
     ("written_in", "timezone"), [(None, None), ("Asia/Tokyo", None), (None, "Europe/Rome")]
 )
 def test_it_is_the_calendar_of_the_file(imputer_run, tmp_path, written_in, timezone):
-    trained = saved.load(imputer_run)
-    trained = dataclasses.replace(trained, reading=trained.reading.replace(timezone=timezone))
+    trained = load_model(imputer_run)
+    reading = trained.schema.reading.replace(timezone=timezone)
+    trained = trained.replace(schema=dataclasses.replace(trained.schema, reading=reading))
     times = pd.date_range("2024-10-26", periods=48, freq="h", tz=written_in or timezone)
     times = times if written_in else times.tz_localize(None)  # in Rome, an hour occurs twice
     support.sensors(48)[:48].assign(time=times).to_csv(tmp_path / "x.csv", index=False)
-    series = api.read_for(trained, tmp_path / "x.csv", "impute").series
-    expected = seasons.calendar(Windows(series, Spans.whole(series), 48), trained.arch.calendar)
+    series = support.series_of(tmp_path / "x.csv", reading=reading)
+    expected = seasons.calendar(Windows(series, Spans.whole(series), 48), trained.network.cycles)
     assert expected.size
-    np.testing.assert_array_equal(api.Model(trained).calendar(times), expected[0])
+    np.testing.assert_array_equal(tst_jax.Model(trained).calendar(times), expected[0])
 
 
 def test_a_model_without_one_and_times_that_are_none(classifier_run):

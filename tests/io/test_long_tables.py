@@ -6,12 +6,12 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model.forecasts import future_times
 
 from tests.io.written import as_bytes
 from tst_jax import InputError
 from tst_jax.io.read import read
 from tst_jax.io.reading import Reading
+from tst_jax.jobs.forecast.answers import future_times
 
 V = np.array([4.5, -1.5, 2.25, 7.0, -3.5, 6.0, 1.5, 8.25, 3.0, 5.5])
 HOURS = pd.date_range("2021-12-31 18:00", periods=12, freq="h")

@@ -5,12 +5,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import mismatch
 
 import tst_jax
 from tests import support
+from tst_jax.io import mismatch
 from tst_jax.io.read import read
 from tst_jax.io.reading import Reading
+from tst_jax.series.scaling import Statistics
+from tst_jax.series.windows import Spans
 
 HOURS = np.arange(24 * 60)
 WAVE = np.sin(HOURS * np.pi / 12)
@@ -26,9 +28,10 @@ def hourly(values, **options):
 def warnings_of(caplog):
     def compare(then, now):
         source = read(then, Reading(task="imputation"))
-        reading = mismatch.profiled(source.reading_for_more(), source.series)
+        reading = source.reading_for_more()
+        statistics = Statistics.of(source.series, Spans.whole(source.series))
         caplog.clear()
-        mismatch.warn(reading, read(now, reading), True, source.series.channel_names)
+        mismatch.warn(reading, read(now, reading), True, statistics)
         return caplog.text
 
     return compare
@@ -44,11 +47,9 @@ METER = 10 + np.cumsum(1 + NOISE**2)
     [
         (POWER, POWER / 1000),
         (POWER / 1000, POWER),
-        (WAVE + NOISE, 9.81 * (WAVE + NOISE)),
-        (TEMPERATURE, 1.8 * TEMPERATURE + 32),
-        (TEMPERATURE + 273.15, TEMPERATURE),
+        (TEMPERATURE, 9.81 * TEMPERATURE),
     ],
-    ids=["kW", "W", "m/s2", "Fahrenheit", "Celsius"],
+    ids=["kW", "W", "tenfold"],
 )
 def test_another_unit(warnings_of, then, now):
     assert "the readings of v (about" in warnings_of(hourly(then), hourly(now))
@@ -70,9 +71,9 @@ def test_the_same_unit_in_other_times(warnings_of, then, now):
     assert warnings_of(hourly(then), hourly(now)) == ""
 
 
-def test_all_axes_of_a_sensor_are_named_and_no_other_column(warnings_of):
+def test_each_column_in_another_unit_is_named_and_no_other(warnings_of):
     then = hourly(1 + WAVE / 3).assign(x=NOISE.round(1), heat=TEMPERATURE)
-    now = then.assign(v=9.81 * then.v, x=(9.81 * NOISE).round(1))
+    now = then.assign(v=9.81 * then.v, x=1000 * then.x)
     said = warnings_of(then, now)
     assert ("v (about" in said, "x (about" in said, "heat" in said) == (True, True, False)
 

@@ -7,7 +7,6 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from tst_jax.model.forecasts import future_times
 
 from tests.io.written import as_bytes
 from tst_jax import InputError
@@ -15,6 +14,7 @@ from tst_jax.io import limits
 from tst_jax.io.read import read
 from tst_jax.io.reading import Reading
 from tst_jax.io.tables.output import frame_content
+from tst_jax.jobs.forecast.answers import future_times
 
 NAN = np.nan
 

@@ -79,7 +79,9 @@ def _warn_of_units(series: Series, training: Statistics) -> None:
     now = np.sqrt(np.square(sizes).mean(axis=0)).filled(0)
     then = np.hypot(training.mean, training.std)
     peak = np.maximum(training.maximum, -training.minimum)
-    larger = (sizes > LARGER * peak).mean(axis=0) > 0.5
+    # A 0 is the same in any unit, and a meter that runs on outgrows its past without one.
+    falls = (np.diff(values, axis=1) < 0).any(axis=(0, 1))
+    larger = falls & (2 * (sizes > LARGER * peak).sum(axis=0) > (sizes > 0).sum(axis=0))
     smaller = (SMALLER * sizes.max(axis=0) < then) & (sizes.std(axis=0) > 0)
     odd = np.flatnonzero((larger | smaller).filled(False) & (training.std > 0))
     if len(odd):

@@ -67,7 +67,7 @@ class Forecast(Answer[ForecasterState]):
     @cached_property
     def times(self) -> np.ndarray | None:
         """Those of each series' horizon, as the series has them."""
-        return _future_times(self.source, self.origins, self.horizon)
+        return future_times(self.source, self.origins, self.horizon)
 
     @cached_property
     def windows(self) -> Windows:
@@ -253,7 +253,7 @@ def _ends_with_leap(history: np.ndarray) -> np.ndarray:
     return enough & (largest > 0) & (changes[:, -1] > LEAP * largest)
 
 
-def _future_times(source: Source, origins: np.ndarray, horizon: int) -> np.ndarray | None:
+def future_times(source: Source, origins: np.ndarray, horizon: int) -> np.ndarray | None:
     """Returns those of the rows that are there, and then by the timetable or each series' pace."""
     series = source.series
     if series.times is None:
