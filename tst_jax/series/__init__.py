@@ -67,6 +67,12 @@ class Series:
             observed[part] = ~np.isnan(self.values[part]).all(axis=2)
         return observed
 
+    def only(self, channels: Sequence[int]) -> "Series":
+        """Returns the values of some channels as a series, or this very one if they are all."""
+        if len(channels) == self.num_channels:
+            return self
+        return Series(self.values[..., channels], self.lengths)
+
     def read_steps(self, static: int) -> Steps:
         """Flags the steps that have a value in any channel but the last `static` ones."""
         moving = self.replace(values=self.values[..., :-static]) if static else self
@@ -75,12 +81,8 @@ class Series:
     @functools.cached_property
     def has_gaps(self) -> bool:
         """Returns whether any cell is missing before the end of its sample."""
-        lengths = self.observed_lengths[:, None]
-        for samples, steps in chunks(self.values):
-            real = np.arange(self.values.shape[1])[steps] < lengths[samples]
-            if np.isnan(self.values[samples, steps][real]).any():
-                return True
-        return False
+        readings = sum((~np.isnan(self.values[part])).sum() for part in chunks(self.values))
+        return bool(readings < self.observed_lengths.sum() * self.num_channels)
 
     @property
     def observed_lengths(self) -> Int[np.ndarray, " samples"]:
@@ -104,7 +106,7 @@ class Series:
             return {"filled": filled}
         return {"filled": filled & ~self.rejected[at], "repaired": self.rejected[at]}
 
-    def moment(self, sample: int, step: int) -> str:
+    def moment(self, sample: Any, step: int) -> str:
         """Returns a step's time, or else its number, as messages write it."""
         if self.times is None:
             return f"step {step}"
@@ -113,6 +115,10 @@ class Series:
             return f"{time:.12g}"
         return str(time).replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")
 
+    def whose(self, sample: Any, word: str) -> str:
+        """Returns a message's words for a sample, such as " in north"; or none for the only one."""
+        return f" {word} {self.sample_ids[sample]}" if len(self) > 1 else ""
+
     replace = dataclasses.replace
 
     def without_padding(self) -> "Series":
@@ -120,14 +126,26 @@ class Series:
         return self.replace(lengths=self.observed_lengths)
 
 
-def chunks(values: Values) -> Iterator[tuple[slice, slice]]:
-    """Yields (samples, steps) slices that cover the array in order, each of bounded size."""
+def chunks(values: Values) -> Iterator[tuple[slice, ...]]:
+    """Returns (samples, steps) slices that cover the array in order, each of bounded size."""
     samples, time, channels = values.shape
-    steps = max(1, min(time, CHUNK_CELLS // channels))
-    together = max(1, CHUNK_CELLS // (steps * channels))
-    for first in range(0, samples, together):
-        for start in range(0, time, steps):
-            yield slice(first, first + together), slice(start, start + steps)
+    return _blocks(samples, time, CHUNK_CELLS // channels)
+
+
+def whole_channels(values: Values) -> Iterator[tuple[slice, ...]]:
+    """Yields (samples, steps, channels) slices of bounded size, with all steps: no gap is cut."""
+    samples, time, channels = values.shape
+    for rows, columns in _blocks(samples, channels, CHUNK_CELLS // 2 // time):
+        yield rows, slice(None), columns
+
+
+def _blocks(rows: int, columns: int, most: int) -> Iterator[tuple[slice, ...]]:
+    """Yields slices that cover a table in order, each of at most `most` cells, or else of one."""
+    width = max(1, min(columns, most))
+    height = max(1, most // width)
+    for row in range(0, rows, height):
+        for column in range(0, columns, width):
+            yield slice(row, row + height), slice(column, column + width)
 
 
 def composed(word: Any) -> Any:
@@ -161,13 +179,3 @@ def channel_numbers(known: Sequence[str], names: Sequence[str], key: str) -> tup
     if len(numbers) == len(known):
         raise InputError(f"{key} names every channel. Leave at least one out.")
     return numbers
-
-
-def whole_channels(values: Values) -> Iterator[tuple[slice, slice, slice]]:
-    """Yields (samples, steps, channels) slices of bounded size, with all steps: no gap is cut."""
-    samples, time, channels = values.shape
-    width = max(1, min(channels, CHUNK_CELLS // 2 // time))
-    together = max(1, CHUNK_CELLS // 2 // (time * width))
-    for first in range(0, samples, together):
-        for channel in range(0, channels, width):
-            yield slice(first, first + together), slice(None), slice(channel, channel + width)

@@ -22,6 +22,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows, scale: Scale, cycles: Sequence[float] = ()) -> "Inputs":
+        """Returns those of some windows, with a calendar of these cycles, in hours."""
         values, valid = windows.take()
         return cls(scale(values).astype(np.float32), valid, seasons.calendar(windows, cycles))
 
@@ -46,6 +47,7 @@ class Examples:
     targets: Shaped[np.ndarray, "examples ..."] | None = None
 
     def __len__(self) -> int:
+        """Returns the number of examples in all sources."""
         return sum(map(len, self.sources))
 
     def batch(self, numbers: Int[np.ndarray, "*shape"]) -> Batch:

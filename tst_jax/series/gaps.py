@@ -6,18 +6,29 @@ Arrays are (samples, time, channels), NumPy's or JAX's, and `readings` have NaN 
 from typing import Any, NamedTuple
 
 
+def count(flags: Any) -> Any:
+    """Returns how many steps are flagged, as (samples, 1, channels)."""
+    return flags.sum(axis=1, keepdims=True)
+
+
+def _before(readings: Any) -> Any:
+    """Returns the step of each cell's latest reading, or -1."""
+    xp = readings.__array_namespace__()
+    steps = xp.arange(readings.shape[1])[:, None]
+    return xp.maximum.accumulate(xp.where(xp.isnan(readings), -1, steps), axis=1)
+
+
 def neighbours(readings: Any) -> tuple[Any, Any]:
     """Returns the steps of each cell's nearest readings, before it and after it.
 
     They are -1 and the length where there is none. A reading is its own neighbour.
     """
-    xp = readings.__array_namespace__()
-    time = readings.shape[1]
-    steps = xp.arange(time)[:, None]
-    absent = xp.isnan(readings)
-    before = xp.maximum.accumulate(xp.where(absent, -1, steps), axis=1)
-    after = xp.minimum.accumulate(xp.where(absent, time, steps)[:, ::-1], axis=1)[:, ::-1]
-    return before, after
+    return _before(readings), readings.shape[1] - 1 - _before(readings[:, ::-1])[:, ::-1]
+
+
+def latest(readings: Any) -> Any:
+    """Returns each cell's latest reading, which is NaN before the first."""
+    return at(readings, _before(readings))
 
 
 def at(readings: Any, steps: Any) -> Any:
@@ -32,10 +43,8 @@ def other_values(readings: Any) -> tuple[Any, Any]:
     def earlier(x: Any) -> Any:
         """Returns the reading before each cell's run of equal values."""
         xp = x.__array_namespace__()
-        latest = at(x, neighbours(x)[0])
-        previous = xp.concatenate([x[:, :1] * xp.nan, latest[:, :-1]], axis=1)
-        changed = xp.where(x != previous, x, xp.nan)
-        return at(previous, neighbours(changed)[0])
+        previous = xp.hstack([x[:, :1] * xp.nan, latest(x)[:, :-1]])
+        return at(previous, _before(xp.where(x != previous, x, xp.nan)))
 
     return earlier(readings), earlier(readings[:, ::-1])[:, ::-1]
 

@@ -60,16 +60,21 @@ def warn_of_lookalikes(name: str, *kinds: Iterable[Any]) -> None:
 
     They are not merged, since a and A may well be two ids or two letters.
     """
-    alike: dict[tuple[int, str], list[str]] = {}
-    for kind, words in enumerate(kinds):
-        for word in sorted({str(word) for word in words if isinstance(word, str)}):
-            alike.setdefault((kind, likeness(word)), []).append(word)
-    lookalikes = [same for same in alike.values() if len(same) > 1]
+    distinct = (sorted({str(word) for word in words if isinstance(word, str)}) for words in kinds)
+    lookalikes = [same for words in distinct for same in _alike(words, likeness)]
     if lookalikes:
         log.warning(
             "%s: %s look alike, but count as different. If they are the same, spell them the same.",
             name, _listed(lookalikes),
         )  # fmt: skip
+
+
+def _alike(words: Iterable[Any], form: Callable[[Any], str]) -> list[list[Any]]:
+    """Returns the groups of two or more words that have the same `form`."""
+    groups = collections.defaultdict(list)
+    for word in words:
+        groups[form(word)].append(word)
+    return [same for same in groups.values() if len(same) > 1]
 
 
 def _listed(groups: Iterable[list[Any]]) -> str:
@@ -89,13 +94,8 @@ def unified(targets: np.ndarray, name: str, by_case: bool = False) -> np.ndarray
         The targets. A number has its shortest spelling, and a word its commonest.
     """
     counts = collections.Counter(targets.ravel().tolist())
-    spellings: dict[str, list[Any]] = {}
-    form = _spelling if by_case else _caseless
-    for label in counts:
-        if label is not None:
-            spellings.setdefault(form(label), []).append(label)
-
-    alike = [same for same in spellings.values() if len(same) > 1]
+    del counts[None]
+    alike = _alike(counts, _spelling if by_case else _caseless)
     words = []
     for same in alike:
         same.sort(key=lambda label: (len(str(label)), repr(label)))
@@ -152,19 +152,15 @@ def class_numbers(targets: np.ndarray, classes: Sequence[Any], name: str) -> Int
 
     Formats differ on 1, 1.0 and "1", so those match, as Walk and walk do.
     """
-    forms: tuple[Callable[[Any], str], ...] = (_loosest, _spelling, str)  # the closest wins
-    places = {form(label): i for form in forms for i, label in enumerate(classes)}
-    labels = _one_column(targets, name).tolist()
+    forms: tuple[Callable[[Any], str], ...] = (str, _spelling, _loosest)  # the closest first
+    places = {form(label): i for form in forms[::-1] for i, label in enumerate(classes)}
 
     @functools.lru_cache(None, typed=True)
     def place(label: Any) -> int:
         """Returns one label's place, by the closest form that matches."""
-        for form in reversed(forms):
-            if form(label) in places:
-                return places[form(label)]
-        return -1
+        return next((places[form(label)] for form in forms if form(label) in places), -1)
 
-    return np.array(list(map(place, labels)), np.int32)
+    return np.fromiter(map(place, _one_column(targets, name).tolist()), np.int32)
 
 
 def real_numbers(targets: np.ndarray, name: str) -> Float[np.ndarray, "n targets"]:

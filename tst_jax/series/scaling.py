@@ -1,6 +1,7 @@
 """Per-channel statistics, and the scaling that follows from them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tst_jax.series import Series, chunks, splits
+from tst_jax.series.gaps import count
 from tst_jax.series.windows import Spans, Windows
 
 STEP_CELLS = 2**24  # the most that the statistics of steps are taken from
@@ -44,10 +46,10 @@ class Scaler:
     # A channel that never varied in training stays 0: the network has not learnt what it means.
     varies: Bool[np.ndarray, " channels"] | bool = True
 
-    def __getitem__(self, channels: list[int]) -> "Scaler":
+    def __getitem__(self, channels: Sequence[int]) -> "Scaler":
         """Returns the scaler of these channels."""
         varies = np.broadcast_to(self.varies, self.offset.shape[-1:])
-        return Scaler(self.offset[..., channels], self.scale[..., channels], varies[channels])
+        return Scaler(*(x[..., channels] for x in (self.offset, self.scale, varies)))
 
     def apply(self, values: Any) -> Any:
         """Returns the values, scaled."""
@@ -72,18 +74,18 @@ class Moments(NamedTuple):
     def of(cls, rows: Float[np.ndarray, "rows channels"]) -> "Moments":
         """Returns the moments of these rows, without their NaN."""
         rows = rows.astype(float)
-        count = (~np.isnan(rows)).sum(axis=0)
-        mean = np.nansum(rows, axis=0) / np.maximum(count, 1)
+        cells = (~np.isnan(rows)).sum(axis=0)
+        mean = np.nansum(rows, axis=0) / cells.clip(1)
         low = np.fmin.reduce(rows, initial=np.nan)
         high = np.fmax.reduce(rows, initial=np.nan)
         least = np.fmin.reduce(np.where(rows > 0, rows, np.nan), initial=np.nan)
-        return cls(count, mean, np.nansum((rows - mean) ** 2, axis=0), low, high, least)
+        return cls(cells, mean, np.nansum((rows - mean) ** 2, axis=0), low, high, least)
 
     def merged(self, other: "Moments") -> "Moments":
         """Returns the moments of the cells of both."""
         cells = self.cells + other.cells
         shift = other.mean - self.mean
-        share = other.cells / np.maximum(cells, 1)
+        share = other.cells / cells.clip(1)
         return Moments(
             cells,
             self.mean + shift * share,
@@ -119,13 +121,13 @@ class Statistics:
         """Returns the statistics that follow from moments."""
         cells, mean, squares, *extremes = moments
         low, high, least = np.nan_to_num(extremes)
-        std = np.where(low < high, np.sqrt(squares / np.maximum(cells, 1)), 0)
+        std = np.where(low < high, np.sqrt(squares / cells.clip(1)), 0)
         binary = (low == 0) & (high == 1) & (least == 1)
         return cls(mean, std, low, high, least, binary)
 
     def __getitem__(self, channels: Any) -> "Statistics":
         """Returns the statistics of these channels."""
-        return Statistics(*(x[channels] for x in vars(self).values()))
+        return Statistics(*(x[..., channels] for x in vars(self).values()))
 
     def completed_by(self, other: "Statistics") -> "Statistics":
         """Returns these statistics, with the other's for the channels that never varied here."""
@@ -149,7 +151,7 @@ class Statistics:
         """
         channels = self.scaler()
         drawn = splits.drawn(windows, STEP_CELLS // math.prod(windows.shape))
-        x = np.ma.masked_invalid(channels.apply(drawn.take()[0]))
+        x = np.ma.masked_invalid(channels.apply(drawn.values))
         variance = x.var(axis=0)
         spread = np.sqrt(variance + LEAST_SPREAD**2 * variance.mean(axis=0)).filled(1)
         scale = channels.scale * np.where(spread > 0, spread, 1)
@@ -166,17 +168,10 @@ class Statistics:
             The estimates. A channel that never varied in training is left as it is.
         """
         xp = estimates.__array_namespace__()
-
-        def never(flags: Any) -> Any:
-            """Returns whether each sample and channel is flagged at no step."""
-            return ~flags.any(axis=1, keepdims=True)
-
-        learnt = self.std > 0
-        positive = learnt & (self.minimum >= 0) & never(readings < 0)
-        estimates = xp.where(positive, xp.maximum(estimates, 0), estimates)
+        positive = (self.std > 0) & (self.minimum >= 0) & (count(readings < 0) == 0)
         # Between 0 and the least reading of a rain gauge, small estimates mean dry.
         trace = self.least_positive / 2
-        gauge = positive & (self.minimum == 0) & never((readings > 0) & (readings < trace))
-        estimates = xp.where(gauge & (estimates < trace), 0, estimates)
-        binary = self.binary & never((readings != 0) & (readings != 1) & ~xp.isnan(readings))
-        return xp.where(binary, xp.round(xp.clip(estimates, 0, 1)), estimates)
+        gauge = (self.minimum == 0) & (count((readings > 0) & (readings < trace)) == 0)
+        estimates = xp.where(positive & (estimates < gauge * trace), 0, estimates)
+        binary = self.binary & (count((abs(readings) > 0) & (readings != 1)) == 0)
+        return xp.where(binary, estimates.clip(0, 1).round(), estimates)

@@ -22,12 +22,22 @@ LEAST_HOURS = 3  # in a run of seen or unseen ones
 STRAY = 0.02  # the most readings in an unseen hour, beside those in the best one
 
 
+def repeated(season: int, horizon: int) -> Int[np.ndarray, " horizon"]:
+    """Returns, for each step ahead, its like in the last season, counted back from the end."""
+    return np.arange(horizon) % season - season
+
+
+def _dates(series: Series) -> np.ndarray:
+    """Returns the times of the longest sample."""
+    longest = series.lengths.argmax()
+    return np.asarray(series.times)[longest, : series.lengths[longest]]
+
+
 def step_hours(series: Series) -> float | None:
     """Returns the mean hours between steps, so that a week of business days has five; or None."""
-    if series.times is None or series.times.dtype.kind != "M" or series.lengths.max() < 2:
+    if not series.dated or series.lengths.max() < 2:
         return series.step_hours
-    longest = series.lengths.argmax()
-    times = series.times[longest, : series.lengths[longest]]
+    times = _dates(series)
     hours = float((times[-1] - times[0]) / HOUR) / (len(times) - 1)
     return hours if hours > 0 else None
 
@@ -46,18 +56,15 @@ def find(series: Series, spans: Spans) -> tuple[int, ...]:
     hours = step_hours(series)
     counts = [period / hours for period in (DAY, WEEK, YEAR)] if hours else []
     whole = [round(n) for n in counts if n > 1.5 and abs(n / round(n) - 1) < 0.05]
-    if hours and series.times is not None:
-        scheduled = _by_timetable(series)
-        if scheduled:
-            whole = [*scheduled, round(YEAR / hours)]
+    scheduled = _by_timetable(_dates(series)[:STEPS_COMPARED]) if hours and series.dated else []
+    if hours and scheduled:
+        whole = [*scheduled, round(YEAR / hours)]
     fitting = tuple(n for n in whole if n <= series.lengths.max() // 2)
     return fitting or _repeating_lag(series, spans)
 
 
-def _by_timetable(series: Series) -> list[int]:
+def _by_timetable(times: np.ndarray) -> list[int]:
     """Returns the steps of a day and a week, if they are uneven and yet always as many."""
-    longest = series.lengths.argmax()
-    times = np.asarray(series.times)[longest, : min(series.lengths[longest], STEPS_COMPARED)]
 
     def steps_in(hours: float) -> int:
         """Returns how many steps always make up so many hours, or 0."""
@@ -81,7 +88,7 @@ def _repeating_lag(series: Series, spans: Spans) -> tuple[int, ...]:
     correlation = np.zeros(lags + 2)
     count = 0
     compared = spans[:: max(1, -(-len(spans) // SERIES_COMPARED))]
-    for sample, stop in zip(compared.sample, compared.stop, strict=True):
+    for sample, _, stop in compared.rows:
         steps = min(series.lengths[sample] * 3 // 5, stop, STEPS_COMPARED)
         for x in np.asarray(series.values[sample, :steps, :SERIES_COMPARED], float).T:
             seen = np.flatnonzero(~np.isnan(x))
@@ -146,10 +153,10 @@ def calendar(windows: Windows, periods: Sequence[float]) -> Float[np.ndarray, "n
     """Returns the sine and cosine of each step's place in each period; NaN without its time."""
     times = windows.series.times
     hours = np.full((len(windows), windows.length), np.nan)
-    if periods and times is not None and times.dtype.kind == "M":
+    if periods and times is not None and windows.series.dated:
         elapsed = windows.cut(times) - np.datetime64("2000-01-01")
         steps = windows.steps
         hours = np.where((steps >= 0) & (steps < times.shape[1]), elapsed / HOUR, np.nan)
-    turns = hours[..., None] / np.array(periods)
+    turns = hours[..., None] / periods
     angles = (2 * np.pi * (turns - np.floor(turns))).astype(np.float32)
     return np.concatenate([np.sin(angles), np.cos(angles)], axis=-1)

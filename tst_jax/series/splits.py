@@ -60,13 +60,17 @@ class Splitter:
             What is kept, and what is held out, which may be nothing.
         """
         if self.how == "ends":
-            return _separate_ends(spans, fraction, self.horizon)
-        if self.along_time:
-            return _common_end(series, spans, fraction)
-        samples = Windows(series, spans, series.values.shape[1])
-        held = np.flatnonzero(self.held(samples, fraction))
-        kept = self.kept(samples, held)  # none, if all overlap with those held out
-        return (spans[kept], spans[held]) if len(kept) else (spans, spans[:0])
+            cut = _separate_ends(spans, fraction, self.horizon)
+        elif self.along_time:
+            cut = _common_end(series, spans, fraction)
+        else:
+            samples = Windows(series, spans, series.values.shape[1])
+            held = np.flatnonzero(self.held(samples, fraction))
+            kept = self.kept(samples, held)  # none, if all overlap with those held out
+            return (spans[kept], spans[held]) if len(kept) else (spans, spans[:0])
+        before = Spans(spans.sample, spans.start, cut)
+        after = Spans(spans.sample, cut, spans.stop)
+        return before[cut > spans.start], after[cut < spans.stop]
 
     def folds(self, windows: Windows, count: int) -> Split:
         """Returns `count` folds: blocks of time, or groups or samples that are dealt at random."""
@@ -166,8 +170,8 @@ def _latest(moments: np.ndarray, count: int) -> Flags:
     return moments >= cut if cut > moments.min() else (moments > cut) & (count > 0)
 
 
-def _common_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, Spans]:
-    """Cuts off the spans' ends. With timestamps that is at one moment, so no id leaks a future."""
+def _common_end(series: Series, spans: Spans, fraction: float) -> Positions:
+    """Returns where to cut each span. With times that is one moment, so no id leaks a future."""
     sizes = spans.sizes
     cut = spans.stop - np.round(fraction * sizes).astype(int)
     count = round(fraction * sizes.sum())
@@ -175,18 +179,14 @@ def _common_end(series: Series, spans: Spans, fraction: float) -> tuple[Spans, S
         times = series.times[spans.steps]
         earlier = times < np.sort(times)[-count]
         cut = spans.start + np.add.reduceat(earlier.astype(int), np.cumsum(sizes) - sizes)
-    before = Spans(spans.sample, spans.start, cut)
-    after = Spans(spans.sample, cut, spans.stop)
-    return before[cut > spans.start], after[cut < spans.stop]
+    return cut
 
 
-def _separate_ends(spans: Spans, fraction: float, least: int) -> tuple[Spans, Spans]:
-    """Cuts off each span's last steps, at least `least`, if more than that are left before them."""
+def _separate_ends(spans: Spans, fraction: float, least: int) -> Positions:
+    """Returns where to cut off at least `least` steps, if more than that are left before them."""
     sizes = spans.sizes
     held = np.maximum(np.round(fraction * sizes).astype(int), least if fraction else 0)
-    cut = np.where(sizes - held > least + 1, spans.stop - held, spans.stop)
-    after = Spans(spans.sample, cut, spans.stop)
-    return Spans(spans.sample, spans.start, cut), after[cut < spans.stop]
+    return np.where(sizes - held > least + 1, spans.stop - held, spans.stop)
 
 
 def overlap(series: Series) -> int:
@@ -207,7 +207,7 @@ def overlap(series: Series) -> int:
 
 def share_moments(series: Series) -> bool:
     """Returns whether samples begin on many dates, and most of them with others."""
-    if series.times is None or series.times.dtype.kind != "M":
+    if series.times is None or not series.dated:
         return False
     return LEAST_MOMENTS <= len(np.unique(series.times[:, 0])) <= len(series) / 2
 
@@ -233,11 +233,9 @@ def _first_of_each(
     labels: np.ndarray | None, order: Positions, count: Callable[[int], int]
 ) -> Flags:
     """Flags the first `count(size)` of each class in `order`. Without labels, all are one class."""
-    classes = [order]
-    if labels is not None:
-        names = np.array(list(map(str, labels.ravel()[order])))
-        classes = [order[names == name] for name in np.unique(names)]
+    names = np.zeros(len(order)) if labels is None else labels.ravel()[order].astype(str)
     flags = np.zeros(len(order), bool)
-    for members in classes:
+    for name in np.unique(names):
+        members = order[names == name]
         flags[members[: count(len(members))]] = True
     return flags

@@ -96,16 +96,21 @@ class Sample:
             spans = Spans(spans.sample, (spans.stop - length).clip(0), spans.stop)
 
         # Which they are: those with a landmark, and a spread of the labelled and of the others.
-        pieces = Pieces(spans, length)
+        sizes = spans.sizes
+        pieces = -(-sizes // length)  # into which each span is cut evenly; they are not listed
         labelled = store.labelled if supervised else np.ones(len(outline), bool)
         run = min(max(store.chunks // length, LEAST_RUN), count // LEAST_STRETCHES)
         run = 1 if length < longest else run
-        chosen = [pieces.holding(store.landmarks)] if supervised else []
-        for series in filter(len, map(np.flatnonzero, (labelled, ~labelled))):
-            candidates = Pieces(spans[series], length)
-            which, number = candidates.locate(_spread(len(candidates), count, run))
-            chosen.append(pieces.firsts[series[which]] + number)
-        return cls(store, pieces[np.unique(np.concatenate(chosen))])
+        chosen = [
+            _locate(_spread(pieces @ kind, count, run), pieces * kind)
+            for kind in (labelled, ~labelled)
+        ]
+        if supervised:
+            sample, step = _locate(store.landmarks, sizes)
+            chosen.append((sample, ((step + 1) * pieces[sample] - 1) // sizes[sample]))
+        sample, piece = np.unique(np.hstack(chosen), axis=1)
+        edges = spans.start[sample] + np.stack([piece, piece + 1]) * sizes[sample] // pieces[sample]
+        return cls(store, Spans(sample, *edges))
 
     @property
     def is_everything(self) -> bool:
@@ -137,39 +142,11 @@ class Sample:
         return bool((self.spans.sizes < self.store.outline.lengths[self.spans.sample]).any())
 
 
-class Pieces:
-    """Spans cut evenly into numbered pieces of at most `length`. They are not listed."""
-
-    def __init__(self, spans: Spans, length: int) -> None:
-        """Counts each span's pieces."""
-        self.spans = spans
-        self.counts = -(-spans.sizes // length)
-        self.firsts = np.cumsum(self.counts) - self.counts
-
-    def __len__(self) -> int:
-        """Returns the number of pieces."""
-        return int(self.counts.sum())
-
-    def locate(self, numbers: Positions) -> tuple[Positions, Positions]:
-        """Returns each piece's span, and its number within that."""
-        which = np.searchsorted(self.firsts, numbers, "right") - 1
-        return which, numbers - self.firsts[which]
-
-    def __getitem__(self, numbers: Positions) -> Spans:
-        """Returns these pieces as spans."""
-        which, number = self.locate(numbers)
-        spans = self.spans[which]
-        counts = self.counts[which]
-        start, stop = (spans.start + n * spans.sizes // counts for n in (number, number + 1))
-        return Spans(spans.sample, start, stop)
-
-    def holding(self, steps: Positions) -> Positions:
-        """Returns the pieces that hold these steps, which are counted through all the spans."""
-        sizes = self.spans.sizes
-        ends = np.cumsum(sizes)
-        which = np.searchsorted(ends, steps, "right")
-        inside = steps - (ends - sizes)[which]
-        return self.firsts[which] + ((inside + 1) * self.counts[which] - 1) // sizes[which]
+def _locate(numbers: Positions, counts: Positions) -> tuple[Positions, Positions]:
+    """Returns the owner of each numbered item and its number there, if owners have `counts`."""
+    ends = np.cumsum(counts)
+    owner = np.searchsorted(ends, numbers, "right")
+    return owner, numbers - (ends - counts)[owner]
 
 
 def _spread(total: int, count: int, run: int) -> Positions:

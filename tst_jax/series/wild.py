@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from tst_jax.errors import InputError, listing
 from tst_jax.series import Series, channel_number, chunks, whole_channels
-from tst_jax.series.gaps import at, neighbours, other_values
+from tst_jax.series.gaps import at, count, latest, other_values
 from tst_jax.series.windows import Spans
 
 log = logging.getLogger(__name__)
@@ -78,28 +78,27 @@ class Fences(NamedTuple):
     def of(cls, readings: Cells) -> "Fences":
         """Returns those of each sample and channel, with ends of (samples, 1, channels)."""
         xp = readings.__array_namespace__()
-        count = _count(readings == readings)
+        n = count(readings == readings)
         ordered = xp.sort(readings, axis=1)
         steps = xp.nan_to_num(xp.diff(ordered, axis=1, prepend=ordered[:, :1]))
-        low, high = _usual_range(ordered, steps, count)
+        low, high = _usual_range(ordered, steps, n)
         width = xp.where(high > low, high - low, abs(high))
         # Few readings, or few different ones, say little of how far the next may lie.
-        evidence = xp.minimum(count, 2 + 2 * _count(steps > 0)).clip(1)
+        evidence = xp.minimum(n, 2 + 2 * count(steps > 0)).clip(1)
         reach = 1 + (AMPLE_READINGS / evidence) ** 2
 
         # The quartiles leave out a pile at the bottom, as the dry hours of a rain gauge are. What
         # lies above such a pile are amounts, which show a heavy tail sooner.
-        pile = _count(ordered <= low)
-        first, median, third = (at(ordered, pile + (count - pile) * n // 4) for n in (1, 2, 3))
+        pile = count(ordered <= low)
+        first, median, third = (at(ordered, pile + (n - pile) * i // 4) for i in (1, 2, 3))
         tails = xp.stack([median - low, high - median])
-        tails = xp.where(4 * pile > count, xp.stack([0 * low, 2 * tails[1]]), tails)
+        tails = xp.where(4 * pile > n, xp.stack([0 * low, 2 * tails[1]]), tails)
         reach = xp.where(tails > HEAVY_TAIL * (third - first), HEAVY_REACH + reach, reach)
 
-        judged = (count >= LEAST_READINGS) & (width > 0)
+        judged = (n >= LEAST_READINGS) & (width > 0)
         below, above = xp.where(judged, reach * width, np.inf)
-        low = xp.nan_to_num(low)
-        high = xp.nan_to_num(high)
-        return cls(xp.stack([low, high]), xp.stack([low - below, high + above]))
+        usual = xp.nan_to_num(xp.stack([low, high]))
+        return cls(usual, usual + xp.stack([-below, above]))
 
     @classmethod
     def pooled(cls, readings: np.ndarray, bounds: Ends) -> "Fences":
@@ -108,8 +107,8 @@ class Fences(NamedTuple):
         return cls(*(ends[:, 0, 0] for ends in cls.of(rows)))
 
 
-def _usual_range(ordered: Cells, steps: Cells, count: Cells) -> tuple[Cells, Cells]:
-    """Returns the low and high end of sorted readings, without a few that lie far from the rest.
+def _usual_range(ordered: Cells, steps: Cells, n: Cells) -> tuple[Cells, Cells]:
+    """Returns the ends of `n` sorted readings, without a few that lie far from the rest.
 
     Each end starts a few values in, and moves out while the next is nearer than the other end.
     `steps` has each reading's distance from the one before.
@@ -117,17 +116,17 @@ def _usual_range(ordered: Cells, steps: Cells, count: Cells) -> tuple[Cells, Cel
     xp = ordered.__array_namespace__()
     place = np.arange(ordered.shape[1])[:, None]
     rank = xp.cumsum(steps > 0, axis=1, dtype=np.int32)  # among the different values
-    few = xp.maximum(FEW_VALUES, FEW_SHARE * count)
-    outside = xp.where(rank[:, -1:] < LEAST_VALUES, xp.maximum(2, count // 500), count // 4)
-    low = xp.minimum(_count(rank < few), outside)
-    high = xp.maximum(_count(rank <= rank[:, -1:] - few) - 1, count - 1 - outside)
+    few = xp.maximum(FEW_VALUES, FEW_SHARE * n)
+    outside = xp.where(rank[:, -1:] < LEAST_VALUES, xp.maximum(2, n // 500), n // 4)
+    low = xp.minimum(count(rank < few), outside)
+    high = xp.maximum(count(rank <= rank[:, -1:] - few) - 1, n - 1 - outside)
     if xp is np and (steps.max(1, keepdims=True) < at(ordered, high) - at(ordered, low)).all():
-        return ordered[:, :1], at(ordered, count - 1)  # as nearly always, and far quicker
+        return ordered[:, :1], at(ordered, n - 1)  # as nearly always, and far quicker
     for _ in range(2):
         apart = (place <= low) & (steps > 0) & (steps >= at(ordered, high) - ordered)
         low = xp.where(apart, place, 0).max(axis=1, keepdims=True)
         apart = (place > high) & (steps > 0) & (2 * steps >= ordered - at(ordered, low))
-        high = xp.where(apart, place, count).min(axis=1, keepdims=True) - 1
+        high = xp.where(apart, place, n).min(axis=1, keepdims=True) - 1
     return at(ordered, low), at(ordered, high)
 
 
@@ -166,7 +165,7 @@ def find(
     excess = xp.maximum(low - readings, readings - high)
     before, after = other_values(readings)
     last_run = xp.isnan(after) & (readings == readings)
-    spoken_for = last_run & (xp.isnan(before) | (_count(last_run) >= LASTING))
+    spoken_for = last_run & (xp.isnan(before) | (count(last_run) >= LASTING))
     for neighbour in (before, after):
         spoken_for |= abs(readings - neighbour) < excess / 2
         spoken_for |= xp.where(readings > high, neighbour > outer[1], neighbour < outer[0])
@@ -192,10 +191,9 @@ def _followed(readings: Cells) -> Cells:
     Channels that leap to the very same value share a logger's fault, and do not count.
     """
     xp = readings.__array_namespace__()
-    latest = at(readings, neighbours(readings)[0])
-    changes = abs(readings - _shifted(latest, 1, np.nan))
-    count = _count(changes == changes)
-    largest_usual = at(xp.sort(changes, axis=1), count - 1 - xp.maximum(4, count // 100))
+    changes = abs(readings - _shifted(latest(readings), 1, np.nan))
+    n = count(changes == changes)
+    largest_usual = at(xp.sort(changes, axis=1), n - 1 - xp.maximum(4, n // 100))
     leaps = changes > 2 * largest_usual
     leaping = leaps.sum(axis=2, keepdims=True)
     others = leaping > leaps
@@ -208,7 +206,7 @@ def _followed(readings: Cells) -> Cells:
 def _marked(known: Cells) -> Cells:
     """Flags the steps at which a channel that is mostly 0 is not."""
     marks = abs(known) > 0
-    return (marks & (4 * _count(marks) < _count(known == known))).any(axis=2, keepdims=True)
+    return (marks & (4 * count(marks) < count(known == known))).any(axis=2, keepdims=True)
 
 
 def _shifted(cells: Cells, lag: int, fill: Any = False) -> Cells:
@@ -217,11 +215,6 @@ def _shifted(cells: Cells, lag: int, fill: Any = False) -> Cells:
     lead = max(-lag, 0)
     padded = xp.pad(cells, ((0, 0), (max(lag, 0), lead), (0, 0)), constant_values=fill)
     return padded[:, lead : lead + cells.shape[1]]
-
-
-def _count(flags: Cells) -> Cells:
-    """Returns how many steps are flagged in each sample and channel."""
-    return flags.sum(axis=1, keepdims=True)
 
 
 def in_chunks(
@@ -267,12 +260,12 @@ def without(series: Series, flags: Flags) -> Series:
 
 def warn(series: Series, flags: Flags, effect: str) -> None:
     """Warns of any flagged readings. `effect` is a sentence that says what becomes of them."""
-    count = flags.sum()
-    if count:
+    total = flags.sum()
+    if total:
         log.warning(
             "%s has %s: %s. %s If that is wrong, train with limits that include such readings, as "
             "in --config.data.bounds=COLUMN=LOW:HIGH.",
-            series.name, "a wild reading" if count == 1 else f"{count:,} wild readings",
+            series.name, "a wild reading" if total == 1 else f"{total:,} wild readings",
             named(series, flags), effect,
         )  # fmt: skip
 
@@ -283,8 +276,7 @@ def named(series: Series, flags: Flags) -> str:
     def described(sample: int, step: int, channel: int) -> str:
         """Returns one reading's channel, value, time and series."""
         reading = f"{series.channel_names[channel]} = {series.values[sample, step, channel]:.12g}"
-        whose = f" in {series.sample_ids[sample]}" if len(series) > 1 else ""
-        return f"{reading} at {series.moment(sample, step)}{whose}"
+        return f"{reading} at {series.moment(sample, step)}{series.whose(sample, 'in')}"
 
     places = np.argwhere(flags)
     first = (described(*place) for place in places[:MOST_NAMED])

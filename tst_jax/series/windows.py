@@ -1,7 +1,7 @@
 """Stretches of series, held as positions so that nothing is copied until a batch needs it."""
 
-from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -37,7 +37,12 @@ class Spans:
 
     def __add__(self, other: "Spans") -> "Spans":
         """Returns these spans and then the others."""
-        return Spans(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
+        return Spans(*np.vstack([self.rows, other.rows]).T)
+
+    @property
+    def rows(self) -> Int[np.ndarray, "n 3"]:
+        """Returns each span's sample, start and stop."""
+        return np.c_[self.sample, self.start, self.stop]
 
     @property
     def sizes(self) -> Positions:
@@ -146,15 +151,20 @@ class Windows:
         step = max(1, -(-len(self) // max(count, 1)))
         return self[one_in(step, len(self))]
 
+    def batches(self, size: int) -> Iterator["Windows"]:
+        """Returns `size` of the windows at a time, or at least one."""
+        size = max(size, 1)
+        return (self[first : first + size] for first in range(0, len(self), size))
+
     def as_series(self) -> Series:
         """Returns a copy, with each window as a sample."""
-        times = None if self.series.times is None else self.cut(self.series.times)
-        lengths = np.minimum(self.spans.sizes, self.length)
-        return Series(self.take()[0], lengths, self.series.name, times=times)
+        return self.with_values(self.values).series
 
     def with_values(self, values: Values) -> "Windows":
         """Returns a copy of the windows that holds these values instead."""
-        series = self.as_series().replace(values=values)
+        times = None if self.series.times is None else self.cut(self.series.times)
+        lengths = self.spans.sizes.clip(max=self.length)
+        series = Series(values, lengths, self.series.name, times=times)
         return Windows(series, Spans.whole(series), self.length)
 
     def take(self) -> tuple[Values, Steps]:
@@ -165,6 +175,11 @@ class Windows:
         values = np.asarray(self.cut(stored), float)
         values[~valid | (steps < 0) | (steps >= stored.shape[1])] = np.nan
         return values, valid
+
+    @property
+    def values(self) -> Values:
+        """Returns a copy of the windows' values."""
+        return self.take()[0]
 
     def cut(self, array: np.ndarray) -> np.ndarray:
         """Returns the windows of any (samples, time, …) array, whose ends repeat outwards."""

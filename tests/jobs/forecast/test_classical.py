@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from tst_jax.scoring.combining import shrunk_weights
 
+from tst_jax.core.blend import convex_weights
 from tst_jax.jobs.forecast import classical
 
 ADDITIVE, DAMPED, DRIFT, THETA, RATE = range(5)
@@ -17,8 +17,8 @@ def forecast(y, horizon, *seasons):
 
 
 def values(y, horizon, *seasons):
-    forecasts, last = forecast(y, horizon, *seasons)
-    return forecasts.values[:, 0] + last
+    (forecasts, _), last = forecast(y, horizon, *seasons)
+    return forecasts[..., 0].T + last
 
 
 def test_smoothing_settles_at_the_textbooks_recursion_and_variance():
@@ -54,9 +54,9 @@ def test_a_season_around_zero_is_added_and_gaps_are_skipped():
 
 def test_noise_gets_no_season_and_a_spread_of_its_own_size():
     y = 50 + np.random.default_rng(0).normal(size=(120, 200))
-    forecasts, last = forecast(y, 12, 12)
-    assert (forecasts.values[..., THETA] + last - 50).std() < 0.25
-    assert forecasts.spread.mean() == pytest.approx(1.1, abs=0.15)
+    (forecasts, spread), last = forecast(y, 12, 12)
+    assert (forecasts[THETA] + last - 50).std() < 0.25
+    assert spread.mean() == pytest.approx(1.1, abs=0.15)
 
 
 def test_jax_gives_what_numpy_gives():
@@ -92,5 +92,5 @@ def test_a_quantile_of_demand_is_zero_or_a_past_size():
 
 def test_weights_leave_the_safe_ones_only_as_far_as_there_is_evidence():
     errors, safe = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 2], np.array([0.5, 0.5])
-    few, many = (shrunk_weights(errors, safe, evidence, 2) for evidence in (0.01, 1e6))
+    few, many = (convex_weights(errors, safe, evidence, 2) for evidence in (0.01, 1e6))
     np.testing.assert_allclose([few, many], [safe, [0.8, 0.2]], atol=0.015)  # 1 over the variance

@@ -1,18 +1,18 @@
 """Targets and drivers, many series, and backtests."""
 
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.scoring import backtests
-from tst_jax.trained import closed_forms
 
 import tst_jax
 from tests import support
 from tst_jax.io.read import read
 from tst_jax.io.tables.cadence import Cadence
+from tst_jax.jobs.forecast import backtests, ridge
 from tst_jax.series import seasons, splits, windows
 from tst_jax.series.windows import Spans
 
@@ -132,7 +132,8 @@ def test_each_series_holds_out_its_own_end_unless_it_is_too_short():
 def test_mase_is_in_units_of_the_seasonal_repeats_error_before_the_first_origin():
     series = support.series_of(np.array([[1, 5, 2, 8, 4, 100, 100.0]]))
     found = windows.ending_at(series, np.zeros(2, int), np.array([6, 7]), 3)
-    assert backtests.mase_units(found, 1, 2).item() == (1 + 3 + 2) / 3
+    model = SimpleNamespace(network=SimpleNamespace(window=2), state=SimpleNamespace(targets=(0,)))
+    assert backtests.mase_units(model, found, 2).item() == (1 + 3 + 2) / 3
 
 
 @pytest.mark.parametrize(
@@ -176,11 +177,11 @@ def test_a_tsf_file_without_dates_keeps_its_frequency_and_its_series_horizon(tmp
     header = "@attribute series_name string\n@attribute horizon numeric\n@frequency monthly\n@data"
     (tmp_path / "a.tsf").write_text(f"{header}\na:5:{readings}\nb:7:{readings}\n")
     model = tst_jax.train({"effort": "quick"}, tmp_path / "a.tsf")
-    assert (model.config.data.horizon, model._trained.arch.periods.seasons) == (7, (12,))
+    assert (model.config.data.horizon, model._fitted.state.seasons) == (7, (12,))
 
 
 def test_a_backtest_of_large_data_takes_an_even_spread_of_origins(forecaster_run, monkeypatch):
-    trained = tst_jax.load(forecaster_run)._trained
+    trained = tst_jax.load(forecaster_run)._fitted
     series = support.series_of(np.zeros((1, 1000, 3)))
     every = windows.ending_at(series, np.zeros(900, int), np.arange(100, 1000), 30)
     assert len(backtests.affordable(trained, every)) == 900
@@ -190,9 +191,29 @@ def test_a_backtest_of_large_data_takes_an_even_spread_of_origins(forecaster_run
 
 
 def test_one_target_among_many_channels_gets_rows_enough_for_its_regressors(monkeypatch):
-    monkeypatch.setattr(closed_forms, "FORECAST_CELLS", 2**14)  # 32 windows, for over 60 regressors
+    monkeypatch.setattr(ridge, "MOST_CELLS", 2**14)  # 32 windows, for over 60 regressors
     x = np.random.default_rng(0).normal(size=(1500, 30))
     table = pd.DataFrame(x).add_prefix("c").assign(y=np.roll(x.sum(axis=1), 1))
     settings = {"task": "forecasting", "effort": "quick", "data.target_column": "y"}
     model = tst_jax.train(settings | {"data.horizon": 1, "data.window": 15}, table)
     assert model.forecast(table).item() == pytest.approx(x[-1].sum(), abs=0.5)
+
+
+def test_flat_and_intermittent_series_alone_can_be_calibrated():
+    table = pd.DataFrame({"flat": 4.0, "rare": np.random.default_rng(0).poisson(0.3, 120)})
+    model = tst_jax.train({"data.horizon": 3}, table, task="forecasting", effort="quick")
+    np.testing.assert_array_equal(model.forecast(table, [0.1, 0.9])[..., 0, 0], 4)
+
+
+def test_wild_readings_leaps_and_early_ends_are_named(forecaster_run, caplog):
+    table = support.sensors(100).assign(rain=0.0, pressure=1000.0 + np.arange(200))[:-2]
+    table.loc[90, "heat"] = 9000
+    table.loc[99, "pressure"] = 1108
+    table.loc[100:, "rain"] = np.nan
+    future = tst_jax.load(forecaster_run).forecast(table)
+    assert "a wild reading: heat = 9000 at 2024-01-04 18:00:00 in north" in caplog.text
+    assert "taken as real: pressure = 1108 at 2024-01-05 03:00:00 in north" in caplog.text
+    assert "forecast from there: 007 (2024-01-05 01:00:00)" in caplog.text
+    assert "for rain of 007, so that forecast is left empty" in caplog.text
+    assert np.isnan(future).any(axis=1).sum() == 1
+    assert future[..., 0].max() < 40

@@ -4,9 +4,9 @@
 regression of `ridge.py` and the network of `network.py`. `backtests.py` weighs and scores them.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -20,11 +20,11 @@ from tst_jax.core.objectives import Estimation, Masking, Reconstruction
 from tst_jax.errors import InputError, listing
 from tst_jax.jobs.forecast import backtests, ridge
 from tst_jax.jobs.forecast.answers import Forecast
-from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState, target_steps
+from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState
 from tst_jax.jobs.forecast.network import CorrectedRidge, Extrapolator, StepsAhead, correction_flops
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.series import Series, channel_number, folded, seasons, wild
-from tst_jax.series.examples import Inputs, Scale
+from tst_jax.series.examples import Scale
 from tst_jax.series.windows import Spans, Windows, ending_within
 
 RECIPE = {
@@ -49,18 +49,15 @@ LEAST_HISTORY = 256  # steps for the classical forecasters, if the series has th
 LEAST_READINGS = 3000  # of the targets, for a network to be trained
 FEW_ORIGINS = 24
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)  # for a repeat, where none is looked for
-RIDGE_CELLS, BATCH_CELLS = 2**26, 2**21  # that the regression learns from, and at a time
-ROWS_PER_REGRESSOR = 10  # that it gets, however many channels they have
 
 
 def _head(config: ConfigDict, data: Description) -> Values:
-    """The linear forecast is corrected, unless channels are to be read together or unscaled."""
+    """Chooses the head. It corrects a regression, unless channels go together or unscaled."""
     model = config.model
     plain = model.shared_channels is False or model.instance_norm in ("none", "centre")
     head = model.forecast_head or ("direct" if plain else "corrected")
-    if head != "corrected" and (
-        config.data.target_column or config.data.known_columns or model.closed_form
-    ):
+    needs_default = config.data.target_column or config.data.known_columns or model.closed_form
+    if needs_default and head != "corrected":
         raise InputError(
             "data.target_column, data.known_columns and model.closed_form need the default "
             "forecaster. Leave model.forecast_head, model.shared_channels and model.instance_norm "
@@ -73,7 +70,10 @@ def _head(config: ConfigDict, data: Description) -> Values:
 
 
 def _network(config: ConfigDict, data: Description) -> Values:
-    """On few readings it would learn only noise, and the held-out ones could not show that."""
+    """Leaves the network out on few readings.
+
+    It would learn only noise, and the held-out ones could not show that.
+    """
     asked = config.effort == "thorough" or config.train.epochs or config.pretrain.epochs
     asked = asked or config.pretrain.init_from or config.data.unlabelled
     readings = data.series * data.typical_length * _targets(config, data)
@@ -82,9 +82,10 @@ def _network(config: ConfigDict, data: Description) -> Values:
 
 
 def _window(config: ConfigDict, data: Description) -> Values:
-    """The ridge regression and the network read two seasons and a few horizons, if that leaves
-    enough origins to learn from. The classical forecasters read more. A window of the user's own
-    is read whole by all.
+    """Chooses the horizon, and how far back each member reads.
+
+    The ridge regression and the network read two seasons and a few horizons, if that leaves enough
+    origins to learn from. The classical forecasters read more. All read a user's whole window.
     """
     usual = int(np.clip(data.typical_length // (5 if data.many else 20), 1, 24))
     horizon = config.data.horizon or data.horizon or usual
@@ -101,7 +102,7 @@ def _window(config: ConfigDict, data: Description) -> Values:
 
 
 def _origins(config: ConfigDict, data: Description) -> Values:
-    """A short series is tested on a horizon and a half, or else on its last third."""
+    """Sizes the test part. A short series gives a horizon and a half, or else its last third."""
     if not config.model.closed_form or data.has_test or config.validation.split == "ends":
         return {}
     share = min(1.5 * config.data.horizon / data.typical_length, 1 / 3)
@@ -109,12 +110,13 @@ def _origins(config: ConfigDict, data: Description) -> Values:
 
 
 def _targets(config: ConfigDict, data: Description) -> int:
+    """Returns how many channels are forecast."""
     inputs = len(config.data.known_columns) + len(config.data.static_columns)
     return len(config.data.target_column or ()) or max(1, data.channels - inputs)
 
 
 def _correction(config: ConfigDict, data: Description) -> Values:
-    """A correction overfits soon, so it is small and held back. With several series, less so."""
+    """Keeps a correction small and held back, since it overfits soon. With several series, less."""
     if config.model.forecast_head != "corrected":
         return {}
     values: Values = CORRECTED | (SEVERAL if data.series > 1 else {})
@@ -124,18 +126,19 @@ def _correction(config: ConfigDict, data: Description) -> Values:
 
 
 def _encoder(config: ConfigDict, data: Description) -> Values:
-    """It runs once for each channel that shares it, so it is narrow."""
+    """Sizes the encoder. It is narrow, since it runs once for each channel that shares it."""
     few = config.model.forecast_head == "corrected" and _targets(config, data) < 4
     return sizing.encoder(config, data, 32 if few else 16 if config.model.shared_channels else 64)
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
-    """A correction gets a few passes over the origins."""
+    """Sizes the training. A correction gets a few passes over the origins."""
     if config.model.forecast_head != "corrected":
         return sizing.schedule(config, data, 2e12)
     targets = _targets(config, data)
 
     def cost(encoder: TimeSeriesTransformer) -> int:
+        """Returns a sample's arithmetic with this encoder."""
         head = correction_flops(encoder, targets, config.data.horizon)
         return sizing.encoder_flops(encoder, data.channels, targets) + head
 
@@ -147,12 +150,12 @@ def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tu
     """Returns the channels to forecast, and those whose future is known."""
     names = series.channel_names
     data = config.data
-    known = {i for name in data.known_columns for i in _with_categories(names, name)}
-    static = {i for name in data.static_columns for i in _with_categories(names, name)}
+    known = _with_categories(names, data.known_columns)
+    inputs = known | _with_categories(names, data.static_columns)
     named = [channel_number(names, name, "data.target_column") for name in data.target_column or ()]
-    rest = [i for i in range(len(names)) if i not in known | static]
+    rest = [i for i in range(len(names)) if i not in inputs]
     targets = tuple(dict.fromkeys(named or rest))
-    if not targets or (known | static) & set(targets):
+    if not targets or inputs & set(targets):
         raise InputError(
             "A channel cannot be both forecast and known beforehand. Take the target out of "
             "data.known_columns and data.static_columns."
@@ -160,17 +163,21 @@ def channels_of(config: ConfigDict, series: Series) -> tuple[tuple[int, ...], tu
     return targets, tuple(sorted(known))
 
 
-def _with_categories(names: Sequence[str], column: str) -> list[int]:
-    places = [i for i, name in enumerate(names) if folded(name).startswith(f"{folded(column)}=")]
-    return places or [channel_number(names, column, "data.known_columns")]
+def _with_categories(names: Sequence[str], columns: Sequence[str]) -> set[int]:
+    """Returns the channels of these columns. One of words has a channel for each, as `sky=rain`."""
+    channels = set()
+    for column in columns:
+        coded = [i for i, name in enumerate(names) if folded(name).startswith(f"{folded(column)}=")]
+        channels.update(coded or [channel_number(names, column, "data.known_columns")])
+    return channels
 
 
 def _require_filled_plans(config: ConfigDict, series: Series) -> None:
     """Refuses a column of discounts that is blank on ordinary days, as it would seem always on."""
     targets, known = channels_of(config, series)
-    plans = series.values[..., list(known)][target_steps(series, targets)]
-    names = (series.channel_names[channel] for channel in known)
-    if sparse := [name for name, plan in zip(names, plans.T, strict=True) if _may_omit_zeros(plan)]:
+    steps = series.only(targets).observed_steps
+    sparse = [series.channel_names[i] for i in known if _may_omit_zeros(series.values[steps, i])]
+    if sparse:
         raise InputError(
             f"{series.name} has mostly empty cells in {listing(sparse)}, which could mean that "
             "nothing happened or that the number is unknown. Write 0 in them, or the number."
@@ -178,7 +185,7 @@ def _require_filled_plans(config: ConfigDict, series: Series) -> None:
 
 
 def _may_omit_zeros(plan: Float[np.ndarray, " steps"]) -> bool:
-    """Returns whether its few values are unrelated. Measurements follow on from each other."""
+    """Returns whether a column's few values are unrelated, unlike a series of measurements."""
     values = plan[~np.isnan(plan)]
     if not 0 < 2 * len(values) < len(plan) or (values == 0).any():
         return False
@@ -193,19 +200,23 @@ def screen(config: ConfigDict, series: Series, spans: Spans) -> wild.Flags:
 
 
 def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) -> Windows:
-    """Returns a window for each origin.
+    """Returns a window for each origin that has a target to learn from, or to score.
 
-    When `scoring`, a forecast may look back past the start of its span. Its targets never do.
+    Args:
+        config: That of the run, with its window and horizon.
+        series: The data.
+        spans: The part of it in which all that is forecast lies.
+        scoring: Whether a forecast may look back past the start of its span.
     """
     length = config.model.max_length
     horizon = config.data.horizon
     window = length - horizon
     classical = config.model.closed_form
-    history = np.full(len(spans), window)
+    history = window  # the steps that an origin needs before it
     if config.model.forecast_head == "corrected" and len(series) > 1:  # short series count too
-        history = np.clip(spans.stop - horizon, min(2, window), max(window // 3, min(2, window)))
+        history = (spans.stop - horizon).clip(max=window // 3).clip(min(2, window))
     elif classical and (spans.stop - spans.start <= window).all() and not scoring:
-        history[:] = 1
+        history = 1
     elif classical and scoring:
         history = np.minimum(history, np.where(spans.start, spans.start, spans.stop // 2)).clip(1)
     earliest = horizon + (np.maximum(spans.start, history) if scoring else spans.start + history)
@@ -213,20 +224,31 @@ def examples(config: ConfigDict, series: Series, spans: Spans, scoring: bool) ->
     whole = (spans.stop + 1 - earliest).clip(0)
     overruns = classical & ((whole == 0) | (whole.sum() < FEW_ORIGINS))
     reach = Spans(spans.sample, spans.start, spans.stop + (horizon - 1) * overruns)
-    at = ending_within(series, reach, earliest, length).spans
+    uncut = ending_within(series, reach, earliest, length).spans
     ends = series.lengths.copy()
     ends[spans.sample] = spans.stop
-    windows = Windows(series, Spans(at.sample, at.start, at.stop.clip(0, ends[at.sample])), length)
-    ahead = windows.spans.stop - at.start - window
-    return windows[windows.count(target_steps(series, channels_of(config, series)[0]), ahead) > 0]
+    stop = uncut.stop.clip(0, ends[uncut.sample])
+    windows = Windows(series, Spans(uncut.sample, uncut.start, stop), length)
+    ahead = stop - uncut.start - window
+    targets, _ = channels_of(config, series)
+    return windows[windows.count(series.only(targets).observed_steps, ahead) > 0]
 
 
 def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Forecaster:
-    """Returns the model with its network, and with the season that its baseline repeats."""
+    """Returns the model with its network, and with the season that its baseline repeats.
+
+    Args:
+        model: The model with a bare network.
+        fit: The windows that it learns from first.
+        everything: Those and the validation windows, which a refit learns from.
+        data: What is known of the data.
+    """
     config = model.config
     _require_filled_plans(config, fit.series)
     targets, known = channels_of(config, fit.series)
-    if config.model.forecast_head == "corrected":
+    head = config.model.forecast_head
+    network: Any = model.network.as_kind(Extrapolator if head == "direct" else StepsAhead)
+    if head == "corrected":
         network = model.network.as_kind(
             CorrectedRidge,
             cycles=seasons.cycles(fit) if config.model.calendar else (),
@@ -235,44 +257,23 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
             known=known,
             relative=len(set(fit.series.sample_ids)) > 1,  # a corpus's sample has many of each
         )
-        model = model.as_kind(BlendedState, network=network, targets=targets, seasons=data.seasons)
-    else:
-        kind = Extrapolator if config.model.forecast_head == "direct" else StepsAhead
-        network = model.network.as_kind(kind)  # type: ignore[assignment]
-        model = model.as_kind(
-            ForecasterState, network=network, targets=targets, seasons=data.seasons
-        )
+    kind = BlendedState if head == "corrected" else ForecasterState
+    model = model.as_kind(kind, network=network, targets=targets, seasons=data.seasons)
     options = data.seasons if config.model.closed_form else SEASONS
-    windows = (everything if config.train.refit else fit).longer(
-        config.data.window + network.horizon
-    )
-    return model.with_state(repeat=backtests.best_season(model, windows.at_most(1000), options))
+    windows = (everything if config.train.refit else fit).at_most(1000)
+    return model.with_state(repeat=backtests.best_season(model, windows, options))
 
 
 def closed_form(model: Forecaster, windows: Windows, scale: Scale) -> PyTree:
-    """Fits the ridge regression on a bounded share of the windows. The latest choose its penalty."""
+    """Returns the fit that the network starts from: the ridge regression's, or a filler's."""
     if not isinstance(model.network, CorrectedRidge):
         return fit_filler(model, windows, scale)
-    problem = model.network.problem
-    cells = math.prod(windows.shape)
-    fits, regressors, _ = ridge.unfitted(problem)["weights"].shape
-    rows = ROWS_PER_REGRESSOR * regressors * fits // len(problem.targets)
-    windows = windows.at_most(max(RIDGE_CELLS // cells, rows))
-    size = max(1, min(1024, BATCH_CELLS // cells))
-
-    def batches(positions: np.ndarray) -> Iterator[np.ndarray]:
-        for first in range(0, len(positions), size):
-            x = Inputs.of(windows[positions[first : first + size]], scale).values
-            yield np.pad(x, ((0, size - len(x)), (0, 0), (0, 0)), constant_values=np.nan)
-
-    spans = windows.spans
-    order = np.argsort(spans.stop / windows.series.lengths[spans.sample], kind="stable")
-    earlier, later = map(batches, np.split(order, [len(order) * 3 // 4]))
     means = model.scaler.apply(model.statistics.mean).astype(np.float32)
-    return {"ridge": ridge.fit(problem, means, earlier, later)}
+    return {"ridge": ridge.fit(model.network.problem, means, windows, scale)}
 
 
 def objective(model: Forecaster) -> Reconstruction:
+    """Returns the loss, which is on the hidden horizon."""
     masking = Masking(horizon=model.network.horizon)
     if isinstance(model.network, CorrectedRidge):
         return Estimation(masking, model.config.train.huber_delta, model.state.targets)
@@ -280,6 +281,7 @@ def objective(model: Forecaster) -> Reconstruction:
 
 
 def report_pictures(model: Forecaster, shown: Shown) -> Iterator[Picture]:
+    """Yields the forecast of the training file, with a backtest by a model that has not seen it."""
     note = "The forecast in orange; and before it a backtest in green, beside its best baseline."
     if model.state.calibration:
         note += " A band should hold the truth nine times in ten."

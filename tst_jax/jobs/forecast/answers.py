@@ -1,6 +1,10 @@
-"""The verb `forecast`: from where each series goes on, with which inputs, and at which times."""
+"""The verb `forecast`: from where each series goes on, with which inputs, and at which times.
+
+Its picture shows the history, a backtest beside its best baseline, and what follows.
+"""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +13,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
+from tst_jax.core import plots
 from tst_jax.core.answers import Answer, Cutting, checked_levels, window_at
+from tst_jax.core.model import concatenated
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.errors import InputError, listing
 from tst_jax.io.source import Source, named_bands
@@ -19,18 +25,19 @@ from tst_jax.io.tables.cadence import Cadence
 from tst_jax.io.tables.frames import PARQUET
 from tst_jax.io.tables.timetable import Timetable
 from tst_jax.io.text import named_suffix
-from tst_jax.jobs.forecast import members
-from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState
-from tst_jax.series import wild
+from tst_jax.jobs.forecast import backtests, members
+from tst_jax.jobs.forecast.members import Forecaster, ForecasterState, Future
+from tst_jax.series import seasons, wild
 from tst_jax.series.windows import Positions, Spans, Windows, ending_at
 
 log = logging.getLogger(__name__)
 
-HOUR = np.timedelta64(1, "h")
 LEAP = 4  # times the largest earlier change, from which a last reading is named
-DIGITS, RECENT_STEPS = 5, 50  # of the distance from so many of the latest readings
-
-Future = Float[np.ndarray, "samples horizon targets"]
+DIGITS = 5  # that a table keeps of a forecast's distance from the latest readings
+RECENT_STEPS = 50  # which count as the latest
+MOST_PANELS = 4
+HORIZONS = 5  # of history in a picture
+LEAST_STEPS = 48  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,135 +51,167 @@ class Forecast(Answer[ForecasterState]):
     quantiles: Any = None
 
     def __post_init__(self) -> None:
+        """Refuses wrong quantiles before any data is read."""
         _ = self.levels
 
     @cached_property
     def levels(self) -> list[float]:
+        """Returns those of the quantiles."""
         return checked_levels(self.quantiles, bool(self.model.state.calibration))
 
     @property
     def horizon(self) -> int:
+        """Returns how many steps are forecast."""
         return self.model.network.horizon
 
     @cached_property
     def origins(self) -> Positions:
-        """Each series' first step that is forecast."""
+        """Returns each series' first step that is forecast."""
         series = self.source.series
-        if len(self.model.state.targets) == series.num_channels:
+        targets = series.only(self.model.state.targets)
+        if targets is series:
             return series.lengths
-        observed = members.target_steps(series, self.model.state.targets)
-        last = observed.shape[1] - observed[:, ::-1].argmax(axis=1)
-        return np.where(observed.any(axis=1), last, np.maximum(series.lengths - self.horizon, 1))
+        planned = (series.lengths - self.horizon).clip(1)
+        return np.where(targets.observed_steps.any(axis=1), targets.observed_lengths, planned)
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        """Those of each series' horizon, as the series has them."""
+        """Returns those of each series' horizon, as the series has them."""
         return future_times(self.source, self.origins, self.horizon)
 
     @cached_property
-    def windows(self) -> Windows:
+    def horizons(self) -> Windows:
+        """Returns the steps to forecast, in series whose times reach that far."""
         series = self.source.series
-        every = np.arange(len(series))
-        if series.times is not None and self.times is not None:
-            longer = np.pad(series.times, ((0, 0), (0, self.horizon)), "edge")
-            longer[every[:, None], self.origins[:, None] + np.arange(self.horizon)] = self.times
-            series = series.replace(times=longer)
-        return ending_at(series, every, self.origins + self.horizon, self.model.network.length)
+        ahead = ending_at(series, np.arange(len(series)), self.origins + self.horizon, self.horizon)
+        if self.times is None:
+            return ahead
+        longer = np.pad(np.asarray(series.times), ((0, 0), (0, self.horizon)), "edge")
+        np.put_along_axis(longer, ahead.steps, self.times, axis=1)
+        return ahead.over(series.replace(times=longer))
 
-    @cached_property
-    def doubts(self) -> tuple[wild.Flags, wild.Flags, np.ndarray]:
-        """Flags for the wild readings, the last readings that leap, and the unread targets."""
+    def _predicted(self, ends: Windows, levels: Sequence[float]) -> tuple:
+        """Forecasts some `horizons`.
+
+        Returns:
+            The forecast and each quantile; flags of the series' wild readings; and flags of
+            (samples, targets) for the last readings that leap, and for the targets without any.
+        """
         model = self.model
-        left_out, leaps = np.zeros((2, *self.source.series.values.shape), bool)
-        is_target = np.isin(np.arange(model.network.channels), model.state.targets)
-        unread = []
-        for part, cells in members.chunks(model, self.windows):
-            unread.append(np.isnan(members.past_of(model, cells)).all(axis=1, keepdims=True))
-            if isinstance(model.state, BlendedState):
-                history = cells[:, : -self.horizon]
-                sample = part.spans.sample
-                flags = members.wild_readings(model, history)
-                row, step, channel = np.nonzero(flags)
-                left_out[
-                    sample[row], self.origins[sample[row]] - history.shape[1] + step, channel
-                ] = True
-                leaping = _ends_with_leap(np.where(flags, np.nan, history)) & is_target
-                leaps[sample, self.origins[sample] - 1] = leaping
-        return left_out, leaps, np.concatenate(unread)
+        state = model.state
+        left_out = np.zeros(ends.series.values.shape, bool)
+        results = []
+        for part, cells in members.chunks(model, ends.longer(model.network.length)):
+            screened, ahead = members.run(model, part, cells)
+            row, step, channel = np.nonzero(np.isnan(screened) & ~np.isnan(cells))
+            step += part.spans.stop[row] - cells.shape[1]
+            left_out[part.spans.sample[row], step, channel] = True
+            past, _ = state.split(screened)
+            future = state.forecast(model, screened, ahead, levels)
+            results.append((future, _ends_with_leap(past), np.isnan(past).all(axis=1)))
+        future, leaps, unread = concatenated(results)
+        return future, left_out, leaps, unread
 
     @cached_property
-    def future(self) -> tuple[list[Future], np.ndarray | None]:
-        """The forecast and each quantile; and their times, which are in UTC if zones are known."""
+    def future(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Returns the forecast and each quantile, stacked; and their times, in UTC if zoned."""
         self._require_known()
-        self._warn()
-        results = members.after(self.model, self.windows, self.levels)
-        results = [np.where(self.doubts[2], np.nan, result) for result in results]
+        future, left_out, leaps, unread = self._predicted(self.horizons, self.levels)
+        self._warn(left_out, leaps, unread)
+        results = np.where(unread[:, None], np.nan, future)
         if self.times is None or not self.source.origin.local_clock:
             return results, self.times
         times, steps = _as_the_clocks_go(self.source, self.origins, self.times)
-        return [np.take_along_axis(x, steps[..., None], axis=1) for x in results], times
+        return np.take_along_axis(results, steps[None, ..., None], axis=2), times
 
     def array(self) -> np.ndarray:
+        """Returns (samples, horizon, targets), or with quantiles those along a further axis."""
         value, *bands = self.future[0]
         return np.stack(bands, axis=-1) if bands else value
 
     @property
     def rows(self) -> tuple[Positions, None]:
-        return np.repeat(np.arange(len(self.source.series)), self.horizon), None
+        """Returns the sample of each row of the table."""
+        return self.horizons.spans.steps[0], None
 
     def table(self, as_text: bool = False) -> pd.DataFrame:
         """Returns a row for each step. In text, a column of whole numbers has no decimals."""
         (value, *bands), times = self.future
-        series = self.source.series
-        columns = self.source.origin.key_columns(
-            series, self.rows[0], None if times is None else times.ravel()
-        )
+        sample, step = self.horizons.spans.steps
+        spelt = self.source.origin.key_columns
         if times is None:
-            columns["step"] = (self.origins[:, None] + np.arange(self.horizon)).ravel()
+            columns = spelt(self.source.series, sample, None) | {"step": step}
+        else:
+            columns = spelt(self.source.series, sample, times.ravel())
         for ending, values in {"": value, **named_bands(self.levels, bands)}.items():
-            for target, column in zip(
-                self.model.state.targets, np.concatenate(self._rounded(values)).T, strict=True
-            ):
-                whole = as_text and not ((column % 1 > 0) | (abs(column) > 2**53)).any()
-                columns[self.names[target] + ending] = (
-                    pd.array(column, "Int64") if whole else column
-                )
+            by_target = np.concatenate(self._rounded(values)).T
+            for target, column in zip(self.model.state.targets, by_target, strict=True):
+                if as_text and not ((column % 1 > 0) | (abs(column) > 2**53)).any():
+                    column = pd.array(column, "Int64")
+                columns[self.names[target] + ending] = column
         return pd.DataFrame(columns)
 
     def table_for(self, path: Path) -> pd.DataFrame:
+        """Returns the table as a file of this name should hold it."""
         return self.table(as_text=named_suffix(path) not in PARQUET)
 
     def _rounded(self, values: Future) -> Future:
-        """Keeps a few digits of the usual distance from the latest readings. No more were computed."""
-        past = self.source.series.values
-        steps = (self.origins[:, None] - np.arange(1, RECENT_STEPS + 1)).clip(0)
-        recent = past[np.arange(len(past))[:, None], steps][..., self.model.state.targets]
+        """Keeps a few digits of the usual distance from the latest readings, as were computed."""
+        windows = self.horizons.longer(RECENT_STEPS + self.horizon)
+        recent, _ = self.model.state.split(windows.cut(self.source.series.values))
         distances = np.ma.masked_invalid(abs(recent.astype(float) - values[:, -1:]))
         usual = np.ma.median(distances, axis=1, keepdims=True).filled(0)
         factor = 10.0 ** np.ceil(DIGITS - np.log10(usual.clip(1e-30))).clip(0)
         return np.where(usual > 0, np.round(values * factor) / factor, values)
 
-    def picture(self, tested: Forecaster | None = None) -> Any:
-        from tst_jax.jobs.forecast import pictures
-
-        windows = self.windows.over(wild.without(self.windows.series, self.doubts[0]))
-        return pictures.outlook(self.model, windows, tested or self.model)
+    def picture(self, tested: Forecaster | None = None) -> plots.Figure:
+        """Draws a panel for each of the first series and targets. `tested` makes the backtest."""
+        model = self.model
+        state = model.state
+        ends = self.horizons[:MOST_PANELS]
+        future, left_out, *_ = self._predicted(ends, backtests.BAND if state.calibration else ())
+        series = wild.without(ends.series, left_out)
+        planned = not state.known or not np.isnan(ends.values[..., state.known]).all()
+        origins = ends.spans.start
+        starts = origins - np.minimum(self.horizon, origins // 3)
+        earlier = ending_at(series, ends.spans.sample, starts + self.horizon, model.network.length)
+        shown = list(np.ndindex(len(ends), len(state.targets)))[:MOST_PANELS]
+        figure, axes = plots.panels(len(shown), 1, (9, 1.2 + 2 * len(shown)))
+        for axis, (row, target) in zip(axes, shown, strict=True):
+            origin = origins[row]
+            channel = state.targets[target]
+            x = np.arange(origin + self.horizon)
+            if series.times is not None and self.times is not None:
+                x = series.times[row, x]
+            steps = slice(max(0, origin - max(HORIZONS * self.horizon, LEAST_STEPS)), origin)
+            history = series.values[row, steps, channel]
+            axis.plot(x[steps], history, ".-", color=plots.BLUE, lw=1.3, ms=2, label="history")
+            (trial,) = backtests.trials(tested or model, earlier[row : row + 1])
+            _draw_backtest(axis, x[starts[row] : origin], trial, target)
+            if planned:
+                _draw_band(axis, x[origin:], future, row, target, plots.ORANGE, "forecast")
+            whose = f"{series.sample_ids[row]}: " if len(series) > 1 else ""
+            axis.set_ylabel(plots.literal(whose + model.names[channel]))
+        return plots.finish_series(figure, axes, x)
 
     def cutting(self, step_seconds: float) -> Cutting:
+        """Says that only the end of a long series is read."""
         width = self.model.network.channels * (1 + len(self.levels))
-        return Cutting(None, width, tail=4 * (self.model.config.data.window + self.horizon))
+        return Cutting(None, width, tail=4 * sum(self.steps))
 
     @property
     def steps(self) -> tuple[int, int]:
-        """With known inputs, the horizon's rows are part of the input."""
-        rows = self.horizon if members.known_channels(self.model) else 0
+        """Returns the steps of an input and those beyond. Known inputs span the horizon too."""
+        rows = self.horizon if self.model.state.known else 0
         return self.model.config.data.window + rows, self.horizon - rows
 
     def pure(self, variables: PyTree, x: Cells, calendar: Calendar, dated: bool) -> Array:
+        """Returns `array` in JAX."""
         model = self.model
-        steps = model.config.data.window + self.horizon
+        steps = sum(self.steps)
 
         def ending(cells: Cells) -> Cells:
+            """Returns the history and the horizon, with gaps where the input does not reach."""
             padding = (0, 0), (steps, calendar.shape[1] - cells.shape[1]), (0, 0)
             return jnp.pad(cells, padding, constant_values=jnp.nan)[:, -steps:]
 
@@ -182,39 +221,36 @@ class Forecast(Answer[ForecasterState]):
         value, *bands = model.state.forecast(model, cells, ahead, self.levels)
         return jnp.stack(bands, axis=-1) if bands else value
 
-    def _warn(self) -> None:
+    def _warn(self, left_out: wild.Flags, leaps: np.ndarray, unread: np.ndarray) -> None:
         """Warns of wild readings, of leaps, and of series that end early or have no reading."""
         series = self.source.series
-        left_out, leaps, unread = self.doubts
+        targets = np.array(self.model.state.targets)
+        last = self.origins - 1
         wild.warn(series, left_out, "Forecasts do not rest on such readings.")
         if leaps.any():
+            sample, target = np.nonzero(leaps)
+            flags = np.zeros(left_out.shape, bool)
+            flags[sample, last[sample], targets[target]] = True
             log.warning(
                 "%s ends with a leap, which is taken as real: %s. If it is a mistake, correct or "
                 "empty that cell.",
-                series.name, wild.named(series, leaps),
+                series.name, wild.named(series, flags),
             )  # fmt: skip
 
-        def end_of(sample: int) -> str:
-            return series.moment(sample, self.origins[sample] - 1)
-
-        if (
-            series.times is not None
-        ):  # the forecast of an id that stopped may be for times long past
-            ends = series.times[np.arange(len(series)), self.origins - 1]
-            early = [
-                f"{series.sample_ids[i]} ({end_of(i)})"
-                for i in np.flatnonzero(ends < ends.max()).tolist()
-            ]
-            if early:
-                log.warning(
-                    "%s runs to %s, but some series end earlier, and are forecast from there: %s.",
-                    series.name, end_of(int(ends.argmax())), listing(early),
-                )  # fmt: skip
+        # The forecast of an id that stopped may be for times long past.
+        ends = last * 0 if series.times is None else series.times[np.arange(len(series)), last]
+        early = np.flatnonzero(ends < ends.max())
+        if len(early):
+            latest = int(ends.argmax())
+            stopped = (f"{series.sample_ids[i]} ({series.moment(i, last[i])})" for i in early)
+            log.warning(
+                "%s runs to %s, but some series end earlier, and are forecast from there: %s.",
+                series.name, series.moment(latest, last[latest]), listing(stopped),
+            )  # fmt: skip
         if unread.any():
-            targets = np.take(self.model.names, self.model.state.targets)
             names = (
-                f"{targets[i]} of {series.sample_ids[sample]}" if len(series) > 1 else targets[i]
-                for sample, i in np.argwhere(unread[:, 0])
+                self.model.names[targets[i]] + series.whose(sample, "of")
+                for sample, i in np.argwhere(unread)
             )
             log.warning(
                 "%s has no reading in the last %d steps for %s, so that forecast is left empty.",
@@ -224,66 +260,100 @@ class Forecast(Answer[ForecasterState]):
     def _require_known(self) -> None:
         """Refuses a series that lacks the known inputs of its horizon."""
         series = self.source.series
-        known = members.known_channels(self.model)
+        known = self.model.state.known
         times = self.times
-        absent = np.isnan(self.windows.longer(self.horizon).take()[0][..., known])
+        absent = np.isnan(self.horizons.values[..., known])
         clock = self.source.origin.local_clock
         if times is not None and clock:  # it may skip an hour
             every = np.arange(len(series))[:, None]
             absent &= (clock.local(every, clock.instants(every, times)) == times)[..., None]
         for sample in np.flatnonzero(absent.any(axis=(1, 2))):
-            steps = np.flatnonzero(absent[sample].any(axis=1))
-            rows = self.origins[sample] + steps if times is None else times[sample, steps]
+            rows = (self.horizons.steps if times is None else times)[sample, absent[sample].any(1)]
             rows = rows.astype("M8[s]") if rows.dtype.kind == "M" else [f"{x:.12g}" for x in rows]
             names = np.take(self.model.names, known)[absent[sample].any(axis=0)]
-            whose = f" of series {series.sample_ids[sample]}" if len(series) > 1 else ""
+            columns = dict.fromkeys(name.partition("=")[0] for name in names)
             raise InputError(
                 f"A forecast needs {self.horizon} rows after the last target, with the known "
                 f"columns filled in and the target left empty. In {series.name}, add "
-                f"{listing(dict.fromkeys(name.partition('=')[0] for name in names))} for the "
-                f"{len(steps)} rows{whose} from {rows[0]} to {rows[-1]}."
+                f"{listing(columns)} for the {len(rows)} rows{series.whose(sample, 'of series')} "
+                f"from {rows[0]} to {rows[-1]}."
             )
 
 
-def _ends_with_leap(history: np.ndarray) -> np.ndarray:
-    """Flags the (samples, channels) whose last change dwarfs all others."""
-    changes = abs(np.diff(history, axis=1, prepend=np.nan))
+def _ends_with_leap(past: members.Past) -> np.ndarray:
+    """Flags the (samples, targets) whose last change dwarfs all others."""
+    changes = abs(np.diff(past, axis=1, prepend=np.nan))
     largest = np.nan_to_num(changes[:, :-1]).max(axis=1, initial=0)
     enough = (changes == changes).sum(axis=1) >= wild.LEAST_READINGS
     return enough & (largest > 0) & (changes[:, -1] > LEAP * largest)
 
 
-def future_times(source: Source, origins: np.ndarray, horizon: int) -> np.ndarray | None:
-    """Returns those of the rows that are there, and then by the timetable or each series' pace."""
+def future_times(source: Source, origins: Positions, horizon: int) -> np.ndarray | None:
+    """Returns the times of the rows that are there, and then by a timetable or each series' pace.
+
+    Args:
+        source: The series.
+        origins: Each one's first step that is forecast.
+        horizon: How many steps are.
+
+    Returns:
+        Times of (samples, horizon); or None if there are none, or too few to go on from.
+    """
     series = source.series
     if series.times is None:
         return None
     sample, step = Spans.whole(series).steps
-    timetable = (
-        Timetable.saved(source.reading.timetable) if series.times.dtype.kind == "M" else None
-    )
+    timetable = series.dated and Timetable.saved(source.reading.timetable)
     shared = timetable or Cadence.of(series.times[sample, step], np.diff(sample) == 0)
     rows = []
     for times, length, origin in zip(series.times, series.lengths, origins, strict=True):
         cadence = timetable or Cadence.of(times[:length], np.ones(length - 1, bool)) or shared
-        if cadence is None:
+        if not cadence:
             return None
-        later = cadence.after(np.repeat(times[length - 1], horizon), np.arange(1, horizon + 1))
-        rows.append(np.concatenate([times[origin:length], later])[:horizon])
+        later = cadence.after(times[length - 1].repeat(horizon), np.arange(horizon) + 1)
+        rows.append(np.append(times[origin:length], later)[:horizon])
     return np.stack(rows)
 
 
 def _as_the_clocks_go(
-    source: Source, origins: np.ndarray, local: np.ndarray
+    source: Source, origins: Positions, local: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the instants to forecast, and the step of each. A clock change skips or repeats a step."""
-    clock, known = source.origin.local_clock, source.series.times
-    assert known is not None
+    """Returns the instants to forecast and their steps. A clock change skips or repeats a step."""
+    clock = source.origin.local_clock
     sample, steps = np.mgrid[: len(local), : local.shape[1]]
-    last = known[sample[:, :1], origins[:, None] - 1]
+    last = np.asarray(source.series.times)[sample[:, :1], origins[:, None] - 1]
     paces = np.diff(local, prepend=last)
-    if source.reading.timetable or np.ptp(paces) or paces.max() > HOUR:
+    if source.reading.timetable or np.ptp(paces) or paces.max() > seasons.HOUR:
         return clock.instants(sample, local), steps
     instants = clock.instants(sample[:, :1], last) + paces.cumsum(axis=1)
     steps = (clock.local(sample, instants) - local[:, :1]) // paces
     return instants, steps.clip(0, local.shape[1] - 1)
+
+
+def _draw_backtest(axis: plots.Axes, x: np.ndarray, trial: backtests.Trial, target: int) -> None:
+    """Draws the model's forecast of steps that are known, beside that of its best baseline."""
+    cells = 0, slice(len(x)), target
+    truth = trial.truth[cells]
+    if np.isnan(truth).all():
+        return
+
+    def error(forecast: Future) -> float:
+        """Returns the mean absolute error."""
+        return np.mean(abs(forecast[cells] - truth), where=~np.isnan(truth))
+
+    name, best = min(trial.rivals.items(), key=lambda rival: error(rival[1]))
+    axis.plot(x, best[cells], "--", color=plots.GREY, lw=1.2, label="best baseline")
+    _draw_band(axis, x, trial.model, 0, target, plots.GREEN, "backtest")
+    title = f"Backtest MAE {error(trial.model[0]):.4g}; {name} has {error(best):.4g}"
+    axis.set_title(title, loc="right", fontsize=9)
+
+
+def _draw_band(
+    axis: plots.Axes, x: Any, future: list[Future], row: int, target: int, colour: str, label: str
+) -> None:
+    """Draws one series' forecast over `x`, with its band if it has one."""
+    value, *band = np.stack(future)[:, row, : len(x), target]
+    if band:
+        axis.fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
+        label += " and 90% band"
+    axis.plot(x, value, ".-", color=colour, lw=1.3, ms=4, label=label)

@@ -4,12 +4,13 @@ Weights and bands start from safe values, and leave them only as far as there is
 counted in horizons that do not overlap, since neighbouring origins make the same errors.
 """
 
-import collections
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+import pandas as pd
+from jaxtyping import Float
 from scipy.special import stdtrit
 
 from tst_jax.core import blend
@@ -18,19 +19,19 @@ from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_tota
 from tst_jax.core.model import concatenated
 from tst_jax.jobs.forecast import classical, members
 from tst_jax.jobs.forecast.members import (
+    MEMBERS,
     NETWORK,
     RIDGE,
     STEADY,
-    UNFAMILIAR,
     BlendedState,
-    ForecastCalibration,
+    Cells,
     Forecaster,
-    Members,
+    Future,
     Weights,
 )
-from tst_jax.series import wild
-from tst_jax.series.gaps import at, neighbours
-from tst_jax.series.windows import Spans, Windows
+from tst_jax.series import gaps, wild
+from tst_jax.series.seasons import repeated
+from tst_jax.series.windows import Positions, Spans, Windows
 
 MOST_CELLS = 2**27  # that the windows of a backtest have, in all channels
 MOST_HISTORY = 2**24  # cells that the classical forecasters read in it
@@ -40,10 +41,11 @@ SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 SAFE_ERRORS = 0.85 * stdtrit(5, LEVELS).round(9)  # in spreads, at each level
 MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
-FOR_WIDTH, FOR_GROWTH, FOR_SHAPE = 3, 20, 100  # the horizons at which errors are half believed
+# The horizons of evidence at which a band's width, its growth and its shape are half believed.
+FOR_WIDTH = 3
+FOR_GROWTH = 20
+FOR_SHAPE = 100
 BAND = 0.05, 0.95
-
-Future = Float[np.ndarray, "origins horizon targets"]
 
 
 def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows:
@@ -54,106 +56,115 @@ def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows
     return windows.at_most(round(share * most))
 
 
+def _before(model: Forecaster, windows: Windows) -> Spans:
+    """Returns the steps of each series before its first origin."""
+    sample, first = np.unique(windows.spans.sample, return_index=True)
+    return Spans(sample, 0 * sample, windows.spans.start[first] + model.network.window)
+
+
 def mase_units(
     model: Forecaster, windows: Windows, season: int
 ) -> Float[np.ndarray, "samples 1 targets"]:
     """Returns each series' mean error of a seasonal repeat before its first origin, or else NaN."""
-    series = windows.series
-    targets = list(model.state.targets)
-    units = np.full((len(series), 1, len(targets)), np.nan)
-    for sample, first in zip(*np.unique(windows.spans.sample, return_index=True), strict=True):
-        origin = windows.spans.start[first] + model.network.window
-        past = np.asarray(series.values[sample, :origin], float)[:, targets]
+    targets = model.state.targets
+    units = np.zeros((len(windows.series), 1, len(targets)))
+    for sample, _, origin in _before(model, windows).rows:
+        past = windows.series.values[sample, :origin][:, targets].astype(float)
         lag = season if len(past) > season else 1
         _, sizes, counts = error_totals(past[lag:] - past[:-lag], axis=0)
         units[sample] = sizes / counts.clip(1)
     return np.where(units > 0, units, np.nan)
 
 
-def repeats(model: Forecaster, cells: np.ndarray, seasons: Sequence[int]) -> list[Future]:
+def _repeats(model: Forecaster, cells: Cells, seasons: Sequence[int]) -> list[Future]:
     """Returns a repeat of the last steps for each season. Gaps take the reading before them."""
-    past = members.past_of(model, cells)
-    past = at(past, neighbours(past)[0])
-    past = np.where(np.isnan(past), model.statistics.mean[list(model.state.targets)], past)
-    return [past[:, np.arange(model.network.horizon) % season - season] for season in seasons]
+    past = gaps.latest(model.state.split(cells)[0])
+    past = np.where(np.isnan(past), model.statistics[model.state.targets].mean, past)
+    return [past[:, repeated(season, model.network.horizon)] for season in seasons]
 
 
 def best_season(model: Forecaster, windows: Windows, seasons: Sequence[int]) -> int:
     """Returns the shortest season whose repeat is about the best, and so no multiple by luck."""
     seasons = [season for season in seasons if season <= model.config.data.window] or [1]
-    targets = list(model.state.targets)
+    scale = model.statistics[model.state.targets].scaler().apply
     errors = np.zeros(len(seasons))
     for _, cells in members.chunks(model, windows):
-        truth = cells[:, -model.network.horizon :, targets]
-        scale = model.statistics.scaler()[targets]
-        errors += [
-            np.nansum((scale.apply(x) - scale.apply(truth)) ** 2)
-            for x in repeats(model, cells, seasons)
-        ]
-    return seasons[int(np.argmax(errors <= 1.05 * errors.min()))]
+        truth = scale(model.state.split(cells)[1])
+        errors += [np.nansum((scale(x) - truth) ** 2) for x in _repeats(model, cells, seasons)]
+    return seasons[np.argmax(errors <= 1.05 * errors.min())]
+
+
+# Weights and bands.
 
 
 class _Held(NamedTuple):
-    members: Members
+    """The members' forecasts from held-out origins, and what happened."""
+
+    members: members.Members
     truth: Future
     unit: Future  # in which errors count
     horizons: Future  # that each cell stands for; a step forecast from many origins counts once
-    sample: Int[np.ndarray, " origins"]
+    sample: Positions
 
 
 def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     """Weighs the members and calibrates the bands.
 
-    Without anything held out, the training windows stand in, and flatter what learnt on them.
+    Args:
+        model: The trained model.
+        held_out: Without anything held out, the training windows stand in, and flatter what learnt
+            on them.
+
+    Returns:
+        The models with their calibration, and the windows that give the validation score.
     """
     if not isinstance(model.state, BlendedState):
         return unchanged(model, held_out)
     validated = held_out.validated
     parts = held_out.validation or [held_out.training]
-    held = concatenated([x for part in parts for x in _held(validated, part, SHARE / len(parts))])
+    held = concatenated([_held(validated, part, SHARE / len(parts)) for part in parts])
     held = _without_wild_series(validated, held)
     # Without `model.closed_form`, the weights of the classical members are held at 0.
     first = 0 if model.config.model.closed_form else RIDGE
-    safe = np.eye(NETWORK + 1)[[RIDGE] * len(SAFE_WEIGHTS)] if first else SAFE_WEIGHTS
-    weights = without = safe
+    safe = np.eye(len(MEMBERS))[[RIDGE] * len(SAFE_WEIGHTS)] if first else SAFE_WEIGHTS
+    weights = without_network = safe
     if held_out.validation or model.network.encoder:
-        weights = without = _weights(validated, held, safe, slice(first, NETWORK))
+        weights = without_network = _weights(validated, held, safe, slice(first, NETWORK))
     if model.network.encoder:
-        weights = _weights(validated, held, safe, slice(first, NETWORK + 1))
+        weights = _weights(validated, held, safe, slice(first, None))
     bands = _bands(held, _in_spreads(validated, held, weights))
-    learnt = {"calibration": ForecastCalibration(weights, without, *bands)}
+    learnt = {"calibration": members.ForecastCalibration(weights, without_network, *bands)}
     windows = held_out.windows and affordable(validated, held_out.windows, SHARE)
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), windows)
 
 
-def _held(model: Forecaster, windows: Windows, share: float) -> Iterator[_Held]:
-    network = model.network
-    targets = list(model.state.targets)
+def _held(model: Forecaster, windows: Windows, share: float) -> _Held:
+    """Returns the members' forecasts from as many of these origins as `share` affords."""
+    state = model.state
     windows = affordable(model, windows, share)
-    units = mase_units(model, windows, (*model.state.seasons, 1)[0])
-    if not getattr(network, "relative", False):
-        units = np.broadcast_to(model.scaler.scale[targets], units.shape)
-    steps = windows.spans.start[:, None] + np.arange(network.window, network.length)
-    steps += windows.spans.sample[:, None] * (steps.max() + 1)
+    outcomes = [
+        (members.members_of(model, *members.run(model, part, cells)), state.split(cells)[1].copy())
+        for part, cells in members.chunks(model, windows)
+    ]
+    forecasts, truth = concatenated(outcomes)
+    sample = windows.spans.sample
+    relative = getattr(model.network, "relative", False)
+    scale = model.scaler[state.targets].scale + 0 * truth
+    units = mase_units(model, windows, state.season)[sample] if relative else scale
+
+    steps = windows.longer(model.network.horizon).steps[..., None]
+    steps += sample[:, None, None] * (steps.max() + 1)
     _, which, counts = np.unique(steps, return_inverse=True, return_counts=True)
-    shares = 1 / (network.horizon * counts[which].reshape(*steps.shape, 1))
-    for part, cells in members.chunks(model, windows):
-        truth = cells[:, -network.horizon :, targets]
-        forecasts = members.members_of(model, *members.run(model, part, cells))
-        sample = part.spans.sample
-        yield _Held(forecasts, truth, units[sample], shares[: len(part)] + 0 * truth, sample)
-        shares = shares[len(part) :]
+    horizons = 1 / (model.network.horizon * counts[which]) + 0 * truth
+    return _Held(forecasts, truth, units, horizons, sample)
 
 
 def _without_wild_series(model: Forecaster, held: _Held) -> _Held:
-    """Drops those that stop or explode, since they say nothing of the others."""
-    _, sizes, counts = error_totals(_in_spreads(model, held, SAFE_WEIGHTS), axis=1)
-    totals = np.zeros((held.sample.max() + 1, 2, sizes.shape[1]))
-    np.add.at(totals, held.sample, np.stack([sizes, counts], axis=1))
-    scored = totals[:, 1] > 0
-    means = totals[:, 0] / totals[:, 1].clip(1)
-    exploded = means > WILD * np.median(means[scored]) if scored.any() else scored
-    return held._replace(truth=np.where(exploded[held.sample, None], np.nan, held.truth))
+    """Drops the series that stop or explode, since they say nothing of the others."""
+    sizes = np.concatenate(abs(_in_spreads(model, held, SAFE_WEIGHTS)))
+    means = pd.DataFrame(sizes).groupby(held.sample.repeat(model.network.horizon)).mean()
+    exploded = means.loc[held.sample].to_numpy() > WILD * means.median(axis=None)
+    return held._replace(truth=np.where(exploded[:, None], np.nan, held.truth))
 
 
 def _in_spreads(model: Forecaster, held: _Held, weights: Weights) -> Future:
@@ -166,17 +177,16 @@ def _in_spreads(model: Forecaster, held: _Held, weights: Weights) -> Future:
 def _weights(model: Forecaster, held: _Held, safe: Weights, free: slice) -> Weights:
     """Fits those of the `free` members. Only squared errors lead to a mean rate of demand."""
     weights = safe.copy()
-    errors = (held.members.values[..., free] - held.truth[..., None]) / held.unit[..., None]
-    for kind in range(UNFAMILIAR):
+    errors = np.stack((held.members.values[free] - held.truth) / held.unit, axis=3)
+    for kind in (STEADY, members.INTERMITTENT):
         cells = (held.members.kind == kind) & np.isfinite(errors).all(axis=3)
         if cells.any():
             origin, target = np.nonzero(cells.any(axis=1))
             series = len(np.unique(held.sample[origin] * cells.shape[2] + target))
             n_effective = held.horizons[cells].sum() * min(1, MOST_SERIES / series)
             power = 1 if getattr(model.network, "relative", False) and kind == STEADY else 2
-            weights[kind, free] = blend.convex_weights(
-                errors[cells], safe[kind, free], n_effective, power
-            )
+            prior = safe[kind, free]
+            weights[kind, free] = blend.convex_weights(errors[cells], prior, n_effective, power)
     return weights
 
 
@@ -184,19 +194,18 @@ def _bands(held: _Held, errors: Future) -> tuple[np.ndarray, np.ndarray]:
     """Returns each target's quantiles of errors in widths, and the width of each step ahead."""
     scored = np.isfinite(errors)
     evidence = np.sum(held.horizons, axis=(0, 1), where=scored)
-    ahead = np.log(np.arange(1, errors.shape[1] + 1))
+    ahead = np.log(np.arange(errors.shape[1]) + 1)
     steps = np.flatnonzero(scored.any(axis=(0, 2)))
     growth = 0.0
     if len(steps) > 1:  # as a power of the steps ahead
-        sizes = [np.quantile(abs(errors[:, step][scored[:, step]]), 0.9) + 1e-3 for step in steps]
-        growth = np.polyfit(ahead[steps], np.log(sizes), 1)[0] * shrinkage(
-            evidence.sum(), FOR_GROWTH
-        )
+        sizes = [_size(errors[:, step][scored[:, step]]) for step in steps]
+        slope, _ = np.polyfit(ahead[steps], np.log(sizes), 1)
+        growth = slope * shrinkage(evidence.sum(), FOR_GROWTH)
     widths = np.exp(growth * (ahead - ahead.mean()))
     quantiles = np.tile(SAFE_ERRORS, (len(evidence), 1))
     for target in np.flatnonzero(evidence):
         in_widths = (errors[..., target] / widths)[scored[..., target]]
-        wider = (np.quantile(abs(in_widths), 0.9) + 1e-3) / np.interp(0.95, LEVELS, SAFE_ERRORS)
+        wider = _size(in_widths) / np.interp(0.95, LEVELS, SAFE_ERRORS)
         safe = SAFE_ERRORS * wider ** shrinkage(evidence[target], FOR_WIDTH)
         # A bias widens the band on its side, and never moves it off the forecast.
         side = np.sign(LEVELS - 0.5)
@@ -205,64 +214,69 @@ def _bands(held: _Held, errors: Future) -> tuple[np.ndarray, np.ndarray]:
     return quantiles, widths
 
 
+def _size(errors: np.ndarray) -> float:
+    """Returns the size within which nine errors in ten lie. It is never 0."""
+    return np.quantile(abs(errors), 0.9) + 1e-3
+
+
+# Scores.
+
+
 class Trial(NamedTuple):
     """What happened after some origins, and what was forecast."""
 
-    windows: Windows
+    sample: Positions
     truth: Future
     model: list[Future]  # with any 90% band
     rivals: dict[str, Future]  # by name
-    closed_form: Future | None  # the model's without its network
+    variants: dict[str, Future]  # the model's without its network, if it has one among others
 
 
 def trials(model: Forecaster, windows: Windows) -> Iterator[Trial]:
+    """Yields the model's forecasts and its baselines', for some origins at a time."""
     state = model.state
     levels = BAND if state.calibration else ()
     for part, cells in members.chunks(model, windows):
-        truth = wild.blanked(cells[:, -model.network.horizon :], model.bounds)[..., state.targets]
+        truth = wild.blanked(state.split(cells)[1], model.bounds[:, state.targets])
         cells, ahead = members.run(model, part, cells)
-        names = "the last value", f"a repeat of the last {state.repeat} steps"
-        rivals = dict(zip(names, repeats(model, cells, (1, state.repeat)), strict=True))
-        if not isinstance(state, BlendedState):
-            yield Trial(part, truth, state.forecast(model, cells, ahead, levels), rivals, None)
-            continue
-        forecasts = members.members_of(model, cells, ahead)
-        for i in (RIDGE, *range(len(classical.NAMES))):
-            rivals[members.MEMBERS[i]] = forecasts.values[..., i]
-        alone = (
-            members.combined(model, forecasts, network=False)[0] if model.network.encoder else None
-        )
-        yield Trial(part, truth, members.combined(model, forecasts, levels), rivals, alone)
+        last, repeat = _repeats(model, cells, (1, state.repeat))
+        rivals = {"the last value": last, f"a repeat of the last {state.repeat} steps": repeat}
+        variants = {}
+        if isinstance(state, BlendedState):
+            forecasts = members.members_of(model, cells, ahead)
+            for i in (RIDGE, *range(len(classical.NAMES))):
+                rivals[MEMBERS[i]] = forecasts.values[i]
+            if model.network.encoder:
+                (variants["closed_form"],) = members.combined(model, forecasts, network=False)
+            future = members.combined(model, forecasts, levels)
+        else:
+            future = state.forecast(model, cells, ahead, levels)
+        yield Trial(part.spans.sample, truth, future, rivals, variants)
 
 
 def score(model: Forecaster, windows: Windows) -> tuple[Metrics, Metrics]:
     """Returns the model's scores and its baselines', with the best classical one in hindsight."""
     state = model.state
+    series = windows.series
     windows = affordable(model, windows)
     # A wild reading before the first origin would swell the unit of MASE, and flatter it.
-    sample, first = np.unique(windows.spans.sample, return_index=True)
-    past = Spans(sample, 0 * sample, windows.spans.start[first] + model.network.window)
-    roles = state.seasons, state.targets, members.known_channels(model)
-    flags = wild.in_each_series(windows.series, past, model.bounds, *roles)
-    trusted = windows.over(wild.without(windows.series, flags))
-    units = mase_units(model, trusted, (*state.seasons, state.repeat)[0])
+    roles = state.seasons, state.targets, state.known
+    flags = wild.in_each_series(series, _before(model, windows), model.bounds, *roles)
+    trusted = windows.over(wild.without(series, flags))
+    units = mase_units(model, trusted, min(state.seasons, default=state.repeat))
 
-    totals: dict[str, dict] = collections.defaultdict(lambda: collections.defaultdict(float))
-    for part, truth, (value, *band), rivals, alone in trials(model, windows):
-        others = {} if alone is None else {"closed_form": alone}
-        for name, forecast in (rivals | others | {"model": value}).items():
-            totals[name]["mae_in_units"] += error_totals(forecast - truth, axis=0)
-            totals[name]["mase"] += error_totals(
-                (forecast - truth) / units[part.spans.sample], axis=0
-            )
+    totals: dict[str, dict] = defaultdict(lambda: defaultdict(float))
+    for sample, truth, (value, *band), rivals, variants in trials(model, windows):
+        for name, forecast in (rivals | variants | {"model": value}).items():
+            errors = forecast - truth
+            totals[name]["mae_in_units"] += error_totals(errors, axis=0)
+            totals[name]["mase"] += error_totals(errors / units[sample], axis=0)
         if band:
             inside = (band[0] <= truth) & (truth <= band[1])
             totals["model"]["coverage"] += error_totals(inside + 0 * truth, axis=0)
     scores = {name: _metrics(model, sums) for name, sums in totals.items()}
-    test = scores.pop("model") | {"samples": len(windows)}
-    if "closed_form" in scores:
-        test["closed_form"] = scores.pop("closed_form")
-    last, repeat, *learnt = ({"name": name} | metrics for name, metrics in scores.items())
+    test = scores["model"] | {"samples": len(windows)} | {name: scores[name] for name in variants}
+    last, repeat, *learnt = ({"name": name} | scores[name] for name in rivals)
     baseline = last | {"seasonal": repeat if state.repeat > 1 else last}
     if learnt:
         best = min(learnt[1:], key=lambda metrics: metrics.get("mase", metrics["mae"]))
@@ -270,10 +284,8 @@ def score(model: Forecaster, windows: Windows) -> tuple[Metrics, Metrics]:
     return test, baseline
 
 
-def _metrics(
-    model: Forecaster, totals: dict[str, Float[np.ndarray, "3 horizon targets"]]
-) -> Metrics:
-    """Returns the means of some `error_totals`: overall, by step ahead and by target."""
+def _metrics(model: Forecaster, totals: dict[str, np.ndarray]) -> Metrics:
+    """Returns the means of `error_totals` of (3, horizon, targets): in all, by step, by target."""
     targets = model.state.targets
     by_target = totals["mae_in_units"].sum(axis=1)
     scores = cell_scores(model, by_target, targets)

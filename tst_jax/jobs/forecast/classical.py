@@ -17,7 +17,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from tst_jax.series.gaps import neighbours
+from tst_jax.series.gaps import at, count, neighbours
+from tst_jax.series.seasons import repeated
 
 NAMES = (
     "damped smoothing with additive seasons",
@@ -35,27 +36,16 @@ LEAST_ZEROS = 0.25  # of the readings of intermittent demand
 TINY = 1e-14
 
 # Cells that were not seen are 0. Flags are 0 or 1, and have one column if all series share them.
-Steps = Float[Array | np.ndarray, "time #series"]
-Cycles = Float[Array | np.ndarray, "cycles season #series"]
-PerSeries = Float[Array | np.ndarray, " #series"]
-Future = Float[Array | np.ndarray, "horizon series"]
-Known = Float[Array | np.ndarray, "time+horizon series known"]
-State = Float[Array | np.ndarray, "grid #series"]
+Either = Array | np.ndarray
+Steps = Float[Either, "time #series"]
+Cycles = Float[Either, "cycles season #series"]
+PerSeries = Float[Either, " #series"]
+Future = Float[Either, "horizon series"]
+Known = Float[Either, "time+horizon series known"]
+State = Float[Either, "grid #series"]
 Parameter = Float[np.ndarray, "grid 1"]
-
-
-class Forecasts(NamedTuple):
-    """What each method forecasts, and how far off they may be."""
-
-    values: Float[Array | np.ndarray, "horizon series methods"]  # in the order of `NAMES`
-    spread: Future  # the standard deviation of an error
-
-
-class Pattern(NamedTuple):
-    """What seasons add to each step, past and future."""
-
-    values: Float[Array | np.ndarray, "time+horizon series"]
-    leverage: PerSeries  # how much of its noise a reading finds in the pattern
+# What is added to each step, and its leverage: how much of its own noise a reading finds in that.
+Pattern = tuple[Steps, PerSeries]
 
 
 class Grid(NamedTuple):
@@ -64,8 +54,8 @@ class Grid(NamedTuple):
     noise: Parameter
     level_shock: Parameter
     slope_shock: Parameter
-    damping: Parameter
-    first_slope: Parameter  # its variance; with 0, there is no slope
+    damping: float
+    first_slope: float  # its variance; with 0, there is no slope
 
     @classmethod
     def of(
@@ -77,7 +67,7 @@ class Grid(NamedTuple):
     ) -> "Grid":
         """Returns every pair of a gain (the usual alpha) and a bend (slope over level shock)."""
         gain, bend = np.array(list(itertools.product(gains, bends)), "f").T[..., None]
-        return cls(1 - gain, gain**2, bend * gain**2, damping + 0 * gain, first_slope + 0 * gain)
+        return cls(1 - gain, gain**2, bend * gain**2, damping, first_slope)
 
 
 GAINS = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
@@ -87,7 +77,9 @@ LEVEL = Grid.of(GAINS, first_slope=0)
 RATE = Grid.of((0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3), first_slope=0)
 
 
-def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) -> Forecasts:
+def forecast(
+    x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]
+) -> tuple[Any, Future]:
     """Returns the forecasts of all the methods in `NAMES`.
 
     Seasons and known inputs multiply a series that is positive, and are added to any other.
@@ -99,7 +91,8 @@ def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) 
         seasons: In steps, the shortest first.
 
     Returns:
-        The forecasts and their spread, in the units of `x`.
+        Forecasts of (methods, horizon, series), and the standard deviation of their errors, in the
+        units of `x`.
     """
     xp = x.__array_namespace__()
     time = len(x)
@@ -132,19 +125,24 @@ def forecast(x: Steps, zero: PerSeries, known: Known, seasons: tuple[int, ...]) 
 
     def multiplicative(grid: Grid, slope: PerSeries | float = 0.0) -> tuple[Future, Future]:
         """Returns the mean and variance, with the factors and a line taken out and put back."""
-        line = slope * np.arange(1 - time, horizon + 1, dtype="f")[:, None]
+        line = slope * _ramp(1 - time, horizon + 1)
         mean, variance = smoothed(relative - line[:time], size, seen, grid, horizon)
         return (mean + line[time:]) * factor[time:] + shift[time:], variance * factor[time:] ** 2
 
     theta = multiplicative(LEVEL, _slope(relative, seen) / 2)
     methods = additive(DAMPED), multiplicative(DAMPED), multiplicative(DRIFT), theta, additive(RATE)
-    values, variances = (xp.stack(moment, axis=2) for moment in zip(*methods, strict=True))
+    values, variances = map(xp.stack, zip(*methods, strict=True))
     # The errors so far flatter, since the seasons were fitted to them.
     leverage = leverage.clip(0, 0.7)
-    variance = variances[..., :-1].mean(axis=2) * (1 + leverage) / (1 - leverage)
-    spread = xp.sqrt(variance + DISCORD * values[..., :-1].var(axis=2) + 1e-20)
-    reach = np.arange(3, horizon + 3, dtype="f")[:, None] / seen.sum(axis=0).clip(1)
-    return Forecasts(values, spread * (1 + INSTABILITY * reach.clip(0, 1)))
+    variance = variances[:-1].mean(axis=0) * (1 + leverage) / (1 - leverage)
+    spread = xp.sqrt(variance + DISCORD * values[:-1].var(axis=0) + 1e-20)
+    reach = _ramp(3, horizon + 3) / seen.sum(axis=0).clip(1)
+    return values, spread * (1 + INSTABILITY * reach.clip(0, 1))
+
+
+def _ramp(start: int, stop: int) -> Steps:
+    """Returns these steps as a column, in single precision."""
+    return np.arange(start, stop, dtype="f")[:, None]
 
 
 def _mean(x: Steps, seen: Steps) -> PerSeries:
@@ -164,7 +162,7 @@ def _moving_mean(x: Steps, width: int) -> Steps:
 
 def _slope(x: Steps, seen: Steps) -> PerSeries:
     """Returns the slope of the least-squares line."""
-    steps = np.arange(len(x), dtype="f")[:, None]
+    steps = _ramp(0, len(x))
     steps = (steps - _mean(steps, seen)) * seen
     return (steps * x).sum(axis=0) / (steps**2).sum(axis=0).clip(1)
 
@@ -191,14 +189,14 @@ def _explained(
     effects = _effects(x, seen, known, lag) if known.shape[2] else known.sum(axis=2)
     effects = effects.clip(max=effects[:time].max(axis=0) + margin)
     x = x - effects[:time]
-    seasonal = x.__array_namespace__().zeros((len(known), x.shape[1]), x.dtype)
+    seasonal = 0 * effects
     leverage = 0 * x[0]
     for season in seasons:
         if season < time:
-            pattern = _of_season(x - seasonal[:time], seen, season, len(known) - time)
-            seasonal = seasonal + pattern.values
-            leverage = leverage + pattern.leverage
-    return Pattern(seasonal + effects, leverage)
+            pattern, more = _of_season(x - seasonal[:time], seen, season, len(known) - time)
+            seasonal = seasonal + pattern
+            leverage = leverage + more
+    return seasonal + effects, leverage
 
 
 def within_reach(inputs: Any, low: Any, high: Any) -> Any:
@@ -238,7 +236,7 @@ def _of_season(x: Steps, seen: Steps, season: int, horizon: int) -> Pattern:
     time = len(x)
     x, seen = (xp.pad(a, ((-time % season, 0), (0, 0))) for a in (x, seen))
     slope = _mean(x[season:] - x[:-season], seen[season:] * seen[:-season]) / season
-    level = x - slope * np.arange(-len(x), 0, dtype="f")[:, None]  # or a part of a cycle would lag
+    level = x - slope * _ramp(-len(x), 0)  # or a part of a cycle would lag
     share = _moving_mean(seen, season)
     cycles = len(x) // season, season, -1
     values = 0 * x
@@ -246,8 +244,7 @@ def _of_season(x: Steps, seen: Steps, season: int, horizon: int) -> Pattern:
         trend = _moving_mean((level - values) * seen, season) / share.clip(1e-3)
         usable = seen * (share > least_share)
         values, leverage = _across_cycles((level - trend).reshape(cycles), usable.reshape(cycles))
-    ahead = values[np.arange(horizon) % season - season]
-    return Pattern(xp.concatenate([values[-time:], ahead]), leverage)
+    return values[np.r_[-time:0, repeated(season, horizon)]], leverage
 
 
 def _across_cycles(x: Cycles, seen: Cycles) -> Pattern:
@@ -261,8 +258,8 @@ def _across_cycles(x: Cycles, seen: Cycles) -> Pattern:
     sums, counts = (xp.tensordot(np.tril(kernels, -1), a, 1) for a in (x * seen, seen))
     scored = seen * (counts[0] > 0)
     errors = (x - sums / counts.clip(1e-9)) * scored
-    count = scored.sum(axis=(0, 1))
-    weights = _by_likelihood(count * xp.log(xp.square(errors).sum(axis=(1, 2)) + TINY))
+    n = scored.sum(axis=(0, 1))
+    weights = _by_likelihood(n * xp.log(xp.square(errors).sum(axis=(1, 2)) + TINY))
 
     def blended(by_discount: Any) -> Any:
         """Returns the weighted mean over the discounts."""
@@ -275,18 +272,18 @@ def _across_cycles(x: Cycles, seen: Cycles) -> Pattern:
     filled = seen.mean(axis=1, keepdims=True)
     total, squares = (xp.tensordot(a, filled, 1) for a in (kernels, kernels**2))
     effective_cycles = blended(total**2 / squares.clip(1e-9))
-    noise = _power(xp.fft.rfft(blended(errors), axis=1)).sum(axis=0) * season / (count - 2).clip(1)
-    kept = (1 - noise / (effective_cycles + 1) / (_power(harmonics) + TINY)).clip(0) * (count > 2)
+    noise = _power(xp.fft.rfft(blended(errors), axis=1)).sum(axis=0) * season / (n - 2).clip(1)
+    kept = (1 - noise / (effective_cycles + 1) / (_power(harmonics) + TINY)).clip(0) * (n > 2)
     shrunk = xp.pad(harmonics[:, 1:] * kept, ((0, 0), (1, 0), (0, 0)))
     values = xp.fft.irfft(shrunk, season, axis=1).reshape(cycles * season, -1)
-    return Pattern(values, kept[-1].mean(0) / effective_cycles[-1, 0].clip(1))
+    return values, kept[-1].mean(0) / effective_cycles[-1, 0].clip(1)
 
 
 def _power(harmonics: Any) -> Any:
     """Returns the power of all but the mean, pooled with neighbours, since one alone is noisy."""
-    orders = np.arange(1, harmonics.shape[1], dtype="f")
-    near = (1 + abs(orders - orders[:, None])) ** -2
-    power = harmonics.real[:, 1:] ** 2 + harmonics.imag[:, 1:] ** 2
+    orders: Any = _ramp(1, harmonics.shape[1])
+    near = (1 + abs(orders - orders.T)) ** -2
+    power = (harmonics * harmonics.conj()).real[:, 1:]
     return near / near.sum(axis=1, keepdims=True) @ power
 
 
@@ -332,20 +329,18 @@ def smoothed(x: Steps, size: Steps, seen: Steps, grid: Grid, horizon: int) -> tu
     else:
         end, _ = jax.lax.scan(lambda belief, row: (step(belief, row), None), start, rows)
 
-    count = (seen.sum(axis=0) - 1).clip(1)
-    scale = end.squares / count + TINY
-    weights = _by_likelihood(count * xp.log(scale) + end.log_variances)
-    reach = (grid.damping ** np.arange(horizon, dtype="f")).cumsum(axis=1)  # of the slope
-    bent = grid.slope_shock * reach**2
+    n = (seen.sum(axis=0) - 1).clip(1)
+    scale = end.squares / n + TINY
+    weights = _by_likelihood(n * xp.log(scale) + end.log_variances)
+    reach = (grid.damping ** _ramp(0, horizon)).cumsum(axis=0)  # of the slope
+    bent = grid.slope_shock * reach.T**2
     shocks = (grid.level_shock + bent).cumsum(axis=1) - bent + grid.noise
     scale = weights * scale * size[-1]
-    variance = (
-        (scale * end.level_variance).sum(axis=0)
-        + 2 * reach.T @ (scale * end.covariance)
-        + reach.T**2 @ (scale * end.slope_variance)
-        + shocks.T @ scale
-    )
-    return (weights * end.level).sum(axis=0) + reach.T @ (weights * end.slope), variance
+    moments = end.level_variance, end.covariance, end.slope_variance
+    of_level, of_both, of_slope = ((scale * moment).sum(axis=0) for moment in moments)
+    level, slope = ((weights * mean).sum(axis=0) for mean in (end.level, end.slope))
+    variance = of_level + 2 * reach * of_both + reach**2 * of_slope + shocks.T @ scale
+    return level + reach * slope, variance
 
 
 def _kalman_step(grid: Grid, now: _Belief, row: Any) -> _Belief:
@@ -399,9 +394,9 @@ def intermittent(past: Any, season: int) -> Any:
     cycles = cycles.reshape(samples, -(-time // season), season, channels)
     in_season = cycles.any(axis=1)[:, np.arange(-time, 0) % season]
     active = (before >= 0) & (after < time) & in_season
-    idle, demands, zeros = (x.sum(axis=1, keepdims=True) for x in (active & zero, positive, zero))
+    idle, demands, zeros = map(count, (active & zero, positive, zero))
     often = (idle > LEAST_ZEROS * (idle + demands)) | (zeros > 9 * demands)
-    return often & ~(past < 0).any(axis=1, keepdims=True)
+    return often & (count(past < 0) == 0)
 
 
 def demand_quantile(past: Any, rate: Any, level: float) -> Any:
@@ -419,9 +414,9 @@ def demand_quantile(past: Any, rate: Any, level: float) -> Any:
     xp = past.__array_namespace__()
     positive = past > 0
     sizes = xp.sort(xp.where(positive, past, np.inf), axis=1)
-    count = positive.sum(1, keepdims=True)
-    usual = xp.where(positive, past, 0).sum(axis=1, keepdims=True) / count.clip(1)
-    chance = (rate / xp.where(count > 0, usual, 1)).clip(1e-9, 1)
-    rank = ((1 - (1 - level) / chance) * count).clip(0, (count - 1).clip(0)).astype(int)
-    occurs = (count > 0) & ((chance > 1 - level) | (level >= 0.95) & (rate > 0))
-    return xp.where(occurs, xp.take_along_axis(sizes, rank, axis=1), 0)
+    demands = count(positive)
+    usual = xp.where(positive, past, 0).sum(axis=1, keepdims=True) / demands.clip(1)
+    chance = (rate / xp.where(demands > 0, usual, 1)).clip(1e-9, 1)
+    rank = xp.minimum((1 - (1 - level) / chance) * demands, demands - 1).clip(0).astype(int)
+    occurs = (demands > 0) & ((chance > 1 - level) | (level >= 0.95) & (rate > 0))
+    return xp.where(occurs, at(sizes, rank), 0)

@@ -26,6 +26,7 @@ from tst_jax.jobs.forecast import ridge
 from tst_jax.nn import PredictionHead, TimeSeriesTransformer
 from tst_jax.nn.layers import TORCH_INIT, Layer, Seeds, Valid
 from tst_jax.nn.transformer import Tokens
+from tst_jax.series.seasons import repeated
 
 CONTEXT = 4  # numbers that the encoder hands to each step ahead
 
@@ -55,6 +56,7 @@ class CorrectedRidge(Network):
 
     @property
     def problem(self) -> ridge.Problem:
+        """Returns what the regression forecasts, and from what."""
         season = next((season for season in self.seasons if season < self.window), 1)
         sizes = self.channels, self.window, self.horizon
         return ridge.Problem(*sizes, self.targets, self.known, season, self.relative)
@@ -86,22 +88,22 @@ class CorrectedRidge(Network):
         train: bool = False,
         seeds: Seeds = None,
     ) -> Ahead:
+        """Returns the forecast. Nothing of the future is read but the known inputs."""
         past = ridge.read_past(self.problem, self.ridge_fit["means"], x)
-        start = ridge.apply(self.problem, self.ridge_fit, past)
-        size = past.size(self.problem)
-        correction, spread = jnp.zeros_like(start), jnp.ones_like(start)
+        start = ridge.apply(self.ridge_fit, past)
+        size = past.unit if self.relative else past.spread  # of a typical error
+        correction = jnp.zeros_like(start)
+        spread = jnp.ones_like(start)
         if self.encoder:
             seeds = self.row_seeds(seeds)
-            z = self.encode(
-                self.prepare(past.standard.swapaxes(1, 2), valid, calendar), train, seeds
-            )
+            standard = past.centred / past.spread
+            z = self.encode(self.prepare(standard.mT, valid, calendar), train, seeds)
             correction, spread = self.head(z, jnp.nan_to_num(calendar), past, start, seeds)
         start += past.centre
         parts = start + correction * size, spread * size, start, past.unit
-        return Ahead(*(part.swapaxes(1, 2) for part in parts))
+        return Ahead(*map(jnp.matrix_transpose, parts))
 
-    def forecast(self, x: Cells, valid: Valid, calendar: Calendar) -> Ahead:
-        return self(x, valid, calendar)
+    forecast = __call__
 
 
 def correction_flops(encoder: TimeSeriesTransformer, targets: int, horizon: int) -> int:
@@ -128,12 +130,13 @@ class Correction(Layer):
         context = nn.Dense(horizon * CONTEXT, kernel_init=TORCH_INIT, name="context")(z)
 
         # Each step sees how the target and the known inputs stood a season before it.
+        standard = past.centred / past.spread
         target = [start / past.spread]
         shared = [past.known[:, window:], calendar[:, window:]]
         for season in (season for season in self.seasons if season <= window):
-            last = window - season + np.arange(horizon) % season
+            last = window + repeated(season, horizon)
             every = last - season * np.arange(window // season)[:, None]
-            target += [past.standard[..., last], past.standard[..., every].mean(axis=2)]
+            target += [standard[..., last], standard[..., every].mean(axis=2)]
             shared += [past.known[:, last], past.known[:, every].mean(axis=1)]
         steps = jnp.stack(target, axis=-1), context.reshape(batch, targets, horizon, CONTEXT)
         y = nn.Dense(width, name="own")(jnp.concatenate(steps, axis=-1))
@@ -154,6 +157,7 @@ class StepsAhead(Restorer):
     """Restores the hidden horizon, as the paper does."""
 
     def forecast(self, x: Cells, valid: Valid, calendar: Calendar) -> Ahead:
+        """Returns the estimates of the last `horizon` steps."""
         restored = self(x, valid, calendar, masks.future(x.shape, self.horizon))
         return Ahead(restored.value[:, -self.horizon :])
 
@@ -191,5 +195,5 @@ class Continuation(Layer):
         head = PredictionHead(self.horizon * channels, kernel_init=zeros, **self.options)
         nn.share_scope(self, head)
         future = head(z, valid, train, seeds).reshape(batch, self.horizon, channels)
-        skip = nn.Dense(self.horizon, kernel_init=zeros, name="skip")(x.swapaxes(1, 2))
-        return jnp.concatenate([x, future + skip.swapaxes(1, 2)], axis=1)
+        skip = nn.Dense(self.horizon, kernel_init=zeros, name="skip")(x.mT)
+        return jnp.hstack([x, future + skip.mT])

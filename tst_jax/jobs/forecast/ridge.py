@@ -7,28 +7,33 @@ number of windows.
 """
 
 import functools
-from collections.abc import Iterable
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from tst_jax.core.network import Cells, interpolate
 from tst_jax.core.network import Flags as Seen
 from tst_jax.core.ridge import solve
 from tst_jax.nn.layers import instance_statistics
+from tst_jax.series.examples import Scale
+from tst_jax.series.seasons import repeated
+from tst_jax.series.windows import Windows
 
 MOST_DRIVER_CELLS = 512  # of the past, and of the future, in the regression
 MOST_SEPARATE_FITS = 32  # more targets than this share one regression
+MOST_CELLS = 2**26  # that it learns from
+BATCH_CELLS = 2**21  # at a time
+ROWS_PER_REGRESSOR = 10  # that it gets, however many channels they have
 PENALTIES = (1e-4, 1e-2, 0.1, 1, 10)  # per row
 SHRINKAGES = (0.03, 0.3, 3, np.inf)  # of each target's fit towards the shared one
 
 PerTarget = Float[Array, "batch targets 1"]
 Matrices = Float[np.ndarray, "fits rows columns"]
-Moments = tuple[Matrices, ...]  # XᵀX and XᵀY
-Batches = Iterable[Float[np.ndarray, "batch window+horizon channels"]]
+Moments = list[Matrices]  # XᵀX and XᵀY
 
 
 class Problem(NamedTuple):
@@ -48,10 +53,23 @@ class Problem(NamedTuple):
         return sorted(set(range(self.channels)) - set(self.targets))
 
     @property
-    def future(self) -> Bool[np.ndarray, "window+horizon channels"]:
-        """Flags the cells that a forecast may not read."""
-        ahead = np.arange(self.window + self.horizon)[:, None] >= self.window
-        return ahead & ~np.isin(np.arange(self.channels), self.known)
+    def lags(self) -> int:
+        """Returns how many of the drivers' last steps are read."""
+        affordable = MOST_DRIVER_CELLS // max(len(self.drivers), 1)
+        return max(1, min(max(self.horizon, 8), affordable, self.window))
+
+    @property
+    def ahead(self) -> np.ndarray:
+        """Returns the steps of the known future that are read."""
+        hop = -(-self.horizon * len(self.known) // MOST_DRIVER_CELLS) or 1
+        return self.window + np.arange(0, self.horizon, hop)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Returns the number of separate regressions, of regressors, and of steps ahead."""
+        fits = len(self.targets) if len(self.targets) <= MOST_SEPARATE_FITS else 1
+        inputs = self.lags * len(self.drivers) + len(self.ahead) * len(self.known)
+        return fits, self.window + inputs + 1, self.horizon
 
 
 class Past(NamedTuple):
@@ -63,15 +81,7 @@ class Past(NamedTuple):
     unit: PerTarget  # of errors
     drivers: Float[Array, "batch window drivers"]
     known: Float[Array, "batch window+horizon known"]
-
-    @property
-    def standard(self) -> Float[Array, "batch targets window"]:
-        """Returns each target's window, standardised."""
-        return self.centred / self.spread
-
-    def size(self, problem: Problem) -> PerTarget:
-        """Returns the size of a typical error."""
-        return self.unit if problem.relative else self.spread
+    regressors: Float[Array, "batch targets n"]
 
 
 def read_past(problem: Problem, means: Float[Array, " channels"], x: Cells) -> Past:
@@ -80,16 +90,16 @@ def read_past(problem: Problem, means: Float[Array, " channels"], x: Cells) -> P
     Args:
         problem: What is forecast.
         means: The channels' scaled means, on which the inputs are centred.
-        x: Scaled windows and their horizon, with NaN for gaps. Any further columns are ignored.
+        x: Scaled windows and their horizon, with NaN for gaps.
 
     Returns:
         The past, and the future of the known channels.
     """
     window = problem.window
     season = problem.season
-    x = x[..., : problem.channels]
-    seen = ~jnp.isnan(x) & ~problem.future
-    history, observed = (a[:, :window, np.array(problem.targets)] for a in (x, seen))
+    is_past = np.arange(window + problem.horizon)[:, None] < window
+    seen = ~jnp.isnan(x) & (is_past | np.isin(np.arange(problem.channels), problem.known))
+    history, observed = (a[:, :window, problem.targets] for a in (x, seen))
     centre, _ = instance_statistics(history, observed, "centre")
     history = _extended_back(interpolate(history - centre, observed), observed, season)
     spread = jnp.sqrt(jnp.square(history).mean(axis=1, keepdims=True))
@@ -105,7 +115,13 @@ def read_past(problem: Problem, means: Float[Array, " channels"], x: Cells) -> P
     inputs = interpolate(x - means, seen)
     drivers = inputs[:, :window, np.array(problem.drivers, int)]
     known = inputs[..., np.array(problem.known, int)]
-    return Past(history.mT, centre.mT, spread.mT, unit.mT, drivers, known)
+
+    # The regressors: the target's window in its unit, the drivers' last steps, the known future, 1.
+    cells = drivers[:, -problem.lags :], known[:, problem.ahead], jnp.ones((x.shape[0], 1, 1))
+    shared = jnp.hstack([jax.lax.collapse(part, 1, 3) for part in cells])
+    shared = shared[..., None].repeat(len(problem.targets), axis=2)
+    regressors = jnp.hstack([history / jnp.where(unit > 0, unit, 1), shared])
+    return Past(history.mT, centre.mT, spread.mT, unit.mT, drivers, known, regressors.mT)
 
 
 def _extended_back(x: Cells, seen: Seen, season: int) -> Cells:
@@ -116,82 +132,62 @@ def _extended_back(x: Cells, seen: Seen, season: int) -> Cells:
     return jnp.take_along_axis(x, source, axis=1, mode="clip")
 
 
-def regressors(problem: Problem, past: Past) -> Float[Array, "batch targets n"]:
-    """Returns the target's window in its unit, the drivers' last steps, the known future, and 1."""
-    batch, targets, _ = past.centred.shape
-    lags, ahead = _driver_steps(problem)
-    cells = past.drivers[:, -lags:], past.known[:, np.array(ahead)], jnp.ones((batch, 1, 1))
-    shared = jnp.concatenate([a.reshape(batch, 1, a.shape[1] * a.shape[2]) for a in cells], -1)
-    history = past.centred / jnp.where(past.unit > 0, past.unit, 1)
-    return jnp.concatenate([history, jnp.repeat(shared, targets, axis=1)], axis=-1)
-
-
-def _driver_steps(problem: Problem) -> tuple[int, range]:
-    """Returns how many of the drivers' last steps, and which of the known future's, are read."""
-    lags = min(max(problem.horizon, 8), MOST_DRIVER_CELLS // max(len(problem.drivers), 1))
-    hop = -(-problem.horizon * len(problem.known) // MOST_DRIVER_CELLS) or 1
-    ahead = range(problem.window, problem.window + problem.horizon, hop)
-    return max(1, min(lags, problem.window)), ahead
-
-
 def unfitted(problem: Problem) -> PyTree:
     """Returns a fit that forecasts each window's mean, with the names and shapes that are saved."""
-    lags, ahead = _driver_steps(problem)
-    targets = len(problem.targets)
-    fits = targets if targets <= MOST_SEPARATE_FITS else 1
-    width = problem.window + lags * len(problem.drivers) + len(ahead) * len(problem.known) + 1
-    return {
-        "means": np.zeros(problem.channels, np.float32),
-        "weights": np.zeros((fits, width, problem.horizon), np.float32),
-    }
+    return {"means": np.zeros(problem.channels, "f"), "weights": np.zeros(problem.shape, "f")}
 
 
-def apply(problem: Problem, fit: PyTree, past: Past) -> Float[Array, "batch targets horizon"]:
+@jax.default_matmul_precision("highest")  # its weights can be large, and cancel
+def apply(fit: PyTree, past: Past) -> Float[Array, "batch targets horizon"]:
     """Returns the forecasts of a `fit`, centred as `past.centred` is."""
-    x = regressors(problem, past)
+    x = past.regressors
     weights = fit["weights"]
     ahead = x @ weights[0] if len(weights) == 1 else jnp.einsum("btn,tnh->bth", x, weights)
     return ahead * past.unit
 
 
-def fit(problem: Problem, means: np.ndarray, earlier: Batches, later: Batches) -> PyTree:
+def fit(problem: Problem, means: np.ndarray, windows: Windows, scale: Scale) -> PyTree:
     """Returns a ridge regression for each target, shrunk towards one for all of them.
 
     Args:
         problem: What is forecast.
         means: The channels' scaled means.
-        earlier: Scaled windows and their horizon, with NaN for gaps.
-        later: More of them. They choose the penalties, and whether weights shrink towards the
-            window's mean or towards a repeat of its last season. Then both are fitted.
+        windows: Those to learn from, of which a bounded share is read. The latest quarter choose
+            the penalties, and whether weights shrink towards the window's mean or towards a repeat
+            of its last season. Then all are fitted.
+        scale: What scales their values.
 
     Returns:
         The arrays that `unfitted` lists.
     """
-    early = _moments(problem, means, earlier)
-    late = _moments(problem, means, later)
+    fits, regressors, horizon = problem.shape
+    least = ROWS_PER_REGRESSOR * regressors * fits // len(problem.targets)
+    windows = windows.at_most(max(MOST_CELLS // math.prod(windows.shape), least))
+    spans = windows.spans
+    order = np.argsort(spans.stop / windows.series.lengths[spans.sample], kind="stable")
+    parts = np.split(order, [len(order) * 3 // 4])
+    early, late = (_moments(problem, means, windows[part], scale) for part in parts)
     late_gram, late_right = late
-    ahead = np.arange(problem.horizon)
-    mean, repeat = np.zeros((2, *late_right.shape[1:]))
-    repeat[problem.window - problem.season + ahead % problem.season, ahead] = 1
+    mean, repeat = np.zeros((2, regressors, horizon))
+    repeat[problem.window + repeated(problem.season, horizon), range(horizon)] = 1
 
     def error(weights: Matrices) -> float:
         """Returns the squared error in the later windows, but for a constant."""
         return (weights * (late_gram @ weights - 2 * late_right)).sum()
 
-    def pooled(moments: Moments) -> Moments:
-        """Returns those of one regression for all targets."""
-        return tuple(moment.sum(axis=0, keepdims=True) for moment in moments)
+    def for_all(moments: Moments, choice: tuple) -> Matrices:
+        """Returns one regression for all targets, with this prior and penalty."""
+        return _towards([moment.sum(axis=0, keepdims=True) for moment in moments], *choice)
 
     choices = [(prior, penalty) for prior in (mean, repeat) for penalty in PENALTIES]
-    choice = min(choices, key=lambda choice: error(_towards(pooled(early), *choice)))
-    shared = _towards(pooled(early), *choice)
-    shrinkages = SHRINKAGES if len(late_gram) > 1 else [np.inf]
+    choice = min(choices, key=lambda choice: error(for_all(early, choice)))
+    shared = for_all(early, choice)
+    shrinkages = SHRINKAGES if fits > 1 else [np.inf]
     shrinkage = min(shrinkages, key=lambda penalty: error(_towards(early, shared, penalty)))
 
-    both = tuple(map(np.add, early, late))
-    shared = _towards(pooled(both), *choice)
-    weights = np.broadcast_to(_towards(both, shared, shrinkage), late_right.shape)
-    return unfitted(problem) | {"means": means, "weights": weights.astype(np.float32)}
+    both = list(map(np.add, early, late))
+    weights = _towards(both, for_all(both, choice), shrinkage)
+    return {"means": means, "weights": np.broadcast_to(weights, problem.shape).astype("f")}
 
 
 def _towards(moments: Moments, prior: np.ndarray, penalty: float) -> Matrices:
@@ -204,30 +200,33 @@ def _towards(moments: Moments, prior: np.ndarray, penalty: float) -> Matrices:
     return prior + np.array(list(map(solve, grams, right - grams @ prior, damping)))
 
 
-def _moments(problem: Problem, means: np.ndarray, batches: Batches) -> Moments:
-    """Returns XᵀX and XᵀY of each fit."""
-    fits, width, horizon = unfitted(problem)["weights"].shape
+def _moments(problem: Problem, means: np.ndarray, windows: Windows, scale: Scale) -> Moments:
+    """Returns XᵀX and XᵀY of each fit. Batches are padded to one size, so they compile once."""
+    fits, width, _ = problem.shape
     gram = np.zeros((fits, width, width))
-    right = np.zeros((fits, width, horizon))
-    for cells in batches:
+    right = np.zeros(problem.shape)
+    size = max(1, min(1024, BATCH_CELLS // math.prod(windows.shape)))
+    for part in windows.batches(size):
+        cells = np.full((size, *windows.shape), np.nan, "f")
+        cells[: len(part)] = scale(part.values)
         x, y = (np.asarray(a).reshape(-1, fits, a.shape[2]) for a in _rows(problem, means, cells))
         for i in range(fits):
             gram[i] += x[:, i].T @ x[:, i]
             right[i] += x[:, i].T @ y[:, i]
-    return gram, right
+    return [gram, right]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _rows(problem: Problem, means: Array, x: Cells) -> tuple[Array, Array]:
     """Returns weighted regressors and targets. A row that lacks half its future has no weight."""
     past = read_past(problem, means, x)
-    ahead = x[:, -problem.horizon :, np.array(problem.targets)]
+    ahead = x[:, -problem.horizon :, problem.targets]
     seen = ~jnp.isnan(ahead)
     unit = jnp.where(past.unit > 0, past.unit, 1)
     y = interpolate(ahead, seen).mT - past.centre
     weight = (seen.mean(axis=1)[..., None] > 0.5) & (past.unit > 0)
     if problem.relative:  # nearer to absolute errors, so that a few wild series do not rule
-        repeat = past.centred[..., np.arange(problem.horizon) % problem.season - problem.season]
+        repeat = past.centred[..., repeated(problem.season, problem.horizon)]
         surprise = abs(y - repeat) / unit
         weight /= jnp.maximum(surprise.mean(axis=2, keepdims=True), 1)
-    return regressors(problem, past) * weight, y / unit * weight
+    return past.regressors * weight, y / unit * weight
