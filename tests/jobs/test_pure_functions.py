@@ -94,7 +94,7 @@ def test_an_exported_forecaster_fits_the_classical_ones_to_each_series(
 def test_what_a_function_cannot_take_is_refused(refused, imputer_run, classifier_run, tmp_path):
     out = f"--out={tmp_path}/model.jax"
     assert "Leave out --calendar" in refused("export", classifier_run, out, "--calendar")
-    assert "for impute and forecast" in refused("export", classifier_run, out, "--quantiles=0.5")
+    assert "quantiles does not apply" in refused("export", classifier_run, out, "--quantiles=0.5")
     model = tst_jax.load(imputer_run)
     (function, variables), (x, calendar) = model.pure_function("impute"), inputs(model, NORTH)
     with pytest.raises(tst_jax.InputError, match="for 100 times"):

@@ -252,5 +252,5 @@ def test_a_released_imputer_is_told_to_train_again(release):
     model = tst_jax.load(support.ROOT / "tests/fixtures" / release / "imputation")
     x = np.ones((1, 30, len(model.channels)))
     for action in (model.detect, lambda x: model.impute(x, repair=True)):
-        with pytest.raises(tst_jax.InputError, match=r"earlier release.*Train it again"):
+        with pytest.raises(tst_jax.InputError, match=r"in a new --workdir.*earlier release"):
             action(x)

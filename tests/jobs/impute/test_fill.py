@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tst_jax.jobs.impute import autoregression, fitting
-from tst_jax.nn import analogues
+from tst_jax.jobs.impute import autoregression, fitting, network
 
 STEPS = 48
 
@@ -134,8 +133,8 @@ def test_many_channels_help_each_other_across_groups():
 
 @pytest.mark.parametrize(("most", "blocks"), [(512, [0] * 7), (4, [0, 0, 0, 0, 1, 1, 1])])
 def test_steps_attend_to_the_others_of_their_block(monkeypatch, most, blocks):
-    monkeypatch.setattr(analogues, "MOST_STEPS", most)
+    monkeypatch.setattr(network, "MOST_STEPS", most)
     places, terms = np.random.default_rng(0).normal(size=(2, 1, 7, 2))
     weights = np.exp(-((places[0, :, None] - places[0]) ** 2).sum(axis=-1) / 2)
     weights *= np.equal.outer(blocks, blocks) & ~np.eye(7, dtype=bool)
-    np.testing.assert_allclose(analogues.over_others(places, terms), weights @ terms, atol=1e-5)
+    np.testing.assert_allclose(network.over_others(places, terms), weights @ terms, atol=1e-5)

@@ -6,17 +6,17 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
-from tst_jax.scoring import intervals, outages
-from tst_jax.trained import quantiles
 
 import tst_jax
 from tests import support
-from tst_jax.interop.export import export
+from tst_jax.core import blend
+from tst_jax.jobs.impute import filling, scores
 from tst_jax.jobs.impute.channels import Kinds, parsed_kinds
+from tst_jax.jobs.impute.network import Estimate
 from tst_jax.series.scaling import Scaler
 
 NAN = np.nan
+BAND = 0.05, 0.95
 PINNED = support.ROOT / "tests/fixtures/release_084f5a4"
 
 
@@ -93,8 +93,8 @@ def test_held_out_rows_tell_the_scored_model_nothing_of_a_channels_kind():
     x = np.random.default_rng(0).integers(0, 3, (400, 1)).astype(float)
     x[-20:] = 7
     plan = support.plan_of(support.IMPUTER, x)
-    assert plan.held_out.validated.kinds.values == [[0, 1, 2]]
-    assert plan.model.kinds.values == [[0, 1, 2, 7]]
+    assert plan.held_out.validated.state.kinds.values == [[0, 1, 2]]
+    assert plan.model.state.kinds.values == [[0, 1, 2, 7]]
 
 
 def test_quantiles_are_ordered_equal_readings_and_widen_into_a_gap(plant_run):
@@ -107,11 +107,20 @@ def test_quantiles_are_ordered_equal_readings_and_widen_into_a_gap(plant_run):
     assert widths[40] > 1.3 * widths[30]
 
 
-def test_calibration_recovers_each_channels_shape_and_each_distances_size():
-    rng, distances = np.random.default_rng(0), np.array([1, 20])[None, :, None]
+def cells_of(errors, far):
+    """The channel and the class of distance of each error."""
+    return [np.broadcast_to(x, errors.shape).ravel() for x in (np.arange(errors.shape[2]), far)]
+
+
+def test_calibration_recovers_each_channels_shape_and_each_distances_size(monkeypatch):
+    monkeypatch.setattr(scores, "POOLED", 0)
+    rng = np.random.default_rng(0)
+    distances = np.array([1, 20])[None, :, None]
     errors = np.stack([rng.normal(size=(20_000, 2)), rng.exponential(size=(20_000, 2))], axis=2)
-    calibration = intervals.calibrate([(errors * np.sqrt(distances), distances)], 2)
-    low, high = quantiles.offsets(calibration, np.ones((1, 2, 2)), distances, [0.05, 0.95])
+    errors *= np.sqrt(distances)
+    far = filling.distance_classes(distances)
+    calibration = scores.calibrate(errors.ravel(), *cells_of(errors, far), channels=2)
+    low, high = (calibration.widths[far] * blend.quantile(calibration.errors, q) for q in BAND)
     expected = np.array([[-1.645, 0.051], [1.645, 2.996]])[:, None] * np.sqrt([[1], [20]])
     np.testing.assert_allclose([low[0], high[0]], expected, rtol=0.06)
 
@@ -120,9 +129,9 @@ def test_a_blend_weight_follows_much_evidence_and_not_a_little():
     def weights(steps):
         correction, noise = np.random.default_rng(0).normal(size=(2, 4, steps, 3))
         truth = correction * [1, 0, 0.5] + noise
-        outputs = np.concatenate([correction, noise * 0 + 1, noise * 0], axis=-1)
-        trial = outages.Trial("short", 1, truth * NAN, truth, outputs)
-        return outages.blend_weight([trial], Scaler(np.zeros(3), np.ones(3), np.ones(3, bool)))
+        estimate = Estimate(correction, 1 + 0 * noise, 0 * noise, noise[..., :0])
+        trial = scores.Trial("short", 1, truth * NAN, truth, estimate)
+        return scores.correction_weight(Scaler(np.zeros(3), np.ones(3), np.ones(3, bool)), [trial])
 
     np.testing.assert_allclose(weights(4000), [1, 0, 0.5], atol=0.04)
     assert np.ptp(weights(1)) < 0.6
@@ -149,15 +158,15 @@ def test_quantiles_become_columns_beside_the_usual_ones(cli, imputer_run, sensor
 def test_quantiles_that_cannot_be_given_are_refused(
     refused, imputer_run, sensors_csv, tmp_path, old, levels, words
 ):
-
     inputs = (PINNED / "imputation", PINNED / "sensors.csv") if old else (imputer_run, sensors_csv)
     assert words in refused("impute", *inputs, f"--out={tmp_path}/a.csv", f"--quantiles={levels}")
 
 
-def test_an_export_has_the_linear_fill_and_the_kinds(plant_run):
+def test_an_export_has_the_linear_fill_and_the_kinds(cli, plant_run, tmp_path):
     x = plant()[:96].to_numpy("f", copy=True).reshape(2, 48, 6)
     x[:, 10:30, 1:] = NAN
-    artifact = jax.export.deserialize(bytearray(export(saved.load(plant_run), "impute")))
+    assert cli("export", plant_run, f"--out={tmp_path}/model.jax")[0] == 0
+    artifact = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
     np.testing.assert_allclose(artifact.call(x), tst_jax.load(plant_run).impute(x), atol=2e-3)
 
 

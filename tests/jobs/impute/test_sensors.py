@@ -118,9 +118,9 @@ def test_the_saved_model_fits_its_weights_if_late_rows_change_what_is_an_angle(e
     other = TRUTH.room + 400 * early  # beyond any circle, or on a small part of one
     table = TRUTH[["room"]].assign(course=TRUTH.course.where((STEP < 800) == early, other))
     plan = support.plan_of({"task": "imputation", "data.test_fraction": 0.3}, table)
-    assert plan.model.arch == plan.held_out.validated.arch
-    assert plan.model.arch.inputs.angles == (1,) * early
-    assert list(plan.model.kinds.angles) == [1]
+    assert plan.model.network == plan.held_out.validated.network
+    assert plan.model.network.filler.angles == (1,) * early
+    assert list(plan.model.state.kinds.angles) == [1]
 
 
 def test_a_meter_runs_on_through_its_wrap(model):
@@ -184,13 +184,14 @@ def test_hours_that_were_never_seen_stay_empty(model, caplog):
 
 def test_a_channel_whose_kind_is_named_is_filled_at_all_hours():
     settings = {"task": "imputation", "data.kinds": ["panel=plain"]}
-    assert not any(support.plan_of(settings, TRUTH[["room", "panel"]]).model.unseen_hours)
+    assert not any(support.plan_of(settings, TRUTH[["room", "panel"]]).model.state.unseen_hours)
 
 
 def test_nothing_is_learnt_from_a_reading_just_out_of_bounds():
     settings = {"task": "imputation", "data.bounds": ["room=-40:60"]}
-    scaler = support.plan_of(settings, TRUTH[["room"]]).model.learning_scaler
-    assert np.isnan(scaler.apply(np.array([[[-41], [-40], [61.0]]]))).ravel().tolist() == [1, 0, 1]
+    plan = support.plan_of(settings, TRUTH[["room"]])
+    scale = plan.job.scale(plan.model)
+    assert np.isnan(scale(np.array([[[-41], [-40], [61.0]]]))).ravel().tolist() == [1, 0, 1]
 
 
 def test_a_channel_that_is_read_now_and_then_has_no_unseen_hours():

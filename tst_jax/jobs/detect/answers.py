@@ -31,7 +31,10 @@ class Detection(OfImputer):
     """Its options are those of `Model.detect`."""
 
     NAME = "detect"
-    NEEDS = "--task=imputation and model.fill unset, in a new --workdir"
+    NEEDS = (
+        "--task=imputation and model.fill unset, in a new --workdir. "
+        "An imputer of an earlier release may have no detector"
+    )
 
     false_alarms: Any = FALSE_ALARMS
     causal: bool = False

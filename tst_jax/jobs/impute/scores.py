@@ -17,6 +17,7 @@ from tst_jax.jobs.impute.filling import DISTANCES, Channels, GapCalibration, Imp
 from tst_jax.jobs.impute.network import Estimate
 from tst_jax.series import Values, wild
 from tst_jax.series.gaps import Edges, distances
+from tst_jax.series.scaling import Scaler
 from tst_jax.series.windows import Windows, sliding
 
 # Steps without a reading, and how many times the stretches are damaged anew.
@@ -122,17 +123,18 @@ def finish(model: Imputer, held_out: HeldOut) -> Finished:
         return unchanged(model, held_out)
     validated = held_out.validated
     trials = list(outages(validated, *held_out.validation or [held_out.training]))
-    weight = correction_weight(validated, trials)
-    calibration = calibrate(validated.with_state(correction_weight=weight), trials)
+    weight = correction_weight(validated.channel_scaler, trials)
+    errors = _in_spreads(validated.with_state(correction_weight=weight), trials)
+    calibration = calibrate(*errors, model.network.channels)
     learnt = {"correction_weight": weight, "calibration": calibration}
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), held_out.windows)
 
 
-def correction_weight(model: Imputer, trials: Sequence[Trial]) -> Float[np.ndarray, " channels"]:
+def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarray, " channels"]:
     """Returns each channel's, shrunk towards that of all channels, and that towards a half."""
     sums = []
     for _, gap, _, truth, estimate in trials:
-        wanted = model.channel_scaler.apply(truth) - estimate.start
+        wanted = scaler.apply(truth) - estimate.start
         correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.start)
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
         blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
@@ -144,8 +146,7 @@ def correction_weight(model: Imputer, trials: Sequence[Trial]) -> Float[np.ndarr
     return blend.correction_weights(product, square, overall).astype(np.float32)
 
 
-def calibrate(model: Imputer, trials: Sequence[Trial]) -> GapCalibration:
-    """Returns the errors' size by distance to a reading, and their quantiles by channel."""
+def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
     parts = []
     for trial in trials:
         centre, spread = filling.in_units(model, trial.estimate, trial.readings)
@@ -155,8 +156,13 @@ def calibrate(model: Imputer, trials: Sequence[Trial]) -> GapCalibration:
         scored = np.isfinite(errors)
         far = filling.distance_classes(distances(trial.readings)[scored])
         parts.append((errors[scored], np.nonzero(scored)[2], far))
-    errors, channel, far = map(np.concatenate, zip(*parts, strict=True))
-    channels = model.network.channels
+    return map(np.concatenate, zip(*parts, strict=True))
+
+
+def calibrate(
+    errors: np.ndarray, channel: np.ndarray, far: np.ndarray, channels: int
+) -> GapCalibration:
+    """Returns the errors' size by distance to a reading, and their quantiles by channel."""
     if len(errors) < 20:  # a spread is then taken at its word, as the mean size of a normal error
         normal = [1.25 * NormalDist().inv_cdf(level) for level in blend.LEVELS]
         return GapCalibration(np.tile(normal, (channels, 1)), np.ones(len(DISTANCES)))
