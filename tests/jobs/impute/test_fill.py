@@ -21,7 +21,7 @@ def fitted(x):
     problem = autoregression.Problem(x.shape[1], STEPS)
     stretches = x.reshape(-1, 8 * STEPS, x.shape[1])
     valid = np.ones(stretches.shape[:2], bool)
-    return problem, fitting.fit(problem, stretches, valid, np.ones(x.shape[1]))
+    return problem, fitting.fit(problem, stretches, valid, stretches[..., :0])
 
 
 def filled(problem, fit, x):
@@ -55,18 +55,19 @@ def test_a_tap_is_the_mean_of_earlier_steps():
 
 def test_the_solver_finds_the_least_squared_innovations():
     problem, fit = fitted(series(1536))
-    equations, hidden = autoregression.equations(fit), outages()
+    hidden = outages()
+    fit["warm_up"][:] = 1
     z, exogenous = series(STEPS, seed=1).astype("f") / 2, np.full((STEPS, 3), 0.1, "f")
 
     def innovations(z):
-        return autoregression.filtered(equations, problem.taps, z).ravel()
+        return autoregression.filtered(problem, fit, z).ravel()
 
     matrix = np.transpose([innovations(unit) for unit in np.eye(z.size).reshape(-1, *z.shape)])
     assert not hidden[0].any()  # or the first step's prior would count too
     known = innovations(z * ~hidden) + exogenous.ravel()
     expected = np.linalg.lstsq(matrix[:, hidden.ravel()], -known)[0]
-    inputs = z * ~hidden, hidden, exogenous, np.ones_like(z), 64
-    mean = autoregression.conditional_mean(equations, problem.taps, *inputs)
+    gaps = autoregression.Gaps(z * ~hidden, hidden, np.ones(STEPS, bool), exogenous)
+    mean = autoregression.conditional_mean(problem, fit, 64, gaps)
     np.testing.assert_allclose(mean[hidden], expected, atol=1e-3)
     np.testing.assert_array_equal(mean[~hidden], z[~hidden])
 
@@ -115,8 +116,9 @@ def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)
     z, hidden[10:40] = autoregression.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
-    inputs = autoregression.equations(fit), problem.taps, z * ~hidden, hidden, 0 * z, 1 + 0 * z
-    soon, exact = (autoregression.conditional_mean(*inputs, count) for count in (15, 2000))
+    fit["warm_up"][:] = 1
+    gaps = autoregression.Gaps(z * ~hidden, hidden, np.ones(STEPS, bool), 0 * z)
+    soon, exact = (autoregression.conditional_mean(problem, fit, n, gaps) for n in (15, 2000))
     np.testing.assert_allclose(soon, exact, atol=0.01)
 
 

@@ -79,6 +79,18 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
     assert set(bands[:, 5].ravel()) <= {1, 2, 5}
 
 
+@pytest.mark.parametrize("cells", [6 * 7, 6 * 50])
+def test_chunks_of_any_size_give_the_same_fill(plant_run, monkeypatch, cells):
+    model = tst_jax.load(plant_run)
+    x = plant()[:260].to_numpy(copy=True)
+    x[np.random.default_rng(0).random(x.shape) < 0.1] = NAN
+    samples = [x[:170], x[170:200], x[200:]]
+    whole = model.impute(samples, BAND)
+    monkeypatch.setattr("tst_jax.series.CHUNK_CELLS", cells)
+    for in_chunks, expected in zip(model.impute(samples, BAND), whole, strict=True):
+        np.testing.assert_allclose(in_chunks, expected, atol=2e-3)
+
+
 def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
     readings, names = plant().to_numpy()[None], list(plant())
     kinds = Kinds.of(readings, names, parsed_kinds(["WIND=plain", "flow=angle"], names))

@@ -1,6 +1,7 @@
 """Detection: finding wrong readings with an imputer's linear fill.
 
 It has no training of its own. The job here is the imputer's, which fits a detector as it finishes.
+`evidence.py` has the tests, `detector.py` turns them into scores, and `answers.py` into events.
 """
 
 import dataclasses
@@ -41,9 +42,8 @@ def pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
         part = part.replace(ids=series.sample_ids[spans.sample], channels=series.channels)
         detection = Detection(model, source=Source(part, shown.source.reading))
         note = "This is what tst-jax detect finds in the training data. "
-        yield Picture(
-            "Readings that look wrong", note + "\n".join(detection.lines()), detection.picture
-        )
+        note += "\n".join(detection.lines())
+        yield Picture("Readings that look wrong", note, detection.picture)
 
 
 JOB = dataclasses.replace(impute.JOB, finish=finish, pictures=pictures)

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from tst_jax.core import plots
 from tst_jax.core.answers import Cutting, key_columns
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells
+from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure
 from tst_jax.errors import InputError, number
 from tst_jax.jobs.detect import detector
 from tst_jax.jobs.impute import filling
@@ -22,13 +24,14 @@ from tst_jax.series.windows import Positions, Spans
 
 FALSE_ALARMS = 0.01
 LULL = 3  # rows without an alarm, which do not yet end an event
-WORST, MOST_NAMED = 5, 5  # events that are shown, and channels of each
+WORST = 5  # events that are shown
+MOST_NAMED = 5  # channels of an event
 LEAST_CONTEXT = 36  # steps drawn on either side of an event
 
 
 @dataclass(frozen=True, eq=False)
 class Detection(OfImputer):
-    """Its options are those of `Model.detect`."""
+    """The readings that look wrong. Its options are those of `Model.detect`."""
 
     NAME = "detect"
     NEEDS = (
@@ -60,18 +63,20 @@ class Detection(OfImputer):
 
     @cached_property
     def scores(self) -> Values:
+        """The score of each reading."""
         return detector.score(self.model, self.source.series, self.causal, self.whole_system)
 
     @cached_property
     def blamed(self) -> Flags:
+        """The readings that alarm."""
         return self.scores > -np.log10(float(self.false_alarms))
 
     @cached_property
     def without_blamed(self) -> Series:
+        """The series, with gaps for those readings."""
         series = self.source.series
-        return series.replace(
-            values=np.where(self.blamed, np.nan, series.values), rejected=self.blamed
-        )
+        values = np.where(self.blamed, np.nan, series.values)
+        return series.replace(values=values, rejected=self.blamed)
 
     @cached_property
     def expected(self) -> Values:
@@ -79,7 +84,7 @@ class Detection(OfImputer):
         return filling.impute(self.model, self.without_blamed)[0]
 
     def columns(self) -> dict[str, Any]:
-        """A row with nothing to judge has no suspect."""
+        """Returns each row's score, alarm and suspect. One with nothing to judge has no suspect."""
         scores = self.scores[self.rows]
         worst = scores.max(axis=1)
         suspect = np.array([*self.names, None], object)[np.where(worst, scores.argmax(axis=1), -1)]
@@ -91,7 +96,7 @@ class Detection(OfImputer):
 
     @cached_property
     def spans(self) -> Spans:
-        """Those of the events, the worst first."""
+        """The steps of each event, the worst first."""
         sample, step = np.nonzero(self.blamed.any(axis=2))
         if not len(step):
             return Spans(sample, step, step)
@@ -142,6 +147,7 @@ class Detection(OfImputer):
         return ", ".join(self.names[i] for i in order[:MOST_NAMED]) + more
 
     def _when(self, event: int) -> str:
+        """Says in which series an event is, when it starts, and how long it lasts."""
         series = self.source.series
         span: Any = self.spans[np.array(event)]
         whose = f"{series.sample_ids[span.sample]}, " if len(series) > 1 else ""
@@ -149,6 +155,7 @@ class Detection(OfImputer):
         return whose + series.moment(span.sample, span.start) + length
 
     def lines(self) -> list[str]:
+        """Returns a summary, and a line for each of the worst events."""
         if not self.spans:
             return ["No step alarms."]
         alarms = self.blamed.any(axis=2).sum()
@@ -163,34 +170,30 @@ class Detection(OfImputer):
             )
         return lines
 
-    def picture(self) -> Any:
+    def picture(self) -> Figure:
         """Draws a panel for each of the worst events, with the channel that is blamed most."""
-        from tst_jax.core import plots
-
         series = self.source.series
         spans = self.spans[:WORST]
-        figure, axes = plots.panels(len(spans) or 1, 1, (9, 0.6 + 1.7 * (len(spans) or 1)))
+        rows = len(spans) or 1
+        figure, axes = plots.panels(rows, 1, (9, 0.6 + 1.7 * rows))
         if not spans:
             axes[0].set_axis_off()
             axes[0].text(0.5, 0.5, self.lines()[0], ha="center")
             return figure
-        for event, (axis, sample, peak, channel) in enumerate(
-            zip(axes, *self.peaks(spans), strict=True)
-        ):
+        panels = zip(axes, *self.peaks(spans), strict=True)
+        for event, (axis, sample, peak, channel) in enumerate(panels):
             context = max(spans.sizes[event], LEAST_CONTEXT)
             stop = min(spans.stop[event] + context, series.lengths[sample])
             steps = np.arange(max(spans.start[event] - context, 0), stop)
             x = steps if series.times is None else series.times[sample, steps]
-            readings, blamed, expected = (
-                cells[sample, steps, channel]
-                for cells in (series.values, self.blamed, self.expected)
-            )
+            cells = sample, steps, channel
+            readings = series.values[cells]
+            blamed = self.blamed[cells]
             beside = np.convolve(blamed, np.ones(3))[1:-1] > 0
-            axis.plot(x, readings, color=plots.BLUE, lw=1.2, label="read")
-            axis.plot(x[blamed], readings[blamed], ".", color=plots.ORANGE, label="blamed")
-            axis.plot(
-                x, np.where(beside, expected, np.nan), "--", color=plots.GREY, label="expected"
-            )
+            expected = np.where(beside, self.expected[cells], np.nan)
+            axis.plot(x, readings, color=BLUE, lw=1.2, label="read")
+            axis.plot(x[blamed], readings[blamed], ".", color=ORANGE, label="blamed")
+            axis.plot(x, expected, "--", color=GREY, label="expected")
             title = f"{self._when(event)}, score {self.scores[sample, peak, channel]:.1f}"
             axis.set_title(plots.literal(title, 90), fontsize=10, loc="left")
             axis.set_ylabel(plots.channel_label(self.names[channel]))
@@ -230,7 +233,8 @@ class Repair(Imputation):
         return Detection(self.model, self.false_alarms, source=self.source).without_blamed
 
     def notes(self) -> list[str]:
-        return [*super().notes(), f"Repaired {np.count_nonzero(self.series.rejected):,} readings."]  # type: ignore[arg-type]
+        rejected: Any = self.series.rejected
+        return [*super().notes(), f"Repaired {rejected.sum():,} readings."]
 
     def cutting(self, step_seconds: float) -> Cutting:
         cutting = super().cutting(step_seconds)

@@ -1,11 +1,11 @@
 """Imputation: filling the gaps of a series. This file has its defaults, and how it is trained.
 
-`network.py` has its two members, `filling.py` says how a gap is filled with them, and `scores.py`
-how they are blended and calibrated.
+To see how a gap is filled, start at `filling.py`.
 """
 
+import math
 from collections.abc import Iterator
-from functools import partial
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -13,13 +13,13 @@ from ml_collections import ConfigDict
 from tst_jax.config import checks
 from tst_jax.config.sizing import WITHOUT_LABELS, Description, Values, catching_up
 from tst_jax.core import sizing
-from tst_jax.core.job import MSE, Job, Metric, Picture, Shown
+from tst_jax.core.job import MSE, Job, Metric
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Restorer
 from tst_jax.core.objectives import Estimation, Masking, Reconstruction
 from tst_jax.errors import listing
 from tst_jax.jobs.impute import scores
-from tst_jax.jobs.impute.answers import Imputation
+from tst_jax.jobs.impute.answers import Imputation, report_pictures
 from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
 from tst_jax.jobs.impute.filling import Imputer, ImputerState
 from tst_jax.jobs.impute.network import ImputerNetwork, VectorAutoregression, correction_flops
@@ -47,61 +47,63 @@ LINEAR_RECIPE = {
     "train.learning_rate": 6e-3,
     "train.huber_delta": 2.0,
 }
-LONGEST_WINDOW, LONGEST_LINEAR_WINDOW = 48, 384
-STEPS_PER_BATCH, MOST_TOKENS = 2304, 96
-LONGEST_WHOLE_WINDOW = 256
+LONGEST_WINDOW = 48
+LONGEST_LINEAR_WINDOW = 384
+LONGEST_WHOLE_WINDOW = 256  # of a short series that is read whole
+STEPS_PER_BATCH = 2304
+MOST_TOKENS = 96
 
 
 def _corrects(config: ConfigDict) -> bool:
+    """Returns whether the network corrects a linear fill."""
     return config.model.fill == "autoregression"
 
 
 def _fill(config: ConfigDict, data: Description) -> Values:
-    """The linear fill is the start, unless the channels must stay apart."""
+    """Chooses the linear fill as the start, unless the channels must stay apart."""
     apart = config.model.shared_channels and config.model.network is not False
     return {"model.fill": "interpolation" if apart else "autoregression"}
 
 
 def _window(config: ConfigDict, data: Description) -> Values:
-    """Many short series are read whole. Of others a part is read, which leaves room to test."""
-    linear = _corrects(config)
-    parts, longest = (4, LONGEST_LINEAR_WINDOW) if linear else (10, LONGEST_WINDOW)
+    """Sizes the window: all of many short series, or else a part, which leaves room to test."""
+    parts, longest = (4, LONGEST_LINEAR_WINDOW) if _corrects(config) else (10, LONGEST_WINDOW)
     window = int(np.clip(data.typical_length // parts, min(data.typical_length, 8), longest))
     whole = data.many and data.longest <= LONGEST_WHOLE_WINDOW
     return {"data.window": data.parent_length or (data.longest if whole else window)}
 
 
 def _correction(config: ConfigDict, data: Description) -> Values:
-    """Correcting the linear fill takes a small network, and long windows in small batches."""
+    """Sizes a correction of the linear fill: a small network, and long windows in small batches."""
     if not _corrects(config):
         return {}
     window = config.data.window
-    batch = min(data.examples, 32, 2 * -(-STEPS_PER_BATCH // (2 * window)))
-    stride = -(-window // MOST_TOKENS) if config.model.input in (None, "conv") else 1
+    batch = min(data.examples, 32, 2 * math.ceil(STEPS_PER_BATCH / 2 / window))
+    stride = math.ceil(window / MOST_TOKENS) if config.model.input in (None, "conv") else 1
     return LINEAR_RECIPE | {"train.batch_size": batch, "model.stride": stride}
 
 
 def _encoder(config: ConfigDict, data: Description) -> Values:
-    """Every step needs an answer, so each keeps its token."""
+    """Sizes the encoder. Every step needs an answer, so each keeps its token."""
     return sizing.encoder(config, data, 48 if _corrects(config) else 64, strided=False)
 
 
 def _schedule(config: ConfigDict, data: Description) -> Values:
-    """A correction is soon learnt, and more training would only fit it to the noise."""
+    """Sizes the training. A correction is soon learnt, and more would only fit it to the noise."""
     if not _corrects(config):
         return sizing.schedule(config, data, 8e12, 4000)
 
     def cost(encoder: TimeSeriesTransformer) -> int:
-        return sizing.encoder_flops(encoder, data.channels) + correction_flops(
-            encoder, data.channels
-        )
+        """Returns a sample's arithmetic."""
+        in_encoder = sizing.encoder_flops(encoder, data.channels)
+        return in_encoder + correction_flops(encoder, data.channels)
 
     rows = max(data.examples, data.series * data.typical_length)
     return sizing.schedule(config, data, 1e12, int(np.clip(rows // 5, 100, 320)), cost)
 
 
 def _validations(config: ConfigDict, data: Description) -> Values:
-    """Held-out rows weigh a correction at the end, which does more than choosing its epoch."""
+    """Validates a correction rarely. Weighing it at the end does more than choosing its epoch."""
     if not _corrects(config):
         return {}
     return sizing.rarely(config, data) if config.train.patience else {"validation.every": 0}
@@ -116,7 +118,17 @@ def screen(config: ConfigDict, series: Series, spans: Spans) -> wild.Flags:
 
 
 def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description) -> Imputer:
-    """Returns the model with its network, and with what the readings say of each channel."""
+    """Returns the model with its network, and with what the readings say of each channel.
+
+    Args:
+        model: With an encoder, if it has one, but no head.
+        fit: The windows that it trains on.
+        everything: Those and the held-out ones, which say what each channel can be.
+        data: What sizing knows of them.
+
+    Returns:
+        An imputer that lacks only its weights.
+    """
     config = model.config
     network = model.network
     stretches = surveyed(everything.series, everything.covered)
@@ -133,10 +145,8 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         cycles = seasons.cycles(fit) if config.model.calendar else ()
         turns = zip(kinds.angles, kinds.circles, strict=True)
         radians = tuple(2 * np.pi * float(model.scaler.scale[i]) / turn for i, (_, turn) in turns)
-        sizes = network.channels, network.length, season
-        filler = VectorAutoregression(
-            *sizes, cycles, tuple(kinds.angles), radians, tuple(kinds.meters)
-        )
+        roles = tuple(kinds.angles), radians, tuple(kinds.meters)
+        filler = VectorAutoregression(network.channels, network.length, season, cycles, *roles)
         network = network.as_kind(ImputerNetwork, filler=filler, cycles=cycles)
     else:
         network = network.as_kind(Restorer)
@@ -146,7 +156,7 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         network=network,
         seasons=data.seasons,
         kinds=kinds,
-        ranges=Ranges.of(readings, model.bounds, season).unlimited(kinds.angles, kinds.meters),
+        ranges=Ranges.of(readings, model.bounds, season, kinds),
         sums=find_sums(readings.reshape(-1, network.channels)),
         unseen_hours=[[] if i in named else hours for i, hours in enumerate(unseen)],
         gap_lengths=_gap_lengths(fit),
@@ -157,8 +167,9 @@ def _gap_lengths(windows: Windows) -> tuple[int, ...]:
     """Returns the lengths of the gaps in which the missing cells lie, at eight quantiles."""
     count = min(len(windows), CHUNK_CELLS // 4) // windows.length + 1
     values, valid = windows.at_most(count).take()
-    before, after = neighbours(values[..., :64])
-    lengths = (after - before - 1)[np.isnan(values[..., :64]) & valid[..., None]]
+    values = values[..., :64]  # enough channels to judge by
+    before, after = neighbours(values)
+    lengths = (after - before - 1)[np.isnan(values) & valid[..., None]]
     return tuple(map(int, np.quantile(lengths, np.arange(1, 9) / 9))) if len(lengths) else ()
 
 
@@ -174,32 +185,16 @@ def notes(model: Imputer) -> Iterator[str]:
 
 def mask_outliers(model: Imputer) -> Scale:
     """Returns a scaling that drops wild readings, since a corpus is never screened as a whole."""
-    ranges = model.state.ranges
-
-    def scale(values: np.ndarray) -> np.ndarray:
-        flags = ranges.wild(values, model.state.seasons) if ranges else False
-        return model.scaler.apply(np.where(flags, np.nan, values))
-
-    return scale
+    ranges: Any = model.state.ranges
+    return lambda values: model.scaler.apply(ranges.trusted(values, model.state.seasons))
 
 
 def objective(model: Imputer) -> Reconstruction:
+    """Returns the loss in hidden cells. A correction of the linear fill learns its spread too."""
     masking = Masking.of(model, gap_lengths=model.state.gap_lengths)
-    kind = partial(Estimation, evens_out=True) if model.network.filler else Reconstruction
-    return kind(masking, model.config.train.huber_delta)
-
-
-def report_pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
-    from tst_jax.jobs.impute import pictures
-
-    if shown.windows:
-        note = (
-            f"A stretch of {shown.split} data with gaps hidden, and the model's answer in orange."
-        )
-        if model.state.calibration:
-            note += " A band should hold the truth nine times in ten."
-        draw = partial(pictures.restored, shown.unseen or model, shown.windows)
-        yield Picture("Imputation", note, draw)
+    if model.network.filler:
+        return Estimation(masking, model.config.train.huber_delta, evens_out=True)
+    return Reconstruction(masking, model.config.train.huber_delta)
 
 
 JOB = Job(

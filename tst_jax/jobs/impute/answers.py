@@ -1,6 +1,6 @@
-"""The verb `impute`: a filled copy, in which some gaps stay empty.
+"""The verb `impute`: a filled copy, and pictures of it.
 
-Those are the long ones and the outer ones if asked, and hours that training never saw.
+Some gaps stay empty: the long ones and the outer ones if asked, and hours that training never saw.
 """
 
 import contextlib
@@ -8,9 +8,9 @@ import datetime
 import logging
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +19,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from tst_jax.core import plots
 from tst_jax.core.answers import Answer, Cutting, checked_levels
+from tst_jax.core.job import Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells
+from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure
 from tst_jax.errors import InputError, listing
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Bands, Content, named_bands
-from tst_jax.jobs.impute import filling
-from tst_jax.jobs.impute.filling import ImputerState
-from tst_jax.series import Series, Values, gaps, seasons, whole_channels, wild
+from tst_jax.jobs.impute import filling, scores
+from tst_jax.jobs.impute.filling import Imputer, ImputerState
+from tst_jax.series import Series, Values, chunks, gaps, seasons, whole_channels, wild
+from tst_jax.series.windows import Windows
 
 log = logging.getLogger(__name__)
 
 SECOND = np.timedelta64(1, "s")
 SLACK = 0.05  # of a step, for timestamps that jitter
+PLOTTED_STEPS = 300
 
 
 class OfImputer(Answer[ImputerState]):
@@ -47,7 +52,7 @@ class OfImputer(Answer[ImputerState]):
 
 @dataclass(frozen=True, eq=False)
 class Imputation(OfImputer):
-    """Its options are those of `Model.impute`, and two that only files have."""
+    """A filled copy. Its options are those of `Model.impute`, and two that only files have."""
 
     NAME = "impute"
     NEEDS = "--task=imputation or pretrain.epochs above 0"
@@ -64,7 +69,7 @@ class Imputation(OfImputer):
                 f"{self.source.series.name} has no dates or times of day, so its gaps have no "
                 "duration. Give the longest gap to fill as a number of steps."
             )
-        _ = self.levels
+        _ = self.levels  # refuses bad ones before any data is read
 
     @classmethod
     def adopt(cls, model: Fitted) -> Fitted | None:
@@ -77,6 +82,7 @@ class Imputation(OfImputer):
 
     @cached_property
     def levels(self) -> list[float]:
+        """The levels of the quantiles."""
         return checked_levels(self.quantiles, bool(self.model.state.calibration))
 
     @cached_property
@@ -95,13 +101,34 @@ class Imputation(OfImputer):
         flags = filling.wild_readings(self.model, self.series)
         wild.warn(self.series, flags, "Such readings stay as they are, and no fill rests on them.")
         results = filling.impute(self.model, self.series, self.levels, flags)
-        # Readings that are repaired are always replaced, so they are no gaps here.
-        as_read = self.source.series
+        # These go by the source's own gaps, since a reading that is repaired is always replaced.
         if self.inside or self.max_gap is not None:
-            step = self.source.times_like.step or 0
-            _blank_beyond_limits(as_read, results, step, self.longest, self.inside)
-        _blank_unseen(self.model.state.unseen_hours, as_read, results)
+            self._blank_beyond_limits(results)
+        _blank_unseen(self.model.state.unseen_hours, self.source.series, results)
         return results[0], named_bands(self.levels, results[1:])
+
+    def _blank_beyond_limits(self, results: Sequence[Values]) -> None:
+        """Puts NaN into the results throughout each gap that is too long, or not `inside`."""
+        series = self.source.series
+        step = self.source.times_like.step or 0
+        most_steps, most_seconds = self.longest
+        for block in whole_channels(series.values):
+            readings = np.asarray(series.values[block], float)
+            lengths = series.lengths[block[0], None, None]
+            before, after = gaps.neighbours(readings)
+            after = np.minimum(after, lengths)
+            steps = after - before - 1
+            open_ends = (before < 0).astype(int) + (after == lengths)
+            seconds = steps * step
+            if series.times is not None and most_seconds < np.inf:
+                # From reading to reading, less the step that lies between any two.
+                times = series.times[block[0], :, None]
+                first, last = (gaps.at(times, at.clip(0, lengths - 1)) for at in (before, after))
+                seconds = (last - first) / SECOND + (open_ends - 1) * step
+            too_long = (steps > most_steps) | (seconds > most_seconds + SLACK * step)
+            left = (too_long | (self.inside & (open_ends > 0))) & np.isnan(readings)
+            for result in results:
+                result[block][left] = np.nan
 
     def array(self) -> Any:
         return self.source.origin.filled(self.series, *self.filled)
@@ -128,10 +155,20 @@ class Imputation(OfImputer):
                 notes.append(f"{absent:,} timestamps have no row; --insert-missing adds them.")
         return notes
 
-    def picture(self) -> Any:
-        from tst_jax.jobs.impute import pictures
-
-        return pictures.filled_gaps(self.series, self.filled[0], list(self.filled[1].values()))
+    def picture(self) -> Figure:
+        """Draws the stretch whose share of filled cells is nearest to a quarter."""
+        series = self.series
+        values, bands = self.filled
+        filled: np.ndarray = np.zeros(values.shape[:2])
+        for part in chunks(values):
+            filled[part] = (np.isnan(series.values[part]) & ~np.isnan(values[part])).mean(axis=2)
+        totals = np.pad(np.cumsum(filled, axis=1), ((0, 0), (1, 0)))
+        width = min(PLOTTED_STEPS, filled.shape[1])
+        shares = (totals[:, width:] - totals[:, :-width]) / width
+        misfit = abs(shares - 0.25 + (shares == 0) * 2)
+        sample, start = np.unravel_index(misfit.argmin(), shares.shape)
+        steps = slice(start, min(start + width, series.lengths[sample]))
+        return _overlay(series, (sample, steps), values, list(bands.values()))
 
     def cutting(self, step_seconds: float) -> Cutting:
         longest = min(self.longest[0], self.longest[1] / step_seconds)
@@ -144,18 +181,14 @@ class Imputation(OfImputer):
 
 
 def _parsed_gap(max_gap: Any) -> tuple[float, float]:
-    """Returns its steps and its seconds, of which one is infinite."""
+    """Returns the steps and the seconds of a longest gap, of which one is infinite."""
     counted = isinstance(max_gap, numbers.Real) and not isinstance(max_gap, np.timedelta64)
     text = str(max_gap).strip()
     if re.fullmatch(r"\d+(\.0)?" if counted else r"\d+", text):
         return float(text), np.inf
     with contextlib.suppress(TypeError, ValueError):
-        if isinstance(max_gap, datetime.timedelta | np.timedelta64):
-            duration = pd.Timedelta(max_gap)
-        else:  # pandas would take a bare number for nanoseconds, and M for minutes
-            spelt = re.fullmatch(r"(\d+\.?\d*\s*(?!M\b)[a-zA-Z]+\s*)+", text) and text.lower()
-            spelt = re.sub(r"(?<![a-z])(w(eeks?)?|d)\b", lambda unit: unit[0][0].upper(), spelt)  # type: ignore[arg-type]
-            duration = pd.Timedelta(re.sub(r"(sec|min|hr)s", r"\1", spelt))
+        is_duration = isinstance(max_gap, datetime.timedelta | np.timedelta64)
+        duration = pd.Timedelta(max_gap if is_duration else _spelt_for_pandas(text))
         if duration >= pd.Timedelta(0):
             return np.inf, duration.total_seconds()
     raise InputError(
@@ -164,30 +197,15 @@ def _parsed_gap(max_gap: Any) -> tuple[float, float]:
     )
 
 
-def _blank_beyond_limits(
-    series: Series,
-    results: Sequence[Values],
-    step: float,
-    longest: tuple[float, float],
-    inside: bool,
-) -> None:
-    """Puts NaN into the results throughout each gap that is too long, or not `inside`."""
-    for block in whole_channels(series.values):
-        readings = np.asarray(series.values[block], float)
-        lengths = series.lengths[block[0], None, None]
-        before, after = gaps.neighbours(readings)
-        after = np.minimum(after, lengths)
-        steps = after - before - 1
-        ends = (before < 0).astype(int) + (after == lengths)
-        seconds = steps * step
-        if series.times is not None and longest[1] < np.inf:
-            # From reading to reading, less the step that lies between any two.
-            times = series.times[block[0], :, None]
-            first, last = (gaps.at(times, at.clip(0, lengths - 1)) for at in (before, after))
-            seconds = (last - first) / SECOND + (ends - 1) * step
-        left = (steps > longest[0]) | (seconds > longest[1] + SLACK * step) | (inside & (ends > 0))
-        for result in results:
-            result[block][left & np.isnan(readings)] = np.nan
+def _spelt_for_pandas(duration: str) -> str:
+    """Returns a duration in pandas' units, or "NaT" for what it would misread.
+
+    It takes a bare number for nanoseconds, and M for minutes.
+    """
+    if not re.fullmatch(r"(\d+\.?\d*\s*(?!M\b)[a-zA-Z]+\s*)+", duration):
+        return "NaT"
+    singular = re.sub(r"(sec|min|hr)s", r"\1", duration.lower())
+    return re.sub(r"(?<![a-z])(w(eeks?)?|d)\b", lambda unit: unit[0][0].upper(), singular)
 
 
 def _blank_unseen(
@@ -203,9 +221,11 @@ def _blank_unseen(
     clock = seasons.hour_of_day(series.times)[..., None]
     real = ~np.isnat(series.times)[..., None]
     named = []
-    for channel in np.flatnonzero(list(map(len, hours))).tolist():
-        readings = np.asarray(series.values[..., channel : channel + 1], float)
-        unseen = np.isin(clock, hours[channel]) & np.isnan(readings) & real
+    for channel, never in enumerate(hours):
+        if not never:
+            continue
+        readings = np.asarray(series.values[..., channel, None], float)
+        unseen = np.isin(clock, never) & np.isnan(readings) & real
         before, after = gaps.neighbours(readings)
         count = np.cumsum(unseen, axis=1)
         touches = gaps.at(count, after) > np.where(before < 0, 0, gaps.at(count, before))
@@ -213,8 +233,8 @@ def _blank_unseen(
         for result in results:
             result[left[..., 0], channel] = np.nan
         if left.any():
-            first = next(hour for hour in hours[channel] if (hour - 1) % 24 not in hours[channel])
-            last = next(h % 24 for h in range(first, 48) if (h + 1) % 24 not in hours[channel])
+            first = next(hour for hour in never if (hour - 1) % 24 not in never)
+            last = next(h % 24 for h in range(first, 48) if (h + 1) % 24 not in never)
             named.append(f"{series.channel_names[channel]} ({first:02}:00 to {last:02}:59)")
     if named:
         log.warning(
@@ -223,3 +243,61 @@ def _blank_unseen(
             "data.kinds=CHANNEL=plain.",
             listing(named),
         )
+
+
+# Pictures.
+
+
+def report_pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
+    """Yields a picture of held-out data, with gaps cut into it and filled."""
+    if shown.windows:
+        note = (
+            f"A stretch of {shown.split} data with gaps hidden, and the model's answer in orange."
+        )
+        if model.state.calibration:
+            note += " A band should hold the truth nine times in ten."
+        yield Picture("Imputation", note, partial(_restored, shown.unseen or model, shown.windows))
+
+
+def _restored(model: Imputer, windows: Windows) -> Figure:
+    """Draws the middle window, with outages cut into it."""
+    middle = windows[len(windows) // 2 :][:1]
+    gap = max(min(6, -(-windows.length // 8)), windows.length // 16)
+    series = middle.as_series()
+    truth = series.values
+    readings = np.where(scores.holes(model, middle, 0.25, gap), np.nan, truth)
+    series = series.replace(values=readings, channels=model.names)
+    values, *bands = filling.impute(model, series, scores.BAND if model.state.calibration else ())
+    unread = np.isnan(truth).all(axis=(0, 1))
+    values[..., unread] = np.nan  # so that the channels with readings are the ones shown
+    return _overlay(series, (0, slice(0, series.lengths[0])), values, bands, truth)
+
+
+def _overlay(
+    series: Series,
+    stretch: tuple[Any, slice],
+    values: Values,
+    bands: Sequence[Values],
+    truth: Values | None = None,
+) -> Figure:
+    """Draws a panel for each of the channels with most filled cells in a stretch."""
+    readings = series.values[stretch]
+    fills = np.where(np.isnan(readings), values[stretch], np.nan)
+    x = np.asarray(series.times)[stretch] if series.dated else np.r_[stretch[1]]
+    most_filled = np.argsort(np.isnan(fills).sum(axis=0), kind="stable")
+    channels = np.sort(most_filled[: plots.MOST_CHANNELS])
+    figure, axes = plots.panels(len(channels), 1, (9, 1 + 1.3 * len(channels)), sharex=True)
+    for axis, channel in zip(axes, channels, strict=True):
+        if bands:
+            low, high = np.sort([band[stretch][:, channel] for band in bands], axis=0)[[0, -1]]
+            axis.fill_between(x, low, high, color=ORANGE, alpha=0.22, linewidth=0, label="interval")
+        if truth is not None:
+            label = "truth, hidden from the model"
+            axis.plot(x, truth[stretch][:, channel], color=GREY, lw=1, label=label)
+        axis.plot(x, readings[:, channel], ".-", color=BLUE, lw=1.4, ms=2, label="observed")
+        axis.plot(x, fills[:, channel], ".-", color=ORANGE, lw=1.2, ms=4, label="imputed")
+        axis.set_ylabel(plots.channel_label(series.channel_names[channel]))
+    count = series.num_channels
+    part = f"; {len(channels)} of {count} channels" if len(channels) < count else ""
+    axes[-1].set_xlabel(f"{'time' if series.dated else 'step'} (values in original units{part})")
+    return plots.finish_series(figure, axes, x)

@@ -10,17 +10,21 @@ Many channels are cut into groups. An equation then reads its group, and a few s
 before it, so that the cost is linear in the channels.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tst_jax.core.network import Cells, interpolate, nearest_seen
+from tst_jax.core.network import Calendar, Cells, interpolate, nearest_seen
 from tst_jax.core.network import Flags as Seen
+from tst_jax.jobs.impute.channels import marked
 from tst_jax.nn.layers import Valid
 
 NEAR = 2  # single lags
@@ -43,14 +47,17 @@ Linear = Callable[[Steps], Steps]
 Taps = tuple[tuple[int, int], ...]
 
 
-class Problem(NamedTuple):
-    """The sizes of an autoregression, which are static under `jax.jit`."""
+@dataclass(frozen=True)
+class Problem:
+    """The form of an autoregression, which is static under `jax.jit`."""
 
     channels: int
     window: int
     season: int = 1
-    calendar: int = 0  # columns
+    cycles: tuple[float, ...] = ()  # of the calendar, which has two columns for each
     angles: tuple[int, ...] = ()  # each is modelled as its cosine and its sine
+    radians: tuple[float, ...] = ()  # in a scaled unit of each angle
+    left_out: tuple[int, ...] = ()  # channels that are only interpolated
 
     @property
     def taps(self) -> Taps:
@@ -93,11 +100,6 @@ class Fill(NamedTuple):
     learnt: Bool[Array, " channels"]  # modelled, and no angle
 
     @property
-    def start(self) -> Float[Array, "batch time channels+angles"]:
-        """Returns the values and then the sines, which a network corrects."""
-        return jnp.concatenate([self.values, self.sines], axis=-1)
-
-    @property
     def standard(self) -> Cells:
         """Returns the standardised values, with 0 for channels that are not modelled."""
         return (self.values - self.centre) / self.scale * self.modelled
@@ -109,32 +111,33 @@ class Fill(NamedTuple):
         return [changes, jnp.tanh(self.standard / 2), distance, self.sines]
 
 
-class Equations(NamedTuple):
-    """The parts of a fit that the solver reads. A group's sources are its channels and its sums."""
+class Gaps(NamedTuple):
+    """What the solver is asked, as `modelled` has the channels: for one series, or for a batch."""
 
-    weights: Float[Array, "groups taps*sources members"]
-    loadings: Float[Array, "groups members sums"]
-    precision: Blocks  # of one step, without any other
-    gain: PerChannel  # 0 for those that are left out
-    modes: Blocks  # mixes of channels that are nearly independent
-    chains: Float[Array, "2 2 channels"]  # of the channels and of the modes; see `_preconditioner`
+    guess: Any  # the readings, with a first guess in the gaps
+    missing: Any  # the cells to solve for
+    valid: Any  # the steps that are no padding
+    exogenous: Any  # the innovations' exogenous term
 
 
 def unfitted(problem: Problem) -> PyTree:
-    """Returns placeholders with the names and shapes of a fit, as it is saved."""
+    """Returns placeholders with the names and shapes of a fit, as it is saved.
+
+    A group's sources are its channels, and then the sums over the groups before it.
+    """
     groups, members, sums = problem.grouping
     count = groups * members
     blocks = groups, members, members
     shapes = {
         "weights": (groups, len(problem.taps) * (members + sums), members),
-        "loadings": (groups, members, SUMS),
-        "drive": (problem.calendar + 1, count),  # the weights of the calendar and of a constant
+        "loadings": (groups, members, SUMS),  # of the channels in the sums
+        "drive": (2 * len(problem.cycles) + 1, count),  # weights of the calendar and of a constant
         "warm_up": (problem.window, count),  # below 1 where the past is before the window
-        "modes": blocks,
-        "chains": (2, 2, count),
+        "modes": blocks,  # mixes of channels that are nearly independent
+        "chains": (2, 2, count),  # of the channels and of the modes; see `_preconditioner`
         "variograms": (2, 2 * problem.window + 1, count),  # with all other channels, and with none
         "reliance": blocks,  # the share that a channel has in another's fill
-        "precision": blocks,
+        "precision": blocks,  # of one step, without any other
         "centre": count,
         "gain": count,  # 0 for a channel that is left out, and for what pads the last group
         "radians": problem.channels,  # in a unit of each angle
@@ -151,13 +154,13 @@ def apply(
     x: Cells,
     seen: Seen,
     valid: Valid,
-    calendar: Float[Array, "batch time calendar"],
+    calendar: Calendar,
     training: bool = False,
 ) -> Fill:
     """Returns windows with their gaps filled by the conditional mean.
 
     Args:
-        problem: The model's sizes.
+        problem: The model's form.
         fit: What `fitting.fit` returned.
         x: The scaled windows, with 0 where they are not `seen`.
         seen: The cells that have a reading.
@@ -171,15 +174,20 @@ def apply(
     fit = jax.tree.map(jnp.asarray, fit)
     angles = np.array(problem.angles, int)
     line = interpolate(x, seen)
-    behind, ahead = _distances(seen)
+    time = x.shape[1]
+    steps = jnp.arange(time)[:, None]
+    before, after = nearest_seen(seen)
+    behind = jnp.where(before < 0, time, steps - before)
+    ahead = jnp.where(after == time, time, after - steps)
 
     # In the equations' order and units.
     missing, *distances = (_in_order(fit, a, a[..., angles]) for a in (~seen, behind, ahead))
     missing &= fit["gain"] > 0
     exogenous = exogenous_term(fit, calendar)
-    mean = solve(problem, fit, modelled(problem, fit, line), missing, valid, exogenous, training)
-    innovations = jax.vmap(filtered, (None, None, 0))(equations(fit), problem.taps, mean)
-    innovations = (innovations + exogenous) * fit["warm_up"][: x.shape[1]]
+    guess = modelled(problem, fit, line)
+    mean = solve(problem, fit, Gaps(guess, missing, valid, exogenous), training)
+    innovations = jax.vmap(filtered, (None, None, 0))(problem, fit, mean)
+    innovations = (innovations + exogenous) * fit["warm_up"][:time]
     unexplained = within_groups(mean, fit["precision"]) / diagonal_of(fit["precision"])
 
     # Back to the units and the order of `x`.
@@ -188,7 +196,7 @@ def apply(
     variance = _variance(fit, missing, *distances) * scale**2
     columns, sines = places(problem, fit)
     used = fit["gain"][columns] > 0
-    circular = np.isin(np.arange(problem.channels), angles)
+    circular = marked(problem.angles, problem.channels)
     innovations = innovations[..., columns]
     scale = scale[columns]
     variance = variance[..., columns].at[..., angles].add(variance[..., sines])
@@ -196,7 +204,7 @@ def apply(
 
     brownian_bridge = fit["pace"] ** 2 * behind * ahead / (behind + ahead + 1)
     least = LEAST_SPREAD * jnp.where(used, scale, fit["pace"])
-    edges = (jnp.take_along_axis(innovations, at, 1, mode="clip") for at in nearest_seen(seen))
+    edges = (jnp.take_along_axis(innovations, at, 1, mode="clip") for at in (before, after))
     return Fill(
         values=jnp.where(used | circular, mean[..., columns], line),
         sines=mean[..., sines],
@@ -217,12 +225,6 @@ def apply(
 # The equations.
 
 
-def equations(fit: PyTree) -> Equations:
-    """Returns a fit's equations. A single group has no sums."""
-    saved = Equations(*(fit[name] for name in Equations._fields))
-    return saved if len(saved.weights) > 1 else saved._replace(loadings=saved.loadings[..., :0])
-
-
 def modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
     """Returns the channels of `x` as the equations have them, in NumPy or JAX.
 
@@ -232,7 +234,7 @@ def modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
     sines = x[..., :0]
     if problem.angles:
         radians = fit["radians"] * x
-        circular = np.isin(np.arange(problem.channels), problem.angles)
+        circular = marked(problem.angles, problem.channels)
         x = xp.where(circular, xp.cos(radians), x)
         sines = xp.sin(radians[..., circular])
     return (_in_order(fit, x, sines) - fit["centre"]) * fit["gain"]
@@ -255,21 +257,26 @@ def exogenous_term(fit: PyTree, calendar: Array) -> Array:
     return calendar @ fit["drive"][:-1] + fit["drive"][-1]
 
 
-def filtered(equations: Equations, taps: Taps, z: Any) -> Any:
+def warm_up(problem: Problem, fit: PyTree, time: int) -> Steps:
+    """Returns the weights of a series' innovations, which are less where the past is cut off."""
+    return fit["warm_up"][np.arange(time).clip(max=problem.window - 1)]
+
+
+def filtered(problem: Problem, fit: PyTree, z: Any) -> Any:
     """Returns the innovations of (time, channels) `z`, without their exogenous term.
 
     This is a linear function of `z`, in NumPy or JAX.
     """
-    by_tap = tapped(sources(z, equations.loadings), taps)
-    regressors = z.__array_namespace__().concatenate(by_tap, -1)
-    return (regressors.swapaxes(0, 1) @ equations.weights).swapaxes(0, 1).reshape(z.shape)
+    regressors = z.__array_namespace__().concatenate(tapped(sources(fit, z), problem.taps), -1)
+    return (regressors.swapaxes(0, 1) @ fit["weights"]).swapaxes(0, 1).reshape(z.shape)
 
 
-def sources(z: Any, loadings: Any) -> Any:
+def sources(fit: PyTree, z: Any) -> Any:
     """Returns (…, groups, sources): a group's channels, then the sums over the groups before it."""
     xp = z.__array_namespace__()
+    loadings = fit["loadings"]
     grouped = z.reshape(*z.shape[:-1], *loadings.shape[:2])
-    if not loadings.shape[2]:
+    if len(loadings) == 1:
         return grouped
     sums = (grouped[..., None, :] @ loadings)[..., 0, :]
     return xp.concatenate([grouped, xp.cumsum(sums, axis=-2) - sums], axis=-1)
@@ -301,60 +308,34 @@ def diagonal_of(matrix: Blocks) -> PerChannel:
 # The conditional mean.
 
 
-def solve(
-    problem: Problem,
-    fit: PyTree,
-    guess: Cells,
-    missing: Seen,
-    valid: Valid,
-    exogenous: Cells,
-    training: bool,
-) -> Cells:
-    """Returns the conditional mean of modelled channels, in windows or in longer stretches.
+def solve(problem: Problem, fit: PyTree, gaps: Gaps, training: bool) -> Cells:
+    """Returns the conditional mean of a batch of windows, or of longer stretches.
 
     Args:
-        problem: The model's sizes.
+        problem: The model's form.
         fit: Its arrays.
-        guess: The readings as `modelled` has them, with a first guess in the gaps.
-        missing: The cells to solve for.
-        valid: The steps that are no padding.
-        exogenous: The innovations' exogenous term.
+        gaps: Those of the batch.
         training: Whether to stop early.
 
     Returns:
-        `guess`, with its missing cells replaced.
+        The guess, with its missing cells replaced.
     """
-    steps = np.arange(guess.shape[1]).clip(max=problem.window - 1)
-    weight = valid[..., None] * fit["warm_up"][steps]
-    batch = guess, valid[..., None] & missing, exogenous, weight
     iterations = TRAINING_ITERATIONS if training else ITERATIONS
-
-    def solve_one(sample: tuple[Array, Array, Array, Array]) -> Array:
-        """Returns one sample's conditional mean."""
-        return conditional_mean(equations(fit), problem.taps, *sample, iterations)
-
+    solve_one = functools.partial(conditional_mean, problem, fit, iterations)
     if training and jax.default_backend() == "cpu":  # where narrow loops are far quicker
-        return jax.lax.map(solve_one, batch)
-    return jax.vmap(solve_one)(batch)
+        return jax.lax.map(solve_one, gaps)
+    return jax.vmap(solve_one)(gaps)
 
 
-def conditional_mean(
-    equations: Equations,
-    taps: Taps,
-    guess: Steps,
-    missing: Flags,
-    exogenous: Steps,
-    weight: Steps,
-    iterations: int,
-) -> Steps:
-    """Returns one series, with the missing cells that make its weighted squared innovations least.
-
-    The arguments are those of `solve`, with a `weight` for each innovation.
-    """
+def conditional_mean(problem: Problem, fit: PyTree, iterations: int, gaps: Gaps) -> Steps:
+    """Returns one series, with the missing cells that make its squared innovations least."""
+    guess, missing, valid, exogenous = gaps
+    missing = missing & valid[:, None]
+    weight = warm_up(problem, fit, len(guess)) * valid[:, None]
 
     def whiten(z: Steps) -> Steps:
         """Returns the weighted innovations, without their exogenous term."""
-        return weight * filtered(equations, taps, z)
+        return weight * filtered(problem, fit, z)
 
     def gradient(innovations: Steps) -> Steps:
         """Returns that of half their sum of squares, with respect to the missing cells."""
@@ -363,9 +344,9 @@ def conditional_mean(
     def prior(z: Steps) -> Steps:
         """Returns the gradient of a prior on the first step, which has no past to hold it."""
         first = missing & (jnp.arange(len(z)) == 0)[:, None]
-        return first * within_groups(z[0], equations.precision)
+        return first * within_groups(z[0], fit["precision"])
 
-    precondition = _preconditioner(equations, missing)
+    precondition = _preconditioner(fit, missing)
     change = jax.lax.custom_linear_solve(  # so that differentiating it is a second solve
         lambda z: gradient(whiten(missing * z)) + prior(missing * z),
         -gradient(whiten(guess) + weight * exogenous) - prior(guess),
@@ -403,18 +384,19 @@ def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, mos
     return jax.lax.while_loop(unfinished, iterate, (0, right, zeros, zeros, 1 + zero, zero))[2]
 
 
-def _preconditioner(equations: Equations, missing: Flags) -> Linear:
+def _preconditioner(fit: PyTree, missing: Flags) -> Linear:
     """Returns an approximate solver, which spans a gap of any length in one iteration.
 
     It solves exactly for independent AR(1) chains, whose precision is tridiagonal in time, by the
     Thomas algorithm. In a chain, a cell is shrunk towards 0 and coupled to its neighbours. The
     chains are the channels or, in steps at which a whole group is out, its modes.
     """
-    modes = equations.modes
+    modes = fit["modes"]
     groups, members, _ = modes.shape
-    out = (missing | (equations.gain == 0)).reshape(-1, groups, members).all(axis=2)
+    out = (missing | (fit["gain"] == 0)).reshape(-1, groups, members).all(axis=2)
     out = jnp.repeat(out, members, axis=1)
-    shrinkage, coupling = jnp.where(out, equations.chains[1, :, None], equations.chains[0, :, None])
+    of_channels, of_modes = fit["chains"][:, :, None]
+    shrinkage, coupling = jnp.where(out, of_modes, of_channels)
     chain = jnp.where(out, 2, missing)  # 0 for a reading, 1 for a channel, 2 for a mode
     continues = (chain > 0) & (chain == jnp.pad(chain[1:], ((0, 1), (0, 0))))
     diagonal = shrinkage + 2 * coupling
@@ -454,15 +436,6 @@ def _preconditioner(equations: Equations, missing: Flags) -> Linear:
 # Its spread.
 
 
-def _distances(seen: Seen) -> tuple[Cells, Cells]:
-    """Returns the steps to the reading before and to the one after; the length without one."""
-    before, after = nearest_seen(seen)
-    time = seen.shape[1]
-    steps = jnp.arange(time)[:, None]
-    behind = jnp.where(before < 0, time, steps - before)
-    return behind, jnp.where(after == time, time, after - steps)
-
-
 def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
     """Returns the variance of ordinary kriging between the nearest reading on either side."""
     lost = within_groups(missing.astype("f"), fit["reliance"]).clip(0, 1)
@@ -480,6 +453,5 @@ def _variance(fit: PyTree, missing: Seen, behind: Cells, ahead: Cells) -> Cells:
 def _roughness(innovations: Cells, seen: Seen) -> Cells:
     """Returns the variance of the innovations around a gap, shrunk towards its usual 1."""
     terms = jnp.stack([jnp.minimum(innovations**2, 100) * seen, seen])
-    window = 1, 1, 2 * NEARBY + 1, 1
-    squares, count = 4 + jax.lax.reduce_window(terms, 0.0, jax.lax.add, window, (1,) * 4, "SAME")
+    squares, count = 4 + nn.pool(terms, 0.0, jax.lax.add, (2 * NEARBY + 1,), (1,), "SAME")
     return jnp.exp(interpolate(jnp.log(squares / count), seen))

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from tst_jax.core.saved import saveable
 from tst_jax.errors import InputError
 from tst_jax.series import Values, channel_number, wild
 from tst_jax.series.gaps import Edges, other_values
@@ -40,6 +41,7 @@ MOST_SUMS = 32
 Column = Float[np.ndarray, "samples time"]
 
 
+@saveable
 @dataclass(frozen=True)
 class Kinds:
     """The channels that are not plain measurements: angles, cumulative meters, and states."""
@@ -91,11 +93,11 @@ class Kinds:
         if not any(self.rates):
             return readings
         xp = readings.__array_namespace__()
-        counts = _columns(readings, self.meters)
+        counts = readings[..., self.meters]
         before, after = other_values(counts)
         rates = np.array(self.rates)
         lapses = (before <= after) & ((counts < before - rates) | (counts > after + rates))
-        return xp.where(_placed(lapses, self.meters, readings.shape[2]), np.nan, readings)
+        return xp.where(_replaced(xp.zeros_like(readings), self.meters, lapses), np.nan, readings)
 
     def estimated(self, estimates: Any, readings: Any, modelled: Sequence[int] = ()) -> Any:
         """Returns the estimates, with meters that count from reading to reading.
@@ -104,12 +106,12 @@ class Kinds:
         """
         xp = estimates.__array_namespace__()
         if self.angles:
-            read = _columns(readings, self.angles)
+            read = readings[..., self.angles]
             start, turn = np.transpose(self.circles)
             edges = Edges.of(read)
             short_way = edges.line(_wrapped(edges.end - edges.start, -turn / 2, turn))
             is_modelled = np.isin(self.angles, modelled)
-            angles = xp.where(is_modelled, _columns(estimates, self.angles), short_way)
+            angles = xp.where(is_modelled, estimates[..., self.angles], short_way)
             # The file's convention wins over that of training.
             start = xp.where(_ever(read > 0.51 * turn), 0, start)
             start = xp.where(_ever(read < 0), -turn / 2, start)
@@ -126,13 +128,13 @@ class Kinds:
         xp = estimates.__array_namespace__()
         if self.meters:
             _, low, high = self._counted(readings)
-            counts = xp.clip(_columns(estimates, self.meters), low, high)
+            counts = xp.clip(estimates[..., self.meters], low, high)
             estimates = _replaced(estimates, self.meters, counts)
         if self.states:
-            read = _columns(readings, self.states)
+            read = readings[..., self.states]
             nearest = self._snapped(read)
             unknown = abs(nearest - read) > 1e-6 * (1 + abs(nearest))
-            states = self._snapped(_columns(estimates, self.states))
+            states = self._snapped(estimates[..., self.states])
             estimates = _replaced(estimates, self.states, xp.where(_ever(unknown), np.nan, states))
         return estimates
 
@@ -150,7 +152,7 @@ class Kinds:
         """
         xp = readings.__array_namespace__()
         rate = np.array(self.rates)
-        edges = Edges.of(_columns(readings, self.meters))
+        edges = Edges.of(readings[..., self.meters])
         start, end, behind, length = edges
         fell = (rate > 0) & (end >= 0) & (end < start / 2)
         capacity = xp.asarray(CAPACITIES)[xp.searchsorted(CAPACITIES[:-1], start, side="right")]
@@ -253,25 +255,21 @@ def _ever(flags: Any) -> Any:
     return flags.any(axis=1, keepdims=True)
 
 
-def _columns(x: Any, channels: Sequence[int]) -> Any:
-    """Returns the columns of these channels."""
-    return x[..., np.array(channels)]
-
-
-def _placed(columns: Any, channels: Sequence[int], count: int) -> Any:
-    """Returns the columns of these channels at their places among `count`, with 0 elsewhere."""
-    places = np.zeros(count, int)
-    places[list(channels)] = np.arange(len(channels))
-    return columns[..., places] * np.isin(np.arange(count), channels)
+def marked(channels: Sequence[int], count: int) -> Bool[np.ndarray, " count"]:
+    """Flags these channels among `count`."""
+    return np.isin(np.arange(count), channels)
 
 
 def _replaced(x: Any, channels: Sequence[int], new: Any) -> Any:
     """Returns `x` with `new` columns for these channels, except where those are NaN."""
     xp = x.__array_namespace__()
-    count = x.shape[-1]
-    return xp.where(_placed(~xp.isnan(new), channels, count), _placed(new, channels, count), x)
+    places = np.full(x.shape[-1], -1)
+    places[list(channels)] = range(len(channels))
+    new = new[..., places]
+    return xp.where((places < 0) | xp.isnan(new), x, new)
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Ranges:
     """The values that each channel can take."""
@@ -285,31 +283,35 @@ class Ranges:
     rests: Int[np.ndarray, " channels"]  # the season, if a part of it is spent at the low limit
 
     @classmethod
-    def of(cls, readings: Values, bounds: Pairs, season: int) -> "Ranges":
-        """Returns the ranges of training `readings`, within a user's `bounds`."""
-        fences = wild.Fences.pooled(readings, bounds)
-        low, high = np.where(np.isinf(bounds), fences.usual, bounds)
+    def of(cls, readings: Values, bounds: Pairs, season: int, kinds: Kinds) -> "Ranges":
+        """Returns the ranges of all channels.
+
+        Args:
+            readings: The training readings.
+            bounds: The user's.
+            season: In steps.
+            kinds: The channels' kinds. Angles cross a seam and meters grow, so they lose limits.
+        """
+        usual, outer = wild.Fences.pooled(readings, bounds)
+        low, high = np.where(np.isinf(bounds), usual, bounds)
         surveys = map(_surveyed, np.moveaxis(readings, 2, 0), low, high, itertools.repeat(season))
         limits, least, trace, rests = map(np.transpose, zip(*surveys, strict=True))
-        return cls(bounds, limits, *fences, least, trace, rests)
+        circular = marked(kinds.angles, len(low))
+        counting = marked(kinds.meters, len(low))
+        plain = ~circular & ~counting
+        endless = [[-np.inf], [np.inf]]
+        limits = np.where([circular, ~plain], endless, limits)
+        outer = np.where(counting, endless, outer)
+        return cls(bounds, limits, usual, outer, plain * least, plain * trace, plain * rests)
 
     def __getitem__(self, channels: slice) -> "Ranges":
         """Returns the ranges of a run of channels."""
         return Ranges(*(part[..., channels] for part in vars(self).values()))
 
-    def unlimited(self, angles: Sequence[int], meters: Sequence[int]) -> "Ranges":
-        """Returns them without the limits of angles, which cross a seam, and of growing meters."""
-        circular, counting = (np.isin(np.arange(len(self.least)), x) for x in (angles, meters))
-        free = circular | counting
-        endless = [[-np.inf], [np.inf]]
-        limits = np.where([circular, free], endless, self.limits)
-        outer = np.where(counting, endless, self.outer)
-        rest = (part * ~free for part in (self.least, self.trace, self.rests))
-        return Ranges(self.bounds, limits, self.usual, outer, *rest)
-
-    def wild(self, readings: Any, seasons: Sequence[int]) -> Any:
-        """Flags the wild readings, by the fences of training."""
-        return wild.find(readings, wild.Fences(self.usual, self.outer), self.bounds, seasons)
+    def trusted(self, readings: Any, seasons: Sequence[int]) -> Any:
+        """Returns the readings with NaN for the wild ones, by the fences of training."""
+        flags = wild.find(readings, wild.Fences(self.usual, self.outer), self.bounds, seasons)
+        return readings.__array_namespace__().where(flags, np.nan, readings)
 
     def kept(self, estimates: Any, readings: Any, quantile: bool) -> Any:
         """Returns the estimates within the bounds, and the limits that no reading has passed.
@@ -359,6 +361,7 @@ def _surveyed(x: Column, low: float, high: float, season: int) -> tuple:
     return (floor, ceiling), max(values[0], 0), trace, season * rests
 
 
+@saveable
 class Sum(NamedTuple):
     """Channels that, times their signs, always add up to one total."""
 
@@ -396,25 +399,34 @@ def find_sums(readings: Float[np.ndarray, "rows channels"]) -> list[Sum]:
     return sums[:MOST_SUMS]
 
 
-def balanced(sums: Sequence[Sum], values: Any, doubt: Any) -> tuple[Any, Any]:
-    """Returns values that add up, and the doubt that is left in them.
+def balanced(
+    sums: Sequence[Sum], estimates: Any, spread: Any, readings: Any, std: np.ndarray
+) -> tuple[Any, Any]:
+    """Moves estimates until they add up with the readings.
 
     Args:
         sums: The sums that must hold.
-        values: Readings and estimates, with the channels last.
-        doubt: Each value moves in proportion to this. It is 0 for a reading.
+        estimates: Of the missing cells.
+        spread: The size of their errors.
+        readings: These do not move.
+        std: Each channel's standard deviation. An estimate moves in proportion to its variance.
 
     Returns:
-        The moved values; and the doubt, which is now 0 for the only missing term of a sum.
+        The readings and the moved estimates; and the spread, which is only that of rounding for
+        the one missing term of a sum.
     """
-    xp = values.__array_namespace__()
+    xp = readings.__array_namespace__()
+    values = xp.where(xp.isnan(readings), estimates, readings)
+    doubt = variance = xp.isnan(readings) * (std / std.max()) ** 2
+    slack = np.zeros(len(std))
     for relation in [*sums, *sums]:  # twice, since one sum may settle another
-        signs = np.zeros(values.shape[-1], np.float32)
+        signs = np.zeros(len(std), np.float32)
         signs[list(relation.channels)] = relation.signs
+        slack = np.maximum(slack, relation.slack * abs(signs))
         shares = doubt * abs(signs)
         shares = shares / xp.maximum(shares.sum(axis=-1, keepdims=True), 1e-18)
         excess = (values * signs).sum(axis=-1, keepdims=True) - relation.total
         values = values - signs * shares * excess
         moved = shares > 0
         doubt = xp.where(moved & (moved.sum(axis=-1, keepdims=True) == 1), 0, doubt)
-    return values, doubt
+    return values, xp.where(doubt < variance, slack, spread)

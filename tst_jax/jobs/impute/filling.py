@@ -1,38 +1,38 @@
-"""How a gap is filled.
+"""How a gap is filled. Start here, at `impute`.
 
 1. Wild readings are set aside (`trusted`).
-2. The network estimates every cell of overlapping windows, which are averaged (`estimate`).
-3. Its correction is blended with the linear fill, and returned to the user's units (`in_units`).
-4. The fill and its quantiles are kept to what each channel can be (`Channels.fills`).
+2. The network estimates every cell of overlapping windows, which are averaged (`estimate`). In each
+   window, it makes a linear fill (`autoregression.py`) and corrects that (`network.py`).
+3. The correction is blended with the linear fill, and returned to the user's units (`in_units`).
+4. The fill and its quantiles are kept to what each channel can be (`fills`, with `channels.py`).
+
+`answers.py` hands the result to the user. The other three files are about training: `__init__.py`
+has its defaults, `fitting.py` fits the linear fill, and `scores.py` blends and calibrates.
 
 What takes no windows works in NumPy and in JAX, so the commands and the pure function share it.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from tst_jax.core import answers, blend
 from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.core.saved import saveable
-from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced
+from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced, marked
 from tst_jax.jobs.impute.network import Estimate, ImputerNetwork
 from tst_jax.series import Series, Values, chunks, gaps, whole_channels, wild
-from tst_jax.series.scaling import Statistics
-from tst_jax.series.windows import Spans, Windows, sliding
+from tst_jax.series.windows import Spans, sliding
 
 # The steps to the nearest reading, at which a new class of distances begins.
 DISTANCES = np.unique(np.round(1.5 ** np.arange(18)))
-
-for _kind in (Kinds, Ranges, Sum):
-    saveable(_kind)
+ALL_CHANNELS = slice(0, 2**31)
 
 
 @saveable
@@ -46,7 +46,7 @@ class GapCalibration(NamedTuple):
 @saveable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImputerState(State):
-    """With its defaults, it makes an imputer of any network that restores cells."""
+    """What an imputer has learnt. The defaults suit any network that restores cells."""
 
     seasons: tuple[int, ...] = ()  # in steps, the shortest first
     kinds: Kinds = field(default_factory=Kinds)
@@ -64,72 +64,97 @@ Imputer = Fitted[ImputerState]
 def impute(
     model: Imputer, series: Series, levels: Sequence[float] = (), flags: wild.Flags | None = None
 ) -> list[Values]:
-    """Returns the series' values with every gap filled, and then each quantile. Padding stays NaN.
+    """Returns a series' values with every gap filled. Nothing but the results is held whole.
 
-    Nothing but the results is held whole. Until the last pass, they keep estimates and spreads.
-    `flags` are the series' `wild_readings`, if those are at hand.
+    Args:
+        model: The imputer.
+        series: The readings, with NaN for gaps.
+        levels: Those of any quantiles.
+        flags: The series' `wild_readings`, if they are at hand.
+
+    Returns:
+        The filled values, and then each quantile. Padding stays NaN.
     """
     flags = wild_readings(model, series) if flags is None else flags
     results = [np.empty(series.values.shape) for _ in range(1 + len(levels))]
+    # The first two results hold the estimates and their spreads, until those are kept possible.
     for chunk in chunks(series.values):
-        parts = in_units(model, *_estimate_chunk(model, series, flags, *chunk))
-        for result, values in zip(results, parts, strict=False):
-            result[chunk] = values
-    channels = Channels.of(model)
+        for result, cells in zip(results, _of_chunk(model, series, flags, *chunk), strict=False):
+            result[chunk] = cells
     for block in whole_channels(series.values):
+        samples, _, channels = block
         values = np.asarray(series.values[block], float)
-        real = np.arange(values.shape[1]) < series.lengths[block[0], None]
+        real = np.arange(values.shape[1])[:, None] < series.lengths[samples, None, None]
         centre = results[0][block].copy()
         spread = results[bool(levels)][block].copy()
         readings = np.where(flags[block], np.nan, values)
-        fills = channels[block[2]].fills(centre, spread, readings, levels)
-        for result, fill in zip(results, fills, strict=True):
-            result[block] = np.where(np.isnan(values) & real[..., None], fill, values)
+        filled = fills(model, centre, spread, readings, levels, channels)
+        for result, fill in zip(results, filled, strict=True):
+            result[block] = np.where(np.isnan(values) & real, fill, values)
     return results
 
 
 def pure_impute(
     model: Imputer, variables: PyTree, x: Cells, calendar: Calendar, levels: Sequence[float]
 ) -> list[Cells]:
-    """Returns the same in JAX, from the same windows."""
-    time = x.shape[1]
+    """Returns what `impute` does, in JAX and from the same windows.
+
+    Args:
+        model: The imputer.
+        variables: Those of its network.
+        x: The readings in original units, with NaN for gaps.
+        calendar: That of their steps, or NaN.
+        levels: Those of any quantiles.
+
+    Returns:
+        The filled values, and then each quantile.
+    """
+    batch, time, _ = x.shape
     readings = trusted(model, x)
     slack = max(time - model.network.window, 0)
     starts = np.arange(0, slack + hop(model), hop(model)).clip(max=slack)
     fade = answers.taper(model.network.length)[:time]
+    steps = np.arange(len(fade))
     weight = np.zeros((time, 1), np.float32)
-    np.add.at(weight, starts[:, None] + np.arange(len(fade)), fade)
+    np.add.at(weight, starts[:, None] + steps, fade)
 
-    def add(totals: list[Cells], start: Array) -> tuple[list[Cells], None]:
+    def add(totals: list[Cells], start: Any) -> tuple[list[Cells], None]:
+        """Adds one window's estimate to the totals."""
         inputs = answers.window_at(model, readings, calendar, start)
         output = model.network.apply(variables, *inputs, method=_method(model))
-        steps = start + np.arange(len(fade))
         pairs = zip(totals, _fields(model, output), strict=True)
-        return [total.at[:, steps].add(fade * cells[:, :time]) for total, cells in pairs], None
+        return [total.at[:, start + steps].add(fade * new[:, :time]) for total, new in pairs], None
 
-    zeros = [jnp.zeros_like(x, shape=(*x.shape[:2], width)) for width in _widths(model)]
-    totals = jax.lax.scan(add, zeros, jnp.array(starts))[0]
+    zeros = [jnp.zeros_like(x, shape=(batch, time, width)) for width in _widths(model)]
+    totals, _ = jax.lax.scan(add, zeros, starts)
     centre, spread = in_units(model, Estimate(*(total / weight for total in totals)), readings)
-    fills = Channels.of(model).fills(centre, spread, readings, levels)
-    return [jnp.where(jnp.isnan(x), fill, x) for fill in fills]
+    filled = fills(model, centre, spread, readings, levels)
+    return [jnp.where(jnp.isnan(x), fill, x) for fill in filled]
+
+
+# 1. Wild readings.
 
 
 def trusted(model: Imputer, readings: Any) -> Any:
     """Returns the readings with NaN for the wild ones, and for the lapses of a meter."""
     state = model.state
     if state.ranges:
-        flags = state.ranges.wild(readings, state.seasons)
-        readings = readings.__array_namespace__().where(flags, np.nan, readings)
+        readings = state.ranges.trusted(readings, state.seasons)
     return state.kinds.trusted(readings)
 
 
+def distrusted(model: Imputer, readings: Any) -> Any:
+    """Flags the readings that are not `trusted`."""
+    xp = readings.__array_namespace__()
+    return xp.isnan(trusted(model, readings)) & ~xp.isnan(readings)
+
+
 def wild_readings(model: Imputer, series: Series) -> wild.Flags:
-    """Flags the readings that are not `trusted`, in bounded memory."""
+    """Flags a series' `distrusted` readings, in bounded memory."""
+    return wild.in_chunks(series, Spans.whole(series), lambda x, _: distrusted(model, x))
 
-    def flag(readings: Values, _: slice) -> wild.Flags:
-        return np.isnan(trusted(model, readings)) & ~np.isnan(readings)
 
-    return wild.in_chunks(series, Spans.whole(series), flag)
+# 2. The network's estimate.
 
 
 def hop(model: Imputer) -> int:
@@ -139,47 +164,41 @@ def hop(model: Imputer) -> int:
     return max(1, network.window // overlap)
 
 
-def covering(model: Imputer, series: Series) -> Windows:
-    return sliding(series, Spans.whole(series), model.network.window, hop(model))
-
-
-def estimate(model: Imputer, windows: Windows) -> Estimate:
-    """Returns the mean estimate of these windows, for every step that is near a gap."""
-    near = windows[windows.count(np.isnan(windows.series.values).any(axis=2)) > 0]
-    parts = ((part, _fields(model, x)) for part, x in model.outputs(_method(model), near))
+def estimate(model: Imputer, series: Series) -> Estimate:
+    """Returns the mean estimate of the windows over each step. Only those with a gap are run."""
+    windows = sliding(series, Spans.whole(series), model.network.window, hop(model))
+    has_gap = np.isnan(series.values).any(axis=2)
+    outputs = model.outputs(_method(model), windows[windows.count(has_gap) > 0])
+    parts = ((part, _fields(model, output)) for part, output in outputs)
     return Estimate(*answers.overlap_add(windows, parts, _widths(model)))
 
 
-def _estimate_chunk(
+def _of_chunk(
     model: Imputer, series: Series, flags: wild.Flags, samples: slice, steps: slice
-) -> tuple[Estimate, Values]:
-    """Returns the estimate for some steps, from the windows that reach them, and their readings."""
-    times = None if series.times is None else series.times[samples]
-    whole = Series(series.values[samples], series.lengths[samples])
-    spans = covering(model, whole).spans
-    spans = spans[(spans.start < steps.stop) & (spans.stop > steps.start)]
-    first = spans.start.min(initial=steps.start)
-    reach = slice(first, spans.stop.max(initial=steps.stop))
-    readings = np.where(flags[samples, reach], np.nan, np.asarray(whole.values[:, reach], float))
-    piece = whole.replace(values=readings, times=None if times is None else times[:, reach])
-    spans = Spans(spans.sample, spans.start - first, spans.stop - first)
-    fields = estimate(model, Windows(piece, spans, model.network.window))[:4]
-    inner = slice(steps.start - first, steps.stop - first)
-    return Estimate(*(cells[:, inner] for cells in fields)), readings[:, inner]
+) -> tuple[Values, Values]:
+    """Returns `in_units` for some steps, from a stretch with the same windows over them."""
+    window = model.network.window
+    first = max(steps.start - window, 0) // hop(model) * hop(model)
+    reach = samples, slice(first, steps.stop + window)
+    readings = np.where(flags[reach], np.nan, np.asarray(series.values[reach], float))
+    lengths = (series.lengths[samples] - first).clip(0, readings.shape[1])
+    times = None if series.times is None else series.times[reach]
+    stretch = Series(readings, lengths, times=times)
+    inner = np.s_[:, steps.start - first : steps.stop - first]
+    fields = (cells[inner] for cells in estimate(model, stretch)[:4])
+    return in_units(model, Estimate(*fields), readings[inner])
 
 
 def _method(model: Imputer) -> str:
+    """Returns the name of the network's method that estimates every cell."""
     return "restore" if isinstance(model.network, ImputerNetwork) else "__call__"
 
 
-def _widths(model: Imputer) -> list[int]:
-    network = model.network
-    angles = len(network.filler.angles) if isinstance(network, ImputerNetwork) else 0
-    return [network.channels] * 3 + [angles]
-
-
 def _fields(model: Imputer, output: Any) -> Sequence[Any]:
-    """Returns those of an `Estimate`. The paper's head corrects nothing, and has no spread."""
+    """Returns that method's output as the fields of an `Estimate`.
+
+    The paper's head corrects nothing, and has no spread.
+    """
     if isinstance(model.network, ImputerNetwork):
         return output
     value = output.value
@@ -188,84 +207,105 @@ def _fields(model: Imputer, output: Any) -> Sequence[Any]:
     return value, 0 * value, value, value[..., :0]
 
 
-def in_units(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any]:
-    """Returns the blended estimates and their spreads, in original units.
+def _widths(model: Imputer) -> list[int]:
+    """Returns the number of columns in each of those fields."""
+    return [model.network.channels] * 3 + [len(_angles(model))]
 
-    A step needs no other steps for this.
+
+def _angles(model: Imputer) -> tuple[int, ...]:
+    """Returns the channels that the network estimates as a cosine and a sine."""
+    return model.network.filler.angles if isinstance(model.network, ImputerNetwork) else ()
+
+
+# 3. The blend.
+
+
+def in_units(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any]:
+    """Returns the blended estimates in original units. A step needs no other steps for this.
+
+    Args:
+        model: The imputer.
+        estimate: Its network's.
+        readings: The trusted ones, which the estimates of a sum's other terms must add up with.
+
+    Returns:
+        The estimates, and their spreads.
     """
-    xp = estimate.value.__array_namespace__()
+    xp = readings.__array_namespace__()
     state = model.state
     scaler = model.channel_scaler
     centre = blend.combine([state.correction_weight], [estimate.value], origin=estimate.start)
     spread = estimate.spread * scaler.scale * scaler.varies
-    if estimate.sines.shape[2]:  # the angles came as cosines and sines
+    if _angles(model):
         filler: Any = model.network.filler
-        circular = np.isin(np.arange(centre.shape[2]), filler.angles)
+        circular = marked(filler.angles, filler.channels)
         place = np.cumsum(circular) - 1
         turned = xp.arctan2(estimate.sines[..., place], xp.where(circular, centre, 1))
         centre = xp.where(circular, turned / np.array(filler.radians)[place], centre)
     centre = scaler.undo(centre)
     if state.sums:
-        absent = xp.isnan(readings)
-        variance = absent * (model.statistics.std / model.statistics.std.max()) ** 2
-        centre, left = balanced(state.sums, xp.where(absent, centre, readings), variance)
-        channels = range(centre.shape[2])
-        slack = [max(total.slack * (i in total.channels) for total in state.sums) for i in channels]
-        spread = xp.where(left < variance, np.array(slack), spread)
+        return balanced(state.sums, centre, spread, readings, model.statistics.std)
     return centre, spread
 
 
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """What is known of each. A channel needs all its steps for this, and no other channel."""
+# 4. What each channel can be.
 
-    kinds: Kinds
-    statistics: Statistics
-    ranges: Ranges | None
-    calibration: GapCalibration | None
-    modelled_angles: Sequence[int]
 
-    @classmethod
-    def of(cls, model: Imputer) -> "Channels":
-        """Returns all of them. Those that never varied in training go straight, as meters do."""
-        state = model.state
-        rates = dict.fromkeys(np.flatnonzero(model.statistics.std == 0).tolist(), 0.0)
-        rates |= zip(state.kinds.meters, state.kinds.rates, strict=True)
-        kinds = dataclasses.replace(state.kinds, meters=list(rates), rates=list(rates.values()))
-        angles = model.network.filler.angles if isinstance(model.network, ImputerNetwork) else ()
-        return cls(kinds, model.statistics, state.ranges, state.calibration, angles)
+def fills(
+    model: Imputer,
+    centre: Any,
+    spread: Any,
+    readings: Any,
+    levels: Sequence[float] = (),
+    channels: slice = ALL_CHANNELS,
+) -> Iterator[Any]:
+    """Keeps estimates possible. A channel needs all its steps for this, and no other channel.
 
-    def __getitem__(self, part: slice) -> "Channels":
-        calibration = self.calibration
-        calibration = calibration and calibration._replace(errors=calibration.errors[part])
-        angles = [i - part.start for i in self.modelled_angles]
-        ranges = self.ranges and self.ranges[part]
-        return Channels(self.kinds[part], self.statistics[part], ranges, calibration, angles)
+    Args:
+        model: The imputer.
+        centre: The estimates of `in_units`.
+        spread: Their spreads.
+        readings: The trusted ones.
+        levels: Those of any quantiles.
+        channels: Those that the three arrays have.
 
-    def centred(self, centre: Any, readings: Any) -> Any:
-        """Returns the estimates, with meters counted on and angles on their circle."""
-        return self.kinds.estimated(centre, readings, self.modelled_angles)
+    Yields:
+        The fill and then each quantile, for the gaps between the readings.
+    """
+    xp = readings.__array_namespace__()
+    state = model.state
+    kinds = _kinds(model)[channels]
 
-    def fills(
-        self, centre: Any, spread: Any, readings: Any, levels: Sequence[float] = ()
-    ) -> Iterator[Any]:
-        """Yields the fill and then each quantile, for the gaps between the trusted readings."""
-        centre = self.centred(centre, readings)
-        yield self._possible(centre, readings, quantile=False)
-        if levels and self.calibration:
-            errors, widths = self.calibration
-            far = distance_classes(gaps.distances(readings))
-            size = spread * far.__array_namespace__().asarray(widths)[far]
-            for level in levels:
-                yield self._possible(centre + size * blend.quantile(errors, level), readings, True)
+    def possible(estimates: Any, quantile: bool) -> Any:
+        """Returns the estimates within each channel's range."""
+        if state.ranges:
+            bounded = kinds.bounded(estimates, readings)
+            return state.ranges[channels].kept(bounded, readings, quantile)
+        plausible = model.statistics[channels].plausible(estimates, readings)
+        circular = marked(kinds.angles, readings.shape[2])
+        return kinds.bounded(xp.where(circular, estimates, plausible), readings)
 
-    def _possible(self, estimates: Any, readings: Any, quantile: bool) -> Any:
-        if self.ranges:
-            return self.ranges.kept(self.kinds.bounded(estimates, readings), readings, quantile)
-        circular = np.isin(np.arange(readings.shape[2]), self.kinds.angles)
-        plausible = self.statistics.plausible(estimates, readings)
-        plausible = readings.__array_namespace__().where(circular, estimates, plausible)
-        return self.kinds.bounded(plausible, readings)
+    centre = by_kind(model, centre, readings, channels)
+    yield possible(centre, quantile=False)
+    if levels and state.calibration:
+        errors, widths = state.calibration
+        size = spread * xp.asarray(widths)[distance_classes(gaps.distances(readings))]
+        for level in levels:
+            yield possible(centre + size * blend.quantile(errors[channels], level), quantile=True)
+
+
+def by_kind(model: Imputer, centre: Any, readings: Any, channels: slice = ALL_CHANNELS) -> Any:
+    """Returns the estimates of some channels, with meters counted on and angles on their circle."""
+    modelled = [i - channels.start for i in _angles(model)]
+    return _kinds(model)[channels].estimated(centre, readings, modelled)
+
+
+def _kinds(model: Imputer) -> Kinds:
+    """Returns the channels' kinds. One that never varied in training goes straight, as a meter."""
+    kinds = model.state.kinds
+    rates = dict.fromkeys(np.flatnonzero(model.statistics.std == 0).tolist(), 0.0)
+    rates |= zip(kinds.meters, kinds.rates, strict=True)
+    return replace(kinds, meters=list(rates), rates=list(rates.values()))
 
 
 def distance_classes(distances: Any) -> Any:

@@ -6,6 +6,7 @@ chosen by the evidence (MacKay 1992). What the solver and the intervals need bes
 follows from each channel's spectrum, conditional on all the other channels.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,9 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from tst_jax.jobs.impute import autoregression
-from tst_jax.jobs.impute.autoregression import Problem, Taps, equations, modelled
+from tst_jax.jobs.impute.autoregression import Gaps, Problem, Taps, modelled
 from tst_jax.series.gaps import Edges
+from tst_jax.series.windows import Windows, sliding
 
+MOST_CELLS = 2**22  # that a fill learns from
+MOST_STEPS = 2**15
 ROUNDS = 3  # of fitting, with a draw of the missing cells between them; more if many are missing
 # A close relation between channels takes many rounds to find, which a small table can afford.
 MOST_SPARE_ROUNDS = 7
@@ -52,9 +56,7 @@ class Rows(NamedTuple):
 class Regression(NamedTuple):
     """The moments of one target and its regressors, which each have a kind and a source."""
 
-    gram: Float[np.ndarray, "k k"]
-    right: PerWeight
-    squares: float
+    moments: Float[np.ndarray, "k+1 k+1"]  # the target is last
     rows: float
     kind: Int[np.ndarray, " k"]
     source: Int[np.ndarray, " k"]
@@ -69,30 +71,38 @@ class Prior(NamedTuple):
     noise: Float[np.ndarray, " targets"]  # the variance that is left
 
 
-def fit(
-    problem: Problem,
-    inputs: Float[np.ndarray, "n time channels+calendar"],
-    valid: Real,
-    radians: Float[np.ndarray, " channels"],
-    left_out: Sequence[int] = (),
-) -> PyTree:
+def stretches(problem: Problem, windows: Windows) -> Windows:
+    """Returns a bounded number of even stretches, from the steps that the windows cover.
+
+    They are longer than a window, since the first steps of each have no past.
+    """
+    spans = windows.covered
+    longest = int(spans.sizes.max())
+    steps = min(MOST_STEPS, MOST_CELLS // problem.channels)
+    most = max(problem.window, min(SOLVED_WINDOWS * problem.window, steps // 4))
+    length = math.ceil(longest / math.ceil(longest / most))
+    return sliding(windows.series, spans, length, length).at_most(steps // length)
+
+
+def fit(problem: Problem, x: Stretches, valid: Real, calendar: Stretches) -> PyTree:
     """Returns an autoregression that is fitted to stretches of series.
 
     Args:
-        problem: The model's sizes.
-        inputs: The scaled channels, with NaN for gaps, and then the calendar. The stretches may be
-            longer than the window.
+        problem: The model's form. Constant channels are left out, besides those that it names.
+        x: The scaled channels, with NaN for gaps.
         valid: The steps that are no padding.
-        radians: The size of each angle's scaled unit.
-        left_out: Channels that are not to be modelled. Constant ones are left out too.
+        calendar: The exogenous columns. Those that are NaN or absent count as 0.
 
     Returns:
         The arrays that `autoregression.unfitted` lists.
     """
-    x, calendar = np.split(inputs.astype(float), [problem.channels], axis=2)
-    calendar = np.concatenate([np.nan_to_num(calendar), np.ones_like(x[..., :1])], axis=2)
+    x = x.astype(float)
+    absent = np.zeros((*valid.shape, 2 * len(problem.cycles) - calendar.shape[2]))
+    calendar = np.dstack([np.nan_to_num(calendar), absent, np.ones(valid.shape)])
     pace = np.ma.median(np.ma.masked_invalid(abs(np.diff(x, axis=1))), axis=(0, 1)).filled(1)
-    x[..., list(left_out)] = np.nan
+    radians = np.ones(problem.channels)
+    radians[list(problem.angles)] = problem.radians
+    x[..., list(problem.left_out)] = np.nan
     fitted = autoregression.unfitted(problem) | {"radians": radians, "pace": np.maximum(pace, 1e-6)}
     fitted |= _arrangement(problem, fitted, x, valid)
     z = modelled(problem, fitted, x)
@@ -109,7 +119,7 @@ def fit(
         # With noise added to the innovations, the conditional mean is a draw.
         if turn and missing[valid].any():
             exogenous = calendar @ fitted["drive"] + rng.normal(size=z.shape)
-            z = _solved(problem, fitted, z, missing, valid, exogenous)
+            z = _solved(problem, fitted, Gaps(z, missing, valid, exogenous))
 
         rows = Rows(_tapped(problem, fitted, z)[:, valid], calendar[valid], ~missing[valid], weight)
         updates = 4 if turn else 8
@@ -168,30 +178,30 @@ def _arrangement(problem: Problem, fitted: PyTree, x: Stretches, valid: Real) ->
 
 def _tapped(problem: Problem, fitted: PyTree, z: Stretches) -> np.ndarray:
     """Returns every regressor, as (taps, stretches, time, groups, sources)."""
-    by_time = autoregression.sources(z.swapaxes(0, 1), equations(fitted).loadings)
+    by_time = autoregression.sources(fitted, z.swapaxes(0, 1))
     return np.stack(autoregression.tapped(by_time, problem.taps)).swapaxes(1, 2)
 
 
 def _filtered(problem: Problem, fitted: PyTree, z: Stretches) -> Stretches:
     """Returns each stretch's innovations, without their exogenous term."""
-    return np.stack([autoregression.filtered(equations(fitted), problem.taps, one) for one in z])
+    return np.stack([autoregression.filtered(problem, fitted, one) for one in z])
 
 
-_solve = jax.jit(autoregression.solve, static_argnums=(0, 6))
+_solve = jax.jit(autoregression.solve, static_argnums=(0, 3))
 
 
-def _solved(problem: Problem, fitted: PyTree, *stretches: np.ndarray) -> Stretches:
-    """Returns what `autoregression.solve` does for these arrays.
+def _solved(problem: Problem, fitted: PyTree, gaps: Gaps) -> Stretches:
+    """Returns what `autoregression.solve` does for the stretches.
 
     They go in padded batches of one shape, so that every fit of a run shares one program.
     """
-    count, time = stretches[0].shape[:2]
+    count, time = gaps.valid.shape
     length = problem.window * (1 if time <= problem.window else SOLVED_WINDOWS)
     size = max(1, 2048 // length)
     fitted = _single_precision(fitted)
     padding = (0, -count % size), (0, length - time), (0, 0)
-    batches = [np.split(np.pad(x, padding[: x.ndim]), -(-count // size)) for x in stretches]
-    solved = [_solve(problem, fitted, *batch, True) for batch in zip(*batches, strict=True)]
+    batches = [np.split(np.pad(x, padding[: x.ndim]), -(-count // size)) for x in gaps]
+    solved = [_solve(problem, fitted, Gaps(*batch), True) for batch in zip(*batches, strict=True)]
     return np.concatenate(solved, dtype=float)[:count, :time]
 
 
@@ -279,16 +289,9 @@ def _fit_group(
         moments = gram[np.ix_(columns, columns)] - unseen.T @ unseen
         kinds = (contrast + count * itself)[used]
         sources = np.r_[source[used], np.full(dates, member)]
-        regression = Regression(
-            gram=moments[:-1, :-1],
-            right=moments[:-1, -1],
-            squares=moments[-1, -1],
-            rows=rows.weight[seen].sum(),
-            kind=np.r_[kinds, np.full(dates - 1, 2 * count), 2 * count + 1],
-            source=sources,
-            penalty_factor=np.where(sources == member, 1, CROSS_PENALTY),
-        )
-        regressions.append(regression)
+        kinds = np.r_[kinds, np.full(dates - 1, 2 * count), 2 * count + 1]
+        factors = np.where(sources == member, 1, CROSS_PENALTY)
+        regressions.append(Regression(moments, rows.weight[seen].sum(), kinds, sources, factors))
         regressors.append(columns[:-1])
 
     solutions, prior = _maximise_evidence(regressions, prior, updates)
@@ -328,14 +331,16 @@ def _posterior(
     """
     from scipy.linalg import lapack  # slow to import, and only fitting needs it
 
-    gram, right, squares, rows, kind, source, penalty_factor = regression
+    moments, rows, kind, source, penalty_factor = regression
+    gram = moments[:-1, :-1]
+    right = moments[:-1, -1]
     sizes = gram.diagonal() / max(rows, 1) + 1e-9
     variance = by_kind[kind] * by_source[source] / sizes
     penalty = penalty_factor * noise / variance + 1e-7 * rows * sizes
     inverse_root, _ = lapack.dtrtri(np.linalg.cholesky(gram + np.diag(penalty)), lower=1)
     weights = inverse_root.T @ (inverse_root @ right)
     free = 1 - penalty * (inverse_root**2).sum(axis=0)
-    residual = max(squares - weights @ (2 * right - gram @ weights), 0)
+    residual = max(moments[-1, -1] - weights @ (2 * right - gram @ weights), 0)
     noise = (residual + noise) / (max(rows - free.sum(), 0) + 1) + LEAST_NOISE
     tallies = (
         np.bincount(labels, terms, len(variances))
@@ -348,20 +353,33 @@ def _posterior(
 # What follows from the spectra.
 
 
-def precisions(problem: Problem, fitted: PyTree, frequencies: np.ndarray) -> Spectra:
+def precisions(
+    problem: Problem, fitted: PyTree, frequencies: np.ndarray, modes: np.ndarray | None = None
+) -> Spectra:
     """Returns the inverse of each channel's spectrum, conditional on all the other channels.
 
+    That is the sum of the squared innovations which a wave in it causes, in its group and later.
+
     Args:
-        problem: The model's sizes.
+        problem: The model's form.
         fitted: Its arrays.
         frequencies: In radians a step.
+        modes: Mixes of each group's channels, to take in their place.
 
     Returns:
         A column for each channel, in the equations' order.
     """
-    loadings = np.asarray(equations(fitted).loadings)
     direct, summed = _split_weights(problem, fitted)
-    return _inverse_spectra(problem, direct, summed, loadings, frequencies)
+    loadings = np.asarray(fitted["loadings"])[..., : summed.shape[2]]
+    if modes is not None:
+        direct = modes.mT[:, None] @ direct
+        loadings = modes.mT @ loadings
+    pairs = np.einsum("gfro,ghso->gfrhs", summed, summed)
+    later = pairs[::-1].cumsum(axis=0)[::-1] - pairs
+    products = np.einsum("gfio,ghio->gifh", direct, direct)
+    products += np.einsum("gir,gfrhs,gis->gifh", loadings, later, loadings, optimize=True)
+    of_taps = _tap_products(problem.taps, frequencies).reshape(-1, len(frequencies))
+    return np.maximum(of_taps.T @ products.reshape(-1, len(of_taps)).T, 1e-3)
 
 
 def _split_weights(problem: Problem, fitted: PyTree) -> list[Weights]:
@@ -375,11 +393,10 @@ def _from_spectra(problem: Problem, fitted: PyTree) -> PyTree:
     """Returns the preconditioner's parts, the variograms, and how channels rely on one another."""
     count = 4 * problem.window
     frequencies = np.pi * (np.arange(count) + 0.5) / count
-    direct, summed = _split_weights(problem, fitted)
+    direct, _ = _split_weights(problem, fitted)
     modes = _modes(problem, direct)
     of_channels = precisions(problem, fitted, frequencies)
-    loadings = modes.mT @ equations(fitted).loadings
-    of_modes = _inverse_spectra(problem, modes.mT[:, None] @ direct, summed, loadings, frequencies)
+    of_modes = precisions(problem, fitted, frequencies, modes)
     chains = [_nearest_chain(spectra, frequencies) for spectra in (of_channels, of_modes)]
     waves = np.cos(np.outer(np.arange(2 * problem.window + 1), frequencies))
     variogram = (1 - waves) @ (1 / of_channels) / count
@@ -407,22 +424,6 @@ def _modes(problem: Problem, direct: Weights) -> Float[np.ndarray, "groups membe
     slow, quick = np.einsum("fhw,gfio,ghjo->wgij", of_taps, direct, direct, optimize=True)
     whitening = np.linalg.inv(np.linalg.cholesky(quick + 1e-6 * np.eye(quick.shape[1])))
     return whitening.mT @ np.linalg.eigh(whitening @ slow @ whitening.mT).eigenvectors
-
-
-def _inverse_spectra(
-    problem: Problem,
-    direct: Weights,
-    summed: Weights,
-    loadings: Float[np.ndarray, "groups members sums"],
-    frequencies: np.ndarray,
-) -> Spectra:
-    """Returns the squared innovations that a wave in a channel causes, in its group and later."""
-    pairs = np.einsum("gfro,ghso->gfrhs", summed, summed)
-    later = pairs[::-1].cumsum(axis=0)[::-1] - pairs
-    products = np.einsum("gfio,ghio->gifh", direct, direct)
-    products += np.einsum("gir,gfrhs,gis->gifh", loadings, later, loadings, optimize=True)
-    of_taps = _tap_products(problem.taps, frequencies).reshape(-1, len(frequencies))
-    return np.maximum(of_taps.T @ products.reshape(-1, len(of_taps)).T, 1e-3)
 
 
 def _nearest_chain(precision: Spectra, frequencies: np.ndarray) -> Float[np.ndarray, "2 channels"]:

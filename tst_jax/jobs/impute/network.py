@@ -5,7 +5,6 @@ that fill, and a small network for each cell then says how much of each *hint* t
 from the readings at hand and not from weights, so they hold on data that has drifted.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -18,14 +17,13 @@ from jaxtyping import Array, Float, PyTree
 from tst_jax.core.network import Calendar, Cells, Flags, Network, as_spread, interpolate
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.impute import autoregression, fitting
-from tst_jax.jobs.impute.autoregression import Fill
+from tst_jax.jobs.impute.autoregression import Fill, Problem
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.nn.layers import Seeds, Valid
 from tst_jax.nn.transformer import Tokens
-from tst_jax.series.examples import Inputs
-from tst_jax.series.windows import Windows, sliding
+from tst_jax.series.examples import Inputs, Scale
+from tst_jax.series.windows import Windows
 
-FIT_CELLS, FIT_STEPS = 2**22, 2**15  # the most that a fill learns from
 CELL_WIDTH = 24  # of the network that corrects each cell
 CONTEXT = 4  # numbers that the encoder hands to each cell
 PLACE = 16  # the dimensions in which like steps lie close
@@ -37,7 +35,7 @@ Places = Float[Array, "batch time width"]
 
 
 class Estimate(NamedTuple):
-    """Of every cell, scaled. Arrays are NumPy's or JAX's."""
+    """The estimate of every cell, scaled. Arrays are NumPy's or JAX's."""
 
     value: Any  # with all of the network's correction; an angle's cosine
     spread: Any  # the size of error to expect
@@ -48,49 +46,21 @@ class Estimate(NamedTuple):
 
 @saveable
 @dataclass(frozen=True)
-class VectorAutoregression:
+class VectorAutoregression(Problem):
     """The linear fill, as a network's `Filler`."""
 
     OVERLAP = 2  # windows over each step
 
-    channels: int
-    window: int
-    season: int = 1
-    cycles: tuple[float, ...] = ()
-    angles: tuple[int, ...] = ()
-    radians: tuple[float, ...] = ()  # in a scaled unit of each channel that is an angle
-    left_out: tuple[int, ...] = ()  # channels that are only interpolated
-
-    @property
-    def problem(self) -> autoregression.Problem:
-        calendar = 2 * len(self.cycles)
-        return autoregression.Problem(
-            self.channels, self.window, self.season, calendar, self.angles
-        )
+    unfitted = autoregression.unfitted
+    apply = autoregression.apply
 
     def resized(self, window: int) -> Self:
+        """Returns it for windows of another length, and without a season that outlasts them."""
         return replace(self, window=window, season=self.season if self.season < window else 1)
 
-    def unfitted(self) -> PyTree:
-        return autoregression.unfitted(self.problem)
-
-    def fit(self, windows: Windows, scale: Callable, cycles: tuple[float, ...]) -> PyTree:
-        """Fits to stretches longer than a window, since the first steps of each have no past."""
-        spans = windows.covered
-        longest = int(spans.sizes.max())
-        steps = min(FIT_STEPS, FIT_CELLS // self.channels)
-        most = max(self.window, min(fitting.SOLVED_WINDOWS * self.window, steps // 4))
-        length = -(-longest // -(-longest // most))
-        stretches = sliding(windows.series, spans, length, length).at_most(steps // length)
-        x, valid, calendar = Inputs.of(stretches, scale, cycles)
-        absent = self.problem.calendar - calendar.shape[2]
-        x = np.pad(np.concatenate([x, calendar], axis=2), ((0, 0), (0, 0), (0, absent)))
-        radians = np.ones(self.channels)
-        radians[list(self.angles)] = self.radians
-        return fitting.fit(self.problem, x, valid, radians, self.left_out)
-
-    def apply(self, fit: PyTree, *inputs: Any) -> Fill:
-        return autoregression.apply(self.problem, fit, *inputs)
+    def fit(self, windows: Windows, scale: Scale, cycles: tuple[float, ...]) -> PyTree:
+        """Returns its arrays, fitted to the stretches that the windows cover."""
+        return fitting.fit(self, *Inputs.of(fitting.stretches(self, windows), scale, cycles))
 
     def correction(self, stride: int) -> nn.Module:
         """Returns the head that corrects this fill."""
@@ -125,6 +95,7 @@ class ImputerNetwork(Network):
         train: bool = False,
         seeds: Seeds = None,
     ) -> Estimate:
+        """Returns the estimate of every cell, from those that are neither missing nor `hidden`."""
         series = self.prepare(x, valid, calendar, hidden, train)
         fill = series.fill
         if not self.encoder:
@@ -151,6 +122,7 @@ class Correction(nn.Module):
 
     @nn.compact
     def __call__(self, z: Tokens, fill: Fill, calendar: Calendar) -> Estimate:
+        """Returns the corrected fill, from the encoder's tokens `z`."""
         batch, time, channels = fill.values.shape
         zeros = nn.initializers.zeros
         # The encoder speaks for each step, and for each cell.
@@ -185,8 +157,16 @@ def hints_for(
 ) -> tuple[list[Cells], Cells]:
     """Returns ways in which the truth may differ from the linear fill, and the support for them.
 
-    Most are by attention to the like steps at which the channel was read. `nearness` says how much
-    the season's phase and the time between two steps count in that.
+    Most are by attention to the like steps at which the channel was read.
+
+    Args:
+        places: A point for each step, such that like steps lie close.
+        nearness: How much the season's phase, and the time between two steps, count besides.
+        fill: The linear fill.
+        season: In steps.
+
+    Returns:
+        The hints, in the fill's units; and each cell's total weight of like steps.
     """
     batch, time, _ = places.shape
     turns = np.arange(time) / season * 2 * np.pi
@@ -212,6 +192,7 @@ def over_others(places: Places, terms: Cells) -> Cells:
     blocks = -(-time // MOST_STEPS)
 
     def cut(x: Array) -> Array:
+        """Returns each block of steps as a sample of its own."""
         x = jnp.pad(x, ((0, 0), (0, -time % blocks), (0, 0)))
         return x.reshape(batch * blocks, -(-time // blocks), x.shape[2])
 

@@ -1,6 +1,8 @@
-"""Gaps cut into held-out stretches and filled as a user's would be, to blend, calibrate and score."""
+"""Blending, calibrating and scoring an imputer.
 
-import itertools
+All three cut gaps into held-out stretches, and fill them as a user's would be filled.
+"""
+
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -8,12 +10,13 @@ from statistics import NormalDist, fmean
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from tst_jax.core import blend
 from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_totals, unchanged
 from tst_jax.jobs.impute import filling
-from tst_jax.jobs.impute.filling import DISTANCES, Channels, GapCalibration, Imputer
+from tst_jax.jobs.impute.channels import marked
+from tst_jax.jobs.impute.filling import DISTANCES, GapCalibration, Imputer
 from tst_jax.jobs.impute.network import Estimate
 from tst_jax.series import Values, wild
 from tst_jax.series.gaps import Edges, distances
@@ -24,7 +27,9 @@ from tst_jax.series.windows import Windows, sliding
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
 PERIOD = 8  # a channel is out for one step in this many
 BLOCKS = 8  # the most pieces of evidence in a stretch
-STRETCH, MOST_STEPS, MOST_CELLS = 1152, 4608, 2**18
+STRETCH = 1152  # steps that outages are cut into, at least
+MOST_STEPS = 4608  # of all stretches together
+MOST_CELLS = 2**18
 LEAST_ERRORS = 100  # of a channel or a distance, for it to be calibrated on its own
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
 # Scattered holes, as benchmarks have them: (share of cells, steps per gap).
@@ -35,10 +40,13 @@ HOLES = {
     "random 50%": (0.5, 1),
     "6-step outages 25%": (0.25, 6),
 }
-MOST_WINDOWS, MOST_WINDOW_STEPS = 3000, 100_000  # that holes are cut into
-# And the cells, since the linear fill is slow. Benchmarks have short windows.
-SHORT_WINDOW, IN_SHORT_WINDOWS, IN_LONG_WINDOWS = 100, 2**20, 2**15
-BAND = 0.05, 0.95
+MOST_WINDOWS = 3000  # that holes are cut into
+MOST_WINDOW_STEPS = 100_000
+# And their cells, since the linear fill is slow in long windows. Benchmarks have short ones.
+SHORT_WINDOW = 100
+IN_SHORT_WINDOWS = 2**20
+IN_LONG_WINDOWS = 2**15
+BAND = 0.05, 0.95  # the interval that is scored and drawn
 
 
 class Trial(NamedTuple):
@@ -50,23 +58,13 @@ class Trial(NamedTuple):
     truth: Values  # which keeps even the readings that the model distrusts
     estimate: Estimate
 
-    @classmethod
-    def of(
-        cls, model: Imputer, name: str, gap: int, windows: Windows, hidden: np.ndarray
-    ) -> "Trial":
-        series = windows.as_series()
-        truth = np.where(hidden, wild.blanked(series.values, model.bounds), np.nan)
-        readings = np.where(hidden, np.nan, filling.trusted(model, series.values))
-        damaged = series.replace(values=readings)
-        estimate = filling.estimate(model, filling.covering(model, damaged))
-        return cls(name, gap, readings, truth, estimate)
-
     def fills(self, model: Imputer, levels: Sequence[float] = ()) -> Iterator[Values]:
+        """Yields the fill and then each quantile."""
         centre, spread = filling.in_units(model, self.estimate, self.readings)
-        return Channels.of(model).fills(centre, spread, self.readings, levels)
+        return filling.fills(model, centre, spread, self.readings, levels)
 
     def errors(self, model: Imputer) -> dict[str, Values]:
-        """Returns those of the straight line, of the model, and of any linear fill alone."""
+        """Returns the errors of the straight line, of the model, and of any linear fill alone."""
         line = Edges.of(self.readings).line()
         filled = {"line": np.where(np.isnan(line), model.statistics.mean, line)}
         filled["model"] = next(self.fills(model))
@@ -75,39 +73,45 @@ class Trial(NamedTuple):
         return {name: model.state.kinds.errors(x, self.truth) for name, x in filled.items()}
 
 
-def outages(model: Imputer, *parts: Windows) -> Iterator[Trial]:
-    """Yields a trial for each kind of outage, in long stretches of each part."""
-    kinds = {"whole channels": (0, 1)} if model.hidden_channels else OUTAGES
-    for windows, (name, (gap, rounds)) in itertools.product(parts, kinds.items()):
-        spans = windows.covered
-        channels = windows.series.num_channels
-        longest = int(spans.sizes.max())
-        length = -(-longest // (longest // min(longest, max(STRETCH, windows.length))))
-        stretches = sliding(windows.series, spans, length, length)
-        stretches = stretches.at_most(min(MOST_STEPS, MOST_CELLS // channels) // length)
-        if model.hidden_channels:
-            gap = length
-            hidden = np.isin(np.arange(channels), model.hidden_channels)
-        else:
-            rng = np.random.default_rng(gap)
-            gap = max(1, min(gap, length // 3))
-            shape = len(stretches), 1, 1 if name == "whole rows" else channels
-            later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
-            shift = np.concatenate(later + rng.integers(PERIOD * gap, size=shape))
-            hidden = (np.arange(length)[:, None] + shift) % (PERIOD * gap) < gap
-        repeated = stretches[np.tile(np.arange(len(stretches)), rounds)]
-        yield Trial.of(model, name, gap, repeated, hidden)
+def _tried(model: Imputer, name: str, gap: int, windows: Windows, hidden: np.ndarray) -> Trial:
+    """Returns the trial in which these cells of the windows are hidden."""
+    series = windows.as_series()
+    truth = np.where(hidden, wild.blanked(series.values, model.bounds), np.nan)
+    readings = np.where(hidden, np.nan, filling.trusted(model, series.values))
+    estimate = filling.estimate(model, series.replace(values=readings))
+    return Trial(name, gap, readings, truth, estimate)
 
 
-def holes(
-    model: Imputer, share: float, gap: int, shape: tuple[int, ...]
-) -> Bool[np.ndarray, "n time channels"]:
-    """Returns cells to hide. They are the same in every evaluation."""
-    count, time, channels = shape
+def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
+    """Yields a trial for each kind of outage, in long stretches that the windows cover."""
+    spans = windows.covered
+    channels = windows.series.num_channels
+    longest = int(spans.sizes.max())
+    length = math.ceil(longest / max(1, longest // max(STRETCH, windows.length)))
+    stretches = sliding(windows.series, spans, length, length)
+    stretches = stretches.at_most(min(MOST_STEPS, MOST_CELLS // channels) // length)
     if model.hidden_channels:
-        return np.broadcast_to(np.isin(np.arange(channels), model.hidden_channels), shape)
+        hidden = marked(model.hidden_channels, channels)
+        yield _tried(model, "whole channels", length, stretches, hidden)
+        return
+    for name, (gap, rounds) in OUTAGES.items():
+        rng = np.random.default_rng(gap)
+        gap = max(1, min(gap, length // 3))
+        shape = len(stretches), 1, 1 if name == "whole rows" else channels
+        later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
+        shift = np.concatenate(later + rng.integers(PERIOD * gap, size=shape))
+        hidden = (np.arange(length)[:, None] + shift) % (PERIOD * gap) < gap
+        repeated = stretches[np.tile(np.arange(len(stretches)), rounds)]
+        yield _tried(model, name, gap, repeated, hidden)
+
+
+def holes(model: Imputer, windows: Windows, share: float, gap: int) -> np.ndarray:
+    """Flags a `share` of the windows' cells, in runs of `gap` steps: always the same ones."""
+    time, channels = windows.shape
+    if model.hidden_channels:
+        return marked(model.hidden_channels, channels)
     masks = []
-    for number in range(count):
+    for number in range(len(windows)):
         rng = np.random.default_rng([number, gap, round(share * 1000)])
         blocks = (np.arange(time)[:, None] + rng.integers(gap, size=channels)) // gap
         masks.append(np.take_along_axis(rng.random((time + 1, channels)) < share, blocks, axis=0))
@@ -117,21 +121,31 @@ def holes(
 def finish(model: Imputer, held_out: HeldOut) -> Finished:
     """Weighs the network's correction, and calibrates the intervals.
 
-    Without anything held out, the training windows stand in, and intervals are too narrow.
+    Args:
+        model: The trained imputer.
+        held_out: What judges it. Without any, the training windows stand in, and intervals are
+            too narrow.
+
+    Returns:
+        It and the validated model, both with that weight and those intervals.
     """
     if not model.network.filler:
         return unchanged(model, held_out)
     validated = held_out.validated
-    trials = list(outages(validated, *held_out.validation or [held_out.training]))
+    parts = held_out.validation or [held_out.training]
+    trials = [trial for part in parts for trial in outages(validated, part)]
     weight = correction_weight(validated.channel_scaler, trials)
-    errors = _in_spreads(validated.with_state(correction_weight=weight), trials)
-    calibration = calibrate(*errors, model.network.channels)
+    errors, channel, far = _in_spreads(validated.with_state(correction_weight=weight), trials)
+    calibration = calibrate(errors, channel, far, model.network.channels)
     learnt = {"correction_weight": weight, "calibration": calibration}
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), held_out.windows)
 
 
 def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarray, " channels"]:
-    """Returns each channel's, shrunk towards that of all channels, and that towards a half."""
+    """Returns the share of the network's correction that each channel takes.
+
+    It is shrunk towards that of all channels, and that towards a half.
+    """
     sums = []
     for _, gap, _, truth, estimate in trials:
         wanted = scaler.apply(truth) - estimate.start
@@ -147,10 +161,11 @@ def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarr
 
 
 def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
+    """Returns each hidden cell's error over its spread, its channel, and its class of distance."""
     parts = []
     for trial in trials:
         centre, spread = filling.in_units(model, trial.estimate, trial.readings)
-        centre = Channels.of(model).centred(centre, trial.readings)
+        centre = filling.by_kind(model, centre, trial.readings)
         with np.errstate(all="ignore"):
             errors = -model.state.kinds.errors(centre, trial.truth) / spread
         scored = np.isfinite(errors)
@@ -162,7 +177,14 @@ def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]
 def calibrate(
     errors: np.ndarray, channel: np.ndarray, far: np.ndarray, channels: int
 ) -> GapCalibration:
-    """Returns the errors' size by distance to a reading, and their quantiles by channel."""
+    """Returns the errors' size by distance to a reading, and their quantiles by channel.
+
+    Args:
+        errors: The truth less the estimate, over its spread.
+        channel: That of each error.
+        far: Its class among `DISTANCES`.
+        channels: How many there are.
+    """
     if len(errors) < 20:  # a spread is then taken at its word, as the mean size of a normal error
         normal = [1.25 * NormalDist().inv_cdf(level) for level in blend.LEVELS]
         return GapCalibration(np.tile(normal, (channels, 1)), np.ones(len(DISTANCES)))
@@ -170,7 +192,7 @@ def calibrate(
     sizes = _quantiles_by(abs(errors), far, len(DISTANCES), 0.9)
     met = np.flatnonzero(np.bincount(far) >= LEAST_ERRORS)
     widths = (np.interp(np.arange(len(sizes)), met, sizes[met]) if len(met) else sizes).clip(1e-3)
-    errors /= widths[far]
+    errors = errors / widths[far]
     by_channel = _quantiles_by(errors, channel, channels, blend.LEVELS)
     by_channel += POOLED * (np.quantile(errors, blend.LEVELS) - by_channel)
     return GapCalibration(by_channel, widths)
@@ -187,7 +209,15 @@ def _quantiles_by(
 
 
 def score(model: Imputer, windows: Windows) -> tuple[Metrics, Metrics]:
-    """Returns the model's errors beside the line's and any linear fill's, in outages and holes."""
+    """Returns the model's errors in outages and in scattered holes.
+
+    Args:
+        model: The imputer.
+        windows: Those that the gaps are cut into.
+
+    Returns:
+        Its metrics; and those of a straight line, with any linear fill's under "linear".
+    """
     scores = _in_holes(model, windows)
     for method, by_kind in _in_outages(model, windows).items():
         relative = fmean(outage["relative_error"] for outage in by_kind.values())
@@ -200,6 +230,7 @@ def score(model: Imputer, windows: Windows) -> tuple[Metrics, Metrics]:
 
 
 def _scores(model: Imputer, totals: Any) -> Metrics:
+    """Returns the metrics of all channels, from their `error_totals`."""
     return cell_scores(model, totals, range(model.network.channels))
 
 
@@ -209,43 +240,44 @@ def _in_outages(model: Imputer, windows: Windows) -> dict[str, Metrics]:
     `relative_error` is the median channel's RMSE over the line's, so that no one channel rules it.
     """
     scores: dict[str, Metrics] = defaultdict(dict)
-    kinds = model.state.kinds
     for trial in outages(model, windows):
         errors = trial.errors(model)
-        rmse = {
-            name: _scores(model, error_totals(x))["rmse_by_channel"] for name, x in errors.items()
-        }
-        for method, by_channel in rmse.items():
-            ratios = [by_channel[name] / line for name, line in rmse["line"].items() if line]
-            relative = float(np.median(ratios)) if ratios else 1.0
-            outage = {"steps": trial.gap, "relative_error": relative, "rmse_by_channel": by_channel}
+        of_line = _scores(model, error_totals(errors["line"]))["rmse_by_channel"]
+        for method, cells in errors.items():
+            rmse = _scores(model, error_totals(cells))["rmse_by_channel"]
+            ratios = [rmse[name] / line for name, line in of_line.items() if line]
+            relative = float(np.median(ratios or 1))
+            outage = {"steps": trial.gap, "relative_error": relative, "rmse_by_channel": rmse}
             scores[method][trial.name] = outage
         if model.state.calibration:
-            fill, low, high = trial.fills(model, BAND)
-            circular = np.isin(np.arange(fill.shape[2]), kinds.angles)
-            truth = np.where(circular, fill - errors["model"], trial.truth)  # on the fill's turn
-            inside = ((low <= truth) & (truth <= high)).sum((0, 1))
-            counts = (truth == truth).sum((0, 1))
-            channels = zip(model.names, inside.tolist(), counts.tolist(), strict=True)
-            scores["model"][trial.name] |= {
-                "coverage": float(inside.sum() / max(counts.sum(), 1)),
-                "coverage_by_channel": {name: hits / n for name, hits, n in channels if n},
-            }
+            scores["model"][trial.name] |= _coverage(model, trial, errors["model"])
     return scores
 
 
+def _coverage(model: Imputer, trial: Trial, errors: Values) -> Metrics:
+    """Returns how often the `BAND` holds the truth. An angle is taken on the fill's turn."""
+    fill, low, high = trial.fills(model, BAND)
+    truth = np.where(marked(model.state.kinds.angles, fill.shape[2]), fill - errors, trial.truth)
+    inside = ((low <= truth) & (truth <= high)).sum((0, 1)).tolist()
+    counts = (~np.isnan(truth)).sum((0, 1)).tolist()
+    channels = zip(model.names, inside, counts, strict=True)
+    return {
+        "coverage": sum(inside) / max(sum(counts), 1),
+        "coverage_by_channel": {name: hits / count for name, hits, count in channels if count},
+    }
+
+
 def _in_holes(model: Imputer, windows: Windows) -> dict[str, Metrics]:
-    windows = windows.at_most(min(MOST_WINDOWS, MOST_WINDOW_STEPS // windows.length))
+    """Returns each method's errors in all `HOLES` together, and its MSE in each kind."""
     short = windows.length <= SHORT_WINDOW or not model.network.filler
-    windows = windows.at_most(
-        (IN_SHORT_WINDOWS if short else IN_LONG_WINDOWS) // math.prod(windows.shape)
-    )
+    most_cells = IN_SHORT_WINDOWS if short else IN_LONG_WINDOWS
+    windows = windows.at_most(min(MOST_WINDOWS, MOST_WINDOW_STEPS // windows.length))
+    windows = windows.at_most(most_cells // math.prod(windows.shape))
+    kinds = {"whole channels": (1, 1)} if model.hidden_channels else HOLES
     errors: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
-    for name, (share, gap) in (
-        {"whole channels": (1, 1)} if model.hidden_channels else HOLES
-    ).items():
-        hidden = holes(model, share, gap, (len(windows), *windows.shape))
-        for method, cells in Trial.of(model, name, gap, windows, hidden).errors(model).items():
+    for name, (share, gap) in kinds.items():
+        trial = _tried(model, name, gap, windows, holes(model, windows, share, gap))
+        for method, cells in trial.errors(model).items():
             errors[method][name] = error_totals(cells)
     scores = {}
     for method, by_gaps in errors.items():
