@@ -14,6 +14,7 @@ from tests import support
 
 LEVELS = [0.05, 0.95]
 CHANNELS = ["heat", "pressure", "rain"]
+ROUNDING = {"atol": 2e-4, "rtol": 3e-6}  # of float32; pressure is near 1,000
 NORTH = support.sensors(100, seed=3).iloc[:100]
 
 
@@ -33,8 +34,7 @@ def test_a_fill_of_any_length_with_its_calendar_and_quantiles(imputer_run, rows)
     function, variables = model.pure_function("impute", LEVELS)
     x, calendar = inputs(model, table)
     expected, jitted = columns(model.impute(table, LEVELS)), jax.jit(function)
-    # Where heat and pressure are out together, the solver magnifies float32's errors.
-    np.testing.assert_allclose(jitted(variables, x, calendar)[0], expected, atol=0.03)
+    np.testing.assert_allclose(jitted(variables, x, calendar)[0], expected, **ROUNDING)
     assert abs(jitted(variables, x, calendar * np.nan)[0] - expected).max() > 0.1
 
 
@@ -55,7 +55,7 @@ def test_a_forecast_with_its_calendar_and_quantiles(forecaster_run):
     model = tst_jax.load(forecaster_run)
     function, variables = model.pure_function("forecast", LEVELS)
     found = jax.jit(function)(variables, *inputs(model, NORTH, ahead=6))
-    np.testing.assert_allclose(found, model.forecast(NORTH, LEVELS), atol=2e-3, rtol=3e-5)
+    np.testing.assert_allclose(found, model.forecast(NORTH, LEVELS), **ROUNDING)
 
 
 @pytest.mark.slow
@@ -66,7 +66,7 @@ def test_a_prediction_at_every_step_with_its_calendar(sensors_csv):
     x, calendar = table[list(model.channels)].to_numpy("f")[None], inputs(model, table)[1]
     assert calendar.shape[2]
     found = jax.jit(function)(variables, x, calendar)
-    np.testing.assert_allclose(found.ravel(), model.predict(table), atol=2e-3, rtol=3e-5)
+    np.testing.assert_allclose(found.ravel(), model.predict(table), **ROUNDING)
 
 
 def test_an_export_agrees_with_the_command(cli, imputer_run, tmp_path):
@@ -78,7 +78,7 @@ def test_an_export_agrees_with_the_command(cli, imputer_run, tmp_path):
     assert f"calendar, of shape (batch, 24, {calendar.shape[2]})" in said
     exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
     expected = columns(pd.read_csv(tmp_path / "filled.csv"))
-    np.testing.assert_allclose(exported.call(x, calendar)[0], expected, atol=2e-3, rtol=3e-5)
+    np.testing.assert_allclose(exported.call(x, calendar)[0], expected, **ROUNDING)
 
 
 def test_an_exported_forecaster_fits_the_classical_ones_to_each_series(
@@ -88,7 +88,7 @@ def test_an_exported_forecaster_fits_the_classical_ones_to_each_series(
     exported = jax.export.deserialize(bytearray((tmp_path / "m.jax").read_bytes()))
     x = NORTH[CHANNELS].to_numpy("f")[:72].reshape(3, 24, 3)
     expected = tst_jax.load(forecaster_run).forecast(x, LEVELS)
-    np.testing.assert_allclose(exported.call(x), expected, atol=5e-3, rtol=3e-5)
+    np.testing.assert_allclose(exported.call(x), expected, **ROUNDING)
 
 
 def test_what_a_function_cannot_take_is_refused(refused, imputer_run, classifier_run, tmp_path):
@@ -109,7 +109,7 @@ function, variables = model.pure_function("impute")
 sharding = NamedSharding(Mesh(np.array(jax.devices()), "batch"), PartitionSpec("batch"))
 filled = jax.jit(function)(variables, jax.device_put(x, sharding))
 assert filled.addressable_shards[0].data.shape == (1, 50, 3)
-np.testing.assert_allclose(filled, model.impute(x), atol=2e-3, rtol=3e-5)
+np.testing.assert_allclose(filled, model.impute(x), atol=2e-4, rtol=3e-6)
 """
 
 

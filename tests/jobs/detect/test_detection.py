@@ -141,7 +141,7 @@ def test_a_model_that_reads_the_calendar_also_judges_rows_without_times():
     found = model.detect(x)
     assert model.calendar(table.index).size
     assert found.alarm.mean() < 0.05 < found.alarm[150]
-    np.testing.assert_allclose(jax.jit(function)(variables, x)[0], found.score, 1e-3, 1e-3)
+    np.testing.assert_allclose(jax.jit(function)(variables, x)[0], found.score, 1e-4, 1e-4)
 
 
 def test_each_id_is_scored_as_if_it_were_alone(model):
@@ -156,7 +156,7 @@ def test_the_pure_function_gives_the_same_scores(model, causal):
     table, (function, variables) = dirty()[400:656], model.pure_function("detect", causal=causal)
     x, calendar = table.to_numpy("f")[None], model.calendar(table.index)[None]
     scores = jax.jit(function)(variables, x, calendar)[0]
-    np.testing.assert_allclose(scores, model.detect(table, causal=causal).score, 1e-3, 1e-3)
+    np.testing.assert_allclose(scores, model.detect(table, causal=causal).score, 1e-4, 1e-4)
 
 
 @pytest.mark.slow
@@ -167,7 +167,7 @@ def test_an_exported_detector_gives_them_too(cli, run, model, tmp_path):
     table = dirty()[100 : 100 + exported.in_avals[0].shape[1]]
     given = table.to_numpy("f")[None], model.calendar(table.index)[None]
     scores = exported.call(*given[: len(exported.in_avals)])[0]
-    np.testing.assert_allclose(scores, model.detect(table, causal=True).score, 1e-3, 1e-3)
+    np.testing.assert_allclose(scores, model.detect(table, causal=True).score, 1e-4, 1e-4)
     assert scores[400] > 2
 
 

@@ -70,7 +70,7 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
     x[9, 3], x[11, 3], x[10, 3], x[20:30, 4:] = 350, 10, NAN, NAN
     function, variables = model.pure_function("impute")
     filled = model.impute(x)
-    np.testing.assert_allclose(jax.jit(function)(variables, x[None])[0], filled, atol=2e-3)
+    np.testing.assert_allclose(jax.jit(function)(variables, x[None])[0], filled, atol=3e-4)
     assert min(filled[10, 3], 360 - filled[10, 3]) < 5
     assert (np.diff(filled[:, 4]) > 0).all()
     assert set(filled[:, 5]) <= {1, 2, 5}
@@ -88,7 +88,7 @@ def test_chunks_of_any_size_give_the_same_fill(plant_run, monkeypatch, cells):
     whole = model.impute(samples, BAND)
     monkeypatch.setattr("tst_jax.series.CHUNK_CELLS", cells)
     for in_chunks, expected in zip(model.impute(samples, BAND), whole, strict=True):
-        np.testing.assert_allclose(in_chunks, expected, atol=2e-3)
+        np.testing.assert_allclose(in_chunks, expected, atol=3e-4)
 
 
 def test_a_key_overrides_a_kind_and_a_state_holds_only_while_the_data_agrees():
@@ -179,7 +179,7 @@ def test_an_export_has_the_linear_fill_and_the_kinds(cli, plant_run, tmp_path):
     x[:, 10:30, 1:] = NAN
     assert cli("export", plant_run, f"--out={tmp_path}/model.jax")[0] == 0
     artifact = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))
-    np.testing.assert_allclose(artifact.call(x), tst_jax.load(plant_run).impute(x), atol=2e-3)
+    np.testing.assert_allclose(artifact.call(x), tst_jax.load(plant_run).impute(x), atol=3e-4)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -126,7 +127,7 @@ def pure_score(
         causal: Whether a row is judged by the past alone.
     """
     detector = _chosen(variables, dated)
-    sides = _examined(model, variables["fill"], detector, x, np.ones(x.shape[:2], bool), calendar)
+    sides = _examined(model, variables["fill"], detector, x, jnp.ones(x.shape[:2], bool), calendar)
     return _scores(*_side(detector, sides, causal), _impossible(model, x, causal))
 
 
