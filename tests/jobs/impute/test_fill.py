@@ -53,6 +53,33 @@ def test_a_tap_is_the_mean_of_earlier_steps():
     np.testing.assert_allclose(tapped, expected)
 
 
+@pytest.mark.parametrize("solver", [autoregression.thomas, autoregression.cyclic_reduction])
+@pytest.mark.parametrize("steps", [1, 2, 5, 64, 385])
+def test_each_platforms_solver_inverts_a_tridiagonal_matrix(solver, steps):
+    rng = np.random.default_rng(0)
+    off_diagonal = -1.0 * (rng.random((steps, 2)) < [0.7, 1])  # short gaps, and one long one
+    off_diagonal[-1] = 0
+    diagonal = np.full((steps, 2), 2.01)
+    right = rng.normal(size=(steps, 2))
+    solution = jax.jit(lambda a, b, x: solver(a, b)(x))(diagonal, off_diagonal, right)
+    for i in range(2):
+        upper = np.diag(off_diagonal[:-1, i], 1)
+        expected = np.linalg.solve(np.diag(diagonal[:, i]) + upper + upper.T, right[:, i])
+        np.testing.assert_allclose(solution[:, i], expected, atol=1e-4 * abs(expected).max())
+
+
+def test_an_accelerators_solver_gives_the_same_fill(monkeypatch):
+    problem, fit = fitted(series(1536))
+    hidden = outages()
+    guess = autoregression.modelled(problem, fit, series(STEPS, seed=1)) * ~hidden
+    gaps = autoregression.Gaps(guess, hidden, np.ones(STEPS, bool), 0 * guess)
+    on_cpu = autoregression.conditional_mean(problem, fit, 5, gaps)  # before both have converged
+    monkeypatch.setattr(autoregression, "thomas", autoregression.cyclic_reduction)
+    np.testing.assert_allclose(
+        autoregression.conditional_mean(problem, fit, 5, gaps), on_cpu, atol=1e-5
+    )
+
+
 def test_the_solver_finds_the_least_squared_innovations():
     problem, fit = fitted(series(1536))
     hidden = outages()

@@ -353,9 +353,11 @@ def _run(
 ) -> Iterator[tuple[Spans, Any, Any]]:
     """Yields a few pieces' steps at a time, with their rows of `_impossible` and `_examined`."""
     windows, inner = pieces
-    fill, detector = jax.device_put((_fill(model), detector))
+    with devices.on_host():
+        fill, detector = jax.device_put((_fill(model), detector))
     size = max(1, BATCH_ROWS // windows.length)
 
+    @devices.on_host()  # here too, since it holds for one thread
     @devices.single_precision()
     def batch(first: int) -> tuple[Spans, Any, Any]:
         """Runs `size` pieces. The last one is repeated as needed, so that one program serves."""

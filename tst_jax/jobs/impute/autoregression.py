@@ -387,9 +387,9 @@ def _conjugate_gradients(matrix: Linear, right: Steps, precondition: Linear, mos
 def _preconditioner(fit: PyTree, missing: Flags) -> Linear:
     """Returns an approximate solver, which spans a gap of any length in one iteration.
 
-    It solves exactly for independent AR(1) chains, whose precision is tridiagonal in time, by the
-    Thomas algorithm. In a chain, a cell is shrunk towards 0 and coupled to its neighbours. The
-    chains are the channels or, in steps at which a whole group is out, its modes.
+    It solves exactly for independent AR(1) chains, whose precision is tridiagonal in time. In a
+    chain, a cell is shrunk towards 0 and coupled to its neighbours. The chains are the channels
+    or, in steps at which a whole group is out, its modes.
     """
     modes = fit["modes"]
     groups, members, _ = modes.shape
@@ -399,9 +399,27 @@ def _preconditioner(fit: PyTree, missing: Flags) -> Linear:
     shrinkage, coupling = jnp.where(out, of_modes, of_channels)
     chain = jnp.where(out, 2, missing)  # 0 for a reading, 1 for a channel, 2 for a mode
     continues = (chain > 0) & (chain == jnp.pad(chain[1:], ((0, 1), (0, 0))))
-    diagonal = shrinkage + 2 * coupling
-    off_diagonal = -coupling * continues
-    zeros = jnp.zeros_like(coupling[0])
+    matrix = shrinkage + 2 * coupling, -coupling * continues
+    sequential = thomas(*matrix)
+    parallel = cyclic_reduction(*matrix)
+
+    def precondition(x: Steps) -> Steps:
+        """Returns the chains' solution for this right-hand side."""
+        x = jnp.where(out, within_groups(x, modes), x)
+        x = jax.lax.platform_dependent(x, cpu=sequential, default=parallel)
+        return missing * jnp.where(out, within_groups(x, modes.mT), x)
+
+    return precondition
+
+
+def thomas(diagonal: Steps, off_diagonal: Steps) -> Linear:
+    """Returns a solver of each channel's symmetric tridiagonal system, which goes step by step.
+
+    Args:
+        diagonal: Of each channel's matrix.
+        off_diagonal: What couples each step to the next. The last is 0.
+    """
+    zeros = jnp.zeros_like(diagonal[0])
 
     def eliminate(taken: Array, row: tuple) -> tuple[Array, Array]:
         """Returns what a row takes from the next one's diagonal, and its inverse pivot."""
@@ -423,14 +441,37 @@ def _preconditioner(fit: PyTree, missing: Flags) -> Linear:
         solution = right - ratio * later
         return solution, solution
 
-    def precondition(x: Steps) -> Steps:
-        """Returns the chains' solution for this right-hand side."""
-        x = jnp.where(out, within_groups(x, modes), x)
+    def solved(x: Steps) -> Steps:
+        """Returns the solution for this right-hand side."""
         _, x = jax.lax.scan(forward, zeros, (x, ratios))
-        _, x = jax.lax.scan(backward, zeros, (x * inverse_pivots, ratios), reverse=True)
-        return missing * jnp.where(out, within_groups(x, modes.mT), x)
+        return jax.lax.scan(backward, zeros, (x * inverse_pivots, ratios), reverse=True)[1]
 
-    return precondition
+    return solved
+
+
+def cyclic_reduction(diagonal: Steps, off_diagonal: Steps) -> Linear:
+    """Returns what `thomas` does, in log2(time) rounds, since an accelerator pays for each launch.
+
+    In a round, every row eliminates its two neighbours, and is left coupled to rows twice as far
+    away. The last off-diagonal is 0, so nothing that rolls around the ends counts.
+    """
+
+    def eliminate(matrix: tuple[Steps, Steps], distance: Array) -> tuple[tuple, tuple]:
+        """Returns the matrix after a round, and the shares of each neighbour that a row lost."""
+        diagonal, off_diagonal = matrix
+        down = off_diagonal / diagonal
+        up = off_diagonal / jnp.roll(diagonal, -distance, 0)
+        diagonal -= jnp.roll(down * off_diagonal, distance, 0) + up * off_diagonal
+        return (diagonal, -up * jnp.roll(off_diagonal, -distance, 0)), (distance, down, up)
+
+    def substitute(x: Steps, shares: tuple) -> tuple[Steps, None]:
+        """Takes the right-hand side through a round."""
+        distance, down, up = shares
+        return x - jnp.roll(down * x, distance, 0) - up * jnp.roll(x, -distance, 0), None
+
+    distances = 2 ** jnp.arange((len(diagonal) - 1).bit_length())
+    (diagonal, _), rounds = jax.lax.scan(eliminate, (diagonal, off_diagonal), distances)
+    return lambda x: jax.lax.scan(substitute, x, rounds)[0] / diagonal
 
 
 # Its spread.

@@ -18,6 +18,7 @@ from tst_jax.jobs.impute import autoregression
 from tst_jax.jobs.impute.autoregression import Gaps, Problem, Taps, modelled
 from tst_jax.series.gaps import Edges
 from tst_jax.series.windows import Windows, sliding
+from tst_jax.training import devices
 
 MOST_CELLS = 2**22  # that a fill learns from
 MOST_STEPS = 2**15
@@ -190,6 +191,8 @@ def _filtered(problem: Problem, fitted: PyTree, z: Stretches) -> Stretches:
 _solve = jax.jit(autoregression.solve, static_argnums=(0, 3))
 
 
+@devices.on_host()
+@jax.default_matmul_precision("highest")  # as in `autoregression.apply`
 def _solved(problem: Problem, fitted: PyTree, gaps: Gaps) -> Stretches:
     """Returns what `autoregression.solve` does for the stretches.
 
