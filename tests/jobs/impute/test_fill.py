@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tst_jax.jobs.impute import autoregression, fitting
-from tst_jax.nn import analogues
+from tst_jax.jobs.impute import autoregression, fitting, network
 
 STEPS = 48
 
@@ -22,7 +21,7 @@ def fitted(x):
     problem = autoregression.Problem(x.shape[1], STEPS)
     stretches = x.reshape(-1, 8 * STEPS, x.shape[1])
     valid = np.ones(stretches.shape[:2], bool)
-    return problem, fitting.fit(problem, stretches, valid, np.ones(x.shape[1]))
+    return problem, fitting.fit(problem, stretches, valid, stretches[..., :0])
 
 
 def filled(problem, fit, x):
@@ -54,20 +53,48 @@ def test_a_tap_is_the_mean_of_earlier_steps():
     np.testing.assert_allclose(tapped, expected)
 
 
+@pytest.mark.parametrize("solver", [autoregression.thomas, autoregression.cyclic_reduction])
+@pytest.mark.parametrize("steps", [1, 2, 5, 64, 385])
+def test_each_platforms_solver_inverts_a_tridiagonal_matrix(solver, steps):
+    rng = np.random.default_rng(0)
+    off_diagonal = -1.0 * (rng.random((steps, 2)) < [0.7, 1])  # short gaps, and one long one
+    off_diagonal[-1] = 0
+    diagonal = np.full((steps, 2), 2.01)
+    right = rng.normal(size=(steps, 2))
+    solution = jax.jit(lambda a, b, x: solver(a, b)(x))(diagonal, off_diagonal, right)
+    for i in range(2):
+        upper = np.diag(off_diagonal[:-1, i], 1)
+        expected = np.linalg.solve(np.diag(diagonal[:, i]) + upper + upper.T, right[:, i])
+        np.testing.assert_allclose(solution[:, i], expected, atol=1e-4 * abs(expected).max())
+
+
+def test_an_accelerators_solver_gives_the_same_fill(monkeypatch):
+    problem, fit = fitted(series(1536))
+    hidden = outages()
+    guess = autoregression.modelled(problem, fit, series(STEPS, seed=1)) * ~hidden
+    gaps = autoregression.Gaps(guess, hidden, np.ones(STEPS, bool), 0 * guess)
+    on_cpu = autoregression.conditional_mean(problem, fit, 5, gaps)  # before both have converged
+    monkeypatch.setattr(autoregression, "thomas", autoregression.cyclic_reduction)
+    np.testing.assert_allclose(
+        autoregression.conditional_mean(problem, fit, 5, gaps), on_cpu, atol=1e-5
+    )
+
+
 def test_the_solver_finds_the_least_squared_innovations():
     problem, fit = fitted(series(1536))
-    equations, hidden = autoregression.equations(fit), outages()
+    hidden = outages()
+    fit["warm_up"][:] = 1
     z, exogenous = series(STEPS, seed=1).astype("f") / 2, np.full((STEPS, 3), 0.1, "f")
 
     def innovations(z):
-        return autoregression.filtered(equations, problem.taps, z).ravel()
+        return autoregression.filtered(problem, fit, z).ravel()
 
     matrix = np.transpose([innovations(unit) for unit in np.eye(z.size).reshape(-1, *z.shape)])
     assert not hidden[0].any()  # or the first step's prior would count too
     known = innovations(z * ~hidden) + exogenous.ravel()
     expected = np.linalg.lstsq(matrix[:, hidden.ravel()], -known)[0]
-    inputs = z * ~hidden, hidden, exogenous, np.ones_like(z), 64
-    mean = autoregression.conditional_mean(equations, problem.taps, *inputs)
+    gaps = autoregression.Gaps(z * ~hidden, hidden, np.ones(STEPS, bool), exogenous)
+    mean = autoregression.conditional_mean(problem, fit, 64, gaps)
     np.testing.assert_allclose(mean[hidden], expected, atol=1e-3)
     np.testing.assert_array_equal(mean[~hidden], z[~hidden])
 
@@ -116,8 +143,9 @@ def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)
     z, hidden[10:40] = autoregression.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
-    inputs = autoregression.equations(fit), problem.taps, z * ~hidden, hidden, 0 * z, 1 + 0 * z
-    soon, exact = (autoregression.conditional_mean(*inputs, count) for count in (15, 2000))
+    fit["warm_up"][:] = 1
+    gaps = autoregression.Gaps(z * ~hidden, hidden, np.ones(STEPS, bool), 0 * z)
+    soon, exact = (autoregression.conditional_mean(problem, fit, n, gaps) for n in (15, 2000))
     np.testing.assert_allclose(soon, exact, atol=0.01)
 
 
@@ -134,8 +162,8 @@ def test_many_channels_help_each_other_across_groups():
 
 @pytest.mark.parametrize(("most", "blocks"), [(512, [0] * 7), (4, [0, 0, 0, 0, 1, 1, 1])])
 def test_steps_attend_to_the_others_of_their_block(monkeypatch, most, blocks):
-    monkeypatch.setattr(analogues, "MOST_STEPS", most)
+    monkeypatch.setattr(network, "MOST_STEPS", most)
     places, terms = np.random.default_rng(0).normal(size=(2, 1, 7, 2))
     weights = np.exp(-((places[0, :, None] - places[0]) ** 2).sum(axis=-1) / 2)
     weights *= np.equal.outer(blocks, blocks) & ~np.eye(7, dtype=bool)
-    np.testing.assert_allclose(analogues.over_others(places, terms), weights @ terms, atol=1e-5)
+    np.testing.assert_allclose(network.over_others(places, terms), weights @ terms, atol=1e-5)
