@@ -10,15 +10,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.linear import baselines
-from tst_jax.model import saved
-from tst_jax.trained import Trained, estimates
 
 import tst_jax
 from tests import support
-from tst_jax.io.read import read
-from tst_jax.nn import methods
-from tst_jax.training import batching
+from tst_jax.core import model as core
+from tst_jax.run.checkpoint import load_model
 
 SENSORS = support.sensors()
 CHANNELS = ["heat", "pressure", "rain"]
@@ -86,40 +82,37 @@ def test_imputed_arrays_keep_their_form_and_get_sensible_values(imputer_run, mak
 
 
 def test_windows_that_disagree_are_blended_without_a_seam(imputer_run, monkeypatch):
-    def disagreeing(self, function, found, network):
-        yield found, np.ones((len(found), 24, 9)) * (np.arange(len(found)) >= 4)[:, None, None]
+    def disagreeing(self, method, windows):
+        cells = np.ones((len(windows), 24, 3)) * (np.arange(len(windows)) >= 4)[:, None, None]
+        yield windows, (cells, cells, cells, cells[..., :0])
 
-    trained = saved.load(imputer_run)
-    monkeypatch.setattr(Trained, "outputs", disagreeing)
-    heat = trained.scaler.apply(
-        estimates.impute(trained, read(np.full((120, 3), np.nan), trained.reading).series)[0]
-    )[0, :, 0]
+    monkeypatch.setattr(core.Fitted, "outputs", disagreeing)
+    filled = tst_jax.load(imputer_run).impute(np.full((120, 3), np.nan))
+    heat = load_model(imputer_run).scaler.apply(filled)[:, 0]
     assert (heat[0], heat[-1]) == pytest.approx((0, 1), abs=1e-5)
     assert abs(np.diff(heat)).max() < 0.15
 
 
-def test_any_length_and_batch_size_take_at_most_three_compilations(imputer_run, monkeypatch):
-    traces, reconstruct = [], methods.reconstruct
-    monkeypatch.setattr(
-        methods, "reconstruct", lambda *args: traces.append(1) or reconstruct(*args)
-    )
-    monkeypatch.setattr(batching, "CPU_TOKENS", 100)
-    monkeypatch.setattr(batching, "SPREAD_CELLS", 0)
+def test_any_length_and_batch_size_take_three_compilations(imputer_run, monkeypatch, caplog):
+    monkeypatch.setattr(core, "CPU_TOKENS", 100)
+    monkeypatch.setattr(core, "SPREAD_CELLS", 0)
     model = tst_jax.load(imputer_run)
     x = NORTH * np.where(np.arange(400) % 7 == 1, np.nan, 1)[:, None]
-    results = [
-        model.impute(np.stack([x[:length]] * count))
-        for length in (3, 24, 25, 90, 400)
-        for count in (1, 2, 7)
-    ]
-    assert len(traces) == 3
+    core._apply.clear_cache()
+    with jax.log_compiles():
+        results = [
+            model.impute(np.stack([x[:length]] * count))
+            for length in (3, 24, 25, 90, 400)
+            for count in (1, 2, 7)
+        ]
+    assert sum(message.startswith("Compiling") for message in caplog.messages) == 3
     np.testing.assert_allclose(results[-1][6], results[-3][0], rtol=1e-5)  # whichever of them ran
 
 
 def test_imputation_scores_do_not_depend_on_how_many_windows_go_together(imputer_run, monkeypatch):
     model = tst_jax.load(imputer_run)
     whole = model.evaluate(NORTH[:60])
-    monkeypatch.setattr("tst_jax.jobs.imputation.CHUNK_CELLS", 1000)
+    monkeypatch.setattr("tst_jax.core.model.CPU_TOKENS", 48)
     for split, scores in model.evaluate(NORTH[:60]).items():
         assert scores["mse_by_gaps"] == pytest.approx(whole[split]["mse_by_gaps"], rel=1e-5)
 
@@ -153,10 +146,13 @@ def test_forecasts_are_in_original_units_and_use_the_last_window(forecaster_run)
     assert np.isfinite(model.forecast(NORTH[:3])).all()
 
 
-def test_baselines():
-    past = np.array([np.nan, 1, 2, np.nan, 4.0])[None, :, None]
-    assert baselines.carried_forward(past).ravel().tolist() == [0, 1, 2, 2, 4]
-    assert baselines.seasonal(past[:, :3], 5, 2).ravel().tolist() == [1, 2, 1, 2, 1]
+def test_the_last_value_and_the_seasonal_repeat_carry_readings_over_gaps(forecaster_run):
+    x = np.tile(np.arange(30.0)[:, None], 3)  # one window and its horizon
+    x[[1, 23]] = np.nan
+    baseline = tst_jax.load(forecaster_run).evaluate(x)["baseline"]
+    for scores, forecast in ((baseline, 22), (baseline["seasonal"], [0, 0, 2, 3, 4, 5])):
+        rmse = np.sqrt(np.mean((x[24:, 0] - forecast) ** 2))
+        assert scores["rmse_by_channel"]["heat"] == pytest.approx(rmse)
 
 
 def test_the_forecasting_baselines_find_the_cycle(forecaster_run):
@@ -216,10 +212,16 @@ def test_a_pure_function_differentiates_both_ways(classifier_run):
     assert backward[~np.isnan(x)].all()
 
 
+def with_constant_pressure(run):
+    """The run's model, as if that channel had never varied in training."""
+    model = load_model(run)
+    statistics = dataclasses.replace(model.statistics, std=model.statistics.std * [1, 0, 1])
+    schema = dataclasses.replace(model.schema, statistics=statistics)
+    return model.replace(schema=schema, scaler=statistics.scaler(model.config.data.scaling))
+
+
 def test_a_channel_that_never_varied_in_training_is_harmless(imputer_run):
-    trained = saved.load(imputer_run)
-    unlearnt = dataclasses.replace(trained.statistics, std=trained.statistics.std * [1, 0, 1])
-    model = tst_jax.Model(trained.replace(statistics=unlearnt, ranges=None))
+    model = tst_jax.Model(with_constant_pressure(imputer_run).with_state(ranges=None))
     x = np.array([[20, 1e6, 0], [np.nan, np.nan, 0], [22, 3e6, 0]])
     assert model.impute(x)[1].tolist() == [model.impute(x * [1, 0, 1])[1, 0], 2e6, 0]
 
@@ -236,7 +238,6 @@ def test_bounds_from_a_warm_season_do_not_hold_in_a_cold_one(imputer_run, foreca
 
 
 def test_a_channel_that_was_constant_in_training_is_forecast_from_its_readings(forecaster_run):
-    trained = saved.load(forecaster_run)
-    unlearnt = dataclasses.replace(trained.statistics, std=trained.statistics.std * [1, 0, 1])
+    model = tst_jax.Model(with_constant_pressure(forecaster_run))
     x = np.array([[20, 7, 0], [21, 9, 0], [22, np.nan, 0]])
-    assert set(tst_jax.Model(trained.replace(statistics=unlearnt)).forecast(x)[0, :, 1]) == {9}
+    assert set(model.forecast(x)[0, :, 1]) == {9}

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model.streaming import Parts
 
 from tests import support
+from tst_jax.core.answers import Parts
 
 pytestmark = pytest.mark.usefixtures("small_corpora")
 

@@ -38,7 +38,7 @@ def test_a_failed_report_does_not_cost_the_model(classifier_run, tmp_path, monke
     workdir = shutil.copytree(
         classifier_run, tmp_path / "run", ignore=shutil.ignore_patterns("report.html", "model")
     )
-    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: 1 / 0)
+    monkeypatch.setattr("tst_jax.report.render", lambda *_: 1 / 0)
     tst_jax.train(str(workdir / "config.json"), workdir=workdir)
     x, y = support.labelled(seed=1)
     assert (tst_jax.load(workdir).predict(x) == y).mean() == json.loads(

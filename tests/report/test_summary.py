@@ -1,7 +1,7 @@
 import pytest
 
+from tst_jax import jobs
 from tst_jax.core.job import Metric
-from tst_jax.jobs import classification
 from tst_jax.report.summary import headline
 
 
@@ -29,6 +29,6 @@ def test_a_rival_without_errors_gives_no_ratio():
 
 def test_a_classifier_has_a_sentence_of_its_own():
     baseline = {"name": "the commonest class", "accuracy": 0.25}
-    assert headline(classification.METRICS[0], {"accuracy": 0.9}, baseline) == (
+    assert headline(jobs.metrics()["accuracy"], {"accuracy": 0.9}, baseline) == (
         "It gets 90.0% of the samples right, where always naming the commonest class gets 25.0%."
     )

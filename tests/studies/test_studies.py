@@ -6,7 +6,6 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
@@ -47,7 +46,7 @@ def table(folder):
 
 
 def configs(folder):
-    return [saved.load(run).settings for run in sorted((folder / "runs").iterdir())]
+    return [tst_jax.load(run).config for run in sorted((folder / "runs").iterdir())]
 
 
 def test_a_sweep_is_ordinary_runs_and_repeats_none(cli, study, tmp_path, monkeypatch):
