@@ -147,12 +147,13 @@ def test_forecasts_are_in_original_units_and_use_the_last_window(forecaster_run)
 
 
 def test_the_last_value_and_the_seasonal_repeat_carry_readings_over_gaps(forecaster_run):
-    x = np.tile(np.arange(30.0)[:, None], 3)  # one window and its horizon
-    x[[1, 23]] = np.nan
+    x = NORTH[:25].copy()  # of its later half, only the last step is read
+    x[:, 0] = 20 + np.arange(25) / 10
+    x[[0, *range(10, 24)], 0] = np.nan
     baseline = tst_jax.load(forecaster_run).evaluate(x)["baseline"]
-    for scores, forecast in ((baseline, 22), (baseline["seasonal"], [0, 0, 2, 3, 4, 5])):
-        rmse = np.sqrt(np.mean((x[24:, 0] - forecast) ** 2))
-        assert scores["rmse_by_channel"]["heat"] == pytest.approx(rmse)
+    assert baseline["rmse_by_channel"]["heat"] == pytest.approx(x[24, 0] - x[9, 0], rel=1e-4)
+    mean = load_model(forecaster_run).statistics.mean[0]  # for a gap with no reading before it
+    assert baseline["seasonal"]["rmse_by_channel"]["heat"] == pytest.approx(x[24, 0] - mean)
 
 
 def test_the_forecasting_baselines_find_the_cycle(forecaster_run):

@@ -87,9 +87,8 @@ class Model:
 
     def __repr__(self) -> str:
         network = self._fitted.network
-        return (
-            f"<tst_jax.Model for {self.task}: {network.channels} channels, {network.window} steps>"
-        )
+        shape = f"{network.channels} channels, {network.window} steps"
+        return f"<tst_jax.Model for {self.task}: {shape}>"
 
     def __reduce__(self) -> tuple:
         arrays, record = saved.to_record(self._fitted)
@@ -97,6 +96,7 @@ class Model:
 
     @property
     def task(self) -> str:
+        """What the model was trained for."""
         return self._fitted.config.task
 
     @property
@@ -238,7 +238,8 @@ class Model:
             per_step: Whether each step gets its own.
 
         Returns:
-            (samples, width), with a row for each window of a long series; or (samples, time, width).
+            (samples, width), with a row for each window of a long series; or for each step,
+            (samples, time, width).
         """
         return self._ask("embed", x, per_step=per_step).array()
 
@@ -303,6 +304,7 @@ class Model:
         return jobs.ask(self._fitted, "embed").encoder_inputs(x, calendar)  # type: ignore[attr-defined]
 
     def _ask(self, verb: str, x: Any, **options: Any) -> Any:
+        """Returns the `Answer` to a verb for some data."""
         return jobs.ask(self._fitted, verb, **options).read(x)
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import tst_jax
 from tests.migrations import pin
+from tst_jax.cli import Cluster, Problem
 from tst_jax.cli.main import parse
-from tst_jax.cli.options import Cluster, Problem
 
 COMMANDS = pin.interface()["commands"]
 

@@ -115,8 +115,8 @@ def edit_record(folder, **changes):
         (lambda folder: shutil.rmtree(folder / "arrays/d"), "is damaged"),
         (lambda folder: edit_record(folder, classes=["a", "b", "c"]), "checksum does not match"),
         (
-            lambda folder: edit_record(folder, format_version=4),
-            "format version 4, and this tst-jax reads up to 3. Upgrade",
+            lambda folder: edit_record(folder, format_version=99),
+            "format version 99, and this tst-jax reads up to 4. Upgrade",
         ),
     ],
 )

@@ -9,11 +9,10 @@ import pytest
 
 import tst_jax
 from tests import support
-from tst_jax.config import checked
+from tst_jax.config import checked, flatten
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
-from tst_jax.studies import designs, rivals
-from tst_jax.studies.study import Study
+from tst_jax.studies import Study, designs
 
 SETTINGS = (
     support.TINY
@@ -140,29 +139,24 @@ def test_the_label_study_pretrains_once_and_holds_out_test_data(cli, study, tmp_
     assert starts == [None, None, None, str(parent)]
 
 
-def test_with_no_epochs_set_a_study_uses_unlabelled_samples_as_a_default_run_does(
-    tmp_path, classifier_run
-):
+def test_with_no_epochs_set_a_study_pretrains_as_a_run_that_always_does(tmp_path, classifier_run):
     base = checked({"data.train": classifier_run.parent / "train.npz", "task": "classification"})
-    folder = Study(tmp_path)
-    without, spare = (
-        folder.plan(run.config) for run in designs.unlabelled(folder, base, [0, 1], [0.5])
-    )
-    usual = folder.plan(checked(base, {"data.label_fraction": 0.5, "data.test_fraction": 0.2}))
-    assert spare.config.to_dict() == usual.config.to_dict()
-    assert spare.self_taught
+    folder = Study(tmp_path, "unlabelled", base)
+    without, spare = (folder.plan(run.config) for run in designs.unlabelled(folder, [0, 1], [0.5]))
+    changes = {"data.label_fraction": 0.5, "data.test_fraction": 0.2, "pretrain.always": True}
+    usual = folder.plan(checked(base, changes))
+    assert flatten(spare.config) == flatten(usual.config) | {"pretrain.always": False}
+    assert spare.config.train.self_training
     assert "pretrain" not in without.stages
-    runs = designs.labels(folder, base, [0.5, 1])
+    runs = designs.labels(folder, [0.5, 1])
     assert [bool(run.config.train.self_training) for run in runs] == [False, False, False, True]
     assert runs[1].config.pretrain.objective == "contrastive"
 
 
 def test_the_unlabelled_study_pretrains_for_equal_steps(study, tmp_path, classifier_run):
     files = {"data.train": classifier_run.parent / "train.npz", "task": "classification"}
-    base, folder = checked(SETTINGS | files | {"pretrain.epochs": 4}), Study(tmp_path)
-    plans = [
-        folder.plan(run.config) for run in designs.unlabelled(folder, base, [0, 0.5, 1], [0.3])
-    ]
+    folder = Study(tmp_path, "unlabelled", checked(SETTINGS | files | {"pretrain.epochs": 4}))
+    plans = [folder.plan(run.config) for run in designs.unlabelled(folder, [0, 0.5, 1], [0.3])]
     assert [len(plan.stages["train"].examples) for plan in plans] == [9, 9, 9]
     assert "pretrain" not in plans[0].stages
     stages = [plan.stages["pretrain"] for plan in plans[1:]]
@@ -187,14 +181,18 @@ def test_a_benchmark_on_a_named_data_set(cli, tmp_path, classifier_run):
     assert "Average rank" in out
 
 
+def tuned_and_default(name):
+    return [run.config for run in designs.benchmark(None, [name], ["tuned", "default"], {})]
+
+
 def test_default_keeps_a_configs_data_and_split_only():
-    tuned, default = (run.config for run in designs.benchmark(["pm25"], ["tuned", "default"], {}))
+    tuned, default = tuned_and_default("pm25")
     assert (default.data, default.validation) == (tuned.data, tuned.validation)
     assert (default.pretrain.epochs, default.validation.split) == (None, "time")
 
 
 def test_default_chooses_its_epoch_in_its_own_way():
-    tuned, default = (run.config for run in designs.benchmark(["pm10"], ["tuned", "default"], {}))
+    tuned, default = tuned_and_default("pm10")
     assert (default.data, default.validation.split) == (tuned.data, "time")
     assert (default.train.epochs, default.validation.tolerance) == (None, None)
 
@@ -202,14 +200,14 @@ def test_default_chooses_its_epoch_in_its_own_way():
 @pytest.mark.parametrize(("rival", "package"), [("rocket", "numba"), ("xgboost", "xgboost")])
 def test_rivals_are_scored_in_the_targets_units(rival, package, tmp_path, monkeypatch):
     pytest.importorskip(package)
-    monkeypatch.setattr(rivals, "ROCKET_KERNELS", 200)
+    monkeypatch.setattr(designs, "ROCKET_KERNELS", 200)
     phase = np.random.default_rng(0).uniform(0, 3, 260)
     x, y = np.sin(np.arange(8) + phase[:, None])[..., None], 1000 * phase
     x[::7, 3] = np.nan
     np.savez(tmp_path / "test.npz", X=x[200:], y=y[200:])
     config = checked({"task": "regression"})
     plan = make_plan(config, read_sources(config, x[:200], y[:200], tmp_path / "test.npz"))
-    assert 1 < rivals.RIVALS[rival](plan)["rmse"] < 0.2 * y.std()
+    assert 1 < designs.score_rival(rival, plan)["rmse"] < 0.2 * y.std()
 
 
 @pytest.mark.parametrize(
@@ -250,7 +248,7 @@ def test_rows_from_earlier_defaults_are_set_aside_and_not_mixed_in(
     command = study("sweep", "--vary=train.epochs=1", "--seeds=1")
     cli(*command)
     before = table(tmp_path)
-    monkeypatch.setattr("tst_jax.studies.study.RECIPE_VERSION", 99)
+    monkeypatch.setattr("tst_jax.studies.RECIPE_VERSION", 99)
     status, _, err = cli(*command)
     assert (status, "The defaults have changed" in err) == (0, True)
     pd.testing.assert_frame_equal(table(next(tmp_path.glob("earlier-*"))), before)

@@ -11,25 +11,16 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from tst_jax.cli import answers, data, training
+from tst_jax.cli import commands
 from tst_jax.errors import InputError, TrainingStopped, explained
 from tst_jax.version import __version__
 
-COMMANDS: tuple[Callable[..., None], ...] = (
-    training.train,
-    answers.evaluate,
-    answers.predict,
-    answers.impute,
-    answers.detect,
-    answers.explain,
-    answers.forecast,
-    answers.embed,
-    data.inspect,
-    data.pack,
-    data.configs,
-    answers.export,
-    answers.import_torch,
-)
+COMMANDS = (
+    "train", "evaluate", "predict", "impute", "detect", "explain", "forecast", "embed",
+    "inspect", "pack", "configs", "export", "import_torch",
+)  # fmt: skip
+STUDIES = "benchmark", "sweep", "tune", "labels", "unlabelled"
+KEYS_HINT = "Any config key can be set as --config.KEY=VALUE; `tst-jax configs --keys` lists them."
 
 app = App(
     "tst-jax",
@@ -48,9 +39,21 @@ app = App(
         show_default=False,  # the docstrings give them, as they are typed
     ),
 )
-for place, command in enumerate(COMMANDS):
-    app.command(command, sort_key=place)
-app.command(training.study)
+study = App(
+    "study",
+    """Compare many runs, or resume doing so.
+
+    Any config key can be set as --config.KEY=VALUE; `tst-jax configs --keys` lists them.
+
+    For example:
+      tst-jax study labels --data=train.ts --workdir=runs/labels
+    """,
+)
+app.command(study)
+for place, name in enumerate(COMMANDS):
+    app.command(getattr(commands, name), sort_key=place)
+for name in STUDIES:
+    study.command(getattr(commands, name))
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -89,10 +92,9 @@ def parse(argv: list[str]) -> Callable[[], None]:
     try:
         function, bound, unparsed = app.parse_args(words, print_error=False, exit_on_error=False)
     except CycloptsError as error:
-        hint = f"See `{' '.join(['tst-jax', *(error.command_chain or ())])} --help`."
-        if re.search(r"(^| )-*\w+\.\w+=", " ".join(words)):
-            hint = "Any config key can be set as --config.KEY=VALUE; "
-            hint += "`tst-jax configs --keys` lists them."
+        command = " ".join(["tst-jax", *(error.command_chain or ())])
+        names_a_key = re.search(r"(^| )-*\w+\.\w+=", " ".join(words))
+        hint = KEYS_HINT if names_a_key else f"See `{command} --help`."
         raise InputError(f"{error} {hint}") from None
     return partial(function, *bound.args, **bound.kwargs, **dict.fromkeys(unparsed, overrides))
 

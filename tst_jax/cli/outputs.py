@@ -3,20 +3,17 @@
 Outputs are checked first, so that no work is spent on a bad one, and no file is lost to it.
 """
 
-import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from tst_jax import files, jobs
-from tst_jax.cli import runtime
-from tst_jax.cli.cluster import joined
-from tst_jax.cli.options import ONE_HOST, Cluster, Overrides, Request, local_path
+from tst_jax.cli import ONE_HOST, Cluster, Overrides, local_path, runtime
 from tst_jax.cli.progress import Progress
+from tst_jax.core import plots
 from tst_jax.core.answers import Parts
 from tst_jax.core.model import Fitted
 from tst_jax.core.saved import to_record
@@ -45,22 +42,76 @@ def load(path: str, overrides: Overrides) -> Fitted:
     return model.replace(schema=dataclasses.replace(model.schema, reading=reading))
 
 
-def write_answer(request: Request, cluster: Cluster) -> None:
+def write_answer(
+    verb: str,
+    model: str,
+    input: str,
+    out: str,
+    overwrite: bool,
+    overrides: Overrides,
+    cluster: Cluster = ONE_HOST,
+    plot: Path | None = None,
+    events: Path | None = None,
+    **options: Any,
+) -> None:
     """Applies a saved model, and writes what it gives.
 
     Args:
-        request: The verb, its options and the paths. A corpus is streamed to a folder, unless a
-            single file is asked for.
+        verb: What is asked of the model.
+        model: Its workdir or folder.
+        input: The data. A corpus is streamed to a folder, unless a single file is asked for.
+        out: The file or folder for the answer.
+        overwrite: Whether outputs may exist.
+        overrides: Changes to how the data is read.
         cluster: The hosts that share a corpus.
+        plot: A file for the answer's picture.
+        events: A file for its events.
+        **options: The verb's, named as the arguments of `Model`'s method.
     """
-    streamed = is_corpus(request.input) and named_suffix(Path(request.out)) in ("", *PARQUET)
-    if streamed and request.verb != "explain":
-        with joined(cluster) as lead:
-            _write_parts(request, lead)
-    elif cluster == ONE_HOST:
-        _write_files(request, local_path(request.out))
-    else:
+    if verb != "explain" and is_corpus(input) and named_suffix(Path(out)) in ("", *PARQUET):
+        if plot or events:
+            raise InputError(
+                f"--{'plot' if plot else 'events'} needs all the answers at once. Leave it "
+                "out; or, if the corpus fits in memory, name a .csv file as --out."
+            )
+        with runtime.joined(cluster):
+            _write_parts(load(model, overrides), verb, options, input, out, overwrite)
+        return
+    if cluster != ONE_HOST:
         raise InputError("Hosts can share only a corpus, with a folder as --out. Use one host.")
+
+    path = local_path(out)
+    fills = verb == "impute"
+    in_place = fills and not options["repair"]  # only then are all the readings given back
+    outputs = list(filter(None, (path, events, plot)))
+    for output in outputs:
+        protected = None if in_place and output is path else input
+        check_path(output, overwrite, model, overrides.get("data.labels"), protected)
+    if len({output.resolve() for output in outputs}) < len(outputs):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    input_suffix = named_suffix(Path(input))
+    _check_formats(verb, input_suffix, path, events)
+    plot_format = plots.check_format(plot.suffix) if plot else ""
+
+    answer: Any = jobs.ask(load(model, overrides), verb, **options)
+    if verb == "detect":
+        devices.in_background(answer.precompile)
+    answer = answer.read(input)
+    source = answer.source
+    if fills and not source.origin.keeps_all(bool(options["quantiles"]), options["insert_missing"]):
+        check_path(path, overwrite, model, input)
+    if not (fills and input_suffix == ".xlsm"):
+        require_room(path, len(source.series if fills and not source.rows else answer.rows[0]))
+
+    _write(path, answer.content(path))
+    for note in answer.notes():
+        log.info(note)
+    if events:
+        _write(events, frame_content(answer.events(), events, source.origin.dialect))
+    if plot:
+        _write(plot, content_of(plots.to_bytes(answer.picture(), plot_format)))
+    for line in answer.lines():
+        print(line)
 
 
 def check_path(path: Path, overwrite: bool, model: str, *inputs: str | None) -> None:
@@ -80,64 +131,14 @@ def check_path(path: Path, overwrite: bool, model: str, *inputs: str | None) -> 
     files.require_new(path, overwrite)
 
 
-def _write_files(request: Request, out: Path) -> None:
-    verb = request.verb
-    options = request.options
-    _check_paths(request, out)
-    _check_formats(request, out)
-    answer: Any = jobs.ask(load(request.model, request.overrides), verb, **options)
-    if verb == "detect":
-        devices.in_background(answer.precompile)
-    answer = answer.read(request.input)
-    source = answer.source
-    fills = verb == "impute"
-    if fills and not source.origin.keeps_all(bool(options["quantiles"]), options["insert_missing"]):
-        check_path(out, request.overwrite, request.model, request.input)
-    if not (fills and named_suffix(Path(request.input)) == ".xlsm"):
-        require_room(out, len(source.series) if fills and not source.rows else len(answer.rows[0]))
-
-    _write(out, answer.content(out))
-    for note in answer.notes():
-        log.info(note)
-    if request.events:
-        _write(
-            request.events, frame_content(answer.events(), request.events, source.origin.dialect)
-        )
-    if request.plot:
-        from tst_jax.core import plots  # Matplotlib is slow to import
-
-        picture = plots.to_bytes(answer.picture(), plots.check_format(request.plot.suffix))
-        _write(request.plot, content_of(picture))
-    for line in answer.lines():
-        print(line)
-
-
-def _check_paths(request: Request, out: Path) -> None:
-    """Lets only a plain `impute` write to its input, since it gives all the readings back."""
-    paths = list(filter(None, (out, request.events, request.plot)))
-    labels = request.overrides.get("data.labels")
-    for path in paths:
-        in_place = path is out and request.verb == "impute" and not request.options["repair"]
-        source = None if in_place else request.input
-        check_path(path, request.overwrite, request.model, labels, source)
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("Two outputs have the same name. Give each its own.")
-
-
-def _check_formats(request: Request, out: Path) -> None:
-    suffixes = [*SUFFIXES, *ARRAYS]
-    if request.verb == "impute":  # a filled copy may keep the format of its input
-        suffixes += [".ts", ".arff", named_suffix(Path(request.input))]
-    if request.verb == "detect":
-        for path in filter(None, (out, request.events)):
-            if named_suffix(path) not in SUFFIXES:
-                raise InputError(f"{path} must be a table. Use .csv, .tsv, .xlsx or .parquet.")
-    if named_suffix(out) not in suffixes:
+def _check_formats(verb: str, input_suffix: str, out: Path, events: Path | None) -> None:
+    """Refuses an extension that the answer cannot be written with."""
+    for path in (out, events) if verb == "detect" else ():
+        if path and named_suffix(path) not in SUFFIXES:
+            raise InputError(f"{path} must be a table. Use .csv, .tsv, .xlsx or .parquet.")
+    of_a_copy = (".ts", ".arff", input_suffix) if verb == "impute" else ()
+    if named_suffix(out) not in (*SUFFIXES, *ARRAYS, *of_a_copy):
         raise InputError(f"{out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy.")
-    if request.plot:
-        from tst_jax.core import plots
-
-        plots.check_format(request.plot.suffix)
 
 
 def _write(path: Path, content: Content) -> None:
@@ -146,40 +147,41 @@ def _write(path: Path, content: Content) -> None:
     log.info("Wrote %s", path)
 
 
-def _write_parts(request: Request, lead: bool) -> None:
+def _write_parts(
+    model: Fitted, verb: str, options: dict[str, Any], input: str, out: str, overwrite: bool
+) -> None:
     """Writes this host's share of the parts. Those that an earlier attempt finished are kept."""
-    if request.plot or request.events:
-        raise InputError(
-            f"--{'plot' if request.plot else 'events'} needs all the answers at once. Leave it "
-            "out; or, if the corpus fits in memory, name a .csv file as --out."
-        )
-    model = load(request.model, request.overrides)
-    corpus = open_for(request.input, model.schema.reading)
-    parts = Parts(jobs.ask(model, request.verb, **request.options), corpus)
-    job = {"command": request.verb, "options": repr(request.options), "parts": len(parts)}
-    job |= {"corpus": corpus.fingerprint, "model": checkpoint.digest(*to_record(model))}
-    hosts.require_alike(job)
+    corpus = open_for(input, model.schema.reading)
+    parts = Parts(jobs.ask(model, verb, **options), corpus)
     count = len(parts)
-    folder = PartsFolder(request.out, count)
-    if lead:
-        folder.claim(job, request.overwrite)
+    job = {
+        "command": verb,
+        "options": repr(options),
+        "parts": count,
+        "corpus": corpus.fingerprint,
+        "model": checkpoint.digest(*to_record(model)),
+    }
+    hosts.require_alike(job)
+    folder = PartsFolder(out, count)
+    if hosts.is_lead():
+        folder.claim(job, overwrite)
     hosts.meet("to prepare the folder")
     missing = folder.missing()
     share = range(jax.process_index(), count, jax.process_count())
-    with Progress() as progress, _each_warning_once():
+    _log_each_message_once()
+    with Progress() as progress:
         for done, number in enumerate(share, start=1):
             if number in missing:
                 folder.write(number, parts.table(number))
             progress.count("Writing parts", done, len(share))
     hosts.meet("to finish its parts")
-    if lead:
+    if hosts.is_lead():
         folder.finish()
-        log.info(f"Wrote {request.out}, in {count:,} Parquet {'parts' if count > 1 else 'part'}.")
+        log.info(f"Wrote {out}, in {count:,} Parquet {'parts' if count > 1 else 'part'}.")
 
 
-@contextlib.contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """Hides repeats of a message, since every part may give the same one."""
+def _log_each_message_once() -> None:
+    """Hides repeats for the rest of the command, since every part may give the same warning."""
     seen: set[object] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
@@ -187,8 +189,5 @@ def _each_warning_once() -> Iterator[None]:
         seen.add(record.msg)
         return new
 
-    with contextlib.ExitStack() as stack:
-        for handler in logging.getLogger("tst_jax").handlers:
-            handler.addFilter(is_new)
-            stack.callback(handler.removeFilter, is_new)
-        yield
+    for handler in logging.getLogger("tst_jax").handlers:
+        handler.addFilter(is_new)

@@ -3,9 +3,10 @@
 import math
 import sys
 import time
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
-from tqdm import tqdm
+from tst_jax.errors import number
 
 if TYPE_CHECKING:  # packing shows progress too, and needs no JAX
     from tst_jax.training.loop import Trainer
@@ -18,6 +19,9 @@ class Progress:
     """A bar with the time left on a terminal; a line every few seconds in a log."""
 
     def __init__(self) -> None:
+        from tqdm import tqdm  # late, since --help has no use for it
+
+        self._new_bar = partial(tqdm, bar_format=BAR)
         self._bar = tqdm(disable=True)
         self._title = ""
         self._printed_at = -math.inf
@@ -37,8 +41,6 @@ class Progress:
 
     def training(self, trainer: "Trainer") -> None:
         """Shows the epoch, the latest losses and the speed of a stage of training."""
-        from tst_jax.errors import number
-
         stage = trainer.stage
         position = trainer.position
         pace = trainer.pace
@@ -65,7 +67,7 @@ class Progress:
         if sys.stderr.isatty():
             if title != self._title or done < self._bar.n:
                 self._bar.close()
-                self._bar = tqdm(desc=title, total=total, initial=done, bar_format=BAR)
+                self._bar = self._new_bar(desc=title, total=total, initial=done)
                 self._title = title
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(done - self._bar.n)

@@ -20,17 +20,20 @@ from sktime.transformations.base import BaseTransformer
 from tst_jax.api import Model, train
 from tst_jax.config import checked, default_config
 from tst_jax.errors import InputError
-from tst_jax.interop import steps
 from tst_jax.io import arrays
 from tst_jax.io.reading import Reading
 from tst_jax.io.source import Source
 from tst_jax.io.tables import clocks
+from tst_jax.io.tables.cadence import Cadence
 from tst_jax.io.tables.sources import nested
+from tst_jax.io.tables.timeline import MOST_STEPS_PER_ROW
+from tst_jax.io.tables.timetable import Timetable
 from tst_jax.io.timing import Timing
 from tst_jax.series import folded
 from tst_jax.series.labels import warn_of_lookalikes
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
+_HORIZONS = 16, 256, 4096, 65536  # steps that are searched, in turn, for the times of a horizon
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 _TAGS = {
     "authors": "tst-jax",
@@ -76,7 +79,8 @@ _PARAMETERS = """
 """
 
 
-def _documented(name: str, purpose: str, call: str, shape: tuple[int, ...]) -> str:
+def _documented(name: str, purpose: str, call: str, shape: str) -> str:
+    """Returns an estimator's docstring, in the form that sktime checks."""
     return f"""{purpose}, with a Time Series Transformer.
     {_PARAMETERS}
     Examples
@@ -122,13 +126,13 @@ class _Settings:
         super().__init__()
 
     def __sklearn_tags__(self) -> Tags:
-        """sktime's base classes lack these, and scikit-learn's cross-validation needs them."""
+        """Returns the tags that scikit-learn's cross-validation needs, and sktime lacks."""
         kind = getattr(self, "_estimator_type", None)
         return Tags(kind, TargetTags(required=kind is not None))
 
     def reset(self) -> Self:
-        """sktime's would drop what scikit-learn's searches attach, and later expect to find."""
-        kept = {name: own for name, own in vars(self).items() if name == "_parent_callback_ctx"}
+        """Forgets the fit, but not what scikit-learn's searches attach and later expect to find."""
+        kept = {name: value for name, value in vars(self).items() if name == "_parent_callback_ctx"}
         super().reset()  # type: ignore[misc]
         vars(self).update(kept)
         return self
@@ -136,66 +140,31 @@ class _Settings:
     def __sklearn_is_fitted__(self) -> bool:
         return self.is_fitted  # type: ignore[attr-defined]
 
-    def _train(
-        self, task: str, samples: Source, labels: Any = None, needs: dict[str, Any] | None = None
-    ) -> Self:
+    def _train(self, task: str, samples: Source, labels: Any = None, **data_keys: Any) -> Self:
+        """Fits `model_`. The arguments overrule `config`, and that overrules `data_keys`."""
         arguments = {key: getattr(self, name) for name, key in _KEYS.items()}
-        given = {key: value for key, value in arguments.items() if value is not None}
+        arguments = {key: value for key, value in arguments.items() if value is not None}
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
-            given["seed"] = int.from_bytes(self.random_state.bytes(3))
+            arguments["seed"] = int.from_bytes(self.random_state.bytes(3))
         # Testing is the caller's business, so none of the data is kept back for it.
-        config = default_config(self.recipe)
-        for changes in ({"data.test_fraction": 0} | (needs or {}), self.config, given):
-            config = checked(config, changes)
+        config = checked(default_config(self.recipe), {"data": {"test_fraction": 0} | data_keys})
+        config = checked(checked(config, self.config), arguments)
         unlabelled = None if self.unlabelled is None else _samples(self.unlabelled)
         self.model_ = train(config, samples, labels, task=task, unlabelled=unlabelled)
         return self
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        small = {"epochs": 1, "d_model": 8, "num_blocks": 1, "batch_size": 8}
+        """Returns the small settings with which sktime checks an estimator."""
         one_network = {"validation.fraction": 0, "train.folds": 0, "train.ensemble": 1}
         plain = {"model.input": "linear", "augment.warp": 0, "augment.scale": 0}
+        small = {"epochs": 1, "d_model": 8, "num_blocks": 1, "batch_size": 8}
         first = small | {"config": one_network | plain}
         return [first, first | {"random_state": 1, "epochs": 2}]
 
 
-def _samples(data: Any) -> Source:
-    """With the columns' names, unless they only count."""
-    frames = convert_to(data, ["pd.DataFrame", "df-list"], as_scitype=["Series", "Panel"])
-    frames = frames if isinstance(frames, list) else [frames]
-    columns = _columns(frames[0])
-    source = arrays.from_list([frame[columns].to_numpy(float) for frame in frames], Reading())
-    names = None if _counts(columns) else tuple(map(str, columns))
-    origin = dataclasses.replace(source.origin, swap=_SWAP)  # type: ignore[type-var]
-    timing = _timing(max(frames, key=len).index)
-    return source.replace(origin=origin, timing=timing).with_series(channels=names)
-
-
-def _timing(index: pd.Index) -> Timing:
-    """Its step alone. An index that only counts has none, as sktime gives one to every array."""
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if isinstance(index, pd.TimedeltaIndex):
-        index = pd.Timestamp(0) + index
-    if isinstance(index, pd.DatetimeIndex):
-        return Timing.of(clocks.naive(index)[None])
-    if index.dtype.kind not in "fiu":
-        return Timing()
-    timing = Timing.of(index.to_numpy(float)[None])
-    return Timing() if timing.step == 1 else timing
-
-
-def _columns(frame: pd.DataFrame) -> list[Any]:
-    counted = sorted(frame.columns, key=lambda name: (len(str(name)), str(name)))
-    return counted if _counts(counted) else list(frame.columns)
-
-
-def _counts(columns: list[Any]) -> bool:
-    return all(re.fullmatch(rf"(var_|dim_)?{i}", str(name)) for i, name in enumerate(columns))
-
-
 class _LabelsById:
-    """sktime takes labels in order, even where they and the samples are indexed by the same ids."""
+    """Matches labels to samples by their ids. sktime would take them in order."""
 
     def fit(self, X: Any, y: Any) -> Self:
         return super().fit(X, _by_id(X, y))  # type: ignore[misc]
@@ -204,15 +173,8 @@ class _LabelsById:
         return super().score(X, _by_id(X, y), *args, **kwargs)  # type: ignore[misc]
 
 
-def _by_id(X: Any, y: Any) -> Any:
-    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
-        return y
-    ids = X.index.get_level_values(0).unique()
-    return y.loc[ids] if y.index.is_unique and set(ids) == set(y.index) else y
-
-
 class TSTClassifier(_Settings, _LabelsById, BaseClassifier):
-    __doc__ = _documented("TSTClassifier", "Classifies series", "fit(X, y).predict(X)", (10,))
+    __doc__ = _documented("TSTClassifier", "Classifies series", "fit(X, y).predict(X)", "(10,)")
     _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list", "capability:predict_proba": True}
 
     def _fit(self, X: list[pd.DataFrame], y: np.ndarray) -> Self:
@@ -223,12 +185,12 @@ class TSTClassifier(_Settings, _LabelsById, BaseClassifier):
         return self.classes_[self._predict_proba(X).argmax(axis=1)]
 
     def _predict_proba(self, X: list[pd.DataFrame]) -> np.ndarray:
-        """sktime's scorers need an answer, so a sample without readings has all classes alike."""
+        # sktime's scorers need an answer, so a sample without readings has all classes alike.
         return np.nan_to_num(self.model_.predict_proba(_samples(X)), nan=1 / len(self.classes_))
 
 
 class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
-    __doc__ = _documented("TSTRegressor", "Predicts numbers", "fit(X, 1.5 * y).predict(X)", (10,))
+    __doc__ = _documented("TSTRegressor", "Predicts numbers", "fit(X, 1.5 * y).predict(X)", "(10,)")
     _tags: ClassVar = _TAGS | {"X_inner_mtype": "df-list"}
 
     def _fit(self, X: list[pd.DataFrame], y: np.ndarray) -> Self:
@@ -236,13 +198,16 @@ class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
         return self._train("regression", _samples(X), y)
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
-        """sktime's scorers need an answer, so a sample without readings gets the training mean."""
+        # sktime's scorers need an answer, so a sample without readings gets the training mean.
         return np.nan_to_num(self.model_.predict(_samples(X)), nan=self._mean)
 
 
 class TSTForecaster(_Settings, BaseForecaster):
     __doc__ = _documented(
-        "TSTForecaster", "Forecasts `fit`'s horizon", "fit(X.ravel(), fh=[1, 2]).predict()", (2, 1)
+        "TSTForecaster",
+        "Forecasts series",
+        "fit(X.ravel(), fh=[1, 2]).predict()",
+        "(2, 1)",
     )
     _tags: ClassVar = _TAGS | {
         "y_inner_mtype": _FRAMES,
@@ -257,21 +222,19 @@ class TSTForecaster(_Settings, BaseForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        """One window and batch, so that series of any length share their compiled programs."""
+        """Returns one window and batch, so that series of any length share compiled programs."""
         return [
-            own | {"batch_size": 2, "config": own["config"] | {"data.window": 2}}
-            for own in super().get_test_params()
+            params | {"batch_size": 2, "config": params["config"] | {"data.window": 2}}
+            for params in super().get_test_params()
         ]
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
-        self._history, self._inputs = y, X
-        horizon = max(
-            steps.asked(fh, own.index, self._frequency).max() for own in _each(y).values()
-        )
-        needs: dict[str, Any] = {"data.horizon": int(horizon)}
+        self._history = y
+        self._inputs = X
+        horizon = max(self._steps_ahead(fh, part.index).max() for part in _by_key(y).values())
         source = self._source(y, X)
-        needs["data.known_columns"] = source.series.channel_names[y.shape[1] :]
-        return self._train("forecasting", source, needs=needs)
+        known = source.series.channel_names[y.shape[1] :]
+        return self._train("forecasting", source, horizon=int(horizon), known_columns=known)
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
         self._history = y.combine_first(self._history)[self._history.columns]
@@ -290,65 +253,87 @@ class TSTForecaster(_Settings, BaseForecaster):
         names = pd.MultiIndex.from_product([self._get_varnames(), alpha])
         return self._forecast(fh, X, levels).iloc[:, columns].set_axis(names, axis=1)
 
-    @property
-    def _frequency(self) -> Any:
-        return getattr(self.cutoff, "freq", None)
-
     def _forecast(self, fh: Any, X: pd.DataFrame | None, levels: Any) -> pd.DataFrame:
-        """A column for each target, or for each of its quantiles. Each series has its own end."""
-        y, inputs, horizon = self._history, self._inputs, self.model_.config.data.horizon
-        y = y[y.index.get_level_values(-1) <= self.cutoff[0]]
-        if inputs is not None:
-            if X is None:
-                raise InputError("It was fitted with X, so predict needs X for the steps ahead.")
-            inputs = X.combine_first(inputs)[inputs.columns]
-        source = self._source(y, inputs, 0 if inputs is None else horizon)
-        future, frames = self.model_.forecast(source, quantiles=levels), {}
-        for rows, (key, own) in zip(future, _each(y).items(), strict=True):
-            asked = steps.asked(fh, own.index, self._frequency)
-            if asked.max() > horizon:
+        """Returns a column for each target or quantile. Each series goes on from its own end."""
+        y = self._history[self._history.index.get_level_values(-1) <= self.cutoff[0]]
+        horizon = self.model_.config.data.horizon
+        if self._inputs is None:
+            source = self._source(y, None)
+        elif X is None:
+            raise InputError("It was fitted with X, so predict needs X for the steps ahead.")
+        else:
+            source = self._source(y, X.combine_first(self._inputs)[self._inputs.columns], horizon)
+        futures = self.model_.forecast(source, quantiles=levels)
+        frames = {}
+        for future, (key, part) in zip(futures, _by_key(y).items(), strict=True):
+            steps = self._steps_ahead(fh, part.index)
+            if steps.max() > horizon:
                 raise InputError(
-                    f"fh reaches {asked.max()} steps after {own.index[-1]}, and the forecaster was "
-                    f"fitted for {horizon}. Fit it with that fh."
+                    f"fh reaches {steps.max()} steps after {part.index[-1]}, and the forecaster "
+                    f"was fitted for {horizon}. Fit it with that fh."
                 )
-            times = steps.complete(own.index, horizon, self._frequency)[-horizon:][asked - 1]
-            frames[key] = pd.DataFrame(rows[asked - 1].reshape(len(asked), -1), times)
+            times = self._completed(part.index, horizon)[-horizon:]
+            frames[key] = pd.DataFrame(future.reshape(horizon, -1), times).iloc[steps - 1]
         return pd.concat(frames, names=y.index.names) if y.index.nlevels > 1 else frames[()]
 
     def _source(self, y: pd.DataFrame, X: pd.DataFrame | None, ahead: int = 0) -> Source:
-        """The targets, then any known inputs, which `X` need give only at the steps asked for."""
-        parts, inputs = [], {} if X is None else _each(X)
-        for key, own in _each(y.rename(columns=str)).items():
-            own = own.reindex(steps.complete(own.index, ahead, self._frequency))
+        """Returns the targets and then any known inputs, with a row for every step.
+
+        `X` need give those only at the steps that are asked for.
+        """
+        inputs = {} if X is None else _by_key(X)
+        parts = []
+        for key, part in _by_key(y.rename(columns=str)).items():
+            part = part.reindex(self._completed(part.index, ahead))
             if X is not None:
-                known = inputs.get(key, X[:0]).reindex(own.index).bfill()
-                names = [f"{x} (X)" if str(x) in own else str(x) for x in known]
-                own = pd.concat([own, known.set_axis(names, axis=1)], axis=1)
-            parts.append(own)
-        source = arrays.from_list([own.to_numpy(float) for own in parts], Reading())
-        source = source.replace(timing=_timing(max(parts, key=len).index))
-        source = source.with_series(
-            channels=tuple(parts[0]), lengths=np.array(list(map(len, parts)))
-        )
+                known = inputs.get(key, X[:0]).reindex(part.index).bfill().rename(columns=str)
+                part = part.join(known, rsuffix=" (X)")
+            parts.append(part)
+        source = _source_of(parts, tuple(parts[0]))
         times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")
-        for row, index in zip(times, (own.index for own in parts), strict=True):
-            index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        for row, part in zip(times, parts, strict=True):
+            index = _as_dates(part.index)
             if not isinstance(index, pd.DatetimeIndex):
                 return source
             row[: len(index)] = index.tz_localize(None)
         return source.with_series(times=times)
 
+    def _completed(self, index: pd.Index, ahead: int) -> pd.Index:
+        """Returns every step from the first of `index` to its last, and then `ahead` more."""
+        if isinstance(index, pd.PeriodIndex):
+            whole = pd.period_range(index[0], index[-1] + ahead)
+        elif isinstance(index, pd.DatetimeIndex):
+            whole = _completed_dates(index, ahead, index.freq or getattr(self.cutoff, "freq", None))
+        else:  # sktime counts on in ones, whatever the step
+            past = np.arange(index[0], index[-1] + 1, np.gcd.reduce(np.diff(index)) or 1)
+            whole = pd.Index(np.append(past, index[-1] + 1 + np.arange(ahead)))
+        if len(whole) - ahead > MOST_STEPS_PER_ROW * len(index):  # mostly gaps, as for a table
+            whole = index.append(whole[len(whole) - ahead :])
+        return whole.rename(index.name)
 
-def _each(frame: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
-    """The series of a panel by their keys, each indexed by its times alone."""
-    if not (levels := list(range(frame.index.nlevels - 1))):
-        return {(): frame}
-    groups = frame.groupby([frame.index.get_level_values(i) for i in levels], sort=False)
-    return {key: own.droplevel(levels) for key, own in groups}
+    def _steps_ahead(self, fh: Any, index: pd.Index) -> np.ndarray:
+        """Returns how many steps after the end of `index` each entry of sktime's horizon lies."""
+        wanted = fh.to_pandas()
+        if fh.is_relative:
+            if wanted.dtype.kind in "iu":
+                return wanted.to_numpy()
+            wanted = pd.Index([index[-1] + delay for delay in wanted])
+        for ahead in _HORIZONS:
+            future = self._completed(index, ahead)[-ahead:]
+            if future[-1] >= wanted.max():
+                break
+        steps = future.get_indexer(wanted) + 1
+        if not steps.all():
+            raise InputError(
+                f"fh asks for {wanted[steps.argmin()]}, which is not one of the steps after "
+                f"{index[-1]}. The next are {future[0]} and {future[1]}. "
+                "Give fh as numbers of steps, such as [1, 2]."
+            )
+        return steps
 
 
 class TSTImputer(_Settings, BaseTransformer):
-    __doc__ = _documented("TSTImputer", "Fills gaps", "fit_transform(X)", (10, 2, 12))
+    __doc__ = _documented("TSTImputer", "Fills gaps", "fit_transform(X)", "(10, 2, 12)")
     _tags: ClassVar = _TAGS | {
         "X_inner_mtype": ["pd.DataFrame", "df-list", "pd-multiindex", "nested_univ"],
         "fit_is_empty": False,
@@ -360,28 +345,29 @@ class TSTImputer(_Settings, BaseTransformer):
         return self._train("imputation", _samples(X))
 
     def _transform(self, X: Any, y: Any = None) -> Any:
-        """A panel in one frame is taken apart here, since sktime would lose its ids."""
+        # A panel in one frame is taken apart here, since sktime would lose its ids.
         if isinstance(X, list):
             return self._filled(X)
         if X.index.nlevels > 1:
-            rows = list(X.groupby(pd.factorize(X.index.get_level_values(0))[0]).indices.values())
-            filled = pd.concat(self._filled([X.iloc[own].droplevel(0) for own in rows]))
-            return filled.iloc[np.argsort(np.concatenate(rows))].set_axis(X.index)
+            filled = pd.concat(self._filled(_by_sample(X)[0]))
+            rows = np.argsort(pd.factorize(X.index.get_level_values(0))[0], kind="stable")
+            return filled.iloc[np.argsort(rows)].set_axis(X.index)
         if isinstance(X.iat[0, 0], pd.Series):  # the nested form
             return nested(self._filled(_by_sample(X)[0]), X.index)
         return self._filled([X])[0]
 
     def _filled(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+        """Returns filled copies. The model answers with the columns in its own order."""
         names = [folded(name) for name in self.model_.channels]
-        columns = _columns(frames[0])
+        columns = _counted_columns(frames[0]) or list(frames[0])
         if sorted(names) == sorted(folded(str(column)) for column in columns):
             columns.sort(key=lambda column: names.index(folded(str(column))))
         pairs = zip(self.model_.impute(_samples(frames)), frames, strict=True)
-        return [pd.DataFrame(own, frame.index, columns)[frame.columns] for own, frame in pairs]
+        return [pd.DataFrame(cells, frame.index, columns)[frame.columns] for cells, frame in pairs]
 
 
 class TSTEmbedder(_Settings, BaseTransformer):
-    __doc__ = _documented("TSTEmbedder", "Turns series into vectors", "fit_transform(X)", (10, 8))
+    __doc__ = _documented("TSTEmbedder", "Turns series into vectors", "fit_transform(X)", "(10, 8)")
     _tags: ClassVar = _TAGS | {
         "X_inner_mtype": ["df-list", "pd-multiindex", "nested_univ"],
         "scitype:transform-output": "Primitives",
@@ -407,5 +393,87 @@ def _by_sample(panel: Any) -> tuple[list[pd.DataFrame], pd.Index | None]:
     if isinstance(panel, list):
         return panel, None
     if panel.index.nlevels > 1:
-        return list(_each(panel).values()), panel.index.get_level_values(0).unique()
+        return list(_by_key(panel).values()), panel.index.get_level_values(0).unique()
     return [pd.DataFrame(dict(row)) for _, row in panel.iterrows()], panel.index
+
+
+def _by_key(frame: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
+    """Returns the series of a panel by their keys, each indexed by its times alone."""
+    levels = list(range(frame.index.nlevels - 1))
+    if not levels:
+        return {(): frame}
+    groups = frame.groupby([frame.index.get_level_values(i) for i in levels], sort=False)
+    return {key: part.droplevel(levels) for key, part in groups}
+
+
+def _by_id(X: Any, y: Any) -> Any:
+    """Returns the labels in the order of the samples, if both are indexed by the same ids."""
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
+        return y
+    ids = X.index.get_level_values(0).unique()
+    return y.loc[ids] if y.index.is_unique and set(ids) == set(y.index) else y
+
+
+def _samples(data: Any) -> Source:
+    """Returns any of sktime's containers as samples. Columns that only count have no names."""
+    frames = convert_to(data, ["pd.DataFrame", "df-list"], as_scitype=["Series", "Panel"])
+    frames = frames if isinstance(frames, list) else [frames]
+    counted = _counted_columns(frames[0])
+    names = None if counted else tuple(map(str, frames[0]))
+    source = _source_of([frame[counted or frames[0].columns] for frame in frames], names)
+    return source.replace(origin=dataclasses.replace(source.origin, swap=_SWAP))  # type: ignore[type-var]
+
+
+def _counted_columns(frame: pd.DataFrame) -> list[Any]:
+    """Returns the columns in order if they only count, as 0, 1 or var_0, var_1 do; or else none."""
+    columns = sorted(frame, key=lambda name: (len(str(name)), str(name)))
+    count = all(re.fullmatch(rf"(var_|dim_)?{i}", str(name)) for i, name in enumerate(columns))
+    return columns if count else []
+
+
+def _source_of(frames: list[pd.DataFrame], channels: tuple[str, ...] | None) -> Source:
+    """Returns the frames as the samples of a source, which knows only the step of their times.
+
+    The reader of tables is not used, since it would guess at each frame's roles and grid anew.
+    """
+    source = arrays.from_list([frame.to_numpy(float) for frame in frames], Reading())
+    return source.replace(timing=_timing(max(frames, key=len).index)).with_series(channels=channels)
+
+
+def _timing(index: pd.Index) -> Timing:
+    """Returns an index's step. One that only counts has none, as sktime gives it to every array."""
+    index = pd.Timestamp(0) + index if isinstance(index, pd.TimedeltaIndex) else _as_dates(index)
+    if isinstance(index, pd.DatetimeIndex):
+        return Timing.of(clocks.naive(index)[None])
+    timing = Timing.of(index.to_numpy(float)[None] if index.dtype.kind in "fiu" else None)
+    return Timing() if timing.step == 1 else timing
+
+
+def _as_dates(index: pd.Index) -> pd.Index:
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def _completed_dates(index: pd.DatetimeIndex, ahead: int, frequency: Any) -> pd.DatetimeIndex:
+    """Returns the dates with those that they skip, and `ahead` more.
+
+    Dates that do not keep to `frequency` get the step that a table's would.
+    """
+    if frequency:
+        past = pd.date_range(index[0], index[-1], freq=frequency)
+        if index.isin(past).all():
+            count = len(past) + ahead
+            return pd.date_range(index[0], periods=count, freq=frequency, unit=index.unit)
+    local = clocks.naive(index.tz_localize(None))
+    timetable = Timetable.find(local)
+    by_clock = timetable or not index.tz or (np.diff(local) >= np.timedelta64(1, "D")).all()
+    times = local if by_clock else clocks.naive(index)
+    cadence = timetable or Cadence.of(times, np.ones(len(times) - 1, bool))
+    if not cadence:
+        raise InputError("A series has one date and no frequency. Give its index a freq.")
+    # Each date is repeated for the steps that follow it, and the repeats are then moved on.
+    counts = np.append(cadence.steps_between(times), ahead + 1)
+    later = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    times = np.repeat(times, counts)
+    times[later > 0] = cadence.after(times[later > 0], later[later > 0])
+    whole = pd.DatetimeIndex(times).as_unit(index.unit)
+    return whole.tz_localize(index.tz) if by_clock else clocks.in_zone(whole, index.tz)

@@ -23,14 +23,18 @@ from tst_jax.run.sources import Sources
 
 Weights = dict[str, np.ndarray]
 
-_IN_A_BLOCK = re.compile(r"transformer_encoder\.layers\.(\d+)\.(.+)[._](weight|bias|mean|var)")
-_LEAVES = {"weight": "kernel", "bias": "bias", "mean": "mean", "var": "variance"}
+_IN_A_BLOCK = re.compile(
+    r"transformer_encoder\.layers\.(\d+)\.(.+)[._](weight|bias|running_mean|running_var)"
+)
+_LEAVES = {"weight": "kernel", "bias": "bias", "running_mean": "mean", "running_var": "variance"}
+# The layers here that each official one holds, one above the other.
 _LAYERS = {
-    "self_attn.out_proj": "attention/out",
-    "linear1": "expand",
-    "linear2": "contract",
-    "norm1": "norm_1",
-    "norm2": "norm_2",
+    "self_attn.in_proj": ["attention/query", "attention/key", "attention/value"],
+    "self_attn.out_proj": ["attention/out"],
+    "linear1": ["expand"],
+    "linear2": ["contract"],
+    "norm1": ["norm_1"],
+    "norm2": ["norm_2"],
 }
 _SCALINGS = {
     "standardization": {"data.scaling": "standard"},
@@ -41,35 +45,47 @@ _SCALINGS = {
 
 
 def to_variables(weights: Weights) -> PyTree:
-    """Returns the official state dict in this package's names and layout."""
-    ours = {
-        "params/encoder/projection/kernel": weights["project_inp.weight"].T,
-        "params/encoder/projection/bias": weights["project_inp.bias"],
-        "params/head/out/kernel": weights["output_layer.weight"].T,
-        "params/head/out/bias": weights["output_layer.bias"],
-    }
+    """Converts the official state dict.
+
+    Args:
+        weights: Its arrays, by name.
+
+    Returns:
+        Flax's variables, in this package's names and layout.
+    """
+    ours = {}
+    for theirs, layer in ("project_inp", "encoder/projection"), ("output_layer", "head/out"):
+        ours[f"params/{layer}/kernel"] = weights[f"{theirs}.weight"].T
+        ours[f"params/{layer}/bias"] = weights[f"{theirs}.bias"]
     if _learned_positions(weights):
         ours["params/encoder/positions"] = weights["pos_enc.pe"][:, 0]
-    for name, value in weights.items():
-        if not (match := _IN_A_BLOCK.fullmatch(name)):
-            continue
-        block, layer, leaf = f"encoder/block_{match[1]}", match[2], _LEAVES[match[3]]
-        if layer == "self_attn.in_proj":
-            for part, own in zip(("query", "key", "value"), np.split(value, 3), strict=True):
-                ours[f"params/{block}/attention/{part}/{leaf}"] = own.T
-        elif layer.endswith(".running"):
-            ours[f"batch_stats/{block}/{_LAYERS[layer.removesuffix('.running')]}/{leaf}"] = value
-        else:
-            leaf = "scale" if layer.startswith("norm") and leaf == "kernel" else leaf
-            ours[f"params/{block}/{_LAYERS[layer]}/{leaf}"] = value.T
+    for match in filter(None, map(_IN_A_BLOCK.fullmatch, weights)):
+        number, layer, kind = match.groups()
+        value = weights[match[0]]
+        collection = "batch_stats" if kind.startswith("running") else "params"
+        block = f"{collection}/encoder/block_{number}"
+        leaf = "scale" if layer.startswith("norm") and kind == "weight" else _LEAVES[kind]
+        layers = _LAYERS[layer]
+        for name, part in zip(layers, np.split(value, len(layers)), strict=True):
+            ours[f"{block}/{name}/{leaf}"] = part.T
     variables = traverse_util.unflatten_dict(ours, sep="/")
     return jax.tree.map(lambda x: np.ascontiguousarray(x, np.float32), variables)
 
 
 def import_checkpoint(
-    path: Path, data: Path, configuration: Path | None, given: dict[str, Any]
+    path: Path, data: Path, configuration: Path | None, flags: dict[str, Any]
 ) -> Fitted:
-    """Returns the model. `configuration` supplies any task, num_heads or activation not `given`."""
+    """Makes a model of a checkpoint.
+
+    Args:
+        path: Its weights.
+        data: Its training file, which gives the scaling and the classes.
+        configuration: The run's configuration.json, if there is one.
+        flags: The task, num_heads and activation. One that is None comes from `configuration`.
+
+    Returns:
+        The model, which answers as the official code does.
+    """
     weights = _load_weights(path)
     options = files.read_json(configuration) if configuration else {}
     if not isinstance(options, dict):
@@ -77,7 +93,7 @@ def import_checkpoint(
             f"{configuration} is not a configuration.json of the official code. Leave it out, "
             "and pass flags."
         )
-    options |= {name: value for name, value in given.items() if value is not None}
+    options |= {name: value for name, value in flags.items() if value is not None}
     for name in ("num_heads", "activation"):
         if name not in options:
             raise InputError(
@@ -96,7 +112,6 @@ def import_checkpoint(
     reconstructs = head_inputs == d_model and outputs == channels
     task = "imputation" if reconstructs else options.get("task")
     source = read(data, Reading(task=task))
-    series, task = source.series, source.reading.task
     if not (source.reading.supervised or reconstructs):
         raise InputError(
             f"{path} predicts labels, but {data} does not say of what kind. "
@@ -105,7 +120,7 @@ def import_checkpoint(
     length = len(weights["pos_enc.pe"])
     has_statistics = any(name.endswith("running_mean") for name in weights)
     settings = {
-        "task": task,
+        "task": source.reading.task,
         "data.window": length if reconstructs else None,
         "data.test_fraction": 0,
         "validation.fraction": 0,
@@ -120,7 +135,7 @@ def import_checkpoint(
         "train.batch_size": 1,
     }
     config = checked(default_config("paper"), settings | _SCALINGS[scaling])
-    model = make_plan(config, Sources(source.reading_for_more(), series)).model
+    model = make_plan(config, Sources(source.reading_for_more(), source.series)).model
     wanted = getattr(model.network, "outputs", model.network.channels)
     if (model.network.channels, wanted) != (channels, outputs):
         raise InputError(
@@ -132,7 +147,7 @@ def import_checkpoint(
         classes = sorted(model.state.classes, key=lambda label: str(label).lower())
         commonest = classes.index(model.state.classes[model.state.commonest])
         model = model.with_state(classes=classes, commonest=commonest)
-    steps = series.observed_steps.sum()
+    steps = source.series.observed_steps.sum()
     sample_std = model.statistics.std * np.sqrt(steps / max(steps - 1, 1))  # as pandas computes it
     statistics = dataclasses.replace(model.statistics, std=sample_std)
     schema = dataclasses.replace(model.schema, statistics=statistics)
@@ -141,11 +156,13 @@ def import_checkpoint(
 
 
 def _learned_positions(weights: Weights) -> bool:
+    """Returns whether the positions were learnt. Both kinds are stored under one name."""
     table = weights["pos_enc.pe"][:, 0]
     return not np.allclose(table, sinusoids(*table.shape), atol=1e-3)
 
 
 def _load_weights(path: Path) -> Weights:
+    """Returns a checkpoint's arrays, by name, without running any code in it."""
     try:
         import torch
     except ImportError:
@@ -156,7 +173,7 @@ def _load_weights(path: Path) -> Weights:
         saved = torch.load(path, map_location="cpu", weights_only=True)
         tensors = saved.get("state_dict", saved)
         weights = {name.removeprefix("module."): x.numpy() for name, x in tensors.items()}
-        to_variables(weights)
+        to_variables(weights)  # fails for the weights of another network
     except Exception as error:  # PyTorch raises many kinds
         raise InputError(
             f"{path} is not a checkpoint of the official code, "

@@ -2,14 +2,16 @@
 
 import dataclasses
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 from tst_jax.config.keys import TASKS
 from tst_jax.core.answers import Answer, warn_if_unlike
-from tst_jax.core.job import Job, Metric, Metrics
+from tst_jax.core.job import Job, Metric, Metrics, Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
+from tst_jax.jobs import impute
 from tst_jax.jobs.detect.answers import Detection, Repair
 from tst_jax.jobs.embed import Embedding
 from tst_jax.jobs.forecast.answers import Forecast
@@ -53,6 +55,15 @@ def ask(model: Fitted, verb: str, **options: Any) -> Answer:
         remedy = "Add --repair, or leave it out" if name == "false_alarms" else "Leave it out"
         raise InputError(f"{name} does not apply to a plain {verb}. {remedy}.")
     return kind(able[verb], **options)  # type: ignore[arg-type]
+
+
+def pictures(model: Fitted, shown: Shown) -> Iterator[Picture]:
+    """Yields those of the model's job, and of the gaps that its pre-training lets it fill."""
+    job = find(model.config.task)
+    yield from job.pictures(model, shown)
+    imputer = job.verb is not Imputation and Imputation.adopt(model)
+    if imputer:
+        yield from impute.JOB.pictures(imputer, shown._replace(unseen=None))
 
 
 def evaluate(model: Fitted, x: Any, labels: Any = None) -> dict[str, Metrics]:

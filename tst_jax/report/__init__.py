@@ -16,12 +16,13 @@ from pathlib import PurePath
 import numpy as np
 import pandas as pd
 
-from tst_jax import files
+from tst_jax import files, jobs
 from tst_jax.config import flatten
+from tst_jax.core import plots
 from tst_jax.core.job import Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.io.source import Source
-from tst_jax.report import summary
+from tst_jax.report import pictures, summary
 from tst_jax.run import Result
 from tst_jax.run.checkpoint import locate
 from tst_jax.run.plan import Plan
@@ -55,7 +56,15 @@ PACKAGES = ("jax", "flax", "optax", "orbax-checkpoint", "numpy")
 
 
 def write(plan: Plan, result: Result, workdir: files.PathLike) -> None:
-    """Writes the page, unless it is there. A failure must never cost a trained model."""
+    """Writes the page, unless it is there.
+
+    A failure is only a warning, since it must never cost a trained model.
+
+    Args:
+        plan: What the run was to do.
+        result: What it gave.
+        workdir: Where the page goes.
+    """
     path = locate(workdir) / "report.html"
     if hosts.is_lead() and not files.exists(path):
         try:
@@ -65,17 +74,14 @@ def write(plan: Plan, result: Result, workdir: files.PathLike) -> None:
 
 
 def render(plan: Plan, result: Result, workdir: PurePath) -> str:
-    """Returns the page."""
+    """Returns the page as HTML. The arguments are those of `write`."""
     metrics = result.metrics
     config = flatten(result.model.config)
     name = config["data.name"] or PurePath(plan.sources.train.name).name
     title = escape(f"{config['task'].capitalize()} on {name}")
     headline, *figures = summary.verdict(metrics, plan.job.metrics)
     figures.append(summary.advice(metrics, plan.job.metrics, result.model.config))
-    first, *others = list(map(_section, _pictures(plan, result, workdir))) or [""]
-    body = [f"<h1>{title}</h1>", f'<p class="result">{escape(headline)}</p>', first]
-    body.append(f"<h2>In figures</h2><p>{'<br>'.join(map(escape, figures))}</p>")
-    body += [*(_folded(rows[0][0], rows) for rows in summary.tables(metrics)), *others]
+    sections = list(map(_section, _pictures(plan, result, workdir)))
 
     flags = f"--config={workdir / 'config.json'}", f"--workdir={workdir}_again"
     command = f"tst-jax train {shlex.join(flags)}"
@@ -84,20 +90,28 @@ def render(plan: Plan, result: Result, workdir: PurePath) -> str:
     versions = [f"tst-jax {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {importlib.metadata.version(package)}" for package in PACKAGES]
     run = metrics["run"]
-    settings = ([key, str(value)] for key, value in config.items() if value not in (None, (), []))
-    body += [
+    settings = [[key, str(value)] for key, value in config.items() if value not in (None, (), [])]
+    body = [
+        f'<h1>{title}</h1><p class="result">{escape(headline)}</p>',
+        *sections[:1],
+        f"<h2>In figures</h2><p>{'<br>'.join(map(escape, figures))}</p>",
+        *(_folded(header[0], header, rows) for header, *rows in summary.tables(metrics)),
+        *sections[1:],
         f"<h2>Reproducing this run</h2><pre>{escape(command)}</pre>",
         f'<p class="note">It took {run["seconds"]:.0f} s on {run["devices"]} '
         f"{escape(run['backend'].upper())} device(s), with {escape(', '.join(versions))}.</p>",
-        _folded("The config", [["Key", "value"], *settings]),
+        _folded("The config", ["Key", "value"], settings),
     ]
     return PAGE.format(policy=POLICY, title=title, style=STYLE, body="\n".join(body))
 
 
 def precompile(plan: Plan, untrained: Fitted) -> None:
-    """Compiles and imports now what the scores and pictures of a model with labels need."""
-    from tst_jax.report import pictures
+    """Compiles and imports now what the scores and pictures of a model with labels will need.
 
+    Args:
+        plan: The run, which trains meanwhile.
+        untrained: Its model, with the variables that it starts from.
+    """
     if untrained.schema.reading.supervised:
         few = plan.parts.whole[np.zeros(3, int)]
         untrained.apply("summarise", few)
@@ -105,37 +119,31 @@ def precompile(plan: Plan, untrained: Fitted) -> None:
 
 
 def _pictures(plan: Plan, result: Result, workdir: PurePath) -> Iterator[Picture]:
-    from tst_jax.report import pictures  # Matplotlib is slow to import
-
+    """Yields the job's pictures, and then those of its network."""
     model = result.model
+    outcome = result.outcome  # None if the model was trained by an earlier command
     windows = plan.test or plan.validation
     unseen = model if plan.test and not plan.learns_from_test else None
-    if result.outcome:
-        judged = result.outcome.judged
-        unseen, windows = (judged.model, plan.test) if plan.test else judged[1:]
+    if outcome and plan.test:
+        unseen = outcome.judged.model
+    elif outcome:
+        _, unseen, windows = outcome.judged
     source = Source(plan.sources.train, plan.sources.reading)
     shown = Shown(source, plan.parts.whole, windows, "test" if plan.test else "validation", unseen)
-    yield from plan.job.pictures(model, shown)
+    yield from jobs.pictures(model, shown)
     if plan.stages:
-        history = (
-            pd.DataFrame(result.outcome.history)
-            if result.outcome
-            else pd.read_csv(workdir / "history.csv")
-        )
+        history = pd.DataFrame(outcome.history) if outcome else pd.read_csv(workdir / "history.csv")
         yield from pictures.of_network(model, shown, history, plan.stages)
 
 
-def _folded(title: str, rows: list[list[str]]) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    table = f"<table>{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"
+def _folded(title: str, header: list[str], rows: list[list[str]]) -> str:
+    """Returns a table that opens on a click. pandas escapes its cells."""
+    table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
     return f'<details><summary>{escape(title)}</summary><div class="scroll">{table}</div></details>'
 
 
 def _section(picture: Picture) -> str:
-    from tst_jax.core import plots
-
+    """Returns a picture under its heading and its note."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
             png = base64.b64encode(plots.to_bytes(picture.draw())).decode()

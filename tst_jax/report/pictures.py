@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from tst_jax.core import plots
 from tst_jax.core.job import Picture, Shown
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Network
+from tst_jax.core.plots import Figure
 from tst_jax.series import labels
 from tst_jax.series.examples import Inputs
 from tst_jax.series.windows import Windows
@@ -28,21 +27,26 @@ MOST_ATTENDING_TOKENS = 512
 def of_network(
     model: Fitted, shown: Shown, history: pd.DataFrame, stages: Mapping[str, Stage]
 ) -> Iterator[Picture]:
+    """Yields the pictures that suit a model's network.
+
+    Args:
+        model: It has been trained.
+        shown: The data that may be shown.
+        history: The losses, with a row for each epoch.
+        stages: Of its training, by name.
+    """
     note = "Training loss includes dropout and any augmentation."
     yield Picture("Learning curves", note, partial(learning_curves, history, stages))
-    if model.network.filler:  # its encoder only corrects, and shows little
-        return
     needs = model.schema.reading.needs
-    windows, split = shown.windows, shown.split
     if not (needs.labels or needs.continuous):  # the vectors themselves are the result
-        windows, split = shown.training, "training"
-    if windows and len(windows) > 2:
-        yield Picture(
-            "Embeddings", f"Each point is a {split} example.", partial(embeddings, model, windows)
-        )
-    if windows:
-        note = f"The last block, over all heads; at most {MOST_ATTENDING_TOKENS} tokens."
-        yield Picture("Attention", note, partial(attention, model, windows))
+        shown = shown._replace(windows=shown.training, split="training")
+    if model.network.filler or not shown.windows:  # an encoder that only corrects shows little
+        return
+    if len(shown.windows) > 2:
+        note = f"Each point is a {shown.split} example."
+        yield Picture("Embeddings", note, partial(embeddings, model, shown.windows))
+    note = f"The last block, over all heads; at most {MOST_ATTENDING_TOKENS} tokens."
+    yield Picture("Attention", note, partial(attention, model, shown.windows))
 
 
 def learning_curves(history: pd.DataFrame, stages: Mapping[str, Stage]) -> Figure:
@@ -55,7 +59,7 @@ def learning_curves(history: pd.DataFrame, stages: Mapping[str, Stage]) -> Figur
                 marker = "o" if len(losses) < 15 else ""
                 axis.plot(losses.astype(float), color=colour, marker=marker, ms=3, label=column)
         axis.set(title=name, xlabel="epoch", ylabel=stage.objective.name)
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+        axis.locator_params("x", integer=True, nbins=6)
         axis.legend(frameon=False)
     return figure
 
@@ -70,37 +74,34 @@ def embeddings(model: Fitted, windows: Windows) -> Figure:
     figure, (axis,) = plots.panels(1, 1, (7, 5))
     axis.set_xlabel(f"first component ({shares[0]:.0%} of variance)")
     axis.set_ylabel(f"second component ({shares[1]:.0%})")
-    numbers = model.schema.reading.needs.labels == "numbers"
-    names = None if numbers else labels.class_names(windows.targets)
-    if names is None:
-        legend, colours = "sample", windows.spans.sample
-        if numbers:
-            legend, colours = (
-                "true target",
-                labels.real_numbers(np.asarray(windows.targets), "")[:, 0],
-            )
-        elif np.ptp(windows.spans.start):
-            legend, colours = "first step of the window", windows.spans.start
-        figure.colorbar(axis.scatter(x, y, c=colours, s=12, linewidths=0), label=legend)
+    if model.schema.reading.needs.labels == "numbers":
+        legend = "true target"
+        colours = labels.real_numbers(np.asarray(windows.targets), "")[:, 0]
+    elif labels.class_names(windows.targets) is not None:
+        _draw_classes(axis, x, y, labels.class_names(windows.targets))
         return figure
-    classes, codes = np.unique(names, return_inverse=True)
-    palette = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"](
-        np.arange(len(classes)) % 20
-    )
-    axis.scatter(x, y, c=palette[codes], s=12, linewidths=0)
-    # Names on the clusters stay readable where a legend would not.
-    for code, name in enumerate(classes[: plots.MOST_TICKS]):
-        box = {"facecolor": "white", "edgecolor": palette[code], "alpha": 0.85, "pad": 1.5}
-        middle = np.median(x[codes == code]), np.median(y[codes == code])
-        axis.text(
-            *middle,
-            plots.literal(name or "no label", 14),
-            ha="center",
-            va="center",
-            fontsize=8,
-            bbox=box,
-        )
+    elif np.ptp(windows.spans.start):
+        legend = "first step of the window"
+        colours = windows.spans.start
+    else:
+        legend = "sample"
+        colours = windows.spans.sample
+    figure.colorbar(axis.scatter(x, y, c=colours, s=12, linewidths=0), label=legend)
     return figure
+
+
+def _draw_classes(axis: plots.Axes, x: np.ndarray, y: np.ndarray, names: Any) -> None:
+    """Draws points by class, with names on the clusters. A legend of many would be unreadable."""
+    import matplotlib
+
+    classes, codes = np.unique(names, return_inverse=True)
+    palette = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"]
+    axis.scatter(x, y, c=palette(codes % 20), s=12, linewidths=0)
+    for code, name in enumerate(classes[: plots.MOST_TICKS]):
+        box = {"facecolor": "white", "edgecolor": palette(code % 20), "alpha": 0.85, "pad": 1.5}
+        middle = np.median(x[codes == code]), np.median(y[codes == code])
+        text = plots.literal(name or "no label", 14)
+        axis.text(*middle, text, ha="center", va="center", fontsize=8, bbox=box)
 
 
 def attention(model: Fitted, windows: Windows) -> Figure:
@@ -110,9 +111,8 @@ def attention(model: Fitted, windows: Windows) -> Figure:
     stride = model.network.transformer.stride
     maps = np.asarray(_attention_weights(model.network, model.members[0], inputs))
     figure, axes = plots.panels(1, len(few), (3 * len(few), 2.9))
-    for axis, weights, valid, title in zip(
-        axes, maps, inputs.valid, plots.titles(few, model.windowed), strict=True
-    ):
+    titles = plots.titles(few, model.windowed)
+    for axis, weights, valid, title in zip(axes, maps, inputs.valid, titles, strict=True):
         tokens = min(-(-valid.sum() // stride), len(weights))
         extent = 0, tokens * stride, tokens * stride, 0
         image = axis.imshow(weights[:tokens, :tokens], cmap="magma", vmin=0, extent=extent)
@@ -130,18 +130,20 @@ def _attention_weights(
     encoder = network.transformer
     _, sown = network.apply(variables, *inputs, method="embed_steps", mutable="intermediates")
     last_block = sown["intermediates"]["encoder"][f"block_{encoder.num_blocks - 1}"]
-    ((q, k),) = last_block["attention"]["queries_and_keys"]
-    tokens = q.shape[1]
-    q = q[:, :MOST_ATTENDING_TOKENS]
-    q, k = (
-        a.reshape(len(inputs.valid), -1, *a.shape[1:])[:, : plots.MOST_CHANNELS] for a in (q, k)
-    )
-    distance = abs(jnp.arange(q.shape[2])[:, None] - jnp.arange(tokens))
+    ((queries, keys),) = last_block["attention"]["queries_and_keys"]
+    tokens = keys.shape[1]
+    distance = abs(jnp.arange(tokens)[:MOST_ATTENDING_TOKENS, None] - jnp.arange(tokens))
     near = distance <= (encoder.attention_window or tokens)
     allowed = inputs.valid[:, None, None, :: encoder.stride][..., :tokens] & near
 
+    def by_head(x: Array) -> Float[Array, "heads batch channels tokens width"]:
+        x = x.reshape(len(inputs.valid), -1, *x.shape[1:])
+        return jnp.moveaxis(x[:, : plots.MOST_CHANNELS], 3, 0)
+
     def one_head(head: tuple[Array, Array]) -> Array:
-        scores = jnp.einsum("bcqw,bckw->bcqk", *head).astype(jnp.float32) * q.shape[-1] ** -0.5
+        scores = jnp.einsum("bcqw,bckw->bcqk", *head).astype(jnp.float32) * keys.shape[-1] ** -0.5
         return jax.nn.softmax(scores, where=allowed).mean(axis=1)[..., :MOST_ATTENDING_TOKENS]
 
-    return jax.lax.map(one_head, (jnp.moveaxis(q, 3, 0), jnp.moveaxis(k, 3, 0))).mean(axis=0)
+    # The heads take turns, since a long series has many keys.
+    heads = by_head(queries[:, :MOST_ATTENDING_TOKENS]), by_head(keys)
+    return jax.lax.map(one_head, heads).mean(axis=0)

@@ -1,8 +1,6 @@
 """A run's metrics in words and rows, for the terminal and for the page."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from operator import itemgetter
+from collections.abc import Iterator, Sequence
 
 from ml_collections import ConfigDict
 
@@ -17,57 +15,76 @@ FURTHER = {
 }  # fmt: skip
 BY_CLASS = ("samples", "precision", "recall", "f1", "auroc", "average_precision")
 TABLES = {"mse_by_gaps": "MSE by gaps", "rmse_by_channel": "RMSE by channel"}
+BY_STEP = {"mae_in_units": "MAE by steps ahead", "mase": "MASE by steps ahead"}
+# Further baselines that a job may give within its first. The last is a part of the model itself.
+BASELINES = "seasonal", "ridge", "classical", "linear"
 
-
-def baselines(baseline: Metrics) -> list[Metrics]:
-    others = "seasonal", "ridge", "classical", "linear"
-    found = baseline, *(baseline[name] for name in others if name in baseline)
-    return list({own["name"]: own for own in found}.values())
-
-
-def scored_split(metrics: Metrics) -> str | None:
-    return next((split for split in ("test", "validation") if metrics.get(split)), None)
+Table = list[list[str]]  # with its header as the first row
 
 
 def headline(metric: Metric, scores: Metrics, baseline: Metrics) -> str:
-    """Returns one sentence, beside the strongest baseline that is no part of the model."""
-    key, rivals = metric.key, baselines({k: x for k, x in baseline.items() if k != "linear"})
-    rival = (max if metric.higher_is_better else min)(rivals, key=itemgetter(key))
+    """Compares a model with the strongest baseline that is no part of it.
+
+    Args:
+        metric: What they are compared by.
+        scores: The model's.
+        baseline: Those of the baselines.
+
+    Returns:
+        One sentence.
+    """
+    strongest = max if metric.higher_is_better else min
+    rival = strongest(_baselines(baseline, BASELINES[:-1]), key=lambda other: other[metric.key])
+    ours = scores[metric.key]
+    theirs = rival[metric.key]
+    name = rival["name"]
     if metric.sentence:
-        return metric.sentence.format(score=scores[key], baseline=rival[key], name=rival["name"])
-    if metric.higher_is_better or not rival[key] > 0:
-        theirs = f"{rival['name']} has {number(rival[key])}"
-        return f"Its {metric.words} is {number(scores[key])}, where {theirs}."
-    ratio = (scores[key] / rival[key]) ** (0.5 if metric.squared else 1)
-    share = min(abs(ratio - 1), 0.99) if ratio < 1 else ratio - 1
-    size = f"{share:.0%} {'smaller' if ratio < 1 else 'larger'} than"
-    return f"Its errors are {size if share >= 0.005 else 'as large as'} those of {rival['name']}."
+        return metric.sentence.format(score=ours, baseline=theirs, name=name)
+    if metric.higher_is_better or not theirs > 0:
+        return f"Its {metric.words} is {number(ours)}, where {name} has {number(theirs)}."
+    change = (ours / theirs) ** (0.5 if metric.squared else 1) - 1
+    size = f"{min(-change, 0.99):.0%} smaller than" if change < 0 else f"{change:.0%} larger than"
+    return f"Its errors are {size if abs(change) >= 0.005 else 'as large as'} those of {name}."
 
 
 def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
-    """Returns the headline, the figures behind it, and plain words if a baseline is not beaten."""
-    split = scored_split(metrics)
-    if split is None:
+    """Puts a run's scores into words.
+
+    Args:
+        metrics: As in `metrics.json`.
+        judged_by: The job's metrics. The first that was scored makes the headline.
+
+    Returns:
+        The headline, the figures behind it, and plain words if a baseline is not beaten.
+    """
+    split = "test" if metrics.get("test") else "validation"
+    scores = metrics.get(split)
+    if not scores:
         return ["No data was held out, so the model has not been scored."]
-    scores, others = metrics[split], baselines(metrics["baseline"])
-    judged_by = [each for each in judged_by if each.key in scores]
-    metric, lines = judged_by[0].key, [headline(judged_by[0], scores, metrics["baseline"])]
-    for name, words, *_ in judged_by:
-        against = "; ".join(f"{other['name']}: {number(other[name])}" for other in others)
-        lines.append(f"{split.capitalize()} {words}: {number(scores[name])} ({against})")
-    if further := [f"{FURTHER[key]} {number(scores[key])}" for key in FURTHER if key in scores]:
+    others = _baselines(metrics["baseline"])
+    judged_by = [metric for metric in judged_by if metric.key in scores]
+    first = judged_by[0]
+    lines = [headline(first, scores, metrics["baseline"])]
+    for key, words, *_ in judged_by:
+        against = "; ".join(f"{other['name']}: {number(other[key])}" for other in others)
+        lines.append(f"{split.capitalize()} {words}: {number(scores[key])} ({against})")
+    further = [f"{FURTHER[key]} {number(scores[key])}" for key in FURTHER if key in scores]
+    if further:
         lines.append(f"It has {', '.join(further)}.")
     if "coverage" in scores:
         lines.append(f"Its 90% intervals hold {scores['coverage']:.1%} of the readings.")
     if "network" in scores:
-        alone = f"{judged_by[0].words} {number(scores['network'][metric])}"
+        alone = f"{first.words} {number(scores['network'][first.key])}"
         lines.append(f"It blends networks and closed forms. The networks alone have {alone}.")
-    sign = -1 if judged_by[0].higher_is_better else 1
-    if unbeaten := [x["name"] for x in others if sign * scores[metric] >= sign * x[metric]]:
+    sign = -1 if first.higher_is_better else 1
+    error = sign * scores[first.key]
+    unbeaten = [other["name"] for other in others if error >= sign * other[first.key]]
+    if unbeaten:
         lines.append(f"The model is not better than {' or '.join(unbeaten)} on this data.")
         if "classical" in metrics["baseline"]:
             lines[-1] += " It combines such methods, since the best one is known only afterwards."
-    if len(channels := scores.get("rmse_by_channel", {})) > 1:
+    channels = scores.get("rmse_by_channel", {})
+    if len(channels) > 1:
         theirs = [other["rmse_by_channel"] for other in others]
         won = sum(all(channels[name] < rmse[name] for rmse in theirs) for name in channels)
         lines.append(f"It has the lowest error on {won} of {len(channels)} channels.")
@@ -75,75 +92,73 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
 
 
 def advice(metrics: Metrics, judged_by: Sequence[Metric], config: ConfigDict) -> str:
-    """Returns a line on what the networks add on validation data, to decide the next effort by."""
-    scores = metrics.get("validation", {})
-    if not config["model.network"] and config["effort"] != "quick":
-        return ""  # the user's own choice, or one that the log has explained
+    """Says what the networks add on validation data, to decide the next effort by.
+
+    Args:
+        metrics: As in `metrics.json`.
+        judged_by: The job's metrics.
+        config: The run's.
+
+    Returns:
+        A line with its line break, or nothing.
+    """
     if not config["model.network"]:
+        if config["effort"] != "quick":
+            return ""  # the user's own choice, or one that the log has explained
         return "It has only closed forms. To add networks, use --effort=normal and a new workdir.\n"
-    if not (alone := scores.get("closed_form")):
+    scores = metrics.get("validation", {})
+    if not scores.get("closed_form"):
         return ""
     errors = [Metric("log_loss", "log loss"), *judged_by]  # accuracy is too coarse on few samples
-    metric = next(each for each in errors if each.key in scores)
-    whole, without = scores[metric.key], alone[metric.key]
-    figures = f"{metric.words}: {number(whole)} with them, {number(without)} without"
+    key, words, *_ = next(metric for metric in errors if metric.key in scores)
+    whole = scores[key]
+    without = scores["closed_form"][key]
     if whole > (1 + CLEAR_GAIN) * without:
-        outlook = "do worse than the closed forms alone", "--effort=quick may serve you better"
+        effect = "do worse than the closed forms alone"
+        remedy = "--effort=quick may serve you better"
     elif whole >= (1 - CLEAR_GAIN) * without:
-        outlook = "add little or nothing to the closed forms", "More effort is unlikely to pay"
-    elif config["effort"] == "thorough":
-        outlook = "improve on the closed forms", "They are worth their time"
+        effect = "add little or nothing to the closed forms"
+        remedy = "More effort is unlikely to pay"
     else:
-        outlook = "improve on the closed forms", "--effort=thorough may gain more"
-    return f"The networks {outlook[0]}. Validation {figures}. {outlook[1]}.\n"
+        effect = "improve on the closed forms"
+        thorough = config["effort"] == "thorough"
+        remedy = "They are worth their time" if thorough else "--effort=thorough may gain more"
+    figures = f"{words}: {number(whole)} with them, {number(without)} without"
+    return f"The networks {effect}. Validation {figures}. {remedy}.\n"
 
 
-def tables(metrics: Metrics) -> list[list[list[str]]]:
-    """Returns errors by kind of gap, by channel and by step ahead, each with its header row."""
-    if (split := scored_split(metrics)) is None:
-        return []
-    scores, others = metrics[split], baselines(metrics["baseline"])
+def tables(metrics: Metrics) -> Iterator[Table]:
+    """Yields a run's errors by kind of gap, by channel, by step ahead and by class, if it has them.
 
-    def compared(
-        title: str, of: Callable[[Metrics], Metrics], held: Metrics | None = None
-    ) -> list[list[str]]:
-        header = [title, "model", *(other["name"] for other in others)]
-        rows = [[*header, *(["in 90% interval"] if held else []), ""]]
-        for name, value in of(scores).items():
-            theirs = [of(other)[name] for other in others]
-            share = [f"{held[name]:.0%}"] if held else []
-            remark = "" if value < min(theirs) else "not the lowest"
-            rows.append([name, *map(number, (value, *theirs)), *share, remark])
-        return rows
-
-    result = [compared(title, itemgetter(key)) for key, title in TABLES.items() if key in scores]
+    Args:
+        metrics: As in `metrics.json`.
+    """
+    scores = metrics.get("test") or metrics.get("validation")
+    if not scores:
+        return
+    others = _baselines(metrics["baseline"])
+    methods = [scores, *others]
+    names = ["model", *(other["name"] for other in others)]
+    for key, title in TABLES.items():
+        if key in scores:
+            yield _compared([title, *names], [method[key] for method in methods], {})
     for kind, outage in scores.get("outages", {}).items():
         title = f"RMSE by channel, {kind} ({outage['steps']} steps)"
-        held = outage.get("coverage_by_channel")
-        result.append(compared(title, partial(_in_outages, kind), held))
-    for key, title in (("mae_in_units", "MAE by steps ahead"), ("mase", "MASE by steps ahead")):
+        errors = [method["outages"][kind]["rmse_by_channel"] for method in methods]
+        yield _compared([title, *names], errors, outage.get("coverage_by_channel"))
+    for key, title in BY_STEP.items():
         if key in scores.get("by_step", {}):
-            held = _some_steps("coverage", scores)
-            result.append(compared(title, partial(_some_steps, key), held))
-    if classes := scores.get("by_class"):
-        cells = (
-            [name, *(number(row[key]) if key in row else "" for key in BY_CLASS)]
-            for name, row in classes.items()
-        )
-        result.append([["Class", *(key.replace("_", " ") for key in BY_CLASS)], *cells])
-    return result
-
-
-def _in_outages(kind: str, scores: Metrics) -> Metrics:
-    return scores["outages"][kind]["rmse_by_channel"]
-
-
-def _some_steps(key: str, scores: Metrics) -> Metrics:
-    values = scores["by_step"].get(key, ())
-    return {str(n): x for n, x in enumerate(values, 1) if n.bit_count() == 1 or n == len(values)}
+            errors = [_some_steps(method, key) for method in methods]
+            yield _compared([title, *names], errors, _some_steps(scores, "coverage"))
+    if scores.get("by_class"):
+        table = [["Class", *(key.replace("_", " ") for key in BY_CLASS)]]
+        for name, row in scores["by_class"].items():
+            table.append([name, *(number(row[key]) if key in row else "" for key in BY_CLASS)])
+        yield table
 
 
 def as_text(metrics: Metrics, judged_by: Sequence[Metric]) -> str:
+    """Returns the `verdict` and the first rows of the `tables`, aligned for a terminal."""
     lines = [*verdict(metrics, judged_by), ""]
     for rows in tables(metrics):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -153,3 +168,26 @@ def as_text(metrics: Metrics, judged_by: Sequence[Metric]) -> str:
         more = len(rows) - 1 - MOST_ROWS
         lines.append(f"… and {more} more, in the JSON\n" if more > 0 else "")
     return "\n".join(lines).rstrip()
+
+
+def _baselines(baseline: Metrics, keys: Sequence[str] = BASELINES) -> list[Metrics]:
+    """Returns the scores of each distinct baseline."""
+    listed = baseline, *(baseline[key] for key in keys if key in baseline)
+    return list({scores["name"]: scores for scores in listed}.values())
+
+
+def _compared(header: list[str], errors: list[Metrics], coverage: Metrics | None) -> Table:
+    """Returns the model's errors, which come first, beside the baselines' and any coverage."""
+    table = [[*header, *(["in 90% interval"] if coverage else []), ""]]
+    for name in errors[0]:
+        row = [column[name] for column in errors]
+        share = [f"{coverage[name]:.0%}"] if coverage else []
+        remark = "" if row[0] < min(row[1:]) else "not the lowest"
+        table.append([name, *map(number, row), *share, remark])
+    return table
+
+
+def _some_steps(scores: Metrics, key: str) -> Metrics:
+    """Returns a score at 1, 2, 4, 8 and so on steps ahead, and at the last."""
+    values = scores["by_step"].get(key, ())
+    return {str(n): x for n, x in enumerate(values, 1) if n.bit_count() == 1 or n == len(values)}

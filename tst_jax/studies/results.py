@@ -1,13 +1,11 @@
 """A study's `results.csv`: a row of scores per run."""
 
 import csv
-import dataclasses
 import io
 import itertools
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tst_jax import files, jobs
 from tst_jax.errors import InputError
@@ -15,8 +13,7 @@ from tst_jax.io.tables.output import as_text
 from tst_jax.io.text import read_text
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     """The scores of one run with one seed."""
 
     group: str
@@ -32,16 +29,16 @@ class Row:
 
     @property
     def place(self) -> tuple[str, str, int]:
-        return self.group, self.variant, self.seed
+        return self[:3]
 
 
-COLUMNS = [field.name for field in dataclasses.fields(Row)]
+COLUMNS = list(Row._fields)
 
 
 def write(path: Path, rows: list[Row]) -> None:
     """Replaces the file with these rows. No cell can be taken for a spreadsheet's formula."""
     text = io.StringIO()
-    cells = (map(as_text, dataclasses.astuple(row)) for row in rows)
+    cells = (map(as_text, row) for row in rows)
     csv.writer(text, lineterminator="\n").writerows([COLUMNS, *cells])
     files.write(path, text.getvalue())
 
@@ -54,6 +51,9 @@ def read(path: Path) -> list[Row]:
 
     Args:
         path: The file. One that does not exist has no rows.
+
+    Returns:
+        The rows, in the order of the file.
     """
     if not path.exists():
         return []
@@ -80,13 +80,17 @@ def _row(header: list[str], line: list[str]) -> Row:
     stray = any(cell and not name for name, cell in itertools.zip_longest(header, line))
     if stray or set(COLUMNS) - set(cells) or not re.fullmatch("x[0-9a-f]+", cells["checksum"]):
         raise ValueError("its cells do not match the columns")
-    cells |= {name: _number(cells[name]) for name in ("validation", "test", "seconds", "devices")}
+    for name in ("validation", "test", "seconds", "devices"):
+        cells[name] = _number(cells[name])
     if cells["metric"] not in jobs.metrics() or cells["validation"] is cells["test"] is None:
         raise ValueError("it has no known metric, or no score")
     if cells["seconds"] is None:
         raise ValueError("it has no seconds")
-    cells |= {name: _unescaped(cells[name]) for name in ("group", "variant")}
-    cells |= {name: int(cells[name]) for name in ("seed", "devices") if cells[name] is not None}
+    for name in ("group", "variant"):
+        if cells[name] == as_text(cells[name][1:]):  # `write` put an apostrophe before a formula
+            cells[name] = cells[name][1:]
+    cells["seed"] = int(cells["seed"])
+    cells["devices"] = cells["devices"] and int(cells["devices"])
     return Row(**cells)
 
 
@@ -95,8 +99,3 @@ def _number(cell: str) -> float | None:
     if cell and not re.fullmatch(r"\d+([.,]\d+)?([eE][-+]?\d+)?", cell):
         raise ValueError(f"{cell!r} is not a number")
     return float(cell.replace(",", ".")) if cell else None
-
-
-def _unescaped(cell: str) -> str:
-    """Returns the cell without the apostrophe that `write` put before a formula."""
-    return cell[1:] if cell == as_text(cell[1:]) else cell
