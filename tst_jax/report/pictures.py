@@ -59,7 +59,7 @@ def learning_curves(history: pd.DataFrame, stages: Mapping[str, Stage]) -> Figur
                 marker = "o" if len(losses) < 15 else ""
                 axis.plot(losses.astype(float), color=colour, marker=marker, ms=3, label=column)
         axis.set(title=name, xlabel="epoch", ylabel=stage.objective.name)
-        axis.locator_params("x", integer=True, nbins=6)
+        axis.locator_params("x", integer=True, nbins=6, min_n_ticks=1)
         axis.legend(frameon=False)
     return figure
 
@@ -119,6 +119,7 @@ def attention(model: Fitted, windows: Windows) -> Figure:
         figure.colorbar(image, shrink=0.7).ax.tick_params(labelsize=7)
         axis.set_title(plots.literal(title), fontsize=10)
         axis.set(xlabel="step attended to", ylabel="step attending")
+        axis.locator_params(integer=True)
     return figure
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import PercentFormatter
 
 from tst_jax import jobs
 from tst_jax.core.plots import BLUE, GREY, ORANGE, Axes, Figure, literal, panels
@@ -63,7 +64,7 @@ def tune(rows: list[Row]) -> View:
     axis.plot(scores, "o", color=BLUE, label="trial")
     axis.plot(best, drawstyle="steps-post", color=ORANGE, label="best so far")
     axis.set(xlabel="trial", ylabel=f"validation {metric.words}")
-    axis.locator_params("x", integer=True)
+    axis.locator_params("x", integer=True, min_n_ticks=1)
     axis.legend(frameon=False)
     return _listing(_runs(rows), "Run", "Settings"), figure
 
@@ -108,7 +109,7 @@ def benchmark(rows: list[Row]) -> View:
     for (method, column), shift in zip(relative_differences(errors).items(), shifts, strict=True):
         axis.plot(column.to_numpy(), np.arange(len(column)) + shift, ls="", ms=5, label=method)
     axis.axvline(0, color=GREY, lw=0.8)
-    axis.xaxis.set_major_formatter("{x:.1%}")
+    axis.xaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(frameon=False, loc="outside upper center", ncols=6)
     return text, figure
 
