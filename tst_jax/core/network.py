@@ -275,6 +275,7 @@ class Restorer(Network):
         train: bool = False,
         seeds: Seeds = None,
     ) -> Restored:
+        hidden = jnp.isnan(x) if hidden is None else hidden  # gaps look as masks did in training
         series = self.prepare(x, valid, calendar, hidden, train)
         seeds = self.row_seeds(seeds)
         z = self.encode(series, train, seeds)
