@@ -286,8 +286,9 @@ class TSTForecaster(_Settings, BaseForecaster):
         for key, part in _by_key(y.rename(columns=str)).items():
             part = part.reindex(self._completed(part.index, ahead))
             if X is not None:
-                known = inputs.get(key, X[:0]).reindex(part.index).bfill().rename(columns=str)
-                part = part.join(known, rsuffix=" (X)")
+                known = inputs.get(key, X[:0]).reindex(part.index).bfill()
+                names = [f"{name} (X)" if str(name) in part else str(name) for name in known]
+                part = pd.concat([part, known.set_axis(names, axis=1)], axis=1)
             parts.append(part)
         source = _source_of(parts, tuple(parts[0]))
         times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")

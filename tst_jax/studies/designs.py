@@ -219,7 +219,7 @@ def _with_pretraining(config: ConfigDict, keys: dict[str, Any]) -> ConfigDict:
 
 
 def _with_test_and_pretraining(study: Study) -> tuple[ConfigDict, dict[str, Any]]:
-    """Returns the base with test data, and the keys with which a usual run would pre-train.
+    """Returns the base with test data, and the keys that `pretrain.always` would give a run.
 
     Validation data would not do for scores, since its labels are thinned too.
     """
