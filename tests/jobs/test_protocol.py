@@ -23,11 +23,11 @@ from tst_jax.training.loop import Context, Trainer
 
 # A new task needs its fixture in conftest.py, and the pictures of its report.
 RUNS = {
-    "classification": ("classifier_run", "Predictions, ROC and precision, What it relies on"),
+    "classification": ("classifier_run", "Predictions, ROC and precision, What it relies on, Imputation"),
     "regression": ("regressor_run", "Predictions, What it relies on"),
     "imputation": ("imputer_run", "Imputation, Readings that look wrong"),
     "forecasting": ("forecaster_run", "Forecast"),
-    "pretraining": ("encoder_run", "Neighbours"),
+    "pretraining": ("encoder_run", "Neighbours, Imputation"),
 }
 every_task = pytest.mark.parametrize("task", TASKS)
 
