@@ -15,12 +15,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 Mask = Bool[Array, "*samples time channels"]
 Shape = Sequence[int]
 Draws = Float[Array, "*samples time channels"]  # uniform, for each cell
-Dice = Float[Array, "6 *samples 1 1"]  # uniform, for each sample as a whole
+# Uniform, for each sample as a whole. In order they decide its rate, the length of its runs,
+# whether those span all channels, its kind of damage, which channel may die, and whether it does.
+Dice = Float[Array, "6 *samples 1 1"]
 
-MIXED_RATES, SHORT_RATES, LONG_RATES = (0.05, 0.55), (0.03, 0.55), (0.04, 0.25)
+# The least and the most that a sample hides:
+MIXED_RATES = 0.05, 0.55
+SHORT_RATES = 0.03, 0.55
+LONG_RATES = 0.04, 0.25
 MIXED_LONGEST_MEAN = 24.0
 # The shares of the samples that get each kind of damage:
-SCATTERED, LONG, ALL_CHANNELS, DEAD_CHANNEL = 0.4, 0.45, 0.15, 0.1
+SCATTERED = 0.4
+LONG = 0.45
+ALL_CHANNELS = 0.15
+DEAD_CHANNEL = 0.1
 
 
 def geometric(
@@ -32,12 +40,13 @@ def geometric(
         key: A random key.
         shape: (..., time, channels).
         rate: The share of the cells that is hidden, on average.
-        mean_length: Of a hidden run. The lengths have a geometric distribution.
+        mean_length: Of a hidden run. The lengths have a geometric distribution. They are longer
+            where runs of this length could not reach the rate.
 
     Returns:
         True where hidden.
     """
-    return _runs(_draw(key, shape)[1], jnp.asarray(rate), jnp.asarray(mean_length))
+    return _runs(_draw(key, shape)[1], jnp.asarray(rate), jnp.maximum(mean_length, 1))
 
 
 def bernoulli(key: PRNGKeyArray, shape: Shape, rate: ArrayLike = 0.15) -> Mask:
@@ -67,7 +76,8 @@ def mixed(key: PRNGKeyArray, shape: Shape) -> Mask:
     dice, draws = _draw(key, shape)
     rate = MIXED_RATES[0] + (MIXED_RATES[1] - MIXED_RATES[0]) * dice[0]
     longest = min(MIXED_LONGEST_MEAN, max(shape[-2] / 4, 2))
-    return _damage(dice, draws, dice[3] < SCATTERED, rate, 2 * (longest / 2) ** dice[1] ** 2)
+    mean_length = 2 * (longest / 2) ** dice[1] ** 2
+    return _damage(dice, draws, dice[3] < SCATTERED, rate, mean_length)
 
 
 def outages(key: PRNGKeyArray, shape: Shape, lengths: Sequence[int] = ()) -> Mask:
@@ -119,10 +129,13 @@ def channels(shape: Shape, hidden: Sequence[int]) -> Mask:
     Returns:
         True where hidden.
     """
-    return jnp.broadcast_to(np.isin(np.arange(shape[-1]), hidden), shape)
+    flags = np.zeros(shape[-1], bool)
+    flags[list(hidden)] = True
+    return jnp.broadcast_to(flags, shape)
 
 
 def _draw(key: PRNGKeyArray, shape: Shape) -> tuple[Dice, Draws]:
+    """Returns the random numbers of each sample and of each cell, from one call."""
     *samples, time, channels = shape
     draws = jax.random.uniform(key, (*samples, time + 6, channels))
     return jnp.moveaxis(draws[..., :6, :1, None], -3, 0), draws[..., 6:, :]
@@ -138,7 +151,7 @@ def _damage(dice: Dice, draws: Draws, scattered: Array, rate: Array, mean_length
 
 
 def _runs(draws: Draws, rate: Array, mean_length: Array) -> Mask:
-    """Runs a two-state Markov chain in each channel."""
+    """Returns hidden runs, from a two-state Markov chain in each channel."""
     # Above a rate of length / (length + 1), only longer runs can hide enough.
     stop = jnp.minimum(1 / mean_length, (1 - rate) / rate)
     start = jnp.where(rate < 1, stop * rate / (1 - rate), 1)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from tst_jax.nn.norm import BatchNorm, batch_norm
 
 from tests.support import assert_trees_close
-from tst_jax.core import network as gaps
-from tst_jax.nn import Architecture, attention
-from tst_jax.nn.layers import Dropout, activate, drop, patches, split_seeds
+from tst_jax.core import objectives
+from tst_jax.core.network import interpolate
+from tst_jax.nn import attention
+from tst_jax.nn.layers import BatchNorm, Dropout, Layer, batch_norm, drop, patches, split_seeds
+from tst_jax.series.examples import Batch
 
 
 def normal(*shape, seed=0):
@@ -43,7 +44,7 @@ def plain_attention(q, k, v, valid, seeds, rate, window):
         (1500, "cpu", 0.3, 0),  # tiles of groups
         (100, "cpu", 0.3, 0),  # tiles of queries, the last one padded
         (100, "cpu", None, 0),  # inference
-        (100, "gpu", 0.0, 0),  # jax.nn.dot_product_attention
+        (100, "gpu", 0.0, 0),
         (100, "gpu", 0.3, 0),
         (100, "cpu", 0.0, 4),  # local
         (100, "cpu", 0.0, 21),  # local, with only the corners cut off
@@ -54,9 +55,8 @@ def test_attention(monkeypatch, tile, backend, rate, window):
         monkeypatch.setattr(attention, name, value)
     q, k, v = normal(3, 3, 23, 2, 4)
     valid = np.arange(23) < np.array([[23], [9], [1]])
-    seeds = (
-        None if rate is None else split_seeds(jnp.arange(6, dtype=jnp.uint32).reshape(3, 2), 23, "")
-    )
+    head_seeds = jnp.arange(6, dtype=jnp.uint32).reshape(3, 2)
+    seeds = None if rate is None else split_seeds(head_seeds, 23, "")
     real = valid[..., None, None]
     fast = value_and_grads(
         lambda *x: real * attention.attention(*x, valid, seeds, rate or 0, window, backend), q, k, v
@@ -102,14 +102,9 @@ def test_batch_norm():
 
 
 def test_running_statistics_follow_pytorch_and_skip_padding():
-    norm, x, valid = (
-        BatchNorm(Architecture(1, 3)),
-        jnp.array([[1.0], [3.0], [99.0]]),
-        jnp.array([[True, True, False]]),
-    )
-    _, updated = norm.apply(
-        norm.init(jax.random.key(0), x, valid, False), x, valid, True, mutable="batch_stats"
-    )
+    inputs = jnp.array([[1.0], [3.0], [99.0]]), jnp.array([[True, True, False]])
+    variables = BatchNorm().init(jax.random.key(0), *inputs, False)
+    _, updated = BatchNorm().apply(variables, *inputs, True, mutable="batch_stats")
     assert updated["batch_stats"]["mean"] == pytest.approx(0.1 * 2)
     assert updated["batch_stats"]["variance"] == pytest.approx(0.9 + 0.1 * 2)  # unbiased
 
@@ -129,42 +124,35 @@ def test_patches_make_a_convolution(kernel, stride, dilation, before):
 
 def test_gelu_is_exact():
     x = jnp.linspace(-6, 6, 101)
-    np.testing.assert_allclose(
-        activate(Architecture(1, 1), x), jax.nn.gelu(x, approximate=False), atol=1e-6
-    )
+    np.testing.assert_allclose(Layer().activate(x), jax.nn.gelu(x, approximate=False), atol=1e-6)
 
 
 def test_interpolation():
     x = np.array([[np.nan, 1, np.nan, np.nan, 7, np.nan], [np.nan] * 6]).T[None]
     np.testing.assert_allclose(
-        jax.jit(gaps.interpolate)(x, ~np.isnan(x))[0].T, [[1, 1, 3, 5, 7, 7], [0] * 6]
+        jax.jit(interpolate)(x, ~np.isnan(x))[0].T, [[1, 1, 3, 5, 7, 7], [0] * 6]
     )
 
 
 class TwoLayers(nn.Module):
     @nn.compact
     def __call__(self, seeds):
-        return [
-            Dropout(0.1)(jnp.ones((len(seeds) * 50, 64)), seeds).reshape(len(seeds), 50, 64)
-            for _ in range(2)
-        ]
+        return [Dropout(0.1)(jnp.ones((len(seeds), 50, 64)), seeds) for _ in range(2)]
 
 
 def test_dropout_has_its_rate_and_is_independent_every_way():
-    from tst_jax.objectives import Batch
+    @jax.jit
+    def outputs(step):
+        key = jax.random.fold_in(jax.random.key(0), step)
+        keys = objectives.sample_keys(key, Batch(None, None, None, None, jnp.arange(100)))
+        return TwoLayers().apply({}, jax.random.key_data(keys)[:, 0])
 
-    from tst_jax.training.step import _per_sample
-
-    batch = Batch(None, None, None, jnp.arange(100))
-    outputs = jax.jit(
-        lambda step: TwoLayers().apply({}, _per_sample(jnp.zeros(2, jnp.uint32), step, batch)[1])
-    )
     kept = np.array([outputs(step) for step in range(2)])  # step, layer, sample, token, feature
     np.testing.assert_allclose(np.unique(kept), [0, 1 / 0.9])
     dropped = kept == 0
     assert dropped.mean() == pytest.approx(0.1, abs=0.001)
     for axis in range(5):
-        own = np.moveaxis(dropped, axis, 0)
-        assert (own[1:] & own[:-1]).mean() == pytest.approx(0.01, abs=0.0005), axis
+        along = np.moveaxis(dropped, axis, 0)
+        assert (along[1:] & along[:-1]).mean() == pytest.approx(0.01, abs=0.0005), axis
     pairs = np.corrcoef(dropped.reshape(-1, 64).T)
     assert max(abs(pairs[i, j]) for i, j in itertools.combinations(range(64), 2)) < 0.04

@@ -1,46 +1,50 @@
+"""The step as the commands run it: in a stage, with a job's network and objective."""
+
 import dataclasses
-import functools
 
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
-from tst_jax.objectives import Masking, Reconstruction, Regression
-from tst_jax.training.feed import Examples
+from jax.sharding import Mesh
 
 from tests.support import series_of
-from tst_jax.nn import Architecture, build, methods
-from tst_jax.series.scaling import Scaler
+from tst_jax.core.network import Restorer
+from tst_jax.core.objectives import Augmentation, Masking, Reconstruction
+from tst_jax.jobs.label.members import Predictor
+from tst_jax.jobs.label.regression import SquaredError
+from tst_jax.nn import TimeSeriesTransformer
+from tst_jax.series.examples import Examples
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Spans, samples
-from tst_jax.training import devices
-from tst_jax.training.loop import Stage, Trainer
+from tst_jax.training import devices, make_train_step
+from tst_jax.training.loop import Context, Stage, Trainer, fresh_state
 from tst_jax.training.optimizer import Optimizer
-from tst_jax.training.step import initial_state, train_step
 
-ARCH = Architecture(2, 6).replace(d_model=8, num_heads=2, num_blocks=1, d_ff=16)
+ENCODER = TimeSeriesTransformer(8, 2, 1, 16, 6)
+NETWORK = Restorer(encoder=ENCODER, channels=2, length=6)
 SERIES = series_of(np.random.default_rng(0).normal(size=(21, 6, 2)))
 EXAMPLES = Examples(
     (samples(SERIES, Spans.whole(SERIES), 6),),
-    Scaler(np.zeros(2), np.ones(2)),
-    np.arange(21, dtype=np.float32)[:, None],
+    scale=lambda values: values,
+    targets=np.arange(21, dtype=np.float32)[:, None],
 )
 STAGE = Stage(
-    "train",
-    ARCH,
-    Reconstruction(Masking()),
-    Optimizer(),
-    EXAMPLES,
-    EXAMPLES,
-    Split.alike(21, 21),
-    3,
-    8,
-    0,
+    name="train",
+    network=NETWORK.with_encoder(axis_name=devices.AXIS),
+    sample_flops=10_000,
+    objective=Reconstruction(Masking()),
+    optimizer=Optimizer(),
+    examples=EXAMPLES,
+    validation=EXAMPLES,
+    split=Split.alike(21, 21),
+    epochs=3,
+    batch_size=8,
+    seed=0,
 )
 
 
 def trained(stage):
-    trainer = Trainer.start(stage)
+    trainer = Trainer.start(stage, stage.initial_variables())
     list(trainer.run())
     return trainer
 
@@ -49,26 +53,24 @@ def test_every_sample_counts_in_validation_and_the_last_batch_compiles_nothing()
     traces = []
 
     @dataclasses.dataclass(frozen=True)
-    class Counted(Regression):
-        def loss(self, *args):
+    class Counted(SquaredError):
+        def __call__(self, *args, **kwargs):
             traces.append(1)
-            return super().loss(*args)
+            return super().__call__(*args, **kwargs)
 
-    arch = ARCH.replace(head="flat", outputs=1)
-    trainer = trained(dataclasses.replace(STAGE, arch=arch, objective=Counted()))
+    network = STAGE.network.as_kind(Predictor)
+    objective = Counted(Augmentation())
+    trainer = trained(dataclasses.replace(STAGE, network=network, objective=objective))
     assert len(traces) == 2  # the train step and the validation step
-    outputs = jax.jit(build(arch).apply)(
-        trainer.best, SERIES.values, np.ones((21, 6), bool), None
-    ).value
-    assert trainer.position.best_loss == pytest.approx(
-        float(np.mean((outputs - EXAMPLES.targets) ** 2)), rel=1e-5
-    )
+    outputs = jax.jit(network.apply)(trainer.best, *EXAMPLES.batch(np.arange(21))[:3])
+    error = np.mean((outputs - EXAMPLES.targets) ** 2)
+    assert trainer.position.best_loss == pytest.approx(float(error), rel=1e-5)
 
 
 def test_validation_masks_are_fixed_while_training_masks_change_and_patience_stops():
     still = dataclasses.replace(
         STAGE,
-        arch=ARCH.replace(norm="layer", dropout=0),
+        network=STAGE.network.with_encoder(norm="layer", dropout=0),
         optimizer=Optimizer(learning_rate=0),
         epochs=9,
         patience=2,
@@ -107,31 +109,29 @@ def test_a_first_radam_step_is_the_clipped_gradient_plus_decay_on_kernels():
     ("platform", "dtype", "dropout"), [("cuda", "float32", 0.0), ("tpu", "bfloat16", 0.1)]
 )
 def test_the_steps_lower_for_accelerators(platform, dtype, dropout):
-    arch = ARCH.replace(backend=platform, dtype=dtype, dropout=dropout)
-    state, batch = (
-        initial_state(ARCH, Optimizer(), STAGE.keys("")[0]),
-        EXAMPLES.batch(np.arange(16)),
-    )
-    network = build(arch.replace(axis_name=devices.AXIS))
-    whole, split = PartitionSpec(), PartitionSpec(devices.AXIS)
+    network = STAGE.network.with_encoder(backend=platform, dtype=dtype, dropout=dropout)
+    state = fresh_state(STAGE.optimizer, *STAGE.initial_variables())
+    batch = EXAMPLES.batch(np.arange(16))
+
+    def loss(apply, batch, key):
+        return STAGE.objective(apply, batch, key, Context(0.5, None, devices.AXIS))
+
     step = jax.shard_map(
-        functools.partial(train_step, network, STAGE.objective, STAGE.optimizer),
+        make_train_step(network, loss, STAGE.optimizer.at(0.5), jit=False, axis_name=devices.AXIS),
         mesh=Mesh(jax.devices(), (devices.AXIS,)),
-        in_specs=(whole, split, whole, whole),
-        out_specs=whole,
+        in_specs=(jax.P(), jax.P(devices.AXIS), jax.P()),
+        out_specs=jax.P(),
         check_vma=False,
     )
-    training = jax.export.export(jax.jit(step), platforms=[platform])(
-        state, batch, STAGE.keys("")[0], np.array([0, 10])
-    )
+
+    def exported(function, *arguments):
+        return jax.export.export(jax.jit(function), platforms=[platform])(*arguments)
+
+    training = exported(step, state, batch, jax.random.key(0))
     assert training.platforms == (platform,)
-    assert (
-        training.mlir_module().count("stablehlo.all_reduce") == 2 * 2 + 1
-    )  # each BatchNorm both ways, and the gradients
-    inference = jax.jit(functools.partial(methods.reconstruct, arch))
-    text = jax.export.export(inference, platforms=[platform])(
-        state.variables, batch.values, batch.valid
-    ).mlir_module()
+    exchanges = training.mlir_module().count("stablehlo.all_reduce")
+    assert exchanges == 2 * 2 + 1  # each BatchNorm both ways, and the gradients
+    text = exported(lambda *x: network.apply(*x).value, state.variables, *batch[:3]).mlir_module()
     assert "stablehlo.while" not in text  # none of the CPU's tiling
     assert ("bf16" in text) == (dtype == "bfloat16")
     assert "algorithm" not in text  # a T4 lacks the bfloat16 one

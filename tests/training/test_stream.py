@@ -33,7 +33,7 @@ def stage(tmp_path):
 def drawn(stage, steps, lanes=slice(None), first=0):
     reader, numbers = stage.reader(), np.arange(first * LANES, steps * LANES).reshape(-1, LANES)
     calls = np.array_split(numbers[:, lanes], max(1, len(numbers) // 7))
-    return np.concatenate([reader.batch(own).values[..., 0] for own in calls])
+    return np.concatenate([reader.batch(call).values[..., 0] for call in calls])
 
 
 def test_every_window_comes_about_equally_often_and_none_crosses_a_series(stage):

@@ -15,8 +15,8 @@ from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Flags
 from tst_jax.series import channel_numbers
 from tst_jax.series.examples import Batch
+from tst_jax.training import Mean
 from tst_jax.training.loop import Apply, Context, Objective
-from tst_jax.training.step import Mean
 
 SHARE_WITHOUT_CALENDAR = 0.1
 SPREAD_WEIGHT = 0.1

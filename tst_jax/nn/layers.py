@@ -18,9 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
+TORCH_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+EPSILON = 1e-5
+MOMENTUM = 0.9
+GOLDEN_RATIO = np.uint32(0x9E3779B1)  # of 2**32, whose multiples lie far apart
+
+Steps = Float[Array, "batch time channels"]
+Valid = Bool[Array, "batch time"]  # false on padding
 Seeds = UInt32[Array, " batch"] | None  # None outside training
+PerChannel = Float[Array, "batch 1 channels"]
+Rows = Float[Array, "batch*tokens width"]
+Vector = Float[Array, " width"]
+Moments = tuple[Vector, Vector, Float[Array, ""]]  # mean, variance and count
 Bits = TypeVar("Bits", Array, np.ndarray)
-_GOLDEN = np.uint32(0x9E3779B1)
 
 
 def _mix(x: Bits) -> Bits:
@@ -33,7 +43,7 @@ def _mix(x: Bits) -> Bits:
 def split_seeds(seeds: UInt32[Array, "*any"], count: int, salt: str) -> UInt32[Array, "*any count"]:
     """Returns `count` unrelated seeds for each seed. Another salt gives others."""
     salted = _mix(seeds ^ np.uint32(zlib.crc32(salt.encode())))
-    return _mix(salted[..., None] + jnp.arange(count, dtype=jnp.uint32) * _GOLDEN)
+    return _mix(salted[..., None] + jnp.arange(count, dtype=jnp.uint32) * GOLDEN_RATIO)
 
 
 def drop(
@@ -48,30 +58,19 @@ def drop(
 
 
 class Dropout(nn.Module):
-    """Dropout on a matrix whose rows are the samples' tokens, one sample after another.
+    """Dropout on tokens, which are laid out one sample after another in any shape.
 
     Its place in the model salts the seeds, so that all layers can be given the same ones.
     """
 
     rate: float
 
-    def __call__(self, x: Float[Array, "tokens d"], seeds: Seeds) -> Float[Array, "tokens d"]:
+    def __call__(self, x: Array, seeds: Seeds) -> Array:
         if seeds is None:
             return x
-        row_seeds = split_seeds(seeds, len(x) // len(seeds), salt="/".join(self.path))
-        return drop(x, row_seeds.ravel(), self.rate)
-
-
-TORCH_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
-EPSILON = 1e-5
-MOMENTUM = 0.9
-
-Steps = Float[Array, "batch time channels"]
-Valid = Bool[Array, "batch time"]  # false on padding
-PerChannel = Float[Array, "batch 1 channels"]
-Rows = Float[Array, "batch*tokens width"]
-Vector = Float[Array, " width"]
-Moments = tuple[Vector, Vector, Float[Array, ""]]  # mean, variance and count
+        rows = x.reshape(-1, x.shape[-1])
+        row_seeds = split_seeds(seeds, len(rows) // len(seeds), salt="/".join(self.path))
+        return drop(rows, row_seeds.ravel(), self.rate).reshape(x.shape)
 
 
 class Layer(nn.Module, kw_only=True):
@@ -101,10 +100,12 @@ class Layer(nn.Module, kw_only=True):
 
     @nn.nowrap
     def dense(self, features: int, name: str) -> nn.Dense:
+        """Returns a linear layer that starts as PyTorch's does."""
         return nn.Dense(features, dtype=self.dtype, kernel_init=TORCH_INIT, name=name)
 
     @nn.nowrap
-    def activate(self, x: Float[Array, "*any"]) -> Float[Array, "*any"]:
+    def activate(self, x: Array) -> Array:
+        """Applies the activation function."""
         if require_choice("activation", self.activation, ("gelu", "relu")) == "relu":
             return nn.relu(x)
         # Exact GELU. `jax.nn.gelu` goes through erfc, which is several operations on a CPU.
@@ -112,22 +113,26 @@ class Layer(nn.Module, kw_only=True):
 
     @nn.nowrap
     def normalise(self, x: Rows, valid: Valid, train: bool, name: str) -> Rows:
+        """Applies a new BatchNorm or LayerNorm of this name."""
         if require_choice("norm", self.norm, ("batch", "layer")) == "layer":
             return nn.LayerNorm(EPSILON, jnp.float32, use_fast_variance=False, name=name)(x)
         return BatchNorm(self.axis_name, name=name)(x, valid, train)
 
     @nn.nowrap
-    def drop(self, x: Float[Array, "*rows width"], seeds: Seeds) -> Float[Array, "*rows width"]:
-        return Dropout(self.dropout)(x.reshape(-1, x.shape[-1]), seeds).reshape(x.shape)
+    def drop(self, x: Array, seeds: Seeds) -> Array:
+        """Applies a new dropout layer."""
+        return Dropout(self.dropout)(x, seeds)
 
     @nn.nowrap
     def dropout_seeds(self, batch: int, train: bool, seeds: Seeds) -> Seeds:
         """Returns a seed for each sample, or None outside training."""
         if not train:
             return None
-        if seeds is None and self.dropout:
-            return jax.random.bits(self.make_rng("dropout"), (batch,), jnp.uint32)
-        return jnp.zeros(batch, jnp.uint32) if seeds is None else seeds
+        if seeds is not None:
+            return seeds
+        if not self.dropout:  # which needs no key
+            return jnp.zeros(batch, jnp.uint32)
+        return jax.random.bits(self.make_rng("dropout"), (batch,), jnp.uint32)
 
 
 def require_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
@@ -165,10 +170,6 @@ def _standardise(x: Rows, mean: Vector, variance: Vector, scale: Vector, bias: V
     return (x - mean) * (jax.lax.rsqrt(variance + EPSILON) * scale) + bias
 
 
-def _across_devices(x: Array, axis_name: str | None) -> Array:
-    return jax.lax.psum(x, axis_name) if axis_name else x
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
 def batch_norm(
     x: Rows, weights: Rows, scale: Vector, bias: Vector, axis_name: str | None
@@ -176,7 +177,7 @@ def batch_norm(
     """Returns the normalised rows and their moments, with one exchange in each direction."""
     real = x * weights
     sums = jnp.stack([real.sum(0), (real * x).sum(0), jnp.full_like(scale, weights.sum())])
-    total, squares, counts = _across_devices(sums, axis_name)
+    total, squares, counts = jax.lax.psum(sums, axis_name or ())
     count = jnp.maximum(counts[0], 1)
     mean = total / count
     variance = jnp.maximum(squares / count - mean**2, 0)
@@ -184,18 +185,20 @@ def batch_norm(
 
 
 def _forward(x: Rows, weights: Rows, scale: Vector, bias: Vector, axis_name: str | None) -> tuple:
+    """Returns the result of `batch_norm`, and what its backward pass needs."""
     y, moments = batch_norm(x, weights, scale, bias, axis_name)
     return (y, moments), (x, weights, scale, moments)
 
 
 def _backward(axis_name: str | None, saved: tuple, cotangents: tuple) -> tuple:
+    """Returns the gradients of `batch_norm`. None passes through the moments that it gave."""
     x, weights, scale, (mean, variance, count) = saved
     dy, _ = cotangents
     inverse_std = jax.lax.rsqrt(variance + EPSILON)
     standard = (x - mean) * inverse_std
     d_bias = dy.sum(0)
     d_scale = (dy * standard).sum(0)
-    shift, stretch = _across_devices(jnp.stack([d_bias, d_scale]), axis_name) / count
+    shift, stretch = jax.lax.psum(jnp.stack([d_bias, d_scale]), axis_name or ()) / count
     dx = (dy - weights * (shift + standard * stretch)) * (inverse_std * scale)
     return dx, None, d_scale, d_bias
 
@@ -211,14 +214,20 @@ def patches(x: Steps, kernel_size: int, stride: int, dilation: int) -> Rows:
     if kernel_size == stride == 1:
         return x.reshape(-1, x.shape[2])
     span = (kernel_size - 1) * dilation + 1
-    padded = jnp.pad(x, ((0, 0), (max(span - stride, 0) // 2, span + stride), (0, 0)))
+    padded = pad_time(x, max(span - stride, 0) // 2, span + stride)
     taps = np.arange(0, x.shape[1], stride)[:, None] + np.arange(kernel_size) * dilation
     return padded[:, taps].reshape(-1, kernel_size * x.shape[2])
 
 
-def pad_time(x: Steps, length: int) -> Steps:
-    """Returns the series with zeros after their ends, up to this length."""
-    return jnp.pad(x, ((0, 0), (0, length - x.shape[1]), (0, 0)))
+def pad_time(x: Array, before: int, after: int) -> Array:
+    """Returns (batch, time, ...) with so many steps of zeros before and after."""
+    return jnp.pad(x, [(0, 0), (before, after)] + [(0, 0)] * (x.ndim - 2))
+
+
+def in_blocks(x: Array, size: int) -> Array:
+    """Reshapes (batch, time, ...) to (batch, blocks, size, ...). The last is padded with zeros."""
+    padded = pad_time(x, 0, -x.shape[1] % size)
+    return padded.reshape(x.shape[0], padded.shape[1] // size, size, *x.shape[2:])
 
 
 def last_real(x: Steps, valid: Valid) -> Float[Array, "batch channels"]:
@@ -237,5 +246,5 @@ def instance_statistics(
         centre = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
     if kind == "standard":
         squares = jnp.where(seen, x - centre, 0) ** 2
-        spread = jnp.sqrt(squares.sum(axis=1, keepdims=True) / count + 1e-5)
+        spread = jnp.sqrt(squares.sum(axis=1, keepdims=True) / count + EPSILON)
     return centre, spread

@@ -1,6 +1,6 @@
 """Other ways from steps to tokens than the paper's. They learn local shapes from few samples.
 
-All of them expect any padding to come after a sample's real steps.
+All of them expect any padding to be 0, and to come after a sample's real steps.
 """
 
 import functools
@@ -18,6 +18,7 @@ from tst_jax.nn.layers import (
     Rows,
     Steps,
     Valid,
+    in_blocks,
     instance_statistics,
     last_real,
     pad_time,
@@ -28,11 +29,16 @@ SCALES = 4  # dilations of `MultiScale`, and resolutions of `Pyramid`
 DILATIONS = 6  # of `Shapes`
 LOOKS = 4  # the most places in a token at which `Shapes` and `Pyramid` convolve
 FLAT = 1e-3  # the size below which a patch has no shape
-PEAKS, SPECTRUM_WIDTH, SPECTRUM_TAPS = 2, 16, 5
+PEAKS = 2  # that `Spectrum` looks for in each token
+SPECTRUM_WIDTH = 16
+SPECTRUM_TAPS = 5
 
 
 class Stem(Layer):
-    """Gives (batch, tokens, d_model) for (x, valid, train). `dilation` is the largest of several."""
+    """Turns (x, valid, train) into (batch, tokens, d_model).
+
+    The fields are those of `TimeSeriesTransformer`, but `dilation` is the largest of several.
+    """
 
     d_model: int
     kernel_size: int
@@ -41,11 +47,13 @@ class Stem(Layer):
 
     @nn.nowrap
     def dilations(self, count: int) -> list[int]:
+        """Returns so many, from 1 to the largest in equal ratios."""
         return np.geomspace(1, self.dilation, count).round().astype(int).tolist()
 
     @nn.nowrap
-    def narrow(self, x: Steps, valid: Valid, width: int) -> Steps:
-        """Returns at most `width` features, by a linear map if there are more."""
+    def join(self, views: list[Steps], valid: Valid, width: int) -> Steps:
+        """Returns the views side by side, mapped to `width` features if they have more."""
+        x = jnp.concatenate(views, axis=-1)
         return self.dense(width, "bottleneck")(x) * valid[..., None] if x.shape[2] > width else x
 
     @nn.nowrap
@@ -55,7 +63,7 @@ class Stem(Layer):
         z += self.dense(self.d_model, "statistics")(statistics)
         for dilation in (1, 2):
             # Slices, since a gather would become a scatter in the backward pass.
-            padded = jnp.pad(z * valid[..., None], ((0, 0), (dilation, dilation), (0, 0)))
+            padded = pad_time(z * valid[..., None], dilation, dilation)
             near = [padded[:, i * dilation :][:, : z.shape[1]] for i in range(3)]
             y = jnp.concatenate(near, axis=-1).reshape(-1, 3 * self.d_model)
             y = self.dense(self.d_model, f"mix_{dilation}")(y)
@@ -75,8 +83,7 @@ class MultiScale(Stem):
         change = jnp.diff(shape, axis=1, prepend=shape[:, :1]).reshape(-1, channels)
         # Always BatchNorm, since LayerNorm would erase a lone channel.
         change = BatchNorm(self.axis_name, name="change_norm")(change, valid, train)
-        views = jnp.concatenate([x, shape, change.reshape(x.shape)], axis=-1) * valid[..., None]
-        views = self.narrow(views, valid, width)
+        views = self.join([x, shape, change.reshape(x.shape) * valid[..., None]], valid, width)
 
         scales = [
             self.dense(width, f"scale_{i}")(patches(views, self.kernel_size, 1, dilation))
@@ -84,8 +91,7 @@ class MultiScale(Stem):
         ]
         features = self.normalise(jnp.concatenate(scales, axis=-1), valid, train, "norm")
         features = nn.relu(features).reshape(batch, time, -1) * valid[..., None]
-        features = pad_time(features, time + -time % self.stride)
-        pooled = features.reshape(batch, -1, self.stride, SCALES * width).mean(axis=2)
+        pooled = in_blocks(features, self.stride).mean(axis=2)
         return self.mix(pooled, statistics, valid[:, :: self.stride], train)
 
 
@@ -99,8 +105,7 @@ class Pyramid(Stem):
         steps = jnp.maximum(valid.sum(axis=1), 1)[:, None, None]
         energy = jnp.square(change).mean(axis=2, keepdims=True).sum(axis=1, keepdims=True)
         roughness = jnp.sqrt(energy / steps + 1e-4)
-        views = jnp.concatenate([x, shape, change / roughness], axis=-1)
-        views = self.narrow(views, valid, self.d_model // 2 * 3)
+        views = self.join([x, shape, change / roughness], valid, self.d_model // 2 * 3)
 
         levels = [
             self.level(views, valid, factor, f"scale_{i}")
@@ -119,8 +124,7 @@ class Pyramid(Stem):
         size = self.kernel_size
         looks = min(LOOKS, -(-self.stride // factor))
         places = _places(time, self.stride, looks)[:, None]
-        groups = pad_time(x, time + -time % factor).reshape(batch, -1, factor, channels)
-        coarse = jnp.pad(groups.mean(axis=2), ((0, 0), (size // 2, size + self.stride), (0, 0)))
+        coarse = pad_time(in_blocks(x, factor).mean(axis=2), size // 2, size + self.stride)
         # Each patch is one stretch of memory.
         starts = places // factor + coarse.shape[1] * jnp.arange(batch)[:, None]
         patch = functools.partial(jax.lax.dynamic_slice_in_dim, coarse.reshape(-1, channels))
@@ -131,7 +135,11 @@ class Pyramid(Stem):
 
 
 class Shapes(Stem):
-    """Reads a patch's shape apart from its level and size, so that a faint pattern counts too."""
+    """Reads a patch's shape apart from its level and size, so that a faint pattern counts too.
+
+    Where the stride does not divide an input's length, its last token differs from that of the
+    same series with more padding.
+    """
 
     @nn.compact
     def __call__(self, x: Steps, valid: Valid, train: bool) -> Steps:
@@ -143,7 +151,7 @@ class Shapes(Stem):
         described = self.describe(jnp.where(valid[..., None], x, last), places)
 
         # Each dilation has its own weights. A token has the mean of what is found at its places.
-        weights = self.param("kernel", _for_each_dilation, (described.shape[1], width))
+        weights = self.param("kernel", _kernels, (described.shape[1], width))
         bias = self.param("bias", nn.initializers.zeros, (DILATIONS, 1, width))
         features = nn.relu(described.swapaxes(1, 2) @ weights + bias)
         features *= valid[:, places].T.reshape(-1, 1)
@@ -210,15 +218,14 @@ def _places(time: int, stride: int, looks: int) -> Int[np.ndarray, "looks tokens
     return within[:, None] + np.arange(0, time, stride)
 
 
-def _for_each_dilation(
-    key: Array, shape: tuple[int, int]
-) -> Float[Array, "dilations inputs outputs"]:
+def _kernels(key: Array, shape: tuple[int, int]) -> Float[Array, "dilations inputs outputs"]:
+    """Returns the initial weights of a linear layer for each dilation."""
     side_by_side = TORCH_INIT(key, (shape[0], DILATIONS * shape[1]))
     return side_by_side.reshape(shape[0], DILATIONS, -1).swapaxes(0, 1)
 
 
 def _describe(patch: Float[Array, "taps channels n"]) -> Float[Array, "features n"]:
-    """Returns its level; and the shape and size of its deviations, and of its differences."""
+    """Returns a patch's level, and the shape and size of its deviations and of its differences."""
     level = patch.mean(axis=0, keepdims=True)
     parts = [level]
     for view in (patch - level, jnp.diff(patch, axis=0)):

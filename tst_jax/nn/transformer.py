@@ -5,6 +5,8 @@ Each module is called with a batch, and optionally with:
     valid   (batch, time), false on padding
     train   whether dropout is on and BatchNorm uses the batch's own statistics
     seeds   a uint32 for each sample, which decides its dropout in place of `rngs={"dropout": …}`
+
+What a module gives on padding has no meaning, and is not 0.
 """
 
 import flax.linen as nn
@@ -50,6 +52,14 @@ class Projection(Layer):
 
     @nn.compact
     def __call__(self, x: Steps) -> Tokens:
+        """Projects a batch of series.
+
+        Args:
+            x: (batch, time, channels).
+
+        Returns:
+            (batch, time, d_model), with a token for every `stride` steps.
+        """
         linear = self.dense(self.d_model, "linear")
         nn.share_scope(self, linear)
         vectors = linear(patches(x, self.kernel_size, self.stride, self.dilation))
@@ -69,14 +79,22 @@ class Positions(nn.Module):
 
     @nn.compact
     def __call__(self, z: Tokens) -> Tokens:
-        shape = self.max_length, z.shape[2]
-        if z.shape[1] > self.max_length:
-            raise ValueError(f"There are {z.shape[1]} tokens, and max_length allows {shape[0]}.")
+        """Adds the positions.
+
+        Args:
+            z: (batch, tokens, d_model).
+
+        Returns:
+            An array of the same shape.
+        """
+        _, tokens, width = z.shape
+        _require_room(tokens, self.max_length)
+        shape = self.max_length, width
         if require_choice("positions", self.kind, ("learned", "sinusoidal")) == "sinusoidal":
-            return z + sinusoids(*shape)[: z.shape[1]]
+            return z + sinusoids(*shape)[:tokens]
         uniform = nn.initializers.uniform(0.04)
         table = self.param("positions", lambda key: uniform(key, shape, jnp.float32) - 0.02)
-        return z + table[: z.shape[1]]
+        return z + table[:tokens]
 
 
 def sinusoids(length: int, width: int) -> Float[np.ndarray, "length width"]:
@@ -131,13 +149,23 @@ class Block(Layer):
         seeds: Seeds = None,
         match: Tokens | None = None,
     ) -> Tokens:
-        """Returns the new tokens. Queries and keys come from `match`, if that is given."""
-        valid = _or_all(valid, z)
+        """Applies attention and then the feed-forward layer.
+
+        Args:
+            z: (batch, tokens, d_model).
+            valid: (batch, tokens), false on padding. By default there is none.
+            train: Whether dropout is on, and BatchNorm uses and records the batch's statistics.
+            seeds: One for each sample's dropout. By default they come from the "dropout" key.
+            match: Other tokens, for the queries and keys to come from.
+
+        Returns:
+            An array of the same shape.
+        """
+        valid = _checked_valid(valid, z)
         seeds = self.dropout_seeds(z.shape[0], train, seeds)
         x = z.reshape(-1, z.shape[2])
-        attend = SelfAttention(
-            self.num_heads, self.attention_window, name="attention", **self.options
-        )
+        sizes = self.num_heads, self.attention_window
+        attend = SelfAttention(*sizes, name="attention", **self.options)
         y = attend(x, x if match is None else match.reshape(x.shape), valid, seeds)
         x = self.normalise(x + self.drop(y, seeds), valid, train, "norm_1")
         y = self.activate(self.dense(self.d_ff, "expand")(x))
@@ -181,6 +209,7 @@ class TimeSeriesTransformer(Layer):
 
     @property
     def max_tokens(self) -> int:
+        """The tokens that `max_length` steps give."""
         return -(-self.max_length // self.stride)
 
     @nn.compact
@@ -204,9 +233,7 @@ class TimeSeriesTransformer(Layer):
         Returns:
             (batch, time, d_model), with a token for every `stride` steps.
         """
-        if x.ndim != 3:
-            raise ValueError(f"x has shape {x.shape}. It should be (batch, time, channels).")
-        valid = _or_all(valid, x)
+        valid = _checked_valid(valid, x)
         seeds = self.dropout_seeds(x.shape[0], train, seeds)
         positions = Positions(self.max_tokens, self.positions)
         nn.share_scope(self, positions)
@@ -214,12 +241,11 @@ class TimeSeriesTransformer(Layer):
         views = [self.drop(positions(view + context), seeds) for view in views]
 
         block = nn.remat(Block, static_argnums=(3,)) if self.remat else Block
+        sizes = self.num_heads, self.d_ff, self.attention_window
         z = views[0]
-        match = views[-1]
         for i in range(self.num_blocks):
-            sizes = self.num_heads, self.d_ff, self.attention_window
             layer = block(*sizes, name=f"block_{i}", **self.options)
-            z = match = layer(z, valid[:, :: self.stride], train, seeds, match)
+            z = layer(z, valid[:, :: self.stride], train, seeds, z if i else views[-1])
         return z
 
     @nn.nowrap
@@ -238,6 +264,12 @@ class TimeSeriesTransformer(Layer):
         return views
 
 
+def _activated(head: Layer, z: Tokens, train: bool, seeds: Seeds) -> Rows:
+    """Returns the tokens after the activation and the dropout with which both heads begin."""
+    rows = head.activate(z.reshape(-1, z.shape[2]))
+    return head.drop(rows, head.dropout_seeds(z.shape[0], train, seeds))
+
+
 class ReconstructionHead(Layer):
     """Estimates every cell from its token, for masked pre-training and imputation (equation 6).
 
@@ -253,11 +285,18 @@ class ReconstructionHead(Layer):
 
     @nn.compact
     def __call__(self, z: Tokens, train: bool = False, seeds: Seeds = None) -> Steps:
-        """Returns (batch, tokens × stride, channels)."""
-        rows = self.activate(z.reshape(-1, z.shape[2]))
-        rows = self.drop(rows, self.dropout_seeds(z.shape[0], train, seeds))
+        """Estimates the cells.
+
+        Args:
+            z: (batch, tokens, d_model).
+            train: Whether dropout is on.
+            seeds: One for each sample's dropout. By default they come from the "dropout" key.
+
+        Returns:
+            (batch, tokens × stride, channels).
+        """
         out = nn.Dense(self.stride * self.channels, kernel_init=self.kernel_init, name="out")
-        return out(rows).reshape(z.shape[0], -1, self.channels)
+        return out(_activated(self, z, train, seeds)).reshape(z.shape[0], -1, self.channels)
 
 
 class PredictionHead(Layer):
@@ -280,21 +319,31 @@ class PredictionHead(Layer):
     def __call__(
         self, z: Tokens, valid: Valid | None = None, train: bool = False, seeds: Seeds = None
     ) -> Float[Array, "batch outputs"]:
-        """Returns (batch, outputs)."""
-        valid = _or_all(valid, z)
-        rows = self.activate(z.reshape(-1, z.shape[2]))
-        rows = self.drop(rows, self.dropout_seeds(z.shape[0], train, seeds))
-        z = rows.reshape(z.shape) * valid[..., None]
+        """Predicts for each sample.
+
+        Args:
+            z: (batch, tokens, d_model).
+            valid: (batch, tokens), false on padding. By default there is none.
+            train: Whether dropout is on.
+            seeds: One for each sample's dropout. By default they come from the "dropout" key.
+
+        Returns:
+            (batch, outputs).
+        """
+        valid = _checked_valid(valid, z)
+        batch, tokens, width = z.shape
+        z = _activated(self, z, train, seeds).reshape(z.shape) * valid[..., None]
 
         def by_token(flat: Array, kernel: Array, *_: object, **__: object) -> Array:
             """Returns `flat @ kernel`. Fused with flattening, GELU is not vectorised on a CPU."""
-            tokens = flat.reshape(z.shape[0], -1, z.shape[2])
-            kernel = kernel.reshape(-1, z.shape[2], self.outputs)
-            return jnp.einsum("btd,tdo->tbo", tokens, kernel).sum(0)
+            kernel = kernel.reshape(-1, width, self.outputs)
+            return jnp.einsum("btd,tdo->tbo", flat.reshape(batch, -1, width), kernel).sum(0)
 
         product = None
         if require_choice("pooling", self.pooling, ("flat", "last", *COSINES)) == "flat":
-            features = pad_time(z, self.max_length or z.shape[1]).reshape(z.shape[0], -1)
+            length = self.max_length or tokens
+            _require_room(tokens, length)
+            features = pad_time(z, 0, length - tokens).reshape(batch, -1)
             product = by_token
         elif self.pooling == "last":
             features = last_real(z, valid)
@@ -312,5 +361,19 @@ def _cosine_pool(z: Tokens, valid: Valid, count: int) -> Float[Array, "batch cou
     return jnp.einsum("btc,btd->bcd", weights, z).reshape(z.shape[0], -1)
 
 
-def _or_all(valid: Valid | None, x: Steps) -> Valid:
-    return jnp.ones(x.shape[:2], bool) if valid is None else jnp.asarray(valid, bool)
+def _require_room(tokens: int, max_length: int) -> None:
+    if tokens > max_length:
+        raise ValueError(f"There are {tokens} tokens, and max_length allows {max_length}.")
+
+
+def _checked_valid(valid: Valid | None, x: Steps) -> Valid:
+    """Returns which steps of `x` are real, which by default is all, and checks both shapes."""
+    if x.ndim != 3:
+        raise ValueError(f"The input has shape {x.shape}. It should be (batch, time, channels).")
+    valid = jnp.ones(x.shape[:2], bool) if valid is None else jnp.asarray(valid, bool)
+    if valid.shape != x.shape[:2]:
+        raise ValueError(
+            f"valid has shape {valid.shape}. It should be {x.shape[:2]}. "
+            "After an encoder with a stride, give valid[:, ::stride]."
+        )
+    return valid

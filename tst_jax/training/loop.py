@@ -19,9 +19,16 @@ from tst_jax.corpus.stream import Reader, Stream
 from tst_jax.errors import TrainingStopped
 from tst_jax.series.examples import Batch, Examples
 from tst_jax.series.splits import Split
-from tst_jax.training import devices, hosts
+from tst_jax.training import (
+    Mean,
+    TrainState,
+    create_state,
+    devices,
+    hosts,
+    make_train_step,
+    sum_across,
+)
 from tst_jax.training.optimizer import Optimizer
-from tst_jax.training.step import Mean, TrainState, create_state, make_train_step, sum_across
 
 # A dispatch should last about a second of CPU time: long enough to pay for its buffers, short
 # enough for progress and Ctrl-C.

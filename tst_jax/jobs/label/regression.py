@@ -28,8 +28,8 @@ from tst_jax.series.examples import Batch
 from tst_jax.series.scaling import Scaler, Statistics, root, shortfall, square
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Windows
+from tst_jax.training import Mean
 from tst_jax.training.loop import Apply, Context, Objective
-from tst_jax.training.step import Mean
 
 log = logging.getLogger(__name__)
 
