@@ -6,6 +6,7 @@ from datetime import timedelta
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
@@ -285,7 +286,7 @@ class Model:
             module reads what `encoder_inputs` gives.
         """
         network = jobs.ask(self._fitted, "embed").model.network
-        member = self._fitted.members[0]
+        member = jax.tree.map(np.array, self._fitted.members[0])  # a copy, for the caller to change
         variables = {name: tree["encoder"] for name, tree in member.items() if "encoder" in tree}
         return network.transformer.clone(), variables
 
@@ -294,7 +295,7 @@ class Model:
 
         Args:
             x: (batch, time, channels) in original units, with NaN for gaps and for padding, and no
-                longer than `config.model.max_length`.
+                longer than `config.model.max_length`, less a forecaster's horizon.
             calendar: `calendar(times)` with a batch axis, for an imputer that reads one.
 
         Returns:

@@ -35,14 +35,13 @@ def model(request):
 
 
 def windows_for(model):
-    """Returns three windows with gaps. Among whole samples, the last is padded."""
+    """Returns three windows like the training data, with gaps. Whole samples also have padding."""
     config = model.config
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(3, config.data.window or config.model.max_length, len(model.channels)))
-    x[:, 1, 0] = np.nan
     if not config.data.window:
-        x[2, -3:] = np.nan
-    return x
+        return support.labelled(3)[0][:, : config.model.max_length]
+    steps = config.model.max_length - (config.data.horizon or 0)
+    readings = support.sensors()[list(model.channels)].to_numpy()
+    return readings[: 3 * steps].reshape(3, steps, -1)
 
 
 @pytest.mark.slow
@@ -75,6 +74,7 @@ def test_the_encoder_gives_the_models_embeddings_and_can_be_trained_further(mode
 def test_a_model_without_an_encoder_and_inputs_of_a_wrong_shape_are_refused():
     with pytest.raises(tst_jax.InputError, match="has no encoder"):
         tst_jax.load(FIXTURES / "release_ec24bb6/quick_classification").encoder()
-    model = tst_jax.load(FIXTURES / "release_ec24bb6/classification")
-    with pytest.raises(tst_jax.InputError, match=r"It should be \(batch, up to"):
-        model.encoder_inputs(windows_for(model)[0])
+    model = tst_jax.load(FIXTURES / "release_ec24bb6/forecasting")
+    for shape in ((28, 3), (1, 29, 3), (1, 28, 2)):  # it would not read a 29th step
+        with pytest.raises(tst_jax.InputError, match=r"\(batch, up to 28 steps, 3 channels\)"):
+            model.encoder_inputs(np.ones(shape))

@@ -99,9 +99,9 @@ class Embedding(answers.Answer):
         """Returns what the encoder reads of single windows. A sample ends at its last reading."""
         model = self.model
         x = jnp.asarray(x, jnp.float32)
-        if x.ndim != 3 or x.shape[1] > model.network.length or x.shape[2] != model.network.channels:
+        if x.ndim != 3 or x.shape[1] > model.network.window or x.shape[2] != model.network.channels:
             wanted = (
-                f"(batch, up to {model.network.length} steps, {model.network.channels} channels)"
+                f"(batch, up to {model.network.window} steps, {model.network.channels} channels)"
             )
             raise InputError(f"x has shape {x.shape}. It should be {wanted}.")
         shape = *x.shape[:2], 2 * len(model.network.cycles)
