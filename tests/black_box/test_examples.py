@@ -5,6 +5,7 @@ programs serve the next.
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests.pages import BLOCK, DOCS, PAGES, commands, read
 
 SMALL = {"model.d_model": 8, "model.num_blocks": 1, "train.epochs": 4}
 PRETRAINING = {"pretrain.epochs": 1}  # which turns it on, so it is set only where it happens
+FIGURE = re.compile(r"\d+\.\d+")
 KINDS = np.arange(24) % 3
 GESTURES = [f"g{kind}" for kind in KINDS]
 STEP = np.arange(240)
@@ -143,6 +145,15 @@ def jit(run):
     assert names["weights"].min() > 0.2  # each channel foretells both
 
 
+def training_loop(run):
+    blocks = BLOCK.findall(read(DOCS / "guides/training-loop.md"))
+    shown = "".join(code for language, _, code in blocks if language == "text")
+    assert FIGURE.sub("", run.printed) == FIGURE.sub("", shown)
+    close(*(np.array(FIGURE.findall(text), float) for text in (run.printed, shown)), 0.03)
+    names = run.names
+    assert np.mean(names["x"][270:][names["gaps"]] ** 2) == pytest.approx(1, abs=0.1)
+
+
 def pods(run):
     assert pd.read_csv("states.csv").prediction.tolist() == ["sound", "worn"] * 6
     vectors = pd.read_parquet("vectors").filter(like="embedding").to_numpy()
@@ -187,10 +198,12 @@ def sktime(run):
 
 
 class Run:
-    """The names that a page's Python leaves, and what each of its commands prints."""
+    """What a page's Python leaves and prints, and what each of its commands prints."""
 
     def __init__(self):
-        self.names, self.outputs = {}, []
+        self.names = {}
+        self.printed = ""
+        self.outputs = []
 
 
 @pytest.fixture
@@ -212,8 +225,10 @@ def small(monkeypatch):
     [page for page in PAGES if {"sh", "python"} & {x[0] for x in BLOCK.findall(read(page))}],
     ids=lambda page: page.name,
 )
-def test_the_examples_of_a_page(page, user, small):
-    check = globals()[page.stem.lower()]  # so each page needs a function of its name
+def test_the_examples_of_a_page(page, user, small, capsys):
+    check = globals()[page.stem.lower().replace("-", "_")]  # each page needs a function of its name
+    if check is training_loop:  # its figures are checked, so it runs as it is written
+        small.clear()
     flags = support.flags(small | (PRETRAINING if page.stem == "unlabelled" else {}))
     write_files()
     run = Run()
@@ -223,6 +238,7 @@ def test_the_examples_of_a_page(page, user, small):
             Path(title).write_text(code)
         if language == "python":
             exec(code, run.names)
+            run.printed += capsys.readouterr().out
         for program, *words in filter(None, commands(code)) if language == "sh" else ():
             assert program == "tst-jax"
             run.outputs.append(user.run(*words, *flags * (words[0] in ("train", "study"))))
