@@ -38,6 +38,10 @@ class Mean(NamedTuple):
     total: Float[Array, ""]
     weight: Float[Array, ""]
 
+    def divide(self, total: Array) -> Array:
+        """Returns a sum divided by the count, which is taken to be at least 1."""
+        return total / jnp.maximum(self.weight, 1)
+
 
 Loss = Callable[[Callable[..., Any], Any, PRNGKeyArray], Float[Array, ""] | Mean]
 Step = Callable[[TrainState, Any, PRNGKeyArray], tuple[TrainState, Any]]
@@ -83,6 +87,7 @@ def make_train_step(
             Otherwise it is a plain function, for a `scan` or `pmap` of your own.
         axis_name: That of your own `pmap`, over which gradients are averaged. If the devices'
             shares count unequally, the loss can return a `Mean`, and the step then does too.
+            A line search would see only its own device's loss.
 
     Returns:
         `step(state, batch, key)`, which returns the next state and the loss. `batch` is any
@@ -112,10 +117,14 @@ def make_train_step(
         grads, (result, variables) = jax.grad(total_loss, has_aux=True)(state.params)
         mean = result if isinstance(result, Mean) else Mean(result, jnp.ones_like(result))
         grads, mean = sum_across((grads, mean), axis_name)
-        weight = jnp.maximum(mean.weight, 1)
-        grads, value = jax.tree.map(lambda total: total / weight, (grads, mean.total))
+        grads = jax.tree.map(mean.divide, grads)
+        value = mean.divide(mean.total)
 
-        extras = {"value": value, "grad": grads, "value_fn": lambda at: total_loss(at)[0] / weight}
+        extras = {
+            "value": value,
+            "grad": grads,
+            "value_fn": lambda params: mean.divide(total_loss(params)[0]),
+        }
         updates, opt_state = update(grads, state.opt_state, state.params, **extras)
         variables["params"] = optax.apply_updates(state.params, updates)
         next_state = TrainState(state.step + 1, variables, opt_state)
