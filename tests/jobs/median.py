@@ -12,7 +12,7 @@ from tst_jax.core.network import Network
 from tst_jax.core.saved import saveable
 from tst_jax.nn import PredictionHead
 from tst_jax.training.loop import Objective
-from tst_jax.training.step import Mean
+from tst_jax.training import Mean
 
 
 @saveable

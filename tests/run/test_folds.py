@@ -15,7 +15,7 @@ from tst_jax.nn import methods
 from tst_jax.run import run
 from tst_jax.series import splits, windows
 from tst_jax.series.windows import Spans
-from tst_jax.training import step
+from tst_jax import training as step
 from tst_jax.training.loop import Trainer
 
 

@@ -114,8 +114,8 @@ class Embedding(answers.Answer):
         model = self.model
         network = model.network
         x = jnp.asarray(x, jnp.float32)
-        if x.ndim != 3 or x.shape[1] > network.length or x.shape[2] != network.channels:
-            wanted = f"(batch, up to {network.length} steps, {network.channels} channels)"
+        if x.ndim != 3 or x.shape[1] > network.window or x.shape[2] != network.channels:
+            wanted = f"(batch, up to {network.window} steps, {network.channels} channels)"
             raise InputError(f"x has shape {x.shape}. It should be {wanted}.")
         shape = *x.shape[:2], 2 * len(network.cycles)
         calendar = jnp.broadcast_to(jnp.nan if calendar is None else calendar, shape)
