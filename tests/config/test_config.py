@@ -57,8 +57,8 @@ def test_each_config_plans_a_run_on_data_of_its_shape(name, recipe):
             config, np.random.default_rng(0).normal(size=(10, *SHAPES[name])), np.arange(10) % 2
         ),
     )
-    assert (plan.model.arch.max_length, plan.model.arch.channels) == SHAPES[name]
-    assert plan.model.arch.outputs == (2 if config.task == "classification" else 1)
+    assert (plan.model.network.length, plan.model.network.channels) == SHAPES[name]
+    assert plan.model.network.outputs == (2 if config.task == "classification" else 1)
     assert recipe == "tuned" or ("pretrain" in plan.stages) == (recipe == "paper")
 
 

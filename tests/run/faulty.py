@@ -14,20 +14,17 @@ import tensorstore
 from etils import epath
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
-from tst_jax.model import answers
-
 from tests import support
-from tst_jax import api, waiting
+from tst_jax import jobs, report, run, waiting
 from tst_jax.cli.main import main
 from tst_jax.corpus.reader import Corpus
-from tst_jax.report import page
 from tst_jax.run import checkpoint
 from tst_jax.training import hosts, loop
 
 fault, moment, *flags = sys.argv[1:]
 name, _, amount = fault.partition(":")
 left = int(amount or 1)
-run, save, rename = loop.Trainer.run, checkpoint.Checkpoints.save, type(epath.Path()).rename
+train, save, rename = loop.Trainer.run, checkpoint.Checkpoints.save, type(epath.Path()).rename
 
 
 def strike():
@@ -46,7 +43,7 @@ def striking(function):
 
 
 def run_until_the_moment(self, *args):
-    for _ in run(self, *args):
+    for _ in train(self, *args):
         if moment == f"{self.stage.name}:{self.position.epoch}:{self.position.step}":
             strike()
         yield
@@ -66,17 +63,18 @@ def strike_before_the_commit(self, target):
 support.shrink_corpora()
 loop.MOST_STEPS_PER_DISPATCH, waiting.PAUSES, hosts.PARTING_SECONDS = 1, (0.1,) * 4, 5
 loop.Trainer.run = run_until_the_moment
-page.render, sys.modules["tensorboardX"] = lambda *_: "", None  # these only cost time here
+report.render, sys.modules["tensorboardX"] = lambda *_: "", None  # these only cost time here
 if moment == "save":
     type(epath.Path()).rename = strike_before_the_commit
 else:  # so that the test knows which checkpoint is the latest
     checkpoint.Checkpoints.save = save_and_wait
 if moment == "plan":
-    api.make_plan = striking(api.make_plan)
+    run.make_plan = striking(run.make_plan)
 if moment == "checkpoint":
     checkpoint._read = striking(checkpoint._read)
 if moment == "score":
-    answers.score = striking(answers.score)
+    job = jobs.find("classification")
+    vars(job)["score"] = striking(job.score)
 if moment == "corpus":
     intact = Corpus._intact
     Corpus._intact = lambda self, request: intact(self, striking(request))
@@ -84,5 +82,5 @@ status = main(["train", *flags])
 (read,) = tensorstore.experimental_collect_matching_metrics(
     "/tensorstore/kvstore/file/bytes_read"
 ) or [{}]
-print("Bytes read:", sum(own["value"] for own in read.get("values", ())))
+print("Bytes read:", sum(entry["value"] for entry in read.get("values", ())))
 sys.exit(status)

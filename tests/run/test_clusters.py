@@ -1,22 +1,20 @@
 """What pods, Slurm and accelerators bring, on mocks. Nothing here looks for a cluster."""
 
-import types
-
 import filelock
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from tst_jax.objectives import masking
 
 import tst_jax
-from tst_jax import files
+from tests import support
+from tst_jax import files, masks
 from tst_jax.cli import cluster
 from tst_jax.config import default_config, flatten
-from tst_jax.nn import Architecture, attention, cost
+from tst_jax.core import sizing
+from tst_jax.nn import attention
 from tst_jax.run import checkpoint
 from tst_jax.run.workdir import Workdir
-from tst_jax.training import batching, devices, hosts
+from tst_jax.training import devices, hosts
 
 
 def test_a_model_in_a_bucket_is_whole_only_with_orbaxs_marker(bucket):
@@ -81,30 +79,11 @@ def test_memory_is_that_of_the_control_group(tmp_path, monkeypatch, line, limit)
 
 
 def test_an_accelerators_attention_tile_is_counted():
-    arch = Architecture(1, 4096).replace(backend="cpu")
-    more = cost.training_bytes(arch.replace(backend="tpu"), 2) - cost.training_bytes(arch, 2)
+    settings = {"task": "regression", "model.input": "linear", "train.batch_size": 2}
+    network = support.plan_of(settings, np.zeros((9, 4096, 1)), np.arange(9.0)).model.network
+    on_cpu, on_tpu = (network.with_encoder(backend=name) for name in ("cpu", "tpu"))
+    more = sizing.training_bytes(on_tpu, 8) - sizing.training_bytes(on_cpu, 8)
     assert more == 16 * (attention.ACCELERATOR_TILE - attention.CPU_TILE)
-
-
-@pytest.mark.parametrize(("capability", "expected"), [("8.0", ["cudnn"]), ("7.5", [])])
-def test_cudnn_attention_is_chosen_from_ampere_on(monkeypatch, capability, expected):
-    client, chosen = types.SimpleNamespace(platform_version="PJRT C API\ncuda 13000"), []
-    gpu = types.SimpleNamespace(client=client, compute_capability=capability)
-    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
-    monkeypatch.setattr(
-        jax.nn, "dot_product_attention", lambda *_, **given: chosen.append(given["implementation"])
-    )
-    q = jax.ShapeDtypeStruct((2, 4, 1, 8), jnp.bfloat16)
-    jax.eval_shape(lambda q: attention.attention(q, q, q, jnp.ones((2, 4), bool)), q)
-    assert chosen == expected
-
-
-@pytest.mark.parametrize(("count", "expected"), [(1, 1), (2, 4), (17, 64), (5000, 4096)])
-def test_an_accelerator_pads_a_few_samples_to_a_few(monkeypatch, count, expected):
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    assert batching.padded_size(Architecture(3, 16), count) == expected
-    wide = Architecture(963, 144).replace(input="conv", stride=9, kernel=9)
-    assert batching.padded_size(wide, count) <= 30
 
 
 def test_masks_are_those_of_a_markov_chain_without_a_loop():
@@ -114,5 +93,5 @@ def test_masks_are_those_of_a_markov_chain_without_a_loop():
         chain = [draws[0] < rate]
         for draw in draws[1:]:
             chain.append(draw < np.where(chain[-1], 1 - stop, stop * rate / (1 - rate)))
-        np.testing.assert_array_equal(masking._runs(draws, rate, length), chain)
-    assert "while" not in jax.jit(masking._runs).lower(draws, 0.1, 3.0).as_text()
+        np.testing.assert_array_equal(masks._runs(draws, rate, length), chain)
+    assert "while" not in jax.jit(masks._runs).lower(draws, 0.1, 3.0).as_text()

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
+from tests.run.stored import weights
 from tst_jax.corpus.reader import Corpus
 from tst_jax.series import store
 from tst_jax.series.store import Sample
@@ -130,7 +130,8 @@ def test_an_unlabelled_corpus_is_streamed_in_the_labelled_files_order_of_channel
     frame = numbered(1500, 8, None)
     corpus = support.packed(frame[["id", "when", "row"]], tmp_path / "c.zarr")
     few = numbered(30, 8, None, **CLASSES)
-    plan = support.plan_of(PLAIN | {"task": "classification"}, few, unlabelled=corpus)
+    settings = PLAIN | {"task": "classification", "pretrain.epochs": 2}
+    plan = support.plan_of(settings, few, unlabelled=corpus)
     assert plan.stages["train"].stream is None
     own = streamed(plan.stages["pretrain"])
     assert (own[:, 0] % 8 == own[:, 1]).all()
@@ -151,7 +152,7 @@ def test_a_corpus_that_fits_in_memory_gives_the_files_own_model(tmp_path, impute
         packed[f"data.{part}"] = str(tmp_path / f"{part}.zarr")
         support.pack([str(folder / f"{part}.csv")], packed[f"data.{part}"], support.Reading())
     model = tst_jax.train(support.IMPUTER | packed)
-    support.assert_trees_close(model._trained.variables, saved.load(imputer_run).variables)
+    support.assert_trees_close(model._fitted.state.variables, weights(imputer_run)["task"])
     pd.testing.assert_frame_equal(
         *(x.impute(support.sensors()) for x in (model, tst_jax.load(imputer_run)))
     )

@@ -9,6 +9,7 @@ import pytest
 import tst_jax
 from tests import support
 from tests.support import plan_of
+from tst_jax.config import flatten
 from tst_jax.run.workdir import Workdir
 
 X, Y = support.labelled()
@@ -24,7 +25,7 @@ def test_overlapping_samples_in_order_of_class_are_tested_apart_and_on_every_cla
     settings = {"task": "classification", "data.test_fraction": 0.2} | more
     plan = plan_of(settings, SLIDING, np.arange(len(SLIDING)) // 65)
     assert np.bincount(plan.test.targets).tolist() == [13, 13, 13]
-    assert not steps_of(plan.test) & steps_of(plan.everything)
+    assert not steps_of(plan.test) & steps_of(plan.parts.learnt)
     if "validation.fraction" in more:
         assert not steps_of(plan.validation) & steps_of(plan.stages["train"].examples.sources[0])
 
@@ -43,7 +44,7 @@ def test_no_task_trains_on_a_step_of_overlapping_test_samples(task):
 def test_samples_that_all_overlap_are_trained_on_without_a_false_score(caplog):
     x = np.lib.stride_tricks.sliding_window_view(np.arange(40.0), 30)[..., None]
     plan = plan_of({"task": "regression"}, x, np.arange(11.0))
-    assert (plan.validation, len(plan.everything), "goes without" in caplog.text) == (
+    assert (plan.validation, len(plan.parts.learnt), "goes without" in caplog.text) == (
         None,
         11,
         True,
@@ -71,7 +72,7 @@ def test_a_share_of_the_windows_does_not_fall_in_with_their_cycle():
     plan = plan_of(
         {"task": "imputation", "data.window": 4}, np.sin(np.arange(3000.0))[:, None] ** 3
     )
-    assert len(set(plan.everything[:2400].at_most(100).spans.start % 24)) == 24
+    assert len(set(plan.parts.learnt[:2400].at_most(100).spans.start % 24)) == 24
 
 
 def test_pre_training_learns_from_a_further_file():
@@ -112,14 +113,14 @@ def test_a_few_groups_with_labelled_steps_each_get_a_fold(count):
     settings = {"task": "regression", "data.target_column": "heat", "data.group_column": "station"}
     plan = plan_of(settings, table)
     assert (plan.config.train.folds, bool(plan.test)) == (2, count == 3)
-    assert len(plan.validation) == len(plan.everything)
+    assert len(plan.validation) == len(plan.parts.learnt)
 
 
 def test_other_groups_or_another_parent_do_not_resume_a_run(encoder_run, classifier_run, tmp_path):
     def claim(groups):
         settings = {"task": "classification", "pretrain.init_from": tmp_path / "parent"}
         plan = plan_of(settings, X, Y, groups=groups)
-        with Workdir(tmp_path / "run").claimed(plan.model.config, plan.sources.fingerprints):
+        with Workdir(tmp_path / "run").claimed(flatten(plan.config), plan.sources.fingerprints):
             pass
 
     shutil.copytree(encoder_run / "model", tmp_path / "parent")
@@ -155,7 +156,7 @@ def test_a_missing_target_is_not_taken_for_the_mean():
 @pytest.mark.parametrize("task", ["imputation", "forecasting"])
 def test_the_calendar_can_be_turned_off(task):
     cycles = [
-        plan_of({"task": task, "model.calendar": x}, support.sensors()).model.arch.calendar
+        plan_of({"task": task, "model.calendar": x}, support.sensors()).model.network.cycles
         for x in (None, False)
     ]
     assert (24.0 in cycles[0], cycles[1]) == (True, ())

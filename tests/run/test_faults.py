@@ -8,20 +8,20 @@ import filelock
 import numpy as np
 import pytest
 from etils import epath
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
+from tests.run.stored import weights
 from tst_jax import files
 from tst_jax.run import checkpoint
-from tst_jax.training import loop
+from tst_jax.series.examples import Examples
 
 FIXTURE = support.ROOT / "tests/fixtures/format_1"
 
 
 @pytest.fixture
 def workdir(classifier_run, tmp_path, monkeypatch):
-    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    monkeypatch.setattr("tst_jax.report.render", lambda *_: "")
     return shutil.copytree(classifier_run, tmp_path / "run")
 
 
@@ -79,7 +79,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, workdir, classif
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     status, _, err = cli(*command(workdir))
     assert (status, "is damaged" in err, "12 of 12 train epochs" in err) == (0, True, True)
-    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
+    support.assert_trees_close(weights(workdir), weights(classifier_run))
 
 
 @pytest.mark.parametrize("writer", ["checkpoint", "history"])
@@ -106,18 +106,19 @@ def test_a_full_disk_stops_clearly_and_spares_the_last_state(
     assert before.items() <= contents(workdir / "checkpoints").items()
     status, _, err = cli(*command(workdir))
     assert status == 0, err
-    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
+    support.assert_trees_close(weights(workdir), weights(classifier_run))
 
 
 def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir, monkeypatch):
     unfinish(workdir)
     shutil.rmtree(max((workdir / "checkpoints").iterdir()))
-    before, batch = contents(workdir / "checkpoints"), loop.Examples.batch
-    monkeypatch.setattr(
-        loop.Examples,
-        "batch",
-        lambda *args: (own := batch(*args))._replace(values=own.values * 1e30),
-    )
+    before, batch = contents(workdir / "checkpoints"), Examples.batch
+
+    def overflowing(*args):
+        usual = batch(*args)
+        return usual._replace(values=usual.values * 1e30)
+
+    monkeypatch.setattr(Examples, "batch", overflowing)
     status, _, err = cli(*command(workdir, "--config.checkpoint.every_seconds=0"))
     assert (status, "stopped being finite in refit epoch 1" in err) == (1, True)
     assert contents(workdir / "checkpoints") == before

@@ -6,16 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.trained import regressions
 
 import tst_jax
 from tests import support
 from tests.support import FOLDS, plan_of
-from tst_jax.nn import methods
+from tst_jax.jobs.label import members
 from tst_jax.run import run
 from tst_jax.series import splits, windows
 from tst_jax.series.windows import Spans
-from tst_jax.training import step
+from tst_jax.training import loop
 from tst_jax.training.loop import Trainer
 
 
@@ -62,7 +61,7 @@ def test_folds_by_time_keep_a_moment_together():
 def test_overlapping_windows_share_no_step_across_a_fold():
     frame = support.sensors().assign(heat=np.arange(800.0))  # each value names its row
     plan = plan_of({"task": "regression", "data.target_column": "pressure"}, frame)
-    stage, rows = plan.stages["train"], plan.everything.take()[0][..., 0]
+    stage, rows = plan.stages["train"], plan.parts.learnt.take()[0][..., 0]
     for kept, held in zip(stage.split.kept, stage.split.held, strict=True):
         assert not set(rows[kept].ravel()) & set(rows[held].ravel())
         assert len(kept) > 0.6 * len(rows)
@@ -102,7 +101,7 @@ def test_a_classifiers_folds_keep_the_stations_of_one_day_together():
 
 
 def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path, monkeypatch):
-    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    monkeypatch.setattr("tst_jax.report.render", lambda *_: "")
     x, _ = support.labelled()
     x = x + 300 * np.random.default_rng(0).normal(size=x.shape)
     y = np.random.default_rng(1).permutation(45) % 3  # can only be learnt by heart
@@ -119,7 +118,7 @@ def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path
     assert model.predict_proba(x).max(axis=1).mean() < 0.6  # and it knows that it is guessing
 
     function, variables = model.pure_function("predict")
-    assert len(methods.members(variables)) == 3
+    assert len(loop.members_of(variables)) == 3
     np.testing.assert_allclose(jax.jit(function)(variables, x), model.predict_proba(x), atol=1e-5)
     history = pd.read_csv(tmp_path / "history.csv")
     assert history.groupby("stage")["epoch"].max().to_dict() == {"train": 40, "refit": 10}
@@ -127,8 +126,10 @@ def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path
 
 
 def test_a_stage_stops_once_nothing_more_is_learnt_and_one_program_serves_all(monkeypatch):
-    traces, train_step = [], step.train_step
-    monkeypatch.setattr(step, "train_step", lambda *args: traces.append(1) or train_step(*args))
+    traces, make = [], loop.make_train_step
+    monkeypatch.setattr(
+        loop, "make_train_step", lambda *args, **more: traces.append(1) or make(*args, **more)
+    )
     losses = iter([3, 1, 2, 2, 2, 2])
     monkeypatch.setattr(Trainer, "_validation_loss", lambda *_: next(losses))
     plain = {"model.input": "linear", "train.clip_norm": 3.21}  # compiled for no other test
@@ -154,7 +155,7 @@ def test_a_soft_sensors_curve_is_fitted_in_closed_form_on_the_rows_that_fit(
     rows, monkeypatch, tmp_path
 ):
     features = 6 * 2 + 7680 + 2 * 256  # values, patterns, and peaks and last steps
-    monkeypatch.setattr(regressions, "MOST_FEATURE_CELLS", rows * features)
+    monkeypatch.setattr(members, "MOST_FEATURE_CELLS", rows * features)
     table = pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (800, 2)), columns=["a", "b"])
     table["label"] = table.a**2 + table.b
     settings = FOLDS | {"task": "regression", "train.epochs": 1, "data.layout": "long"}

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
-from tst_jax.model.forecasts import upcoming
 
 from tests import support
-from tst_jax.io.read import read
-from tst_jax.report import outlook
+from tst_jax import jobs
+from tst_jax.run.checkpoint import load_model
 
 
 @dataclass
@@ -124,10 +122,9 @@ def test_a_leap_in_the_last_row_is_followed_with_a_warning(plan):
 
 def test_the_picture_neither_draws_nor_scores_a_wild_reading(plan):
     table = monthly(48)
-    trained = saved.load(plan.train(table, 6).run)
+    model = load_model(plan.train(table, 6).run)
     table.loc[45, "y"] = 9000
-    windows, _ = upcoming(trained, read(table, trained.reading))
-    (axis,) = outlook.picture(trained, windows, trained).axes
+    (axis,) = jobs.ask(model, "forecast").read(table).picture().axes
     assert axis.get_ylim()[1] < 500
     assert float(re.search(r"MAE ([\d.]+)", axis.get_title("right"))[1]) < 15
 

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
-from tst_jax import jobs as tasks
+from tests.run.stored import weights
+from tst_jax import jobs
 from tst_jax.config.keys import TASKS
 
 # RAdam's first steps are proportional to the gradient. Adam's would blow rounding up to full steps
@@ -133,7 +133,7 @@ def test_a_run_killed_in_every_stage_and_during_a_save_ends_bit_identical(
         )
         assert resumed in printed if resumed else "Resuming" not in printed
     assert "1 of 3 refit" in finish(start(flags, tmp_path))
-    support.assert_trees_close(saved.load(tmp_path).variables, saved.load(reference).variables)
+    support.assert_trees_close(weights(tmp_path), weights(reference))
     pd.testing.assert_frame_equal(history(tmp_path), history(reference), check_exact=True)
     assert len(list((tmp_path / "checkpoints").iterdir())) == 3
 
@@ -160,7 +160,7 @@ def test_members_on_folds_resume_exactly_and_do_not_depend_on_the_devices(flags,
     finish(start(flags, broken, devices=2, fault=("SIGINT", "train:1:1")), 130)
     assert "1 of 3 train" in finish(start(flags, broken, 2, ("SIGINT", "refit:0:2")), 130)
     assert "0 of 1 refit" in finish(start(flags, broken, devices=2))
-    support.assert_trees_close(saved.load(broken).variables, saved.load(whole).variables)
+    support.assert_trees_close(weights(broken), weights(whole))
     finish(start(flags, spanning, devices=7))  # so many that each member spans them all
     assert_same_up_to_rounding(spanning, whole, 7)
 
@@ -178,7 +178,7 @@ def test_contrast_spans_the_global_batch_on_any_number_of_devices(flags, tmp_pat
     flags = [flags[0], *support.flags(SETTINGS | {"task": "pretraining", "pretrain.epochs": 0})]
     for process in [start(flags, tmp_path / str(n), devices=n) for n in (1, 3)]:
         finish(process)
-    support.assert_trees_close(*(saved.load(tmp_path / n).variables for n in "13"), 1e-3)
+    support.assert_trees_close(*(weights(tmp_path / n) for n in "13"), 1e-3)
 
 
 def test_a_read_error_on_one_host_is_retried_and_never_called_damage(flags, reference, tmp_path):
@@ -205,7 +205,7 @@ def test_unlike_hosts_are_refused_before_anything_is_written(flags, tmp_path):
 
 def test_the_model_is_saved_before_it_is_scored(flags, reference, tmp_path):
     finish(start(flags, tmp_path, fault=("SIGKILL", "score")), -signal.SIGKILL)
-    support.assert_trees_close(saved.load(tmp_path).variables, saved.load(reference).variables)
+    support.assert_trees_close(weights(tmp_path), weights(reference))
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -242,7 +242,7 @@ def test_every_task_streams_on_two_hosts_and_resumes_on_another_layout(
         list(history(whole)["stage"].unique()) == ["train", "refit"][: 1 + (task != "pretraining")]
     )
     pd.testing.assert_frame_equal(history(broken), history(whole), rtol=1e-4)
-    method = "predict_proba" if task == "classification" else tasks.find(task).METHOD
+    method = "predict_proba" if task == "classification" else jobs.find(task).verb.NAME
     own, expected = (getattr(tst_jax.load(run), method)(x) for run in (broken, whole))
     if task == "imputation":
         own, expected = (frame[["heat", "pressure"]] for frame in (own, expected))

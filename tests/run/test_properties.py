@@ -5,13 +5,14 @@ import logging
 
 import numpy as np
 import pytest
-from tst_jax.model import answers, saved
 
 import tst_jax
 from tests import support
 from tests.support import TINY, assert_trees_close, plan_of
+from tst_jax import jobs
 from tst_jax.config import checked, flatten
 from tst_jax.config.keys import KEYS, TASKS
+from tst_jax.core import saved
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
 
@@ -32,9 +33,8 @@ every_task = pytest.mark.parametrize("task", TASKS)
 def scored_model(monkeypatch):
     """Trains, and gives the saved form of the model that is scored on the test data."""
     models = []
-    monkeypatch.setattr(
-        answers, "score", lambda model, _: models.append(model) or {"a": {}, "b": {}}
-    )
+    for job in map(jobs.find, TASKS):
+        monkeypatch.setitem(vars(job), "score", lambda model, _: models.append(model) or ({}, {}))
 
     def train(settings, *data, **more):
         tst_jax.train(settings | {"train.epochs": 1}, *data, **more)
@@ -45,8 +45,6 @@ def scored_model(monkeypatch):
 
 def assert_same_model(first, second):
     assert_trees_close(first[0], second[0])
-    for _, record in (first, second):
-        del record["reading"]["profile"]  # which serves only to warn of other units
     assert first[1] == second[1]
 
 
@@ -89,6 +87,7 @@ def cases():
     return {
         "classification": ({}, X, Y),
         "classification/few labels": ({}, X, few),
+        "classification/pre-trained": ({"pretrain.epochs": 2}, X, few),
         "classification/too few for folds": ({}, X[:6], Y[:6]),
         "classification/hold-out": ({"validation.fraction": 0.3}, X, Y),
         "classification/by step": ({"data.scaling": "step"}, shape, np.arange(40) % 2),
@@ -108,8 +107,8 @@ def cases():
 @pytest.fixture
 def plan(monkeypatch):
     """Plans on data that is read once, and without the linear fits, which no key is about."""
-    monkeypatch.setattr("tst_jax.trained.closed_forms.fit", lambda *_: {})
-    monkeypatch.setattr("tst_jax.linear.baselines.fit", lambda *_: (1, None))
+    for job in map(jobs.find, TASKS):
+        monkeypatch.setitem(vars(job), "closed_form", lambda *_: {})
 
     def planner(case):
         settings, *data = cases()[case]
@@ -159,18 +158,10 @@ def what_runs(plan):
             else dataclasses.replace(plain, tolerance=0, patience=0, every=0)
         )
 
-    model, blends = plan.model, plan.model.arch.outputs and plan.config.model.closed_form
-    scalers = model.input_scaler, model.target_scaler
-    return repr(
-        (
-            *map(stage, plan.stages.values()),
-            model.arch,
-            scalers,
-            model.kinds,
-            blends,
-            len(plan.test or ()),
-        )
-    )
+    model = plan.model
+    blends = model.schema.reading.supervised and plan.config.model.closed_form
+    stages = map(stage, plan.stages.values())
+    return repr((*stages, model.scaler, model.state, blends, len(plan.test or ())))
 
 
 @pytest.mark.parametrize("case", [*TASKS, "classification/quick"])
@@ -210,7 +201,7 @@ def test_a_key_takes_effect_or_is_named(case, plan, caplog):
             {"mask.mean_length": 9, "augment.scale": 0.3, "train.class_weight": "balanced"},
         ),
         ("classification", {"train.huber_delta": 2, "mask.shared": True, "data.decimal": ","}),
-        ("classification/few labels", {"train.weight_decay": 0.5}),
+        ("classification/pre-trained", {"train.weight_decay": 0.5}),
         ("classification/quick", {"train.epochs": 9, "model.d_model": 8}),
         ("regression", {"augment.rate": 0.1, "train.label_smoothing": 0.3, "model.calendar": True}),
     ],
@@ -227,11 +218,3 @@ def test_neither_the_papers_recipe_nor_a_runs_own_config_is_warned_of(task, plan
     with_keys(flatten(with_keys(TINY).config))
     with_keys({k: x for k, x in flatten(tst_jax.default_config("paper")).items() if x is not None})
     assert "No effect" not in caplog.text
-
-
-def test_what_follows_from_a_key_is_logged(plan, caplog):
-    with caplog.at_level(logging.INFO):
-        plan("classification")({"validation.fraction": 0.3, "train.epochs": 30})
-    (line,) = [record.message for record in caplog.records if "also gives" in record.message]
-    follow = "model.closed_form=False, train.folds=0, train.ensemble=3"
-    assert line == f"validation.fraction=0.3 also gives {follow}."

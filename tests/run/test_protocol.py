@@ -6,27 +6,29 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
+from tests.run.stored import weights
 from tests.support import CLASSIFIER, ONE_NETWORK, TINY, assert_trees_close, plan_of
 from tst_jax.config import checked
-from tst_jax.nn import methods
+from tst_jax.core import saved
 from tst_jax.run import run
+from tst_jax.run.checkpoint import load_model
+from tst_jax.run.progress import Progress
 from tst_jax.run.workdir import load_config
-from tst_jax.training.loop import Trainer
+from tst_jax.training.loop import Trainer, members_of
 
 
 def test_one_seed_gives_one_model_whatever_the_test_file(classifier_run, tmp_path):
     x, y = support.labelled(samples=9, seed=5)
     np.savez(tmp_path / "other.npz", X=5 * x, y=y[::-1])
-    again = tst_jax.train(CLASSIFIER, *support.labelled(), test=tmp_path / "other.npz")._trained
-    assert_trees_close(saved.to_record(again)[0], saved.to_record(saved.load(classifier_run))[0])
-    other = tst_jax.train(CLASSIFIER | {"seed": 1}, *support.labelled())._trained
+    again = tst_jax.train(CLASSIFIER, *support.labelled(), test=tmp_path / "other.npz")._fitted
+    assert_trees_close(saved.to_record(again)[0], saved.to_record(load_model(classifier_run))[0])
+    other = tst_jax.train(CLASSIFIER | {"seed": 1}, *support.labelled())._fitted
     assert (
-        other.variables["task"]["params"]["head"]["out"]["kernel"]
-        != again.variables["task"]["params"]["head"]["out"]["kernel"]
+        other.state.variables["params"]["head"]["out"]["kernel"]
+        != again.state.variables["params"]["head"]["out"]["kernel"]
     ).all()
 
 
@@ -67,10 +69,9 @@ def test_an_ensemble_averages_its_members_and_is_saved_whole(classifier_run, tmp
     x, y = support.labelled()
     model = tst_jax.train(CLASSIFIER | {"train.ensemble": 3}, x, y, workdir=tmp_path)
     function, variables = model.pure_function("predict")
-    others = variables[methods.OTHERS]
-    first = {collection: variables[collection] for collection in others}
-    assert_trees_close(first, saved.load(classifier_run).variables["task"])
-    members = [first, *(jax.tree.map(lambda leaf, i=i: leaf[i], others) for i in range(2))]
+    members = members_of(variables)
+    assert len(members) == 3
+    assert_trees_close(members[0], weights(classifier_run)["task"])
     logits = np.log([jax.jit(function)(member, x) for member in members])
     assert abs(np.diff(logits, axis=0)).max(axis=(1, 2)).min() > 0.01
     loaded = tst_jax.load(tmp_path)
@@ -78,23 +79,21 @@ def test_an_ensemble_averages_its_members_and_is_saved_whole(classifier_run, tmp
     np.testing.assert_allclose(loaded.embed(x), tst_jax.load(classifier_run).embed(x), atol=1e-6)
     refits = pd.read_csv(tmp_path / "history.csv").query("stage == 'refit'")["epoch"]
     best = json.loads((tmp_path / "metrics.json").read_text())["validation"]["epoch"]
-    assert refits.tolist() == list(range(1, 3 * best + 1))
-    assert (
-        "encoder"
-        in plan_of({"task": "classification", "pretrain.init_from": tmp_path}, x, y).initial[
-            "params"
-        ]
-    )
+    assert refits.tolist() == list(range(1, best + 1))
+    child = plan_of({"task": "classification", "pretrain.init_from": tmp_path}, x, y)
+    start = Progress(child).begin("train").best["params"]["encoder"]
+    assert_trees_close(start, weights(tmp_path)["reconstruction"]["params"]["encoder"])
 
 
-def test_without_validation_the_first_member_is_not_trained_twice():
+def test_without_validation_no_member_is_trained_twice():
     settings = {
         "task": "classification",
         "validation.fraction": 0,
         "train.folds": 0,
         "train.ensemble": 2,
     }
-    assert list(plan_of(settings, *support.labelled()).stages) == ["train", "refit_2"]
+    stages = plan_of(settings, *support.labelled()).stages
+    assert (list(stages), stages["train"].layout.members) == (["train"], 2)
     with pytest.raises(tst_jax.InputError, match="trained by the refit"):
         plan_of(settings | {"train.refit": False}, *support.labelled())
 
@@ -102,8 +101,8 @@ def test_without_validation_the_first_member_is_not_trained_twice():
 def test_fewer_labels_are_nested_keep_every_class_and_leave_pre_training_alone():
     x, y = support.labelled(samples=150)
     tiny, half = (plan_of(CLASSIFIER | {"data.label_fraction": f}, x, y) for f in (0.01, 0.5))
-    assert sorted(tiny.everything.targets) == sorted(2 * list(support.CLASSES))
-    assert set(tiny.everything.spans.sample) < set(half.everything.spans.sample)
+    assert sorted(tiny.parts.learnt.targets) == sorted(2 * list(support.CLASSES))
+    assert set(tiny.parts.learnt.spans.sample) < set(half.parts.learnt.spans.sample)
     sizes = {name: len(stage.examples) for name, stage in half.stages.items()}
     assert (sizes, len(half.validation)) == ({"pretrain": 120, "train": 60, "refit": 75}, 15)
 
@@ -118,7 +117,7 @@ def test_a_longer_test_series_is_taken_uncut_and_scaling_ignores_held_out_data(t
     x, y = support.labelled()
     np.savez(tmp_path / "test.npz", X=np.ones((3, 20, 2)), y=y[:3])
     plan = plan_of(CLASSIFIER, x, y, tmp_path / "test.npz")
-    assert (plan.test.spans.stop.tolist(), plan.model.arch.max_length) == ([20] * 3, 12)
+    assert (plan.test.spans.stop.tolist(), plan.model.network.length) == ([20] * 3, 12)
     fitted = np.delete(x, plan.validation.spans.sample, axis=0)
     np.testing.assert_allclose(plan.model.statistics.mean, np.nanmean(fitted, axis=(0, 1)))
 
@@ -135,11 +134,11 @@ def test_a_frozen_encoder_from_another_run_keeps_its_weights_and_statistics(clas
     }
     model, source = (
         tst_jax.train(settings, x, y),
-        saved.load(classifier_run).variables["reconstruction"],
+        weights(classifier_run)["reconstruction"],
     )
     for collection in ("params", "batch_stats"):
         assert_trees_close(
-            model._trained.variables["task"][collection]["encoder"], source[collection]["encoder"]
+            model._fitted.state.variables[collection]["encoder"], source[collection]["encoder"]
         )
     assert (model.predict(x) == y).mean() > 0.9
     with pytest.raises(tst_jax.InputError, match=r"has model\.d_model=8, and this run 16"):
@@ -149,7 +148,7 @@ def test_a_frozen_encoder_from_another_run_keeps_its_weights_and_statistics(clas
 def test_unlabelled_data_joins_pre_training_only():
     x, y = support.labelled()
     stages = plan_of(
-        TINY | {"task": "classification", "train.folds": 0},
+        TINY | {"task": "classification", "train.folds": 0, "pretrain.epochs": 2},
         x,
         y,
         unlabelled=np.full((100, 12, 2), 1e4),
@@ -158,8 +157,6 @@ def test_unlabelled_data_joins_pre_training_only():
         "pretrain": 136,
         "train": 36,
         "refit": 45,
-        "refit_2": 45,
-        "refit_3": 45,
     }
     assert (
         stages["pretrain"].examples.batch(np.array([35, 36])).values[:, 0, 0] > 50
@@ -262,7 +259,7 @@ def test_memory_is_estimated_before_training(monkeypatch):
         monkeypatch.setattr(
             "tst_jax.training.devices.memory_per_device", lambda size=gigabytes: size * 2**30
         )
-        assert plan_of(settings, *data).stages["train"].arch.runtime.remat == remat
+        assert plan_of(settings, *data).stages["train"].network.encoder.remat == remat
     with pytest.raises(
         tst_jax.InputError, match=r"would need about .* GB.*Lower train\.batch_size"
     ):
@@ -315,7 +312,7 @@ CODES = np.arange(45) % 3
 def test_labels_from_pandas_are_saved_and_predicted_and_a_test_pair_is_scored(
     labels, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    monkeypatch.setattr("tst_jax.report.render", lambda *_: "")
     x = support.labelled()[0]
     tst_jax.train(CLASSIFIER, x, labels, test=(x, labels), workdir=tmp_path)
     known = ~pd.isna(labels)
