@@ -38,7 +38,7 @@ def default_config(recipe: str = "tuned") -> ConfigDict:
 
 
 def named_configs() -> dict[str, Path]:
-    """Returns their files by name. They are inside a wheel's package, and beside a checkout's."""
+    """Returns the shipped configs' files: inside a wheel's package, or beside a checkout's."""
     package = Path(__file__).parents[1]
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.py"))}
@@ -82,7 +82,15 @@ def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[st
 def checked(
     config: ConfigDict | Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> ConfigDict:
-    """Returns a complete copy with `changes` made, and every value of its key's type and range."""
+    """Completes and checks a config.
+
+    Args:
+        config: Some or all keys, nested or dotted. The others get their defaults.
+        changes: Values that replace those.
+
+    Returns:
+        A copy, with every value in its key's type and range.
+    """
     flat = flatten(default_config()) | flatten(config) | flatten(changes or {})
     return _nested({name: convert(name, value) for name, value in flat.items()})
 
@@ -93,7 +101,13 @@ def settled(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
 
 
 def changed(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    """Returns a copy with these values, which are not checked."""
     return _nested(flatten(config) | dict(values))
+
+
+def unset(config: ConfigDict) -> list[str]:
+    """Returns the keys that are left to sizing."""
+    return [name for name, value in flatten(config).items() if value is None]
 
 
 def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Settings:
@@ -103,6 +117,7 @@ def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Sett
 
 
 def lookup(name: str) -> Key:
+    """Returns the key of this name, or refuses the name and offers the nearest."""
     if name not in KEYS:
         same_ending = [key for key in KEYS if key.split(".")[-1] == name.split(".")[-1]]
         hint = f"Did you mean {same_ending[-1]!r}?" if same_ending else suggestion(name, KEYS)
@@ -115,20 +130,26 @@ def lookup(name: str) -> Key:
 def convert(name: str, value: Any) -> Any:
     """Returns the value in its key's type. Text, as typed on a command line, is parsed."""
     key = lookup(name)
-    if value is None or (value == "None" if isinstance(value, str) else False):
+    if str(value) == "None":
         if key.tuned is not None:
             raise InputError(f"{name} needs a value. Its default is {key.tuned!r}.")
         return None
-    if not isinstance(key.kind, list):
-        value = _scalar(name, key, key.kind, value)
-        if (name, value) in RETIRED:
-            log.warning("%s=%s now means %s.", name, value, RETIRED[name, value])
-        return RETIRED.get((name, value), value)
-    if isinstance(value, str):
-        words = (value[1:-1] if value[:1] + value[-1:] in ("()", "[]") else value).split(",")
-        value = [word.strip().strip("'\"") for word in words if word.strip()]
-    items = [value] if isinstance(value, numbers.Number) else value
-    return tuple(_scalar(name, key, key.kind[0], item) for item in items)
+    if isinstance(key.kind, list):
+        return tuple(_scalar(name, key, key.kind[0], item) for item in _items(value))
+    value = _scalar(name, key, key.kind, value)
+    if (name, value) in RETIRED:
+        log.warning("%s=%s now means %s.", name, value, RETIRED[name, value])
+        return RETIRED[name, value]
+    return value
+
+
+def _items(value: Any) -> Any:
+    """Returns the items of a list, which may be a lone number, or text such as `(a, 'b')`."""
+    if not isinstance(value, str):
+        return [value] if isinstance(value, numbers.Number) else value
+    if value[:1] + value[-1:] in ("()", "[]"):
+        value = value[1:-1]
+    return [word.strip().strip("'\"") for word in value.split(",") if word.strip()]
 
 
 def _scalar(name: str, key: Key, kind: type | Collection[str], value: Any) -> Any:
@@ -136,11 +157,11 @@ def _scalar(name: str, key: Key, kind: type | Collection[str], value: Any) -> An
         if value not in tuple(kind):
             raise InputError(f"{name} cannot be {value!r}. {suggestion(str(value), kind)}")
         return value
-    try:
-        if kind is str and isinstance(value, list | tuple):
+    if kind is str:
+        if isinstance(value, list | tuple):
             return ",".join(map(str, value))
-        if kind is str:
-            return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+        return str(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    try:
         if kind is bool:
             return _BOOLEANS[str(value).lower()]
         number = float(value)
@@ -148,11 +169,11 @@ def _scalar(name: str, key: Key, kind: type | Collection[str], value: Any) -> An
             raise ValueError
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{name} must be {_NOUNS[kind]}, not {value!r}.") from None
-    if key.at_least is not None and number < key.at_least:
+    if number < key.at_least:
         raise InputError(f"{name} must be at least {key.at_least}, not {value}.")
-    if key.below is not None and number >= key.below:
+    if number >= key.below:
         raise InputError(f"{name} must be below {key.below}, not {value}.")
-    if key.at_most is not None and number > key.at_most:
+    if number > key.at_most:
         raise InputError(f"{name} must be at most {key.at_most}, not {value}.")
     return kind(number)
 

@@ -16,6 +16,8 @@ BEIJING_CHANNELS = ("SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "W
 
 
 class Sizes(NamedTuple):
+    """An encoder's sizes, in the order of the paper's tables."""
+
     num_blocks: int
     num_heads: int
     d_model: int
@@ -25,7 +27,17 @@ class Sizes(NamedTuple):
 def archive_config(
     recipe: str, task: str, name: str, sizes: Mapping[str, Sizes] = {}
 ) -> ConfigDict:
-    """`sizes` are those that the paper lists for the data set, by recipe."""
+    """Returns the config of one of the paper's data sets.
+
+    Args:
+        recipe: "tuned", "paper" or "paper_scratch".
+        task: "classification" or "regression".
+        name: The data set, as its archive calls it.
+        sizes: Those that the paper lists for it, by recipe.
+
+    Returns:
+        A ConfigDict that may be changed.
+    """
     changes: dict[str, Any] = {"model": sizes[recipe]._asdict()} if recipe in sizes else {}
     changes |= zip(("pretrain.epochs", "train.epochs"), EPOCHS[task].get(recipe, ()), strict=False)
     return checked(default_config(recipe), {"task": task, "data.name": name} | changes)

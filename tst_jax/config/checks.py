@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Iterator
 
 from ml_collections import ConfigDict
 
-from tst_jax.config import changed, default_config, flatten
+from tst_jax.config import changed, flatten
 from tst_jax.config.keys import EFFORTS, KEYS, RECIPES, TASKS
 from tst_jax.config.sizing import Description
-from tst_jax.errors import InputError, listing
+from tst_jax.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,8 @@ def keys(words: str, prefix: str) -> tuple[str, ...]:
     return tuple(f"{prefix}.{word}" for word in words.split())
 
 
-MASKS, LABELS = section("mask"), keys("labels test_labels remaining_life", "data")
+MASKS = section("mask")
+LABELS = keys("labels test_labels remaining_life", "data")
 UNLABELLED = ("data.unlabelled", "pretrain.fraction")
 PRETRAINING = (
     *MASKS, *UNLABELLED, "train.huber_delta",
@@ -44,7 +45,7 @@ OF_NETWORKS = {
     *keys("every tolerance", "validation"),
 } - {
     *keys("network closed_form features max_length fill forecast_head", "model"),
-    *keys("folds refit catch_up class_weight", "train"), "mask.hide_channels",
+    *keys("folds refit catch_up class_weight self_training", "train"), "mask.hide_channels",
 }  # fmt: skip
 OF_TABLES = keys(
     "id_column variable_column time_column detection_limit decimal day_first timezone duplicates "
@@ -61,7 +62,11 @@ def require_consistent(config: ConfigDict, validated: bool) -> None:
 
 
 def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
-    model, train, data, task = config.model, config.train, config.data, TASKS[config.task]
+    """Yields a message for each set of values that do not go together."""
+    model = config.model
+    train = config.train
+    data = config.data
+    task = TASKS[config.task]
     if model.d_model % model.num_heads:
         sizes = f"model.num_heads={model.num_heads} must divide model.d_model={model.d_model}"
         yield f"{sizes}. Change one of them."
@@ -96,14 +101,14 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
         yield f"train.folds makes its own ensemble and its own validation data. {remedy}"
     if task.labels and model.closed_form and model.network and not validated:
         yield "model.closed_form is weighed on held-out data. Set train.folds=4, or leave it out."
-    corrects = model.fill == "autoregression" if task.fills else model.forecast_head == "corrected"
+    linear = model.fill == "autoregression"
+    corrects = linear if task.fills else model.forecast_head == "corrected"
     if not (model.network or (model.closed_form if task.labels else task.continuous and corrects)):
         remedy = "Use --effort=normal." if config.effort == "quick" else "Unset model.network."
         yield f"This run of {config.task} has no closed form, so it needs a network. {remedy}"
     if train.catch_up and train.refit:
         yield "train.catch_up takes the place of train.refit. Set only one of them."
     fills = task.fills or config.pretrain.init_from
-    linear = model.fill == "autoregression"
     if linear and (model.shared_channels or not fills):
         yield f"model.fill={model.fill} is for imputers without model.shared_channels. Unset it."
     if data.horizon and model.forecast_head == "corrected" and not model.shared_channels:
@@ -115,18 +120,23 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
 
 def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterator[Idle]:
     """Yields what does nothing under a full config. The job itself reads the keys `read`."""
-    model, mask, train, augment = config.model, config.mask, config.train, config.augment
+    model = config.model
+    mask = config.mask
+    train = config.train
+    augment = config.augment
     labelled = TASKS[config.task].labels
     contrasts = config.pretrain.objective == "contrastive"
     guessed = UNLABELLED if train.self_training else ()
     if EFFORTS[config.effort]["model.network"] != model.network:
         yield ["effort"], "model.network is set"
     if not model.network:
-        unread = OF_NETWORKS - ({"model.calendar"} if labelled == "numbers" else set())
-        unread -= {"train.self_training", *guessed}
-        yield unread | ({"train.refit"} if train.folds else set()), "the model has no network"
-    read = {*read, *guessed}
-    read |= {*PRETRAINING} if config.pretrain.epochs else set()
+        unread = OF_NETWORKS - {*guessed}
+        if labelled == "numbers":
+            unread.remove("model.calendar")
+        if train.folds:
+            unread.add("train.refit")
+        yield unread, "the model has no network"
+    read = {*read, *guessed, *(PRETRAINING if config.pretrain.epochs else ())}
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
     yield {*OPTIONAL} - read, f"{config.task} has no use for that"
     if config.pretrain.always != bool(config.pretrain.epochs):
@@ -166,19 +176,30 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
 
 
 def warn_of_idle(
-    given: ConfigDict, config: ConfigDict, data: Description, read: Collection[str], size: Callable
+    asked: ConfigDict, config: ConfigDict, data: Description, read: Collection[str], size: Callable
 ) -> None:
-    """Names the keys that the user set in vain. `config` is what `size` made of `given`."""
-    values = flatten(given)
+    """Warns of the keys that the user set in vain.
+
+    Args:
+        asked: The user's config.
+        config: What `size` made of it.
+        data: The description that it was sized by.
+        read: The optional keys that the job reads.
+        size: From a config to one with all its keys sized.
+    """
+    values = flatten(asked)
+
+    def departures(recipe: str) -> list[str]:
+        return [key for key in KEYS if values[key] != KEYS[key].default(recipe)]
+
+    # The config is taken to have begun as the recipe that it is nearest to.
+    chosen = [key for key in min(map(departures, RECIPES), key=len) if values[key] is not None]
     reasons: dict[str, str] = {}
-    recipes = [flatten(default_config(recipe)) for recipe in RECIPES]
-    recipe = min(recipes, key=lambda recipe: sum(values[key] != x for key, x in recipe.items()))
-    chosen = [key for key, value in values.items() if value not in (None, recipe[key])]
     for names, reason in idle(config, data, read):
         reasons = {key: reason for key in chosen if key in names} | reasons
-    if reasons and given.model.remat is not None:  # a run's config.json has a value for every key
-        usual = flatten(size(changed(given, {key: KEYS[key].tuned for key in reasons})))
+    if reasons and asked.model.remat is not None:  # a run's config.json has a value for every key
+        usual = size(changed(asked, {key: KEYS[key].tuned for key in reasons}))
         reasons = {key: reason for key, reason in reasons.items() if values[key] != usual[key]}
     for reason in dict.fromkeys(reasons.values()):
         names = [key for key in chosen if reasons.get(key) == reason]
-        log.warning("No effect from %s (%s).", listing(names, len(names)), reason)
+        log.warning("No effect from %s (%s).", ", ".join(names), reason)

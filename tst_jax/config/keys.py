@@ -3,7 +3,9 @@
 A value of None is left to sizing, or to the reader's detection.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 
@@ -48,19 +50,23 @@ _AS_TUNED: Any = object()
 
 @dataclass(frozen=True)
 class Key:
+    """What a config key takes and means, and its value in the tuned recipe and in the paper's."""
+
     kind: Any  # a type, [type] for a list, or a collection of the allowed words
     meaning: str
     tuned: Any = None
     paper: Any = _AS_TUNED
-    at_least: float | None = None
-    below: float | None = None
-    at_most: float | None = None
+    at_least: float = -math.inf
+    below: float = math.inf
+    at_most: float = math.inf
 
     def default(self, recipe: str) -> Any:
+        """Returns its value in a recipe."""
         return self.tuned if recipe == "tuned" or self.paper is _AS_TUNED else self.paper
 
     @property
     def accepts(self) -> str:
+        """Its kind, as the reference shows it."""
         if isinstance(self.kind, type):
             return self.kind.__name__
         if isinstance(self.kind, list):
@@ -69,6 +75,7 @@ class Key:
 
     @property
     def defaults(self) -> str:
+        """Its values in the recipes, as the reference shows them."""
         tuned, paper = (
             {None: "unset", (): "none"}.get(value, str(value))
             for value in map(self.default, ("tuned", "paper"))
@@ -76,125 +83,133 @@ class Key:
         return tuned if tuned == paper else f"{tuned}, paper {paper}"
 
 
+Text = partial(Key, str)
+Names = partial(Key, [str])
+Switch = partial(Key, bool)
+Whole = partial(Key, int, at_least=0)
+Positive = partial(Key, int, at_least=1)
+Amount = partial(Key, float, at_least=0)
+Share = partial(Key, float, at_least=0, below=1)
+
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
     "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more of them, for longer. The same as `--effort`.", "normal"),
-    "seed": Key(int, "The only source of randomness.", 0, at_least=0),
+    "seed": Whole("The only source of randomness.", 0),
 
-    "data.name": Key(str, "A named data set, such as `JapaneseVowels`."),
-    "data.root": Key(str, "Where named data sets are looked up. Unset: `TST_DATA_DIR`, else the cache."),
-    "data.train": Key(str, "The training file or folder; the same as `--data`."),
-    "data.test": Key(str, "The test file or folder; the same as `--test`."),
-    "data.validation": Key(str, "Your own validation data, which is never trained on; the same as `--validation`."),
-    "data.labels": Key(str, "A file of labels that stands apart from the samples: one per sample in order, or a table with their ids."),
-    "data.test_labels": Key(str, "The same, for the test file."),
-    "data.unlabelled": Key(str, "A further file of samples to learn from without labels."),
+    "data.name": Text("A named data set, such as `JapaneseVowels`."),
+    "data.root": Text("Where named data sets are looked up. Unset: `TST_DATA_DIR`, else the cache."),
+    "data.train": Text("The training file or folder; the same as `--data`."),
+    "data.test": Text("The test file or folder; the same as `--test`."),
+    "data.validation": Text("Your own validation data, which is never trained on; the same as `--validation`."),
+    "data.labels": Text("A file of labels that stands apart from the samples: one per sample in order, or a table with their ids."),
+    "data.test_labels": Text("The same, for the test file."),
+    "data.unlabelled": Text("A further file of samples to learn from without labels."),
     "data.layout": Key(("long", "rows"), "Whether a table's row is a time step (`long`) or a sample (`rows`)."),
-    "data.channels": Key([str], "The columns to use. Unset: every column of measurements. For a file without names, their numbers, or a name for each."),
-    "data.id_column": Key(str, "The column that says which series a row belongs to, or several with commas between. Empty: there is none."),
-    "data.variable_column": Key(str, "The column that names the channel of each row's value, such as its variable or station. With several values per row, the channels are called `NAME/COLUMN`. Empty: there is none."),
-    "data.time_column": Key([str], "The column, or columns, that hold the time. Empty: there is none."),
-    "data.target_column": Key([str], "The column of labels, the columns of regression targets, or the channels to forecast. -1 is the last column."),
-    "data.remaining_life": Key(int, "For series that run to failure: labels each step with the steps left, up to this many.", at_least=1),
-    "data.group_column": Key(str, "The column of subjects, machines or sites. None is split between training and validation. Unset: for labelled recordings, one that is named so and is constant in each. Empty: there is none."),
-    "data.known_columns": Key([str], "In forecasting, inputs whose future is known, such as prices or holidays.", ()),
-    "data.static_columns": Key([str], "Columns with one number or category per series, as further inputs.", ()),
-    "data.kinds": Key([str], "How channels are imputed, as `CHANNEL=KIND`: `angle`, `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
-    "data.bounds": Key([str], "Hard limits that fills, forecasts and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`. No reading within a given limit counts as wild.", ()),
-    "data.quality_columns": Key([str], "Columns of quality flags, as `CHANNEL=COLUMN`. A reading whose flag is not 0 counts as missing, and the flags are no channel.", ()),
-    "data.missing_value": Key([str], "Further numbers or words that mean missing, such as `-1`. `COLUMN=99` holds for one column. Where it gives no number, codes such as -999 are detected. Empty: no number or label is a code."),
+    "data.channels": Names("The columns to use. Unset: every column of measurements. For a file without names, their numbers, or a name for each."),
+    "data.id_column": Text("The column that says which series a row belongs to, or several with commas between. Empty: there is none."),
+    "data.variable_column": Text("The column that names the channel of each row's value, such as its variable or station. With several values per row, the channels are called `NAME/COLUMN`. Empty: there is none."),
+    "data.time_column": Names("The column, or columns, that hold the time. Empty: there is none."),
+    "data.target_column": Names("The column of labels, the columns of regression targets, or the channels to forecast. -1 is the last column."),
+    "data.remaining_life": Positive("For series that run to failure: labels each step with the steps left, up to this many."),
+    "data.group_column": Text("The column of subjects, machines or sites. None is split between training and validation. Unset: for labelled recordings, one that is named so and is constant in each. Empty: there is none."),
+    "data.known_columns": Names("In forecasting, inputs whose future is known, such as prices or holidays.", ()),
+    "data.static_columns": Names("Columns with one number or category per series, as further inputs.", ()),
+    "data.kinds": Names("How channels are imputed, as `CHANNEL=KIND`: `angle`, `meter` (cumulative), `state` or `plain`. Others are judged by their values.", ()),
+    "data.bounds": Names("Hard limits that fills, forecasts and their quantiles keep to, as `CHANNEL=LOW:HIGH`. Either side may be empty, as in `flow=0:`. No reading within a given limit counts as wild.", ()),
+    "data.quality_columns": Names("Columns of quality flags, as `CHANNEL=COLUMN`. A reading whose flag is not 0 counts as missing, and the flags are no channel.", ()),
+    "data.missing_value": Names("Further numbers or words that mean missing, such as `-1`. `COLUMN=99` holds for one column. Where it gives no number, codes such as -999 are detected. Empty: no number or label is a code."),
     "data.detection_limit": Key(("limit", "half"), "What a cell such as `<0.5` counts as: that limit, or half of it. It is never filled."),
     "data.decimal": Key((".", ","), "The decimal mark, for files that leave it open, as `1,234` does."),
-    "data.day_first": Key(bool, "Whether `01/02/2024` is 1 February, for files that leave it open."),
-    "data.timezone": Key(str, "The zone of times without an offset, such as `Europe/Rome`."),
+    "data.day_first": Switch("Whether `01/02/2024` is 1 February, for files that leave it open."),
+    "data.timezone": Text("The zone of times without an offset, such as `Europe/Rome`."),
     "data.duplicates": Key(("refuse", "keep", "mean"), "Rows with the same id and time: refused, kept as successive steps, or averaged.", "refuse"),
-    "data.encoding": Key(str, "The code page of text that is not Unicode, such as `cp1251`."),
-    "data.sheet": Key(str, "The sheet to read, in a workbook with several."),
-    "data.window": Key(int, "Steps of a long series that the model looks at.", at_least=1),
-    "data.horizon": Key(int, "Steps forecast after the window.", at_least=1),
-    "data.stride": Key(int, "An epoch, and validation, take one example in this many. Unset: enough for about 20 epochs of sliding windows, or 10 of very many samples.", at_least=1),
-    "data.max_steps": Key(int, "Use only the first this many steps of each sample. Of long series, only the training file is cut.", at_least=1),
-    "data.test_fraction": Key(float, "Share held out for testing when there is no test file. Unset: 0.15 of a long series, up to a third of a short one that is forecast, and no whole samples.", at_least=0, below=1),
+    "data.encoding": Text("The code page of text that is not Unicode, such as `cp1251`."),
+    "data.sheet": Text("The sheet to read, in a workbook with several."),
+    "data.window": Positive("Steps of a long series that the model looks at."),
+    "data.horizon": Positive("Steps forecast after the window."),
+    "data.stride": Positive("An epoch, and validation, take one example in this many. Unset: enough for about 20 epochs of sliding windows, or 10 of very many samples."),
+    "data.max_steps": Positive("Use only the first this many steps of each sample. Of long series, only the training file is cut."),
+    "data.test_fraction": Share("Share held out for testing when there is no test file. Unset: 0.15 of a long series, up to a third of a short one that is forecast, and no whole samples."),
     "data.label_fraction": Key(float, "Share of the training and validation labels that is used. The other samples count as unlabelled.", 1.0, at_least=0.0001, at_most=1),
     "data.scaling": Key(("standard", "minmax", "size", "step", "none"), "How channels are scaled, from the training part's statistics. `size` divides without centring, which keeps small series precise among large ones. `step` standardises each step of labelled samples on its own; unset, it is tried where they share one large shape.", None, "standard"),
-    "data.scale_targets": Key(bool, "Whether regression targets are standardised for training.", True, False),
-    "data.root_targets": Key(bool, "A regressor learns its targets' square roots, and still answers in their own units. Unset: on folds, for skewed amounts, unless a quick trial does clearly worse with roots.", None, False),
+    "data.scale_targets": Switch("Whether regression targets are standardised for training.", True, False),
+    "data.root_targets": Switch("A regressor learns its targets' square roots, and still answers in their own units. Unset: on folds, for skewed amounts, unless a quick trial does clearly worse with roots.", None, False),
 
     "validation.split": Key(("stratified", "random", "time", "group", "ends"), "How whole samples are held out. Unset: by group where there are groups, else by time where samples overlap or share their times, or have timestamps and no classes; else stratified for classes, else random. Long series are split by time, or, to forecast many, at their own `ends`."),
-    "validation.fraction": Key(float, "Share of the training data that is held out to choose the best epoch. Above 0, it takes the place of folds.", None, 0.2, at_least=0, below=1),
-    "validation.every": Key(int, "Epochs between validations; with 0 the last epoch is kept. Unset: 1, or a tenth of the stage with `train.folds`; but 0 for an imputer, and for a classifier on folds.", None, 1, at_least=0),
-    "validation.tolerance": Key(float, "The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0, at_least=0),
+    "validation.fraction": Share("Share of the training data that is held out to choose the best epoch. Above 0, it takes the place of folds.", None, 0.2),
+    "validation.every": Whole("Epochs between validations; with 0 the last epoch is kept. Unset: 1, or a tenth of the stage with `train.folds`; but 0 for an imputer, and for a classifier on folds.", None, 1),
+    "validation.tolerance": Amount("The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0),
 
-    "model.network": Key(bool, "Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`, or a forecaster has too little data for one."),
+    "model.network": Switch("Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`, or a forecaster has too little data for one."),
     "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
-    "model.num_heads": Key(int, "Attention heads; must divide `d_model`.", None, 16, at_least=1),
-    "model.num_blocks": Key(int, "Encoder blocks.", None, 3, at_least=1),
-    "model.d_ff": Key(int, "Width of the feed-forward layers.", None, 256, at_least=1),
-    "model.dropout": Key(float, "Dropout rate.", None, 0.1, at_least=0, below=1),
+    "model.num_heads": Positive("Attention heads; must divide `d_model`.", None, 16),
+    "model.num_blocks": Positive("Encoder blocks.", None, 3),
+    "model.d_ff": Positive("Width of the feed-forward layers.", None, 256),
+    "model.dropout": Share("Dropout rate.", None, 0.1),
     "model.activation": Key(("gelu", "relu"), "The activation function.", None, "gelu"),
     "model.norm": Key(("batch", "layer"), "BatchNorm or LayerNorm.", None, "batch"),
     "model.positions": Key(("learned", "sinusoidal"), "The positional encoding.", None, "learned"),
     "model.input": Key(("linear", "conv", "conv_qk", "shapes", "multiscale", "pyramid", "spectrum"), "How steps become tokens: a projection; a convolution; a convolution for queries and keys only; the shapes, levels and sizes of patches at six dilations; pooled convolutions at four dilations; the same at four resolutions, which is far cheaper; or the peaks among the lowest `kernel` / 2 frequencies of `kernel` × `dilation` steps.", None, "linear"),
-    "model.kernel": Key(int, "Taps of the input convolution.", at_least=1),
-    "model.stride": Key(int, "Steps per token, for any `input` but `linear` and `conv_qk`.", at_least=1),
-    "model.dilation": Key(int, "Steps between taps; the largest of several for `shapes`, `multiscale` and `pyramid`.", at_least=1),
+    "model.kernel": Positive("Taps of the input convolution."),
+    "model.stride": Positive("Steps per token, for any `input` but `linear` and `conv_qk`."),
+    "model.dilation": Positive("Steps between taps; the largest of several for `shapes`, `multiscale` and `pyramid`."),
     "model.head": Key(("flat", "pool", "cosine", "last"), "What a classifier or regressor reads: all tokens side by side; their mean; their mean and three slow cosine components, which tell early from late; or the last token.", None, "flat"),
     "model.forecast_head": Key(("corrected", "direct", "steps"), "Corrects a closed-form forecast, with intervals; forecasts straight from the window, with a linear skip path; or restores the hidden horizon.", None, "steps"),
     "model.fill": Key(("zeros", "interpolation", "autoregression", "linear"), "Hidden cells become 0; or the model corrects their interpolation; or it corrects a vector autoregression's fill, with intervals. `linear` now means `autoregression`.", None, "zeros"),
     "model.instance_norm": Key(("none", "centre", "standard"), "Centres, or standardises, each sample's channels. Per-step outputs are mapped back.", None, "none"),
-    "model.shared_channels": Key(bool, "Runs each channel alone through the same weights (imputation and forecasting).", None, False),
-    "model.closed_form": Key(bool, "A classifier or regressor adds ridge regressions on the values and on random features, and a forecaster adds the classical forecasters, weighted as held-out data shows best. Unset: with `train.folds`, and for forecasters.", None, False),
-    "model.features": Key(int, "About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 now means 7,680.", at_least=0),
-    "model.calendar": Key(bool, "The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
-    "model.attention_window": Key(int, "A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0, at_least=0),
-    "model.max_length": Key(int, "The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut. For a forecaster, the horizon and the steps before it that the network reads.", at_least=1),
+    "model.shared_channels": Switch("Runs each channel alone through the same weights (imputation and forecasting).", None, False),
+    "model.closed_form": Switch("A classifier or regressor adds ridge regressions on the values and on random features, and a forecaster adds the classical forecasters, weighted as held-out data shows best. Unset: with `train.folds`, and for forecasters.", None, False),
+    "model.features": Whole("About how many features of shapes and quantiles those regressions read. Unset: 7,680, or fewer with over 3,000 samples. 0 now means 7,680."),
+    "model.calendar": Switch("The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
+    "model.attention_window": Whole("A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0),
+    "model.max_length": Positive("The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut. For a forecaster, the horizon and the steps before it that the network reads."),
     "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
-    "model.remat": Key(bool, "Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
+    "model.remat": Switch("Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
 
     "mask.kind": Key(("geometric", "bernoulli", "mixed", "outages"), "Hides runs; single cells; a per-sample mix of rates and gap lengths; or that mix with long outages, some like the data's own.", None, "geometric"),
     "mask.rate": Key(float, "Share of cells hidden by `geometric` and `bernoulli`. Unset: 0.15, or 0.3 to pre-train a classifier or regressor with the `masked` objective.", None, 0.15, at_least=0.001, below=1),
     "mask.final_rate": Key(float, "Hardens the masks: their rate moves to this one over the stage.", at_least=0.001, below=1),
     "mask.mean_length": Key(float, "Mean length of a `geometric` run. Unset: 3, or longer for such pre-training.", None, 3.0, at_least=1),
-    "mask.shared": Key(bool, "Hides the same steps in all channels.", False),
-    "mask.hide_channels": Key([str], "Transduction: hides these channels whole, and nothing else. Names, or numbers from 0.", ()),
-    "mask.keep_channels": Key([str], "Channels that random masks never hide.", ()),
+    "mask.shared": Switch("Hides the same steps in all channels.", False),
+    "mask.hide_channels": Names("Transduction: hides these channels whole, and nothing else. Names, or numbers from 0.", ()),
+    "mask.keep_channels": Names("Channels that random masks never hide.", ()),
 
-    "augment.warp": Key(float, "Strength of random time warps of labelled samples.", None, 0.0, at_least=0),
-    "augment.scale": Key(float, "Strength of random scaling of their channels.", None, 0.0, at_least=0),
-    "augment.speed": Key(float, "For regression targets that are rates, such as a pulse: strength of replaying samples faster or slower, which multiplies their targets alike.", 0.0, at_least=0),
-    "augment.adapt": Key(float, "A classifier's warps and scaling grow weaker while its training loss is above this share of chance's. 0: never. Unset: 0.35, or 0.1 with 1,000 samples or more.", None, 0.0, at_least=0, below=1),
+    "augment.warp": Amount("Strength of random time warps of labelled samples.", None, 0.0),
+    "augment.scale": Amount("Strength of random scaling of their channels.", None, 0.0),
+    "augment.speed": Amount("For regression targets that are rates, such as a pulse: strength of replaying samples faster or slower, which multiplies their targets alike.", 0.0),
+    "augment.adapt": Share("A classifier's warps and scaling grow weaker while its training loss is above this share of chance's. 0: never. Unset: 0.35, or 0.1 with 1,000 samples or more.", None, 0.0),
     "augment.rate": Key(float, "Share of the samples in a batch that are warped and scaled. Unset: 0.8 with `train.folds`, else 0.5.", None, 0.5, at_least=0, at_most=1),
 
-    "pretrain.epochs": Key(int, "Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if `pretrain.always` is true, or if there is unlabelled data and the model is no classifier.", None, 0, at_least=0),
-    "pretrain.stride": Key(int, "An epoch of it takes one example in this many. Unset: `data.stride`, or 1 if it is contrastive; more if the examples are very many.", at_least=1),
-    "pretrain.always": Key(bool, "A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: no.", None, False),
+    "pretrain.epochs": Whole("Epochs of pre-training; 0 skips it. Unset: as many as the effort allows, if `pretrain.always` is true, or if there is unlabelled data and the model is no classifier.", None, 0),
+    "pretrain.stride": Positive("An epoch of it takes one example in this many. Unset: `data.stride`, or 1 if it is contrastive; more if the examples are very many."),
+    "pretrain.always": Switch("A classifier or regressor pre-trains on its own samples, even without unlabelled ones. Unset: no.", None, False),
     "pretrain.objective": Key(("masked", "contrastive"), "Restores hidden cells; or also learns which samples are alike. Unset: `contrastive` for the `pretraining` task, and for classifiers and regressors that have unlabelled data.", None, "masked"),
     "pretrain.optimizer": Key(OPTIMIZERS, "Its optimizer. Unset: that of `train`, but `muon` with unlabelled data or `pretrain.always`."),
-    "pretrain.dropout": Key(float, "Its dropout. Unset: that of `model`, but 0 with unlabelled data or `pretrain.always`.", at_least=0, below=1),
-    "pretrain.learning_rate": Key(float, "Its learning rate. Unset: that of `train`.", at_least=0),
+    "pretrain.dropout": Share("Its dropout. Unset: that of `model`, but 0 with unlabelled data or `pretrain.always`."),
+    "pretrain.learning_rate": Amount("Its learning rate. Unset: that of `train`."),
     "pretrain.fraction": Key(float, "Share of the training and unlabelled samples that it uses.", 1.0, at_least=0.0001, at_most=1),
-    "pretrain.init_from": Key(str, "A workdir or saved model whose encoder and scaling this run starts from."),
+    "pretrain.init_from": Text("A workdir or saved model whose encoder and scaling this run starts from."),
 
-    "train.epochs": Key(int, "Epochs of the task's own stage.", None, 100, at_least=1),
-    "train.batch_size": Key(int, "The global batch, whatever the number of devices.", None, 128, at_least=1),
+    "train.epochs": Positive("Epochs of the task's own stage.", None, 100),
+    "train.batch_size": Positive("The global batch, whatever the number of devices.", None, 128),
     "train.optimizer": Key(OPTIMIZERS, "The optimizer. `muon` is Optax's Muon for the encoder's matrices, and AdamW for the rest.", None, "radam"),
-    "train.learning_rate": Key(float, "The learning rate, at its peak.", None, 1e-3, at_least=0),
+    "train.learning_rate": Amount("The learning rate, at its peak.", None, 1e-3),
     "train.schedule": Key(("cosine", "constant"), "Warm-up then cosine decay, or constant.", "cosine", "constant"),
     "train.decay_at": Key([float], "Step decay: shares of a `constant` stage at which the rate drops tenfold.", (), at_least=0, below=1),
-    "train.weight_decay": Key(float, "Decoupled weight decay on the weight matrices. Contrastive pre-training before another task takes at most 0.1.", None, 0.0, at_least=0),
-    "train.clip_norm": Key(float, "Largest gradient norm; 0 turns clipping off.", 4.0, at_least=0),
-    "train.label_smoothing": Key(float, "Label smoothing, for classification.", 0.1, 0.0, at_least=0, below=1),
+    "train.weight_decay": Amount("Decoupled weight decay on the weight matrices. Contrastive pre-training before another task takes at most 0.1.", None, 0.0),
+    "train.clip_norm": Amount("Largest gradient norm; 0 turns clipping off.", 4.0),
+    "train.label_smoothing": Share("Label smoothing, for classification.", 0.1, 0.0),
     "train.class_weight": Key(("none", "balanced"), "`balanced` makes each class count alike, however rare, so probabilities are those of equally common classes.", "none"),
-    "train.huber_delta": Key(float, "Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0, at_least=0),
-    "train.self_training": Key(bool, "A classifier's closed form guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels.", None, False),
-    "train.freeze_encoder": Key(bool, "Trains the head alone; the encoder's weights and statistics stay fixed.", False),
-    "train.patience": Key(int, "Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds`, where epochs are validated.", None, 0, at_least=0),
-    "train.folds": Key(int, "Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, or 8 when thorough, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0, at_least=0),
-    "train.refit": Key(bool, "Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, with labels."),
-    "train.catch_up": Key(bool, "Once scored, an imputer or forecaster goes on briefly with the whole file, its held-out parts too. Unset: yes, unless `train.refit` is true.", None, False),
-    "train.ensemble": Key(int, "Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 where there is such a refit.", None, 1, at_least=1),
+    "train.huber_delta": Amount("Scaled errors beyond this count linearly, not squared, in every stage. 0: never.", None, 0.0),
+    "train.self_training": Switch("A classifier's closed form guesses the classes of unlabelled samples, and learns from those too. Unset: with unlabelled data and up to 3,000 labels.", None, False),
+    "train.freeze_encoder": Switch("Trains the head alone; the encoder's weights and statistics stay fixed.", False),
+    "train.patience": Whole("Stops a stage after this many epochs without a better validation loss. 0: never. Unset: with `train.folds`, where epochs are validated.", None, 0),
+    "train.folds": Whole("Classifiers or regressors that train side by side, each validated on its own fold or all on `data.validation`, and are averaged. 0: none. Unset: 4, or 8 when thorough, unless `validation.fraction` is above 0 or `train.ensemble` above 1.", None, 0),
+    "train.refit": Switch("Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, with labels."),
+    "train.catch_up": Switch("Once scored, an imputer or forecaster goes on briefly with the whole file, its held-out parts too. Unset: yes, unless `train.refit` is true.", None, False),
+    "train.ensemble": Positive("Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 where there is such a refit.", None, 1),
 
-    "checkpoint.every_seconds": Key(float, "Least time between checkpoints; 0 saves after every epoch.", 60.0, at_least=0),
+    "checkpoint.every_seconds": Amount("Least time between checkpoints; 0 saves after every epoch.", 60.0),
 }
 # fmt: on

@@ -15,7 +15,8 @@ from tst_jax.config import changed
 from tst_jax.config.keys import EFFORTS, TASKS
 from tst_jax.errors import InputError
 
-MANY_SERIES, MANY_SAMPLES = 10, 1000
+MANY_SERIES = 10
+MANY_SAMPLES = 1000
 # The keys that only jobs with labels have a use for.
 WITHOUT_LABELS = {
     "train.self_training": False,
@@ -74,6 +75,7 @@ class Description:
 
     @property
     def many(self) -> bool:
+        """Whether there are enough series to hold some out whole."""
         return self.series >= MANY_SERIES
 
 
@@ -83,7 +85,7 @@ Rule = Values | Callable[[ConfigDict, Description], Values]
 
 def apply(rules: Iterable[Rule], config: ConfigDict, data: Description) -> ConfigDict:
     """Returns a copy of the config, with what the rules offer for its unset keys."""
-    config = changed(config, {})
+    config = changed(config, {})  # one copy for all rules, since copying is slow
     for rule in rules:
         values = rule(config, data) if callable(rule) else rule
         config.update_from_flattened_dict({k: x for k, x in values.items() if config[k] is None})
@@ -93,7 +95,11 @@ def apply(rules: Iterable[Rule], config: ConfigDict, data: Description) -> Confi
 def cut(config: ConfigDict, data: Description, fixed: Values, rules: Sequence[Rule]) -> ConfigDict:
     """Returns the config with its windows and splits, after which examples can be counted.
 
-    A job gives the keys that do not apply to it, and its own rules.
+    Args:
+        config: The user's settings.
+        data: The description, without the counts.
+        fixed: The keys that do not apply to the job, with the values that they keep.
+        rules: The job's rules for windows and splits.
     """
     for key, value in fixed.items():
         if config[key] not in (None, value):

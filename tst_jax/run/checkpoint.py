@@ -61,11 +61,7 @@ def save(folder: files.PathLike, arrays: Arrays, record: Record) -> None:
     import orbax.checkpoint as ocp
 
     handler = ocp.CompositeCheckpointHandler(handler_registry=_handlers())
-    with (
-        ocp.Checkpointer(handler) as checkpointer,
-        explaining_failure(folder),
-        waiting.announced(f"{folder} to be written"),
-    ):
+    with ocp.Checkpointer(handler) as checkpointer, _writing(folder):
         checkpointer.save(_absolute(folder), args=_items(arrays, record), force=True)
 
 
@@ -110,7 +106,7 @@ def _read(folder: epath.Path) -> tuple[Arrays, Record]:
         )
     # A `Checkpointer` would wait for hosts that have no need to read this folder.
     with contextlib.closing(ocp.PyTreeCheckpointHandler()) as handler:
-        flat = {name: np.asarray(x) for name, x in handler.restore(folder / "arrays").items()}
+        flat = _flat(handler.restore(folder / "arrays"))
     checksum = record.pop("digest")
     if digest(flat, record) != checksum:
         raise ValueError("its checksum does not match")
@@ -124,11 +120,30 @@ def model_of(arrays: Arrays, record: Record) -> Fitted:
 
 
 def save_model(model: Fitted, folder: files.PathLike) -> None:
+    """Writes a model to a folder of its own. Every host calls this."""
     save(folder, *saved.to_record(model))
 
 
+def intact_model(folder: epath.Path) -> Fitted | None:
+    """Returns the model that an earlier attempt saved, unless some host finds it damaged."""
+    model = None
+    if hosts.meet("to look for a model", is_whole(folder))[0]:
+        try:
+            model = model_of(*restore(folder))
+        except DamagedError:
+            log.warning("The model in %s is damaged, so it is made again.", folder.parent)
+    return model if all(hosts.meet("to read the model", model is not None)) else None
+
+
 def load_model(path: files.PathLike) -> Fitted:
-    """Returns the model in a workdir, or in its `model/` folder."""
+    """Reads a model that any release saved.
+
+    Args:
+        path: A finished run's workdir, or its `model/` folder.
+
+    Returns:
+        The model, in today's form.
+    """
     root = locate(path)
     folder = root / "model" if files.exists(root / "model") else root
     if not any(files.exists(folder / part) for part in ("record", "arrays")):
@@ -166,12 +181,13 @@ class Checkpoints:
     def save(self, arrays: Arrays, record: Record) -> None:
         """Starts to write the next checkpoint, once the last one is complete."""
         self._numbers = [max(self._numbers, default=0) + 1]
-        with explaining_failure(self._folder), waiting.announced("the last checkpoint's writing"):
+        with _writing(self._folder):
             self._manager.save(self._numbers[0], args=_items(arrays, record), force=True)
 
     def latest(self) -> tuple[Arrays, Record] | None:
         """Returns the newest checkpoint that is whole for every host, if any was ever written."""
-        for folder in (self._folder / str(number) for number in reversed(self._numbers)):
+        for number in reversed(self._numbers):
+            folder = self._folder / str(number)
             state = None
             with contextlib.suppress(DamagedError):
                 state = restore(folder)
@@ -193,7 +209,7 @@ class Checkpoints:
 
     def close(self) -> None:
         """Waits for the last save."""
-        with explaining_failure(self._folder), waiting.announced("the last checkpoint's writing"):
+        with _writing(self._folder):
             self._manager.close()
 
 
@@ -216,11 +232,16 @@ def _items(arrays: Arrays, record: Record) -> Any:
     """Returns Orbax's arguments for saving the arrays, and the record with its checksum."""
     import orbax.checkpoint as ocp
 
-    flat = {name: np.asarray(x) for name, x in traverse_util.flatten_dict(arrays, sep=".").items()}
+    flat = _flat(arrays)
     # A copy, which the loop cannot change while it is being written.
     record = json.loads(json.dumps({**record, "format_version": FORMAT_VERSION}))
     record["digest"] = digest(flat, record)
     return ocp.args.Composite(arrays=ocp.args.PyTreeSave(flat), record=ocp.args.JsonSave(record))
+
+
+def _flat(arrays: Arrays) -> Arrays:
+    """Returns the arrays by their dotted names, in NumPy."""
+    return {name: np.asarray(x) for name, x in traverse_util.flatten_dict(arrays, sep=".").items()}
 
 
 def digest(arrays: Arrays, record: Record) -> str:
@@ -228,26 +249,30 @@ def digest(arrays: Arrays, record: Record) -> str:
 
     Orbax does not notice every flipped bit, and a silently wrong weight is the worst outcome.
     """
-    flat = traverse_util.flatten_dict(arrays, sep=".")
     hashed = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
-    for name in sorted(flat):
-        hashed.update(name.encode() + np.asarray(flat[name]).tobytes())
+    for name, array in sorted(_flat(arrays).items()):
+        hashed.update(name.encode() + array.tobytes())
     return hashed.hexdigest()
 
 
 @contextlib.contextmanager
-def explaining_failure(
-    folder: files.PathLike, kinds: tuple[type[Exception], ...] = (OSError, ValueError)
-) -> Iterator[None]:
+def _writing(folder: files.PathLike) -> Iterator[None]:
+    """Explains a long wait for Orbax, or its failure. It reports a full disk as a ValueError."""
+    with explaining_failure(folder, ValueError), waiting.announced(f"{folder} to be written"):
+        yield
+
+
+@contextlib.contextmanager
+def explaining_failure(folder: files.PathLike, kind: type[Exception] = OSError) -> Iterator[None]:
     """Turns a failure to write into a `TrainingStopped` that says how to go on.
 
     Args:
         folder: Where the block writes.
-        kinds: The errors that count. TensorStore reports a full disk as a ValueError.
+        kind: The errors that count, besides `OSError`.
     """
     try:
         yield
-    except kinds as error:
+    except (OSError, kind) as error:
         cause = getattr(error, "strerror", None) or waiting.cause(error)
         cause = "the disk is full" if "No space left" in str(error) else cause
         raise TrainingStopped(

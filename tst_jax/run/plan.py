@@ -1,64 +1,63 @@
-"""From a config and data to the stages of a run. Every mistake is caught here, before compiling."""
+"""From a config and data to the stages of a run. Every mistake is caught here, before compiling.
 
+There is one protocol: pre-train, train each member without what judges it, and refit on all.
+"""
+
+import dataclasses
 import logging
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from tst_jax import jobs
-from tst_jax.config import checks, flatten, settled
+from tst_jax.config import checks, from_section, settled, unset
 from tst_jax.config.sizing import Description, apply, cut
-from tst_jax.core import saved, sizing
+from tst_jax.core import objectives, saved, sizing
 from tst_jax.core.job import HeldOut, Job
 from tst_jax.core.model import Fitted, Schema, State
-from tst_jax.core.network import Network, Restorer
+from tst_jax.core.network import CLOSED_FORM, Network, Restorer
 from tst_jax.errors import InputError, listing
-from tst_jax.run.division import Division, divide
+from tst_jax.run.division import Division, divide, stream
 from tst_jax.run.sources import Sources, inherited
-from tst_jax.run.stages import make_stages
 from tst_jax.run.workdir import Earlier
+from tst_jax.series.examples import Examples
 from tst_jax.series.scaling import Statistics
-from tst_jax.series.splits import Split
-from tst_jax.series.windows import Positions, Spans, Windows, one_in
+from tst_jax.series.splits import Split, thinned
+from tst_jax.series.windows import Spans, Windows
 from tst_jax.training import devices
 from tst_jax.training.loop import Stage
+from tst_jax.training.optimizer import Optimizer
 
 log = logging.getLogger(__name__)
 
-LEAST_VALIDATED = 2000
 GIGABYTE = 2**30
 COMFORTABLE_SHARE = 0.5  # of a device's memory
+REFIT_BEGINS_AT = 0.55  # of the rate's schedule, if the refit goes on from the trained members
+LENGTHY_FLOPS = 6e11  # about ten seconds on two cores
 
 
 @dataclass(frozen=True)
 class Plan:
     """All that a run will do."""
 
-    sized: tuple[str, ...]  # the keys that the user left unset
+    sized: list[str]  # the keys that the user left unset
     sources: Sources
     parts: Division
     model: Fitted  # everything but the weights, as it will be saved
+    config: ConfigDict  # with a value for every key
+    job: Job
     held_out: HeldOut  # with the model that is validated, also without weights
-    stages: dict[str, Stage]
+    stages: dict[str, Stage]  # in order; none without a network
+    validation: Windows | None
     test: Windows | None
-    with_test: list[Windows]  # what is held out, for a saved model that is not the one scored
-
-    @property
-    def config(self) -> ConfigDict:
-        return self.model.config
-
-    @property
-    def job(self) -> Job:
-        return jobs.find(self.config.task)
-
-    @property
-    def validation(self) -> Windows | None:
-        return self.held_out.windows
 
     @property
     def learns_from_test(self) -> bool:
         """Whether the saved model has seen the test part, so that an earlier one must be scored."""
-        return self.config.train.catch_up and self.sources.test is None and bool(self.test)
+        return self.config.train.catch_up and not self.sources.test and bool(self.test)
 
 
 def resolve(config: ConfigDict, data: Description) -> ConfigDict:
@@ -69,68 +68,76 @@ def resolve(config: ConfigDict, data: Description) -> ConfigDict:
 
 
 @devices.single_precision()
-def make_plan(given: ConfigDict, sources: Sources, earlier: Earlier = Earlier()) -> Plan:
+def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier()) -> Plan:
     """Divides the data, sizes the config, prepares the model, and lays out its stages.
 
     Args:
-        given: The user's config.
+        asked: The user's config.
         sources: Its data.
         earlier: What an attempt at the same run decided, if there was one.
+
+    Returns:
+        The plan. Nothing has been compiled or written for it.
     """
     implied = {"task": sources.reading.task}
-    implied |= inherited(settled(given, implied), sources)
-    parts = divide(settled(settled(given, earlier.values), implied), sources)
+    implied |= inherited(settled(asked, implied), sources)
+    parts = divide(settled(settled(asked, earlier.values), implied), sources)
+    fit_spans, learnt_spans, whole_spans = parts.spans
     job = jobs.find(parts.config.task)
-    statistics = Statistics.of(parts.fit.series, parts.spans[0])
+    statistics = Statistics.of(parts.fit.series, fit_spans)
     data = job.survey(parts.config, parts.data, parts.fit, statistics) if job.survey else parts.data
     config = resolve(parts.config, data)
     checks.require_consistent(config, validated=data.validation > 0)
     if sources.parent:  # the scaling that its weights are used to
         statistics = sources.parent.statistics.completed_by(statistics)
 
-    def prepared(network: Network, spans: Spans, everything: Windows) -> Fitted:
+    def prepared(config: ConfigDict, network: Network, spans: Spans, windows: Windows) -> Fitted:
+        """Returns the model with all that it learns from these spans before the first step."""
         known = statistics
         if config.train.catch_up and not known.std.all():  # as for a sensor that came late
-            known = known.completed_by(Statistics.of(everything.series, spans))
+            known = known.completed_by(Statistics.of(windows.series, spans))
         sample = sources.samples.get("train")
-        if sample and (spans is parts.spans[2] or not config.data.test_fraction):
+        if sample and (spans is whole_spans or not config.data.test_fraction):
             known = known.completed_by(sample.store.statistics)  # a sample may miss a rare channel
         kind = config.data.scaling
         scaler = known.step_scaler(parts.fit) if kind == "step" else known.scaler(kind)
-        schema = Schema(
-            sources.reading.replace(window=config.data.window), sources.train.channels, known
-        )
+        reading = sources.reading.replace(window=config.data.window)
+        schema = Schema(reading, sources.train.channels, known)
         model = Fitted(schema, scaler, config, State(network=network))
-        return job.prepare(model, parts.fit, everything, data)
+        return job.prepare(model, parts.fit, windows, data)
 
-    validated = prepared(_network(config, data, sources.parent), parts.spans[1], parts.learnt)
+    validated = prepared(config, _network(config, data, sources.parent), learnt_spans, parts.learnt)
     network = earlier.network(validated.network)
     config = _within_memory(config, network)
+    model = validated = validated.replace(config=config)
+    if len(parts.whole) > len(parts.learnt):
+        model = prepared(config, network, whole_spans, parts.whole)
     pretrained = None
     if config.pretrain.epochs and network.encoder and not network.restores:
         pretrained = State(network=network.as_kind(Restorer, horizon=0, cycles=(), dated=False))
-    model = validated = validated.replace(config=config).with_state(
-        network=network, pretrained=pretrained
-    )
-    if len(parts.whole) > len(parts.learnt):  # more rows may not change the shapes of the weights
-        model = prepared(network, parts.spans[2], parts.whole).with_state(
-            network=network, pretrained=pretrained
-        )
+    # Both get one network, since more rows may not change the shapes of the weights.
+    validated = validated.with_state(network=network, pretrained=pretrained)
+    model = model.with_state(network=network, pretrained=pretrained)
+
     if parts.test:
         job.targets(model, parts.test)  # refuses bad test labels now, and not after training
     saved.require_saveable(model)
-    _describe(model, job, given)
-    checks.warn_of_idle(given, config, data, job.keys, lambda x: resolve(settled(x, implied), data))
+    _describe(model, job, asked)
+    checks.warn_of_idle(asked, config, data, job.keys, lambda x: resolve(settled(x, implied), data))
 
+    parts = dataclasses.replace(parts, config=config)
     held_out = _held_out(validated, parts)
-    tested = _scored(parts, parts.test and parts.test.over(parts.whole.series), config)
-    with_test = [*held_out.validation, *tested]
-    if len(with_test) == 2 and not sources.validation and not sources.test:
-        first, second = with_test  # which are one stretch of the training file
-        with_test = [first.over(second.series) + second]
-    stages = make_stages(job, model, held_out, parts)
-    sized = tuple(key for key, value in flatten(given).items() if value is None)
-    return Plan(sized, sources, parts, model, held_out, stages, parts.test, with_test)
+    stages = _stages(job, model, held_out, parts) if network.encoder else {}
+    sized = unset(asked)
+    return Plan(
+        sized, sources, parts, model, config, job, held_out, stages, held_out.windows, parts.test
+    )
+
+
+def closed_form(job: Job, model: Fitted, windows: Windows) -> PyTree:
+    """Returns the collection that the model's network starts from, if it has one to fit."""
+    fit = job.closed_form(model, windows, job.scale(model))
+    return {CLOSED_FORM: fit} if fit else {}
 
 
 def _network(config: ConfigDict, data: Description, parent: Fitted | None) -> Network:
@@ -169,47 +176,151 @@ def _within_memory(config: ConfigDict, network: Network) -> ConfigDict:
     return config
 
 
-def _describe(model: Fitted, job: Job, given: ConfigDict) -> None:
+def _describe(model: Fitted, job: Job, asked: ConfigDict) -> None:
     """Logs what the user may not expect."""
     config = model.config
-    log.info(
-        "Channels: %s", listing(model.names, 30) if model.schema.channels else len(model.names)
-    )
+    channels = listing(model.names, 30) if model.schema.channels else len(model.names)
+    log.info("Channels: %s", channels)
     flat = [name for name, std in zip(model.names, model.statistics.std, strict=True) if not std]
     if flat:
         log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
     for note in job.notes(model):
         log.info(note)
-    if given.model.network is None and config.effort != "quick" and not config.model.network:
+    if asked.model.network is None and config.effort != "quick" and not config.model.network:
         log.info(
             "There is too little data for a network to help, so none is trained. "
             "To train one anyway, pass --effort=thorough or --config.train.epochs=N."
         )
     if config.model.network and config.data.stride > (config.data.window or 1):
-        log.info("An epoch draws one example in %s (data.stride).", f"{config.data.stride:,}")
+        log.info(f"An epoch draws one example in {config.data.stride:,} (data.stride).")
 
 
 def _held_out(validated: Fitted, parts: Division) -> HeldOut:
-    """Returns one member with a validation part or file, or several with that file or a fold each."""
-    config = validated.config
+    """Returns what judges the members: a validation part or file, or else a fold each."""
+    train = validated.config.train
+    if train.folds and not parts.validation:
+        kept, held = parts.splitter.folds(parts.fit, train.folds)
+        judging = [parts.fit]
+        split = Split(kept, list(map(parts.thinned, held)))
+    else:
+        judging = [parts.thinned(parts.validation)] if parts.validation else []
+        # Without anything to validate on, there is no refit, so this is the whole ensemble.
+        members = train.folds or (1 if judging else train.ensemble)
+        split = Split.alike(len(parts.fit), sum(map(len, judging)), members)
     unlabelled = parts.without_label, *parts.unlabelled[1:]
-    if config.train.folds and not parts.validation:
-        kept, held = parts.splitter.folds(parts.fit, config.train.folds)
-        held = [fold[_thinned(parts, len(fold), config)] for fold in held]
-        return HeldOut(validated, parts.fit, [parts.fit], Split(kept, held), unlabelled)
-    judging = _scored(parts, parts.validation, config)
-    # Without anything to validate on, there is no refit, so this is the whole ensemble.
-    members = config.train.folds or (1 if judging else config.train.ensemble)
-    split = Split.alike(len(parts.fit), sum(map(len, judging)), members)
     return HeldOut(validated, parts.fit, judging, split, unlabelled)
 
 
-def _scored(parts: Division, windows: Windows | None, config: ConfigDict) -> list[Windows]:
-    return [windows[_thinned(parts, len(windows), config)]] if windows else []
+def _stages(job: Job, final: Fitted, held_out: HeldOut, parts: Division) -> dict[str, Stage]:
+    """Returns the stages by name. Only the refit is of the `final` model, which is saved."""
+    model = held_out.validated
+    config = model.config
+    # With labels no cell is hidden, so there may be nothing to interpolate.
+    whole_samples = model.schema.reading.supervised and not model.windowed
+    gapless = whole_samples and not parts.fit.series.has_gaps
+    network = model.network.clone(frozen=config.train.freeze_encoder, gapless=gapless)
+
+    def examples(model: Fitted, *sources: Windows) -> Examples:
+        return Examples(sources, job.scale(model), network.cycles, job.targets(model, sources[0]))
+
+    def learning(model: Fitted, windows: Windows, split: Split, last: bool) -> dict[str, Any]:
+        """Returns the fields of a stage that say what it learns from."""
+        sources = [windows]
+        further = []
+        fraction = 1.0
+        if "data.unlabelled" in job.keys:  # its own stage is pre-training, of one member
+            fraction = config.pretrain.fraction
+            sources = [thinned(windows, fraction, config.seed), *parts.unlabelled[1:]]
+            further = parts.supplies[1:]
+            split = Split.alike(sum(map(len, sources)), len(split.all_held))
+        supplies = parts.supplies_by_member(sources[0], split, parts.remainders[last], fraction)
+        return _running(config, network, split) | {
+            "examples": examples(model, *sources),
+            "closed_form": closed_form(job, model, windows),
+            "stream": stream([[first, *further] for first in supplies], partial(examples, model)),
+        }
+
+    validates = held_out.validation and config.validation.every
+    train = Stage(
+        name="train",
+        objective=job.objective(model),
+        optimizer=from_section(Optimizer, config.train),
+        validation=examples(model, *held_out.validation) if validates else None,
+        epochs=config.train.epochs,
+        batch_size=config.train.batch_size,
+        seed=config.seed,
+        stride=config.data.stride,
+        tolerance=config.validation.tolerance,
+        patience=config.train.patience,
+        every=config.validation.every or config.train.epochs,
+        **learning(model, parts.fit, held_out.split, last=False),
+    )
+    stages = [_pretraining(model, train, parts), train] if config.pretrain.epochs else [train]
+    lengthy = sum(stage.flops for stage in stages) > LENGTHY_FLOPS
+
+    goes_on = config.train.folds or config.train.catch_up  # the paper's refit starts again
+    wanted = config.train.refit or (config.train.catch_up and len(parts.whole) > len(parts.fit))
+    if wanted and (goes_on or held_out.validation):
+        split = Split.alike(len(parts.whole), 0, config.train.folds or config.train.ensemble)
+        refit = dataclasses.replace(
+            train,
+            name="refit",
+            validation=None,
+            begins_at=REFIT_BEGINS_AT if goes_on else 0.0,
+            **learning(final, parts.whole, split, last=True),
+        )
+        stages.append(refit)
+
+    # Batches are padded to one size, which need be no more than the largest that occurs.
+    size = max(-(-stage.epoch_size // stage.steps_per_epoch) for stage in stages)
+    if config.train.catch_up:  # then that would depend on the test part
+        size = train.batch_size
+    elif config.train.folds:  # round sizes need fewer programs
+        size = min(size + -size % 4, train.batch_size)
+    return {x.name: dataclasses.replace(x, batch_size=size, lengthy=lengthy) for x in stages}
 
 
-def _thinned(parts: Division, count: int, config: ConfigDict) -> Positions:
-    """Returns the held-out examples to validate on. A stride that suits a corpus would leave none."""
-    most = max(config.data.window or 1, count // LEAST_VALIDATED)
-    stride = min(config.data.stride, most) if parts.data.streamed else config.data.stride
-    return one_in(stride, count)
+def _running(config: ConfigDict, network: Network, split: Split) -> dict[str, Any]:
+    """Returns the fields of a stage that say which networks it trains."""
+    flops = sizing.encoder_flops(network.transformer, network.channels, network.rows)
+    axis_name = devices.Layout(len(split.kept)).axis_name
+    network = network.with_encoder(remat=config.model.remat, axis_name=axis_name)
+    return {"network": network, "sample_flops": flops + network.head_flops, "split": split}
+
+
+def _pretraining(model: Fitted, train: Stage, parts: Division) -> Stage:
+    """Returns the stage before `train`, in which one network learns without labels."""
+    pretrain = model.config.pretrain
+    contrastive = pretrain.objective == "contrastive"
+    network = (model.state.pretrained or model.state).network
+    decay = train.optimizer.weight_decay
+    optimizer = dataclasses.replace(
+        train.optimizer,
+        optimizer=pretrain.optimizer,
+        learning_rate=pretrain.learning_rate,
+        weight_decay=min(decay, checks.CONTRAST_DECAY) if contrastive else decay,
+        freeze_encoder=False,
+    )
+
+    def examples(*sources: Windows) -> Examples:
+        return Examples(sources, model.scaler.apply, network.cycles)
+
+    training = examples(*parts.unlabelled)
+    validation = None
+    if train.validation and parts.validation:  # and not on folds, which it would have learnt from
+        validation = examples(*train.validation.sources)
+    split = Split.alike(len(training), len(validation or ()))
+    has_pretext = model.state.pretrained or contrastive  # or else the task itself restores cells
+    return dataclasses.replace(
+        train,
+        name="pretrain",
+        objective=objectives.pretext(model) if has_pretext else train.objective,
+        optimizer=optimizer,
+        examples=training,
+        validation=validation,
+        epochs=pretrain.epochs,
+        stride=pretrain.stride,
+        stream=stream([parts.supplies], examples),
+        closed_form=train.closed_form if network.filler else {},
+        **_running(model.config, network.with_encoder(dropout=pretrain.dropout), split),
+    )

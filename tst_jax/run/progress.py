@@ -1,9 +1,10 @@
 """A run between and within its stages, and the way to and from a checkpoint."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,10 +15,13 @@ from tst_jax.core.job import Finished
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import CLOSED_FORM, Restorer
 from tst_jax.core.saved import Arrays, Record
-from tst_jax.run.plan import Plan
-from tst_jax.run.stages import closed_form, refit_epochs
-from tst_jax.training.devices import in_background
+from tst_jax.run.plan import Plan, closed_form
+from tst_jax.training import devices, hosts
 from tst_jax.training.loop import Position, Stage, Trainer, ensemble, fresh_state, members_of
+
+REFIT_SHARE = 0.25  # of their epochs, for a refit that goes on from the trained members
+
+Precompiler = Callable[[Fitted], None]  # called with untrained networks, while their step compiles
 
 
 @dataclass(frozen=True)
@@ -30,23 +34,26 @@ class Outcome:
 
     @functools.cached_property
     def judged(self) -> Finished:
-        """Its `model` has not seen the test data."""
+        """The model that has not seen the test data, with the one that was validated."""
         return self.judge()
 
 
-@dataclass
 class Progress:
-    plan: Plan
-    positions: dict[str, Position] = field(default_factory=dict)  # of the stages begun
-    best: dict[str, PyTree] = field(default_factory=dict)  # the result of each finished stage
-    trainer: Trainer | None = None
-    earlier_seconds: float = 0.0  # spent in attempts before this one
+    """How far a plan has been carried out."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.positions: dict[str, Position] = {}  # of the stages begun
+        self.best: dict[str, PyTree] = {}  # the result of each finished stage
+        self.trainer: Trainer | None = None
+        self._started = time.monotonic()
         # A core is free for this while the networks' programs are compiled.
-        self._alongside = in_background(
-            self.plan.job.alongside, self.plan.model, self.plan.held_out
-        )
+        self._alongside = devices.in_background(plan.job.alongside, plan.model, plan.held_out)
+
+    @property
+    def seconds(self) -> float:
+        """The time spent so far, in all attempts."""
+        return time.monotonic() - self._started
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -59,14 +66,25 @@ class Progress:
         stage = self.plan.stages[name]
         if name != "refit":
             return stage
-        return dataclasses.replace(
-            stage, epochs=refit_epochs(stage, self.positions["train"].best_epoch)
-        )
+        share = REFIT_SHARE if stage.begins_at else 1
+        return replace(stage, epochs=math.ceil(share * self.positions["train"].best_epoch))
+
+    def dispatches(self, precompile: Precompiler = lambda _: None) -> Iterator[Trainer]:
+        """Trains to the end of the last stage, and yields the trainer after every dispatch."""
+        for name in self.plan.stages:
+            if name not in self.best:
+                trainer = self.begin(name)
+                untrained = self.plan.model.with_state(variables=trainer.best)
+                meanwhile = functools.partial(precompile, untrained)
+                for _ in trainer.run(meanwhile) if name == "train" else trainer.run():
+                    yield trainer
+                self.best[name] = hosts.from_lead(trainer.best)
 
     def begin(self, name: str) -> Trainer:
         """Returns the stage's trainer: the one restored, or a new one."""
         if not self.trainer or self.trainer.stage.name != name:
             stage = self.stage(name)
+            stage = replace(stage, closed_form=hosts.from_lead(stage.closed_form))
             self.trainer = Trainer.start(stage, self._start(stage))
             self.positions[name] = self.trainer.position
         return self.trainer
@@ -88,84 +106,82 @@ class Progress:
     def outcome(self) -> Outcome:
         """Finishes the model, once every stage is."""
         plan = self.plan
-        first, last = self._variables()
-        validated = plan.held_out.validated.with_state(variables=first)
-        held_out = dataclasses.replace(
-            plan.held_out, validated=validated, alongside=self._alongside.result
-        )
-        model = plan.model.with_state(variables=last)
-        if model.state.pretrained:
-            pretrained = dataclasses.replace(
-                model.state.pretrained, variables=self.best["pretrain"]
-            )
-            model = model.with_state(pretrained=pretrained)
-        if not plan.learns_from_test:
-            finished = plan.job.finish(model, held_out)
-            return Outcome(finished.model, self.history, lambda: finished)
-        # The saved model is not the one that is scored, so the test part may calibrate it too.
-        model = plan.job.finish(
-            model, dataclasses.replace(held_out, validation=plan.with_test)
-        ).model
-        return Outcome(model, self.history, lambda: plan.job.finish(validated, held_out))
-
-    def _variables(self) -> tuple[PyTree, PyTree]:
-        """Returns the members' before they saw what was held out from them, and at the end."""
-        plan = self.plan
+        job = plan.job
+        # The members' variables before they saw what was held out from them, and at the end.
         if plan.stages:
-            return self.best["train"], self.best.get("refit", self.best["train"])
-        first = closed_form(plan.job, plan.held_out.validated, plan.held_out.training)
-        refits = plan.config.train.refit or plan.config.train.catch_up
-        return first, closed_form(plan.job, plan.model, plan.parts.whole) if refits else first
+            first = self.best["train"]
+            last = self.best.get("refit", first)
+        else:
+            first = last = closed_form(job, plan.held_out.validated, plan.parts.fit)
+            if plan.config.train.refit or plan.config.train.catch_up:
+                last = closed_form(job, plan.model, plan.parts.whole)
+        validated = plan.held_out.validated.with_state(variables=first)
+        held_out = replace(plan.held_out, validated=validated, alongside=self._alongside.result)
+        pretrained = plan.model.state.pretrained
+        pretrained = pretrained and replace(pretrained, variables=self.best["pretrain"])
+        model = plan.model.with_state(variables=last, pretrained=pretrained)
+        if not plan.learns_from_test:
+            finished = job.finish(model, held_out)
+            return Outcome(finished.model, self.history, lambda: finished)
 
-    def snapshot(self, seconds: float) -> tuple[Arrays, Record]:
-        """Returns a checkpoint."""
-        assert self.trainer
-        states = self.trainer.host_states()
-        name = self.trainer.stage.name
+        # The saved model is not the one that is scored, so the test part may calibrate it too.
+        tested = plan.parts.thinned(plan.test).over(plan.parts.whole.series)
+        calibrating = [*held_out.validation, tested]
+        if plan.validation and not plan.sources.validation:  # they are one stretch of the file
+            calibrating = [plan.validation.over(tested.series) + tested]
+        model = job.finish(model, replace(held_out, validation=calibrating)).model
+        return Outcome(model, self.history, lambda: job.finish(validated, held_out))
+
+    def snapshot(self, trainer: Trainer) -> tuple[Arrays, Record]:
+        """Returns a checkpoint, between two dispatches of this trainer."""
+        states = trainer.host_states()
         moments = jax.tree.leaves([state.opt_state for state in states])
         arrays = {
             "variables": ensemble([state.variables for state in states]),
             "moments": {str(i): leaf for i, leaf in enumerate(moments)},
-            "best": {**self.best, name: self.trainer.best},
+            "best": self.best | {trainer.stage.name: trainer.best},
         }
         positions = {name: vars(position) for name, position in self.positions.items()}
-        seconds += self.earlier_seconds
-        return arrays, {"stage": name, "positions": positions, "seconds": seconds}
+        record = {"stage": trainer.stage.name, "positions": positions, "seconds": self.seconds}
+        return arrays, record
 
-    @classmethod
-    def restored(cls, plan: Plan, arrays: Arrays, record: Record) -> "Progress":
-        """Undoes `snapshot`. The weights go on, even if today's stage differs from the saved one."""
-        positions = {name: Position(**fields) for name, fields in record["positions"].items()}
-        progress = cls(plan, positions, dict(arrays["best"]), earlier_seconds=record["seconds"])
-        stage = progress.stage(record["stage"])
-        position = positions[stage.name]
+    def restore(self, arrays: Arrays, record: Record) -> Trainer:
+        """Undoes `snapshot`, and returns the trainer that it was of.
+
+        The weights go on even if an earlier release had other members, steps or moments.
+        """
+        self.positions = {name: Position(**fields) for name, fields in record["positions"].items()}
+        self.best = dict(arrays["best"])
+        self._started -= record["seconds"]
+        stage = self.stage(record["stage"])
+        position = self.positions[stage.name]
         position.step = min(position.step, stage.steps_per_epoch - 1)
         step = np.int32(position.epoch * stage.steps_per_epoch + position.step)
         members = members_of(arrays["variables"])
-        members = [members[i % len(members)] for i in range(stage.layout.members)]
+        members = (members * stage.layout.members)[: stage.layout.members]
         states = [fresh_state(stage.optimizer, member)._replace(step=step) for member in members]  # type: ignore[arg-type]
         zeros, structure = jax.tree.flatten([state.opt_state for state in states])
         moments = [arrays["moments"][str(i)] for i in range(len(arrays["moments"]))]
         if list(map(np.shape, moments)) == list(map(np.shape, zeros)):
             pairs = zip(states, jax.tree.unflatten(structure, moments), strict=True)
             states = [state._replace(opt_state=opt_state) for state, opt_state in pairs]
-        best = progress.best.pop(stage.name)
-        progress.trainer = Trainer(stage, stage.layout.place(states), best, position)
-        return progress
+        best = self.best.pop(stage.name)
+        self.trainer = Trainer(stage, stage.layout.place(states), best, position)
+        return self.trainer
 
 
 def _taken_over(fresh: PyTree, source: PyTree, with_head: bool) -> PyTree:
-    """Returns new variables with the source's encoder, what fills its gaps, and perhaps its head."""
+    """Returns new variables with the source's encoder, its filler, and perhaps its head."""
 
     def at_length(new: np.ndarray, old: np.ndarray) -> np.ndarray:
         """Only the table of positions can differ in size. Beyond its end, the last one repeats."""
-        return old[np.arange(len(new)).clip(max=len(old) - 1)]
+        return old.take(range(len(new)), axis=0, mode="clip")
 
-    for collection in fresh.keys() & {"params", "batch_stats"}:
-        if "encoder" in fresh[collection]:
-            encoders = fresh[collection]["encoder"], source[collection]["encoder"]
-            fresh[collection]["encoder"] = jax.tree.map(at_length, *encoders)
-    new, old = (jax.tree.map(np.shape, x["params"]["head"]) for x in (fresh, source))
+    for name in fresh.keys() & {"params", "batch_stats"}:
+        if "encoder" in fresh[name]:
+            encoders = fresh[name]["encoder"], source[name]["encoder"]
+            fresh[name]["encoder"] = jax.tree.map(at_length, *encoders)
+    new, old = (jax.tree.map(np.shape, tree["params"]["head"]) for tree in (fresh, source))
     if with_head and new == old:
         fresh["params"]["head"] = source["params"]["head"]
     if "fill" in source.get(CLOSED_FORM, {}):

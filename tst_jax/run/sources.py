@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import logging
 import zlib
 from collections.abc import Iterable, Mapping
@@ -13,7 +14,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from tst_jax import jobs
-from tst_jax.config import flatten, settled
+from tst_jax.config import settled
 from tst_jax.config.keys import EFFORTS, TASKS
 from tst_jax.config.sizing import Values
 from tst_jax.core.model import Fitted
@@ -50,6 +51,11 @@ class Sources:
     samples: Mapping[str, Sample] = field(default_factory=dict)  # of large corpora, by role
     as_written: Series | None = None  # `train`, with any codes for missing still in it
 
+    @property
+    def streamed(self) -> set[str]:
+        """The roles that are learnt from, and of which only a sample is in memory."""
+        return self.samples.keys() & {"train", "unlabelled"}
+
     def outline(self, role: str) -> Series:
         """Returns the lengths, groups and first times of all its series, in memory or not."""
         return self.samples[role].store.outline if role in self.samples else getattr(self, role)
@@ -63,32 +69,37 @@ class Sources:
 
         The reader went by the whole file, so test rows could have made or unmade a code.
         """
-        series, written = self.train, self.as_written
-        if written is None or spans.sizes.sum() == series.lengths.sum():
+        series = self.train
+        if not self.as_written or spans.sizes.sum() == series.lengths.sum():
             return series
         reading = self.reading.replace(codes=None)
-        found = codes.taken(codes.find(written, reading, spans), reading)
-        if found == (self.reading.codes or {}):
+        shown = codes.taken(codes.find(self.as_written, reading, spans), reading)
+        if shown == (self.reading.codes or {}):
             return series
-        own = codes.without(written, reading, found)
-        inside, targets = spans.covers(series, slice(None), slice(None)), series.targets
-        if targets is not None and own.targets is not None and reading.needs.labels == "numbers":
-            targets, rows = targets.astype(float), inside if series.labels_steps else spans.sample
-            targets[rows] = own.targets[rows]
-        values = np.where(inside[..., None], own.values, series.values)
+        reread = codes.without(self.as_written, reading, shown)
+        inside = spans.covers(series, slice(None), slice(None))
+        targets = series.targets
+        if reading.needs.labels == "numbers" and targets is not None and reread.targets is not None:
+            rows = inside if series.labels_steps else spans.sample
+            targets = targets.astype(float)
+            targets[rows] = reread.targets[rows]
+        values = np.where(inside[..., None], reread.values, series.values)
         return series.replace(values=values, targets=targets)
 
     @functools.cached_property
     def fingerprints(self) -> dict[str, str | None]:
-        train = self.as_written or self.train
-        roles = {"train": train, "test": self.test, "unlabelled": self.unlabelled}
-        roles |= {"validation": self.validation} if self.validation else {}
-        sums = {name: _fingerprint(series) if series else None for name, series in roles.items()}
+        """A checksum for each role, by which another attempt knows its data to be the same."""
+        sums = {
+            "train": _fingerprint(self.as_written or self.train),
+            "test": _fingerprint(self.test),
+            "unlabelled": _fingerprint(self.unlabelled),
+        }
+        if self.validation:
+            sums["validation"] = _fingerprint(self.validation)
         for role, sample in self.samples.items():
             rows, channels = sample.store.shape
-            sums[role] = (
-                f"{rows} × {channels}, corpus {sample.store.fingerprint[:16]}, {sums[role]}"
-            )
+            corpus = sample.store.fingerprint[:16]
+            sums[role] = f"{rows} × {channels}, corpus {corpus}, {sums[role]}"
         if self.train.groups is not None:
             sums["group"] = _checksum([self.train.groups.astype(str)])
         if self.parent:
@@ -105,7 +116,20 @@ def read_sources(
     validation: Any = None,
     groups: Any = None,
 ) -> Sources:
-    """Reads the objects given, or else what the config names."""
+    """Reads a run's data. Any that is None here is what the config names.
+
+    Args:
+        config: The user's settings.
+        train: The training data: a path, an array or a frame.
+        targets: Its labels, if it does not hold them.
+        test: The test data, or a pair of that and its labels.
+        unlabelled: Further data without labels.
+        validation: As `test`.
+        groups: The group of each training sample.
+
+    Returns:
+        The series, with the channels in the order of any `pretrain.init_from`.
+    """
     data = config.data
     train = data.train if train is None else train
     test = data.test if test is None else test
@@ -131,8 +155,8 @@ def read_sources(
             f"pass --task with one of {listing(TASKS)}."
         )
     for role in ("id", "time", "variable", "label", "static", "group", "quality"):
-        if columns := source.having(role):
-            log.info("%s: %s", role.capitalize(), listing(columns))
+        if source.having(role):
+            log.info("%s: %s", role.capitalize(), listing(source.having(role)))
     if source.left_out:
         log.info("Not used: %s", source.left_out)
     reading = source.reading_for_more().replace(local_clock=source.reading.needs.forecasts)
@@ -143,19 +167,17 @@ def read_sources(
 
     calendar = reading.needs.continuous if config.model.calendar is None else config.model.calendar
 
-    def further(role: str, given: Any, labels: Any = None) -> Series | None:
-        if given is None:
+    def further(role: str, file: Any, labels: Any = None) -> Series | None:
+        """Reads another file in the way that the training data was read."""
+        if file is None:
             return None
-        if (
-            isinstance(given, tuple)
-            and len(given) == 2
-            and reading.supervised
-            and role != "unlabelled"
-        ):
-            given, labels = given
+        is_pair = isinstance(file, tuple) and len(file) == 2
+        if is_pair and reading.supervised and role != "unlabelled":
+            file, labels = file
         training = Statistics.of(source.series, Spans.whole(source.series))
-        other = read(given, reading.knowing(training), labels, bounded=True)
-        samples.update({role: other.sample} if other.sample else {})
+        other = read(file, reading.knowing(training), labels, bounded=True)
+        if other.sample:
+            samples[role] = other.sample
         mismatch.warn(reading, other, calendar, training)
         return other.series
 
@@ -175,13 +197,12 @@ def read_sources(
 
 
 def inherited(config: ConfigDict, sources: Sources) -> Values:
-    """Returns the keys that a run takes from `pretrain.init_from`, and refuses what does not fit."""
+    """Returns the values that a run takes from `pretrain.init_from`, or refuses that run."""
     parent = sources.parent
     if not parent:
         return {}
     series = sources.train
     source = config.pretrain.init_from
-    given = flatten(config)
     if not parent.network.encoder:
         raise InputError(f"{source} has no encoder to start from. Train it with --effort=normal.")
     fixed = {f"model.{key}": parent.config.model[key] for key in ENCODER_KEYS}
@@ -195,13 +216,12 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
                 f"Start from a run with {name}={value}."
             )
     for name, value in fixed.items():
-        if given[name] not in (None, value):
+        if config[name] not in (None, value):
             raise InputError(
-                f"{source} has {name}={value}, and this run {given[name]}. Use the same value."
+                f"{source} has {name}={value}, and this run {config[name]}. Use the same value."
             )
-    other_names = (
-        series.channels and parent.schema.channels and series.channels != parent.schema.channels
-    )
+    both_named = series.channels and parent.schema.channels
+    other_names = both_named and series.channels != parent.schema.channels
     if other_names or series.num_channels != parent.network.channels:
         raise InputError(
             f"{source} was trained on the channels {listing(parent.names)}, "
@@ -211,22 +231,25 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
     # Centring hides each sample's level. That suits the parent's task, and may ruin another.
     if parent.schema.reading.supervised or not TASKS[config.task].labels:
         fixed["model.instance_norm"] = parent.network.instance_norm
-    taken = (f"{name}={value}" for name, value in fixed.items() if given[name] is None)
+    taken = (f"{name}={value}" for name, value in fixed.items() if config[name] is None)
     log.info("From %s: %s", source, listing(taken, len(fixed)))
     return fixed
 
 
 def _in_parents_order(sources: Sources) -> Sources:
-    """Returns them with the channels in the parent's order, if they have the same names."""
+    """Returns the data with its channels in the parent's order, if they have the same names."""
     names = sources.parent and sources.parent.schema.channels
-    given, wanted = ([folded(x) for x in some or ()] for some in (sources.train.channels, names))
-    if not names or sorted(given) != sorted(wanted) or sources.train.channels == names:
+    if not names or sources.train.channels == names:
         return sources
-    order = [given.index(name) for name in wanted]
-    changes = {
+    present = list(map(folded, sources.train.channels or ()))
+    wanted = list(map(folded, names))
+    if sorted(present) != sorted(wanted):
+        return sources
+    order = list(map(present.index, wanted))
+    changes: dict[str, Any] = {
         role: series.replace(values=series.values[..., order], channels=names)
-        for role in ("train", "test", "unlabelled", "validation", "as_written")
-        if (series := getattr(sources, role))
+        for role, series in vars(sources).items()
+        if isinstance(series, Series)
     }
     samples = {
         role: Sample(sample.store.with_channels(order, names), sample.spans)
@@ -236,16 +259,18 @@ def _in_parents_order(sources: Sources) -> Sources:
     return dataclasses.replace(sources, reading=reading, samples=samples, **changes)
 
 
-def _fingerprint(series: Series) -> str:
+def _fingerprint(series: Series | None) -> str | None:
+    if not series:
+        return None
     targets = None if series.targets is None else series.targets.tolist()
-    crc = zlib.crc32(repr((series.channels, targets)).encode())
-    for part in (series.lengths, series.times):
-        crc = crc if part is None else zlib.crc32(part.tobytes(), crc)
-    for piece in chunks(series.values):
-        crc = zlib.crc32(series.values[piece].tobytes(), crc)
-    return f"{' × '.join(map(str, series.values.shape))}, checksum {crc:08x}"
+    layout = [part for part in (series.lengths, series.times) if part is not None]
+    values = (series.values[piece] for piece in chunks(series.values))
+    checksum = _checksum(itertools.chain(layout, values), repr((series.channels, targets)))
+    return f"{' × '.join(map(str, series.values.shape))}, {checksum}"
 
 
-def _checksum(arrays: Iterable[np.ndarray]) -> str:
-    crc = functools.reduce(lambda crc, x: zlib.crc32(x.tobytes(), crc), arrays, 0)
+def _checksum(arrays: Iterable[np.ndarray], text: str = "") -> str:
+    crc = zlib.crc32(text.encode())
+    for array in arrays:
+        crc = zlib.crc32(array.tobytes(), crc)
     return f"checksum {crc:08x}"
