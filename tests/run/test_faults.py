@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+import signal
 
 import filelock
 import numpy as np
@@ -13,7 +14,9 @@ import tst_jax
 from tests import support
 from tests.run.stored import weights
 from tst_jax import files
-from tst_jax.run import checkpoint
+from tst_jax.core import saved
+from tst_jax.errors import Interrupted
+from tst_jax.run import checkpoint, plan_for, run
 from tst_jax.series.examples import Examples
 
 FIXTURE = support.ROOT / "tests/fixtures/format_1"
@@ -160,3 +163,37 @@ def test_a_model_and_a_checkpoint_of_format_1_keep_their_predictions(workdir, tm
     resumed = tst_jax.train(str(old / "config.json"), x, y, workdir=old)
     np.testing.assert_allclose(resumed.predict_proba(x), probabilities, atol=1e-3)
     assert (old / "history.csv").read_text().count("pretrain") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "data"),
+    [
+        (support.FOLDS, support.labelled()),
+        (support.ENCODER, support.labelled()[:1]),
+        (support.REGRESSOR, [support.sensors()]),
+        (support.IMPUTER, [support.sensors()]),
+        (support.FORECASTER, [support.sensors()]),
+    ],
+    ids=["classification", "pretraining", "regression", "imputation", "forecasting"],
+)
+def test_a_run_that_is_stopped_in_every_stage_ends_bit_identical(settings, data, tmp_path):
+    config = tst_jax.config.checked(settings, {"train.epochs": 3})
+    stopped = []
+
+    def stop_once_a_stage(trainer):
+        if trainer.stage.name not in stopped:
+            stopped.append(trainer.stage.name)
+            signal.raise_signal(signal.SIGTERM)
+
+    def train(name, observe=lambda _: None):
+        return run(plan_for(config, tmp_path / name, *data), tmp_path / name, observe)
+
+    whole = train("whole")
+    for _ in dict.fromkeys(row["stage"] for row in whole.outcome.history):
+        with pytest.raises(Interrupted):
+            train("broken", stop_once_a_stage)
+    broken = train("broken")
+    digests = {checkpoint.digest(*saved.to_record(result.model)) for result in (whole, broken)}
+    assert len(digests) == 1
+    assert broken.metrics | {"run": None} == whole.metrics | {"run": None}
