@@ -92,6 +92,8 @@ def prefetched(prepare: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[
     """Maps `prepare` over the items, with a thread working one item ahead."""
     ready = None
     for item in items:
+        if ready:
+            ready.result()  # calls may not overlap, since a stream's reader keeps state
         ahead = in_background(prepare, item)
         if ready:
             yield ready.result()
