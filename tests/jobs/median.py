@@ -11,8 +11,8 @@ from tst_jax.core.model import State
 from tst_jax.core.network import Network
 from tst_jax.core.saved import saveable
 from tst_jax.nn import PredictionHead
-from tst_jax.training.loop import Objective
 from tst_jax.training import Mean
+from tst_jax.training.loop import Objective
 
 
 @saveable

@@ -23,7 +23,10 @@ from tst_jax.training.loop import Context, Trainer
 
 # A new task needs its fixture in conftest.py, and the pictures of its report.
 RUNS = {
-    "classification": ("classifier_run", "Predictions, ROC and precision, What it relies on, Imputation"),
+    "classification": (
+        "classifier_run",
+        "Predictions, ROC and precision, What it relies on, Imputation",
+    ),
     "regression": ("regressor_run", "Predictions, What it relies on"),
     "imputation": ("imputer_run", "Imputation, Readings that look wrong"),
     "forecasting": ("forecaster_run", "Forecast"),

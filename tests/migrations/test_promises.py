@@ -151,8 +151,8 @@ def test_a_stopped_run_goes_on_with_its_weights_whatever_sizing_now_says(
         assert list(now.stage.unique()) == list(whole.stage.unique())
         return
     now, whole = (history.drop(columns="seconds") for history in (now, whole))
-    pd.testing.assert_frame_equal(now, whole, rtol=0.02)  # Adam magnifies rounding
-    assert_same_answers(cli, run, workdir, tmp_path, 0.05)
+    pd.testing.assert_frame_equal(now, whole, rtol=1e-4)
+    assert_same_answers(cli, run, workdir, tmp_path, 1e-4)
 
 
 def test_the_members_that_were_refitted_in_turn_are_all_kept():

@@ -156,3 +156,10 @@ def test_dropout_has_its_rate_and_is_independent_every_way():
         assert (along[1:] & along[:-1]).mean() == pytest.approx(0.01, abs=0.0005), axis
     pairs = np.corrcoef(dropped.reshape(-1, 64).T)
     assert max(abs(pairs[i, j]) for i, j in itertools.combinations(range(64), 2)) < 0.04
+
+
+def test_the_fused_attention_takes_padding_anywhere():
+    q, k, v = normal(3, 4, 7, 2, 8)
+    valid = np.random.default_rng(0).random((4, 7)) < 0.6
+    fused = attention._by_cudnn(q, k, v, valid, implementation="xla")
+    np.testing.assert_allclose(fused, attention.attention(q, k, v, valid), atol=1e-5)

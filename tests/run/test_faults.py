@@ -3,25 +3,28 @@
 import errno
 import json
 import shutil
+import signal
 
 import filelock
 import numpy as np
 import pytest
 from etils import epath
-from tst_jax.model import saved
 
 import tst_jax
 from tests import support
+from tests.run.stored import weights
 from tst_jax import files
-from tst_jax.run import checkpoint
-from tst_jax.training import loop
+from tst_jax.core import saved
+from tst_jax.errors import Interrupted
+from tst_jax.run import checkpoint, plan_for, run
+from tst_jax.series.examples import Examples
 
 FIXTURE = support.ROOT / "tests/fixtures/format_1"
 
 
 @pytest.fixture
 def workdir(classifier_run, tmp_path, monkeypatch):
-    monkeypatch.setattr("tst_jax.report.page.render", lambda *_: "")
+    monkeypatch.setattr("tst_jax.report.render", lambda *_: "")
     return shutil.copytree(classifier_run, tmp_path / "run")
 
 
@@ -79,7 +82,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, workdir, classif
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     status, _, err = cli(*command(workdir))
     assert (status, "is damaged" in err, "12 of 12 train epochs" in err) == (0, True, True)
-    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
+    support.assert_trees_close(weights(workdir), weights(classifier_run))
 
 
 @pytest.mark.parametrize("writer", ["checkpoint", "history"])
@@ -106,18 +109,19 @@ def test_a_full_disk_stops_clearly_and_spares_the_last_state(
     assert before.items() <= contents(workdir / "checkpoints").items()
     status, _, err = cli(*command(workdir))
     assert status == 0, err
-    support.assert_trees_close(saved.load(workdir).variables, saved.load(classifier_run).variables)
+    support.assert_trees_close(weights(workdir), weights(classifier_run))
 
 
 def test_a_loss_that_is_not_finite_stops_and_spares_the_last_state(cli, workdir, monkeypatch):
     unfinish(workdir)
     shutil.rmtree(max((workdir / "checkpoints").iterdir()))
-    before, batch = contents(workdir / "checkpoints"), loop.Examples.batch
-    monkeypatch.setattr(
-        loop.Examples,
-        "batch",
-        lambda *args: (own := batch(*args))._replace(values=own.values * 1e30),
-    )
+    before, batch = contents(workdir / "checkpoints"), Examples.batch
+
+    def overflowing(*args):
+        usual = batch(*args)
+        return usual._replace(values=usual.values * 1e30)
+
+    monkeypatch.setattr(Examples, "batch", overflowing)
     status, _, err = cli(*command(workdir, "--config.checkpoint.every_seconds=0"))
     assert (status, "stopped being finite in refit epoch 1" in err) == (1, True)
     assert contents(workdir / "checkpoints") == before
@@ -159,3 +163,37 @@ def test_a_model_and_a_checkpoint_of_format_1_keep_their_predictions(workdir, tm
     resumed = tst_jax.train(str(old / "config.json"), x, y, workdir=old)
     np.testing.assert_allclose(resumed.predict_proba(x), probabilities, atol=1e-3)
     assert (old / "history.csv").read_text().count("pretrain") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "data"),
+    [
+        (support.FOLDS, support.labelled()),
+        (support.ENCODER, support.labelled()[:1]),
+        (support.REGRESSOR, [support.sensors()]),
+        (support.IMPUTER, [support.sensors()]),
+        (support.FORECASTER, [support.sensors()]),
+    ],
+    ids=["classification", "pretraining", "regression", "imputation", "forecasting"],
+)
+def test_a_run_that_is_stopped_in_every_stage_ends_bit_identical(settings, data, tmp_path):
+    config = tst_jax.config.checked(settings, {"train.epochs": 3})
+    stopped = []
+
+    def stop_once_a_stage(trainer):
+        if trainer.stage.name not in stopped:
+            stopped.append(trainer.stage.name)
+            signal.raise_signal(signal.SIGTERM)
+
+    def train(name, observe=lambda _: None):
+        return run(plan_for(config, tmp_path / name, *data), tmp_path / name, observe)
+
+    whole = train("whole")
+    for _ in dict.fromkeys(row["stage"] for row in whole.outcome.history):
+        with pytest.raises(Interrupted):
+            train("broken", stop_once_a_stage)
+    broken = train("broken")
+    digests = {checkpoint.digest(*saved.to_record(result.model)) for result in (whole, broken)}
+    assert len(digests) == 1
+    assert broken.metrics | {"run": None} == whole.metrics | {"run": None}

@@ -127,13 +127,14 @@ def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
 def prefetched(prepare: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Maps `prepare` over the items, with a thread working one item ahead."""
     ready = None
-    for item in items:
-        ahead = in_background(prepare, item)
+    with ThreadPoolExecutor(1) as pool:  # one, since a stream's reader keeps state
+        for item in items:
+            ahead = pool.submit(prepare, item)
+            if ready:
+                yield ready.result()
+            ready = ahead
         if ready:
             yield ready.result()
-        ready = ahead
-    if ready:
-        yield ready.result()
 
 
 def power() -> float:
