@@ -32,6 +32,8 @@ def make_data(shape, batches):
 
 
 def ours(shape, x, y):
+    import jax
+
     import tst_jax
     from tst_jax.config import checked
     from tst_jax.run import plan_for
@@ -62,11 +64,20 @@ def ours(shape, x, y):
 
     model = tst_jax.Model(plan.model.with_state(variables=trainers["train"].best))
     many = np.concatenate([x] * INFERENCE_REPEATS)
+    function, variables = model.pure_function("predict")
+    jitted = jax.jit(function)
+    variables, parts = jax.device_put((variables, np.split(x, len(x) // shape[0])))
+
+    def on_device():
+        """As PyTorch's side does, on batches that wait on the device."""
+        outputs = [jitted(variables, part) for part in parts * INFERENCE_REPEATS]
+        return jax.block_until_ready(outputs)
+
     return {
         "training": epochs_of(trainers["train"]),
         "inference": lambda: model.predict(many),
         "pre-training": epochs_of(trainers["pretrain"]),
-    }
+    } | ({"jitted inference": on_device} if jax.default_backend() == "gpu" else {})
 
 
 def peer(shape, x, y, device, compiled=False):
@@ -183,6 +194,7 @@ def main(argv):
             "Training, samples/s",
             "Pre-training",
             "Inference",
+            "Jitted inference",
             "Compiling, s",
             "Peak MB",
             "Share of matmul GFLOP/s",
@@ -198,7 +210,7 @@ def main(argv):
         rate = {
             (name, job): shape[0]
             * batches
-            * (INFERENCE_REPEATS if job == "inference" else 1)
+            * (INFERENCE_REPEATS if "inference" in job else 1)
             / took
             for (name, job), took in median.items()
         }
@@ -207,15 +219,15 @@ def main(argv):
         )  # per trained sample
         for name in contenders:
             cells = []
-            for job in ("training", "pre-training", "inference"):
+            for job in ("training", "pre-training", "inference", "jitted inference"):
                 rivals = [
                     value
                     for (other, own), value in rate.items()
-                    if own == job and other != "tst-jax"
+                    if job.removeprefix("jitted ") == own and other != "tst-jax"
                 ]
                 lead = (
                     f" (**{rate[name, job] / max(rivals):.2f}×**)"
-                    if name == "tst-jax" and rivals
+                    if name == "tst-jax" and rivals and (name, job) in rate
                     else ""
                 )
                 cells.append(f"{rate[name, job]:,.1f}{lead}" if (name, job) in rate else "")
