@@ -77,20 +77,21 @@ def test_a_gpu_tunes_no_triton_kernels_unless_the_user_asks(monkeypatch, plugin,
     program.compile(options)  # which fails if this version of XLA lacks an option
 
 
-MAPS_AN_EMPTY_CONSTANT = """
+MAPS_EMPTY_ARRAYS = """
 import jax, numpy as np
 from tst_jax.training import devices
 
-def loop(x):
+def loop(x, empty):
     nowhere = np.array([], int)
-    step = lambda _, x: x.at[nowhere].add(x[nowhere]) * np.arange(3.0)
+    step = lambda _, x: x.at[nowhere].add(x[nowhere] + empty) * np.arange(3.0)
     return jax.lax.fori_loop(0, x[0].astype(int), step, x)
 
-assert devices.pmap(loop)(np.ones((2, 3), "f")).tolist() == [[0, 1, 2]] * 2
+arguments = devices.hollow([np.ones((2, 3), "f"), np.ones((2, 0), "f")])
+assert devices.pmap(loop)(*arguments).tolist() == [[0, 1, 2]] * 2
 """
 
 
 @pytest.mark.slow
-def test_a_step_with_an_empty_constant_compiles_for_several_devices():
+def test_a_step_with_empty_arrays_compiles_for_several_devices():
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", MAPS_AN_EMPTY_CONSTANT], env=settings, check=True)
+    subprocess.run([sys.executable, "-c", MAPS_EMPTY_ARRAYS], env=settings, check=True)

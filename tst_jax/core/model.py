@@ -157,7 +157,9 @@ def _on_one_device(network: Network, method: str, variables: PyTree, inputs: Inp
 
 def _on_all_devices(network: Network, method: str, variables: PyTree, inputs: Inputs) -> PyTree:
     shape = jax.local_device_count(), BATCHES_PER_DISPATCH, _batch_size(network)
-    outputs = _pmapped(network, method)(variables, _padded(inputs, *shape))
+    outputs = _pmapped(network, method)(
+        devices.hollow(variables, 0), devices.hollow(_padded(inputs, *shape))
+    )
 
     def rows(leaf: jax.Array) -> np.ndarray:
         return np.asarray(leaf).reshape(math.prod(shape), *leaf.shape[3:])[: len(inputs.values)]

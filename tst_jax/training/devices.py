@@ -30,8 +30,6 @@ TRITON_MATMULS = "xla_gpu_enable_triton_gemm"
 RUNS_ONCE = {"xla_backend_optimization_level": 0}  # for programs that take longer to compile
 OLD_XLA = jaxlib.__version__.startswith("0.10.")
 
-_identity = jax.pmap(lambda tree: tree, AXIS)
-
 
 @contextlib.contextmanager
 def single_precision() -> Iterator[None]:
@@ -96,9 +94,34 @@ def compiler_options(lengthy: bool) -> dict[str, Any]:
     return options
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Empty:
+    """Stands in for an array without elements, such as the calendar of undated series."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def hollow(tree: PyTree, mapped_axes: int = 1) -> PyTree:
+    """Returns arguments for `pmap`. An empty array among them would crash jaxlib 0.11."""
+    return jax.tree.map(lambda x: x if x.size else _Empty(x.shape[mapped_axes:], x.dtype), tree)
+
+
 def pmap(function: Callable[..., Any], **options: Any) -> Any:
-    """Returns `jax.pmap` over `AXIS`, with constants kept inside: empty ones crash jaxlib 0.11."""
-    return jax.pmap(jax.jit(function), AXIS, **options)
+    """Returns `jax.pmap` over `AXIS`, for arguments that went through `hollow`."""
+
+    def array(x: Any) -> Any:
+        return jax.numpy.zeros(x.shape, x.dtype) if isinstance(x, _Empty) else x
+
+    @jax.jit  # or its constants would become arguments too
+    def filled(*arguments: PyTree) -> PyTree:
+        return function(*jax.tree.map(array, arguments, is_leaf=lambda x: isinstance(x, _Empty)))
+
+    return jax.pmap(filled, AXIS, **options)
+
+
+_identity = pmap(lambda tree: tree)
 
 
 def cores() -> int:
@@ -216,7 +239,7 @@ class Layout:
 
     def place(self, trees: Sequence[PyTree]) -> list[PyTree]:
         """Does the same, in the layout of `pmap`'s results, so that it compiles once for both."""
-        return list(map(_identity, self.spread(trees)))
+        return list(map(_identity, hollow(self.spread(trees))))
 
     def collect(self, waves: Sequence[PyTree]) -> list[PyTree]:
         """Undoes `spread`, into copies on the host."""

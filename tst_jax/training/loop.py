@@ -252,15 +252,14 @@ class Trainer:
                 return
             waited = time.perf_counter() - clock
             counts = np.full(jax.local_device_count(), count, np.int32)
+            waves = zip(self.waves, batches, constants, strict=True)
+            calls = devices.hollow([(state, wave, counts, *more) for state, wave, more in waves])
             if not compiled:
-                traced = steps.lower(self.waves[0], batches[0], counts, *constants[0])
+                traced = steps.lower(*calls[0])
                 devices.in_background(meanwhile)
                 compiled = traced.compile(devices.compiler_options(stage.lengthy))
             with hosts.exchanging():
-                results = [
-                    compiled(state, wave, counts, *more)
-                    for state, wave, more in zip(self.waves, batches, constants, strict=True)
-                ]
+                results = [compiled(*arguments) for arguments in calls]
                 totals = np.sum(layout.collect([totals for _, totals in results]), axis=0)
             self.waves = [state for state, _ in results]
             seconds = (time.perf_counter() - clock) / count
@@ -346,7 +345,8 @@ class Trainer:
         for first in range(0, max(map(len, held)), size):
             shares = layout.shares([numbers[first : first + size] for numbers in held], size)
             waves = zip(self.waves, shares, keys, strict=True)
-            results = [validate(state.variables, examples.batch(n), key) for state, n, key in waves]
+            calls = [(state.variables, examples.batch(n), key) for state, n, key in waves]
+            results = [validate(*arguments) for arguments in devices.hollow(calls)]
             totals += np.sum(layout.collect(results), axis=0)
         self._require_finite(totals)
         return float(totals[0] / totals[1]) if totals[1] else None
