@@ -7,6 +7,8 @@ import pytest
 import tst_jax
 from tests.black_box.data import noise, room
 
+pytestmark = pytest.mark.slow
+
 ROWS, TESTED = 400, 80
 NETWORK = {"model.d_model": 8, "model.d_ff": 16, "model.num_blocks": 1, "train.epochs": 2}
 TARGET = {"data.target_column": "target"}

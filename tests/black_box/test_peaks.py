@@ -7,6 +7,8 @@ import pytest
 import tst_jax
 from tests.black_box.data import lagging, noise, room, timed, wave
 
+pytestmark = pytest.mark.slow
+
 STEP = np.arange(1200)
 
 

@@ -118,6 +118,7 @@ def test_a_forecaster_follows_updates():
     )
 
 
+@pytest.mark.slow
 def test_columns_go_by_name_and_labels_by_id():
     frame = convert_to(X, "pd-multiindex").set_axis(["a", "b"], axis=1)
     labels = pd.Series(Y).sample(frac=1, random_state=0)

@@ -173,6 +173,7 @@ def test_a_model_in_todays_format_is_the_same_model(cli, run, tmp_path):
     assert_same_answers(cli, run, tmp_path / "model", tmp_path, 1e-4)
 
 
+@pytest.mark.slow
 @each([run for run in RUNS if run.name in ("classification", "imputation", "forecasting")])
 def test_variables_that_plain_orbax_restored_still_suit_the_pure_function(run):
     model = tst_jax.load(run)

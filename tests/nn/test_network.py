@@ -106,6 +106,7 @@ def test_the_amount_of_padding_changes_nothing(variant):
     np.testing.assert_allclose(long[:, :7] if long.ndim == 3 else long, short, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["multiscale", "pyramid", "shapes", "spectrum", "last"])
 def test_an_ensemble_exports_for_any_batch_size(variant):
     network = VARIANTS[variant].with_encoder(backend="portable")

@@ -38,6 +38,7 @@ def streamed(stage, member=0, steps=300):
     return values[~np.isnan(values[:, 0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", ["even", "uneven", None])
 @pytest.mark.parametrize("task", ["imputation", "forecasting"])
 def test_nothing_as_late_as_a_held_out_time_is_streamed(tmp_path, task, times):
@@ -67,6 +68,7 @@ BY_STEP = {"label": lambda _, step: np.array(["a", "b"])[step // 50 % 2]}
 SITES = {"site": lambda unit, _: unit % 7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "reading", "split", "unit"),
     [

@@ -88,6 +88,7 @@ def panel(stopped=False):
     return table.assign(y=table.y.mask(stopped & (table.id == "west") & (table.index > 122), 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "reading"), [(-3, 90_000), (150, 90_000), (-1, -990)])
 def test_a_wild_reading_is_named_and_changes_neither_forecast_nor_season(plan, row, reading):
     table = hourly()
@@ -197,6 +198,7 @@ def test_a_blank_in_a_column_of_events_is_the_ordinary_day(plan, ordinary):
     assert ("never saw (none). They count as blank" in plan.said) == bool(ordinary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "end", ["2023-03-27", "2023-10-30", "2023-03-25 12:00", "2023-10-28 12:00"]
 )

@@ -48,6 +48,7 @@ def assert_same_model(first, second):
     assert first[1] == second[1]
 
 
+@pytest.mark.slow
 @every_task
 def test_a_test_file_changes_nothing_in_the_model_that_is_scored_on_it(task, scored_model):
     tests = TABLE[:99], TABLE.assign(heat=-TABLE.heat, rain=7)
@@ -60,6 +61,7 @@ def test_a_test_file_changes_nothing_in_the_model_that_is_scored_on_it(task, sco
     assert_same_model(*(scored_model(BRIEF[task], *data, test=test) for test in tests))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "more"),
     [(task, {}) for task in TASKS]

@@ -36,6 +36,7 @@ def drawn(stage, steps, lanes=slice(None), first=0):
     return np.concatenate([reader.batch(call).values[..., 0] for call in calls])
 
 
+@pytest.mark.slow
 def test_every_window_comes_about_equally_often_and_none_crosses_a_series(stage):
     windows = drawn(stage, 2 * SERIES * STEPS // LANES).reshape(-1, 8)
     assert (np.diff(windows) == 1).all()

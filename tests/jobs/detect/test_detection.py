@@ -210,6 +210,7 @@ def test_a_repair_removes_most_of_the_error_and_is_marked_apart(cli, run, found,
     assert path.read_bytes() == given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [["detect", "--by-channel"], ["detect", "--whole-system"], ["impute", "--repair", "--mark"]],

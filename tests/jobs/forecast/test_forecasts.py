@@ -67,6 +67,7 @@ def test_known_inputs_and_past_drivers_are_used_and_the_drivers_future_is_not(sh
         np.testing.assert_array_equal(model.forecast(leaked), future)
 
 
+@pytest.mark.slow
 def test_no_gradient_reaches_the_future_of_columns_that_are_not_known(shop_run):
     model = tst_jax.load(shop_run)
     function, variables = model.pure_function("forecast")

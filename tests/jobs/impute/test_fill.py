@@ -71,7 +71,7 @@ def test_each_platforms_solver_inverts_a_tridiagonal_matrix(solver, steps):
 def test_an_accelerators_solver_gives_the_same_fill(monkeypatch):
     problem, fit = fitted(series(1536))
     hidden = outages()
-    guess = autoregression.modelled(problem, fit, series(STEPS, seed=1)) * ~hidden
+    guess = autoregression.as_modelled(problem, fit, series(STEPS, seed=1)) * ~hidden
     gaps = autoregression.Gaps(guess, hidden, np.ones(STEPS, bool), 0 * guess)
     on_cpu = autoregression.conditional_mean(problem, fit, 5, gaps)  # before both have converged
     monkeypatch.setattr(autoregression, "thomas", autoregression.cyclic_reduction)
@@ -142,7 +142,10 @@ def test_a_short_table_with_gaps_shows_its_exact_relation():
 def test_an_outage_of_every_channel_is_solved_soon_however_alike_they_are():
     mix = np.ones((4, 4)) + np.diag([0, 0.01, 0.03, 0.1])
     (problem, fit), hidden = fitted(series(1536, 4) @ mix), np.zeros((STEPS, 4), bool)
-    z, hidden[10:40] = autoregression.modelled(problem, fit, series(STEPS, 4, seed=1) @ mix), True
+    z, hidden[10:40] = (
+        autoregression.as_modelled(problem, fit, series(STEPS, 4, seed=1) @ mix),
+        True,
+    )
     fit["warm_up"][:] = 1
     gaps = autoregression.Gaps(z * ~hidden, hidden, np.ones(STEPS, bool), 0 * z)
     soon, exact = (autoregression.conditional_mean(problem, fit, n, gaps) for n in (15, 2000))

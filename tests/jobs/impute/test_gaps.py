@@ -53,6 +53,7 @@ def test_an_outage_longer_than_the_window_is_filled_from_the_other_channels(plan
     assert errors.std() < 0.25 * table["copy"].std()
 
 
+@pytest.mark.slow
 def test_the_saved_model_has_learnt_from_the_last_rows_and_the_scored_one_has_not(plant_run):
     table, metrics = plant(), json.loads((plant_run / "metrics.json").read_text())
     damaged = table.assign(late=table.late.mask(table.index.isin(range(1330, 1430))))

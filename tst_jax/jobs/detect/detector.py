@@ -238,7 +238,7 @@ def _uncalibrated(model: Imputer, pieces: Sequence[Pieces]) -> PyTree:
     problem: Any = model.network.filler
     x = np.concatenate([windows.series.values[inner.steps] for windows, inner in pieces])
     x = impute.mask_outliers(model)(x[None])[0].astype("f")
-    z = autoregression.modelled(problem, _fill(model), x)
+    z = autoregression.as_modelled(problem, _fill(model), x)
     count = z.shape[1]
     rests, runs, quantiles = map(np.transpose, zip(*map(_surveyed, z.T), strict=True))
     usual = {

@@ -111,7 +111,7 @@ def signals(
     """
     fit = jax.tree.map(jnp.asarray, fit)
     used = fit["gain"] > 0
-    z = jnp.where(used, autoregression.modelled(problem, fit, x), np.nan)
+    z = jnp.where(used, autoregression.as_modelled(problem, fit, x), np.nan)
 
     # A sensor that is stuck counts as missing from then on.
     so_far, to_come = jax.vmap(_repeats)(_and_reversed(z))

@@ -218,7 +218,9 @@ class Forecast(Answer[ForecasterState]):
         cells = model.state.screened(model, ending(x))
         inputs = window_at(model, cells, ending(calendar), steps - model.network.length)
         ahead: Any = model.network.apply(variables, *inputs, method="forecast")
-        value, *bands = model.state.forecast(model, cells, ahead, self.levels)
+        unread = jnp.isnan(model.state.split(cells)[0]).all(axis=1, keepdims=True)
+        future = jnp.stack(model.state.forecast(model, cells, ahead, self.levels))
+        value, *bands = jnp.where(unread, jnp.nan, future)
         return jnp.stack(bands, axis=-1) if bands else value
 
     def _warn(self, left_out: wild.Flags, leaps: np.ndarray, unread: np.ndarray) -> None:

@@ -136,8 +136,8 @@ def forecast(
     leverage = leverage.clip(0, 0.7)
     variance = variances[:-1].mean(axis=0) * (1 + leverage) / (1 - leverage)
     spread = xp.sqrt(variance + DISCORD * values[:-1].var(axis=0) + 1e-20)
-    reach = _ramp(3, horizon + 3) / seen.sum(axis=0).clip(1)
-    return values, spread * (1 + INSTABILITY * reach.clip(0, 1))
+    horizon_share = _ramp(3, horizon + 3) / seen.sum(axis=0).clip(1)
+    return values, spread * (1 + INSTABILITY * horizon_share.clip(0, 1))
 
 
 def _ramp(start: int, stop: int) -> Steps:
@@ -332,15 +332,15 @@ def smoothed(x: Steps, size: Steps, seen: Steps, grid: Grid, horizon: int) -> tu
     n = (seen.sum(axis=0) - 1).clip(1)
     scale = end.squares / n + TINY
     weights = _by_likelihood(n * xp.log(scale) + end.log_variances)
-    reach = (grid.damping ** _ramp(0, horizon)).cumsum(axis=0)  # of the slope
-    bent = grid.slope_shock * reach.T**2
+    damped = (grid.damping ** _ramp(0, horizon)).cumsum(axis=0)  # of the slope
+    bent = grid.slope_shock * damped.T**2
     shocks = (grid.level_shock + bent).cumsum(axis=1) - bent + grid.noise
     scale = weights * scale * size[-1]
     moments = end.level_variance, end.covariance, end.slope_variance
     of_level, of_both, of_slope = ((scale * moment).sum(axis=0) for moment in moments)
     level, slope = ((weights * mean).sum(axis=0) for mean in (end.level, end.slope))
-    variance = of_level + 2 * reach * of_both + reach**2 * of_slope + shocks.T @ scale
-    return level + reach * slope, variance
+    variance = of_level + 2 * damped * of_both + damped**2 * of_slope + shocks.T @ scale
+    return level + damped * slope, variance
 
 
 def _kalman_step(grid: Grid, now: _Belief, row: Any) -> _Belief:

@@ -32,6 +32,7 @@ MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the netwo
 REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and keeps the safe ones.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
+STD_PER_MAE = 1.25  # of normal errors
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
 CHUNK_HISTORY = 2**20  # cells of the targets that are forecast from at a time
 CHUNK_CELLS = 2**23  # and of all channels
@@ -181,7 +182,7 @@ def members_of(model: Forecaster, cells: Cells, ahead: Ahead) -> Members:
     repeat = past[:, repeated(state.repeat, model.network.horizon)]
     values.append(xp.where(repeat == repeat, repeat, values[0]))
     scaler = model.scaler[state.targets]
-    values += [scaler.undo(ahead.start), scaler.undo(ahead.value)]
+    values += [scaler.undo(ahead.linear), scaler.undo(ahead.value)]
 
     recent = past[:, -max(model.network.window, 2 * FEW_READINGS) :]
     varies = (count(abs(recent - last) > 0) > 0) & scaler.varies
@@ -201,8 +202,8 @@ def _classical(
     xp = past.__array_namespace__()
     state = model.state
     samples, history, targets = past.shape
-    reach = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
-    unit = xp.where(reach > 0, reach, 1)
+    deviation = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
+    unit = xp.where(deviation > 0, deviation, 1)
     x = ((past - last) / unit).swapaxes(0, 1).reshape(history, -1).astype("f")
     zero = (-last / unit).ravel().clip(-1e12, 1e12).astype("f")
     known = model.statistics[state.known].scaler().apply(known)
@@ -211,7 +212,7 @@ def _classical(
     with jax.default_matmul_precision("highest"):
         values, spread = classical.forecast(x, zero, known, fitting)
     *values, spread = (
-        reach * future.reshape(len(spread), samples, targets).swapaxes(0, 1)
+        deviation * future.reshape(len(spread), samples, targets).swapaxes(0, 1)
         for future in (*values, spread)
     )
 
@@ -247,10 +248,10 @@ def combined(
 
 
 def weighed(model: Forecaster, members: Members, weights: Weights) -> tuple[Future, Future]:
-    """Returns the blend and its spread. The network's spread counts as far as its forecast does."""
+    """Returns the blend and its spread. The network's counts as far as it and the ridge do."""
     by_member = members.kind.__array_namespace__().asarray(weights.T)[:, members.kind]
     learnt = sum(by_member[RIDGE:]) if model.network.encoder else 0
-    spread = members.spread + learnt * (1.25 * members.learnt_spread - members.spread)
+    spread = members.spread + learnt * (STD_PER_MAE * members.learnt_spread - members.spread)
     return blend.combine(by_member, members.values, origin=members.values[0]), spread
 
 

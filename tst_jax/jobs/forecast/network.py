@@ -38,7 +38,7 @@ class Ahead(NamedTuple):
 
     value: Future
     spread: Future | None = None  # the size of error to expect
-    start: Future | None = None  # the ridge regression's
+    linear: Future | None = None  # the ridge regression's
     unit: Float[Array, "batch 1 targets"] | None = None  # in which errors count in training
 
 
@@ -90,17 +90,17 @@ class CorrectedRidge(Network):
     ) -> Ahead:
         """Returns the forecast. Nothing of the future is read but the known inputs."""
         past = ridge.read_past(self.problem, self.ridge_fit["means"], x)
-        start = ridge.apply(self.ridge_fit, past)
+        linear = ridge.apply(self.ridge_fit, past)
         size = past.unit if self.relative else past.spread  # of a typical error
-        correction = jnp.zeros_like(start)
-        spread = jnp.ones_like(start)
+        correction = jnp.zeros_like(linear)
+        spread = jnp.ones_like(linear)
         if self.encoder:
             seeds = self.row_seeds(seeds)
             standard = past.centred / past.spread
             z = self.encode(self.prepare(standard.mT, valid, calendar), train, seeds)
-            correction, spread = self.head(z, jnp.nan_to_num(calendar), past, start, seeds)
-        start += past.centre
-        parts = start + correction * size, spread * size, start, past.unit
+            correction, spread = self.head(z, jnp.nan_to_num(calendar), past, linear, seeds)
+        linear += past.centre
+        parts = linear + correction * size, spread * size, linear, past.unit
         return Ahead(*map(jnp.matrix_transpose, parts))
 
     forecast = __call__
@@ -118,10 +118,10 @@ class Correction(Layer):
 
     @nn.compact
     def __call__(
-        self, z: Tokens, calendar: Calendar, past: ridge.Past, start: Array, seeds: Seeds
+        self, z: Tokens, calendar: Calendar, past: ridge.Past, linear: Array, seeds: Seeds
     ) -> tuple[Array, Array]:
         """Returns the correction and the spread, as (batch, targets, horizon) in typical errors."""
-        batch, targets, horizon = start.shape
+        batch, targets, horizon = linear.shape
         window = past.centred.shape[2]
         width = 2 * z.shape[2]
         zeros = nn.initializers.zeros
@@ -131,7 +131,7 @@ class Correction(Layer):
 
         # Each step sees how the target and the known inputs stood a season before it.
         standard = past.centred / past.spread
-        target = [start / past.spread]
+        target = [linear / past.spread]
         shared = [past.known[:, window:], calendar[:, window:]]
         for season in (season for season in self.seasons if season <= window):
             last = window + repeated(season, horizon)

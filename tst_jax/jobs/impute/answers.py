@@ -227,6 +227,7 @@ def _blank_unseen(
         readings = np.asarray(series.values[..., channel, None], float)
         unseen = np.isin(clock, never) & np.isnan(readings) & real
         before, after = gaps.neighbours(readings)
+        after = np.minimum(after, series.lengths[:, None, None])
         count = np.cumsum(unseen, axis=1)
         touches = gaps.at(count, after) > np.where(before < 0, 0, gaps.at(count, before))
         left = unseen | (touches & ((after - before) * step < seasons.DAY))

@@ -112,7 +112,7 @@ class Fill(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """What the solver is asked, as `modelled` has the channels: for one series, or for a batch."""
+    """What the solver is asked, with channels `as_modelled`: for one series, or for a batch."""
 
     guess: Any  # the readings, with a first guess in the gaps
     missing: Any  # the cells to solve for
@@ -184,7 +184,7 @@ def apply(
     missing, *distances = (_in_order(fit, a, a[..., angles]) for a in (~seen, behind, ahead))
     missing &= fit["gain"] > 0
     exogenous = exogenous_term(fit, calendar)
-    guess = modelled(problem, fit, line)
+    guess = as_modelled(problem, fit, line)
     mean = solve(problem, fit, Gaps(guess, missing, valid, exogenous), training)
     innovations = jax.vmap(filtered, (None, None, 0))(problem, fit, mean)
     innovations = (innovations + exogenous) * fit["warm_up"][:time]
@@ -225,7 +225,7 @@ def apply(
 # The equations.
 
 
-def modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
+def as_modelled(problem: Problem, fit: PyTree, x: Any) -> Any:
     """Returns the channels of `x` as the equations have them, in NumPy or JAX.
 
     They are standardised and in the fit's order, with a cosine and a sine for each angle.

@@ -3,7 +3,7 @@
 1. Wild readings are set aside (`trusted`).
 2. The network estimates every cell of overlapping windows, which are averaged (`estimate`). In each
    window, it makes a linear fill (`autoregression.py`) and corrects that (`network.py`).
-3. The correction is blended with the linear fill, and returned to the user's units (`in_units`).
+3. The correction is blended with the linear fill, and returned to the user's units (`blended`).
 4. The fill and its quantiles are kept to what each channel can be (`fills`, with `channels.py`).
 
 `answers.py` hands the result to the user. The other three files are about training: `__init__.py`
@@ -77,16 +77,18 @@ def impute(
     """
     flags = wild_readings(model, series) if flags is None else flags
     results = [np.empty(series.values.shape) for _ in range(1 + len(levels))]
-    # The first two results hold the estimates and their spreads, until those are kept possible.
+    # To save memory, two of the results first hold the estimates and any spreads.
+    centres, spreads = results[0], results[-1]
     for chunk in chunks(series.values):
-        for result, cells in zip(results, _of_chunk(model, series, flags, *chunk), strict=False):
-            result[chunk] = cells
+        centres[chunk], spread = _of_chunk(model, series, flags, *chunk)
+        if levels:
+            spreads[chunk] = spread
     for block in whole_channels(series.values):
         samples, _, channels = block
         values = np.asarray(series.values[block], float)
         real = np.arange(values.shape[1])[:, None] < series.lengths[samples, None, None]
-        centre = results[0][block].copy()
-        spread = results[bool(levels)][block].copy()
+        centre = centres[block].copy()
+        spread = spreads[block].copy()
         readings = np.where(flags[block], np.nan, values)
         filled = fills(model, centre, spread, readings, levels, channels)
         for result, fill in zip(results, filled, strict=True):
@@ -127,7 +129,7 @@ def pure_impute(
 
     zeros = [jnp.zeros_like(x, shape=(batch, time, width)) for width in _widths(model)]
     totals, _ = jax.lax.scan(add, zeros, starts)
-    centre, spread = in_units(model, Estimate(*(total / weight for total in totals)), readings)
+    centre, spread = blended(model, Estimate(*(total / weight for total in totals)), readings)
     filled = fills(model, centre, spread, readings, levels)
     return [jnp.where(jnp.isnan(x), fill, x) for fill in filled]
 
@@ -176,7 +178,7 @@ def estimate(model: Imputer, series: Series) -> Estimate:
 def _of_chunk(
     model: Imputer, series: Series, flags: wild.Flags, samples: slice, steps: slice
 ) -> tuple[Values, Values]:
-    """Returns `in_units` for some steps, from a stretch with the same windows over them."""
+    """Returns `blended` for some steps, from a stretch with the same windows over them."""
     window = model.network.window
     first = max(steps.start - window, 0) // hop(model) * hop(model)
     reach = samples, slice(first, steps.stop + window)
@@ -186,7 +188,7 @@ def _of_chunk(
     stretch = Series(readings, lengths, times=times)
     inner = np.s_[:, steps.start - first : steps.stop - first]
     fields = (cells[inner] for cells in estimate(model, stretch)[:4])
-    return in_units(model, Estimate(*fields), readings[inner])
+    return blended(model, Estimate(*fields), readings[inner])
 
 
 def _method(model: Imputer) -> str:
@@ -220,7 +222,7 @@ def _angles(model: Imputer) -> tuple[int, ...]:
 # 3. The blend.
 
 
-def in_units(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any]:
+def blended(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any]:
     """Returns the blended estimates in original units. A step needs no other steps for this.
 
     Args:
@@ -234,7 +236,7 @@ def in_units(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, An
     xp = readings.__array_namespace__()
     state = model.state
     scaler = model.channel_scaler
-    centre = blend.combine([state.correction_weight], [estimate.value], origin=estimate.start)
+    centre = blend.combine([state.correction_weight], [estimate.value], origin=estimate.linear)
     spread = estimate.spread * scaler.scale * scaler.varies
     if _angles(model):
         filler: Any = model.network.filler
@@ -263,7 +265,7 @@ def fills(
 
     Args:
         model: The imputer.
-        centre: The estimates of `in_units`.
+        centre: The estimates of `blended`.
         spread: Their spreads.
         readings: The trusted ones.
         levels: Those of any quantiles.

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from tst_jax.jobs.impute import autoregression
-from tst_jax.jobs.impute.autoregression import Gaps, Problem, Taps, modelled
+from tst_jax.jobs.impute.autoregression import Gaps, Problem, Taps, as_modelled
 from tst_jax.series.gaps import Edges
 from tst_jax.series.windows import Windows, sliding
 
@@ -105,7 +105,7 @@ def fit(problem: Problem, x: Stretches, valid: Real, calendar: Stretches) -> PyT
     x[..., list(problem.left_out)] = np.nan
     fitted = autoregression.unfitted(problem) | {"radians": radians, "pace": np.maximum(pace, 1e-6)}
     fitted |= _arrangement(problem, fitted, x, valid)
-    z = modelled(problem, fitted, x)
+    z = as_modelled(problem, fitted, x)
     used = fitted["gain"] > 0
     missing = np.isnan(z) & used
     z = np.nan_to_num(Edges.of(z).line())
@@ -155,7 +155,7 @@ def _arrangement(problem: Problem, fitted: PyTree, x: Stretches, valid: Real) ->
     principal components.
     """
     groups, members, sums = problem.grouping
-    z = np.ma.masked_invalid(modelled(problem, fitted | {"centre": 0}, x)[valid])
+    z = np.ma.masked_invalid(as_modelled(problem, fitted | {"centre": 0}, x)[valid])
     z[:, problem.channels + len(problem.angles) :] = np.ma.masked
     centre = z.mean(axis=0).filled(0)
     spread = z.std(axis=0).filled(0)

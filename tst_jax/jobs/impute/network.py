@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
 
     value: Any  # with all of the network's correction; an angle's cosine
     spread: Any  # the size of error to expect
-    start: Any  # the linear fill
+    linear: Any  # the linear fill
     sines: Any  # of the angles
     unit: Any = 1.0  # in which errors count in training; 0 if they do not
 
@@ -145,9 +145,12 @@ class Correction(nn.Module):
         y = nn.Dense(CELL_WIDTH, use_bias=False, name="cell")(y)
         y = nn.relu(y + self.param("channels", nn.initializers.normal(0.3), (channels, CELL_WIDTH)))
         y = nn.Dense(hints.shape[-1] + 2, kernel_init=zeros, name="out")(y)
+        offset, raw_spread, hint_weights = y[..., 0], y[..., 1], y[..., 2:]
         # In its own spread, so that a smooth channel is not drowned in the others' noise.
-        correction = fill.spread * (direct + y[..., 0] + (y[..., 2:] * hints).sum(axis=-1))
-        spread = fill.spread * jnp.where(fill.learnt, as_spread(y[..., 1] + 0.7), 1)
+        correction = fill.spread * (direct + offset + (hint_weights * hints).sum(axis=-1))
+        spread = fill.spread * jnp.where(
+            fill.learnt, as_spread(raw_spread + 0.7), 1
+        )  # 0.74 at first
         value = fill.values + fill.learnt * correction
         return Estimate(value, spread, fill.values, fill.sines, fill.scale * fill.learnt)
 

@@ -60,7 +60,7 @@ class Trial(NamedTuple):
 
     def fills(self, model: Imputer, levels: Sequence[float] = ()) -> Iterator[Values]:
         """Yields the fill and then each quantile."""
-        centre, spread = filling.in_units(model, self.estimate, self.readings)
+        centre, spread = filling.blended(model, self.estimate, self.readings)
         return filling.fills(model, centre, spread, self.readings, levels)
 
     def errors(self, model: Imputer) -> dict[str, Values]:
@@ -148,8 +148,8 @@ def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarr
     """
     sums = []
     for _, gap, _, truth, estimate in trials:
-        wanted = scaler.apply(truth) - estimate.start
-        correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.start)
+        wanted = scaler.apply(truth) - estimate.linear
+        correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.linear)
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
         blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
         size = (np.ma.masked_invalid(wanted**2).mean(axis=(0, 1)).filled(1) + 1e-12) * gap**0.5
@@ -164,7 +164,7 @@ def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]
     """Returns each hidden cell's error over its spread, its channel, and its class of distance."""
     parts = []
     for trial in trials:
-        centre, spread = filling.in_units(model, trial.estimate, trial.readings)
+        centre, spread = filling.blended(model, trial.estimate, trial.readings)
         centre = filling.by_kind(model, centre, trial.readings)
         with np.errstate(all="ignore"):
             errors = -model.state.kinds.errors(centre, trial.truth) / spread
