@@ -92,7 +92,7 @@ def embedded(run):
 
 
 def readme(run):
-    assert run.names["loss"] < 0.6 * run.names["x"].var()  # which filling with the mean would give
+    assert run.names["loss"] < 0.5 * run.names["x"].var()  # which filling with the mean would give
     for check in (filled, scored, forecast, classified, regression, embedded):
         check(run)
     assert np.load("why.npy").sum(axis=(0, 1)).argmax() == 0

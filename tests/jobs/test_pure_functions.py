@@ -118,3 +118,12 @@ def test_a_batch_stays_sharded(imputer_run, tmp_path):
     np.save(tmp_path / "x.npy", NORTH[CHANNELS].to_numpy("f").reshape(2, 50, 3))
     words = sys.executable, "-c", SHARDED, imputer_run, tmp_path / "x.npy"
     subprocess.run(words, check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+
+
+def test_a_plain_forecaster_gives_no_number_for_a_series_without_readings():
+    model = tst_jax.load(support.ROOT / "tests/fixtures/release_ec24bb6/paper_forecasting")
+    x = np.full((2, model.config.data.window, 3), np.nan)
+    x[0] = [20, 1060, 0]
+    function, variables = model.pure_function("forecast")
+    future = jax.jit(function)(variables, x)
+    assert np.isfinite(future[0]).all() and np.isnan(future[1]).all()

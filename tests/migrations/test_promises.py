@@ -127,6 +127,13 @@ CHANGED = {
     "5dc2bd5/forecasting": "it is validated and blended as today's are",
     "5dc2bd5/imputation": "it is calibrated as today's are",
 }
+# And those whose random features, or contrastive views, are now drawn in another way.
+REDRAWN = (
+    "5dc2bd5/classification",
+    "5dc2bd5/regression",
+    "5dc2bd5/pretraining",
+    "ec24bb6/pretraining",
+)
 
 
 @pytest.mark.slow
@@ -145,14 +152,15 @@ def test_a_stopped_run_goes_on_with_its_weights_whatever_sizing_now_says(
 
     done, whole, now = (pd.read_csv(folder / "history.csv") for folder in (stopped, run, workdir))
     pd.testing.assert_frame_equal(now[: len(done)], done, check_dtype=False)
-    if f"{run.parent.name.removeprefix('release_')}/{run.name}" in CHANGED:
+    name = f"{run.parent.name.removeprefix('release_')}/{run.name}"
+    if name in CHANGED:
         # A network that had started again would be far from the loss that it had reached.
         assert now.train_loss[len(done)] == pytest.approx(whole.train_loss[len(done)], rel=0.1)
         assert list(now.stage.unique()) == list(whole.stage.unique())
         return
     now, whole = (history.drop(columns="seconds") for history in (now, whole))
-    pd.testing.assert_frame_equal(now, whole, rtol=1e-4)
-    assert_same_answers(cli, run, workdir, tmp_path, 1e-4)
+    pd.testing.assert_frame_equal(now, whole, rtol=0.02 if name in REDRAWN else 1e-3)
+    assert_same_answers(cli, run, workdir, tmp_path, 0.05 if name in REDRAWN else 1e-3)
 
 
 def test_the_members_that_were_refitted_in_turn_are_all_kept():

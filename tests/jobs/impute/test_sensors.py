@@ -182,6 +182,13 @@ def test_hours_that_were_never_seen_stay_empty(model, caplog):
     assert model.impute(given, max_gap="1w").panel[NIGHT].isna().all()
 
 
+def test_a_last_night_stays_empty_beside_a_longer_series(model):
+    given = without("panel", rows=STEP == 30)
+    short = given[:31]  # which ends an hour after a night
+    filled = model.impute(pd.concat({"short": short, "long": given}, names=["id"]).reset_index())
+    assert np.isnan(filled.panel[30]) and np.isnan(model.impute(short).panel.iloc[30])
+
+
 def test_a_channel_whose_kind_is_named_is_filled_at_all_hours():
     settings = {"task": "imputation", "data.kinds": ["panel=plain"]}
     assert not any(support.plan_of(settings, TRUTH[["room", "panel"]]).model.state.unseen_hours)

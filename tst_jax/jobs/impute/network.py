@@ -148,9 +148,8 @@ class Correction(nn.Module):
         offset, raw_spread, hint_weights = y[..., 0], y[..., 1], y[..., 2:]
         # In its own spread, so that a smooth channel is not drowned in the others' noise.
         correction = fill.spread * (direct + offset + (hint_weights * hints).sum(axis=-1))
-        spread = fill.spread * jnp.where(
-            fill.learnt, as_spread(raw_spread + 0.7), 1
-        )  # 0.74 at first
+        # The constant makes an untrained network's spread about the fill's mean absolute error.
+        spread = fill.spread * jnp.where(fill.learnt, as_spread(raw_spread + 0.7), 1)
         value = fill.values + fill.learnt * correction
         return Estimate(value, spread, fill.values, fill.sines, fill.scale * fill.learnt)
 
