@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy  # whose parts are slow to import, and load on first use
 from jaxtyping import Float
-from scipy.special import log_softmax
 
 from tst_jax.core import ridge
 from tst_jax.core.ridge import Targets
@@ -89,7 +89,7 @@ def _for_classes(members: Members, truth: Targets, safe: Weights, wary: bool) ->
     counts = truth.max(axis=1)  # a row counts as its class's weight
 
     def log_chances(weights: Weights) -> Targets:
-        return log_softmax(np.tensordot(weights, scores, 1), axis=1)
+        return scipy.special.log_softmax(np.tensordot(weights, scores, 1), axis=1)
 
     def loss(prior: Square, weights: Weights) -> float:
         return weights @ prior @ weights / 2 - counts @ (wanted * log_chances(weights)).sum(axis=1)
@@ -155,7 +155,6 @@ def convex_weights(
     Returns:
         A non-negative weight for each member.
     """
-    from scipy import optimize  # slow to import
 
     def cost(weights: Weights) -> tuple[float, Weights]:
         """Returns the penalised negative log-likelihood of one error, and its gradient."""
@@ -166,8 +165,10 @@ def convex_weights(
         penalty = L2_PENALTY / n_effective * shift
         return np.log(loss) / power + penalty @ shift, slope + 2 * penalty
 
-    total = optimize.LinearConstraint(np.ones(len(safe)), 1, 1)
-    result = optimize.minimize(cost, safe, jac=True, bounds=[(0, 1)] * len(safe), constraints=total)
+    total = scipy.optimize.LinearConstraint(np.ones(len(safe)), 1, 1)
+    result = scipy.optimize.minimize(
+        cost, safe, jac=True, bounds=[(0, 1)] * len(safe), constraints=total
+    )
     weights = result.x.clip(0)
     return weights / weights.sum()
 

@@ -38,6 +38,8 @@ def check_format(suffix: str) -> str:
 
 def to_bytes(figure: Figure, form: str = "png") -> bytes:
     buffer = io.BytesIO()
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)  # or `savefig` would draw everything twice
     figure.savefig(buffer, format=form, dpi=110)
     return buffer.getvalue()
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy.special import stdtrit
 
 from tst_jax.core import blend
 from tst_jax.core.blend import LEVELS, shrinkage
@@ -38,7 +38,6 @@ MOST_HISTORY = 2**24  # cells that the classical forecasters read in it
 SHARE = 0.25  # of those, for weighing the members
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
-SAFE_ERRORS = 0.85 * stdtrit(5, LEVELS).round(9)  # in spreads, at each level
 MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
 # The horizons of evidence at which a band's width, its growth and its shape are half believed.
@@ -202,11 +201,12 @@ def _bands(held: _Held, errors: Future) -> tuple[np.ndarray, np.ndarray]:
         slope, _ = np.polyfit(ahead[steps], np.log(sizes), 1)
         growth = slope * shrinkage(evidence.sum(), FOR_GROWTH)
     widths = np.exp(growth * (ahead - ahead.mean()))
-    quantiles = np.tile(SAFE_ERRORS, (len(evidence), 1))
+    student = 0.85 * scipy.special.stdtrit(5, LEVELS).round(9)  # the safe errors, in spreads
+    quantiles = np.tile(student, (len(evidence), 1))
     for target in np.flatnonzero(evidence):
         in_widths = (errors[..., target] / widths)[scored[..., target]]
-        wider = _size(in_widths) / np.interp(0.95, LEVELS, SAFE_ERRORS)
-        safe = SAFE_ERRORS * wider ** shrinkage(evidence[target], FOR_WIDTH)
+        wider = _size(in_widths) / np.interp(0.95, LEVELS, student)
+        safe = student * wider ** shrinkage(evidence[target], FOR_WIDTH)
         # A bias widens the band on its side, and never moves it off the forecast.
         side = np.sign(LEVELS - 0.5)
         observed = side * np.maximum(side * np.quantile(in_widths, LEVELS), side * safe / 2)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
-from scipy.special import entr
 
 from tst_jax.config import from_section
 from tst_jax.config.sizing import BY_SAMPLE, MANY_SAMPLES, Description, Values
@@ -167,7 +167,9 @@ class CrossEntropy(Objective):
         if loss is not None:
             others = self.classes - 1
             wrong = self.label_smoothing / self.classes
-            least = entr(1 - others * wrong) + others * entr(wrong)  # that smoothing allows
+            least = scipy.special.entr(1 - others * wrong) + others * scipy.special.entr(
+                wrong
+            )  # that smoothing allows
             room = self.augmentation.adapt - (loss - least) / (np.log(self.classes) - least)
             statistics[STRENGTH] = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
         return variables | {"batch_stats": statistics}
