@@ -41,6 +41,12 @@ def combine(weights: Iterable[Any], members: Iterable[Any], origin: Any = 0) -> 
     return origin + sum(weight * (x - origin) for weight, x in zip(weights, members, strict=True))
 
 
+def log_softmax(scores: np.ndarray) -> np.ndarray:
+    """Returns log probabilities along the last axis. SciPy's takes 0.1 s to import."""
+    scores = scores - scores.max(axis=-1, keepdims=True)
+    return scores - np.log(np.exp(scores).sum(axis=-1, keepdims=True))
+
+
 def shrinkage(n_effective: float, n_half: float) -> float:
     """Returns the share of an estimate that is believed. It is a half at `n_half`."""
     return n_effective / (n_effective + n_half)
@@ -89,7 +95,7 @@ def _for_classes(members: Members, truth: Targets, safe: Weights, wary: bool) ->
     counts = truth.max(axis=1)  # a row counts as its class's weight
 
     def log_chances(weights: Weights) -> Targets:
-        return scipy.special.log_softmax(np.tensordot(weights, scores, 1), axis=1)
+        return log_softmax(np.tensordot(weights, scores, 1))
 
     def loss(prior: Square, weights: Weights) -> float:
         return weights @ prior @ weights / 2 - counts @ (wanted * log_chances(weights)).sum(axis=1)

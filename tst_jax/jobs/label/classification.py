@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
@@ -167,9 +166,8 @@ class CrossEntropy(Objective):
         if loss is not None:
             others = self.classes - 1
             wrong = self.label_smoothing / self.classes
-            least = scipy.special.entr(1 - others * wrong) + others * scipy.special.entr(
-                wrong
-            )  # that smoothing allows
+            shares = np.array([1 - others * wrong, *[wrong] * others])
+            least = float(-shares @ np.log(shares.clip(1e-30)))  # that smoothing allows
             room = self.augmentation.adapt - (loss - least) / (np.log(self.classes) - least)
             statistics[STRENGTH] = jnp.clip(statistics[STRENGTH] + ADAPTING_PACE * room, WEAKEST, 0)
         return variables | {"batch_stats": statistics}
