@@ -95,3 +95,12 @@ def test_future_and_channels():
     assert not masks.channels((4, 3), ()).any()
     with pytest.raises(IndexError):
         masks.channels((4, 3), [3])
+
+
+def test_a_percentage_or_an_impossible_horizon_is_refused():
+    for scheme in (masks.geometric, masks.bernoulli):
+        with pytest.raises(ValueError, match="from 0 to 1"):
+            scheme(jax.random.key(0), (12, 2), rate=15)
+    for horizon in (-3, 20):
+        with pytest.raises(ValueError, match="to the 12 steps"):
+            masks.future((12, 2), horizon)

@@ -46,7 +46,7 @@ def geometric(
     Returns:
         True where hidden.
     """
-    return _runs(_draw(key, shape)[1], jnp.asarray(rate), jnp.maximum(mean_length, 1))
+    return _runs(_draw(key, shape)[1], _share(rate), jnp.maximum(mean_length, 1))
 
 
 def bernoulli(key: PRNGKeyArray, shape: Shape, rate: ArrayLike = 0.15) -> Mask:
@@ -60,7 +60,7 @@ def bernoulli(key: PRNGKeyArray, shape: Shape, rate: ArrayLike = 0.15) -> Mask:
     Returns:
         True where hidden.
     """
-    return _draw(key, shape)[1] < rate
+    return _draw(key, shape)[1] < _share(rate)
 
 
 def mixed(key: PRNGKeyArray, shape: Shape) -> Mask:
@@ -116,6 +116,8 @@ def future(shape: Shape, horizon: int) -> Mask:
     Returns:
         True where hidden.
     """
+    if not 0 <= horizon <= shape[-2]:
+        raise ValueError(f"horizon={horizon} should be from 0 to the {shape[-2]} steps.")
     return jnp.broadcast_to(np.arange(shape[-2])[:, None] >= shape[-2] - horizon, shape)
 
 
@@ -132,6 +134,13 @@ def channels(shape: Shape, hidden: Sequence[int]) -> Mask:
     flags = np.zeros(shape[-1], bool)
     flags[list(hidden)] = True
     return jnp.broadcast_to(flags, shape)
+
+
+def _share(rate: ArrayLike) -> Array:
+    """Returns a rate as an array, and refuses a plain number that is no share."""
+    if isinstance(rate, int | float) and not 0 <= rate <= 1:
+        raise ValueError(f"rate={rate} should be a share from 0 to 1, such as 0.15.")
+    return jnp.asarray(rate)
 
 
 def _draw(key: PRNGKeyArray, shape: Shape) -> tuple[Dice, Draws]:

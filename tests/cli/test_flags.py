@@ -67,6 +67,8 @@ def test_positionals_may_look_like_lists_or_flags():
         ("train --config.seed --task=x", "--config.seed needs a value"),
         ("train model.dropout=0", "--config.KEY=VALUE"),
         ("train --num-processes=1.5", "--num-processes"),
+        ("train --epochs=5", "Did you mean --config.train.epochs?"),
+        ("impute m i --output=o", "Unknown option: --output."),
         ("predict m", "INPUT"),
         ("predict m i", "--out"),
         ("predict m i --out=o --no-overwrite", "Unknown option: --no-overwrite"),

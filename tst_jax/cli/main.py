@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnknownOptionError
 
 from tst_jax.cli import commands
 from tst_jax.errors import InputError, TrainingStopped, explained
@@ -92,11 +92,27 @@ def parse(argv: list[str]) -> Callable[[], None]:
     try:
         function, bound, unparsed = app.parse_args(words, print_error=False, exit_on_error=False)
     except CycloptsError as error:
-        command = " ".join(["tst-jax", *(error.command_chain or ())])
-        names_a_key = re.search(r"(^| )-*\w+\.\w+=", " ".join(words))
-        hint = KEYS_HINT if names_a_key else f"See `{command} --help`."
-        raise InputError(f"{error} {hint}") from None
+        raise InputError(_explained(error, words)) from None
     return partial(function, *bound.args, **bound.kwargs, **dict.fromkeys(unparsed, overrides))
+
+
+def _explained(error: CycloptsError, words: list[str]) -> str:
+    """Returns the parser's message, or a better one for a flag that it does not know."""
+    from tst_jax.config.keys import KEYS
+
+    unknown = (
+        [error.token.keyword] if isinstance(error, UnknownOptionError) else error.unused_tokens
+    )
+    command = " ".join(["tst-jax", *(error.command_chain or ())])
+    names_a_key = re.search(r"(^| )-*\w+\.\w+=", " ".join(words))
+    hint = KEYS_HINT if names_a_key else f"See `{command} --help`."
+    for flag in re.findall(r"(?<!\S)--([\w-]+)(?=[= ]|$)", " ".join(map(str, unknown or ()))):
+        keys = [key for key in KEYS if key.split(".")[-1] == flag.replace("-", "_")]
+        if keys:
+            return f"Unknown option: --{flag}. Did you mean --config.{keys[-1]}? {hint}"
+        if not isinstance(error, UnknownOptionError):  # the parser names only what is missing
+            return f"Unknown option: --{flag}. {error} {hint}"
+    return f"{error} {hint}"
 
 
 def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, str]]:

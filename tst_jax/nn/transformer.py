@@ -363,7 +363,9 @@ def _cosine_pool(z: Tokens, valid: Valid, count: int) -> Float[Array, "batch cou
 
 def _require_room(tokens: int, max_length: int) -> None:
     if tokens > max_length:
-        raise ValueError(f"There are {tokens} tokens, and max_length allows {max_length}.")
+        raise ValueError(
+            f"There are {tokens} tokens, and max_length allows {max_length}. Raise it."
+        )
 
 
 def _checked_valid(valid: Valid | None, x: Steps) -> Valid:
