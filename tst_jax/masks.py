@@ -116,7 +116,7 @@ def future(shape: Shape, horizon: int) -> Mask:
     Returns:
         True where hidden.
     """
-    if not 0 <= horizon <= shape[-2]:
+    if isinstance(horizon, int) and not 0 <= horizon <= shape[-2]:
         raise ValueError(f"horizon={horizon} should be from 0 to the {shape[-2]} steps.")
     return jnp.broadcast_to(np.arange(shape[-2])[:, None] >= shape[-2] - horizon, shape)
 

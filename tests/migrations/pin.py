@@ -62,6 +62,7 @@ RUNS = {
     "no_features": (SAMPLES, CLASSIFY | FOLDS | {"model.features": 0}, None, ["predict"]),
     "no_closed_form": (TABLE, FORECAST | {"model.closed_form": False}, None, [FORECASTS]),
     "paper_forecasting": (TABLE, FORECAST | PAPER, None, ["forecast"]),
+    "paper_imputation": (TABLE, IMPUTE | PAPER, None, ["impute"]),
     "from_imputer": (
         TARGETS,
         {"task": "regression", "pretrain.init_from": "imputation"},

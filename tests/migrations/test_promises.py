@@ -15,6 +15,7 @@ from tests.migrations import pin
 from tst_jax import migrations
 from tst_jax.config import flatten
 from tst_jax.core import sizing
+from tst_jax.jobs.impute.network import VectorAutoregression
 from tst_jax.migrations.weights import LaggedRegression, UnblendedState
 from tst_jax.run.checkpoint import load_model, restore, save_model
 from tst_jax.training.loop import members_of
@@ -80,7 +81,7 @@ def still_scored(run, name):
     changed = ("baseline.ridge.",)
     if isinstance(model.state, UnblendedState):
         changed += ("test.closed_form.", "validation.closed_form.")
-    if isinstance(model.network.filler, LaggedRegression):
+    if not isinstance(model.network.filler, VectorAutoregression):
         changed += ("baseline.linear.", "baseline.outages.", "test.outages.", "test.relative_error")
         changed += ("validation.outages.",)
     return {key: x for key, x in flatten(read(run / name)).items() if not key.startswith(changed)}
