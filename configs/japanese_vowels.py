@@ -7,8 +7,4 @@ def get_config(recipe="tuned"):
     sizes = {"paper": Sizes(3, 8, 128, 256), "paper_scratch": Sizes(3, 8, 128, 256)}
     config = archive_config(recipe, "classification", "JapaneseVowels", sizes)
     config.model.max_length = 29  # as in the paper; the training samples have up to 26 steps
-    if recipe == "tuned":
-        config.model.input = "multiscale"
-        config.pretrain.update(epochs=40, objective="masked")
-        config.train.update(epochs=80, folds=0, ensemble=1)  # the paper's protocol
     return config
