@@ -40,7 +40,6 @@ NETWORKS = "network"
 REGRESSIONS = "closed_form"
 
 NETWORKS_SHARE = 0.6  # of the safe blend
-SELF_TRAINED_NETWORKS_SHARE = 0.33  # beside a regression that has also learnt from guesses
 THRESHOLD_SAMPLES = 64  # that the features' thresholds are drawn from
 FEATURE_ROWS = 32  # whose responses stay in the cache
 MOST_FEATURE_CELLS = 2**26  # that the regressions learn from
@@ -381,7 +380,7 @@ def _blended(
         fits = [*ridges, self_trained]
         safe = np.append(0 * safe, 1)
     if networks:
-        share = SELF_TRAINED_NETWORKS_SHARE if self_trained else NETWORKS_SHARE
+        share = 0 if self_trained else NETWORKS_SHARE  # they have seen only the few labels
         safe = np.append(share, (1 - share) * safe)
     members = [*networks, *(fit.out_of_fold for fit in fits)]
     weights = blend.stacking_weights(np.stack(members), truth, classes, safe, bool(self_trained))
