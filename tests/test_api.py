@@ -117,6 +117,7 @@ def test_imputation_scores_do_not_depend_on_how_many_windows_go_together(imputer
         assert scores["mse_by_gaps"] == pytest.approx(whole[split]["mse_by_gaps"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fresh_process_loads_and_imputes_and_importing_changes_nothing(imputer_run):
     program = f"""
 import os, sys

@@ -125,6 +125,7 @@ def test_bad_models(refused, classifier_run, tmp_path, harm, message):
     assert message in refused("evaluate", tmp_path / "copy", classifier_run.parent / "test.npz")
 
 
+@pytest.mark.slow
 def test_a_real_process_prints_one_line_for_a_model_cut_off(classifier_run, tmp_path):
     for path in shutil.copytree(classifier_run / "model", tmp_path / "copy").glob("arrays/**/d/*"):
         path.write_bytes(path.read_bytes()[:100])

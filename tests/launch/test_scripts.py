@@ -102,6 +102,7 @@ def test_a_fresh_slice_is_installed_trains_is_interrupted_and_resumes(tmp_path):
     assert json.loads((tmp_path / "run/metrics.json").read_text())["run"]["hosts"] == 2
 
 
+@pytest.mark.slow
 def test_a_repeated_run_follows_the_first_which_can_still_be_stopped(tmp_path):
     (worker := tmp_path / "worker.sh").write_bytes((ROOT / "launch/worker.sh").read_bytes())
     (tmp_path / "tst_jax.py").write_text(

@@ -73,6 +73,7 @@ def test_another_config_other_data_or_a_second_process_is_refused(refused, workd
     assert "no run of tst-jax left there" in refused(*command(workdir))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["arrays/**/d/*", "record/*.json", "**/*"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, workdir, classifier_run, part):
     unfinish(workdir)

@@ -100,6 +100,7 @@ def test_a_classifiers_folds_keep_the_stations_of_one_day_together():
     assert [own.tolist() for own in held] == np.arange(36).reshape(4, 9).tolist()
 
 
+@pytest.mark.slow
 def test_the_validation_score_is_of_samples_that_their_member_never_saw(tmp_path, monkeypatch):
     monkeypatch.setattr("tst_jax.report.render", lambda *_: "")
     x, _ = support.labelled()
@@ -185,6 +186,7 @@ def test_the_users_validation_data_weighs_a_closed_form_fit_and_is_not_fitted(tm
     assert "could not be drawn" not in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_closed_form_fit_is_saved_exported_and_scored_beside_the_networks(cli, tmp_path):
     x, y, settings = faint()
     tst_jax.train(settings, x[:60], y[:60], test=(x[60:], y[60:]), workdir=tmp_path / "run")

@@ -121,6 +121,7 @@ def plan(monkeypatch):
     return planner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases())
 def test_setting_keys_to_what_sizing_chose_changes_nothing(case, plan):
     with_keys = plan(case)

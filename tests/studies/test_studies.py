@@ -48,6 +48,7 @@ def configs(folder):
     return [tst_jax.load(run).config for run in sorted((folder / "runs").iterdir())]
 
 
+@pytest.mark.slow
 def test_a_sweep_is_ordinary_runs_and_repeats_none(cli, study, tmp_path, monkeypatch):
     command = study("sweep", "--vary=train.epochs=1,3", "--seeds=2")
     status, out, _ = cli(*command)
@@ -265,6 +266,7 @@ def test_other_groups_are_other_data(cli, refused, tmp_path):
     assert "other settings or data" in refused(*command)
 
 
+@pytest.mark.slow
 def test_tuning_searches_the_model_that_it_delivers(cli, classifier_run, tmp_path):
     settings = {k: v for k, v in SETTINGS.items() if k not in (*support.ONE_NETWORK, "train.refit")}
     flags = f"--data={classifier_run.parent}/train.npz", "--task=classification", "--trials=1"

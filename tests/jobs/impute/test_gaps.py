@@ -66,6 +66,7 @@ def test_the_saved_model_has_learnt_from_the_last_rows_and_the_scored_one_has_no
     assert 1.5 * cheap["rmse_by_channel"]["copy"] < line["rmse_by_channel"]["copy"]
 
 
+@pytest.mark.slow
 def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plant_run):
     model, x = tst_jax.load(plant_run), plant()[:48].to_numpy(copy=True)
     x[9, 3], x[11, 3], x[10, 3], x[20:30, 4:] = 350, 10, NAN, NAN
@@ -80,6 +81,7 @@ def test_each_kind_is_detected_and_kept_by_the_method_and_the_pure_function(plan
     assert set(bands[:, 5].ravel()) <= {1, 2, 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [6 * 7, 6 * 50])
 def test_chunks_of_any_size_give_the_same_fill(plant_run, monkeypatch, cells):
     model = tst_jax.load(plant_run)
@@ -110,6 +112,7 @@ def test_held_out_rows_tell_the_scored_model_nothing_of_a_channels_kind():
     assert plan.model.state.kinds.values == [[0, 1, 2, 7]]
 
 
+@pytest.mark.slow
 def test_quantiles_are_ordered_equal_readings_and_widen_into_a_gap(plant_run):
     model, x = tst_jax.load(plant_run), plant(seed=1).to_numpy(copy=True)
     x[np.arange(1500) % 50 >= 30, :3] = NAN
@@ -175,6 +178,7 @@ def test_quantiles_that_cannot_be_given_are_refused(
     assert words in refused("impute", *inputs, f"--out={tmp_path}/a.csv", f"--quantiles={levels}")
 
 
+@pytest.mark.slow
 def test_an_export_has_the_linear_fill_and_the_kinds(cli, plant_run, tmp_path):
     x = plant()[:96].to_numpy("f", copy=True).reshape(2, 48, 6)
     x[:, 10:30, 1:] = NAN

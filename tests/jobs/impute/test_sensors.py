@@ -207,6 +207,7 @@ def test_a_channel_that_is_read_now_and_then_has_no_unseen_hours():
     assert hours == [[], [0, 1, 2, 3, 4, 5, 19, 20, 21, 22, 23]]
 
 
+@pytest.mark.slow
 def test_the_pure_function_keeps_every_kind_as_the_method_does(model):
     in_turn = np.stack([np.roll(OUT, 7 * (i - 12)) for i in range(TRUTH.shape[1])], axis=1)
     given = with_codes(TRUTH.mask(in_turn | (STEP // 5 == 28)[:, None]))[:300]
