@@ -126,6 +126,7 @@ def test_every_stage_and_the_answer_lower_for_cuda_and_tpu(cli, task, run, tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::FutureWarning")
 @every_task
 def test_64_bit_types_change_no_answer(task, run):
     model, method = tst_jax.load(run), jobs.find(task).verb.NAME

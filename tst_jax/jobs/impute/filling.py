@@ -124,8 +124,9 @@ def pure_impute(
         """Adds one window's estimate to the totals."""
         inputs = answers.window_at(model, readings, calendar, start)
         output = model.network.apply(variables, *inputs, method=_method(model))
-        pairs = zip(totals, _fields(model, output), strict=True)
-        return [total.at[:, start + steps].add(fade * new[:, :time]) for total, new in pairs], None
+        faded = [(fade * field[:, :time]).astype(x.dtype) for field in _fields(model, output)]
+        pairs = zip(totals, faded, strict=True)
+        return [total.at[:, start + steps].add(new) for total, new in pairs], None
 
     zeros = [jnp.zeros_like(x, shape=(batch, time, width)) for width in _widths(model)]
     totals, _ = jax.lax.scan(add, zeros, starts)
