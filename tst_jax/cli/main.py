@@ -98,7 +98,7 @@ def parse(argv: list[str]) -> Callable[[], None]:
 
 def _explained(error: CycloptsError, words: list[str]) -> str:
     """Returns the parser's message, or a better one for a flag that it does not know."""
-    from tst_jax.config.keys import KEYS
+    from tst_jax.config.keys import ending_in
 
     unknown = (
         [error.token.keyword] if isinstance(error, UnknownOptionError) else error.unused_tokens
@@ -107,9 +107,9 @@ def _explained(error: CycloptsError, words: list[str]) -> str:
     names_a_key = re.search(r"(^| )-*\w+\.\w+=", " ".join(words))
     hint = KEYS_HINT if names_a_key else f"See `{command} --help`."
     for flag in re.findall(r"(?<!\S)--([\w-]+)(?=[= ]|$)", " ".join(map(str, unknown or ()))):
-        keys = [key for key in KEYS if key.split(".")[-1] == flag.replace("-", "_")]
-        if keys:
-            return f"Unknown option: --{flag}. Did you mean --config.{keys[-1]}? {hint}"
+        key = ending_in(flag.replace("-", "_"))
+        if key:
+            return f"Unknown option: --{flag}. Did you mean --config.{key}? {hint}"
         if not isinstance(error, UnknownOptionError):  # the parser names only what is missing
             return f"Unknown option: --{flag}. {error} {hint}"
     return f"{error} {hint}"

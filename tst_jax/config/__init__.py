@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
-from tst_jax.config.keys import KEYS, RECIPES, RETIRED, Key
+from tst_jax.config.keys import KEYS, RECIPES, RETIRED, Key, ending_in
 from tst_jax.errors import InputError, suggestion
 
 log = logging.getLogger(__name__)
@@ -119,8 +119,8 @@ def from_section(kind: type[Settings], section: ConfigDict, **more: Any) -> Sett
 def lookup(name: str) -> Key:
     """Returns the key of this name, or refuses the name and offers the nearest."""
     if name not in KEYS:
-        same_ending = [key for key in KEYS if key.split(".")[-1] == name.split(".")[-1]]
-        hint = f"Did you mean {same_ending[-1]!r}?" if same_ending else suggestion(name, KEYS)
+        same_ending = ending_in(name.split(".")[-1])
+        hint = f"Did you mean {same_ending!r}?" if same_ending else suggestion(name, KEYS)
         raise InputError(
             f"There is no config key {name!r}. {hint} `tst-jax configs --keys` lists them."
         )

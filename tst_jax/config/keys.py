@@ -34,6 +34,11 @@ TASKS = {
 WITHOUT_ANSWERS = "pretraining"  # the task that needs nothing but samples
 
 
+def ending_in(word: str) -> str | None:
+    """Returns the last key whose name ends in this word, for a hint."""
+    return next((key for key in reversed(KEYS) if key.split(".")[-1] == word), None)
+
+
 def task_for(labels: str | None) -> str:
     """Returns the first task that learns labels of this kind, or none."""
     return next(name for name, entry in TASKS.items() if entry.labels == labels)

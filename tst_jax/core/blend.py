@@ -26,6 +26,8 @@ L2_PENALTY = 1.0  # what it costs, in log-likelihood, to move a whole convex wei
 LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
 NEWTON_STEPS = 12
 LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])  # calibrated
+BAND = 0.05, 0.95  # the interval that is scored and drawn
+STD_PER_MAE = 1.25  # of normal errors
 
 Members = Float[np.ndarray, "members n outputs"]
 Weights = Float[np.ndarray, " members"]
@@ -39,6 +41,12 @@ def combine(weights: Iterable[Any], members: Iterable[Any], origin: Any = 0) -> 
     exact where all of them agree.
     """
     return origin + sum(weight * (x - origin) for weight, x in zip(weights, members, strict=True))
+
+
+def softmax(scores: Any) -> Any:
+    """Returns probabilities along the last axis, in NumPy or JAX."""
+    weights = scores.__array_namespace__().exp(scores - scores.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def log_softmax(scores: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tst_jax.series import marked
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Positions
 
@@ -112,7 +113,7 @@ def _best_penalty(system: "_System", y: Targets, split: Split) -> tuple[float, T
 
     def predict(member: int, penalties: Sequence[float]) -> Float[np.ndarray, "p n outputs"]:
         """Returns a member's predictions of its held-out rows, for each penalty."""
-        kept = np.isin(np.arange(len(y)), split.kept[member])[:, None]
+        kept = marked(split.kept[member], len(y))[:, None]
         rows, solutions, biases = system.solved(np.where(kept, y, np.nan), penalties)
         return system.basis(split.held[member], rows) @ solutions + biases[:, None]
 

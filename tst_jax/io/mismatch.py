@@ -74,7 +74,7 @@ def _warn_of_units(series: Series, training: Statistics) -> None:
     """Warns of channels whose size no storm or calm spell would explain."""
     steps = min(STRETCH, series.values.shape[1])
     stretches = sliding(series, Spans.whole(series), steps, steps)
-    values = stretches.at_most(COMPARED_CELLS // (steps * series.num_channels)).take()[0]
+    values = stretches.at_most(COMPARED_CELLS // (steps * series.num_channels)).values
     sizes = np.ma.masked_invalid(abs(values.reshape(-1, series.num_channels)))
     now = np.sqrt(np.square(sizes).mean(axis=0)).filled(0)
     then = np.hypot(training.mean, training.std)

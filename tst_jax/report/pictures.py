@@ -77,8 +77,8 @@ def embeddings(model: Fitted, windows: Windows) -> Figure:
     if model.schema.reading.needs.labels == "numbers":
         legend = "true target"
         colours = labels.real_numbers(np.asarray(windows.targets), "")[:, 0]
-    elif labels.class_names(windows.targets) is not None:
-        _draw_classes(axis, x, y, labels.class_names(windows.targets))
+    elif (names := labels.class_names(windows.targets)) is not None:
+        _draw_classes(axis, x, y, names)
         return figure
     elif np.ptp(windows.spans.start):
         legend = "first step of the window"

@@ -47,12 +47,22 @@ class Plan:
     sources: Sources
     parts: Division
     model: Fitted  # everything but the weights, as it will be saved
-    config: ConfigDict  # with a value for every key
-    job: Job
     held_out: HeldOut  # with the model that is validated, also without weights
     stages: dict[str, Stage]  # in order; none without a network
-    validation: Windows | None
     test: Windows | None
+
+    @property
+    def config(self) -> ConfigDict:
+        """The settings, with a value for every key."""
+        return self.parts.config
+
+    @property
+    def job(self) -> Job:
+        return jobs.find(self.config.task)
+
+    @property
+    def validation(self) -> Windows | None:
+        return self.held_out.windows
 
     @property
     def learns_from_test(self) -> bool:
@@ -128,10 +138,7 @@ def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     parts = dataclasses.replace(parts, config=config)
     held_out = _held_out(validated, parts)
     stages = _stages(job, model, held_out, parts) if network.encoder else {}
-    sized = unset(asked)
-    return Plan(
-        sized, sources, parts, model, config, job, held_out, stages, held_out.windows, parts.test
-    )
+    return Plan(unset(asked), sources, parts, model, held_out, stages, parts.test)
 
 
 @devices.on_host()

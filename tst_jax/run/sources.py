@@ -166,6 +166,7 @@ def read_sources(
         raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
 
     calendar = reading.needs.continuous if config.model.calendar is None else config.model.calendar
+    training = functools.cache(lambda: Statistics.of(source.series, Spans.whole(source.series)))
 
     def further(role: str, file: Any, labels: Any = None) -> Series | None:
         """Reads another file in the way that the training data was read."""
@@ -174,11 +175,10 @@ def read_sources(
         is_pair = isinstance(file, tuple) and len(file) == 2
         if is_pair and reading.supervised and role != "unlabelled":
             file, labels = file
-        training = Statistics.of(source.series, Spans.whole(source.series))
-        other = read(file, reading.knowing(training), labels, bounded=True)
+        other = read(file, reading.knowing(training()), labels, bounded=True)
         if other.sample:
             samples[role] = other.sample
-        mismatch.warn(reading, other, calendar, training)
+        mismatch.warn(reading, other, calendar, training())
         return other.series
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from

@@ -148,6 +148,11 @@ def _blocks(rows: int, columns: int, most: int) -> Iterator[tuple[slice, ...]]:
             yield slice(row, row + height), slice(column, column + width)
 
 
+def marked(places: Sequence[int] | np.ndarray, count: int) -> Bool[np.ndarray, " count"]:
+    """Flags these channels or rows among `count`."""
+    return np.isin(np.arange(count), places)
+
+
 def composed(word: Any) -> Any:
     """Returns text in Unicode's composed form, since é may be one character, or e and an accent."""
     return unicodedata.normalize("NFC", word) if isinstance(word, str) else word

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from tst_jax.series import Series
+from tst_jax.series import Series, marked
 from tst_jax.series.windows import Positions, Spans, Windows
 
 PAIRS_COMPARED = 40  # of neighbouring samples, to see whether they overlap
@@ -117,7 +117,7 @@ class Splitter:
             np.add.at(edges, (spans.sample[held], spans.stop[held]), -1)
             return np.flatnonzero(windows.count(edges.cumsum(axis=1)[:, :-1] > 0) == 0)
         reach = overlap(series) if self.how == "time" else 0
-        near = np.isin(np.arange(len(series)), spans.sample[held])
+        near = marked(spans.sample[held], len(series))
         near = np.convolve(near, np.ones(2 * reach + 1))[reach : reach + len(series)] > 0
         return np.flatnonzero(~near[spans.sample])
 

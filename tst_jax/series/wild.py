@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tst_jax.errors import InputError, listing
-from tst_jax.series import Series, channel_number, chunks, whole_channels
+from tst_jax.series import Series, channel_number, chunks, marked, whole_channels
 from tst_jax.series.gaps import at, count, latest, other_values
 from tst_jax.series.windows import Spans
 
@@ -157,7 +157,7 @@ def find(
     """
     xp = readings.__array_namespace__()
     low, high = fences.usual
-    judged = np.isin(np.arange(readings.shape[2]), targets) | (not targets)
+    judged = marked(targets, readings.shape[2]) | (not targets)
     outer = [xp.where(np.isinf(bounds[i]), fences.outer[i], bounds[i]) for i in (0, 1)]
     far = beyond(outer, readings) & judged
     if xp is np and not far.any():
@@ -171,7 +171,7 @@ def find(
         spoken_for |= xp.where(readings > high, neighbour > outer[1], neighbour < outer[0])
     for season in seasons:
         spoken_for |= _shifted(far, season) | _shifted(far, -season)
-    spoken_for |= _followed(readings) | _marked(readings[..., np.array(known, int)])
+    spoken_for |= _followed(readings) | _eventful(readings[..., np.array(known, int)])
     return far & (beyond(bounds, readings) | ~spoken_for)
 
 
@@ -203,7 +203,7 @@ def _followed(readings: Cells) -> Cells:
     return near & ~shared
 
 
-def _marked(known: Cells) -> Cells:
+def _eventful(known: Cells) -> Cells:
     """Flags the steps at which a channel that is mostly 0 is not."""
     marks = abs(known) > 0
     return (marks & (4 * count(marks) < count(known == known))).any(axis=2, keepdims=True)

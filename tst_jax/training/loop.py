@@ -395,7 +395,7 @@ def _training(
             descent = optimizer.at(progress)
             step = make_train_step(network, loss, descent, jit=False, axis_name=axis_name)
             state, mean = step(state, jax.tree.map(lambda x: x[i], batches), _wrapped(key))
-            variables = objective.adapted(state.variables, mean.total / jnp.maximum(mean.weight, 1))
+            variables = objective.adapted(state.variables, mean.divide(mean.total))
             return state._replace(variables=variables), totals.at[i].set(jnp.stack(mean))
 
         return jax.lax.fori_loop(0, count, one, (state, jnp.zeros((len(batches.number), 2))))

@@ -212,7 +212,7 @@ def _neighbours(model: Fitted, windows: Windows) -> plots.Figure:
         titles = [f"{title}: {name}" for title, name in zip(titles, names[nearest], strict=True)]
     grid = len(rows), len(nearest) // len(rows)
     figure, axes = plots.panels(*grid, (9, 1.5 * len(rows)), sharex=True, sharey="row")
-    values = model.channel_scaler.apply(windows[nearest].take()[0])
+    values = model.channel_scaler.apply(windows[nearest].values)
     for axis, sample, title in zip(axes, values, titles, strict=True):
         axis.plot(sample[:, : plots.MOST_CHANNELS], linewidth=1)
         axis.set_title(plots.literal(title), fontsize=8)

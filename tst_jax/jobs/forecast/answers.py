@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from tst_jax.core import plots
+from tst_jax.core import blend, plots
 from tst_jax.core.answers import Answer, Cutting, checked_levels, window_at
 from tst_jax.core.model import concatenated
 from tst_jax.core.network import Calendar, Cells
@@ -169,7 +169,7 @@ class Forecast(Answer[ForecasterState]):
         model = self.model
         state = model.state
         ends = self.horizons[:MOST_PANELS]
-        future, left_out, *_ = self._predicted(ends, backtests.BAND if state.calibration else ())
+        future, left_out, *_ = self._predicted(ends, blend.BAND if state.calibration else ())
         series = wild.without(ends.series, left_out)
         planned = not state.known or not np.isnan(ends.values[..., state.known]).all()
         origins = ends.spans.start

@@ -44,7 +44,6 @@ WILD = 8  # times the usual error, in spreads, from which a series counts as sto
 FOR_WIDTH = 3
 FOR_GROWTH = 20
 FOR_SHAPE = 100
-BAND = 0.05, 0.95
 
 
 def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows:
@@ -235,7 +234,7 @@ class Trial(NamedTuple):
 def trials(model: Forecaster, windows: Windows) -> Iterator[Trial]:
     """Yields the model's forecasts and its baselines', for some origins at a time."""
     state = model.state
-    levels = BAND if state.calibration else ()
+    levels = blend.BAND if state.calibration else ()
     for part, cells in members.chunks(model, windows):
         truth = wild.blanked(state.split(cells)[1], model.bounds[:, state.targets])
         cells, ahead = members.run(model, part, cells)

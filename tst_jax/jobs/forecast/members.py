@@ -23,7 +23,7 @@ from tst_jax.core.model import Fitted, State
 from tst_jax.core.saved import saveable
 from tst_jax.jobs.forecast import classical
 from tst_jax.jobs.forecast.network import Ahead, CorrectedRidge
-from tst_jax.series import wild
+from tst_jax.series import marked, wild
 from tst_jax.series.gaps import count, latest
 from tst_jax.series.seasons import repeated
 from tst_jax.series.windows import Windows
@@ -32,7 +32,6 @@ MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the netwo
 REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and keeps the safe ones.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
-STD_PER_MAE = 1.25  # of normal errors
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
 CHUNK_HISTORY = 2**20  # cells of the targets that are forecast from at a time
 CHUNK_CELLS = 2**23  # and of all channels
@@ -128,7 +127,7 @@ class BlendedState(ForecasterState):
         flags = xp.pad(flags, ((0, 0), (0, horizon), (0, 0)))
 
         learnt = model.statistics
-        known = np.isin(channels, self.known) & (learnt.std > 0)
+        known = marked(self.known, len(channels)) & (learnt.std > 0)
         limited = classical.within_reach(cells, learnt.minimum, learnt.maximum)
         return xp.where(flags, np.nan, xp.where(known, limited, cells))
 
@@ -251,7 +250,7 @@ def weighed(model: Forecaster, members: Members, weights: Weights) -> tuple[Futu
     """Returns the blend and its spread. The network's counts as far as it and the ridge do."""
     by_member = members.kind.__array_namespace__().asarray(weights.T)[:, members.kind]
     learnt = sum(by_member[RIDGE:]) if model.network.encoder else 0
-    spread = members.spread + learnt * (STD_PER_MAE * members.learnt_spread - members.spread)
+    spread = members.spread + learnt * (blend.STD_PER_MAE * members.learnt_spread - members.spread)
     return blend.combine(by_member, members.values, origin=members.values[0]), spread
 
 

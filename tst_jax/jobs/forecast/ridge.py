@@ -19,6 +19,7 @@ from tst_jax.core.network import Cells, interpolate
 from tst_jax.core.network import Flags as Seen
 from tst_jax.core.ridge import solve
 from tst_jax.nn.layers import instance_statistics
+from tst_jax.series import marked
 from tst_jax.series.examples import Scale
 from tst_jax.series.seasons import repeated
 from tst_jax.series.windows import Windows
@@ -98,7 +99,7 @@ def read_past(problem: Problem, means: Float[Array, " channels"], x: Cells) -> P
     window = problem.window
     season = problem.season
     is_past = np.arange(window + problem.horizon)[:, None] < window
-    seen = ~jnp.isnan(x) & (is_past | np.isin(np.arange(problem.channels), problem.known))
+    seen = ~jnp.isnan(x) & (is_past | marked(problem.known, problem.channels))
     history, observed = (a[:, :window, problem.targets] for a in (x, seen))
     centre, _ = instance_statistics(history, observed, "centre")
     history = _extended_back(interpolate(history - centre, observed), observed, season)

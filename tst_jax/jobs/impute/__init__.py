@@ -113,7 +113,7 @@ def screen(config: ConfigDict, series: Series, spans: Spans) -> wild.Flags:
     """Flags the wild readings, by fences for each channel."""
     bounds = wild.parsed_bounds(config.data.bounds, series.channel_names)
     periods = seasons.find(series, spans)
-    fences = wild.Fences.pooled(surveyed(series, spans).take()[0], bounds)
+    fences = wild.Fences.pooled(surveyed(series, spans).values, bounds)
     return wild.in_chunks(series, spans, lambda x, _: wild.find(x, fences, bounds, periods))
 
 
@@ -132,7 +132,7 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
     config = model.config
     network = model.network
     stretches = surveyed(everything.series, everything.covered)
-    readings, _ = stretches.take()
+    readings = stretches.values
     season = next((season for season in data.seasons if season < network.length), 1)
     named = parsed_kinds(config.data.kinds, model.names)
     # The fill of an encoder that is taken over stays as it is, and so do its angles.

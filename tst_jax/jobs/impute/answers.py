@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from tst_jax.core import plots
+from tst_jax.core import blend, plots
 from tst_jax.core.answers import Answer, Cutting, checked_levels
 from tst_jax.core.job import Picture, Shown
 from tst_jax.core.model import Fitted
@@ -268,7 +268,7 @@ def _restored(model: Imputer, windows: Windows) -> Figure:
     truth = series.values
     readings = np.where(scores.holes(model, middle, 0.25, gap), np.nan, truth)
     series = series.replace(values=readings, channels=model.names)
-    values, *bands = filling.impute(model, series, scores.BAND if model.state.calibration else ())
+    values, *bands = filling.impute(model, series, blend.BAND if model.state.calibration else ())
     unread = np.isnan(truth).all(axis=(0, 1))
     values[..., unread] = np.nan  # so that the channels with readings are the ones shown
     return _overlay(series, (0, slice(0, series.lengths[0])), values, bands, truth)

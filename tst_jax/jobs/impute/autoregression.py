@@ -24,8 +24,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from tst_jax.core.network import Calendar, Cells, interpolate, nearest_seen
 from tst_jax.core.network import Flags as Seen
-from tst_jax.jobs.impute.channels import marked
 from tst_jax.nn.layers import Valid
+from tst_jax.series import marked
 
 NEAR = 2  # single lags
 WIDTHS = (4, 16, 64)  # of the ever longer stretches before those, whose means are read

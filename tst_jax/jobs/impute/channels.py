@@ -14,11 +14,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from tst_jax.core.saved import saveable
 from tst_jax.errors import InputError
-from tst_jax.series import Values, channel_number, wild
+from tst_jax.series import Values, channel_number, marked, wild
 from tst_jax.series.gaps import Edges, other_values
 from tst_jax.series.wild import Pairs
 
@@ -253,11 +253,6 @@ def _wrapped(angle: Any, start: Any, turn: Any) -> Any:
 def _ever(flags: Any) -> Any:
     """Returns whether each sample and channel is flagged at any step."""
     return flags.any(axis=1, keepdims=True)
-
-
-def marked(channels: Sequence[int], count: int) -> Bool[np.ndarray, " count"]:
-    """Flags these channels among `count`."""
-    return np.isin(np.arange(count), channels)
 
 
 def _replaced(x: Any, channels: Sequence[int], new: Any) -> Any:

@@ -25,9 +25,9 @@ from tst_jax.core import answers, blend
 from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.core.saved import saveable
-from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced, marked
+from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced
 from tst_jax.jobs.impute.network import Estimate, ImputerNetwork
-from tst_jax.series import Series, Values, chunks, gaps, whole_channels, wild
+from tst_jax.series import Series, Values, chunks, gaps, marked, whole_channels, wild
 from tst_jax.series.windows import Spans, sliding
 
 # The steps to the nearest reading, at which a new class of distances begins.

@@ -15,10 +15,9 @@ from jaxtyping import Float
 from tst_jax.core import blend
 from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_totals, unchanged
 from tst_jax.jobs.impute import filling
-from tst_jax.jobs.impute.channels import marked
 from tst_jax.jobs.impute.filling import DISTANCES, GapCalibration, Imputer
 from tst_jax.jobs.impute.network import Estimate
-from tst_jax.series import Values, wild
+from tst_jax.series import Values, marked, wild
 from tst_jax.series.gaps import Edges, distances
 from tst_jax.series.scaling import Scaler
 from tst_jax.series.windows import Windows, sliding
@@ -46,7 +45,6 @@ MOST_WINDOW_STEPS = 100_000
 SHORT_WINDOW = 100
 IN_SHORT_WINDOWS = 2**20
 IN_LONG_WINDOWS = 2**15
-BAND = 0.05, 0.95  # the interval that is scored and drawn
 
 
 class Trial(NamedTuple):
@@ -186,7 +184,7 @@ def calibrate(
         channels: How many there are.
     """
     if len(errors) < 20:  # a spread is then taken at its word, as the mean size of a normal error
-        normal = [1.25 * NormalDist().inv_cdf(level) for level in blend.LEVELS]
+        normal = [blend.STD_PER_MAE * NormalDist().inv_cdf(level) for level in blend.LEVELS]
         return GapCalibration(np.tile(normal, (channels, 1)), np.ones(len(DISTANCES)))
 
     sizes = _quantiles_by(abs(errors), far, len(DISTANCES), 0.9)
@@ -255,8 +253,8 @@ def _in_outages(model: Imputer, windows: Windows) -> dict[str, Metrics]:
 
 
 def _coverage(model: Imputer, trial: Trial, errors: Values) -> Metrics:
-    """Returns how often the `BAND` holds the truth. An angle is taken on the fill's turn."""
-    fill, low, high = trial.fills(model, BAND)
+    """Returns how often `blend.BAND` holds the truth. An angle is taken on the fill's turn."""
+    fill, low, high = trial.fills(model, blend.BAND)
     truth = np.where(marked(model.state.kinds.angles, fill.shape[2]), fill - errors, trial.truth)
     inside = ((low <= truth) & (truth <= high)).sum((0, 1)).tolist()
     counts = (~np.isnan(truth)).sum((0, 1)).tolist()

@@ -225,7 +225,7 @@ def steps_pay(
         return False
     channels = statistics.scaler()
     steps = statistics.step_scaler(windows)
-    unshared = np.ma.masked_invalid((windows.take()[0] - steps.offset) / channels.scale) ** 2
+    unshared = np.ma.masked_invalid((windows.values - steps.offset) / channels.scale) ** 2
     if not 0 < unshared.mean(axis=(0, 1)).sum() < (1 - LEAST_SHARED) * np.sum(channels.varies):
         return False
     y = y / spread_of(y)

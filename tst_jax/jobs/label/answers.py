@@ -17,7 +17,7 @@ from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure, literal
 from tst_jax.errors import InputError, listing, number
 from tst_jax.jobs.label import members
 from tst_jax.jobs.label.members import Labeller, LabellerState, Outputs
-from tst_jax.series import Values, labels
+from tst_jax.series import Values, labels, marked
 from tst_jax.series.windows import Positions, Spans, Windows, ending_at, samples
 
 # Explanations.
@@ -175,7 +175,7 @@ class Explanation(OfLabeller):
         cells by how far each was moved.
         """
         model = self.model
-        values, _ = windows.take()
+        values = windows.values
         usual = model.statistics.mean
         if model.scaler.offset.ndim > 1:  # the samples all share one large shape
             usual = model.scaler.offset.take(range(windows.length), axis=0, mode="clip")
@@ -369,12 +369,12 @@ def reliance(model: Labeller, windows: Windows) -> Figure:
     groups = np.array_split(np.arange(count), min(count, RELIANCE_CHANNELS))
     edges = np.linspace(0, time, min(time, RELIANCE_STRETCHES) + 1).round()
     stretch = np.searchsorted(edges, np.arange(time), "right")[:, None]
-    by_channels = [np.isin(range(count), group) for group in groups]
+    by_channels = [marked(group, count) for group in groups]
     by_steps = [stretch == i for i in range(1, len(edges))]
     swaps: list[Any] = [False, *by_channels, *by_steps]  # the cells taken from another sample
 
     few = windows.at_most(max(FEWEST_SAMPLES, MOST_SWAPPED // len(swaps)))
-    values = few.take()[0]
+    values = few.values
     others = np.roll(values, len(few) // 2, axis=0)
     others = np.where(np.isnan(others + values), values, others)
     together = SWAPPED_CELLS // values.size + 1

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
 from tst_jax.config.sizing import BY_SAMPLE, MANY_SAMPLES, Description, Values
-from tst_jax.core import ridge, sizing
+from tst_jax.core import blend, ridge, sizing
 from tst_jax.core.job import Metric, Metrics
 from tst_jax.core.model import Fitted
 from tst_jax.core.objectives import Augmentation
@@ -54,8 +54,7 @@ class ClassifierState(members.LabellerState):
         return labels.class_numbers(np.asarray(windows.targets), self.classes, windows.series.name)
 
     def decode(self, outputs: Any) -> Any:
-        weights = outputs.__array_namespace__().exp(outputs - outputs.max(axis=-1, keepdims=True))
-        return weights / weights.sum(axis=-1, keepdims=True)
+        return blend.softmax(outputs)
 
     def regression_targets(self, windows: Windows) -> ridge.Targets:
         """Returns a column for each class, with its weight in the rows of its own samples."""

@@ -26,6 +26,7 @@ from tst_jax.core.saved import saveable
 from tst_jax.jobs.label import features, self_training
 from tst_jax.nn import PredictionHead
 from tst_jax.nn.layers import Seeds, Valid
+from tst_jax.series import marked
 from tst_jax.series.examples import Batch, Inputs
 from tst_jax.series.splits import Split
 from tst_jax.series.windows import Windows
@@ -197,11 +198,7 @@ def _features(
     model: Labeller, detectors: PyTree, sources: Sequence[Windows]
 ) -> Iterator[list[Features]]:
     """Yields each kind of features, for a few rows at a time. NumPy saves compiling them."""
-    parts = [
-        source[first : first + FEATURE_ROWS]
-        for source in sources
-        for first in range(0, len(source), FEATURE_ROWS)
-    ]
+    parts = [part for source in sources for part in source.batches(FEATURE_ROWS)]
     by_kind = partial(model.state.features.by_kind, detectors)
     return devices.on_all_cores(lambda part: by_kind(model.inputs(part)), parts)
 
@@ -295,7 +292,7 @@ def _bounded(
     split: Split, count: int, most: int, rng: np.random.Generator
 ) -> Bool[np.ndarray, " n"]:
     """Flags at most this many rows, at random. Held-out ones come first, if that leaves room."""
-    used = np.isin(np.arange(count), split.all_held)
+    used = marked(split.all_held, count)
     used &= 2 * used.sum() <= most
     used[rng.permutation(np.flatnonzero(~used))[: most - used.sum()]] = True
     return used

@@ -12,10 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float
 
-from tst_jax.core import ridge
+from tst_jax.core import blend, ridge
 from tst_jax.core.ridge import Features, Ridge, Targets
 from tst_jax.series.splits import Split, drawn
 from tst_jax.series.windows import Positions, Windows
@@ -177,10 +176,7 @@ def self_trained(
         prior_duals[rows, run] = ridge.solve(gram[rows][:, rows], centred, LABELS_PENALTY)
     prior = _product(gram, prior_duals)
 
-    shares = (
-        classes * scipy.special.softmax(SHARPNESS * prior[:fitted], axis=2).mean(axis=0)
-        + 1 / fitted
-    )
+    shares = classes * blend.softmax(SHARPNESS * prior[:fitted]).mean(axis=0) + 1 / fitted
     even, even_r2 = _annealed(leave_one_out, labels, prior[:fitted], np.ones_like(shares))
     uneven, uneven_r2 = _annealed(leave_one_out, labels, prior[:fitted], shares)
     better = (uneven_r2 > even_r2)[:, None]
@@ -201,7 +197,7 @@ def _annealed(
     known = labels.any(axis=2, keepdims=True)
     scores = prior
     for sharpness in np.linspace(0, SHARPNESS, ROUNDS + 1, dtype=np.float32)[1:]:
-        probabilities = scipy.special.softmax(sharpness * (scores + PRIOR_WEIGHT * prior), axis=2)
+        probabilities = blend.softmax(sharpness * (scores + PRIOR_WEIGHT * prior))
         guesses = np.where(known, labels, probabilities)
         scores = _product(leave_one_out, _targets(guesses, guesses, shares))
     best = (scores + FINAL_PRIOR_WEIGHT * prior).argmax(axis=2)
