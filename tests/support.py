@@ -13,7 +13,7 @@ from tst_jax.core import answers as parts
 from tst_jax.corpus import stream, writing
 from tst_jax.corpus.pack import pack
 from tst_jax.corpus.reader import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.run.plan import make_plan
 from tst_jax.run.sources import read_sources
 from tst_jax.series import store
@@ -125,9 +125,9 @@ def shrink_corpora(set_attribute=setattr):
             set_attribute(module, name, size)
 
 
-def packed(data, out, **reading):
+def packed(data, out, **schema):
     """A corpus of a frame, or of the arrays X, y and groups."""
     source = out.with_suffix(".npz" if isinstance(data, dict) else ".parquet")
     np.savez(source, **data) if isinstance(data, dict) else data.to_parquet(source)
-    pack([str(source)], str(out), Reading(**reading))
+    pack([str(source)], str(out), Schema(**schema))
     return str(out)

@@ -14,7 +14,7 @@ from tests.stand_in import Bucket
 from tst_jax import InputError, TrainingStopped, files, waiting
 from tst_jax.corpus import finding, pack
 from tst_jax.corpus.reader import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 TABLE = "x\n1\n2\n"
 
@@ -111,7 +111,7 @@ def test_pack_downloads_each_file_once(bucket, tmp_path, monkeypatch):
     monkeypatch.setattr(pack._Reader, "_pool", lambda *_: ThreadPoolExecutor(1))
     for name in "ab":
         files.write(f"{bucket}/raw/{name}.csv", TABLE)
-    pack.pack([f"{bucket}/raw"], str(tmp_path / "a.zarr"), Reading())
+    pack.pack([f"{bucket}/raw"], str(tmp_path / "a.zarr"), Schema())
     assert Bucket.downloaded == {f"bucket/raw/{name}.csv": len(TABLE) for name in "ab"}
     np.testing.assert_array_equal(read(tmp_path / "a.zarr").series.values[..., 0], [[1, 2]] * 2)
 

@@ -50,7 +50,8 @@ class _Moved(ModuleType):
     """Stands in for a module that the pickles of earlier releases name."""
 
     def __getattr__(self, name: str) -> Any:
-        homes = {"_from_record": "api", "Timing": "io.timing", "Sum": "jobs.impute.channels"}
+        homes = {"_from_record": "api", "TimeAxis": "series.time", "Sum": "jobs.impute.channels"}
+        name = name.replace("Timing", "TimeAxis")
         if name not in homes:
             raise AttributeError(name)
         return getattr(importlib.import_module(f"tst_jax.{homes[name]}"), name)

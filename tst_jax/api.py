@@ -229,7 +229,7 @@ class Model:
         Returns:
             (time, features). A model without a calendar has no features.
         """
-        return calendars.features(times, self._fitted.schema.reading, self._fitted.network.cycles)
+        return calendars.features(times, self._fitted.schema, self._fitted.network.cycles)
 
     def embed(self, x: Any, per_step: bool = False) -> np.ndarray:
         """Turns series into vectors.

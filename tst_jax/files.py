@@ -99,11 +99,11 @@ def exists(path: PathLike) -> bool:
 
 
 def version(path: PathLike) -> str | None:
-    """Returns a text that changes whenever a file does, or None if the path is not a file."""
+    """Returns a JSON list that starts with a file's size and changes whenever it does; or None."""
     info = _info(path)
     if info.get("type") != "file":
         return None
-    return str([info.get(key) for key in ("size", "mtime", "ETag")])
+    return json.dumps([info.get(key) for key in ("size", "mtime", "ETag")], default=str)
 
 
 def listing(folder: PathLike) -> list[str]:

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 ROCKET_SHORTEST = 11
 ROCKET_WINDOW = 32  # where each step has a label
@@ -47,7 +47,7 @@ def target_column(path):
 
 def samples(path):
     """(samples, channels, time) and labels. A labelled step is the window that ends there."""
-    series = read(path, Reading(task="classification", target_column=target_column(path))).series
+    series = read(path, Schema(task="classification", target_column=target_column(path))).series
     x = np.nan_to_num(series.values).swapaxes(1, 2)
     if series.labels_steps:
         x = np.pad(x[0], ((0, 0), (ROCKET_WINDOW - 1, 0)), "edge")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 TABLES = {
     "tune": {
@@ -39,7 +39,7 @@ SHARES = {168: 0.05, 24: 0.025, 3: 0.01}  # of each channel, by the length of th
 ANGLES = ["wd (deg)"]
 MOST_SERIES = 40
 FLOOR = 0.01  # in standard deviations, for a channel that a rival fills exactly
-READING = Reading(task="imputation", missing_value=("-200", "-9999"), duplicates="mean")
+READING = Schema(task="imputation", missing_value=("-200", "-9999"), duplicates="mean")
 
 
 def sets(folder):

@@ -16,7 +16,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import tst_jax
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 BIKES = "tables/bike_hourly.csv"
 KNOWN = ["weathersit", "temp", "atemp", "hum", "windspeed", "holiday", "workingday"]
@@ -33,7 +33,7 @@ SEASONS = {"m4_hourly": 24, "electricity_weekly": 1}
 
 def boosted(horizon=24, test=0.15):
     """One model for all steps ahead, on lags, the calendar and the known inputs."""
-    series = read(data_folder() / BIKES, Reading(task="forecasting")).series
+    series = read(data_folder() / BIKES, Schema(task="forecasting")).series
     table = pd.DataFrame(series.values[0], pd.DatetimeIndex(series.times[0]), series.channels)
     rows, cut = [], round(len(table) * (1 - test))
     for ahead in range(1, horizon + 1):
@@ -65,7 +65,7 @@ def backtest(name, folder, flags):
 def competition(name, folder, flags):
     source, season = data_folder() / f"tables/{name}.tsf", SEASONS[name]
     whole = read(source)
-    horizon, series = whole.reading.horizon, whole.series
+    horizon, series = whole.schema.horizon, whole.series
     header, _, body = source.read_text("latin-1").partition("@data")
     folder.mkdir(parents=True, exist_ok=True)
     lines = [line.rsplit(",", horizon)[0] for line in body.strip().splitlines()]

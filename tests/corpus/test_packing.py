@@ -15,7 +15,7 @@ from tst_jax.corpus import pack as packing
 from tst_jax.corpus import parts, pieces, writing
 from tst_jax.corpus.reader import Corpus, read
 from tst_jax.io import limits
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans
 
@@ -30,8 +30,8 @@ def small_pieces(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 
-def packed(*sources, **reading):
-    packing.pack(sources, "c.zarr", Reading(**reading), overwrite=True)
+def packed(*sources, **schema):
+    packing.pack(sources, "c.zarr", Schema(**schema), overwrite=True)
     return read("c.zarr").series
 
 
@@ -125,7 +125,7 @@ def test_an_empty_column_and_an_absent_category_keep_their_channels():
     channels = ("heat", "mode")
     own, whole = (
         packed("a.csv", channels=channels),
-        read("a.csv", Reading(channels=channels)).series,
+        read("a.csv", Schema(channels=channels)).series,
     )
     order = [own.channels.index(name) for name in whole.channels]
     np.testing.assert_array_equal(own.values[..., order], whole.values)
@@ -165,7 +165,7 @@ def test_labels_and_groups(labels):
     )
     frame.sort_values("time", kind="stable").to_csv("a.csv", index=False)
     task = "regression" if labels == "amounts" else "classification"
-    expected = read("a.csv", Reading(task, group_column="site")).series
+    expected = read("a.csv", Schema(task, group_column="site")).series
     assert_same(packed("a.csv", group_column="site"), expected)
 
 
@@ -178,7 +178,7 @@ def test_arrays_panels_and_lifetimes(tmp_path):
     (tmp_path / "a.ts").write_text("@classLabel true a b\n@data\n1,2,3:4,5,6:a\n7,?:8,9:b\n")
     assert_same(packed("a.ts"), read("a.ts").series)
     fleet().to_csv("a.csv", index=False)
-    expected = read("a.csv", Reading(remaining_life=50)).series
+    expected = read("a.csv", Schema(remaining_life=50)).series
     assert_same(packed("a.csv", remaining_life=50), expected)
 
 
@@ -192,7 +192,7 @@ def test_a_folder_of_samples(tmp_path, labelled_by):
         pd.DataFrame({"file": names[:0:-1], "label": [*"xyxyx"]}).to_csv(
             "all/labels.csv", index=False
         )
-    assert_same(packed("all", task="classification"), read("all", Reading("classification")).series)
+    assert_same(packed("all", task="classification"), read("all", Schema("classification")).series)
 
 
 @pytest.mark.parametrize(
@@ -238,7 +238,7 @@ def test_an_interrupted_pack_leaves_no_corpus_and_goes_on(tmp_path, monkeypatch,
         return original(*arguments)
 
     monkeypatch.setattr(module, name, counted)
-    packing.pack(["a.csv"], "unbroken.zarr", Reading())
+    packing.pack(["a.csv"], "unbroken.zarr", Schema())
     total, limit, calls = len(calls), 2, []
     with pytest.raises(KeyboardInterrupt):
         packed("a.csv")
@@ -339,5 +339,5 @@ def test_an_id_in_the_folders_names_joins_their_files(tmp_path, dropped):
         (folder := tmp_path / f"fleet/station={station}/part={month}").mkdir(parents=True)
         own.drop(columns=dropped).to_csv(folder / "0.csv", index=False)
     series = packed("fleet", id_column="station")
-    assert_same(series, read(frame, Reading(id_column="station")).series, ids=False)
+    assert_same(series, read(frame, Schema(id_column="station")).series, ids=False)
     assert list(map(str, series.ids)) == ["1", "2"]

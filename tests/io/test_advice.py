@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
-IMPUTE = Reading(task="imputation")
+IMPUTE = Schema(task="imputation")
 TIMES = pd.date_range("2024-01-01", periods=90, freq="h")
 RNG = np.random.default_rng(0)
 TURNS, NOISE = RNG.integers(3, size=90), RNG.normal(size=90)
@@ -20,9 +20,9 @@ TURNS, NOISE = RNG.integers(3, size=90), RNG.normal(size=90)
 def advised(caplog):
     """The settings that reading a frame suggests."""
 
-    def settings(frame, reading=IMPUTE):
+    def settings(frame, schema=IMPUTE):
         with caplog.at_level(logging.INFO, "tst_jax"):
-            read(frame, reading)
+            read(frame, schema)
         return dict(re.findall(r"--config\.data\.(\w+)=(\w+)", caplog.text))
 
     return settings
@@ -44,7 +44,7 @@ def test_ids_that_share_their_times_can_be_channels(advised, more, channels):
     source = read(frame, IMPUTE.replace(**settings))
     assert source.series.channels == channels
 
-    later = read(frame[::-1], source.reading_for_more())
+    later = read(frame[::-1], source.schema_for_more())
     np.testing.assert_array_equal(later.series.values, source.series.values)
     filled = later.filled(np.nan_to_num(later.series.values, nan=7), {})
     pd.testing.assert_frame_equal(filled, frame[::-1].fillna(7))
@@ -53,7 +53,7 @@ def test_ids_that_share_their_times_can_be_channels(advised, more, channels):
 def test_ids_that_follow_each_other_or_are_labelled_stay_apart(advised):
     assert advised(stations(TIMES)) == {}
     labelled = stations(np.tile(TIMES[:30], 3), label=np.repeat([0, 1, 0], 30))
-    assert advised(labelled, Reading(task="classification")) == {}
+    assert advised(labelled, Schema(task="classification")) == {}
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from tst_jax.series.windows import Spans, Windows
 )
 def test_it_is_the_calendar_of_the_file(imputer_run, tmp_path, written_in, timezone):
     trained = load_model(imputer_run)
-    reading = trained.schema.reading.replace(timezone=timezone)
+    reading = trained.schema.replace(timezone=timezone)
     trained = trained.replace(schema=dataclasses.replace(trained.schema, reading=reading))
     times = pd.date_range("2024-10-26", periods=48, freq="h", tz=written_in or timezone)
     times = times if written_in else times.tz_localize(None)  # in Rome, an hour occurs twice

@@ -8,10 +8,10 @@ import pytest
 
 from tests.io.written import as_bytes
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.tables import frames, output
 
-IMPUTE = Reading(task="imputation", in_place=True)
+IMPUTE = Schema(task="imputation", in_place=True)
 TABLE = pd.DataFrame({"step": range(5), "v": [1, np.nan, 3, np.nan, -200]})
 
 

@@ -9,9 +9,9 @@ import pytest
 from sktime.datatypes import convert_to
 
 from tests.io.test_panels import arff_text, ts_text
-from tests.io.written import as_bytes
+from tests.io.written import as_bytes, instants
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 X = (np.random.default_rng(0).uniform(-900, 3000, (3, 14, 2))).round(2)
 X[0, 3, 0] = X[2, 5, 1] = np.nan
@@ -31,7 +31,7 @@ WIDE = pd.DataFrame(
     | {f"{name}_{t}": X[:, t, c] for c, name in enumerate(CHANNELS) for t in range(14)}
     | {"label": LABELS}
 )
-CLASSIFY = Reading(task="classification")
+CLASSIFY = Schema(task="classification")
 
 
 def csv(frame=LONG, **options):
@@ -155,11 +155,11 @@ def test_formats_and_layouts(tmp_path, name):
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings_read_alike_and_are_filled_in_their_own_dialect(tmp_path, spelling):
-    reading = Reading(task="classification", missing_value=("-200", "FAULT"))
-    source = read(save(tmp_path / "x.csv", SPELLINGS[spelling]), reading)
+    schema = Schema(task="classification", missing_value=("-200", "FAULT"))
+    source = read(save(tmp_path / "x.csv", SPELLINGS[spelling]), schema)
     series = source.series
     np.testing.assert_array_equal(series.values, X)
-    np.testing.assert_array_equal(series.times, np.tile(TIMES, (3, 1)))
+    np.testing.assert_array_equal(instants(series), np.tile(TIMES, (3, 1)))
     assert (series.channels, series.ids.tolist(), series.targets.tolist()) == (
         CHANNELS,
         IDS,
@@ -169,7 +169,7 @@ def test_spellings_read_alike_and_are_filled_in_their_own_dialect(tmp_path, spel
     filled = np.nan_to_num(X, nan=1.25)
     content = as_bytes(source.filled_file(filled, tmp_path / "y.csv", mark=False, insert=False))
     np.testing.assert_array_equal(
-        read(save(tmp_path / "y.csv", content), reading).series.values, filled
+        read(save(tmp_path / "y.csv", content), schema).series.values, filled
     )
     before, after = (
         (tmp_path / "x.csv").read_bytes().splitlines(keepends=True),
@@ -221,14 +221,14 @@ def test_the_ucr_archives_files(tmp_path, name, delimiter):
 )
 def test_other_code_pages(tmp_path, encoding, name):
     path = save(tmp_path / "x.csv", f"{name},b\n1.5,2\n2.5,3\n".encode(encoding))
-    assert read(path, Reading(encoding=encoding)).series.channels == (name, "b")
+    assert read(path, Schema(encoding=encoding)).series.channels == (name, "b")
     assert read(path).series.values.tolist() == [[[1.5, 2], [2.5, 3]]]
 
 
 def test_air_quality_as_csv_and_as_workbook(shared, caplog):
-    reading = Reading(missing_value=("-200",))
+    schema = Schema(missing_value=("-200",))
     text, book = (
-        read(shared / f"data/tables/AirQualityUCI.{suffix}", reading).series
+        read(shared / f"data/tables/AirQualityUCI.{suffix}", schema).series
         for suffix in ("csv", "xlsx")
     )
     assert text.values.shape == (1, 9357, 13)
@@ -248,7 +248,7 @@ def test_air_quality_as_csv_and_as_workbook(shared, caplog):
 @pytest.mark.parametrize("station", ["Aotizhongxin", "Dongsi"])
 def test_prsa(shared, station):
     path = shared / f"data/tables/PRSA_Data_{station}_20130301-20170228.csv"
-    source = read(path, Reading(task="imputation"))
+    source = read(path, Schema(task="imputation"))
     series = source.series
     np.testing.assert_array_equal(
         series.values[0], pd.read_csv(path).iloc[:, 5:].drop(columns=["wd", "station"])
@@ -256,4 +256,7 @@ def test_prsa(shared, station):
     np.testing.assert_array_equal(
         series.times[0], pd.date_range("2013-03-01", periods=35064, freq="h")
     )
-    assert (series.ids.tolist(), source.left_out) == ([station], "No (a row counter), wd (text)")
+    assert (series.ids.tolist(), source.schema.left_out) == (
+        [station],
+        "No (a row counter), wd (text)",
+    )

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.io.written import as_bytes
+from tests.io.written import as_bytes, instants
 from tst_jax import InputError
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.jobs.forecast.answers import future_times
 
 V = np.array([4.5, -1.5, 2.25, 7.0, -3.5, 6.0, 1.5, 8.25, 3.0, 5.5])
@@ -28,7 +28,7 @@ ROME = AUTUMN.tz_localize("UTC").tz_convert("Europe/Rome")
 def table(tmp_path):
     def parse(text, name="x.csv", **settings):
         (tmp_path / name).write_text(text.replace(" / ", "\n") + "\n")
-        return read(tmp_path / name, Reading(**{"task": "imputation"} | settings))
+        return read(tmp_path / name, Schema(**{"task": "imputation"} | settings))
 
     return parse
 
@@ -78,10 +78,11 @@ def test_a_time_is_no_channel_and_continues_in_its_spelling(table, spelling):
     frame = pd.DataFrame(columns).astype(str)
     source = table(frame[:10].assign(v=V).to_csv(index=False).strip())
     np.testing.assert_array_equal(source.series.values, V[None, :, None])
-    np.testing.assert_array_equal(source.series.times[0], times[:10])
-    assert source.having("time") == tuple(columns)
-    following = future_times(source, source.series.lengths, 2)[0]
-    keys = source.origin.key_columns(source.series, np.zeros(2, int), following)
+    series, offsets = source.series, source.series.utc_offsets
+    np.testing.assert_array_equal(instants(series)[0], times[:10])
+    assert source.schema.having("time") == tuple(columns)
+    following = future_times(series, series.lengths, 2)[0]
+    keys = series.spelt(following, None if offsets is None else offsets[0, -2:])
     assert pd.DataFrame(keys).astype(str).to_numpy().tolist() == frame[10:].to_numpy().tolist()
 
 
@@ -96,7 +97,7 @@ def test_measurements_that_are_named_like_times_stay_channels(table):
 
 def test_an_unreadable_time_and_mixed_units_are_warned_of(table, caplog):
     source = table("time,a,size / spring,1,3 kg / summer,2,900 g / autumn,4,2 kg")
-    assert source.left_out == "time (text), size (text)"
+    assert source.schema.left_out == "time (text), size (text)"
     assert "'time' is no time that can be read" in caplog.text
     assert "'size' has numbers among words or several units" in caplog.text
 
@@ -214,10 +215,10 @@ MELTED = pd.DataFrame(
 
 def test_a_column_that_names_the_variable(table, tmp_path):
     source = table(MELTED.to_csv(index=False).strip())
-    assert (source.series.channels, source.having("id")) == (("heat", "wind"), ("station",))
+    assert (source.series.channels, source.schema.having("id")) == (("heat", "wind"), ("station",))
     np.testing.assert_array_equal(source.series.values.ravel(), MELTED["value"])
     assert filled(source, 9.5, tmp_path)[4] == "1,a,wind,m/s,9.5"
-    again = read(MELTED.sort_values("metric", ascending=False), source.reading_for_more())
+    again = read(MELTED.sort_values("metric", ascending=False), source.schema_for_more())
     np.testing.assert_array_equal(again.series.values, source.series.values)
 
 
@@ -248,7 +249,7 @@ def test_a_day_per_row(table, tmp_path):
     ],
 )
 def test_published_tables(shared, name, shape):
-    assert read(shared / "data" / name, Reading(task="imputation")).series.values.shape == shape
+    assert read(shared / "data" / name, Schema(task="imputation")).series.values.shape == shape
 
 
 def generated_table(rng):
@@ -292,12 +293,12 @@ def test_no_number_vanishes_or_changes_its_role_unreported(table):
         rng = np.random.default_rng(seed)
         frame, numbers = generated_table(rng)
         source = table(frame.to_csv(index=False, sep=",\t|"[seed % 3]).rstrip("\n"))
-        assert source.columns == {c: roles.get(c, "channel") for c in frame}, seed
+        assert source.schema.columns == {c: roles.get(c, "channel") for c in frame}, seed
         for name, values in zip(source.series.channels, source.series.values[0].T, strict=True):
             expected = numbers[name]
             np.testing.assert_allclose(values, expected[: len(values)], 1e-4, err_msg=str(seed))
             assert np.isnan(expected[len(values) :]).all()
-        assert all(c in source.left_out for c in frame if c in ("row", "mixed", "remark"))
+        assert all(c in source.schema.left_out for c in frame if c in ("row", "mixed", "remark"))
 
 
 def test_a_year_repeats_for_each_country(table):

@@ -10,7 +10,7 @@ import tst_jax
 from tests import support
 from tst_jax.io import mismatch
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans
 
@@ -27,11 +27,11 @@ def hourly(values, **options):
 @pytest.fixture
 def warnings_of(caplog):
     def compare(then, now):
-        source = read(then, Reading(task="imputation"))
-        reading = source.reading_for_more()
+        source = read(then, Schema(task="imputation"))
+        schema = source.schema_for_more()
         statistics = Statistics.of(source.series, Spans.whole(source.series))
         caplog.clear()
-        mismatch.warn(reading, read(now, reading), True, statistics)
+        mismatch.warn(schema.replace(statistics=statistics), read(now, schema).series, True)
         return caplog.text
 
     return compare

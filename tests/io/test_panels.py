@@ -11,7 +11,7 @@ from tests.io.written import as_bytes
 from tst_jax import InputError
 from tst_jax.io import panels
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 MUTATIONS = int(os.environ.get("TST_FUZZ_CASES", 300))  # raise it for a long fuzzing run
 HEADER = "@classLabel true a b\n@data\n"
@@ -178,7 +178,7 @@ def test_channels_of_unequal_length_or_with_their_own_times(tmp_path):
 def test_flat_arff_and_a_sentinel(tmp_path):
     text = "@relation r\n@attribute a numeric\n@attribute b numeric\n@attribute c {x,'y, z'}\n"
     text += "@data\n-9,2,x\n3,4,'y, z'\n"
-    series = read(written(tmp_path, "x.arff", text), Reading(missing_value=("-9",))).series
+    series = read(written(tmp_path, "x.arff", text), Schema(missing_value=("-9",))).series
     np.testing.assert_array_equal(series.values[..., 0], [[np.nan, 2], [3, 4]])
     assert series.targets.tolist() == ["x", "y, z"]
 

@@ -9,10 +9,10 @@ from tests import support
 from tests.io.written import as_bytes
 from tst_jax import InputError
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 NAN = np.nan
-FLAGGED = Reading(task="imputation", quality_columns=("temp=temp_flag",))
+FLAGGED = Schema(task="imputation", quality_columns=("temp=temp_flag",))
 TEXT = "step,temp,temp_flag,wind\n0,20,0,1\n1,{},4,2\n2,22,,3\n3,23,0,4\n"
 FRAME = pd.DataFrame({"step": range(4), "temp": [20, 85, 22, 23.0], "temp_flag": [0, 4, NAN, 0]})
 
@@ -33,8 +33,8 @@ def test_flags_of_a_value_per_row():
 
 
 def test_a_flagged_target_is_no_label():
-    reading = FLAGGED.replace(task="regression", target_column=("temp",), window=2)
-    targets = read(FRAME.assign(wind=1.5), reading).series.targets
+    schema = FLAGGED.replace(task="regression", target_column=("temp",), window=2)
+    targets = read(FRAME.assign(wind=1.5), schema).series.targets
     np.testing.assert_array_equal(targets.ravel(), [20, NAN, 22, 23])
 
 

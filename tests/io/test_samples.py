@@ -7,11 +7,11 @@ import pytest
 from tests.io.written import as_bytes
 from tst_jax import InputError
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 
 X = np.random.default_rng(0).normal(size=(12, 6, 2)).cumsum(axis=1).round(2)
 ONE, Y = X[..., :1], np.array(["up", "down"] * 6)
-CLASSIFY, REGRESS = Reading(task="classification"), Reading(task="regression")
+CLASSIFY, REGRESS = Schema(task="classification"), Schema(task="regression")
 
 
 @pytest.fixture(autouse=True)
@@ -20,9 +20,9 @@ def in_a_scratch_folder(tmp_path, monkeypatch, caplog):
     caplog.set_level("INFO")
 
 
-def through_csv(frame, reading=CLASSIFY, name="x.csv", **options):
+def through_csv(frame, schema=CLASSIFY, name="x.csv", **options):
     frame.to_csv(name, **{"index": False} | options)
-    return read(name, reading)
+    return read(name, schema)
 
 
 def wide(headers, values=ONE):
@@ -51,7 +51,7 @@ def test_headers_that_name_steps(headers):
     source = through_csv(wide(headers))
     np.testing.assert_array_equal(source.series.values, ONE)
     later = wide(pd.date_range("2030-01-01", periods=6).astype(str)).drop(columns="label")
-    np.testing.assert_array_equal(through_csv(later, source.reading_for_more()).series.values, ONE)
+    np.testing.assert_array_equal(through_csv(later, source.schema_for_more()).series.values, ONE)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,10 @@ def test_headers_that_name_a_step_and_a_channel(form):
 def test_a_shorter_channel_is_kept_and_a_stray_column_is_warned_of(caplog):
     frame = wide([f"{c}_{t}" for t in range(6) for c in "uw"], X).drop(columns="w_5")
     source = through_csv(frame.assign(age=np.arange(12) % 5))
-    assert (source.series.channels, source.left_out) == (("u", "w"), "age (not one of the steps)")
+    assert (source.series.channels, source.schema.left_out) == (
+        ("u", "w"),
+        "age (not one of the steps)",
+    )
     assert "age is no step" in caplog.text
 
 
@@ -80,8 +83,8 @@ def test_a_repeated_subject_beside_a_sample_per_row(caplog):
 def test_ids_in_two_columns(second, timed):
     frame = long(subject=np.arange(12) // 3, **{second: np.arange(12) % 3})
     frame = frame.assign(step=np.arange(72) % 6) if timed else frame
-    for reading in (CLASSIFY, CLASSIFY.replace(id_column=f"subject,{second}")):
-        series = through_csv(frame, reading).series
+    for schema in (CLASSIFY, CLASSIFY.replace(id_column=f"subject,{second}")):
+        series = through_csv(frame, schema).series
         assert (series.values.tolist(), series.ids[4]) == (X.tolist(), "1/1")
 
 
@@ -94,9 +97,9 @@ def test_an_id_in_numbers_is_found_by_its_counter_or_its_name_or_else_warned_of(
     frame = long(engine=np.arange(12) + 100)
     series = through_csv(frame.assign(flight=np.arange(72) % 6 + 1)).series
     assert series.values.tolist() == X.tolist()
-    assert through_csv(frame, Reading(task="imputation")).series.values.tolist() == X.tolist()
+    assert through_csv(frame, Schema(task="imputation")).series.values.tolist() == X.tolist()
     frame = frame.rename(columns={"engine": "meter"})  # which may be a reading
-    assert len(through_csv(frame, Reading(task="imputation")).series) == 1
+    assert len(through_csv(frame, Schema(task="imputation")).series) == 1
     assert "--config.data.id_column=meter" in caplog.text
 
 
@@ -176,7 +179,7 @@ def test_labels_in_a_file_of_their_own(tmp_path, write):
         ONE.tolist(),
         Y.tolist(),
     )
-    assert read("x.txt", source.reading_for_more()).series.values.tolist() == ONE.tolist()
+    assert read("x.txt", source.schema_for_more()).series.values.tolist() == ONE.tolist()
 
 
 def test_labels_go_by_id_where_there_are_ids():
@@ -198,7 +201,7 @@ def test_no_header_and_the_label_at_either_end(place):
         ONE.tolist(),
         {"0.0", "1.0"},
     )
-    bare = through_csv(pd.DataFrame(ONE[..., 0]), source.reading_for_more(), header=False)
+    bare = through_csv(pd.DataFrame(ONE[..., 0]), source.schema_for_more(), header=False)
     assert bare.series.values.tolist() == ONE.tolist()
 
 
@@ -210,7 +213,7 @@ def test_a_flat_arff_by_sample_or_by_step(tmp_path, caplog):
     assert "'fat' as the target" in caplog.text
     series = read("x.arff", REGRESS.replace(layout="long")).series
     assert (series.channels, series.targets.tolist()) == (("a", "b"), [[3.5, 6.5, 9.5]])
-    source = read("x.arff", Reading(task="imputation", layout="long"))
+    source = read("x.arff", Schema(task="imputation", layout="long"))
     content = as_bytes(
         source.filled_file(np.nan_to_num(source.series.values, nan=4), tmp_path / "y.arff")
     )
@@ -220,9 +223,9 @@ def test_a_flat_arff_by_sample_or_by_step(tmp_path, caplog):
 def test_advice_on_swapped_axes_fits_what_was_given(caplog):
     read(X.swapaxes(1, 2), CLASSIFY)
     assert "2 steps of 6 channels" in caplog.text
-    reading = read(X, Reading(task="imputation")).reading_for_more()
+    schema = read(X, Schema(task="imputation")).schema_for_more()
     for given, advice in ((X.swapaxes(1, 2), "swapaxes"), (X[0].T, r"\(time, channels\) with x.T")):
         with pytest.raises(InputError, match=advice):
-            read(given, reading)
+            read(given, schema)
     with pytest.raises(InputError, match="Give it the model's channels"):
-        read(pd.DataFrame(X[0].T + 0.5), reading)
+        read(pd.DataFrame(X[0].T + 0.5), schema)

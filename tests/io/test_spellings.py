@@ -6,12 +6,12 @@ import pytest
 
 from tests.io.written import as_bytes
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.series.labels import class_numbers
 
 WHOLE, SPLIT = "caf\u00e9", "cafe\u0301"
 X = np.random.default_rng(0).normal(size=(3, 4, 1)).round(2)
-CLASSIFY = Reading(task="classification")
+CLASSIFY = Schema(task="classification")
 
 
 def written(path, *lines):
@@ -98,7 +98,7 @@ def test_a_models_classes_match_by_their_closest_spelling():
 def test_ids_in_two_forms_are_one_series_and_the_file_keeps_its_bytes(tmp_path):
     lines = ["id,time,level", f"{SPLIT},1,1.5", f"{WHOLE},2,", f"{SPLIT},3,3.5", f"{WHOLE},4,4.5"]
     path = written(tmp_path / "x.csv", *lines)
-    source = read(path, Reading(task="imputation"))
+    source = read(path, Schema(task="imputation"))
     assert list(source.series.ids) == [SPLIT]
     filled = as_bytes(source.filled_file(np.nan_to_num(source.series.values, nan=2.5), path))
     assert filled == path.read_bytes().replace(b",2,\n", b",2,2.5\n")
@@ -126,7 +126,7 @@ def long_frame(column, words):
 @pytest.mark.parametrize("other", [WHOLE, WHOLE.upper(), f"{WHOLE}."])
 def test_groups_that_look_alike_are_one(other):
     words = [SPLIT, "tea", other]
-    table = read(long_frame("ward", words), Reading(group_column="ward"))
+    table = read(long_frame("ward", words), Schema(group_column="ward"))
     for source in (table, read(X).grouped(np.array(words))):
         assert list(source.series.groups) == [SPLIT, "tea", SPLIT]
 
@@ -141,7 +141,7 @@ def test_groups_that_look_alike_are_one(other):
     ],
 )
 def test_other_names_that_look_alike_get_one_warning(column, settings, caplog):
-    read(long_frame(column, ["east", "east.", "west"]), Reading(**settings))
+    read(long_frame(column, ["east", "east.", "west"]), Schema(**settings))
     (warning,) = warnings(caplog)
     assert "east' and '" in warning
 
@@ -149,12 +149,12 @@ def test_other_names_that_look_alike_get_one_warning(column, settings, caplog):
 def test_a_later_table_has_its_variables_found_by_the_closest_spelling():
     first = read(long_frame("variable", ["T", "t", WHOLE]).drop(columns="id"))
     later = long_frame("variable", [SPLIT, "t", "T"]).drop(columns="id")
-    assert list(read(later, first.reading_for_more()).series.values[0, 0]) == [4.5, 2.5, 0.5]
+    assert list(read(later, first.schema_for_more()).series.values[0, 0]) == [4.5, 2.5, 0.5]
 
 
 def test_a_later_table_has_its_columns_and_categories_found_in_either_form(caplog):
-    first = read(long_frame(WHOLE, [WHOLE, "tea", SPLIT]), Reading(static_columns=(WHOLE,)))
+    first = read(long_frame(WHOLE, [WHOLE, "tea", SPLIT]), Schema(static_columns=(WHOLE,)))
     assert first.series.channels == ("value", f"{WHOLE}={WHOLE}", f"{WHOLE}=tea")
-    later = read(long_frame(SPLIT, ["tea", SPLIT]), first.reading_for_more())
+    later = read(long_frame(SPLIT, ["tea", SPLIT]), first.schema_for_more())
     assert later.series.values[:, 0, 1:].tolist() == [[0, 1], [1, 0]]
     assert not warnings(caplog)

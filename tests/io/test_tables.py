@@ -12,7 +12,7 @@ from tests.io.written import as_bytes
 from tst_jax import InputError
 from tst_jax.io import limits
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.tables.output import frame_content
 from tst_jax.jobs.forecast.answers import future_times
 
@@ -21,9 +21,9 @@ NAN = np.nan
 
 @pytest.fixture
 def table(tmp_path):
-    def parse(text, reading=None, **settings):
+    def parse(text, schema=None, **settings):
         (tmp_path / "x.csv").write_text(text.replace(" / ", "\n") + "\n")
-        return read(tmp_path / "x.csv", reading or Reading(**settings))
+        return read(tmp_path / "x.csv", schema or Schema(**settings))
 
     return parse
 
@@ -32,7 +32,6 @@ def table(tmp_path):
     ("text", "settings", "expected"),
     [
         ("date,a,b / ,-,- / 2024-01-02,1,2", {}, [[1, 2]]),
-        ("name,a / x,1.5 / x,2 / Total,3.5", {}, [[1.5], [2]]),
         (
             "steps,sample,Ts / 7,0.5,3.1 / 0,0.5,2.4 / 7,1.5,9",
             {},
@@ -139,7 +138,7 @@ def test_refusals(table, text, settings, message):
 def test_a_text_column_that_tells_equal_times_apart_is_the_id(table):
     source = table("time,wind,place,a / 1,N,x,1 / 1,N,y,2 / 2,S,x,3 / 2,N,y,4")
     series = source.series
-    assert (series.ids.tolist(), series.values[..., 0].tolist(), source.left_out) == (
+    assert (series.ids.tolist(), series.values[..., 0].tolist(), source.schema.left_out) == (
         ["x", "y"],
         [[1, 3], [2, 4]],
         "wind (text)",
@@ -147,13 +146,13 @@ def test_a_text_column_that_tells_equal_times_apart_is_the_id(table):
 
 
 def test_a_model_finds_its_columns_by_name_or_else_by_position(table):
-    reading = (
+    schema = (
         table("id,Heat,load,label / a,1,2,x / a,3,4,x / b,5,6,y / b,7,8,y", task="classification")
-    ).reading_for_more()
+    ).schema_for_more()
     for text in ("extra, LOAD ,heat / 9,2,1.5 / 9,4,3", "1.5,2 / 3,4"):
-        assert table(text, reading).series.values.tolist() == [[[1.5, 2], [3, 4]]]
+        assert table(text, schema).series.values.tolist() == [[[1.5, 2], [3, 4]]]
     with pytest.raises(InputError, match="no column 'load', which the model takes"):
-        table("heat,other / 1,2 / 3,4", reading)
+        table("heat,other / 1,2 / 3,4", schema)
 
 
 def test_a_code_is_missing_only_where_it_stands_out(table):
@@ -211,7 +210,7 @@ def test_filling_across_formats(tmp_path, source, target, insert):
     )
     again = read(out)
     np.testing.assert_array_equal(again.series.values.ravel(), [1.5, 9, 3, 9 if insert else NAN, 4])
-    assert again.left_out == "note (text)"
+    assert again.schema.left_out == "note (text)"
 
 
 @pytest.mark.parametrize(
@@ -227,7 +226,7 @@ def test_times_continue_by_the_calendar(table, times, following):
     source = table(" / ".join(["date,v", *(f"{time},1.5" for time in times)]))
     assert source.series.lengths == [len(times)]
     np.testing.assert_array_equal(
-        future_times(source, source.series.lengths, 2)[0], pd.to_datetime(following)
+        future_times(source.series, source.series.lengths, 2)[0], pd.to_datetime(following)
     )
 
 
@@ -261,7 +260,7 @@ def test_limits(tmp_path, monkeypatch, limit, content, message):
     monkeypatch.setattr(limits, limit, 50)
     (tmp_path / "x.csv.gz").write_bytes(gzip.compress(content.encode()))
     with pytest.raises(InputError, match=message):
-        read(tmp_path / "x.csv.gz", Reading(task="imputation"))
+        read(tmp_path / "x.csv.gz", Schema(task="imputation"))
 
 
 def test_the_limits_admit_the_largest_public_sets():
@@ -285,7 +284,7 @@ def test_a_sheet_of_notes_is_passed_over_and_two_of_data_need_a_choice(tmp_path)
         book.save(tmp_path / f"{title}.xlsx")
     assert read(tmp_path / "one.xlsx").series.values.ravel().tolist() == [1.234] * 2
     assert (
-        read(tmp_path / "two.xlsx", Reading(sheet="two")).series.values.ravel().tolist() == [5] * 2
+        read(tmp_path / "two.xlsx", Schema(sheet="two")).series.values.ravel().tolist() == [5] * 2
     )
     with pytest.raises(InputError, match=r"sheets one, two. Choose one with data\.sheet"):
         read(tmp_path / "two.xlsx")
@@ -305,7 +304,7 @@ STAMPS = pd.date_range("2024-01-01", periods=3, freq="D", tz="Europe/Rome")
     ids=range(4),
 )
 def test_a_frame_comes_back_with_its_own_index_names_and_types(source):
-    given = read(source, Reading(task="imputation"))
+    given = read(source, Schema(task="imputation"))
     filled, expected = (
         given.filled(np.nan_to_num(given.series.values, nan=9)),
         source.fillna(9),

@@ -84,8 +84,8 @@ SITES = {"site": lambda unit, _: unit % 7}
         (numbered(5, 3000, **BY_STEP), {}, "time", None),
     ],
 )
-def test_no_member_streams_its_fold_and_none_the_test_part(tmp_path, frame, reading, split, unit):
-    corpus = support.packed(frame, tmp_path / "c.zarr", **reading)
+def test_no_member_streams_its_fold_and_none_the_test_part(tmp_path, frame, schema, split, unit):
+    corpus = support.packed(frame, tmp_path / "c.zarr", **schema)
     settings = PLAIN | {"task": "classification", "data.test_fraction": 0.15, "train.folds": 3}
     plan = support.plan_of(settings | {"validation.split": split}, corpus)
     stage, test = plan.stages["train"], cells(plan.test)
@@ -152,7 +152,7 @@ def test_a_corpus_that_fits_in_memory_gives_the_files_own_model(tmp_path, impute
     folder, packed = imputer_run.parent, {}
     for part in ("train", "test"):
         packed[f"data.{part}"] = str(tmp_path / f"{part}.zarr")
-        support.pack([str(folder / f"{part}.csv")], packed[f"data.{part}"], support.Reading())
+        support.pack([str(folder / f"{part}.csv")], packed[f"data.{part}"], support.Schema())
     model = tst_jax.train(support.IMPUTER | packed)
     support.assert_trees_close(model._fitted.state.variables, weights(imputer_run)["task"])
     pd.testing.assert_frame_equal(

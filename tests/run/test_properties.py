@@ -162,7 +162,7 @@ def what_runs(plan):
         )
 
     model = plan.model
-    blends = model.schema.reading.supervised and plan.config.model.closed_form
+    blends = model.schema.supervised and plan.config.model.closed_form
     stages = map(stage, plan.stages.values())
     return repr((*stages, model.scaler, model.state, blends, len(plan.test or ())))
 

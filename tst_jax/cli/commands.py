@@ -299,7 +299,7 @@ def embed(
 
 
 def inspect(input: str, /, *, task: str | None = None, overrides: Overrides) -> None:
-    """Show how a file is understood.
+    """Show how a file is understood, or how a model reads its data.
 
     How the input is read can be changed as --config.data.KEY=VALUE.
 
@@ -307,22 +307,27 @@ def inspect(input: str, /, *, task: str | None = None, overrides: Overrides) -> 
       tst-jax inspect sensors.csv
 
     Args:
-        input: A data file, a folder or a corpus.
+        input: A data file, a folder, a corpus or a model.
         task: classification, regression, imputation, forecasting or pretraining.
     """
     with _importing():
+        from tst_jax import files
         from tst_jax.corpus import description, reader
-        from tst_jax.io.overrides import changed_reading
-        from tst_jax.io.reading import Reading
+        from tst_jax.io.schema import Schema
 
-    reading = changed_reading(Reading(), {"task": task} | overrides)
+    schema = Schema().changed({"task": task} | overrides)
+    if any(files.version(f"{input}/{part}record/record.json") for part in ("", "model/")):
+        from tst_jax.run.checkpoint import load_model
+
+        print(description.describe_model(load_model(input).schema))
+        return
     if reader.is_corpus(input):
-        corpus = reader.open_for(input, reading)
-        facts, task = description.describe_corpus(corpus, reading.task)
+        corpus = reader.open_for(input, schema)
+        facts, task = description.describe_corpus(corpus, schema.task)
         input = corpus.name
         overrides = {}  # a corpus was read when it was packed
     else:
-        facts, task = description.describe_file(input, reading)
+        facts, task = description.describe_file(input, schema)
     workdir = _default_workdir(Problem(data=input))
     command = ["tst-jax", "train", f"--data={input}", f"--task={task}", f"--workdir={workdir}"]
     command += [f"--config.{key}={value}" for key, value in overrides.items()]
@@ -353,17 +358,16 @@ def pack(
     """
     with _importing():
         from tst_jax.corpus import pack
-        from tst_jax.io.overrides import changed_reading
-        from tst_jax.io.reading import Reading
+        from tst_jax.io.schema import Schema
 
-    reading = changed_reading(Reading(), {"task": task} | overrides)
+    schema = Schema().changed({"task": task} | overrides)
     for key in overrides:
-        if key.removeprefix("data.") not in vars(reading):
+        if key.removeprefix("data.") not in vars(schema):
             raise InputError(f"{key} does not say how to read files. Pass it to `tst-jax train`.")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with Progress() as progress:
-        pack.pack(sources, out, reading, overwrite, cores or 1, progress.count)
-    inspect(out, task=reading.task, overrides={})
+        pack.pack(sources, out, schema, overwrite, cores or 1, progress.count)
+    inspect(out, task=schema.task, overrides={})
 
 
 def configs(*, keys: str | bool = False) -> None:

@@ -3,7 +3,6 @@
 Outputs are checked first, so that no work is spent on a bad one, and no file is lost to it.
 """
 
-import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
@@ -20,10 +19,9 @@ from tst_jax.core.saved import to_record
 from tst_jax.corpus.answers import PartsFolder
 from tst_jax.corpus.reader import is_corpus, open_for
 from tst_jax.errors import InputError
-from tst_jax.io.overrides import changed_reading
+from tst_jax.io.finding import PARQUET, TABLES
 from tst_jax.io.source import ARRAYS, Content, content_of
-from tst_jax.io.tables.frames import PARQUET
-from tst_jax.io.tables.output import SUFFIXES, frame_content, require_room
+from tst_jax.io.tables.output import frame_content, require_room
 from tst_jax.io.text import named_suffix
 from tst_jax.run import checkpoint
 from tst_jax.training import devices, hosts
@@ -38,8 +36,7 @@ def load(path: str, overrides: Overrides) -> Fitted:
     runtime.cache_compilations()
     devices.use_all_cores()
     model = checkpoint.load_model(path)
-    reading = changed_reading(model.schema.reading, overrides)
-    return model.replace(schema=dataclasses.replace(model.schema, reading=reading))
+    return model.replace(schema=model.schema.changed(overrides))
 
 
 def write_answer(
@@ -134,10 +131,10 @@ def check_path(path: Path, overwrite: bool, model: str, *inputs: str | None) -> 
 def _check_formats(verb: str, input_suffix: str, out: Path, events: Path | None) -> None:
     """Refuses an extension that the answer cannot be written with."""
     for path in (out, events) if verb == "detect" else ():
-        if path and named_suffix(path) not in SUFFIXES:
+        if path and named_suffix(path) not in TABLES:
             raise InputError(f"{path} must be a table. Use .csv, .tsv, .xlsx or .parquet.")
     of_a_copy = (".ts", ".arff", input_suffix) if verb == "impute" else ()
-    if named_suffix(out) not in (*SUFFIXES, *ARRAYS, *of_a_copy):
+    if named_suffix(out) not in (*TABLES, *ARRAYS, *of_a_copy):
         raise InputError(f"{out} has no known extension. Use .csv, .tsv, .xlsx, .parquet or .npy.")
 
 
@@ -151,7 +148,7 @@ def _write_parts(
     model: Fitted, verb: str, options: dict[str, Any], input: str, out: str, overwrite: bool
 ) -> None:
     """Writes this host's share of the parts. Those that an earlier attempt finished are kept."""
-    corpus = open_for(input, model.schema.reading)
+    corpus = open_for(input, model.schema)
     parts = Parts(jobs.ask(model, verb, **options), corpus)
     count = len(parts)
     job = {

@@ -129,6 +129,7 @@ KEYS = {
     "data.decimal": Key((".", ","), "The decimal mark, for files that leave it open, as `1,234` does."),
     "data.day_first": Switch("Whether `01/02/2024` is 1 February, for files that leave it open."),
     "data.timezone": Text("The zone of times without an offset, such as `Europe/Rome`."),
+    "data.step": Text("Puts the readings on steps of this length, such as `1h`: numbers by their mean, and states by their last value. Unset: the step that the times keep to, or one that suits their pace. Empty: each row is a step."),
     "data.duplicates": Key(("refuse", "keep", "mean"), "Rows with the same id and time: refused, kept as successive steps, or averaged.", "refuse"),
     "data.encoding": Text("The code page of text that is not Unicode, such as `cp1251`."),
     "data.sheet": Text("The sheet to read, in a workbook with several."),

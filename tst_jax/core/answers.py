@@ -23,7 +23,7 @@ from tst_jax.core.network import Calendar, Cells
 from tst_jax.corpus.reader import Corpus, read
 from tst_jax.errors import InputError
 from tst_jax.io import mismatch
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import ARRAYS, Content, Source, array_content
 from tst_jax.io.tables.output import frame_content
 from tst_jax.io.text import named_suffix
@@ -64,13 +64,13 @@ class Answer(Generic[S]):
         return None
 
     @property
-    def reading(self) -> Reading:
+    def schema(self) -> Schema:
         """How its data is read."""
-        return self.model.schema.reading
+        return self.model.schema
 
     def read(self, x: Any) -> Self:
         """Returns the answer for anything that training can read."""
-        return self.on(read(x, self.reading.knowing(self.model.statistics)))
+        return self.on(read(x, self.schema))
 
     def on(self, source: Source) -> Self:
         """Returns the answer for a source, with warnings if that is unlike the training data."""
@@ -164,22 +164,13 @@ class Answer(Generic[S]):
 
 def warn_if_unlike(model: Fitted, source: Source) -> None:
     """Warns of data in another unit, step or time zone than the training data."""
-    mismatch.warn(model.schema.reading, source, bool(model.network.cycles), model.statistics)
+    mismatch.warn(model.schema, source.series, bool(model.network.cycles))
 
 
 def key_columns(source: Source, sample: Positions, step: Positions | None) -> dict[str, Any]:
     """Returns the id of each row, and its time or step if it has one, as the source spells them."""
-    series = source.series
-    ids = {"id": series.sample_ids[sample]}
-    if step is None:
-        return ids
-    if series.times is None:
-        return ids | {"step": step}
-    times = series.times[sample, step]
-    if clock := source.origin.local_clock:
-        times = clock.instants(sample, times)
-    spelt = source.origin.key_columns(series, sample, times)
-    return ids | {name: spelt[name] for name in spelt if name not in source.having("id")}
+    ids = {"id": source.series.sample_ids[sample]}
+    return ids if step is None else ids | source.origin.stamps(source.series, sample, step)
 
 
 def _without_objects(array: np.ndarray) -> np.ndarray:
@@ -195,7 +186,7 @@ def _without_objects(array: np.ndarray) -> np.ndarray:
 def unread(model: Fitted, windows: Windows) -> Bool[np.ndarray, "n 1"]:
     """Flags the windows without any reading, and warns of them. A static input is no reading."""
     series = windows.series
-    empty = windows.count(series.read_steps(len(model.schema.reading.static_columns))) == 0
+    empty = windows.count(series.read_steps(len(model.schema.static_columns))) == 0
     if model.windowed and empty.any():  # whole samples are named as they are read
         first: Any = windows.spans[empty.argmax()]
         log.warning(
@@ -324,7 +315,7 @@ class Parts:
         self.lengths = corpus.outline.lengths
         self.starts = np.cumsum(self.lengths) - self.lengths
         network = answer.model.network
-        hop, width, margin, self.tail = answer.cutting(corpus.timing.step or 1)
+        hop, width, margin, self.tail = answer.cutting(corpus.axis.step or 1)
         self.rows = max(PART_CELLS // max(width, network.channels, 4), 8 * network.length)
         margin = max(self.rows // MARGIN_SHARE, 2 * network.length) + margin
         self.margin = math.ceil(margin / hop) * hop if hop else 0
@@ -353,7 +344,10 @@ class Parts:
         stop = np.minimum(spans.stop + self.margin, self.lengths[spans.sample])
         series = self.corpus.take(Spans(spans.sample, start, stop))
         inner = Spans(np.arange(len(spans)), spans.start - start, spans.stop - start)
-        source = self.corpus.source(series, self.answer.reading).replace(rows=inner.steps)
+        rows = inner.steps
+        if series.recorded is not None:
+            rows = rows[0][series.recorded[rows]], rows[1][series.recorded[rows]]
+        source = self.corpus.source(series, self.answer.schema).replace(rows=rows)
         answer = self.answer.on(source)
         table = answer.table()
         sample, step = answer.rows

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from tst_jax.core.network import Network
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.series import Series, channel_numbers, wild
 from tst_jax.series.examples import Inputs
 from tst_jax.series.scaling import Scaler, Statistics
@@ -25,15 +25,6 @@ from tst_jax.training.loop import members_of
 CPU_TOKENS, ACCELERATOR_TOKENS = 512, 2**16
 BATCH_CELLS, SPREAD_CELLS = 2**22, 2**21
 BATCHES_PER_DISPATCH = 16
-
-
-@dataclass(frozen=True, eq=False)
-class Schema:
-    """What the training data was like, and how more of it is read."""
-
-    reading: Reading
-    channels: tuple[str, ...] | None  # if they have names
-    statistics: Statistics
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +69,7 @@ class Fitted(Generic[S]):
     @property
     def names(self) -> tuple[str, ...]:
         """The channels' names, or else their numbers."""
-        return self.schema.channels or tuple(map(str, range(self.network.channels)))
+        return self.schema.names or tuple(map(str, range(self.network.channels)))
 
     @property
     def windowed(self) -> bool:

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tst_jax.config import checked, flatten
-from tst_jax.core.model import Fitted, Schema, State
+from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import Restorer
 from tst_jax.errors import InputError
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.series.scaling import Scaler, Statistics
 
@@ -41,8 +41,8 @@ def to_record(model: Fitted) -> tuple[Arrays, Record]:
     arrays = {"variables": variables, "statistics": vars(model.statistics), "state": {}}
     return arrays, {
         "config": flatten(model.config),
-        "reading": dataclasses.asdict(model.schema.reading),
-        "channels": model.schema.channels,
+        "schema": model.schema.record,
+        "channels": model.schema.names,
         "scaler": _encode(model.scaler, "scaler", arrays["state"]),
         "state": _encode(state, "state", arrays["state"]),
     }
@@ -61,8 +61,7 @@ def from_record(arrays: Arrays, record: Record) -> Fitted:
 
 
 def schema_of(arrays: Arrays, record: Record) -> Schema:
-    channels = record["channels"] and tuple(record["channels"])
-    return Schema(Reading.of(record["reading"]), channels, Statistics(**arrays["statistics"]))
+    return Schema.of(record["schema"]).replace(statistics=Statistics(**arrays["statistics"]))
 
 
 def require_saveable(model: Fitted) -> None:

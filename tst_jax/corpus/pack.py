@@ -2,14 +2,16 @@
 
 import collections
 import contextlib
+import functools
 import hashlib
+import itertools
 import json
 import logging
 import multiprocessing
 import os
+import re
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -17,49 +19,73 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 
 from tst_jax import files
-from tst_jax.corpus import agreement, finding, joining, labelling, parts, pieces, writing
+from tst_jax.corpus import joining, parts, writing
 from tst_jax.corpus import reader as corpus
-from tst_jax.corpus.agreement import Owned
-from tst_jax.corpus.finding import File
+from tst_jax.corpus.parts import Batch, Part
 from tst_jax.errors import InputError, TrainingStopped
-from tst_jax.io.reading import Reading
-from tst_jax.io.source import ARRAYS
-from tst_jax.io.text import named_suffix
+from tst_jax.io import finding, read, text
+from tst_jax.io.schema import SETTINGS, Schema
+from tst_jax.io.tables import opening
+from tst_jax.io.tables.inference import infer_schema
+from tst_jax.io.tables.table import Table
+from tst_jax.io.text import NoRows, is_packed, named_suffix
 from tst_jax.version import __version__
 
 log = logging.getLogger(__name__)
 
 Progress = Callable[[str, int, int], None]  # what is being done, how much of it is, and of how much
-FEW_FILES, FEW_BYTES = 64, 2**24  # that are read sooner than processes start
+FEW_FILES, FEW_BYTES = 2000, 2**24  # that are read sooner than processes start
+FILE_BYTES = 2**10  # that opening a file counts as
+SAMPLED_BATCHES = 3
+REQUESTS = 32  # to a bucket at once
 
 
 def pack(
     sources: Sequence[str],
     out: str,
-    reading: Reading,
+    schema: Schema,
     overwrite: bool = False,
     cores: int = 1,
     progress: Progress = lambda *_: None,
 ) -> None:
     if not (out := out.rstrip("/")).endswith(".zarr"):
         raise InputError(f"The name of a corpus must end in .zarr, as in --out={out}.zarr.")
-    found, labels = finding.find(sources, reading.labels)
+    for source in filter(corpus.is_corpus, sources):
+        raise InputError(f"{source} is a corpus already. Name the files that it was packed from.")
+    found = finding.find(sources, schema.labels)
+    with futures.ThreadPoolExecutor(REQUESTS) as pool:
+        versions = list(pool.map(files.version, filter(None, [*found.names, found.labels])))
+    given = {key: getattr(schema, key) for key in ("task", *SETTINGS)}
+    origin = _key(found, versions, given)
     with _scratch(out) as scratch:
-        label_file = finding.local(labels, scratch / "labels") if labels else None
-        given = corpus.reading_record(reading)
-        origin = _key(found, given, reading.window, label_file and _key(label_file.read_bytes()))
         if _is_packed(out, origin, overwrite):
             log.info("%s is already packed from these files.", out)
             return
-        writer = _planned(found, reading, label_file, _Reader(scratch / "parts", cores, progress))
+        for stale in {*scratch.glob("*-*")} - {*scratch.glob(f"*-{origin}")}:
+            shutil.rmtree(stale)
+        asked, labels = read.with_labels_opened(schema, found)
+        several = found.in_folders and len(found.names) > 1
+        own = asked.replace(layout=asked.layout or ("long" if several else None), in_place=True)
+        sizes = [json.loads(str(version))[0] for version in versions[: len(found.names)]]
+        batches = _batches(found, sizes, scratch / f"copies-{origin}")
+        with _named_as_given(batches[0].copies):
+            own = _settled(batches, own)
+        cores_used = cores if sum(sizes) > FEW_BYTES or len(sizes) > FEW_FILES else 1
+        read_parts = _read_parts(batches, own, scratch / f"parts-{origin}", cores_used, progress)
+        if not read_parts:
+            raise InputError(
+                "The files have no rows of data. Check that they were copied completely."
+            )
+        _tell(read_parts)
+        writer = writing.Writer(joining.join(read_parts, asked, found, labels))
         # A bucket cannot rename, so there the record that is written last makes the corpus whole.
         folder = out if files.is_remote(out) else str(scratch / "corpus")
         done = scratch / f"shards-{origin}"
         if not (done.exists() and files.exists(f"{folder}/values/zarr.json")):
-            for stale in scratch.glob("shards-*"):
-                shutil.rmtree(stale)
+            shutil.rmtree(done, ignore_errors=True)
             for name in (corpus.ROOT, *files.listing(folder)):  # first what makes it a corpus
                 files.remove(f"{folder}/{name}")
             done.mkdir()
@@ -78,110 +104,112 @@ def pack(
             (scratch / "corpus").rename(target)
 
 
-def _planned(
-    found: list[File], reading: Reading, label_file: Path | None, reader: "_Reader"
-) -> writing.Writer:
-    """A file alone may not show what it is, so it is read again with what the others show."""
-    readings = {
-        file: _reading_of(file, reading, len(found) > 1, bool(label_file)) for file in found
-    }
-    owned = reader.read(readings)
-    named = {tuple(ids) for _, part in owned if (ids := part.having("id"))}
-    named |= {(key,) for key in [reading.id_column] if key and found[0].partition(key)}
-    if len(named) == 1 and (keys := named.pop()):
-        unaware = (x for x, part in owned if not part.having("id") and {*keys} <= {*part.columns})
-        readings |= {file: readings[file].replace(id_column=",".join(keys)) for file in unaware}
-        owned = reader.read(readings)
-    while True:
-        owned = owned if reading.group_column else agreement.with_telling_groups(owned)
-        timing = agreement.require(owned)
-        layout = joining.join(owned, timing, reading)
-        labels = labelling.find(owned, layout, reading, label_file)
-        if not (unfit := set(labelling.unfit(owned, labels))):
-            _tell(owned)
-            return writing.Writer(owned, layout, labels, timing, reading)
-        readings |= {x: readings[x].replace(window=1) for x in found if x.path in unfit}
-        owned = reader.read(readings)
+def _batches(found: finding.Found, sizes: Sequence[int], copies: Path) -> list[Batch]:
+    """Returns the files in batches, each of which is about as large as a piece of a large one."""
+    groups: list[dict[str, str]] = []
+    held = text.PIECE_BYTES
+    for (path, name), size in zip(found.names.items(), sizes, strict=True):
+        # Parquet is packed tightly, and the other formats are no tables.
+        suffix = named_suffix(Path(path))
+        size *= 8 if is_packed(Path(path)) or suffix in finding.PARQUET else 1
+        size = size + FILE_BYTES if suffix in finding.TABLES else text.PIECE_BYTES
+        held += size
+        if held > text.PIECE_BYTES:
+            groups.append({})
+            held = size
+        groups[-1][path] = name
+    return [Batch(names, len(found.names) > 1, copies) for names in groups]
 
 
-def _reading_of(file: File, reading: Reading, several: bool, labelled: bool) -> Reading:
-    """A folder's file, or one array of many, holds steps and not samples."""
-    of_steps = several and (file.in_folder or named_suffix(Path(file.path)) in ARRAYS)
-    return reading.replace(
-        layout=reading.layout or ("long" if of_steps else None),
-        id_column="" if file.partition(reading.id_column) else reading.id_column,
-        target_column=() if labelled else reading.target_column,
-        labels=None,
-        remaining_life=None,
-        window=reading.window or (1 if reading.remaining_life and not labelled else None),
-        in_place=True,
+def _settled(batches: Sequence[Batch], schema: Schema) -> Schema:
+    """Returns the schema that a sample of the tables shows. Later ones may add channels to it."""
+    spread = np.unique(np.linspace(0, len(batches) - 1, SAMPLED_BATCHES).astype(int))
+    tables = []
+    for batch in filter(Batch.is_table, map(batches.__getitem__, spread)):
+        with contextlib.suppress(NoRows):
+            tables += [
+                piece()
+                for piece in itertools.islice(batch.tables(schema), SAMPLED_BATCHES // len(spread))
+            ]
+    if not tables:
+        return schema
+    sample = Table.joined(tables[0].name, tables)
+    if tables[0].parts:
+        files_ = (zip(table.part_ids, table.parts, strict=True) for table in tables)
+        sample = opening.among_many(sample.name, dict(itertools.chain(*files_)))
+    found = infer_schema(sample, schema)
+    return found.replace(
+        id_column=",".join(found.having("id")),
+        variable_column="".join(found.having("variable")),
+        time_column=tuple(found.clock),
+        group_column=found.group_column or "",
+        channels=found.channels if found.layout == "rows" else schema.channels,
+        static_columns=schema.static_columns,
     )
 
 
-class _Reader:
-    """Turns files into parts, on all cores."""
-
-    def __init__(self, folder: Path, cores: int, progress: Progress) -> None:
-        self._folder, self._cores, self._progress = folder, cores, progress
-        folder.mkdir(exist_ok=True)
-
-    def read(self, readings: dict[File, Reading]) -> Owned:
-        stems = {
-            x: self._folder / _key(x.path, x.version, vars(own)) for x, own in readings.items()
-        }
-        unread = [file for file in readings if not Path(f"{stems[file]}.count").exists()]
-        if unread:
-            sizes = [os.path.getsize(x.path) for x in unread if not files.is_remote(x.path)]
-            small = len(sizes) == len(unread) <= FEW_FILES and sum(sizes) <= FEW_BYTES
-            turns = 1 if small or len(sizes) < len(unread) else -(-self._cores // len(unread))
-            with self._pool(small) as pool:
-                jobs = [
-                    pool.submit(_save_parts, file.path, readings[file], stems[file], turn, turns)
-                    for file in unread
-                    for turn in range(turns)
-                ]
-                total, before = len(readings), len(readings) - len(unread)
-                _results(
-                    jobs, lambda n: self._progress("Reading files", before + n // turns, total)
-                )
-            for file, job in zip(unread, jobs[::turns], strict=True):
-                files.write(f"{stems[file]}.count", str(job.result()))
-        counts = {file: int(Path(f"{stem}.count").read_text()) for file, stem in stems.items()}
-        return [
-            (x, parts.Part.load(Path(f"{stems[x]}-{i}"))) for x in stems for i in range(counts[x])
+def _read_parts(
+    batches: Sequence[Batch], schema: Schema, folder: Path, cores: int, progress: Progress
+) -> list[Part]:
+    """Turns the files into parts, on all cores. Those of an earlier attempt are kept."""
+    stems = [folder / str(number) for number in range(len(batches))]
+    # Several processes take turns at the pieces of one large file.
+    turns = -(-cores // len(batches)) if not any(map(files.is_remote, batches[0].names)) else 1
+    context = multiprocessing.get_context("spawn")
+    pool = (
+        futures.ProcessPoolExecutor(cores, context, _end_with_parent)
+        if cores > 1
+        else futures.ThreadPoolExecutor(1)
+    )
+    total = sum(len(batch.names) for batch in batches)
+    with pool:
+        jobs = [
+            pool.submit(_save_parts, batch, schema, stem, turn, turns)
+            for batch, stem in zip(batches, stems, strict=True)
+            for turn in range(turns)
         ]
+        counts = _results(jobs, lambda n: progress("Reading files", total * n // len(jobs), total))
+    names = (
+        f"{stem}-{i}"
+        for stem, count in zip(stems, counts[::turns], strict=True)
+        for i in range(count)
+    )
+    return [Part.load(Path(name)) for name in names]
 
-    def _pool(self, small: bool) -> futures.Executor:
-        if small:
-            return futures.ThreadPoolExecutor(1)
-        context = multiprocessing.get_context("spawn")
-        return futures.ProcessPoolExecutor(self._cores, context, _end_with_parent)
 
-
-def _save_parts(path: str, reading: Reading, stem: Path, turn: int, turns: int) -> int:
-    """Several processes take turns at the pieces of one file. Gives the number of those."""
+def _save_parts(batch: Batch, schema: Schema, stem: Path, turn: int, turns: int) -> int:
+    """Saves one turn's parts of a batch, and returns how many all turns have."""
+    done = Path(f"{stem}.{turn}-of-{turns}")
+    if done.exists():
+        return int(done.read_text())
     count = 0
-    with tempfile.TemporaryDirectory(dir=stem.parent) as copies:
-        local = finding.local(path, Path(copies))
-        with parts.noting() as notes, _called(local, path):
-            for count, piece in enumerate(pieces.pieces(local, reading), start=1):
-                own = Path(f"{stem}-{count - 1}")
-                if (count - 1) % turns == turn and not parts.is_saved(own):
-                    read = piece()
-                    parts.save(own, read, [(*x[:2], x[2].replace(str(local), path)) for x in notes])
-                    notes.clear()
-    if turns == 1:
-        files.write(f"{stem}.count", str(count))
+    with (
+        read.quietly() as notes,
+        _named_as_given(batch.copies) as as_given,
+        contextlib.suppress(NoRows),
+    ):
+        for number, source in enumerate(batch.sources(schema)):
+            own = Path(f"{stem}-{number}")
+            if number % turns == turn and not Path(f"{own}.json").exists():
+                parts.save(
+                    own, source(), [(x.levelno, x.msg, as_given(x.getMessage())) for x in notes]
+                )
+                notes.clear()
+            count += 1
+    for path in batch.paths if files.is_remote(next(iter(batch.names))) else ():
+        path.unlink() if path.is_relative_to(batch.copies) else None
+    files.write(done, str(count))
     return count
 
 
 @contextlib.contextmanager
-def _called(local: Path, path: str) -> Iterator[None]:
-    """Messages name a file in a bucket, and not its copy."""
+def _named_as_given(copies: Path) -> Iterator[Callable[[str], str]]:
+    """Makes messages name a file in a bucket, and not its copy."""
+    as_given = functools.partial(re.sub, rf"{re.escape(str(copies))}/(\w+)/", r"\1://")
     try:
-        yield
+        yield as_given
     except InputError as error:
-        raise InputError(str(error).replace(str(local), path)) from None
+        raise InputError(as_given(str(error))) from None
 
 
 def _end_with_parent() -> None:
@@ -222,12 +250,11 @@ def _results(jobs: list[futures.Future], progress: Callable[[int], None]) -> lis
     return [job.result() for job in jobs]
 
 
-def _tell(owned: Owned) -> None:
-    """Each kind of note once."""
+def _tell(read_parts: Sequence[Part]) -> None:
+    """Logs each kind of note once, since a thousand files may all say the same."""
     kinds = collections.defaultdict(list)
-    for _, part in owned:
-        for level, template, message in part.notes:
-            kinds[level, template].append(message)
+    for level, template, message in (note for part in read_parts for note in part.notes):
+        kinds[level, template].append(message)
     for (level, _), (first, *others) in kinds.items():
         more = len(set(others) - {first})
         log.log(level, "%s%s", first, f" There are {more:,} more notes like this." if more else "")

@@ -9,18 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tst_jax import files
 from tst_jax.errors import InputError, listing
 from tst_jax.io import limits
+from tst_jax.io.finding import TABLES
 from tst_jax.io.read import read as read_file
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import SETTINGS, Schema
 from tst_jax.io.source import Bands, Content, Origin, Source, channel_places
+from tst_jax.io.tables import output
+from tst_jax.io.tables.clocks import in_zone
 from tst_jax.io.text import named_suffix
-from tst_jax.io.timing import Timing
 from tst_jax.series import Series, Values
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.store import Sample
+from tst_jax.series.time import TimeAxis
 from tst_jax.series.windows import Spans
 
 log = logging.getLogger(__name__)
@@ -28,12 +32,16 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 ROOT, OWN = "zarr.json", "tst_jax"  # the store's metadata, and our attribute there
 # The settings that are still open once the files have been read.
-OPEN_KEYS = ("task", "channels", "window", "horizon", "known_columns", "expected", "in_place")
-PACKED_KEYS = (
-    "layout", "id_column", "variable_column", "time_column", "target_column", "missing_value",
-    "quality_columns", "labels", "detection_limit", "decimal", "day_first", "timezone",
-    "duplicates", "encoding", "sheet", "remaining_life", "group_column", "static_columns",
-)  # fmt: skip
+OPEN_KEYS = (
+    "task",
+    "channels",
+    "window",
+    "horizon",
+    "known_columns",
+    "kinds",
+    "expected",
+    "in_place",
+)
 
 
 def is_corpus(given: Any) -> bool:
@@ -48,29 +56,16 @@ class CorpusOrigin(Origin):
     """Its tables have a row per step, with an id and a time under the files' own names."""
 
     id_name: str
-    time_name: str
-    zoned: bool
     formats = "a table, "
 
-    def key_columns(
-        self, series: Series, sample: np.ndarray, times: np.ndarray | None
-    ) -> dict[str, Any]:
-        import pandas as pd
-
-        columns: dict[str, Any] = {self.id_name: series.sample_ids[sample]}
-        if times is not None:
-            columns[self.time_name] = pd.DatetimeIndex(times, tz="UTC") if self.zoned else times
-        return columns
+    def id_columns(self, series: Series, sample: np.ndarray) -> dict[str, Any]:
+        return {self.id_name: series.sample_ids[sample]}
 
     def frame(
         self, series: Series, values: Values, bands: Bands, mark: bool, rows: tuple[np.ndarray, ...]
-    ) -> Any:
-        import pandas as pd
-
-        times = None if series.times is None else series.times[rows]
-        columns = self.key_columns(series, rows[0], times)
-        if times is None:
-            columns["step"] = rows[1]
+    ) -> pd.DataFrame:
+        """Returns the table of some steps."""
+        columns = self.id_columns(series, rows[0]) | series.stamps(*rows)
         cells = {"": values[rows].astype(series.values.dtype)}
         if mark:
             marks = series.marks(values, rows)
@@ -83,11 +78,9 @@ class CorpusOrigin(Origin):
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
     ) -> Content:
-        from tst_jax.io.tables import output
-
-        if named_suffix(path) not in output.SUFFIXES:
+        if named_suffix(path) not in TABLES:
             return super().filled_file(series, values, path, mark, insert, bands)
-        rows = Spans.whole(series).steps
+        rows = _recorded(series)
         return output.frame_content(self.frame(series, values, bands, mark, rows), path)
 
 
@@ -104,7 +97,13 @@ class Corpus:
         self.chunks: int = self._arrays["values"].chunk_layout.read_chunk.shape[0]
         self.fingerprint: str = record["fingerprint"]
         self.statistics = Statistics(**{k: np.array(x) for k, x in record["statistics"].items()})
-        self.timing, self.reading = Timing(*record["timing"]), Reading.of(record["reading"])
+        self.schema = Schema.of(
+            record["reading"] | {"columns": record["columns"], "axis": record["timing"]}
+        )
+        self.axis: Any = self.schema.axis
+        if record["step_hours"]:  # that a file without times declared
+            self.axis = TimeAxis(3600 * record["step_hours"], dated=True)
+        self.local_clock = True  # as in `Schema`
         self.landmarks = np.array(record["class_rows"], int)
         self._places: Sequence[int] | None = None
 
@@ -121,7 +120,8 @@ class Corpus:
             record["channels"] and tuple(record["channels"]),
             times=self._times(self._whole("time_ranges")) if "times" in has else None,
             groups=_text(self._whole("groups")) if "groups" in has else None,
-            step_hours=record["step_hours"],
+            axis=self.axis,
+            spelling=self._spelt,
         )
 
     def with_channels(self, places: Sequence[int], names: tuple[str, ...] | None) -> "Corpus":
@@ -134,7 +134,9 @@ class Corpus:
     def take(self, spans: Spans, ids: bool = True) -> Series:
         outline, sizes = self.outline, spans.sizes
         firsts = self._starts[spans.sample] + spans.start
-        names = ["values", *["times"] * (outline.times is not None)]
+        names = [
+            name for name in ("values", "times", "utc_offsets", "recorded") if name in self._arrays
+        ]
         names += ["labels"] * outline.labels_steps
         rows = dict(zip(names, self._read(names, firsts, firsts + sizes), strict=True))
 
@@ -145,30 +147,45 @@ class Corpus:
             laid_out[np.arange(sizes.max()) < sizes[:, None]] = flat
             return laid_out
 
+        times = padded(self._times(rows["times"])) if "times" in rows else None
+        offsets = None
+        if self.local_clock and "utc_offsets" in rows:
+            offsets = padded(rows["utc_offsets"].astype("m8[s]"))
+            times = times + offsets
         targets = None if outline.targets is None else outline.targets[spans.sample]
         return outline.replace(
             values=padded(rows["values"][:, self._places] if self._places else rows["values"]),
             lengths=sizes,
             targets=padded(self._labels(rows["labels"])) if "labels" in rows else targets,
-            times=padded(self._times(rows["times"])) if "times" in rows else None,
+            times=times,
+            utc_offsets=offsets,
+            recorded=padded(rows["recorded"]) if "recorded" in rows else None,
             groups=None if outline.groups is None else outline.groups[spans.sample],
             ids=self._ids(spans.sample) if ids else None,
         )
 
-    def source(self, series: Series, reading: Reading) -> Source:
+    def source(self, series: Series, schema: Schema) -> Source:
         """Some of its series, as if they had been read from its files."""
-        own = {key: getattr(reading, key) for key in OPEN_KEYS}
-        own["channels"] = self.outline.channels or self.reading.channels
-        own |= {"target_column": reading.target_column} if reading.needs.forecasts else {}
-        settled = self.reading.replace(**own)
-        columns = self.record["columns"]
-        ids, times = ([c for c, x in columns.items() if x == role] for role in ("id", "time"))
-        origin = CorpusOrigin(
-            ids[0] if len(ids) == 1 else "id",
-            times[0] if len(times) == 1 else "time",
-            self.timing.utc_offset is not None,
-        )
-        return Source(series, settled, origin, columns=columns, timing=self.timing)
+        own = {key: getattr(schema, key) for key in OPEN_KEYS}
+        own["channels"] = self.outline.channels or self.schema.channels
+        own |= {"target_column": schema.target_column} if schema.needs.forecasts else {}
+        origin = CorpusOrigin(self._column_for("id"))
+        rows = None if series.recorded is None else _recorded(series)
+        return Source(series, self.schema.replace(**own), origin, rows)
+
+    def _column_for(self, role: str) -> str:
+        """Returns the files' own name for the column of ids or of times, if they had just one."""
+        columns = self.schema.having(role)
+        return columns[0] if len(columns) == 1 else role
+
+    def _spelt(self, times: np.ndarray, utc_offsets: Any) -> dict[str, Any]:
+        """Returns the column of some times, in their zone if it has a name, and else in UTC."""
+        cells: Any = times if utc_offsets is None else times - utc_offsets
+        if self.axis.utc_offset is not None:
+            cells = in_zone(cells, self.axis.zone or "UTC").array
+        elif {*self.schema.clock.values()} & {"elapsed time", "duration"}:
+            cells = pd.array(cells - np.datetime64(0, "us"))
+        return {self._column_for("time"): cells}
 
     def _record(self) -> dict[str, Any]:
         content = files.read(f"{self.name.rstrip('/')}/{ROOT}")
@@ -220,7 +237,7 @@ class Corpus:
         return ids.astype(int) if self.record["whole_ids"] else ids.astype(object)
 
     def _times(self, stored: np.ndarray) -> np.ndarray:
-        return stored.view("M8[us]") if self.timing.dated else stored
+        return stored.view("M8[us]") if self.axis.dated else stored
 
     def _labels(self, stored: np.ndarray) -> np.ndarray:
         if (classes := self.record["classes"]) is not None:
@@ -228,21 +245,27 @@ class Corpus:
         return stored[:, 0] if stored.shape[1] == 1 else stored
 
 
+def _recorded(series: Series) -> tuple[np.ndarray, ...]:
+    """Returns the (sample, step) of the rows that answers have: all steps, unless times are uneven."""
+    return Spans.whole(series).steps if series.recorded is None else np.nonzero(series.recorded)
+
+
 def _text(rows: np.ndarray) -> np.ndarray:
     return np.strings.decode(np.ascontiguousarray(rows).view(f"S{rows.shape[1]}")[:, 0], "utf-8")
 
 
-def open_for(path: files.PathLike, reading: Reading) -> Corpus:
+def open_for(path: files.PathLike, schema: Schema) -> Corpus:
     """With the channels that the reading asks for."""
     corpus = Corpus(path)
-    outline, wanted, expected = corpus.outline, reading.channels or (), reading.expected
+    corpus.local_clock = schema.local_clock
+    outline, wanted, expected = corpus.outline, schema.channels or (), schema.expected
     if not expected:
-        _require_as_packed(corpus, reading)
+        _require_as_packed(corpus, schema)
         settled = list(wanted) == corpus.record["given"]["channels"]
     else:  # as with an array, channels without names go by their places
         settled = not outline.channels and corpus.shape[1] == expected[1]
     if wanted and not settled:
-        names = (*wanted, *(name for name in reading.static_columns if name not in wanted))
+        names = (*wanted, *(name for name in schema.static_columns if name not in wanted))
         by_number = all(name.isdecimal() and name not in outline.channel_names for name in names)
         known = [str(i) for i in range(corpus.shape[1])] if by_number else outline.channel_names
         places = channel_places(corpus.name, known, names)
@@ -257,26 +280,26 @@ def open_for(path: files.PathLike, reading: Reading) -> Corpus:
 
 
 def read(
-    given: Any, reading: Reading = Reading(), labels: Any = None, bounded: bool = False
+    given: Any, schema: Schema = Schema(), labels: Any = None, bounded: bool = False
 ) -> Source:
     """Returns the series of a corpus, or of anything that `io.read` takes.
 
     If `bounded`, a large corpus gives a sample.
     """
     if not is_corpus(given):
-        return read_file(given, reading, labels)
-    source = read_corpus(given, reading, bounded)
+        return read_file(given, schema, labels)
+    source = read_corpus(given, schema, bounded)
     if labels is None:
         return source
     if source.sample:
         raise InputError(f"{source.series.name} holds its own labels. Give them to `tst-jax pack`.")
-    plain = Reading(source.reading.task, window=source.reading.window)
+    plain = Schema(source.schema.task, window=source.schema.window)
     return source.replace(series=read_file(source, plain, labels).series)
 
 
-def read_corpus(path: files.PathLike, reading: Reading, bounded: bool) -> Source:
+def read_corpus(path: files.PathLike, schema: Schema, bounded: bool) -> Source:
     """All of it or, if `bounded` and it is large, a sample."""
-    corpus = open_for(path, reading)
+    corpus = open_for(path, schema)
     outline = corpus.outline
     if not bounded:
         if len(outline) * int(outline.lengths.max()) * corpus.shape[1] > limits.CELLS:
@@ -284,10 +307,10 @@ def read_corpus(path: files.PathLike, reading: Reading, bounded: bool) -> Source
                 f"{path} is too large to answer in memory. The commands predict, impute, forecast "
                 "and embed stream it, if --out names a folder."
             )
-        return corpus.source(corpus.take(Spans.whole(outline)), reading)
-    reach = (reading.window or 0) + (reading.horizon or 0)
-    sample = Sample.of(corpus, reading.supervised, reach, reading.needs.forecasts)
-    source = corpus.source(sample.read(), reading)
+        return corpus.source(corpus.take(Spans.whole(outline)), schema)
+    reach = (schema.window or 0) + (schema.horizon or 0)
+    sample = Sample.of(corpus, schema.supervised, reach, schema.needs.forecasts)
+    source = corpus.source(sample.read(), schema)
     if sample.is_everything:
         return source
     log.info(
@@ -297,16 +320,12 @@ def read_corpus(path: files.PathLike, reading: Reading, bounded: bool) -> Source
     return source.replace(sample=sample)
 
 
-def _require_as_packed(corpus: Corpus, reading: Reading) -> None:
-    accepted = Reading(), corpus.reading, Reading.of(corpus.record["given"])
-    keys = [key for key in PACKED_KEYS if key != "target_column" or not reading.needs.forecasts]
-    if late := [k for k in keys if getattr(reading, k) not in [getattr(x, k) for x in accepted]]:
+def _require_as_packed(corpus: Corpus, schema: Schema) -> None:
+    accepted = Schema(), corpus.schema, Schema.of(corpus.record["given"])
+    still_open = (*OPEN_KEYS, *["target_column"] * schema.needs.forecasts)
+    keys = [key for key in SETTINGS if key not in still_open]
+    if late := [k for k in keys if getattr(schema, k) not in [getattr(x, k) for x in accepted]]:
         raise InputError(
             f"{listing(f'data.{key}' for key in late)} says how to read files, and those of "
             f"{corpus.name} were read without it. Leave it out, or pass it to `tst-jax pack`."
         )
-
-
-def reading_record(reading: Reading) -> dict[str, Any]:
-    kept = (*PACKED_KEYS, "task", "channels", "known_columns")
-    return {key: x for key, x in dataclasses.asdict(reading).items() if key in kept}

@@ -4,7 +4,6 @@ They take sktime's containers. A 3-D array is (samples, channels, time) here, as
 sktime, and not (samples, time, channels) as in the rest of this package.
 """
 
-import dataclasses
 import re
 from typing import Any, ClassVar, Self
 
@@ -20,17 +19,15 @@ from sktime.transformations.base import BaseTransformer
 from tst_jax.api import Model, train
 from tst_jax.config import checked, default_config
 from tst_jax.errors import InputError
-from tst_jax.io import arrays
-from tst_jax.io.reading import Reading
+from tst_jax.io import axes
+from tst_jax.io.limits import padded
+from tst_jax.io.read import read
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
-from tst_jax.io.tables import clocks
-from tst_jax.io.tables.cadence import Cadence
-from tst_jax.io.tables.sources import nested
-from tst_jax.io.tables.timeline import MOST_STEPS_PER_ROW
-from tst_jax.io.tables.timetable import Timetable
-from tst_jax.io.timing import Timing
-from tst_jax.series import folded
+from tst_jax.io.tables.filling import nested
 from tst_jax.series.labels import warn_of_lookalikes
+from tst_jax.series.time import DAY
+from tst_jax.series.windows import Spans
 
 _SWAP = "make them (samples, channels, time), as sktime expects, with X.swapaxes(1, 2)"
 _HORIZONS = 16, 256, 4096, 65536  # steps that are searched, in turn, for the times of a horizon
@@ -140,18 +137,26 @@ class _Settings:
     def __sklearn_is_fitted__(self) -> bool:
         return self.is_fitted  # type: ignore[attr-defined]
 
-    def _train(self, task: str, samples: Source, labels: Any = None, **data_keys: Any) -> Self:
+    def _train(self, task: str, samples: Any, labels: Any = None, **data_keys: Any) -> Self:
         """Fits `model_`. The arguments overrule `config`, and that overrules `data_keys`."""
         arguments = {key: getattr(self, name) for name, key in _KEYS.items()}
         arguments = {key: value for key, value in arguments.items() if value is not None}
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             arguments["seed"] = int.from_bytes(self.random_state.bytes(3))
+        if isinstance(samples, pd.DataFrame) and isinstance(samples.columns[0], str):
+            data_keys["channels"] = tuple(samples)  # whatever their names suggest
         # Testing is the caller's business, so none of the data is kept back for it.
         config = checked(default_config(self.recipe), {"data": {"test_fraction": 0} | data_keys})
         config = checked(checked(config, self.config), arguments)
         unlabelled = None if self.unlabelled is None else _samples(self.unlabelled)
         self.model_ = train(config, samples, labels, task=task, unlabelled=unlabelled)
         return self
+
+    def _input(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
+        """Returns the table of some samples for the fitted model."""
+        if frames[0].shape[1] != len(self.model_.channels) == len(frames[0]):
+            raise InputError(f"The axes look swapped: {_SWAP}.")
+        return _samples(frames)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -186,7 +191,7 @@ class TSTClassifier(_Settings, _LabelsById, BaseClassifier):
 
     def _predict_proba(self, X: list[pd.DataFrame]) -> np.ndarray:
         # sktime's scorers need an answer, so a sample without readings has all classes alike.
-        return np.nan_to_num(self.model_.predict_proba(_samples(X)), nan=1 / len(self.classes_))
+        return np.nan_to_num(self.model_.predict_proba(self._input(X)), nan=1 / len(self.classes_))
 
 
 class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
@@ -199,7 +204,7 @@ class TSTRegressor(_Settings, _LabelsById, BaseRegressor):
 
     def _predict(self, X: list[pd.DataFrame]) -> np.ndarray:
         # sktime's scorers need an answer, so a sample without readings gets the training mean.
-        return np.nan_to_num(self.model_.predict(_samples(X)), nan=self._mean)
+        return np.nan_to_num(self.model_.predict(self._input(X)), nan=self._mean)
 
 
 class TSTForecaster(_Settings, BaseForecaster):
@@ -290,14 +295,19 @@ class TSTForecaster(_Settings, BaseForecaster):
                 names = [f"{name} (X)" if str(name) in part else str(name) for name in known]
                 part = pd.concat([part, known.set_axis(names, axis=1)], axis=1)
             parts.append(part)
-        source = _source_of(parts, tuple(parts[0]))
-        times = np.full(source.series.values.shape[:2], "NaT", "M8[us]")
+        series = padded("y", [part.to_numpy(float) for part in parts])
+        series = series.replace(channels=tuple(parts[0]))
+        times = np.full(series.values.shape[:2], "NaT", "M8[us]")
         for row, part in zip(times, parts, strict=True):
-            index = _as_dates(part.index)
+            index = (
+                part.index.to_timestamp() if isinstance(part.index, pd.PeriodIndex) else part.index
+            )
             if not isinstance(index, pd.DatetimeIndex):
-                return source
+                return Source(series, Schema())
             row[: len(index)] = index.tz_localize(None)
-        return source.with_series(times=times)
+        steps = Spans.whole(series).steps
+        axis = axes.on_working_days(axes.find(times[steps], steps[0], pooled=True), times[steps])
+        return Source(series.replace(times=times, axis=axis), Schema())
 
     def _completed(self, index: pd.Index, ahead: int) -> pd.Index:
         """Returns every step from the first of `index` to its last, and then `ahead` more."""
@@ -308,7 +318,7 @@ class TSTForecaster(_Settings, BaseForecaster):
         else:  # sktime counts on in ones, whatever the step
             past = np.arange(index[0], index[-1] + 1, np.gcd.reduce(np.diff(index)) or 1)
             whole = pd.Index(np.append(past, index[-1] + 1 + np.arange(ahead)))
-        if len(whole) - ahead > MOST_STEPS_PER_ROW * len(index):  # mostly gaps, as for a table
+        if len(whole) - ahead > axes.STEPS_PER_ROW * len(index):  # mostly gaps, as for a table
             whole = index.append(whole[len(whole) - ahead :])
         return whole.rename(index.name)
 
@@ -358,13 +368,11 @@ class TSTImputer(_Settings, BaseTransformer):
         return self._filled([X])[0]
 
     def _filled(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-        """Returns filled copies. The model answers with the columns in its own order."""
-        names = [folded(name) for name in self.model_.channels]
-        columns = _counted_columns(frames[0]) or list(frames[0])
-        if sorted(names) == sorted(folded(str(column)) for column in columns):
-            columns.sort(key=lambda column: names.index(folded(str(column))))
-        pairs = zip(self.model_.impute(_samples(frames)), frames, strict=True)
-        return [pd.DataFrame(cells, frame.index, columns)[frame.columns] for cells, frame in pairs]
+        """Returns filled copies."""
+        columns = _counted_columns(frames[0]) or frames[0].columns
+        filled = self.model_.impute(self._input(frames)).set_axis(columns, axis=1)
+        pairs = zip(filled.groupby(level=0), frames, strict=True)
+        return [cells[frame.columns].set_axis(frame.index) for (_, cells), frame in pairs]
 
 
 class TSTEmbedder(_Settings, BaseTransformer):
@@ -380,10 +388,10 @@ class TSTEmbedder(_Settings, BaseTransformer):
 
     def _transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         frames, ids = _by_sample(X)
-        samples = _samples(frames)
+        samples = self._input(frames)
         if self.model_.config.data.window:
-            vectors = self.model_.embed(samples, per_step=True).sum(axis=1)
-            vectors /= samples.series.lengths[:, None]
+            steps = self.model_.embed(samples, per_step=True)
+            vectors = steps.sum(axis=1) / steps.any(axis=2, keepdims=True).sum(axis=1)  # 0 pads
         else:
             vectors = self.model_.embed(samples)
         return pd.DataFrame(vectors, ids).add_prefix("embedding_")
@@ -415,14 +423,17 @@ def _by_id(X: Any, y: Any) -> Any:
     return y.loc[ids] if y.index.is_unique and set(ids) == set(y.index) else y
 
 
-def _samples(data: Any) -> Source:
-    """Returns any of sktime's containers as samples. Columns that only count have no names."""
+def _samples(data: Any) -> pd.DataFrame:
+    """Returns any of sktime's containers as one table. Columns that only count have no names."""
     frames = convert_to(data, ["pd.DataFrame", "df-list"], as_scitype=["Series", "Panel"])
     frames = frames if isinstance(frames, list) else [frames]
     counted = _counted_columns(frames[0])
-    names = None if counted else tuple(map(str, frames[0]))
-    source = _source_of([frame[counted or frames[0].columns] for frame in frames], names)
-    return source.replace(origin=dataclasses.replace(source.origin, swap=_SWAP))  # type: ignore[type-var]
+    table = pd.concat(frames, keys=range(len(frames)), names=["(sample)", "(time)"]).astype(float)
+    return (
+        table[counted].set_axis(range(len(counted)), axis=1)
+        if counted
+        else table.rename(columns=str)
+    )
 
 
 def _counted_columns(frame: pd.DataFrame) -> list[Any]:
@@ -432,49 +443,25 @@ def _counted_columns(frame: pd.DataFrame) -> list[Any]:
     return columns if count else []
 
 
-def _source_of(frames: list[pd.DataFrame], channels: tuple[str, ...] | None) -> Source:
-    """Returns the frames as the samples of a source, which knows only the step of their times.
-
-    The reader of tables is not used, since it would guess at each frame's roles and grid anew.
-    """
-    source = arrays.from_list([frame.to_numpy(float) for frame in frames], Reading())
-    return source.replace(timing=_timing(max(frames, key=len).index)).with_series(channels=channels)
-
-
-def _timing(index: pd.Index) -> Timing:
-    """Returns an index's step. One that only counts has none, as sktime gives it to every array."""
-    index = pd.Timestamp(0) + index if isinstance(index, pd.TimedeltaIndex) else _as_dates(index)
-    if isinstance(index, pd.DatetimeIndex):
-        return Timing.of(clocks.naive(index)[None])
-    timing = Timing.of(index.to_numpy(float)[None] if index.dtype.kind in "fiu" else None)
-    return Timing() if timing.step == 1 else timing
-
-
-def _as_dates(index: pd.Index) -> pd.Index:
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-
-
 def _completed_dates(index: pd.DatetimeIndex, ahead: int, frequency: Any) -> pd.DatetimeIndex:
     """Returns the dates with those that they skip, and `ahead` more.
 
-    Dates that do not keep to `frequency` get the step that a table's would.
+    Dates that do not keep to `frequency` are on the axis that a table's would be.
     """
     if frequency:
         past = pd.date_range(index[0], index[-1], freq=frequency)
         if index.isin(past).all():
             count = len(past) + ahead
             return pd.date_range(index[0], periods=count, freq=frequency, unit=index.unit)
-    local = clocks.naive(index.tz_localize(None))
-    timetable = Timetable.find(local)
-    by_clock = timetable or not index.tz or (np.diff(local) >= np.timedelta64(1, "D")).all()
-    times = local if by_clock else clocks.naive(index)
-    cadence = timetable or Cadence.of(times, np.ones(len(times) - 1, bool))
-    if not cadence:
+    schema = Schema(task="forecasting", duplicates="keep")  # so that each row keeps its own date
+    for zone in (index.tz, index.tz and "UTC"):  # hours go on through a change of the clocks
+        local = index.tz_convert(zone).tz_localize(None) if zone else index
+        series = read(pd.Series(0.0, local.rename(None)), schema).series
+        if series.axis.slots or series.axis.size >= DAY:
+            break
+    if not series.axis.step:
         raise InputError("A series has one date and no frequency. Give its index a freq.")
-    # Each date is repeated for the steps that follow it, and the repeats are then moved on.
-    counts = np.append(cadence.steps_between(times), ahead + 1)
-    later = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-    times = np.repeat(times, counts)
-    times[later > 0] = cadence.after(times[later > 0], later[later > 0])
-    whole = pd.DatetimeIndex(times).as_unit(index.unit)
-    return whole.tz_localize(index.tz) if by_clock else clocks.in_zone(whole, index.tz)
+    times = np.asarray(series.times)[0]
+    whole = pd.DatetimeIndex(np.append(times, series.axis.after(times[-1], 1 + np.arange(ahead))))
+    whole = whole.as_unit(index.unit).tz_localize(zone)
+    return whole.tz_convert(index.tz) if zone else whole

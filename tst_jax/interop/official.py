@@ -15,7 +15,7 @@ from tst_jax.config import checked, default_config
 from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.jobs.label.classification import ClassifierState
 from tst_jax.nn.transformer import sinusoids
 from tst_jax.run.plan import make_plan
@@ -111,8 +111,8 @@ def import_checkpoint(
     outputs, head_inputs = weights["output_layer.weight"].shape
     reconstructs = head_inputs == d_model and outputs == channels
     task = "imputation" if reconstructs else options.get("task")
-    source = read(data, Reading(task=task))
-    if not (source.reading.supervised or reconstructs):
+    source = read(data, Schema(task=task))
+    if not (source.schema.supervised or reconstructs):
         raise InputError(
             f"{path} predicts labels, but {data} does not say of what kind. "
             "Pass --task=classification or regression."
@@ -120,7 +120,7 @@ def import_checkpoint(
     length = len(weights["pos_enc.pe"])
     has_statistics = any(name.endswith("running_mean") for name in weights)
     settings = {
-        "task": source.reading.task,
+        "task": source.schema.task,
         "data.window": length if reconstructs else None,
         "data.test_fraction": 0,
         "validation.fraction": 0,
@@ -135,7 +135,7 @@ def import_checkpoint(
         "train.batch_size": 1,
     }
     config = checked(default_config("paper"), settings | _SCALINGS[scaling])
-    model = make_plan(config, Sources(source.reading_for_more(), source.series)).model
+    model = make_plan(config, Sources(source.schema_for_more(), source.series)).model
     wanted = getattr(model.network, "outputs", model.network.channels)
     if (model.network.channels, wanted) != (channels, outputs):
         raise InputError(
@@ -150,7 +150,7 @@ def import_checkpoint(
     steps = source.series.observed_steps.sum()
     sample_std = model.statistics.std * np.sqrt(steps / max(steps - 1, 1))  # as pandas computes it
     statistics = dataclasses.replace(model.statistics, std=sample_std)
-    schema = dataclasses.replace(model.schema, statistics=statistics)
+    schema = model.schema.replace(statistics=statistics)
     model = model.replace(schema=schema, scaler=statistics.scaler(config.data.scaling))
     return model.with_state(variables=to_variables(weights))
 

@@ -12,8 +12,8 @@ import numpy as np
 from tst_jax.errors import InputError, listing
 from tst_jax.io import limits
 from tst_jax.io.limits import padded
-from tst_jax.io.reading import Reading
-from tst_jax.io.source import Bands, Origin, Source, channel_places
+from tst_jax.io.schema import Schema
+from tst_jax.io.source import Bands, Origin, Source
 from tst_jax.io.text import check_archive
 from tst_jax.series import Series, Values
 
@@ -45,30 +45,25 @@ class ArrayOrigin(Origin):
 
 @dataclass(frozen=True, eq=False)
 class ListOrigin(Origin):
-    items: list[Source]
-    swap: str = "make each sample (time, channels) with .T"
+    items: list[ArrayOrigin]
+    swap = "make each sample (time, channels) with .T"
 
-    def filled(self, series: Series, values: Values, bands: Bands) -> Any:
-        names = series.channel_names
-
-        def filled(sample: int, item: Source) -> Any:
-            order = channel_places(series.name, names, item.series.channels or names)  # its own
-            own = np.ix_([sample], range(series.lengths[sample]), order)
-            rejected = None if series.rejected is None else series.rejected[own]
-            item = item.with_series(values=series.values[own], rejected=rejected)
-            return item.filled(values[own], {name: band[own] for name, band in bands.items()})
+    def filled(self, series: Series, values: Values, bands: Bands) -> list[np.ndarray]:
+        def filled(sample: int, item: ArrayOrigin) -> np.ndarray:
+            own = sample, slice(series.lengths[sample])
+            return item.filled(series, values[own], {name: x[own] for name, x in bands.items()})
 
         return [filled(*pair) for pair in enumerate(self.items)]
 
 
-def read_numpy(path: Path, reading: Reading) -> Source:
+def read_numpy(path: Path, schema: Schema) -> Source:
     """A `.npy` is memory-mapped. A `.npz` holds `X`, and optionally `y` and `groups`."""
     if zipfile.is_zipfile(path):
         check_archive(path)
     try:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            return from_array(loaded, reading, str(path))
+            return from_array(loaded, schema, str(path))
         with loaded:
             names = {name.lower(): name for name in loaded.files}
             if "x" not in names and len(names) != 1:
@@ -76,7 +71,7 @@ def read_numpy(path: Path, reading: Reading) -> Source:
                     f"{path} holds {listing(loaded.files)}. Save the series as X, "
                     "and any labels as y."
                 )
-            source = from_array(loaded[names.get("x", loaded.files[0])], reading, str(path))
+            source = from_array(loaded[names.get("x", loaded.files[0])], schema, str(path))
             if {"x", "groups"} <= set(names):
                 source = source.grouped(loaded[names["groups"]])
             return source.labelled(loaded[names["y"]]) if {"x", "y"} <= set(names) else source
@@ -96,9 +91,9 @@ def read_numpy(path: Path, reading: Reading) -> Source:
         ) from None
 
 
-def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
+def from_array(array: Any, schema: Schema, name: str = "the array") -> Source:
     values = _numeric(array, name)
-    if values.ndim == 2 and _rows_are_samples(values.shape, reading):
+    if values.ndim == 2 and _rows_are_samples(values.shape, schema):
         values = values[:, :, None]
     elif values.ndim in (1, 2):
         values = values.reshape(1, len(values), -1) if values.size else values
@@ -108,13 +103,13 @@ def from_array(array: Any, reading: Reading, name: str = "the array") -> Source:
             "none of them 0."
         )
     samples, time, channels = values.shape
-    limits.check_shape(name, samples, time, channels, in_memory=bool(reading.missing_value))
-    values = _without_codes(values, reading)
+    limits.check_shape(name, samples, time, channels, in_memory=bool(schema.missing_value))
+    values = _without_codes(values, schema)
     origin = ArrayOrigin(array) if isinstance(array, np.ndarray) else Origin()
-    return Source(Series(values, np.full(samples, time), name), reading, origin)
+    return Source(Series(values, np.full(samples, time), name), schema, origin)
 
 
-def from_list(items: Sequence[Any], reading: Reading) -> Source:
+def from_list(items: Sequence[Any], schema: Schema) -> Source:
     """Samples of unequal length, each (time, channels) or (time,)."""
     samples = [_numeric(item, f"sample {i} of the list") for i, item in enumerate(items)]
     samples = [sample[:, None] if sample.ndim == 1 else sample for sample in samples]
@@ -127,30 +122,25 @@ def from_list(items: Sequence[Any], reading: Reading) -> Source:
                 f"channels.{' Their axes look swapped: transpose each.' if swapped else ''}"
             )
     series = padded("the list", samples)
-    series = series.replace(values=_without_codes(series.values, reading))
-    origins = (ArrayOrigin(np.asanyarray(item)) for item in items)
-    parts = [
-        Source(Series(sample[None], series.lengths[:1]), reading, origin)
-        for origin, sample in zip(origins, samples, strict=True)
-    ]
-    return Source(series, reading, ListOrigin(parts))
+    series = series.replace(values=_without_codes(series.values, schema))
+    return Source(series, schema, ListOrigin([ArrayOrigin(np.asanyarray(x)) for x in items]))
 
 
-def _without_codes(values: Values, reading: Reading) -> Values:
-    if not reading.missing_value:
+def _without_codes(values: Values, schema: Schema) -> Values:
+    if not schema.missing_value:
         return values
-    names = reading.channels if reading.expected else None  # a model's names stand for the places
+    names = schema.channels if schema.expected else None  # a model's names stand for the places
     if not names or len(names) != values.shape[2]:
         names = tuple(map(str, range(values.shape[2])))
-    return np.stack([reading.without_codes(values[..., i], n) for i, n in enumerate(names)], -1)
+    return np.stack([schema.without_codes(values[..., i], n) for i, n in enumerate(names)], -1)
 
 
-def _rows_are_samples(shape: tuple[int, ...], reading: Reading) -> bool:
+def _rows_are_samples(shape: tuple[int, ...], schema: Schema) -> bool:
     """Whether a matrix is (samples, time), and not the (time, channels) of one series."""
-    if reading.expected:
-        return reading.expected[1] == 1 and shape[1] != 1
-    one_series = reading.needs.continuous or reading.window
-    return reading.layout == "rows" if reading.layout else not one_series
+    if schema.expected:
+        return schema.expected[1] == 1 and shape[1] != 1
+    one_series = schema.needs.continuous or schema.window
+    return schema.layout == "rows" if schema.layout else not one_series
 
 
 def _numeric(array: Any, name: str) -> np.ndarray:

@@ -8,34 +8,38 @@ from jaxtyping import Float
 
 from tst_jax.errors import InputError
 from tst_jax.io import mismatch
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.tables import clocks
-from tst_jax.io.timing import Timing
 from tst_jax.series import Series, seasons
+from tst_jax.series.time import TimeAxis
 from tst_jax.series.windows import Spans, Windows
 
 
 def features(
-    times: Any, reading: Reading, periods: tuple[float, ...]
+    times: Any, schema: Schema, periods: tuple[float, ...]
 ) -> Float[np.ndarray, "time features"]:
     """Returns the sines and cosines of these periods. An unknown time, NaT, gives NaN."""
-    index, zone = _index(times), reading.timezone
-    if zone and not index.tz and len(index):
-        written, index = index, clocks.from_wall_clock(clocks.naive(index), zone)
+    index = _index(times)
+    zone = schema.timezone
+    if not len(index):
+        return np.zeros((0, 2 * len(periods)), np.float32)
+    if zone and not index.tz:
+        written, index = index, clocks.from_wall_clock(index.to_numpy(), zone)
         for skipped in written[index.isna() & written.notna()][:1]:
             raise InputError(
                 f"{skipped} does not occur in {zone}, the model's data.timezone. "
                 "Give the times with their zone."
             )
+    offset = None
+    if index.tz and index.notna().any():
+        index = index.tz_convert(zone or index.tz if schema.local_clock else "UTC")
+        offset = index.max().utcoffset().total_seconds() / 3600
     if periods:
-        timing = Timing(dated=True, utc_offset=clocks.utc_offset(index))
-        mismatch.warn_of_zone("the index", reading, timing)
+        mismatch.warn_of_zone("the index", schema, TimeAxis(dated=True, utc_offset=offset))
     count = len(index)
-    if not count:
-        return np.zeros((0, 2 * len(periods)), np.float32)
-    if reading.by_local_clock and index.tz:
-        index = index.tz_convert(zone or index.tz).tz_localize(None)
-    series = Series(np.empty((1, count, 0)), np.array([count]), times=clocks.naive(index)[None])
+    series = Series(
+        np.empty((1, count, 0)), np.array([count]), times=index.tz_localize(None).to_numpy()[None]
+    )
     return seasons.calendar(Windows(series, Spans.whole(series), count), periods)[0]
 
 

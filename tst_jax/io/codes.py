@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from tst_jax.errors import InputError, listing
 from tst_jax.io import limits
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.series import Series, chunks, labels
 from tst_jax.series.windows import Spans
 
@@ -64,15 +64,17 @@ def _lies_apart(code: float, others: Column) -> bool:
     return bool(apart and not prices)
 
 
-def find(series: Series, reading: Reading, spans: Spans | None = None) -> Found:
+def find(series: Series, schema: Schema, spans: Spans | None = None) -> Found:
     """Returns the codes of each channel and numeric target, going by the `spans` alone."""
     every, found = slice(None), {}
     spans = Spans.whole(series) if spans is None else spans
-    names, inside = _channel_names(series, reading), spans.covers(series, every, every)
+    names, inside = _channel_names(series, schema), spans.covers(series, every, every)
     for channel in _suspects(series):
-        earlier = reading.extremes[channel] if reading.extremes else ()
+        # Training's extremes count among the readings, so that no later one passes for a code.
+        training = schema.expected and schema.statistics
+        earlier = (training.minimum[channel], training.maximum[channel]) if training else ()
         found[names[channel]] = among(series.values[..., channel][inside], earlier)
-    for name, column in _targets(series, reading).items():
+    for name, column in _targets(series, schema).items():
         found[name] = among(column[inside if series.labels_steps else spans.sample])
     return {name: codes for name, codes in found.items() if codes}
 
@@ -88,14 +90,14 @@ def _suspects(series: Series) -> np.ndarray:
     return np.flatnonzero(suspect)
 
 
-def taken(found: Found, reading: Reading) -> Found:
+def taken(found: Found, schema: Schema) -> Found:
     """Returns those that `data.missing_value` leaves open, and those of a model's training data."""
-    saved = reading.codes or {}
-    names = filter(reading.finds_codes, {**saved, **found})
+    saved = schema.codes or {}
+    names = filter(schema.finds_codes, {**saved, **found})
     return {name: sorted({*found.get(name, ()), *saved.get(name, ())}) for name in names}
 
 
-def without(series: Series, reading: Reading, found: Found) -> Series:
+def without(series: Series, schema: Schema, found: Found) -> Series:
     """Returns the series with NaN in place of these codes."""
 
     def blanked(column: np.ndarray, name: str) -> np.ndarray:
@@ -103,7 +105,7 @@ def without(series: Series, reading: Reading, found: Found) -> Series:
         coded = np.isin(column, np.array(found.get(name, ()), column.dtype))
         return np.where(coded, np.nan, column)
 
-    names, targets = _channel_names(series, reading), _targets(series, reading)
+    names, targets = _channel_names(series, schema), _targets(series, schema)
     if found.keys() & set(names):
         columns = [blanked(series.values[..., i], name) for i, name in enumerate(names)]
         series = series.replace(values=np.stack(columns, axis=-1))
@@ -114,7 +116,7 @@ def without(series: Series, reading: Reading, found: Found) -> Series:
     return series
 
 
-def tell(series: Series, reading: Reading, found: Found) -> None:
+def tell(series: Series, schema: Schema, found: Found) -> None:
     """Says which of these codes count as missing, and which `data.missing_value` has left in."""
 
     def in_words(names: list[str]) -> str:
@@ -122,34 +124,34 @@ def tell(series: Series, reading: Reading, found: Found) -> None:
         where = ((code, [name for name in names if code in found[name]]) for code in codes)
         return "; ".join(f"{code:.12g} in {listing(owners, 5)}" for code, owners in where)
 
-    if missing := [name for name in found if reading.finds_codes(name)]:
+    if missing := [name for name in found if schema.finds_codes(name)]:
         log.warning(
             "%s: %s is taken as a code for missing. If it is real, pass "
             "--config.data.missing_value= with no value.",
             series.name, in_words(missing),
         )  # fmt: skip
-    if reading.missing_value and (kept := [name for name in found if name not in missing]):
+    if schema.missing_value and (kept := [name for name in found if name not in missing]):
         log.warning(
             "%s: %s looks like a code for missing. If it is one, add it to data.missing_value.",
             series.name, in_words(kept),
         )  # fmt: skip
 
 
-def _channel_names(series: Series, reading: Reading) -> Sequence[str]:
+def _channel_names(series: Series, schema: Schema) -> Sequence[str]:
     """A model's own names, where it has one for each channel, so that its codes match."""
-    own = reading.channels if reading.expected else None
+    own = schema.channels if schema.expected else None
     return own if own and len(own) == series.num_channels else series.channel_names
 
 
-def _targets(series: Series, reading: Reading) -> dict[str, np.ndarray]:
+def _targets(series: Series, schema: Schema) -> dict[str, np.ndarray]:
     """Each of a regressor's targets, with a value for each sample or each step."""
-    if series.targets is None or reading.needs.labels != "numbers":
+    if series.targets is None or schema.needs.labels != "numbers":
         return {}
     shape = series.targets.shape[: 1 + series.labels_steps]
     with contextlib.suppress(InputError):  # words are refused where targets are used
         flat = series.targets.reshape(np.prod(shape), -1)
         columns = labels.real_numbers(flat, series.name).T.reshape(-1, *shape)
-        names = reading.target_column or ()
+        names = schema.target_column or ()
         numbered = (f"target {i + 1}" for i in range(len(columns)))
         return dict(zip(names if len(names) == len(columns) else numbered, columns, strict=True))
     return {}

@@ -5,11 +5,10 @@ import logging
 import numpy as np
 
 from tst_jax.errors import listing
-from tst_jax.io.reading import Reading
-from tst_jax.io.source import Source
-from tst_jax.io.timing import Timing
+from tst_jax.io.schema import Schema
 from tst_jax.series import Series
 from tst_jax.series.scaling import Statistics
+from tst_jax.series.time import TimeAxis
 from tst_jax.series.windows import Spans, sliding
 
 log = logging.getLogger(__name__)
@@ -19,55 +18,44 @@ LARGER = 3  # times the largest reading in training, which most readings must pa
 SMALLER = 50  # times less than the usual size in training, under which all must stay
 
 
-def warn(reading: Reading, source: Source, calendar: bool, statistics: Statistics) -> None:
-    """Warns of each way in which a source is unlike the data that a model learnt from.
+def warn(schema: Schema, series: Series, calendar: bool) -> None:
+    """Warns of each way in which some series are unlike the data that a model learnt from.
 
     Args:
-        reading: That of the training data.
-        source: The new data.
+        schema: The model's.
+        series: The new data.
         calendar: Whether the model reads one. Only then do time zones matter.
-        statistics: Of the training data.
     """
-    series = source.series
-    empty = series.sample_ids[~series.read_steps(len(reading.static_columns)).any(axis=1)]
-    if len(empty) and not reading.needs.forecasts:  # which has a warning of its own
+    empty = series.sample_ids[~series.read_steps(len(schema.static_columns)).any(axis=1)]
+    if len(empty) and not schema.needs.forecasts:  # which has a warning of its own
         log.warning(
             "%s has no reading in %s %s, so the model has nothing to go on there.",
             series.name, "samples" if len(empty) > 1 else "sample", listing(empty),
         )  # fmt: skip
-    if reading.timing and not source.times_like.has_step_of(reading.timing, series):
+    if schema.axis and not series.axis.is_like(schema.axis):
         log.warning(
             "%s has a step of %s, and the training data had %s. The model counts steps, so its "
             "answers will be poor. Resample the data to that step, or train a model on this one.",
-            series.name, source.times_like.step_in_words, reading.timing.step_in_words,
+            series.name, series.axis.step_in_words, schema.axis.step_in_words,
         )  # fmt: skip
     if calendar:
-        warn_of_zone(series.name, reading, source.times_like)
-    _warn_of_units(series, statistics)
+        warn_of_zone(series.name, schema, series.axis)
+    _warn_of_units(series, schema.statistics)
 
 
-def warn_of_zone(name: str, reading: Reading, now: Timing) -> None:
-    """Warns if the time of day may be mistaken. Only a forecaster reads zones by their clock."""
-    then = reading.timing
-    if not (then and then.dated and now.dated) or then.utc_offset == now.utc_offset:
+def warn_of_zone(name: str, schema: Schema, now: TimeAxis) -> None:
+    """Warns if the time of day may be mistaken, because only one of two clocks is in UTC."""
+    then = schema.axis
+    if not (then and then.dated and now.dated) or schema.timezone:
         return
-    if reading.by_local_clock:
-        if reading.timezone or 0 not in (then.utc_offset, now.utc_offset):
-            return
-        remedy = "If one is in UTC and the other is not, give both on the same clock."
-    elif then.utc_offset is None:
-        remedy = "If those were local times, remove the zone from these; if UTC, all is well."
-    elif now.utc_offset is None:
-        remedy = "These are taken for UTC. If they are local, name their zone in data.timezone."
-    elif then.utc_offset and now.utc_offset and abs(then.utc_offset - now.utc_offset) > 1:
-        remedy = "Both are read in UTC, which is right for one place, and not for another."
-    else:  # summer time, or the same clock in UTC
-        return
-    log.warning(
-        "%s has times with %s, and the training data had %s, so the model may mistake the time of "
-        "day. %s",
-        name, now.zone_in_words, then.zone_in_words, remedy,
-    )  # fmt: skip
+    offsets = then.utc_offset, now.utc_offset
+    # A model that counts in UTC reads only times without a zone on their own clock.
+    if offsets.count(0 if schema.local_clock else None) == 1:
+        log.warning(
+            "%s has times with %s, and the training data had %s, so the model may mistake the time "
+            "of day. Give both on the same clock, or name the local one in data.timezone.",
+            name, now.zone_in_words, then.zone_in_words,
+        )  # fmt: skip
 
 
 def _warn_of_units(series: Series, training: Statistics) -> None:

@@ -8,20 +8,22 @@ import numpy as np
 from tst_jax.config.keys import TASKS
 from tst_jax.errors import InputError
 from tst_jax.io.limits import padded
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
 from tst_jax.io.text import read_text, split_lines
+from tst_jax.series.time import MONTH, SECOND, TimeAxis
 
-# A frequency is one of these, or a number of one, as in 10_minutes.
+# A frequency is one of these, in seconds, or a number of one, as in 10_minutes.
+_MONTH = MONTH / SECOND
 STEPS = {
-    "second": (1, "s"), "minute": (1, "m"), "minutely": (1, "m"), "half_hourly": (30, "m"),
-    "hour": (1, "h"), "hourly": (1, "h"), "daily": (1, "D"), "weekly": (7, "D"),
-    "monthly": (1, "M"), "quarterly": (3, "M"), "yearly": (12, "M"),
+    "second": 1, "minute": 60, "minutely": 60, "half_hourly": 1800, "hour": 3600, "hourly": 3600,
+    "daily": 86_400, "weekly": 604_800, "monthly": _MONTH, "quarterly": 3 * _MONTH,
+    "yearly": 12 * _MONTH,
 }  # fmt: skip
 
 
-def read_tsf(path: Path, reading: Reading) -> Source:
-    text = read_text(path, reading.encoding or "latin-1")  # as the archive's comments are
+def read_tsf(path: Path, schema: Schema) -> Source:
+    text = read_text(path, schema.encoding or "latin-1")  # as the archive's comments are
     lines = enumerate(split_lines(text.content), 1)
     header, kinds, samples, ids, starts = dict[str, str](), [], [], list[str](), []
     names, horizons = [], []
@@ -50,33 +52,31 @@ def read_tsf(path: Path, reading: Reading) -> Source:
         raise InputError(f"{path} has no series after @data. Check that it was copied completely.")
 
     series = padded(str(path), samples)
-    readings = reading.without_codes(series.values)
+    readings = schema.without_codes(series.values)
     series = series.replace(values=readings, ids=np.array(ids, object), channels=("value",))
-    if starts and "@frequency" in header:
-        times = _times(path, np.array(starts), header["@frequency"], series.values.shape[1])
-        times[np.arange(times.shape[1]) >= series.lengths[:, None]] = "NaT"
-        series = series.replace(times=times)
-    elif "@frequency" in header and reading.local_clock:
-        first = np.array(["2001-01-01"], "M8[us]")
-        times = _times(path, first, header["@frequency"], 49)[0]  # four years have a leap day
-        series = series.replace(step_hours=float(np.diff(times).mean() / np.timedelta64(1, "h")))
+    if "@frequency" in header and (starts or schema.local_clock):
+        axis = _axis(path, header["@frequency"])
+        series = series.replace(axis=axis)
+        if starts:
+            first = np.array(starts)[:, None]
+            steps = np.arange(series.values.shape[1])
+            ends = axis._replace(roll="end")  # which a series keeps to if it starts at one
+            times = np.where(
+                ends.after(first, 0) == first, ends.after(first, steps), axis.after(first, steps)
+            )
+            times[steps >= series.lengths[:, None]] = "NaT"
+            ending = (ends.after(first, 0) == first).all()
+            series = series.replace(times=times, axis=ends if ending else axis)
     horizons += [int(header["@horizon"])] if header.get("@horizon", "").isdecimal() else []
     horizon = max(horizons, default=None)
-    task = reading.task or next(name for name, entry in TASKS.items() if entry.forecasts)
-    return Source(series, reading.replace(task=task, horizon=reading.horizon or horizon))
+    task = schema.task or next(name for name, entry in TASKS.items() if entry.forecasts)
+    return Source(series, schema.replace(task=task, horizon=schema.horizon or horizon))
 
 
-def _times(path: Path, starts: np.ndarray, frequency: str, length: int) -> np.ndarray:
+def _axis(path: Path, frequency: str) -> TimeAxis:
     count, name = re.findall(r"^(?:(\d+)_)?(.*?)s?$", frequency)[0]
     if name not in STEPS:
         raise InputError(
             f"{path} has @frequency {frequency}. Write one such as hourly or 10_minutes."
         )
-    size, unit = STEPS[name]
-    ahead = (np.arange(length) * size * int(count or 1)).astype(f"m8[{unit}]")
-    if unit != "M":
-        return starts[:, None] + ahead
-    months, day = starts[:, None].astype("M8[M]"), np.timedelta64(1, "D")
-    ends = (months + ahead + 1).astype(starts.dtype) - day
-    within = (months + ahead).astype(starts.dtype) + (starts[:, None] - months)
-    return np.where((starts[:, None] == ends[:, :1]) | (within >= ends + day), ends, within)
+    return TimeAxis(STEPS[name] * int(count or 1), dated=True, by_clock=True)

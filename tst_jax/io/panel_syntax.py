@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tst_jax.errors import InputError
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.text import split_lines
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ def _unquoted(word: str) -> str:
     return re.sub(r"\\(.)", r"\1", word[1:-1]) if quoted else word
 
 
-def arff_header(path: Path, lines: list[str], reading: Reading) -> Header:
+def arff_header(path: Path, lines: list[str], schema: Schema) -> Header:
     directives, first_line = _directives(path, lines)
     outer: list[tuple[str, str]] = []  # (name, type) of the attributes outside the relational one
     steps, inside = 0, False
@@ -113,8 +113,8 @@ def arff_header(path: Path, lines: list[str], reading: Reading) -> Header:
     declared = kind.strip("{}") if kind.startswith("{") else ""
     classes = re.findall(rf"\s*({_QUOTED}|[^,]+)\s*,?", declared)
     # A model knows its length, and so whether there is an attribute to spare.
-    spare = len(outer) == reading.expected[0] + 1 if reading.expected else True
-    wanted = reading.supervised and spare and not reading.labels and not _continues(outer)
+    spare = len(outer) == schema.expected[0] + 1 if schema.expected else True
+    wanted = schema.supervised and spare and not schema.labels and not _continues(outer)
     numeric = outer and (steps or wanted or name.lower() in ("target", "class", "label", "y"))
     target = "classes" if classes or kind.lower() == "string" else "numbers" if numeric else None
     length = steps or len(outer) - bool(target)

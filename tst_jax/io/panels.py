@@ -20,8 +20,11 @@ from tst_jax.io import limits, panel_syntax
 from tst_jax.io.codes import is_usual
 from tst_jax.io.limits import blank
 from tst_jax.io.panel_syntax import Header
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import Bands, Content, Origin, Source, text_content
+from tst_jax.io.tables import opening, rows
+from tst_jax.io.tables.building import to_series
+from tst_jax.io.tables.inference import infer_schema
 from tst_jax.io.text import Text, named_suffix, read_text, split_lines
 from tst_jax.series import Series, Values, composed
 
@@ -71,21 +74,23 @@ class PanelOrigin(Origin):
         return text_content(path, self.text.encoded(lines))
 
 
-def read_panel(path: Path, suffix: str, reading: Reading) -> Source:
-    text = read_text(path, reading.encoding)
+def read_panel(path: Path, suffix: str, schema: Schema) -> Source:
+    text = read_text(path, schema.encoding)
     lines = split_lines(text.content)
     if suffix == ".ts":
         header, split = panel_syntax.ts_header(path, lines), panel_syntax.split_ts_line
     else:
-        header, split = panel_syntax.arff_header(path, lines, reading), panel_syntax.split_arff_line
+        header, split = panel_syntax.arff_header(path, lines, schema), panel_syntax.split_arff_line
         if any("{" in line for line in lines[header.first_line :]):
             text = replace(text, content=panel_syntax.dense(path, text.content, header))
             lines = split_lines(text.content)
-    if header.names and (header.has_keys or reading.layout == "long" or reading.target_column):
-        from tst_jax.io.tables.sources import read_arff_table
-
-        return read_arff_table(path, text, header, reading)
-    if header.names and not reading.expected:
+    if header.names and (header.has_keys or schema.layout == "long" or schema.target_column):
+        if header.target and schema.target_column is None and not schema.needs.continuous:
+            task = schema.task or task_for(header.target)
+            schema = schema.replace(task=task, target_column=header.names[-1:])
+        table = opening.open_arff(path, text, header, schema)
+        return to_series(table, infer_schema(table, schema))
+    if header.names and not schema.expected:
         log.info(
             "%s is read with a sample per row%s. For a step per row, pass "
             "--config.data.layout=long.",
@@ -98,28 +103,30 @@ def read_panel(path: Path, suffix: str, reading: Reading) -> Source:
     bodies, labels = zip(*(split(lines[i].strip(), header) for i in numbers), strict=True)
     del lines
 
-    parser = _Parser(path, header, reading, np.array(numbers))
+    parser = _Parser(path, header, schema, np.array(numbers))
     blocks = [parser.parse(first, bodies[first:stop]) for first, stop in _block_bounds(bodies)]
     lengths = np.concatenate([block.lengths for block in blocks])
     values = blank(str(path), len(lengths), int(lengths.max()), parser.channels)
     stamps = np.full(values.shape[:2], -1) if header.timestamps else None
     for block in blocks:
-        rows = slice(block.first, block.first + len(block.values)), slice(block.values.shape[1])
-        values[rows] = block.values
+        at = slice(block.first, block.first + len(block.values)), slice(block.values.shape[1])
+        values[at] = block.values
         if stamps is not None:
-            stamps[rows] = block.stamps
+            stamps[at] = block.stamps
     if any(block.ragged for block in blocks):
         log.warning(
             "%s has channels of unequal length; the steps that one lacks count as missing.", path
         )
     gaps = np.concatenate([block.gaps for block in blocks])
     origin = PanelOrigin(suffix, text, header, gaps, f"{suffix}, ", bool(header.classes))
-    if header.target and not reading.task:
-        reading = reading.replace(task=task_for(header.target))
+    if header.target and not schema.task:
+        schema = schema.replace(task=task_for(header.target))
     times = None if stamps is None else parser.times(stamps)
     series = Series(values, lengths, str(path), parser.targets(labels), times=times)
-    padded = suffix == ".arff" and not reading.needs.fills
-    return Source(series.without_padding() if padded else series, reading, origin)
+    series, steps = rows.in_real_time(series, schema)
+    gaps[:, 3] = steps[gaps[:, 2], gaps[:, 3]]
+    padded = suffix == ".arff" and not schema.needs.fills
+    return Source(series.without_padding() if padded else series, schema, origin)
 
 
 def _block_bounds(bodies: tuple[str, ...]) -> Iterator[tuple[int, int]]:
@@ -142,10 +149,10 @@ class _Block:
 
 
 class _Parser:
-    def __init__(self, path: Path, header: Header, reading: Reading, lines: np.ndarray) -> None:
+    def __init__(self, path: Path, header: Header, schema: Schema, lines: np.ndarray) -> None:
         self.path, self.header, self.lines = path, header, lines
-        self.missing = pa.array([*_MISSING, *reading.missing_words()])
-        self.reading = reading
+        self.missing = pa.array([*_MISSING, *schema.missing_words()])
+        self.schema = schema
         self.channels = header.channels or 0
         self.stamp_numbers: dict[str, int] = {}
 
@@ -188,8 +195,8 @@ class _Parser:
         sample, channel = (np.repeat(index.ravel(), counts) for index in np.indices(sizes.shape))
         step = np.arange(len(sample)) - np.repeat(starts, counts)
         numbers = self.numbers(tokens, first, sample)
-        for own in range(self.channels if self.reading.columns_with_codes else 0):
-            blanked = self.reading.without_codes(numbers, str(own))
+        for own in range(self.channels if self.schema.columns_with_codes else 0):
+            blanked = self.schema.without_codes(numbers, str(own))
             numbers = np.where(channel == own, blanked, numbers)
         lengths, stamp_table = sizes.max(axis=1), None
         if header.timestamps:
@@ -211,7 +218,7 @@ class _Parser:
             numbers = self.untidy_numbers(tokens, first, samples)
         for at in np.flatnonzero(np.isinf(numbers))[:1]:
             raise self.refuse(first + samples[at], "a value is infinite (write ? if it is missing)")
-        return self.reading.without_codes(numbers)
+        return self.schema.without_codes(numbers)
 
     def untidy_numbers(self, tokens: pa.Array, first: int, samples: np.ndarray) -> np.ndarray:
         tokens = pc.ascii_trim_whitespace(tokens)

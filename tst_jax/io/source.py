@@ -8,16 +8,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tst_jax.errors import InputError, listing, suggestion
+from tst_jax.errors import InputError, suggestion
 from tst_jax.io import text
-from tst_jax.io.reading import Reading
-from tst_jax.io.timing import Timing
+from tst_jax.io.schema import Schema
 from tst_jax.series import Series, Values, chunks, labels
 from tst_jax.series.store import Sample
 
 ARRAYS = (".npy", ".npz")
-# A column that has none of these has a reason instead.
-ROLES = ("channel", "time", "id", "variable", "label", "static", "group", "quality")
 
 Bands = Mapping[str, Values]  # quantiles, by the ending of their columns' names
 NO_BANDS: Bands = {}
@@ -40,7 +37,6 @@ class Origin:
     declares_classes = False
     swap: str | None = None  # how to exchange time and channels, where that is a likely mistake
     dialect = text.Dialect()  # of tables that continue it
-    local_clock: Any = None  # from the series' times to UTC and back, if those are local
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
         """The source as a Python object, with `values` in its gaps."""
@@ -58,7 +54,6 @@ class Origin:
             formats = "" if bands else self.formats
             raise InputError(
                 f"{series.name} cannot be written as {path.name}. Use {formats}.npy or .npz."
-                + " For Parquet, `tst-jax pack` the folder first." * Path(series.name).is_dir()
             )
         marks = series.marks(values) if mark else {}
         more = {name: own.reshape(self.shaped(values).shape) for name, own in marks.items()}
@@ -86,36 +81,23 @@ class Origin:
     def shaped(self, values: Values) -> np.ndarray:
         return values
 
-    def key_columns(
-        self, series: Series, sample: np.ndarray, times: np.ndarray | None
-    ) -> dict[str, Any]:
-        """The id and time columns of some new rows."""
-        return {"id": series.sample_ids[sample]} | ({} if times is None else {"time": times})
+    def id_columns(self, series: Series, sample: np.ndarray) -> dict[str, Any]:
+        """The columns that say whose some new rows are."""
+        return {"id": series.sample_ids[sample]}
+
+    def stamps(self, series: Series, sample: np.ndarray, step: np.ndarray) -> dict[str, Any]:
+        """The columns that say when the rows of an answer are."""
+        return series.stamps(sample, step)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     series: Series
-    reading: Reading  # with what detection settled filled in
+    schema: Schema  # by which it was read
     origin: Origin = field(default_factory=Origin)
     rows: tuple[np.ndarray, np.ndarray] | None = None  # the (sample, step) of a long table's rows
-    columns: dict[str, str] = field(default_factory=dict)  # what became of each of a table's
-    timing: Timing | None = None  # where the series' times do not say it all
     sample: Sample | None = None  # if the series are only a sample of a corpus
     as_written: Series | None = None  # of training data: with any codes for missing still in it
-
-    @property
-    def times_like(self) -> Timing:
-        return self.timing or Timing.of(self.series.times)
-
-    def having(self, role: str) -> tuple[str, ...]:
-        return tuple(column for column, own in self.columns.items() if own == role)
-
-    @property
-    def left_out(self) -> str:
-        """Each column that has no role, with the reason."""
-        reasons = ((column, role) for column, role in self.columns.items() if role not in ROLES)
-        return listing((f"{column} ({reason})" for column, reason in reasons), 30)
 
     replace = dataclasses.replace
 
@@ -126,12 +108,16 @@ class Source:
         """With a label, or a row of targets, for each sample in order; or for each step."""
         series = self.series
         samples, time = series.values.shape[:2]
+        if self.rows and samples == 1 < len(self.rows[1]) == len(np.atleast_1d(targets)):
+            places = np.full(time, -1)  # a label for each row of a table
+            places[self.rows[1]] = np.arange(len(targets))
+            targets = labels.taken(targets, places)
         if samples == 1 < time == len(np.atleast_1d(targets)):
             return self.with_series(targets=targets[None], labels_steps=True)
         # Without a window, a regressor's (samples, time) are that many targets per sample.
-        several = targets.ndim == 2 and self.reading.needs.labels != "classes"
+        several = targets.ndim == 2 and self.schema.needs.labels != "classes"
         per_step = targets.shape[:2] == (samples, time) and time > 1
-        if per_step and (self.reading.window or not several):
+        if per_step and (self.schema.window or not several):
             return self.with_series(targets=targets, labels_steps=True)
         if targets.ndim not in (1, 2) or len(targets) != len(series):
             raise InputError(
@@ -164,13 +150,16 @@ class Source:
     ) -> Content:
         return self.origin.filled_file(self.series, values, path, mark, insert, bands)
 
-    def reading_for_more(self) -> Reading:
-        """How to read further data for a model trained on this."""
+    def schema_for_more(self) -> Schema:
+        """Returns the schema that a model saves, by which it reads further data."""
         series = self.sample.store.outline if self.sample else self.series
-        return self.reading.replace(
-            channels=series.channels or self.reading.channels,
+        return self.schema.replace(
+            channels=series.channels or self.schema.channels,
+            names=series.channels,
             labels=None,
-            timing=self.times_like,
+            axis=series.axis,
+            by_file=self.schema.by_file or None,
+            labels_steps=None,
             expected=(int(series.lengths.max()), series.num_channels),
         )
 

@@ -1,5 +1,6 @@
 """Labels as users give them: apart from the samples, indexed by id, or with words for unknown."""
 
+import collections
 import functools
 import logging
 import re
@@ -12,7 +13,7 @@ import numpy as np
 
 from tst_jax.errors import InputError, listing
 from tst_jax.io import codes
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
 from tst_jax.series import Series, chunks, labels
 
@@ -38,7 +39,7 @@ def with_given(source: Source, targets: Any, rows: Any = None) -> Source:
         mixed = isinstance(targets, list | tuple) and len(set(map(type, targets))) > 1
         return source.labelled(np.asarray(targets, object if mixed else None))
     series, index, values = source.series, targets.index, targets.to_numpy()
-    by_id = index.names[0] in source.having("id")
+    by_id = index.names[0] in source.schema.having("id")
     if rows is not None and len(rows) == len(series) and not by_id:
         if index.equals(rows):
             return source.labelled(values)
@@ -53,18 +54,10 @@ def with_given(source: Source, targets: Any, rows: Any = None) -> Source:
         places = labels.class_numbers(np.asarray(series.ids, object), keys, "The ids")
     counts = index.names == [None] and keys == list(range(len(keys)))  # as if it had no index
     if (places >= 0).all() or ((places >= 0).any() and not counts):
-        return source.labelled(taken(values, places))
+        return source.labelled(labels.taken(values, places))
     if not counts:
         log.warning("The labels' index has none of the ids of %s: taken in order.", series.name)
     return source.labelled(values)
-
-
-def taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Place -1 gives an unknown label."""
-    found = values[places].astype(values.dtype if (places >= 0).all() else object)
-    if (places < 0).any():
-        found[places < 0] = None
-    return found
 
 
 def from_numpy_file(path: Path) -> np.ndarray:
@@ -81,23 +74,23 @@ def from_numpy_file(path: Path) -> np.ndarray:
         ) from None
 
 
-def tidied(series: Series, reading: Reading, declared: bool) -> Series:
+def tidied(series: Series, schema: Schema, declared: bool) -> Series:
     """Returns the series with `plain` labels, and says how many it lacks."""
     if series.targets is None:
         return series
-    targets = plain(series.targets, reading, series.name, declared)
-    if reading.needs.labels == "classes" and not declared:
-        targets = without_negative_code(targets, reading, series.name)
-    if reading.needs.labels == "numbers" and targets.dtype.kind in "fi":
-        targets = reading.without_codes(targets)
+    targets = plain(series.targets, schema, series.name, declared)
+    if schema.needs.labels == "classes" and not declared:
+        targets = without_negative_code(targets, schema, series.name)
+    if schema.needs.labels == "numbers" and targets.dtype.kind in "fi":
+        targets = schema.without_codes(targets)
     series = series.replace(targets=targets)
-    if reading.supervised and not reading.expected and not series.labels_steps:
+    if schema.supervised and not schema.expected and not series.labels_steps:
         _note_absent(series.name, targets)
         _warn_of_leaks(series, targets)
     return series
 
 
-def plain(targets: np.ndarray, reading: Reading, name: str, declared: bool = False) -> np.ndarray:
+def plain(targets: np.ndarray, schema: Schema, name: str, declared: bool = False) -> np.ndarray:
     """Returns labels as plain values with one spelling each, and None where they are unknown.
 
     Words that a file's header has `declared` to be classes stay so.
@@ -105,14 +98,14 @@ def plain(targets: np.ndarray, reading: Reading, name: str, declared: bool = Fal
     targets = targets.astype(str) if targets.dtype.kind in "Mm" else targets
     if targets.dtype.kind not in "SUO":
         return targets
-    words = reading.missing_words(*(reading.target_column or ())[:1])
+    words = schema.missing_words(*(schema.target_column or ())[:1])
     unknown = UNKNOWN | {word for word in words if not re.fullmatch(r"[-+\d.]+", word)}
     unlabelled = set()
 
     @functools.lru_cache(None, typed=True)
     def read(label: Any) -> Any:
         label = _plain(label, frozenset() if declared else unknown)
-        if str(label).strip().lower() in UNLABELLED and not (declared or reading.literal):
+        if str(label).strip().lower() in UNLABELLED and not (declared or schema.literal):
             return unlabelled.add(label)
         return label
 
@@ -122,19 +115,19 @@ def plain(targets: np.ndarray, reading: Reading, name: str, declared: bool = Fal
     return labels.unified(targets, name, by_case=declared)
 
 
-def without_negative_code(targets: np.ndarray, reading: Reading, name: str) -> np.ndarray:
+def without_negative_code(targets: np.ndarray, schema: Schema, name: str) -> np.ndarray:
     """A lone negative class beside two or more others may mean no label. -999 does."""
     classes = set(targets[labels.is_known(targets.ravel()).reshape(targets.shape)].tolist())
     negative = [label for label in classes if re.fullmatch(r"-\d+\.?0*", str(label))]
-    if len(negative) != 1 or len(classes) < 3 or reading.literal:
+    if len(negative) != 1 or len(classes) < 3 or schema.literal:
         return targets
-    (label,), column = negative, (*(reading.target_column or ()), "")[0]
-    listed = np.isnan(reading.without_codes(np.array([float(label)]), column)).all()
+    (label,), column = negative, (*(schema.target_column or ()), "")[0]
+    listed = np.isnan(schema.without_codes(np.array([float(label)]), column)).all()
     if listed or (float(label) in codes.CODES and str(label)[1:] not in map(str, classes)):
         if not listed:
             log.warning(NO_LABEL, name, label)
         return np.where(targets == label, np.array(None), targets)
-    if float(label) == -1 and not reading.expected:
+    if float(label) == -1 and not schema.expected:
         flag = shlex.quote(f"--config.data.missing_value={column}{'=' * bool(column)}-1")
         raise InputError(
             f"{name} has the label -1, which could be a class or could mean no label. Pass {flag} "
@@ -189,8 +182,44 @@ def with_remaining_life(source: Source, most: int) -> Source:
     if series.targets is not None:
         numbers = labels.real_numbers(series.targets.reshape(-1), series.name)
         return source.with_series(targets=np.minimum(numbers.reshape(series.targets.shape), most))
-    if source.reading.expected:
+    if source.schema.expected:
         return source
     left = series.lengths[:, None] - 1.0 - np.arange(series.values.shape[1])
     life = np.where(left < 0, np.nan, left.clip(max=most))
     return source.with_series(targets=life, labels_steps=True)
+
+
+def with_telling_groups(source: Source) -> Source:
+    """Returns the source without groups that were found unasked, if they could give no score."""
+    series = source.series
+    schema = source.schema
+    column = schema.group_column or "".join(schema.having("group"))
+    if series.groups is None or not column:
+        return source
+    groups = series.groups.astype(str)
+    if 1 < len(set(groups)) < len(groups):
+        if schema.needs.labels != "classes" or _classes_recur(series, groups):
+            log.info(
+                "%s: no %s is split between training and scoring, and that column is no input. "
+                "If that is wrong, pass --config.data.group_column= with no value.",
+                series.name, column,
+            )  # fmt: skip
+            return source
+        log.warning(
+            "%s has most of its classes from just one %s each, so no score can show how the model "
+            "does on another.",
+            series.name, column,
+        )  # fmt: skip
+    columns = {**schema.columns, **dict.fromkeys(schema.having("group"), "an id")}
+    schema = schema.replace(group_column=None, columns=columns)
+    return source.replace(series=series.replace(groups=None), schema=schema)
+
+
+def _classes_recur(series: Series, groups: np.ndarray) -> bool:
+    """Returns whether most classes occur in several groups. One that does not cannot be held out."""
+    if series.targets is None or series.labels_steps:
+        return True
+    known = labels.is_known(series.targets)
+    pairs = set(zip(map(str, series.targets[known]), groups[known], strict=True))
+    counts = collections.Counter(label for label, _ in pairs)
+    return 2 * sum(count > 1 for count in counts.values()) > len(counts)

@@ -1,4 +1,4 @@
-"""From a file's bytes to text: compression and encodings, and the way back."""
+"""From a file's bytes to text, and back: compression and encodings."""
 
 import codecs
 import contextlib
@@ -14,22 +14,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, BinaryIO
 
+from charset_normalizer import from_bytes
+
 from tst_jax.errors import InputError, listing
 from tst_jax.io import limits
 
 log = logging.getLogger(__name__)
 
+PIECE_BYTES = 2**23
 _BLOCK = 2**22
-_HELD_BYTES = 2**28  # a larger stream is measured before it is held in memory
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-# Signs that sensor files are full of, and that would pass for letters in other code pages.
-_WESTERN_SIGNS = set("°µ²³±×·§€£–—‘’“”…‰\xa0")
+UNICODE = ("utf_8", "utf_32_le", "utf_32_be", "utf_16_le", "utf_16_be")
+
+
+class NoRows(InputError):
+    """A file is empty, or has only a header. Among many, it is passed over."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ def inner_suffix(path: Path) -> str:
 
 
 def named_suffix(path: Path) -> str:
-    return (path.with_suffix("") if path.suffix.lower() in (".gz", ".zip") else path).suffix.lower()
+    return (path.with_suffix("") if is_packed(path) else path).suffix.lower()
 
 
 def split_lines(content: str, keep_ends: bool = False) -> list[str]:
@@ -75,58 +73,91 @@ def split_lines(content: str, keep_ends: bool = False) -> list[str]:
 
 
 def read_text(path: Path, encoding: str | None = None) -> Text:
-    held: list[bytes] = []
-    size = 0
-    for block in _blocks(path):
-        size += len(block)
-        if size <= _HELD_BYTES:
-            held.append(block)
-    data = b"".join(held if size <= _HELD_BYTES else _blocks(path))
-    del held
-    return _text(path, data, encoding)
+    """Returns all of a file, which is refused if it is too large."""
+    require_small(path)
+    return decoded(path, b"".join(_blocks(path)), encoding)
 
 
-def in_pieces(path: Path, size: int) -> Iterator[tuple[int, Callable[[str | None], Text]]]:
-    """A file of any length, in pieces of about `size` bytes that end with a record.
+def decoded(path: Path, data: bytes, code_page: str | None) -> Text:
+    """Returns some bytes of a file as text: Unicode, or else in the named or likeliest code page."""
+    try:
+        named = code_page and codecs.lookup(code_page).name
+    except LookupError:
+        raise InputError(f"data.encoding={code_page} is no known encoding. Try cp1252.") from None
+    allowed = [*UNICODE, "ascii", "utf_16", "utf_32", named] if named else None
+    # Numbers look like chaos to a detector of prose, and a few accents like any code page. So no
+    # reading is ruled out for its chaos, and the usual ones are preferred.
+    readings = from_bytes(data, threshold=10, cp_isolation=allowed, preemptive_behaviour=False)
+    credit = {"ascii": 1, "utf_8": 1, "cp1252": 0.1, "utf_16_le": -0.01, "utf_16_be": -0.01}
+    best = min(
+        readings,
+        key=lambda x: x.chaos - max(credit.get(name, 0) for name in x.could_be_from_charset),
+        default=None,
+    )
+    content = str(best or "")
+    if data and (not best or "\0" in content):
+        raise InputError(
+            f"{path} is not {code_page or 'a'} text file. Save it as CSV in UTF-8, .xlsx, Parquet "
+            "or .npz, or set data.encoding."
+        )
+    if not best or not content or content.isspace():
+        raise NoRows(f"{path} is empty. Check that it was saved or copied completely.")
+    for name in UNICODE:
+        if data.startswith(mark := "\ufeff".encode(name)):
+            return Text(content.removeprefix("\ufeff"), name, mark)
+    encoding = best.encoding.replace("ascii", "utf_8")
+    if not (code_page or encoding.startswith("utf")):
+        shown = next((line for line in split_lines(content) if not line.isascii()), "")[:80]
+        warning = "%s is not Unicode. Read as %s, it has %r; if that is wrong, set data.encoding."
+        log.warning(warning, path, encoding, shown)
+    return Text(content, encoding)
 
-    Each is the number of lines before it, and a function from the code page to its text.
-    """
-    blocks, lines, held = _blocks(path, limited=False), 0, bytearray()
-    first = next(blocks, b"")
-    mark, encoding = _by_its_bytes(first)
-    blocks = itertools.chain([first[len(mark) :]], blocks)
-    if encoding and encoding != "utf-8":  # in which a byte of any letter may look like a line end
-        blocks = map(str.encode, codecs.iterdecode(blocks, encoding))
+
+def in_pieces(path: Path) -> Iterator[tuple[int, bytes]]:
+    """Yields a file of any length in pieces that end with a record, after the lines before each."""
+    blocks = _blocks(path)
+    start = list(itertools.islice(blocks, 2))
+    blocks = itertools.chain(start, blocks)
+    # In UTF-16 and UTF-32, a byte of any letter may look like a line end.
+    if start[1:] and b"\0" in start[0]:
+        first = decoded(path, start[0][:4096], None)
+        rest = itertools.chain([next(blocks).removeprefix(first.mark)], blocks)
+        blocks = map(str.encode, codecs.iterdecode(rest, first.encoding))
+    lines = 0
+    held = b""
     for block in blocks:
         held += block
-        while len(held) > 1.5 * size and (end := _record_end(held, size)):
-            piece, held = bytes(held[:end]), held[end:]
-            yield lines, functools.partial(_text, path, piece)
-            lines += piece.count(b"\n") or piece.count(b"\r")
+        while len(held) > 1.5 * PIECE_BYTES and b"\0" not in held and (end := _record_end(held)):
+            yield lines, held[:end]
+            lines += held.count(b"\n", 0, end) or held.count(b"\r", 0, end)
+            held = held[end:]
     if not lines or held.strip():
-        yield lines, functools.partial(_text, path, bytes(held))
+        yield lines, held
 
 
-def _record_end(data: bytearray, size: int) -> int:
-    """After a line that is not blank, and outside any quotes unless a stray one seems open."""
+def _record_end(data: bytes) -> int:
+    """Returns a place after a line that is not blank, and outside quotes unless one is stray."""
     ending = b"\n" if b"\n" in data else b"\r"
-    end = latest = data.rfind(ending, 0, size) + 1 or data.find(ending) + 1
+    end = latest = data.rfind(ending, 0, PIECE_BYTES) + 1 or data.find(ending) + 1
     quotes = data.count(b'"', 0, end)
     while end > latest // 2:
         start = data.rfind(ending, 0, end - 1) + 1
         if not quotes % 2 and re.search(rb"\w", data[start:end]):
             return end
-        end, quotes = start, quotes - data.count(b'"', start, end)
+        quotes -= data.count(b'"', start, end)
+        end = start
     return latest
 
 
-def _text(path: Path, data: bytes, encoding: str | None) -> Text:
-    text = _decode(path, data, encoding)
-    if "\0" in text.content:
-        raise InputError(f"{path} is not a text file. Save it as CSV, .xlsx, Parquet or .npz.")
-    if not text.content or text.content.isspace():
-        raise InputError(f"{path} is empty. Check that it was saved or copied completely.")
-    return text
+def require_small(path: Path) -> None:
+    """Refuses a file that is too large to be read whole, before any of it is held."""
+    sizes = itertools.accumulate(map(len, _blocks(path)))
+    for size in itertools.chain([path.stat().st_size], sizes if is_packed(path) else ()):
+        limits.check_unpacked(str(path), size)
+
+
+def is_packed(path: Path) -> bool:
+    return path.suffix.lower() in (".gz", ".zip")
 
 
 def check_archive(path: Path) -> None:
@@ -166,9 +197,8 @@ def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     return members[0]
 
 
-def _blocks(path: Path, limited: bool = True) -> Iterator[bytes]:
-    """The unpacked bytes, refused as soon as they pass a limit."""
-    check = functools.partial(limits.check_unpacked, str(path)) if limited else lambda _: None
+def _blocks(path: Path) -> Iterator[bytes]:
+    """Yields the unpacked bytes, and refuses a line that is too long."""
     with _damage_explained(path), contextlib.ExitStack() as stack:
         stream: IO[bytes] | gzip.GzipFile = stack.enter_context(path.open("rb"))
         magic = stream.read(4)
@@ -177,72 +207,14 @@ def _blocks(path: Path, limited: bool = True) -> Iterator[bytes]:
             stream = gzip.GzipFile(fileobj=stream)
         elif magic == b"PK\x03\x04":
             archive = zipfile.ZipFile(stream)
-            member = _only_member(path, archive)
-            check(member.file_size)
-            stream = archive.open(member)
-        else:
-            check(path.stat().st_size)
-        size = line = 0
-        while block := stream.read(min(_BLOCK, limits.LINE_BYTES)):
-            size += len(block)
-            check(size)
-            ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
-            line += min(ends, default=len(block))
+            stream = archive.open(_only_member(path, archive))
+        line = 0
+        for block in iter(functools.partial(stream.read, min(_BLOCK, limits.LINE_BYTES)), b""):
+            end = max(block.rfind(b"\n"), block.rfind(b"\r"))
+            line = len(block) - 1 - end + line * (end < 0)
             if line > limits.LINE_BYTES:
                 raise InputError(
                     f"{path} has a line over the limit of {limits.LINE_BYTES:,} bytes. "
                     "Give it a row per time step, or save it as a .npy file."
                 )
-            if ends:
-                line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r"))
             yield block
-
-
-def _by_its_bytes(data: bytes) -> tuple[bytes, str | None]:
-    mark, encoding = next(((m, e) for m, e in _MARKS if data.startswith(m)), (b"", None))
-    head = data[:2000]
-    if not encoding and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return mark, encoding
-
-
-def _decode(path: Path, data: bytes, fallback: str | None) -> Text:
-    """A byte-order mark decides, then UTF-16's zero bytes, then valid UTF-8, then the code page."""
-    mark, encoding = _by_its_bytes(data)
-    if not encoding:
-        with contextlib.suppress(UnicodeDecodeError):
-            return Text(data.decode(), "utf-8")
-        encoding = fallback or ("utf-8" if _mostly_utf8(data) else _guess_code_page(path, data))
-    try:
-        return Text(data[len(mark) :].decode(encoding), encoding, mark)
-    except LookupError:
-        raise InputError(f"data.encoding={encoding} is no known encoding. Try cp1252.") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {encoding} text. Set data.encoding, "
-            "or save it as UTF-8."
-        ) from None
-
-
-def _mostly_utf8(data: bytes) -> bool:
-    """A stray byte in UTF-8 text is damage to report, and no sign of another code page."""
-    foreign = re.findall("[^\0-\x7f]", data[: 2**24].decode(errors="replace"))
-    return 2 * foreign.count("\ufffd") < len(foreign)
-
-
-def _guess_code_page(path: Path, data: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    lines = [line[:2000] for line in data[: 2**24].splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:200])
-    # Detectors need prose. A few accents among ASCII letters nearly always mean cp1252.
-    western = sample.decode("cp1252", "replace")
-    foreign = "".join("?" if not c.isascii() and c not in _WESTERN_SIGNS else " " for c in western)
-    plausible = all(c.isascii() or c.isalpha() or c in _WESTERN_SIGNS for c in western)
-    best = None if plausible and "???" not in foreign else from_bytes(sample).best()
-    encoding = best.encoding if best else "cp1252"
-    shown = sample.split(b"\n")[0].decode(encoding, "replace")[:80]
-    warning = "%s is not Unicode. Read as %s, it has %r; if that is wrong, set data.encoding."
-    log.warning(warning, path, encoding, shown)
-    return encoding

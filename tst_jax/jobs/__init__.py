@@ -69,7 +69,7 @@ def pictures(model: Fitted, shown: Shown) -> Iterator[Picture]:
 def evaluate(model: Fitted, x: Any, labels: Any = None) -> dict[str, Metrics]:
     """Returns the scores of a model, and of its baselines, on anything that training can read."""
     job = find(model.config.task)
-    source = read(x, model.schema.reading.knowing(model.statistics), labels, bounded=True)
+    source = read(x, model.schema, labels, bounded=True)
     warn_if_unlike(model, source)
     series = source.series
     job.screened(model.config, series)  # for its warning

@@ -30,6 +30,7 @@ from tst_jax.jobs.label.regression import RegressorState
 from tst_jax.migrations.weights import KernelFeatures, LaggedRegression, UnblendedState
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.series.scaling import Scaler
+from tst_jax.series.time import TimeAxis
 from tst_jax.training.loop import BLEND, OTHER_MEMBERS, ensemble, members_of
 
 log = logging.getLogger(__name__)
@@ -57,6 +58,8 @@ ONCE_FIXED = {"mask.rate", "mask.mean_length", "model.calendar", "train.optimize
 
 def upgrade(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
     """Returns a model or a checkpoint of any format in today's."""
+    if "reading" in record:
+        record = _with_schema(record)
     if "architectures" in record:
         return saved.to_record(_model(arrays, record))
     if "step" in arrays:
@@ -98,15 +101,22 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
     """Returns the contents of a config.json and a data.json of any release in today's form."""
     upgraded = _quietly_checked(config)
     sized = {*record.get("sized", upgraded)}
-    if upgraded.keys() - config.keys():
+    if "effort" not in config:
         sized |= upgraded.keys() - config.keys() | ONCE_FIXED
     record = {"train": None, "validation": None, **record, "sized": sized}
     if record.get("format_version", 0) < 4:
         record.pop("parent", None)  # whose arrays were laid out otherwise
     reading = {}
+    if "data.step" not in config:
+        sized.add("data.step")
+        recordings = (
+            config["task"] in ("classification", "regression") and not config["data.window"]
+        )
+        if recordings and not is_corpus(config["data.train"]):
+            reading["data.step"] = ""  # their rows were their steps
     if "version" not in record:
         if config.get("data.group_column") is None and not is_corpus(config["data.train"]):
-            reading = {"data.group_column": ""}  # groups were not looked for
+            reading["data.group_column"] = ""  # groups were not looked for
             sized.add("data.group_column")
         if config["data.horizon"]:  # the checksums left out wild readings, and knew no local clock
             checksums = {role: x for role, x in record.items() if isinstance(x, str)}
@@ -164,10 +174,24 @@ def _checkpoint(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
     return arrays, {**record, "stage": stage, "positions": positions}
 
 
+def _with_schema(record: Record) -> Record:
+    """Uneven rows were successive steps, as were all of a recording; only forecasters were local."""
+    reading = record["reading"]
+    period, *slots = reading.get("timetable") or [""]
+    axis = TimeAxis(*reading.get("timing") or (), period=period, slots=tuple(slots))
+    recordings = reading["task"] in ("classification", "regression") and not reading.get("window")
+    schema = reading | {
+        "names": record["channels"],
+        "axis": axis if reading.get("timing") else None,
+        "step": "" if recordings or not (axis.regular or slots) else None,
+        "local_clock": reading.get("timetable") is not None,
+    }
+    return {"schema": schema} | {key: x for key, x in record.items() if key != "reading"}
+
+
 def _model(arrays: Arrays, record: Record) -> Fitted:
     config = checked(_quietly_checked(record["config"]))
-    reading = record["reading"] | {"local_clock": record["reading"].get("timetable") is not None}
-    schema = saved.schema_of(arrays, {**record, "reading": reading})
+    schema = saved.schema_of(arrays, record)
     by_channel = schema.statistics.scaler(config.data.scaling.replace("step", "standard"))
     scaler = Scaler(**arrays["step_scaler"]) if "step_scaler" in arrays else by_channel
     states = {

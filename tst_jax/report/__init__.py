@@ -112,7 +112,7 @@ def precompile(plan: Plan, untrained: Fitted) -> None:
         plan: The run, which trains meanwhile.
         untrained: Its model, with the variables that it starts from.
     """
-    if untrained.schema.reading.supervised:
+    if untrained.schema.supervised:
         few = plan.parts.whole[np.zeros(3, int)]
         untrained.apply("summarise", few)
         pictures.attention(untrained, few)
@@ -128,7 +128,7 @@ def _pictures(plan: Plan, result: Result, workdir: PurePath) -> Iterator[Picture
         unseen = outcome.judged.model
     elif outcome:
         _, unseen, windows = outcome.judged
-    source = Source(plan.sources.train, plan.sources.reading)
+    source = Source(plan.sources.train, plan.sources.schema)
     shown = Shown(source, plan.parts.whole, windows, "test" if plan.test else "validation", unseen)
     yield from jobs.pictures(model, shown)
     if plan.stages:

@@ -37,7 +37,7 @@ def of_network(
     """
     note = "Training loss includes dropout and any augmentation."
     yield Picture("Learning curves", note, partial(learning_curves, history, stages))
-    needs = model.schema.reading.needs
+    needs = model.schema.needs
     if not (needs.labels or needs.continuous):  # the vectors themselves are the result
         shown = shown._replace(windows=shown.training, split="training")
     if model.network.filler or not shown.windows:  # an encoder that only corrects shows little
@@ -74,7 +74,7 @@ def embeddings(model: Fitted, windows: Windows) -> Figure:
     figure, (axis,) = plots.panels(1, 1, (7, 5))
     axis.set_xlabel(f"first component ({shares[0]:.0%} of variance)")
     axis.set_ylabel(f"second component ({shares[1]:.0%})")
-    if model.schema.reading.needs.labels == "numbers":
+    if model.schema.needs.labels == "numbers":
         legend = "true target"
         colours = labels.real_numbers(np.asarray(windows.targets), "")[:, 0]
     elif (names := labels.class_names(windows.targets)) is not None:

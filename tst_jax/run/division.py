@@ -116,7 +116,7 @@ def divide(asked: ConfigDict, sources: Sources) -> Division:
         The parts, with the config that has the windows and splits which made them.
     """
     job = jobs.find(asked.task)
-    supervised = sources.reading.supervised
+    supervised = sources.schema.supervised
 
     # The layout alone decides the test part. The rest is sized again by what is left.
     layout = _layout(sources)
@@ -240,7 +240,7 @@ def _splitter(config: ConfigDict, data: Description) -> splits.Splitter:
 def _layout(sources: Sources) -> Description:
     """Returns what may be known before the test part is set aside."""
     series = sources.outline("train")
-    may_overlap = sources.reading.supervised or len(series) >= sizing.MANY_SERIES
+    may_overlap = sources.schema.supervised or len(series) >= sizing.MANY_SERIES
     return Description(
         series=len(series),
         channels=series.num_channels,
@@ -255,7 +255,7 @@ def _layout(sources: Sources) -> Description:
         groups=_count_groups(series, slice(None)),
         has_validation=bool(sources.validation),
         has_test=bool(sources.test),
-        horizon=sources.reading.horizon,
+        horizon=sources.schema.horizon,
         power=devices.power(),
         devices=jax.device_count(),
         streamed=bool(sources.streamed),
@@ -274,7 +274,7 @@ def _contents(
         rows = spans.steps if series.labels_steps else spans.sample
         known = labels.is_known(series.targets[rows])
         labelled = int(known.sum())
-        if sources.reading.supervised and not series.labels_steps:
+        if sources.schema.supervised and not series.labels_steps:
             limit = OVERLONG * lengths[known].max(initial=0) or limit
     lengths = lengths[lengths <= limit]
 
@@ -299,7 +299,7 @@ def _contents(
         longest_elsewhere=max(elsewhere),
         labelled=labelled,
         training_groups=_count_groups(series, spans.sample) or len(spans),
-        seasons=seasons.find(series, spans) if sources.reading.needs.continuous else (),
+        seasons=seasons.find(series, spans) if sources.schema.needs.continuous else (),
     )
 
 

@@ -17,7 +17,7 @@ from tst_jax.config import checks, from_section, settled, unset
 from tst_jax.config.sizing import Description, apply, cut
 from tst_jax.core import objectives, saved, sizing
 from tst_jax.core.job import HeldOut, Job
-from tst_jax.core.model import Fitted, Schema, State
+from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import CLOSED_FORM, Network, Restorer
 from tst_jax.errors import InputError, listing
 from tst_jax.run.division import Division, divide, stream
@@ -89,7 +89,7 @@ def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     Returns:
         The plan. Nothing has been compiled or written for it.
     """
-    implied = {"task": sources.reading.task}
+    implied = {"task": sources.schema.task}
     implied |= inherited(settled(asked, implied), sources)
     parts = divide(settled(settled(asked, earlier.values), implied), sources)
     fit_spans, learnt_spans, whole_spans = parts.spans
@@ -111,8 +111,7 @@ def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
             known = known.completed_by(sample.store.statistics)  # a sample may miss a rare channel
         kind = config.data.scaling
         scaler = known.step_scaler(parts.fit) if kind == "step" else known.scaler(kind)
-        reading = sources.reading.replace(window=config.data.window)
-        schema = Schema(reading, sources.train.channels, known)
+        schema = sources.schema.replace(window=config.data.window, statistics=known)
         model = Fitted(schema, scaler, config, State(network=network))
         return job.prepare(model, parts.fit, windows, data)
 
@@ -187,7 +186,7 @@ def _within_memory(config: ConfigDict, network: Network) -> ConfigDict:
 def _describe(model: Fitted, job: Job, asked: ConfigDict) -> None:
     """Logs what the user may not expect."""
     config = model.config
-    channels = listing(model.names, 30) if model.schema.channels else len(model.names)
+    channels = listing(model.names, 30) if model.schema.names else len(model.names)
     log.info("Channels: %s", channels)
     flat = [name for name, std in zip(model.names, model.statistics.std, strict=True) if not std]
     if flat:
@@ -224,7 +223,7 @@ def _stages(job: Job, final: Fitted, held_out: HeldOut, parts: Division) -> dict
     model = held_out.validated
     config = model.config
     # With labels no cell is hidden, so there may be nothing to interpolate.
-    whole_samples = model.schema.reading.supervised and not model.windowed
+    whole_samples = model.schema.supervised and not model.windowed
     gapless = whole_samples and not parts.fit.series.has_gaps
     network = model.network.clone(frozen=config.train.freeze_encoder, gapless=gapless)
 

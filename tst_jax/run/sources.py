@@ -21,7 +21,7 @@ from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError, listing
 from tst_jax.io import archives, codes, mismatch
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.run.checkpoint import load_model
 from tst_jax.series import Series, chunks, folded
 from tst_jax.series.scaling import Statistics
@@ -41,7 +41,7 @@ ENCODER_KEYS = (
 class Sources:
     """A run's files, once they are read."""
 
-    reading: Reading  # for more data like these
+    schema: Schema  # for more data like these
     train: Series
     test: Series | None = None
     unlabelled: Series | None = None
@@ -72,14 +72,14 @@ class Sources:
         series = self.train
         if not self.as_written or spans.sizes.sum() == series.lengths.sum():
             return series
-        reading = self.reading.replace(codes=None)
-        shown = codes.taken(codes.find(self.as_written, reading, spans), reading)
-        if shown == (self.reading.codes or {}):
+        schema = self.schema.replace(codes=None)
+        shown = codes.taken(codes.find(self.as_written, schema, spans), schema)
+        if shown == (self.schema.codes or {}):
             return series
-        reread = codes.without(self.as_written, reading, shown)
+        reread = codes.without(self.as_written, schema, shown)
         inside = spans.covers(series, slice(None), slice(None))
         targets = series.targets
-        if reading.needs.labels == "numbers" and targets is not None and reread.targets is not None:
+        if schema.needs.labels == "numbers" and targets is not None and reread.targets is not None:
             rows = inside if series.labels_steps else spans.sample
             targets = targets.astype(float)
             targets[rows] = reread.targets[rows]
@@ -142,30 +142,30 @@ def read_sources(
             "There is no data to train on. Pass --data=FILE, or a config that names a data set."
         )
 
-    asked = Reading.of({**data, "task": config.task, "local_clock": True})
+    asked = Schema.of({**data, "task": config.task})
     source = read(train, asked, targets, bounded=True)
     samples = {"train": source.sample} if source.sample else {}
     if groups is not None:
         if source.sample:
             raise InputError(f"{train} holds its own groups. Pack it with data.group_column.")
         source = source.grouped(np.asarray(groups))
-    if source.reading.task is None:
+    if source.schema.task is None:
         raise InputError(
             f"Say what to learn from {source.series.name}: "
             f"pass --task with one of {listing(TASKS)}."
         )
     for role in ("id", "time", "variable", "label", "static", "group", "quality"):
-        if source.having(role):
-            log.info("%s: %s", role.capitalize(), listing(source.having(role)))
-    if source.left_out:
-        log.info("Not used: %s", source.left_out)
-    reading = source.reading_for_more().replace(local_clock=source.reading.needs.forecasts)
+        if source.schema.having(role):
+            log.info("%s: %s", role.capitalize(), listing(source.schema.having(role)))
+    if source.schema.left_out:
+        log.info("Not used: %s", source.schema.left_out)
+    schema = source.schema_for_more()
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
-        reading = reading.replace(window=reading.window or 1)
+        schema = schema.replace(window=schema.window or 1)
     if test is None and data.test_labels is not None:
         raise InputError("data.test_labels is set, and there is no test file. Pass --test=FILE.")
 
-    calendar = reading.needs.continuous if config.model.calendar is None else config.model.calendar
+    calendar = schema.needs.continuous if config.model.calendar is None else config.model.calendar
     training = functools.cache(lambda: Statistics.of(source.series, Spans.whole(source.series)))
 
     def further(role: str, file: Any, labels: Any = None) -> Series | None:
@@ -173,23 +173,24 @@ def read_sources(
         if file is None:
             return None
         is_pair = isinstance(file, tuple) and len(file) == 2
-        if is_pair and reading.supervised and role != "unlabelled":
+        if is_pair and schema.supervised and role != "unlabelled":
             file, labels = file
-        other = read(file, reading.knowing(training()), labels, bounded=True)
+        known = schema.replace(statistics=training())
+        other = read(file, known, labels, bounded=True)
         if other.sample:
             samples[role] = other.sample
-        mismatch.warn(reading, other, calendar, training())
+        mismatch.warn(known, other.series, calendar)
         return other.series
 
     parent = settled(config, EFFORTS[config.effort]).model.network and config.pretrain.init_from
     sources = Sources(
-        reading,
+        schema,
         source.series,
         further("test", test, data.test_labels),
         further("unlabelled", unlabelled),
         further("validation", data.validation if validation is None else validation),
         load_model(parent) if parent else None,
-        bool(source.columns),
+        bool(source.schema.columns),
         samples,
         source.as_written,
     )
@@ -220,8 +221,8 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
             raise InputError(
                 f"{source} has {name}={value}, and this run {config[name]}. Use the same value."
             )
-    both_named = series.channels and parent.schema.channels
-    other_names = both_named and series.channels != parent.schema.channels
+    both_named = series.channels and parent.schema.names
+    other_names = both_named and series.channels != parent.schema.names
     if other_names or series.num_channels != parent.network.channels:
         raise InputError(
             f"{source} was trained on the channels {listing(parent.names)}, "
@@ -229,7 +230,7 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
             "Choose the same with data.channels."
         )
     # Centring hides each sample's level. That suits the parent's task, and may ruin another.
-    if parent.schema.reading.supervised or not TASKS[config.task].labels:
+    if parent.schema.supervised or not TASKS[config.task].labels:
         fixed["model.instance_norm"] = parent.network.instance_norm
     taken = (f"{name}={value}" for name, value in fixed.items() if config[name] is None)
     log.info("From %s: %s", source, listing(taken, len(fixed)))
@@ -238,7 +239,7 @@ def inherited(config: ConfigDict, sources: Sources) -> Values:
 
 def _in_parents_order(sources: Sources) -> Sources:
     """Returns the data with its channels in the parent's order, if they have the same names."""
-    names = sources.parent and sources.parent.schema.channels
+    names = sources.parent and sources.parent.schema.names
     if not names or sources.train.channels == names:
         return sources
     present = list(map(folded, sources.train.channels or ()))
@@ -255,8 +256,8 @@ def _in_parents_order(sources: Sources) -> Sources:
         role: Sample(sample.store.with_channels(order, names), sample.spans)
         for role, sample in sources.samples.items()
     }
-    reading = sources.reading.replace(channels=names)
-    return dataclasses.replace(sources, reading=reading, samples=samples, **changes)
+    schema = sources.schema.replace(channels=names, names=names)
+    return dataclasses.replace(sources, schema=schema, samples=samples, **changes)
 
 
 def _fingerprint(series: Series | None) -> str | None:

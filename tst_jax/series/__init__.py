@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from tst_jax.errors import InputError, suggestion
+from tst_jax.series.time import TimeAxis, Times
 
 Values = Float[np.ndarray, "samples time channels"]
 Steps = Bool[np.ndarray, "samples time"]  # a flag for each
+# From local times and their UTC offsets to the columns in which the source would have them.
+Spelling = Callable[[Times, Any], dict[str, Any]]
 CHUNK_CELLS = 2**22  # passes over the data take this much at a time, as it may be memory-mapped
 
 
@@ -31,7 +35,11 @@ class Series:
     ids: Shaped[np.ndarray, " samples"] | None = None
     times: Shaped[np.ndarray, "samples time"] | None = None  # datetime64 or numbers
     groups: Shaped[np.ndarray, " samples"] | None = None  # subjects or sites, never split
-    step_hours: float | None = None  # that a file without times declares
+    axis: TimeAxis = TimeAxis()  # noqa: RUF009 (a tuple)
+    # If the times have a zone, they are on its local clock, which is so far ahead of UTC.
+    utc_offsets: Shaped[np.ndarray, "samples time"] | None = None
+    spelling: Spelling | None = None
+    recorded: Steps | None = None  # of a corpus with uneven times: the steps that had a row
     # The gaps that had wrong readings.
     rejected: Bool[np.ndarray, "samples time channels"] | None = None
 
@@ -106,14 +114,22 @@ class Series:
             return {"filled": filled}
         return {"filled": filled & ~self.rejected[at], "repaired": self.rejected[at]}
 
+    def stamps(self, sample: Any, step: Any) -> dict[str, Any]:
+        """Returns the columns that say when some steps are, as the source spells them."""
+        if self.times is None:
+            return {"step": step}
+        offsets = None if self.utc_offsets is None else self.utc_offsets[sample, step]
+        return self.spelt(self.times[sample, step], offsets)
+
+    def spelt(self, times: Times, utc_offsets: Any = None) -> dict[str, Any]:
+        """Returns the columns for any times, as the source spells them."""
+        return self.spelling(times, utc_offsets) if self.spelling else {"time": times}
+
     def moment(self, sample: Any, step: int) -> str:
         """Returns a step's time, or else its number, as messages write it."""
         if self.times is None:
             return f"step {step}"
-        time = self.times[sample, step]
-        if not self.dated:
-            return f"{time:.12g}"
-        return str(time).replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")
+        return in_words(self.stamps(np.array([sample]), np.array([step])))
 
     def whose(self, sample: Any, word: str) -> str:
         """Returns a message's words for a sample, such as " in north"; or none for the only one."""
@@ -124,6 +140,13 @@ class Series:
     def without_padding(self) -> "Series":
         """Returns it with samples that end at their last value, for formats that pad with gaps."""
         return self.replace(lengths=self.observed_lengths)
+
+
+def in_words(stamps: dict[str, Any]) -> str:
+    """Returns the first time in some columns, as messages write it."""
+    cells = (column[0] for column in stamps.values())
+    words = (f"{cell:.12g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    return re.sub(r"T(\S+)\.000000$", r" \1", " ".join(words)).removesuffix(" 00:00:00")
 
 
 def chunks(values: Values) -> Iterator[tuple[slice, ...]]:

@@ -44,6 +44,14 @@ def is_known(targets: np.ndarray) -> Bool[np.ndarray, " n"]:
     return ~np.asarray(absent.all(axis=tuple(range(1, targets.ndim))))
 
 
+def taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Returns the labels at these places, of which -1 gives an unknown one."""
+    found = values[places].astype(values.dtype if (places >= 0).all() else object)
+    if (places < 0).any():
+        found[places < 0] = None
+    return found
+
+
 def in_one_form(words: np.ndarray, form: Callable[[str], str] = composed) -> np.ndarray:
     """Returns the words, with all that have the same `form` spelt as the first of them is."""
     first: dict[str, str] = {}

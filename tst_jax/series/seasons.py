@@ -36,7 +36,8 @@ def _dates(series: Series) -> np.ndarray:
 def step_hours(series: Series) -> float | None:
     """Returns the mean hours between steps, so that a week of business days has five; or None."""
     if not series.dated or series.lengths.max() < 2:
-        return series.step_hours
+        axis = series.axis  # which a file without times may declare
+        return axis.step / 3600 if axis.step and axis.dated and series.times is None else None
     times = _dates(series)
     hours = float((times[-1] - times[0]) / HOUR) / (len(times) - 1)
     return hours if hours > 0 else None

@@ -162,9 +162,16 @@ class Windows:
 
     def with_values(self, values: Values) -> "Windows":
         """Returns a copy of the windows that holds these values instead."""
-        times = None if self.series.times is None else self.cut(self.series.times)
-        lengths = self.spans.sizes.clip(max=self.length)
-        series = Series(values, lengths, self.series.name, times=times)
+        source = self.series
+        series = Series(
+            values,
+            self.spans.sizes.clip(max=self.length),
+            source.name,
+            times=None if source.times is None else self.cut(source.times),
+            axis=source.axis,
+            utc_offsets=None if source.utc_offsets is None else self.cut(source.utc_offsets),
+            spelling=source.spelling,
+        )
         return Windows(series, Spans.whole(series), self.length)
 
     def take(self) -> tuple[Values, Steps]:

@@ -247,7 +247,7 @@ class Study:
         """
         sources = self._read(config)
         defaults = flatten(default_config())
-        values = flatten(config) | {"task": sources.reading.task}
+        values = flatten(config) | {"task": sources.schema.task}
         changes = sorted(
             (key, value)
             for key, value in values.items()

@@ -230,7 +230,7 @@ def _with_test_and_pretraining(study: Study) -> tuple[ConfigDict, dict[str, Any]
             "Leave them out, and use its flags."
         )
     plan = study.plan(base)
-    if not plan.sources.reading.supervised:
+    if not plan.sources.schema.supervised:
         raise InputError(
             f"This study is about labels, and {plan.config.task} has none. "
             f"Use --task={task_for('classes')} or {task_for('numbers')}."
@@ -301,13 +301,13 @@ def score_rival(name: str, plan: Plan) -> Metrics:
     """
     train = plan.parts.whole
     test = plan.test
-    reading = plan.sources.reading
-    if not (reading.supervised and test):
+    schema = plan.sources.schema
+    if not (schema.supervised and test):
         raise InputError(
             f"ROCKET and XGBoost need labels and test data, which {plan.sources.train.name} lacks. "
             "Leave them out of --methods."
         )
-    classifies = reading.needs.labels == "classes"
+    classifies = schema.needs.labels == "classes"
 
     def inputs(windows: Windows) -> np.ndarray:
         x, valid, _ = plan.model.inputs(windows)

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from tst_jax.io.tables.cadence import Cadence
 
 import tst_jax
 from tests import support
 from tst_jax.io.read import read
-from tst_jax.io.tables.cadence import Cadence
 from tst_jax.jobs.forecast import backtests, ridge
 from tst_jax.series import seasons, splits, windows
 from tst_jax.series.windows import Spans
@@ -160,7 +160,7 @@ def test_a_tsf_file_gives_its_series_times_and_horizon(tmp_path, newline):
     (tmp_path / "a.tsf").write_text(TSF, "latin-1", newline=newline)
     source = read(tmp_path / "a.tsf")
     series = source.series
-    assert (source.reading.task, source.reading.horizon, series.ids.tolist()) == (
+    assert (source.schema.task, source.schema.horizon, series.ids.tolist()) == (
         "forecasting",
         2,
         ["a", "b"],

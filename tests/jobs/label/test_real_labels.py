@@ -10,7 +10,7 @@ from sklearn import metrics
 import tst_jax
 from tests import support
 from tst_jax.io.read import read
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.jobs.label.classification import by_class
 
 X, Y = support.labelled()
@@ -64,12 +64,12 @@ def test_the_users_validation_data_is_validated_on_and_never_trained_on():
 
 @pytest.mark.parametrize("table", [long_table, wide_table])
 def test_static_columns_become_level_channels_and_a_new_category_is_none_of_them(table, caplog):
-    reading = Reading(task="classification", static_columns=("site", "age"), group_column="person")
-    source = read(table(), reading)
-    assert source.reading.static_columns == ("site=oslo", "site=rome", "age")
+    schema = Schema(task="classification", static_columns=("site", "age"), group_column="person")
+    source = read(table(), schema)
+    assert source.schema.static_columns == ("site=oslo", "site=rome", "age")
     np.testing.assert_array_equal(source.series.values[3, :8, 1:], [[0, 1, 23]] * 8)
     later = table().replace({"site": {"Rome": "Bern"}}).drop(columns=["person", "label"])
-    again = read(later, source.reading_for_more()).series
+    again = read(later, source.schema_for_more()).series
     np.testing.assert_array_equal(
         again.values[..., [0, 1, 3]], source.series.values[..., [0, 1, 3]]
     )
@@ -78,7 +78,7 @@ def test_static_columns_become_level_channels_and_a_new_category_is_none_of_them
 
 def test_a_static_column_that_varies_is_refused():
     with pytest.raises(tst_jax.InputError, match=r"column 'a'.*one value per series"):
-        read(long_table(), Reading(task="classification", static_columns=("a",)))
+        read(long_table(), Schema(task="classification", static_columns=("a",)))
 
 
 @pytest.mark.parametrize("classes", [2, 4])
@@ -213,7 +213,7 @@ def test_a_label_per_step_works_from_arrays():
     model = tst_jax.train(settings | {"data.window": 4}, x, y, task="classification")
     assert (model.predict(x) == y).mean() > 0.9
     np.testing.assert_array_equal(model.predict(x[1]), model.predict(x)[1])
-    assert read(x[0], Reading(task="regression", window=4), x[0, :, 1]).series.labels_steps
+    assert read(x[0], Schema(task="regression", window=4), x[0, :, 1]).series.labels_steps
 
 
 def test_remaining_life_is_counted_to_each_end_and_test_labels_belong_to_the_last_step(tmp_path):

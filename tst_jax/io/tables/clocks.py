@@ -1,191 +1,266 @@
-"""A table's times with the way to spell new ones; and times of day, and times in digits."""
+"""Times as tables write them: reading them, and spelling new ones in the same way.
+
+A *clock* names the kind of each column that holds a part of the time, as in
+`{"Date": "date", "Time": "time of day"}`. A kind of text is a few patterns, whose groups are named
+as `strftime`'s directives are. A new time is spelt by putting its fields into a cell of the table.
+"""
 
 import re
 import zoneinfo
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from tst_jax.io.tables.numbers import matches
-from tst_jax.io.tables.table import Table
+from tst_jax.errors import InputError
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables.table import Table, remembered
+from tst_jax.series.time import DAY, SECOND, Times, ticks
 
+Clock = Mapping[str, str]
+Fields = dict[str, np.ndarray]  # by directive, with NaN where a cell has none
+
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# Hours east of UTC. A name that is used in two places costs nothing: only changes matter.
+ZONES = {
+    "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6,
+    "CDT": -5, "EST": -5, "EDT": -4, "AST": -4, "ADT": -3, "GMT": 0, "UTC": 0, "WET": 0, "WEST": 1,
+    "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "ACST": 9.5,
+    "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "Z": 0,
+}  # fmt: skip
+# Besides `strftime`'s: a quarter, the year after, and elapsed days.
+_DIRECTIVES = {
+    "Y": r"\d{4}", "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?", "j": r"\d{1,3}", "V": r"\d\d?",
+    "H": r"\d\d?", "M": r"\d\d", "S": r"\d\d", "f": r"\d+", "p": "[ap]m", "q": "[1-4]",
+    "n": r"\d{4}|\d\d", "D": r"\d+", "a": "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*",
+    "b": f"(?:{MONTHS})[a-z]*", "z": rf"[-+]\d\d(?::?\d\d)?|{'|'.join(ZONES)}",
+}  # fmt: skip
+_SECONDS = "%S(?:[.,]%f)?"
+_TIME = rf"%H(?:[:.]?%M(?:[:.]?{_SECONDS})?)?\s*%p?\s*%z?"
+_YEAR = "(?:%Y|%y)"
+_NAMED_DAY = "%d(?:st|nd|rd|th)?"
+
+
+def _days(*forms: str) -> list[str]:
+    return [rf"(?:%a,? )?{form}(?:(?:[T :_]|, | at )\s*{_TIME})?" for form in forms]
+
+
+_DATES = [
+    *_days("%Y[-/.]%m[-/.]%d", rf"{_NAMED_DAY}[-/. ]*%b[-/., ]*{_YEAR}", "%Y[-/ ]%b[-/ ]%d"),
+    *_days(rf"%b[-., ]+{_NAMED_DAY},?[ -]%Y"),
+    rf"%Y(?P<m>\d\d)(?P<d>\d\d)(?:[T :]?{_TIME})?",
+    "%Y[-/]%m", "%m[-/]%Y", "%b[-., ]+%Y", "%b-%y",
+    "%Y[-/ _]?m%m", "%Y[-/ _]?q%q", "q%q[-/ _]?%Y", "%Y[-/ _]?w%V",
+]  # fmt: skip
+FORMS = {
+    "date": _DATES,
+    "date, day first": _days(f"%d[-/.]%m[-/.]{_YEAR}") + _DATES,
+    "date, month first": _days(f"%m[-/.]%d[-/.]{_YEAR}") + _DATES,
+    "fiscal year": ["%Y[-/–]%n"],
+    "yyyymm": [r"%Y(?P<m>\d\d)"],
+    "yymmdd": [r"%y(?P<m>\d\d)(?P<d>\d\d)"],
+    "yyyyddd": [r"%Y(?P<j>\d{3})"],
+    "time of day": [rf"(?P<H>\d{{1,6}}):%M(?::{_SECONDS})?\s*%p?\s*%z?", r"%H\.%M\.%S"],
+    "hhmm": ["%H%M"],
+    "hhmmss": ["%H%M%S"],
+    "year": ["%Y", r"(?P<y>\d\d?)"],
+    "month": ["%m", "%b"],
+    "day": ["%d"],
+    "day of the year": ["%j"],
+    "quarter": ["q?%q"],
+    "week": ["%V"],
+    "hour": [r"(?P<H>\d+\.?\d*)"],
+    "minute": [r"(?P<M>\d+\.?\d*)"],
+    "second": [r"(?P<S>\d+\.?\d*)"],
+    "zone": ["%z"],
+}
+FORMS["elapsed time"] = [*FORMS["time of day"], f"%D days?,? %H:%M:{_SECONDS}"]
+# Kinds of number: the ticks in a unit, and those of their 0.
+COUNTS = {
+    "Unix time": (SECOND, 0),
+    "Unix time in ms": (1000, 0),
+    "Unix time in µs": (1, 0),
+    "Unix time in ns": (0.001, 0),
+    "Excel time": (DAY, -25_569 * DAY),
+}
+_STANDS_FOR = {"y": "Y", "b": "m"}
+NUMBER, TIMESTAMP, DURATION = "number", "timestamp", "duration"  # the last two are types
 NO_TIME = "is not a time like the others. Correct or remove that row."
-TIME_OF_DAY = (  # or elapsed, such as 127:30
-    r"(?i)^(?:(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(\d\d?)\.(\d\d)\.(\d\d))\s*([ap]m)?$"
-)
-_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
-_DAY = np.timedelta64(86_400_000_000, "us")
-Spelling = Callable[[np.ndarray], dict[str, np.ndarray]]  # times to the cells of the time columns
 
 
-@dataclass(frozen=True, eq=False)
-class Clock:
-    columns: tuple[str, ...]
-    times: np.ndarray  # per row: datetime64[us], in UTC if zones are known; or plain numbers
-    spell: Spelling
-    day_first: bool | None = None
-    utc_offset: float | None = None  # in hours, at its latest time, if zones are known
-    zone: Any = None  # if it has a name; or else,
-    shifts: np.ndarray | None = None  # each row's UTC offset, if the local clock is wanted
-
-    @property
-    def zoned(self) -> bool:
-        return self.utc_offset is not None
+def patterns(kind: str) -> list[str]:
+    """Returns the regular expressions of a kind of text."""
+    forms = (re.sub(r"%(\w)", lambda x: f"(?P<{x[1]}>{_DIRECTIVES[x[1]]})", x) for x in FORMS[kind])
+    return [f"(?i)^{form}$" for form in forms]
 
 
-def of_column(table: Table, column: str, parsed: Any, spell: Callable[[np.ndarray], Any]) -> Clock:
-    """Refuses a cell that could not be parsed. `spell` gives the column's cells for new times."""
-    index = pd.DatetimeIndex(parsed)
-    table.require_all(column, index.notna(), NO_TIME)
-    clock = Clock((column,), naive(index), lambda new: {column: spell(new)})
-    return replace(clock, utc_offset=utc_offset(index), zone=index.tz)
+def as_text(table: Table, column: str, kind: str) -> pa.Array:
+    """Returns a column as text. Whole numbers are plain digits, with any zeros that they lost."""
+    cells = table.cells(column)
+    whole = table.whole(column)
+    if whole is not None and not (
+        table.is_text(column) and pc.all(pc.ascii_is_decimal(cells)).as_py()
+    ):
+        cells = pa.array(whole.astype(np.int64))
+    cells = cells.cast(pa.string()).fill_null("")
+    return pc.ascii_lpad(cells, len(kind), "0") if kind in ("hhmm", "hhmmss", "yymmdd") else cells
 
 
-def utc_offset(times: pd.DatetimeIndex) -> float | None:
-    known = times.tz and times.notna().any()
-    return times.max().utcoffset().total_seconds() / 3600 if known else None
+def fields_of(cells: pa.Array, kind: str) -> tuple[Fields, np.ndarray]:
+    """Returns the fields of some cells, and which of those are of the kind at all."""
+    coded = cells.dictionary_encode()
+    distinct = coded.dictionary
+    fields: Fields = {}
+    unread = np.arange(len(distinct))
+    for pattern in patterns(kind):
+        found = pc.extract_regex(distinct.take(unread), pattern)
+        fits = np.asarray(found.is_valid())
+        found = found.filter(fits)
+        for name in (field.name for field in found.type if len(found) and field.name != "a"):
+            words = found.field(name).dictionary_encode()
+            values = np.array(
+                [field_value(name, word) for word in words.dictionary.to_pylist()], float
+            )
+            field = fields.setdefault(_STANDS_FOR.get(name, name), np.full(len(distinct), np.nan))
+            field[unread[fits]] = np.fmax(field[unread[fits]], values[words.indices])
+        if not len(unread := unread[~fits]):
+            break
+    rows = coded.indices.to_numpy()
+    present = {name: field[rows] for name, field in fields.items() if not np.isnan(field).all()}
+    return present, ~np.isin(rows, unread)
 
 
-def from_wall_clock(times: np.ndarray, zone: str, ids: np.ndarray | int = 0) -> pd.DatetimeIndex:
+def field_value(name: str, word: str) -> float:
+    """Returns a field as a number. An offset is in seconds."""
+    word = word.upper()
+    if name == "z" and word:
+        if word in ZONES:
+            return 3600 * ZONES[word]
+        return int(f"{word[0]}60") * (60 * int(word[1:3]) + int(word[3:].lstrip(":") or 0))
+    if name in "bp" and word:
+        return 1 + MONTHS.upper().split("|").index(word[:3]) if name == "b" else word == "PM"
+    number = float(f"{'0.' * (name == 'f')}{word}") if word else np.nan
+    return number + (name == "y") * (2000 if number < 69 else 1900)
+
+
+def from_fields(fields: Fields) -> tuple[Any, np.ndarray]:
+    """Returns the ticks of some fields, which count from 1970 without a year; and which are valid."""
+
+    def field(name: str, default: int = 0) -> Any:
+        return np.nan_to_num(fields.get(name, np.nan), nan=default)
+
+    hour = np.where(field("p", -1) < 0, field("H"), field("H") % 12 + 12 * field("p"))
+    seconds = 3600 * (24 * field("D") + hour) + 60 * field("M") + field("S") + field("f")
+    valid = (field("M") < 60) & (field("S") <= 60)
+    if "Y" not in fields:
+        return np.rint(seconds * SECOND), valid
+    month = field("m", 1) + 3 * (field("q", 1) - 1)
+    first = (12 * (field("Y", 1970) - 1970) + month - 1).astype("M8[M]")
+    days = first.astype("M8[D]") + (field("d", 1) - 1).astype(int)
+    valid = valid & (days.astype("M8[M]") == first) & (abs(month - 6.5) < 6) & (hour <= 24)
+    # The first week is that of 4 January.
+    monday = 3 - (days.astype(int) + 6) % 7 + 7 * (field("V") - 1)
+    later = np.where(field("V"), monday, field("j", 1) - 1)
+    valid &= (field("j", 1) > 0) & (later < 366)
+    return ticks(days + later.astype(int)) + np.rint(seconds * SECOND), valid
+
+
+class Stamps(NamedTuple):
+    """The time of each row."""
+
+    times: Times  # as written, on the clock of `offsets`
+    offsets: np.ndarray | None = None  # from UTC, if they are written
+    zone: Any = None  # of a column of timestamps
+    late: bool = False  # whether days end at hour 24
+
+
+@remembered
+def _written(table: Table, *clock: tuple[str, str]) -> Stamps:
+    moments: Any = 0
+    fields: Fields = {}
+    offsets = zone = None
+    for column, kind in clock:
+        if kind in FORMS:
+            own, fits = fields_of(as_text(table, column, kind), kind)
+            table.require_all(column, fits, NO_TIME)
+            fields |= own
+            table.require_all(column, np.broadcast_to(from_fields(fields)[1], len(table)), NO_TIME)
+        elif kind == TIMESTAMP:
+            index = pd.DatetimeIndex(table.cells(column).to_pandas())
+            table.require_all(column, index.notna(), NO_TIME)
+            moments = ticks(index.tz_localize(None).to_numpy())
+            zone = index.tz
+            offsets = offsets_of(index) if zone else None
+        else:
+            values = table.numbers(column).astype(float)
+            table.require_all(column, ~np.isnan(values), NO_TIME)
+            if kind == NUMBER:
+                return Stamps(values)
+            unit, start = COUNTS.get(kind, (SECOND, 0))
+            moments = np.rint(start + values * unit)
+            offsets = np.zeros(len(table), "m8[s]") if kind.startswith("Unix") else None
+            if unit == DAY:  # whose fractions are rounded
+                exact = len(np.unique(moments.round(-6))) == len(np.unique(moments))
+                moments = moments.round(-6 if exact else -3)
+    if "z" in fields:
+        zoned = ~np.isnan(fields["z"])
+        problem = "differs from the first row in having a UTC offset or not. Give all one, or none."
+        table.require_all(column, zoned == zoned[0], problem)
+        offsets = fields["z"].astype("m8[s]")
+    late = "elapsed time" not in dict(clock).values() and bool(np.any(fields.get("H") == 24))
+    return Stamps((moments + from_fields(fields)[0]).astype("M8[us]"), offsets, zone, late)
+
+
+def written(table: Table, clock: Clock, owners: np.ndarray) -> Stamps:
+    """Returns the times that the rows have, and refuses a cell that is none.
+
+    Without a date, a jump back of over half a day within one of the `owners` is past midnight.
+    """
+    stamps = _written(table, *clock.items())
+    if list(clock.values()) != ["time of day"]:
+        return stamps
+    jumps = pd.Series(ticks(stamps.times)).groupby(owners).diff() < -DAY / 2
+    return stamps._replace(times=stamps.times + jumps.groupby(owners).cumsum().to_numpy("m8[D]"))
+
+
+def local(table: Table, schema: Schema, stamps: Stamps, owners: np.ndarray) -> Stamps:
+    """Returns the times on the local clock: that of `data.timezone`, or else their own."""
+    times, offsets, zone, _ = stamps
+    if times.dtype.kind != "M":
+        return stamps
+    if schema.timezone:
+        zone = require_zone(schema.timezone)
+        index = in_zone(times - offsets, zone) if offsets is not None else None
+        index = from_wall_clock(times, zone, owners) if index is None else index
+        problem = f"does not occur in {zone}. Check data.timezone."
+        table.require_all(list(schema.clock)[-1], index.notna(), problem)
+        times = index.tz_localize(None).to_numpy("M8[us]")
+        offsets = offsets_of(index)
+    if offsets is not None and not schema.local_clock:
+        return Stamps(times - offsets, 0 * offsets)
+    return Stamps(times, offsets, zone)
+
+
+def require_zone(zone: str) -> str:
+    if zone not in zoneinfo.available_timezones():
+        raise InputError(f"data.timezone={zone} is no known zone. Use a name such as Europe/Rome.")
+    return zone
+
+
+def in_zone(instants: Times, zone: Any) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone)
+
+
+def offsets_of(index: pd.DatetimeIndex) -> np.ndarray:
+    return (index.tz_localize(None) - index.tz_convert(None)).to_numpy("m8[s]")
+
+
+def from_wall_clock(times: Times, zone: str, owners: np.ndarray | int = 0) -> pd.DatetimeIndex:
     """Of an hour that occurs twice, the earlier row is summer time. One that is skipped is NaT."""
     newest_first = times[0] > times[-1]
-    rows = pd.DataFrame({"id": ids, "time": times})
+    rows = pd.DataFrame({"id": owners, "time": times})
     again = rows.duplicated(keep="last" if newest_first else "first").to_numpy()
     return pd.DatetimeIndex(times).tz_localize(zone, ambiguous=~again, nonexistent="NaT")
-
-
-def localised(clock: Clock, table: Table, zone: str, ids: np.ndarray) -> Clock:
-    """Wall-clock times as UTC."""
-    if clock.times.dtype.kind != "M":
-        return clock
-    known = zone in zoneinfo.available_timezones()
-    if clock.zoned:
-        return replace(clock, zone=zone) if known else clock
-    if not known:
-        problem = f"data.timezone={zone} is no known zone. Use a name such as Europe/Rome."
-        raise table.refuse(0, clock.columns[0], problem)
-    aware = from_wall_clock(clock.times, zone, ids)
-    problem = f"does not occur in {zone}. Check data.timezone."
-    table.require_all(clock.columns[-1], aware.notna(), problem)
-
-    def spell(times: np.ndarray) -> dict[str, np.ndarray]:
-        return clock.spell(in_zone(times, zone).tz_localize(None).to_numpy())
-
-    return replace(clock, times=naive(aware), spell=spell, utc_offset=utc_offset(aware), zone=zone)
-
-
-def mostly(table: Table, column: str, pattern: str) -> bool:
-    return bool(matches(table.columns[column][:500], pattern).mean() > 0.5)
-
-
-def naive(times: pd.DatetimeIndex) -> np.ndarray:
-    return (times.tz_convert(None) if times.tz else times).to_numpy().astype("M8[us]")
-
-
-def in_zone(times: np.ndarray, zone: object) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(zone)
-
-
-def formatted(times: np.ndarray, form: str) -> np.ndarray:
-    return pd.DatetimeIndex(times).strftime(form).to_numpy()
-
-
-def seconds_of_day(table: Table, column: str) -> tuple[np.ndarray, Spelling]:
-    cells = table.columns[column].to_pandas()
-    found = cells.str.extract(TIME_OF_DAY)
-    hour, minute, second = (found[i].fillna(found[i + 3]) for i in range(3))
-    table.require_all(column, hour.notna(), NO_TIME)
-    hour, minute, half = hour.astype(int), minute.astype(int), found[6].str.lower()
-    hour = hour.where(half.isna(), hour % 12 + 12 * (half == "pm"))
-    second = second.fillna("0").str.replace(",", ".").astype(float)
-    dotted, with_seconds = found[3].notna().any(), found[2].notna().any()
-    form = "%H.%M.%S" if dotted else "%H:%M:%S" if with_seconds else "%H:%M"
-    if half.notna().any():
-        form = form.replace("%H", "%I") + " %p"
-    seconds = (3600 * hour + 60 * minute + second).to_numpy()
-    return seconds, lambda times: {column: formatted(times, form)}
-
-
-def plus(
-    clock: Clock, table: Table, columns: tuple[str, ...], seconds: np.ndarray, spell: Spelling
-) -> Clock:
-    """A date, and further columns that hold the time of day."""
-
-    def both(times: np.ndarray) -> dict[str, np.ndarray]:
-        late = (times == times.astype("M8[D]")) & (seconds.max() >= 86_400)
-        cells, hour = spell(times), columns[0]
-        if late.any():  # this table ends its days at 24:00
-            cells[hour] = np.where(late, table.labels(hour)[seconds.argmax()], cells[hour])
-        return clock.spell((times.astype("M8[D]") - late.astype(int)).astype("M8[us]")) | cells
-
-    times = clock.times + microseconds(seconds)
-    return replace(clock, columns=clock.columns + columns, times=times, spell=both)
-
-
-def from_time_of_day(table: Table, column: str) -> Clock:
-    """Without a date, a jump back of more than half a day means that midnight has passed."""
-    seconds, spell = seconds_of_day(table, column)
-
-    def elapsed(times: np.ndarray) -> dict[str, np.ndarray]:
-        pairs = zip(times.astype("M8[h]").astype(int), spell(times)[column], strict=True)
-        return {column: np.array([f"{hours}{cell[2:]}" for hours, cell in pairs])}
-
-    if seconds.max() > 86_400:
-        return Clock((column,), np.datetime64(0, "us") + microseconds(seconds), elapsed)
-    days = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43_200)
-    return Clock((column,), np.datetime64(0, "us") + microseconds(seconds + 86_400 * days), spell)
-
-
-def microseconds(seconds: np.ndarray) -> np.ndarray:
-    return np.round(seconds * 1e6).astype("m8[us]")
-
-
-def from_numbers(table: Table, column: str) -> Clock:
-    """A date in digits, Unix time in any unit, Excel's day numbers, or a plain count."""
-    values = table.numbers(column)
-    table.require_all(column, ~np.isnan(values), NO_TIME)
-    low, high = values.min(), values.max()
-
-    def clock(times: np.ndarray, convert: Callable[[np.ndarray], np.ndarray]) -> Clock:
-        def spell(times: np.ndarray) -> dict[str, np.ndarray]:
-            new = np.round(convert(times), 9)
-            return {column: new if (new % 1).any() else new.astype(np.int64)}
-
-        return Clock((column,), times, spell)
-
-    if (stamped := from_digits(values)) is not None:
-        form = "%Y%m%d%H%M%S"[: len(str(int(high))) - 2]
-        return clock(stamped, lambda t: formatted(t, form).astype(int))
-    short = {6: "%y%m%d", 7: "%Y%j"}.get(len(str(int(high))))
-    if short and re.search("(?i)dat", column):
-        parsed = pd.to_datetime(values.astype(np.int64).astype(str), format=short, errors="coerce")
-        if parsed.notna().all():
-            return clock(naive(parsed), lambda t: formatted(t, short).astype(int))
-    per_second = next((n for n in (1, 1e3, 1e6, 1e9) if 1e8 * n <= low <= high < 5e9 * n), None)
-    if per_second:
-        times = np.datetime64(0, "us") + microseconds(values / per_second)
-        return replace(clock(times, lambda t: t.astype(np.int64) / 1e6 * per_second), utc_offset=0)
-    if 20_000 <= low <= high < 80_000 and re.search("(?i)date|time", column):
-        seconds = values * 86_400
-        whole = len(np.unique(seconds.round())) == len(np.unique(seconds))  # the rest is rounding
-        times = _EXCEL_EPOCH + microseconds(seconds.round(0 if whole else 3))
-        return clock(times, lambda t: (t - _EXCEL_EPOCH) / _DAY)
-    return clock(values, lambda t: t)
-
-
-def from_digits(values: np.ndarray) -> np.ndarray | None:
-    """The times, if the numbers are all YYYYMM, or that and the day, hour, minute or second."""
-    digits = len(str(int(values.max())))
-    if digits not in (6, 8, 10, 12, 14) or (values % 1).any():
-        return None
-    if not 1800 <= values.min() / 10 ** (digits - 4) <= values.max() / 10 ** (digits - 4) < 2100:
-        return None
-    full = values.astype(np.int64) * 10 ** (14 - digits) + (digits == 6) * 10**6
-    day, hour, minute, second = full // 10**6, full // 10**4 % 100, full // 100 % 100, full % 100
-    dates = pd.to_datetime(day.astype(str), format="%Y%m%d", errors="coerce")
-    if dates.isna().any() or hour.max() > 24 or max(minute.max(), second.max()) > 59:
-        return None
-    return naive(dates) + microseconds(3600 * hour + 60 * minute + second)

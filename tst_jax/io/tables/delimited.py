@@ -1,92 +1,48 @@
 """CSV and its kin: finding the delimiter, and changing cells while leaving every other byte."""
 
 import csv
+import functools
 import itertools
 import re
 import statistics
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tst_jax.errors import InputError
-from tst_jax.io.panel_syntax import WEIGHT, Header
-from tst_jax.io.reading import Reading
+from tst_jax.io import text
+from tst_jax.io.schema import Schema
 from tst_jax.io.tables import grid
 from tst_jax.io.tables.header import is_value
-from tst_jax.io.tables.spool import Spool
 from tst_jax.io.tables.table import Table
-from tst_jax.io.text import Text, read_text, split_lines
+from tst_jax.io.text import Text, split_lines
 
-NO_DELIMITER = "\x1f"  # for a single column
-PIECE_CHARACTERS = 2**20
-_LINE_END = re.compile(r"\r\n|\r|\n")
+NO_DELIMITER = "\x1f"  # for a single column; and between cells, once their quotes are read
 
 
+@dataclass(frozen=True)
 class DelimitedFile:
-    delimiter = ","
-    header: grid.Header | None = None
-    header_line: int | None = None
-    unnamed_columns = 0  # leading ones for which the header has no cell
+    """How a file of text is written."""
 
-    def __init__(self, text: Text, lines_before: int = 0) -> None:
-        self._before = lines_before
-        self.spool = Spool(len(text.content))
-        self.text = replace(text, content="")  # for its encoding
-        pieces = (pa.array(split_lines(own, keep_ends=True)) for own in _pieces(text.content))
-        self._pieces = [(self.spool.keep(lines), len(lines)) for lines in pieces]
+    path: Path
+    head: Text  # what stands above its data
+    delimiter: str
+    header: grid.Header
 
-    def lines(self) -> Iterator[str]:
-        for piece, count in self._pieces:
-            yield from piece.slice(0, count).to_pylist()
-
-    def quotes_first_cell(self, line: int) -> bool:
-        return next(itertools.islice(self.lines(), line - 1, None), "").startswith('"')
-
-    def records(self, name: str) -> Iterator[tuple[int, list[str], str]]:
-        """Each record's first line, its cells, and its own text with the line end."""
-        taken: list[str] = []
-        start, total = 1, sum(count for _, count in self._pieces)
-
-        def source() -> Iterator[str]:
-            above = not self._before  # the data, where numpy.savetxt puts a header behind "# "
-            for line in self.lines():
-                taken.append(line)
-                if self.delimiter != " ":
-                    yield line
-                    continue
-                words = line.split()
-                above &= not words or words[0].startswith("#")
-                titles = above and 2 * sum(map(is_value, words)) < len(words) - 1
-                yield line.strip().removeprefix("# " * titles)
-
-        reader = csv.reader(source(), delimiter=self.delimiter, skipinitialspace=True)
-        try:
-            for cells in reader:
-                own = "".join(taken)
-                odd = reader.line_num == total and own.count('"') % 2
-                if odd and (start < total or f'"{cells[-1]}' in own):
-                    raise csv.Error("a quote is never closed")
-                yield self._before + start, cells, own
-                start = reader.line_num + 1
-                taken.clear()
-        except csv.Error as error:
-            raise InputError(
-                f"{name}, line {self._before + start}: {error}. The file may be cut off, or have "
-                "a stray quote there."
-            ) from None
-
-    @property
-    def line_end(self) -> str:
-        first = next(self.lines())
-        return first[len(first.rstrip("\r\n")) :] or "\n"
-
-    def empty_record(self, width: int) -> str:
-        return self.delimiter.join(['""' if self.delimiter == " " else ""] * width) + self.line_end
+    def records(self) -> list[str]:
+        """Returns the file's lines with their ends. One that a record runs on into is empty."""
+        content = text.read_text(self.path, self.head.encoding).content
+        lines = split_lines(content, keep_ends=True)
+        for start, stop, _ in _quoted(self.path, lines, self.delimiter, 0):
+            lines[start:stop] = ["".join(lines[start:stop])] + [""] * (stop - start - 1)
+        return lines
 
     def with_cells(self, record: str, cells: dict[int, str]) -> str:
-        """The record with the cells at some places replaced or added."""
+        """Returns the record with the cells at some places replaced or added."""
         if not cells:
             return record
         body = record.rstrip("\r\n")
@@ -99,48 +55,100 @@ class DelimitedFile:
         fields += [""] * (max(cells) + 1 - len(fields))
         for place, cell in cells.items():
             needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
-            ending = ";" if fields[place].rstrip().endswith(";") else ""
-            fields[place] = ('"' + cell.replace('"', '""') + '"' if needs_quotes else cell) + ending
+            fields[place] = '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
+        if self.delimiter == " ":
+            fields = [field or '""' for field in fields]
         return self.delimiter.join(fields) + record[len(body) :]
 
 
-def _pieces(content: str) -> Iterator[str]:
-    """Each ends with a line."""
-    start = 0
-    while start < len(content):
-        ending = _LINE_END.search(content, start + PIECE_CHARACTERS)
-        yield content[start : (start := ending.end() if ending else len(content))]
+def pieces(path: Path, schema: Schema, like: object = None) -> Iterator[Callable[[], Table]]:
+    """Yields a function for each piece of a file, so that one that is passed over costs little.
+
+    Args:
+        path: The file, of any length.
+        schema: The user's settings.
+        like: The home of the file before. If this one begins alike, it is written alike.
+    """
+
+    def opened(before: int, data: bytes) -> Table:
+        home = first().home if before else like
+        known = home.head.encoding if before and home.head.encoding not in text.UNICODE else None  # type: ignore[attr-defined]
+        own = text.decoded(path, data, schema.encoding or known)
+        lines = split_lines(own.content)
+        titled = isinstance(home, DelimitedFile) and home.header.titles
+        if before or (titled and own.content.startswith(home.head.content)):  # type: ignore[attr-defined]
+            assert isinstance(home, DelimitedFile)
+            home = replace(home, path=path)
+            rows, numbers = _cells(path, lines, home.delimiter, before)
+        else:
+            delimiter = _delimiter(lines, schema)
+            rows, numbers = _cells(path, lines, delimiter, 0)
+            quoted = [line[:1] for line in lines[: 20 * grid.SAMPLED_ROWS]]
+            header = grid.header_of(
+                str(path), rows, numbers, schema, lambda line: quoted[line - 1 : line] == ['"']
+            )
+            above = re.match(rf"(?:[^\r\n]*(?:\r\n|\r|\n|$)){{{header.start - 1}}}", own.content)
+            home = DelimitedFile(path, replace(own, content=above[0]), delimiter, header)  # type: ignore[index]
+        return grid.to_table(str(path), rows, numbers, home.header, schema, home)
+
+    openers = (functools.partial(opened, *piece) for piece in text.in_pieces(path))
+    first = functools.cache(next(openers))
+    yield first
+    yield from openers
 
 
-def open_delimited(path: Path, reading: Reading, text: Text | None = None) -> Table:
-    """All of the file, or only the `text` that it begins with."""
-    home = DelimitedFile(text or read_text(path, reading.encoding))
-    home.delimiter = _delimiter(home.lines(), reading)
-    records = ((line, cells) for line, cells, _ in home.records(str(path)))
-    return grid.to_table(str(path), records, reading, home)
+def _cells(
+    path: Path, lines: list[str], delimiter: str, before: int
+) -> tuple[pa.ListArray, np.ndarray]:
+    """Returns each record's cells and line. Arrow splits those without quotes, which is quick."""
+    records = pa.array(lines)
+    if delimiter == " ":
+        records = pc.replace_substring_regex(pc.utf8_trim_whitespace(records), r"\s+", " ")
+    elif delimiter != ";":  # some programs end each line with a semicolon
+        records = pc.ascii_rtrim(records, ";")
+    records = pc.replace_substring(records, delimiter, NO_DELIMITER)
+    is_quoted = np.zeros(len(lines), bool)
+    begins = np.ones(len(lines), bool)
+    unquoted = []
+    for start, stop, cells in _quoted(path, lines, delimiter, before):
+        is_quoted[start] = True
+        begins[start + 1 : stop] = False
+        unquoted.append(NO_DELIMITER.join(cells))
+    if unquoted:
+        records = pc.replace_with_mask(records, is_quoted, pa.array(unquoted)).filter(begins)
+    return pc.split_pattern(records, NO_DELIMITER), before + 1 + np.flatnonzero(begins)
 
 
-def open_further(first: Table, text: Text, lines_before: int, reading: Reading) -> Table:
-    """A later piece of the file that began with the `first`."""
-    home = DelimitedFile(text, lines_before)
-    home.delimiter = first.home.delimiter
-    records = ((line, cells) for line, cells, _ in home.records(first.name))
-    return grid.below(first.name, first.home.header, records, reading, home)
+def _quoted(
+    path: Path, lines: list[str], delimiter: str, before: int
+) -> Iterator[tuple[int, int, list[str]]]:
+    """Yields the lines at which each record with quotes starts and stops, and its cells."""
+    stop = 0
+
+    def remaining() -> Iterator[str]:
+        nonlocal stop
+        while stop < len(lines):
+            stop += 1
+            yield lines[stop - 1].strip(" " if delimiter == " " else "").rstrip("\r\n") + "\n"
+        raise csv.Error("a quote is never closed")
+
+    reader = csv.reader(remaining(), delimiter=delimiter, skipinitialspace=True)
+    for start in [number for number, line in enumerate(lines) if '"' in line]:
+        if start < stop:
+            continue
+        stop = start
+        try:
+            cells = next(reader)
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, line {before + start + 1}: {error}. The file may be cut off, or have a "
+                "stray quote there."
+            ) from None
+        yield start, stop, cells
 
 
-def open_arff(path: Path, text: Text, header: Header, reading: Reading) -> Table:
-    """A flat ARFF, which is a table below the names of its columns."""
-    lines = split_lines(text.content)
-    records = (
-        (number, next(csv.reader([WEIGHT.sub("", line)], quotechar="'" if "'" in line else '"')))
-        for number, line in enumerate(lines[header.first_line :], header.first_line + 1)
-        if line.strip()[:1] not in ("", "%")
-    )
-    return grid.from_records(str(path), list(header.names), records, reading, DelimitedFile(text))
-
-
-def _delimiter(lines: Iterable[str], reading: Reading) -> str:
-    """The delimiter under which most cells come out as numbers or dates."""
+def _delimiter(lines: Iterable[str], schema: Schema) -> str:
+    """Returns the delimiter under which most cells come out as numbers or dates."""
     filled = itertools.islice(filter(str.strip, lines), 100)
     sample = [line.strip("\r\n")[:4000] for line in filled]
     body = sample[len(sample) // 2 :]
@@ -164,7 +172,7 @@ def _delimiter(lines: Iterable[str], reading: Reading) -> str:
     best = max("\t;|" if decimal else "\t;|,", key=merit)
     numbers_alone = all(is_value(line.strip()) and line.count(",") <= 1 for line in sample[1:])
     one_title = "," not in sample[0] and not is_value(sample[0])
-    if best == "," and numbers_alone and (one_title or reading.decimal == ","):
+    if best == "," and numbers_alone and (one_title or schema.decimal == ","):
         return NO_DELIMITER  # one column, with decimal commas
     if merit(best) >= 0:
         return best

@@ -1,5 +1,6 @@
 """The user's own table, with its gaps filled."""
 
+import functools
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,17 +13,16 @@ import pandas as pd
 import pyarrow as pa
 
 from tst_jax.errors import InputError
-from tst_jax.io import text
+from tst_jax.io import codes, text
+from tst_jax.io.finding import PARQUET, WORKBOOKS
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import ARRAYS, NO_BANDS, Bands, Content, Origin, content_of, text_content
-from tst_jax.io.tables.cadence import Cadence
 from tst_jax.io.tables.delimited import NO_DELIMITER, DelimitedFile
-from tst_jax.io.tables.frames import PARQUET, Frame, in_many_blocks
-from tst_jax.io.tables.local import LocalClock
+from tst_jax.io.tables.frames import Frame, in_many_blocks
 from tst_jax.io.tables.numbers import Style
 from tst_jax.io.tables.output import as_text, frame_content
-from tst_jax.io.tables.roles import Roles
 from tst_jax.io.tables.table import Table
-from tst_jax.io.tables.workbooks import WORKBOOKS, Sheet
+from tst_jax.io.tables.workbooks import Sheet
 from tst_jax.series import Series, Values
 
 # Each column that holds values: their step and channel, for all its rows or for each. Channel -1 is
@@ -34,25 +34,46 @@ SPELLED_CELLS = 2**20  # at a time, since Python's strings take ten times the ro
 @dataclass(frozen=True, eq=False)
 class TableOrigin(Origin):
     table: Table
-    roles: Roles
+    schema: Schema
     sample: np.ndarray  # of each row
     cells: Cells
     rows: tuple[np.ndarray, np.ndarray] | None = None  # as in `Source`
-    cadence: Cadence | None = None  # if rows can be added
-    local_clock: LocalClock | None = None
     formats = "a table, "
 
     @property
     def dialect(self) -> text.Dialect:  # type: ignore[override]
-        table, home = self.table, self.table.home
+        home = self.table.home
         if not isinstance(home, DelimitedFile) or home.delimiter in (NO_DELIMITER, " "):
             return text.Dialect()
-        decimal = table.decimal or table.reading.decimal or "."
-        return text.Dialect(home.delimiter, decimal, home.text.encode)
+        return text.Dialect(
+            home.delimiter, self.decimal or self.schema.decimal or ".", home.head.encode
+        )
+
+    @functools.cached_property
+    def decimal(self) -> str | None:
+        return self.table.decimal(list(self.cells))
 
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
+        table = self.table
+        if table.parts and table.home is None:  # a folder
+            return super().filled(series, values, bands)
         with in_many_blocks():
-            return _edited_frame(self, Edit.of(self, series, values, bands))
+            origins = map(self._of_part, range(len(table.parts))) if table.parts else [self]
+            frames = [_edited_frame(x, Edit.of(x, series, values, bands)) for x in origins]
+        if isinstance(table.home, pd.DataFrame):  # sktime's nested form
+            return nested(frames, table.home.index)
+        return frames if table.parts else frames[0]
+
+    def _of_part(self, number: int) -> "TableOrigin":
+        """Returns the origin of one frame of a list."""
+        table = self.table
+        rows = slice(*np.searchsorted(table.part, [number, number + 1]))
+        part = table.parts[number]
+        if rows.stop - rows.start < len(part):
+            part = part.with_rows(np.isin(part.lines, table.lines[rows]))
+        places = ((part.find(column), place) for column, place in self.cells.items())
+        cells = {c: tuple(x[rows] if np.ndim(x) else x for x in place) for c, place in places if c}
+        return TableOrigin(part, self.schema, self.sample[rows], cells)  # type: ignore[arg-type]
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
@@ -65,7 +86,7 @@ class TableOrigin(Origin):
 
     def keeps_all(self, bands: bool, insert: bool) -> bool:
         """With new rows, a workbook is written as a plain table."""
-        return not (insert and isinstance(self.table.home, Sheet))
+        return not (self.table.parts or (insert and isinstance(self.table.home, Sheet)))
 
     def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
         """A step without a row has no cell to fill."""
@@ -74,14 +95,36 @@ class TableOrigin(Origin):
             counts += np.bincount(np.isnan(values[edit.gaps(column)[2]]), minlength=2)
         return int(counts[0]), int(counts[1])
 
-    def key_columns(
-        self, series: Series, sample: np.ndarray, times: np.ndarray | None
-    ) -> dict[str, Any]:
-        if self.rows is None:
-            return super().key_columns(series, sample, times)
-        clock, first_row = self.roles.clock, np.unique(self.sample, return_index=True)[1]
-        columns = {name: self.table.labels(name)[first_row[sample]] for name in self.roles.ids}
-        return columns | (clock.spell(times) if clock and times is not None else {})
+    def id_columns(self, series: Series, sample: np.ndarray) -> dict[str, Any]:
+        if self.rows is None or self.schema.by_file:
+            return super().id_columns(series, sample)
+        first_row = np.unique(self.sample, return_index=True)[1]
+        return {c: self.table.labels(c)[first_row[sample]] for c in self.schema.having("id")}
+
+    def stamps(self, series: Series, sample: np.ndarray, step: np.ndarray) -> dict[str, Any]:
+        """Returns the table's own cells, if these are its rows: a step may have several."""
+        table = self.table
+        if not (self.schema.clock and self.rows and np.array_equal(self.rows, (sample, step))):
+            return super().stamps(series, sample, step)
+        cells = {column: table.cells(column).to_pandas() for column in self.schema.clock}
+        counts = (
+            c for c, kind in self.schema.clock.items() if kind == "number" and table.is_text(c)
+        )
+        cells |= {
+            column: pd.to_numeric(cells[column], errors="coerce").fillna(
+                pd.Series(table.numbers(column))
+            )
+            for column in counts
+        }
+        return {column: own.array for column, own in cells.items()}
+
+
+def nested(frames: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
+    """Returns sktime's nested form: a row for each frame, and a series in each cell."""
+    cells = np.empty((len(frames), frames[0].shape[1]), object)
+    for row, place in np.ndindex(cells.shape):
+        cells[row, place] = frames[row][frames[0].columns[place]]
+    return pd.DataFrame(cells, index, frames[0].columns)
 
 
 Change = tuple[str, np.ndarray, Any]  # a column, old or new, with row numbers and their values
@@ -132,7 +175,9 @@ class Edit:
     @property
     def titles(self) -> dict[int, str]:
         """The new columns by their place."""
-        return dict(enumerate(self.new_columns, max(self.origin.table.places.values()) + 1))
+        return dict(
+            enumerate(self.new_columns, max(self.origin.table.places.values(), default=0) + 1)
+        )
 
     def gaps(self, column: str) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
         """A column's readings, the rows that lack one, and where those lie in the series."""
@@ -141,6 +186,8 @@ class Edit:
         given = np.append(origin.table.readings(column), np.full(len(self.new[0]), np.nan))
         step, channel = (np.broadcast_to(part, count) for part in origin.cells[column])
         absent = np.isnan(self.series.values[origin.sample, step, channel])  # codes, and repairs
+        if self.series.axis.pooled and origin.schema.finds_codes(column):  # beside a reading
+            absent |= np.isin(given[:count], codes.among(given[:count]))
         given[:count][absent & (channel >= 0)] = np.nan
         rows = np.flatnonzero(np.isnan(given))
         old, added = rows[rows < count], len(self.new[0])
@@ -156,8 +203,8 @@ class Edit:
         """A gap whose value is NaN stays as it is."""
         origin, every, rejected = self.origin, np.arange(len(self.order)), self.series.rejected
         if len(self.new[0]):
-            times = None if self.series.times is None else self.series.times[self.new]
-            for name, cells in origin.key_columns(self.series, self.new[0], times).items():
+            keys = origin.id_columns(self.series, self.new[0]) | self.series.stamps(*self.new)
+            for name, cells in keys.items():
                 yield name, every[len(origin.table) :], cells
         for column in origin.cells:
             given, rows, at = self.gaps(column)
@@ -179,7 +226,8 @@ class Edit:
 
 def _absent_rows(series: Series, origin: TableOrigin) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (sample, step) of absent timestamps, and an order with each after the step before it."""
-    if origin.rows is None or not (origin.cadence and origin.cadence.regular):
+    one_row_a_step = origin.rows and not (origin.schema.having("variable") or origin.table.parts)
+    if not (one_row_a_step and origin.rows and series.axis.step and series.axis.regular):
         raise InputError(
             f"{series.name} is not a regular series with a row per step, so none can be inserted. "
             "Leave out --insert-missing."
@@ -202,9 +250,11 @@ def _edited_frame(origin: TableOrigin, edit: Edit) -> Any:
     if isinstance(home, Frame):
         flat = home.flat.set_axis(list(table.columns), axis=1)
         return home.like_original(_edited(flat, table.lines - 1, origin, edit))
-    numeric = {*origin.cells, *origin.roles.measurements}
+    numeric = {*origin.cells, *origin.schema.having("not among the channels", "empty")}
     plain = {c for c in numeric if table.style(c) == Style()}
     columns = {c: table.numbers(c) if c in plain else table.labels(c) for c in table.columns}
+    if origin.schema.by_file:
+        columns = {"file": table.part_ids[table.part]} | columns
     return _edited(pd.DataFrame(columns), np.arange(len(table)), origin, edit)
 
 
@@ -228,7 +278,7 @@ def _edited(frame: pd.DataFrame, rows: np.ndarray, origin: TableOrigin, edit: Ed
             own = frame[column].to_numpy(float, na_value=np.nan) if plain else table.numbers(column)
             merged[slice(len(frame)) if plain else rows[: len(table)]] = own
             merged[rows[numbers]] = new
-            if pa.types.is_boolean(table.columns.type_of(column)) and np.isin(merged, (0, 1)).all():
+            if pa.types.is_boolean(table.type_of(column)) and np.isin(merged, (0, 1)).all():
                 out[column] = pd.Series(merged == 1).astype(kind)
             else:
                 filled = _shared(merged, edit.values, origin.cells[column][1])
@@ -258,7 +308,7 @@ def _edited_file(origin: TableOrigin, edit: Edit, path: Path) -> Content:
                 f"{origin.table.name} has a single column and no delimiter, so none can be added. "
                 "Write .xlsx or Parquet."
             )
-        return text_content(path, home.text.encoded(_edited_records(origin, home, edit)))
+        return text_content(path, home.head.encoded(_edited_records(origin, home, edit)))
     same_rows = len(edit.order) == len(origin.table)
     if isinstance(home, Sheet) and suffix in (".xlsx", home.path.suffix.lower()) and same_rows:
         return content_of(_edited_workbook(origin, home, edit, macros=suffix == ".xlsm"))
@@ -293,31 +343,32 @@ def _rounded(values: np.ndarray) -> list[float]:
     return [float(f"{x:.7g}") if abs(x) < 1e4 else round(x, 3) for x in values.tolist()]
 
 
-def _edited_records(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> Iterator[str]:
-    """The file's own text, with each new row before the next old one, or after the last."""
+def _edited_records(origin: TableOrigin, home: DelimitedFile, edit: Edit) -> list[str]:
+    """Returns the file's own text, with each new row before the next old one, or after the last."""
     table = origin.table
-    decimal = table.decimal or ("," if home.delimiter == ";" else ".")
+    decimal = origin.decimal or ("," if home.delimiter == ";" else ".")
 
     def spell(cell: Any, style: Style) -> str:
         return style.spell(cell, decimal) if isinstance(cell, float) else str(cell)
 
-    titles = {place - home.unnamed_columns: as_text(name) for place, name in edit.titles.items()}
-    empty = home.empty_record(max(table.places.values()) + 1)
+    records = home.records()
+    ending = records[0][len(records[0].rstrip("\r\n")) :] or "\n"
+    if line := home.header.line:
+        titles = {place - home.header.row_names: as_text(x) for place, x in edit.titles.items()}
+        records[line - 1] = home.with_cells(records[line - 1], titles)
+    empty = {max(table.places.values()): ""}
     blanks = dict.fromkeys(edit.titles, "")  # a gap that stays has no quantiles
-    rows = ((row, blanks | cells) for row, cells in _by_row(edit, spell))
-    lines = set(table.lines.tolist())
-    for line, _, record in home.records(table.name):
-        if line not in lines:
-            yield home.with_cells(record, titles) if line == home.header_line else record
+    new = []
+    for row, cells in _by_row(edit, spell):
+        if row >= len(table):
+            new.append(home.with_cells(ending, empty | blanks | cells))
             continue
-        for row, cells in rows:
-            if row < len(table):
-                record = home.with_cells(record, cells)
-                break
-            yield home.with_cells(empty, cells)
-        if line == table.lines[-1] and (last := [home.with_cells(empty, own) for _, own in rows]):
-            record = record.rstrip("\r\n") + home.line_end + "".join(last)
-        yield record
+        at = table.lines[row] - 1
+        records[at] = "".join(new) + home.with_cells(records[at], blanks | cells)
+        new = []
+    if new:
+        records[at] = records[at].rstrip("\r\n") + ending + "".join(new)
+    return records
 
 
 def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit, macros: bool) -> bytes:
@@ -334,7 +385,7 @@ def _edited_workbook(origin: TableOrigin, home: Sheet, edit: Edit, macros: bool)
     for row, cells in _by_row(edit, spell):
         for place, cell in cells.items():
             sheet.cell(origin.table.lines[row], place + 1).value = cell
-    for place, title in edit.titles.items() if home.header_line else ():
-        sheet.cell(home.header_line, place + 1, title).data_type = "s"
+    for place, title in edit.titles.items() if home.header.line else ():
+        sheet.cell(home.header.line, place + 1, title).data_type = "s"
     book.save(buffer)
     return buffer.getvalue()

@@ -1,8 +1,9 @@
 """Opening DataFrames and Parquet files."""
 
 import contextlib
+import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow.types import is_boolean, is_date, is_decimal, is_floating, is_integer, is_timestamp
+from pyarrow import types
 
 from tst_jax.errors import InputError
 from tst_jax.io import limits
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables.table import Columns, Table, column_names
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables.table import Table, column_names
+from tst_jax.io.text import NoRows
 from tst_jax.series import CHUNK_CELLS
 
-PARQUET = (".parquet", ".pq")
+PIECE_CELLS = 2**20
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
-_KEPT_TYPES = (is_integer, is_floating, is_boolean, is_timestamp, is_date, is_decimal)
+_KEPT_TYPES = (
+    types.is_integer, types.is_floating, types.is_boolean, types.is_decimal,
+    types.is_timestamp, types.is_date, types.is_duration,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -51,20 +56,25 @@ def in_many_blocks() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning)
 
 
-def frame_table(name: str, source: Any, reading: Reading) -> Table:
+def frame_table(name: str, source: Any, schema: Schema) -> Table:
+    """Returns the table of a DataFrame or Series. An index is a column unless it only counts."""
     frame = source.to_frame() if source.ndim == 1 else source
+    if not frame.size:
+        raise NoRows(f"{name} is empty. Give it a row per time step, and a column per channel.")
     index = frame.index
     has_own_name = index.name is not None and index.name not in frame.columns
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    meaningful = index.nlevels > 1 or has_own_name or dated
+    timed = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    meaningful = index.nlevels > 1 or has_own_name or timed
     named = not all(isinstance(column, int | np.integer) for column in frame.columns)
     with in_many_blocks():
         flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
-    names = column_names(name, [str(column) for column in flat.columns])
-    columns = Columns({own: _cells(flat.iloc[:, i]) for i, own in enumerate(names)})
-    places = {own: i for i, own in enumerate(names)}
-    lines = np.arange(1, len(flat) + 1)
-    return Table(name, columns, places, named, lines, Frame(source, flat), reading)
+    places = column_names(name, dict(enumerate(map(str, flat.columns))))
+    columns = {
+        column: _cells(cells) for column, (_, cells) in zip(places, flat.items(), strict=True)
+    }
+    return Table(
+        name, columns, named, 1 + np.arange(len(flat)), schema, Frame(source, flat), places
+    )
 
 
 def _is_float(kind: Any) -> bool:
@@ -78,8 +88,6 @@ def _cells(column: pd.Series) -> pa.Array | np.ndarray:
 def _arrow(column: pd.Series) -> pa.Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    if column.dtype.kind == "m":
-        column = column.dt.total_seconds()
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     try:
@@ -95,32 +103,49 @@ def _arrow(column: pd.Series) -> pa.Array:
     return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
 
 
-def open_parquet(path: Path, reading: Reading) -> Table:
+def open_parquet(path: Path, schema: Schema) -> Table:
     import pyarrow.parquet as pq
 
-    with damage_explained(path):
+    with _damage_explained(path):
         file = pq.ParquetFile(path)
-        meta, rows = file.metadata, count_rows(path, file)
+        meta, rows = file.metadata, _count_rows(path, file)
         cells = rows * meta.num_columns
         declared = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
         # Floats are held once, as an array's are, so the limit on cells is theirs.
-        floats = rows * sum(is_floating(field.type) for field in file.schema_arrow)
+        floats = rows * sum(types.is_floating(field.type) for field in file.schema_arrow)
         limits.check_cells(str(path), cells)
         limits.check_unpacked(str(path), max(8 * cells, declared - floats) - 8 * floats)
         frame = _large_frame(path, file) if floats > CHUNK_CELLS else file.read().to_pandas()
-    if not frame.size:
-        raise InputError(f"{path} has no column of data. Check that it was saved completely.")
-    return frame_table(str(path), frame, reading)
+    return frame_table(str(path), frame, schema)
 
 
-def count_rows(path: Path, file: Any) -> int:
+def parquet_pieces(path: Path, schema: Schema) -> Iterator[Callable[[], Table]]:
+    """Yields a function for each piece of a Parquet file of any length."""
+    import pyarrow.parquet as pq
+
+    def opened(before: int, rows: pa.RecordBatch) -> Table:
+        table = frame_table(str(path), rows.to_pandas(), schema)
+        table.lines += before
+        return table
+
+    with _damage_explained(path):
+        file = pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
+        total = _count_rows(path, file)
+        count = -(-total * file.metadata.num_columns // PIECE_CELLS)
+        before = 0
+        for batch in file.iter_batches(-(-total // count), use_threads=False):
+            yield functools.partial(opened, before, batch)
+            before += len(batch)
+
+
+def _count_rows(path: Path, file: Any) -> int:
     if not (file.metadata.num_rows and file.metadata.num_columns):
-        raise InputError(f"{path} has no rows of data. Check that it was saved completely.")
+        raise NoRows(f"{path} has no rows of data. Check that it was saved completely.")
     return file.metadata.num_rows
 
 
 @contextlib.contextmanager
-def damage_explained(path: Path) -> Iterator[None]:
+def _damage_explained(path: Path) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
@@ -135,7 +160,7 @@ def _large_frame(path: Path, file: Any) -> pd.DataFrame:
     empty = schema.empty_table().to_pandas()
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     fields = [name for name in schema.names if name not in index]
-    column_names(str(path), fields)  # refuses two of one name
+    column_names(str(path), dict(enumerate(fields)))  # refuses two of one name
     kinds = dict(zip(fields, empty.dtypes, strict=True))
     others = [name for name, kind in kinds.items() if not _is_float(kind)]
     rest = file.read(others, use_pandas_metadata=True).to_pandas()

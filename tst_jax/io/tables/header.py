@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tst_jax.io.reading import Reading
+from tst_jax.io.schema import Schema
 from tst_jax.io.tables.numbers import FULL_WIDTH, MISSING
 
 _VALUE = re.compile(
@@ -47,9 +47,9 @@ class _Row:
         return 2 * units > self.width or len(set(self.cells)) < self.width
 
 
-def find_header(grid: list[list[str]], reading: Reading) -> tuple[int | None, int]:
+def find_header(grid: list[list[str]], schema: Schema) -> tuple[int | None, int]:
     """The header's index if there is one, and that of the first row of data."""
-    rows = _surveyed(grid, reading)
+    rows = _surveyed(grid, schema)
     if not rows:
         return None, 0
     body = rows[len(rows) // 2 :]
@@ -64,10 +64,10 @@ def find_header(grid: list[list[str]], reading: Reading) -> tuple[int | None, in
     wide = (row for row in rows if 2 * row.width > typical)
     full = (row for row in wide if row.values and not row.words & numeric)
     data = next(full, rows[-1])
-    if _names_by_number(data.cells, grid[data.index + 1 : data.index + 2], reading):
+    if _names_by_number(data.cells, grid[data.index + 1 : data.index + 2], schema):
         return data.index, data.index + 1
     above = [row for row in rows if row.index < data.index]
-    header = _header_among(above, numeric, typical, max(len(row.cells) for row in body), reading)
+    header = _header_among(above, numeric, typical, max(len(row.cells) for row in body), schema)
     if header is None:
         return None, next((row for row in above if row.values), data).index
     below = [row for row in rows if row.index > header.index][:MOST_UNIT_ROWS]
@@ -76,8 +76,8 @@ def find_header(grid: list[list[str]], reading: Reading) -> tuple[int | None, in
     return header.index, [header, *units][-1].index + 1
 
 
-def _surveyed(grid: list[list[str]], reading: Reading) -> list[_Row]:
-    missing = MISSING | {word.lower() for word in reading.missing_words()}
+def _surveyed(grid: list[list[str]], schema: Schema) -> list[_Row]:
+    missing = MISSING | {word.lower() for word in schema.missing_words()}
     rows, labels = [], set[int]()  # ids and labels may be words in one row and numbers in the next
     for index, cells in enumerate(grid):
         values = {i for i, cell in enumerate(cells) if is_value(cell)}
@@ -90,7 +90,7 @@ def _surveyed(grid: list[list[str]], reading: Reading) -> list[_Row]:
 
 
 def _header_among(
-    rows: list[_Row], numeric: set[int], typical: float, cells: int, reading: Reading
+    rows: list[_Row], numeric: set[int], typical: float, cells: int, schema: Schema
 ) -> _Row | None:
     """The row about as wide as the data that has words above its numbers. Titles are narrower."""
 
@@ -98,7 +98,7 @@ def _header_among(
         worded = len(row.words & numeric) >= max(1, len(row.values & numeric))
         wide = 2 * row.width > typical or (len(row.cells) >= typical and row.width > 1)
         indexed = numeric == {0} and not row.cells[0] and row.width == typical - 1  # by pandas
-        return indexed or (wide and (worded or _names_by_number(row.cells, [], reading)))
+        return indexed or (wide and (worded or _names_by_number(row.cells, [], schema)))
 
     candidates = list(filter(could_be, rows))
     candidates = [row for row in candidates if not row.values] or candidates
@@ -125,9 +125,9 @@ def _holds_units(row: _Row, numeric: set[int]) -> bool:
     return dashes or len(row.words & numeric) > len(row.values)
 
 
-def _names_by_number(row: list[str], following: list[list[str]], reading: Reading) -> bool:
+def _names_by_number(row: list[str], following: list[list[str]], schema: Schema) -> bool:
     """A header that looks like data: pandas' 0, 1, 2, …, dates, or `label` and wavelengths."""
-    chosen = filter(None, (reading.id_column, *(reading.target_column or ())))
+    chosen = filter(None, (schema.id_column, *(schema.target_column or ())))
     asked = {name.lower() for name in chosen if not name.isdecimal()}
     if any(cell.lower() in _KEY_NAMES | asked for cell in row) and sum(map(is_value, row)) > 2:
         return True

@@ -1,29 +1,30 @@
-"""Finding the columns that say which series a row belongs to."""
+"""Finding the columns that say which series a row belongs to, and whose each series is."""
 
 import itertools
 import logging
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables import wide
-from tst_jax.io.tables.clocks import Clock
-from tst_jax.io.tables.table import Table
+from tst_jax.errors import listing
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables.table import Table, combined
+from tst_jax.series.time import ticks
 
 log = logging.getLogger(__name__)
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?id|station|stn|subject|sample|series|instances?|case|patient|recording|trial)"
     r"|.*[a-z]I[dD]|(?i:(site|station|subject|patient|trial)[ _]?(no|nr|num|number))"
 )
 # Over numbers, these may name a measurement instead.
-_MAYBE_ID_NAME = re.compile(
+MAYBE_ID_NAME = re.compile(
     r"(?i)(sensor|device|site|unit|machine|meter|location|file|item|user|name|engine|store|run|rep"
-    r"|repetition|session|batch|participant|person|experiment|episode)"
+    r"|entity|topic|host|node|probe|logger|repetition|session|batch|participant|person|experiment|episode)"
     r"([ _]?(name|no|nr|num|number))?"
 )
 # People come first, since they differ most, and are usually the most numerous.
@@ -35,176 +36,236 @@ _OWNER_NAME = re.compile(
 )
 _COUNTED_NAME = re.compile(r"(?i)case|sample|instances?")
 LEADING_COLUMNS = 5  # among which an id and its counter are looked for
+COMPARED_ROWS = 20_000
+COMPARED_COLUMNS = 8
+ROWS_PER_ENTITY = 5
 
-
-def has_id_name(column: str) -> bool:
-    return bool(_ID_NAME.fullmatch(column))
-
-
-def may_be_id_name(column: str) -> bool:
-    return bool(_MAYBE_ID_NAME.fullmatch(column))
-
-
-def owner_rank(column: str) -> int | None:
-    """Returns 1 if the name is a person's, 2 if a machine's, 3 if a site's, and otherwise None."""
-    return match.lastindex if (match := _OWNER_NAME.fullmatch(column)) else None
-
-
-def names_owners(table: Table, column: str) -> bool:
-    """Whether its cells could be names or serial numbers. An `engine` of 1600 or 2000 is a size."""
-    if not table.is_numeric(column):
-        return True
-    whole = table.whole(column)
-    amounts = whole is not None and not (whole % 100).any() and not has_id_name(column)
-    return not (amounts or table.has_fractions(column))
-
-
-def holds_counts(table: Table, column: str) -> bool:
-    """Whether numbers under a name such as `case` neither mark off runs of rows nor count rows."""
-    if not (_COUNTED_NAME.fullmatch(column) and table.is_numeric(column)):
-        return False
-    numbers = table.numbers(column)
-    lone_rows = np.bincount(codes(table, [column])).min() == 1  # as a running total has
-    return not (
-        (_marks_runs(table, column) and not lone_rows) or np.mean(np.diff(numbers) == 1) > 0.8
-    )
-
-
-def _marks_runs(table: Table, column: str) -> bool:
-    own = codes(table, [column])
-    return bool(own.max() < len(own) / 4 and _in_blocks(own))
-
-
-def _parts_runs(table: Table, column: str) -> bool:
-    return _marks_runs(table, column) and bool(codes(table, [column]).any())
+Names = tuple[str, ...]
 
 
 def is_id(table: Table, column: str) -> bool:
-    """By its name, unless it has fractions: `sample` may name a measurement too."""
-    return has_id_name(column) and not table.has_fractions(column)
+    """Returns whether it is one by its name. With fractions, `sample` names a measurement."""
+    return bool(ID_NAME.fullmatch(column)) and not table.has_fractions(column)
 
 
-def chosen_ids(table: Table, reading: Reading) -> tuple[str, ...]:
-    if not reading.id_column:
-        return ()
-    names = [reading.id_column] if table.find(reading.id_column) else reading.id_column.split(",")
-    if reading.expected:
-        return tuple(filter(None, map(table.find, names)))
-    return tuple(table.require(name, "data.id_column names") for name in names)
+def holds_counts(table: Table, column: str) -> bool:
+    """Returns whether numbers under a name such as `case` neither mark off rows nor count them."""
+    if not (_COUNTED_NAME.fullmatch(column) and table.is_numeric(column)):
+        return False
+    codes = table.codes(column)
+    marks_runs = _in_runs(codes) and np.bincount(codes).min() > 1  # as no running total does
+    return not (marks_runs or np.mean(np.diff(table.numbers(column)) == 1) > 0.8)
 
 
-def codes(table: Table, columns: Sequence[str]) -> np.ndarray:
-    """A number for each row's combination of these columns, in order of appearance."""
-    combined = np.zeros(len(table), int)
-    for column in columns:
-        own = pd.factorize(table.labels(column), use_na_sentinel=False)[0]
-        combined = pd.factorize(combined * (own.max() + 1) + own)[0]
-    return combined
+def in_blocks(codes: np.ndarray) -> bool:
+    """Returns whether the rows of each code stand together."""
+    return bool(np.count_nonzero(np.diff(codes)) == codes.max())
 
 
-def detect_ids(
-    table: Table, reading: Reading, clock: Clock | None, variable: str | None, pool: list[str]
-) -> tuple[str, ...]:
-    """Columns named like ids, or any of text that tell rows with the same time apart."""
-    moments = pd.factorize(clock.times)[0] if clock else None
-    if moments is not None and variable:
-        variables = codes(table, [variable])
-        # Rows of different variables do not share a moment.
-        moments = pd.factorize(moments * len(table) + variables)[0]
-        # What follows from the variable, as its unit does, is no id.
-        pool = [c for c in pool if codes(table, [variable, c]).max() != variables.max()]
+def _in_runs(codes: np.ndarray) -> bool:
+    return codes.max() < len(codes) / 4 and in_blocks(codes)
+
+
+def by_name_or_time(
+    table: Table, schema: Schema, times: np.ndarray | None, variable: Names, pool: list[str]
+) -> Names:
+    """Returns columns that are named like ids, or any of text that tell equal times apart."""
+    if variable:  # what follows from it, as its unit does, is no id
+        pool = [c for c in pool if table.codes(*variable, c).max() != table.codes(*variable).max()]
     text = [c for c in pool if table.is_text(c) and not table.is_numeric(c)]
-    maybe = [c for c in pool if _MAYBE_ID_NAME.fullmatch(c)]
-    named = [c for c in pool if is_id(table, c) or (c in text and c in maybe)]
+    maybe = list(filter(MAYBE_ID_NAME.fullmatch, pool))
+    counts = [column for column in pool if is_id(table, column) and holds_counts(table, column)]
+    named = [c for c in pool if (is_id(table, c) or c in {*text} & {*maybe}) and c not in counts]
     numbered = [c for c in maybe if c not in named and table.whole(c) is not None]
-    counts = [column for column in named if holds_counts(table, column)]
-    named = [column for column in named if column not in counts]
-    if moments is not None and (repeats := pd.Series(moments).duplicated().mean()):
-        # A few repeats are a change of clocks or a fault, and are explained later.
-        others = numbered + [c for c in text if c not in named] if repeats > 0.2 else []
-        return _telling_apart(table, moments, named + others + counts)
+    if times is not None:
+        moments = combined(table.part, pd.factorize(times)[0], table.codes(*variable))
+        if repeats := _repeated(moments):
+            # A few repeats are a change of clocks or a fault, and are explained later.
+            others = numbered + [c for c in text if c not in named] if repeats > 0.2 else []
+            return _telling_apart(table, moments, named + others + counts)
 
-    named += [] if clock or reading.needs.continuous else counts
-    sizes = {column: codes(table, [column]).max() + 1 for column in named}
-    for column in sorted(named, key=lambda column: -sizes[column]):
-        if sizes[column] == len(table) > 1:
-            rows = not reading.needs.continuous or reading.layout == "rows"
-            if clock is None and not reading.window and rows:
+    named += counts if times is None and not schema.needs.continuous else []
+    for column in sorted(named, key=lambda column: -table.codes(column).max()):
+        codes = table.codes(column)
+        if codes.max() + 1 == len(table) > 1:
+            rows = not schema.needs.continuous or schema.layout == "rows"
+            if times is None and not schema.window and rows:
                 return (column,)  # names the samples of a table with one per row
-        elif clock is None or reading.supervised:
+        elif times is None or schema.supervised:
             return _refined(table, column, [c for c in pool if c in named + numbered])
-        elif _in_blocks(codes(table, [column])) or column.lower() == "id":
+        elif in_blocks(combined(table.part, codes)) or column.lower() == "id":
             return (column,)
     return ()
 
 
-def numbered_owner(table: Table, pool: list[str]) -> tuple[str, ...]:
-    """In a table without times, a column such as `engine` whose numbers mark off runs of rows."""
-    owners = (c for c in pool if owner_rank(c) and table.is_numeric(c) and names_owners(table, c))
-    return tuple(column for column in owners if _parts_runs(table, column))[:1]
+def _repeated(codes: np.ndarray) -> float:
+    """Returns the share of the rows whose code an earlier one has."""
+    return 1 - (codes.max() + 1) / len(codes)
 
 
-def warn_of_likely_ids(table: Table, channels: list[str]) -> None:
-    for column in filter(_MAYBE_ID_NAME.fullmatch, channels):
-        if table.whole(column) is not None and _parts_runs(table, column):
-            _warn_of_id(table, column)
-
-
-def _telling_apart(table: Table, moments: np.ndarray, columns: list[str]) -> tuple[str, ...]:
+def _telling_apart(table: Table, moments: np.ndarray, columns: list[str]) -> Names:
     for size in (1, 2, 3):
         for some in itertools.combinations(columns[: None if size == 1 else 6], size):
-            own = codes(table, some)
-            clashes = pd.Series(own * len(table) + moments).duplicated().mean()
-            if 2 * (own.max() + 1) <= len(table) and clashes < 0.02:
+            codes = table.codes(*some)
+            if _repeated(codes) >= 0.5 and _repeated(combined(codes, moments)) < 0.02:
                 return some
     return ()
 
 
-def _refined(table: Table, first: str, columns: list[str]) -> tuple[str, ...]:
+def _refined(table: Table, first: str, columns: list[str]) -> Names:
     """Adds those that divide its series further, as trials do a subject's."""
     found = [first]
     for column in columns:
-        before, after = codes(table, found), codes(table, [*found, column])
-        if before.max() < after.max() < len(table) / 2 and _in_blocks(after):
+        finer = table.codes(*found, column)
+        if table.codes(*found).max() < finer.max() < len(table) / 2 and in_blocks(finer):
             found.append(column)
     return tuple(column for column in columns if column in found)
 
 
-def _in_blocks(own: np.ndarray) -> bool:
-    return bool(np.count_nonzero(np.diff(own)) == own.max())
-
-
-def restarting_counter(table: Table, pool: list[str]) -> tuple[str, str] | None:
-    """An id in numbers, and a column that counts steps and starts again wherever that changes."""
+def restarting_counter(table: Table, pool: list[str]) -> Names:
+    """Returns an id in numbers, and a column that counts steps and starts again with each id."""
     whole = {c: own for c in pool[:LEADING_COLUMNS] if (own := table.whole(c)) is not None}
     for column, counter in itertools.permutations(whole, 2):
-        changes, rises = np.diff(whole[column]) != 0, np.diff(whole[counter]) == 1
-        if not 0 < changes.sum() < len(table) / 4 or (changes == rises).any():
-            continue
-        if not _in_blocks(own := codes(table, [column])):
-            continue
-        sizes = np.bincount(own)[1:-1]
-        calendar = len(set(sizes)) < 2 or set(sizes) <= {28, 29, 30, 31, 52, 53, 365, 366}
-        if _MAYBE_ID_NAME.fullmatch(column) or not calendar:  # hours within days restart too
-            return column, counter
-        _warn_of_id(table, column)
-    return None
+        changes = np.diff(whole[column]) != 0
+        restarts = np.diff(whole[counter]) != 1
+        if changes.any() and (changes == restarts).all() and _in_runs(table.codes(column)):
+            sizes = set(np.bincount(table.codes(column))[1:-1])
+            calendar = len(sizes) < 2 or sizes <= {28, 29, 30, 31, 52, 53, 365, 366}
+            if MAYBE_ID_NAME.fullmatch(column) or not calendar:  # hours within days restart too
+                return column, counter
+            _warn_of_id(table, column)
+    return ()
 
 
-def labelled_blocks(table: Table, pool: list[str], targets: tuple[str, ...]) -> tuple[str, ...]:
-    """One or two columns of numbers, under any name, that mark off runs of rows with one label."""
-    if wide.find_steps(pool, table.named) or len(pool) < 2:
-        return ()
+def labelled_blocks(table: Table, pool: list[str], targets: Names) -> Names:
+    """Returns one or two columns of numbers that mark off runs of rows with one label."""
     whole = [column for column in pool[:LEADING_COLUMNS] if table.whole(column) is not None]
     for some in itertools.chain(*(itertools.combinations(whole, size) for size in (1, 2))):
-        own = codes(table, some)
-        more_than_labels = codes(table, targets).max() < own.max() < len(table) / 4
-        if more_than_labels and _in_blocks(own) and (codes(table, some + targets) == own).all():
+        codes = table.codes(*some)
+        finer = table.codes(*targets).max() < codes.max() == table.codes(*some, *targets).max()
+        if finer and _in_runs(codes):
             return some
     return ()
 
 
+def numbered_owner(table: Table, pool: list[str]) -> Names:
+    """Returns a column such as `engine`, whose numbers mark off runs of rows."""
+    owners = (c for c in pool if table.is_numeric(c) and _names_owners(table, c))
+    return tuple(column for column in owners if _parts_runs(table, column))[:1]
+
+
+def _parts_runs(table: Table, column: str) -> bool:
+    return table.codes(column).any() and _in_runs(table.codes(column))  # type: ignore[return-value]
+
+
+def warn_of_likely_ids(table: Table, channels: Sequence[str]) -> None:
+    for column in filter(MAYBE_ID_NAME.fullmatch, channels):
+        if table.whole(column) is not None and _parts_runs(table, column):
+            _warn_of_id(table, column)
+
+
 def _warn_of_id(table: Table, column: str) -> None:
-    flag = shlex.quote(f"--config.data.id_column={column}")
-    remedy = f"If it says which series a row belongs to, pass {flag}"
+    remedy = f"If it says which series a row belongs to, pass {flag('id_column', column)}"
     log.warning("%s: column %r is taken for a channel. %s", table.name, column, remedy)
+
+
+def flag(key: str, value: str) -> str:
+    """Returns the flag that sets a key, as a shell takes it."""
+    return shlex.quote(f"--config.data.{key}={value}")
+
+
+def taking_turns(
+    table: Table, schema: Schema, times: np.ndarray | None, pool: list[str], measured: list[str]
+) -> Names:
+    """Returns the id of an event log, whose sensors' rows take turns at times that never repeat.
+
+    It must be named so and part the readings. One that does only either gets a warning.
+    """
+    numbered = filter(MAYBE_ID_NAME.fullmatch, measured)
+    candidates = pool + [column for column in numbered if table.whole(column) is not None]
+    compared = [column for column in measured if column not in candidates][:COMPARED_COLUMNS]
+    for column in candidates:
+        rows = np.argsort(table.part if times is None else times, kind="stable")[:COMPARED_ROWS]
+        entity = pd.factorize(table.labels(column)[rows])[0]
+        turns = np.count_nonzero(np.diff(entity)) > max(0.1 * len(rows), 2 * entity.max())
+        if entity.min() < 0 or not (turns and entity.max() + 1 <= len(rows) / ROWS_PER_ENTITY):
+            continue
+        readings = pd.DataFrame({name: table.numbers(name)[rows] for name in compared})
+        within = readings.groupby(entity).diff().abs().mean()
+        smoother = 2 * (within < 0.5 * readings.diff().abs().mean()).sum() > len(compared)
+        named = ID_NAME.fullmatch(column) or MAYBE_ID_NAME.fullmatch(column)
+        if named and smoother and times is not None and not schema.expected:
+            log.info(
+                "%s has a series for each %s, whose rows take turns. To read one series, pass "
+                "--config.data.id_column= with no value.",
+                table.name, column,
+            )  # fmt: skip
+            return (column,)
+        if named or smoother:
+            log.warning(
+                "%s is read as one series, but its rows seem to take turns among several (%s). "
+                "To tell them apart, pass %s",
+                table.name, listing(pd.unique(table.labels(column)[rows]), 3),
+                flag("id_column", column),
+            )  # fmt: skip
+            break
+    return ()
+
+
+def by_file(
+    table: Table, schema: Schema, ids: Names, times: Any, labelled: bool
+) -> tuple[Names, bool]:
+    """Returns the ids that count among many files, and whether each file has series of its own.
+
+    An id runs on through the files, unless they hold it at once. Labelled files are samples.
+    """
+    if not table.parts or schema.by_file is False:
+        return ids, False
+    codes = table.codes(*ids)
+    runs = combined(table.part, codes)
+    one_each = runs.max() == table.part.max()
+    is_list = table.home is not None
+    samples = labelled and one_each and not is_list and schema.id_column is None
+    if not (schema.by_file or samples or (not ids and schema.id_column != "")):
+        moments = pd.Series(0 * codes if times is None or is_list else ticks(times))
+        each = moments.groupby(runs).agg(["min", "max"])
+        each["row"] = np.unique(runs, return_index=True)[1]
+        each = each.assign(id=codes[each["row"]]).sort_values(["id", "min"], kind="stable")
+        before = each.shift()
+        shared = np.minimum(each["max"], before["max"]) - each["min"]
+        shorter = np.minimum(each["max"] - each["min"], before["max"] - before["min"])
+        clash = (each["id"] == before["id"]) & ((2 * shared > shorter) | (not moments.any()))
+        if not clash.any() or schema.layout == "rows":
+            return ids, False
+        if not (is_list or labelled):
+            rows = [int(x["row"][clash].iloc[0]) for x in (before, each)]
+            log.warning(
+                "%s each have a series, and one does not follow on from the other. So no files are "
+                "joined, and ids begin with their file's name. If one is a copy, leave it out.",
+                listing(table.parts[table.part[row]].name for row in rows),
+            )  # fmt: skip
+    return () if one_each else ids, True
+
+
+def _names_owners(table: Table, column: str) -> bool:
+    """Returns whether it has an owner's name, and cells to match. An `engine` of 1600 is a size."""
+    if not _OWNER_NAME.fullmatch(column):
+        return False
+    whole = table.whole(column)
+    amounts = whole is not None and not (whole % 100).any() and not ID_NAME.fullmatch(column)
+    return not (amounts or table.has_fractions(column))
+
+
+def find_group(table: Table, sample: np.ndarray, taken: Collection[str | None]) -> str | None:
+    """Returns the column that is named like an owner, and has one value in each sample."""
+
+    def fits(column: str) -> bool:
+        return pd.Series(table.labels(column)).groupby(sample).nunique().max() == 1
+
+    def rank(column: str) -> tuple[bool, Any]:
+        """One that all samples share, or no two, comes last."""
+        owner: Any = _OWNER_NAME.fullmatch(column)
+        return not 0 < table.codes(column).max() < sample.max(), owner.lastindex
+
+    named = (c for c in table.columns if c not in taken and _names_owners(table, c))
+    return min(filter(fits, named), key=rank, default=None)

@@ -1,7 +1,7 @@
-"""Columns that are inputs because a key names them: categories, and one value per series.
+"""A table's inputs by name: columns of numbers, categories of text, and static variables.
 
-A category of a text column becomes a 0/1 channel called `COLUMN=CATEGORY`. For a forecaster, blank
-cells are a category too, as the ordinary days in a column of holidays are.
+A category becomes a 0/1 channel called `COLUMN=CATEGORY`. For a forecaster, blank cells are a
+category too, as the ordinary days in a column of holidays are.
 """
 
 import logging
@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from tst_jax.errors import InputError, listing
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables.table import Table
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables.table import Table, remembered
 from tst_jax.io.targets import UNKNOWN
-from tst_jax.series import composed
+from tst_jax.series import composed, folded
 
 log = logging.getLogger(__name__)
 
@@ -22,71 +23,91 @@ MOST_CATEGORIES = 50
 
 
 def column_of(table: Table, name: str) -> str | None:
-    """The column of that name, or the one whose category it names."""
+    """Returns the column of that name, or the one whose category it names."""
     starts = (name[:i] for i, sign in enumerate(name) if sign == "=")
     return next(filter(None, map(table.find, (name, *starts))), None)
 
 
-def read(
-    table: Table, names: Sequence[str], reading: Reading, wanted_by: str
-) -> dict[str, np.ndarray]:
-    """Each channel's value in every row."""
-    channels: dict[str, np.ndarray] = {}
-    asked: dict[str, dict[str, str]] = {}  # the categories that a model knows, by column
+def expanded(table: Table, names: Sequence[str], schema: Schema, wanted_by: str) -> tuple[str, ...]:
+    """Returns the channels that some names stand for: a column of words has one for each word."""
+    channels: list[str] = []
     for name in names:
-        column = column_of(table, name) or table.require(name, wanted_by)
-        if not table.find(name):
-            asked.setdefault(column, {})[name] = name.split("=", column.count("=") + 1)[-1]
-            channels[name] = np.zeros(0)  # keeps its place
-        elif table.is_numeric(column) or reading.expected or reading.needs.fills:
-            channels[column] = table.readings(column)
-        else:
-            channels |= _categories(table, column, reading)
-    for column, known in asked.items():
-        channels |= _categories(table, column, reading, known)
-    return channels
+        if not table.find(name) and (name in schema.sparse or column_of(table, name)):
+            channels.append(name)
+            continue
+        column = table.require(name, wanted_by)
+        if table.is_numeric(column) or schema.expected or schema.needs.fills:
+            channels.append(column)
+            continue
+        codes, words = _words(table, column)
+        found = sorted({composed(word): word for word in words[::-1] if word}.values())
+        if len(found) > MOST_CATEGORIES:
+            raise InputError(
+                f"{table.name}: column {column!r} has {len(found):,} different words, and an input "
+                f"may have {MOST_CATEGORIES}. Merge some of them, or leave the column out."
+            )
+        blank = schema.needs.forecasts and name not in schema.static_columns and (codes < 0).any()
+        channels += [f"{column}={word}" for word in found + [""] * bool(blank)]
+    return tuple(dict.fromkeys(channels))
 
 
-def _categories(
-    table: Table, column: str, reading: Reading, known: dict[str, str] | None = None
-) -> dict[str, np.ndarray]:
+@remembered
+def _words(table: Table, column: str) -> tuple[np.ndarray, list[str | None]]:
+    """Returns each row's place among a column's words, which have no case; or -1 if it is blank."""
     codes, words = pd.factorize(table.labels(column))
-    absent = UNKNOWN | set(reading.missing_words(column))
-    spelt = [None if str(word) in absent else str(word).casefold() for word in words]
-    forms = {composed(word): word for word in (*spelt, *(known or {}).values())}  # a model's wins
-    spelt = [forms[composed(word)] for word in spelt]
-    found = sorted({word for word in spelt if word})
-    if known is None and len(found) > MOST_CATEGORIES:
-        raise InputError(
-            f"{table.name}: column {column!r} has {len(found):,} different words, and an input may "
-            f"have {MOST_CATEGORIES}. Merge some of them, or leave the column out."
-        )
-    static = column in (column_of(table, name) for name in reading.static_columns)
-    blank = [""] * bool(reading.by_local_clock and not static and (codes < 0).any())
-    known = known or {f"{column}={word}": word for word in (*found, *blank)}
-    ordinary = "" if "" in known.values() else None
-    if unseen := set(found) - set(known.values()):
-        log.warning(
-            "%s: column %r has categories that training never saw (%s). They count as %s.",
-            table.name, column, listing(sorted(unseen)),
-            "none of the known ones" if ordinary is None else "blank",
-        )  # fmt: skip
-    spelt = [*("" if word in unseen else word for word in spelt), ordinary]  # the last is for -1
-    return {
-        name: np.array([np.nan if own is None else own == word for own in spelt], float)[codes]
-        for name, word in known.items()
-    }
+    absent = UNKNOWN | set(table.schema.missing_words(column))
+    return codes, [None if str(word) in absent else str(word).casefold() for word in words]
+
+
+def read(table: Table, names: Sequence[str]) -> list[np.ndarray]:
+    """Returns each channel's value in every row. One that the table lacks is missing."""
+    channels = dict.fromkeys(names, np.broadcast_to(np.nan, len(table)))
+    categories: dict[str, dict[str, str]] = {}
+    for name in names:
+        if name in table.columns:
+            channels[name] = table.readings(name)
+        elif column := column_of(table, name):
+            word = name.split("=", column.count("=") + 1)[-1]
+            categories.setdefault(column, {})[composed(word)] = name
+    for column, known in categories.items():
+        codes, words = _words(table, column)
+        words = list(map(composed, words))
+        if unseen := set(words) - {None, *known}:
+            log.warning(
+                "%s: column %r has categories that training never saw (%s). They count as %s.",
+                table.name, column, listing(sorted(map(str, unseen))),
+                "blank" if "" in known else "none of the known ones",
+            )  # fmt: skip
+        words = [*("" if x in unseen else x for x in words), "" if "" in known else None]  # for -1
+        for word, name in known.items():
+            channels[name] = np.array([np.nan if x is None else x == word for x in words], float)[
+                codes
+            ]
+    return list(channels.values())
+
+
+@remembered
+def with_static_variables(table: Table, variable: str, value: str, *static: str) -> Table:
+    """Returns the table with a column for each static input that is a variable, in rows of its own."""
+    columns = dict(table.columns)
+    names = pd.Series(table.labels(variable), dtype="category").map(folded, "ignore")
+    for name in {name.partition("=")[0] for name in static if not column_of(table, name)}:
+        rows = np.asarray(names == folded(name))
+        if rows.any() or table.schema.expected:
+            blank = "" if table.is_text(value) else None
+            columns[name] = pc.if_else(rows, table.cells(value), blank)
+            columns[value] = pc.if_else(rows, blank, columns[value])
+    return table.replace(columns=columns) if len(columns) > len(table.columns) else table
 
 
 def per_series(
-    table: Table, name: str, cells: np.ndarray, sample: np.ndarray, key: str
+    table: Table, name: str, cells: np.ndarray, sample: np.ndarray, problem: str
 ) -> np.ndarray:
-    """Each series' one value, which any of its rows may give."""
+    """Returns each series' one value, which any of its rows may give."""
     first = pd.Series(cells).groupby(sample).first().to_numpy()
     table.require_all(
-        str(column_of(table, name)),
+        column_of(table, name) or name,
         pd.isna(cells) | (cells == first[sample]),
-        f"differs from an earlier row of its series, and {key} needs one value per series. "
-        "Correct it, or name what tells the series apart in data.id_column.",
+        f"differs from an earlier row of its series. Correct it, or {problem}.",
     )
     return first

@@ -11,11 +11,9 @@ import pyarrow as pa
 
 from tst_jax.errors import InputError
 from tst_jax.io import text
+from tst_jax.io.finding import PARQUET, WORKBOOKS
 from tst_jax.io.source import Content, content_of, text_content
-from tst_jax.io.tables.frames import PARQUET
-from tst_jax.io.tables.workbooks import WORKBOOKS
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", *WORKBOOKS, *PARQUET)
 GROUP_CELLS = 2**23  # of a row group in Parquet
 SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # which XML cannot hold

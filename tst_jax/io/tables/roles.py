@@ -1,18 +1,18 @@
-"""Deciding what each column is: time, id, target, measurement, or none of these."""
+"""Deciding what each of a table's columns is: time, id, target, measurement, or none of these."""
 
 import logging
 import re
-import shlex
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from tst_jax.errors import InputError
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables import clocks, ids, inputs, parts, times, wide
-from tst_jax.io.tables.clocks import Clock
-from tst_jax.io.tables.table import Table
+from tst_jax.errors import InputError, listing
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables import clocks, ids, inputs, times, wide
+from tst_jax.io.tables.clocks import NUMBER, Clock
+from tst_jax.io.tables.ids import Names
+from tst_jax.io.tables.table import Table, combined
 
 log = logging.getLogger(__name__)
 
@@ -28,147 +28,208 @@ _TIME_WORD = re.compile(r"(?i)date|datum|time|stamp|^(period|year|quarter|month|
 VALUE_NAME = re.compile(r"(?i)(.*[ _])?(value|val|reading|result|wert)")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Roles:
-    clock: Clock | None
-    ids: tuple[str, ...]
-    variable: str | None  # names the channel of each row's one value
-    targets: tuple[str, ...]
+    """The columns of a table by what they hold."""
+
+    clock: Clock
+    times: np.ndarray | None  # of each row, as far as they are known before the ids are
+    ids: Names
+    variable: Names  # the column that names the channel of each row's value, if there is one
+    targets: Names
     measurements: list[str]
     left_out: dict[str, str]  # with the reason
 
 
-def assign_roles(table: Table, reading: Reading) -> Roles:
-    targets, id_columns = _targets(table, reading), ids.chosen_ids(table, reading)
-    asked = {inputs.column_of(table, name) for name in reading.channels or () if table.named}
-    asked -= {None, *map(table.find, reading.known_columns)}  # an hour may be known, and a time
-    apart = {inputs.column_of(table, name) for name in reading.static_columns} | table.flag_columns
-    group = table.find(reading.group_column) if reading.group_column else None
+def assign_roles(table: Table, schema: Schema) -> Roles:
+    """Returns the roles that the schema gives, and for the rest, those that the table suggests."""
+    targets = _targets(table, schema)
+    id_columns = _chosen_ids(table, schema)
+    asked = {inputs.column_of(table, name) for name in schema.channels or () if table.named}
+    asked -= {*map(table.find, schema.known_columns)}  # an hour may be known, and a time
+    apart = {inputs.column_of(table, name) for name in schema.static_columns}
+    apart |= {flag for _, flag in table.flags}
+    group = table.find(schema.group_column) if schema.group_column else None
     taken = {*targets, *id_columns}
 
     def free() -> list[str]:
         return [column for column in table.columns if column not in taken | asked | apart]
 
-    by_values = _may_hold_keys(table, reading, [c for c in free() if c != group])
-    no_times = {*filter(ids.has_id_name, table.columns), *filter(None, (*asked, *apart, group))}
-    clock = times.find_clock(table, reading, taken | no_times, by_values)
-    taken |= set(clock.columns if clock else ())
-    variable = _variable(table, reading, clock, free())
-    taken |= {variable} if variable else set()
-    id_columns = tuple(column for column in id_columns if column != variable)
-    if not id_columns and reading.id_column != "":
-        id_columns = ids.detect_ids(table, reading, clock, variable, free())
-        unkeyed = by_values and not (id_columns or clock)
-        if unkeyed and (pair := ids.restarting_counter(table, free())):
-            id_columns, clock = pair[:1], clocks.from_numbers(table, pair[1])
-            taken |= set(pair)
-        elif unkeyed and targets and not (reading.window or reading.needs.continuous):
-            id_columns = ids.labelled_blocks(table, free(), targets)
-        if unkeyed and not id_columns:
-            id_columns = ids.numbered_owner(table, free())
-        if group and not id_columns and (clock or reading.window or reading.layout == "long"):
+    by_values = _may_hold_keys(table, schema, [c for c in free() if c != group])
+    no_times = [
+        c for c in table.columns if c not in free() or c == group or ids.ID_NAME.fullmatch(c)
+    ]
+    clock = times.find_clock(table, schema, no_times, by_values)
+    moments = _moments(table, clock)
+    taken |= {*clock}
+    variable = _variable(table, schema, moments, free())
+    taken |= {*variable}
+    id_columns = tuple(column for column in id_columns if column not in variable)
+    if not id_columns and schema.id_column != "":
+        id_columns = ids.by_name_or_time(table, schema, moments, variable, free())
+        if by_values and not (id_columns or clock or table.parts):
+            pair = ids.restarting_counter(table, free())
+            clock = dict.fromkeys(pair[1:], NUMBER)
+            moments = _moments(table, clock)
+            labelled = targets and not (schema.window or schema.needs.continuous)
+            if labelled and len(free()) > 1 and not (pair or wide.find_steps(free(), table.named)):
+                pair = ids.labelled_blocks(table, free(), targets)
+            id_columns = pair[: 1 if clock else 2] or ids.numbered_owner(table, free())
+        if group and not id_columns and (clock or schema.window or schema.layout == "long"):
             id_columns = (group,)  # no series runs on from one group into the next
-        taken |= set(id_columns)
-    if clock and reading.timezone:
-        owners = ids.codes(table, [*id_columns, *filter(None, [variable])])
-        clock = clocks.localised(clock, table, reading.timezone, owners)
+        taken |= {*id_columns, *clock}
 
-    left_out = {c: why for c in free() if (why := _why_no_channel(table, c, clock))}
+    left_out = {c: why for c in free() if (why := _why_no_channel(table, c, moments))}
     rest = [column for column in table.columns if column not in taken | apart | {group}]
     measurements = [column for column in rest if column not in left_out]
-    measurements = measurements or [column for column in rest if table.is_numeric(column)]
+    measurements = measurements or list(filter(table.is_numeric, rest))
     if variable:
         values = (c for c in measurements if VALUE_NAME.fullmatch(c) and table.is_filled(c).any())
         measurements = list(values)[:1] or measurements
-    return Roles(clock, id_columns, variable, targets, measurements, left_out)
+    if not measurements:
+        raise InputError(
+            f"{table.name} has no column of numbers among {listing(table.columns)}. "
+            "Check its header and delimiter."
+        )
+    return Roles(clock, moments, id_columns, variable, targets, measurements, left_out)
 
 
-def _may_hold_keys(table: Table, reading: Reading, pool: list[str]) -> bool:
-    """Whether a column's values alone can make it an id or a time."""
-    if reading.expected and not table.named and len(pool) == reading.expected[1]:
+def _moments(table: Table, clock: Clock) -> np.ndarray | None:
+    if not clock:
+        return None
+    stamps = clocks.written(table, clock, table.part)
+    return stamps.times if stamps.offsets is None else stamps.times - stamps.offsets
+
+
+def _targets(table: Table, schema: Schema) -> Names:
+    named = schema.target_column
+    if named and schema.needs.forecasts:
+        return ()  # they are channels
+    if schema.labels:  # the names are of that file's columns, which these files may have too
+        named = tuple(filter(None, map(table.find, named or ()))) or (None if table.named else ())
+    if named is not None:
+        return table.named_by("target_column", named) or ()
+    lone_y = ("y",) if schema.supervised and not table.find("x") else ()
+    names = ("label", "class") if schema.needs.continuous else (*LABEL_NAMES, *lone_y)
+    asked = {name.casefold() for name in schema.channels or ()}
+    return tuple(filter(None, (table.find(name) for name in names if name not in asked)))[:1]
+
+
+def _chosen_ids(table: Table, schema: Schema) -> Names:
+    if not schema.id_column:
+        return ()
+    names = [schema.id_column] if table.find(schema.id_column) else schema.id_column.split(",")
+    return (
+        table.named_by("id_column", list(filter(table.find, names)) if schema.expected else names)
+        or ()
+    )
+
+
+def _may_hold_keys(table: Table, schema: Schema, pool: list[str]) -> bool:
+    """Returns whether a column's values alone can make it an id or a time."""
+    if schema.expected and not table.named and len(pool) == schema.expected[1]:
         return False  # the model needs them all
-    if reading.layout or reading.window or reading.remaining_life or not reading.supervised:
-        return reading.layout != "rows"
+    if schema.layout or schema.window or schema.remaining_life or not schema.supervised:
+        return schema.layout != "rows"
     steps = wide.find_steps(pool, table.named)
     return not steps or (table.named and len(pool) - len(steps.columns) > 1)
 
 
-def _variable(table: Table, reading: Reading, clock: Clock | None, pool: list[str]) -> str | None:
-    if reading.variable_column:
-        if reading.expected and not table.find(reading.variable_column):
-            return None
-        column = table.require(reading.variable_column, "data.variable_column names")
-        if clock is None:
+def _variable(table: Table, schema: Schema, moments: np.ndarray | None, pool: list[str]) -> Names:
+    if schema.variable_column:
+        found = table.named_by("variable_column", [schema.variable_column])
+        if found and moments is None:
             raise InputError("data.variable_column needs a time. Name it with data.time_column.")
-        return column
-    if reading.variable_column == "" or clock is None or pd.Index(clock.times).is_unique:
-        return None
+        return found or ()
     numeric = list(filter(table.is_numeric, pool))
-    if not (len(numeric) == 1 or any(map(VALUE_NAME.fullmatch, numeric))):
-        return None
-    named = (c for c in pool if _VARIABLE_NAME.fullmatch(c) and c not in numeric)
-    return next((column for column in named if ids.codes(table, [column]).any()), None)
+    has_value = len(numeric) == 1 or any(map(VALUE_NAME.fullmatch, numeric))
+    named = [c for c in pool if _VARIABLE_NAME.fullmatch(c) and c not in numeric]
+    if schema.variable_column == "" or moments is None or not (has_value and named):
+        return ()
+    repeats = pd.Index(moments).has_duplicates
+    # In sparse records, no two readings need have the same time.
+    sparse = table.parts and combined(table.part, table.codes(*named)).max() > table.part.max()
+    return tuple(column for column in named if table.codes(column).any() and (repeats or sparse))[
+        :1
+    ]
 
 
-def warn_of_losses(table: Table, roles: Roles, reading: Reading) -> None:
-    """For columns that a user is likely to have meant otherwise."""
-    for column in (c for c, reason in roles.left_out.items() if reason == "text"):
-        example = table.columns[column][int(table.is_filled(column).argmax())].as_py()
-        if _TIME_WORD.search(column) and roles.clock is None:
-            log.warning(
-                "%s: column %r is no time that can be read (%s), so the rows count as even steps "
-                "in their order. To use it, write it as in 2024-01-31 13:00.",
-                table.name, column, example,
-            )  # fmt: skip
-        elif table.is_text(column) and table.looks_measured(column):
-            log.warning(
-                "%s: column %r has numbers among words or several units (%s), and is not used. "
-                "To use it, give it one unit, and list its words in data.missing_value.",
-                table.name, column, example,
-            )  # fmt: skip
-    if roles.clock is None and reading.time_column is None:
-        for column in (c for c in roles.measurements if c.lower() in parts.PLAIN):
-            remedy = "If it holds the time, name it in data.time_column."
-            log.warning("%s: column %r is taken for a channel. %s", table.name, column, remedy)
-    if not roles.ids and reading.id_column != "":
-        ids.warn_of_likely_ids(table, roles.measurements)
-    lone = len(roles.measurements) == 1 and VALUE_NAME.fullmatch(roles.measurements[0])
-    told = reading.needs.fills and len(roles.ids) == 1  # by `advice`, from the series themselves
-    if lone and roles.ids and roles.clock and not (roles.variable or reading.id_column or told):
-        flag = shlex.quote(f"--config.data.variable_column={roles.ids[-1]}")
-        remedy = f"If they are the channels of one, pass {flag}"
-        log.info("%s has a series for each %s. %s", table.name, roles.ids[-1], remedy)
-
-
-def _targets(table: Table, reading: Reading) -> tuple[str, ...]:
-    if reading.target_column and reading.needs.forecasts:
-        return ()  # they are channels
-    if reading.target_column is not None:
-        return table.named_by("data.target_column", reading.target_column) or ()
-    lone_y = ("y",) if reading.supervised and not table.find("x") else ()
-    names = ("label", "class") if reading.needs.continuous else (*LABEL_NAMES, *lone_y)
-    asked = {name.casefold() for name in reading.channels or ()}
-    return tuple(filter(None, (table.find(name) for name in names if name not in asked)))[:1]
-
-
-def _why_no_channel(table: Table, column: str, clock: Clock | None) -> str | None:
+def _why_no_channel(table: Table, column: str, moments: np.ndarray | None) -> str | None:
     if not table.is_numeric(column):
         return "text"
     if ids.is_id(table, column) and not ids.holds_counts(table, column):
         return "an id"
-    repeats = clock and parts.repeats_time(table, column, clock)
-    if repeats or (clock and (times.counts_time(table, column) or times.is_stamp(table, column))):
+    if moments is not None and times.repeats_time(table, column, moments):
         return "a further time"
     return "a row counter" if _counts_rows(table, column) else None
 
 
 def _counts_rows(table: Table, column: str) -> bool:
     by_name = bool(_COUNTER_NAME.fullmatch(column))
-    if not by_name and (column != next(iter(table.columns)) or len(table) < 8 or not table.named):
+    first = column == next(iter(table.columns)) and len(table) >= 8 and table.named
+    values = table.whole(column) if by_name or first else None
+    if values is None:
         return False
-    values = table.numbers(column)
-    if (values % 1 != 0).any():
-        return False
-    rises = np.diff(values) == 1
+    rises = (np.diff(values) == 1) | (np.diff(table.part) > 0)
     counts = by_name and (len(np.unique(values)) == len(values) or rises.mean() > 0.5)
     return bool(counts or rises.all() or column.startswith("Unnamed"))
+
+
+def warn_of_losses(table: Table, roles: Roles, schema: Schema) -> None:
+    """Warns of columns that a user is likely to have meant otherwise."""
+    for column in (c for c, reason in roles.left_out.items() if reason == "text"):
+        example = table.cells(column)[table.is_filled(column).argmax()].as_py()
+        if _TIME_WORD.search(column) and not roles.clock:
+            log.warning(
+                "%s: column %r is no time that can be read (%s), so the rows count as even steps "
+                "in their order. To use it, write it as in 2024-01-31 13:00.",
+                table.name, column, example,
+            )  # fmt: skip
+        elif table.looks_measured(column):
+            log.warning(
+                "%s: column %r has numbers among words or several units (%s), and is not used. "
+                "To use it, give it one unit, and list its words in data.missing_value.",
+                table.name, column, example,
+            )  # fmt: skip
+    for column in roles.measurements if not roles.clock and schema.time_column is None else ():
+        if column.lower() in times.PLAIN:
+            remedy = "If it holds the time, name it in data.time_column."
+            log.warning("%s: column %r is taken for a channel. %s", table.name, column, remedy)
+    if not roles.ids and schema.id_column != "":
+        ids.warn_of_likely_ids(table, roles.measurements)
+    if roles.clock and not schema.cells and wide.divide_a_period(roles.measurements):
+        log.warning(
+            "%s: the columns %s are taken for channels. If they are times within each row's day or "
+            "year, give a day's the headers 00:00, 00:30, …, or make a row of each (pandas.melt).",
+            table.name, listing(roles.measurements, 3),
+        )  # fmt: skip
+
+
+def check_flags(table: Table, schema: Schema) -> None:
+    """Checks `data.quality_columns`. A model's input may lack the flags, with a warning."""
+    for entry in schema.quality_columns:
+        name, _, flag = (word.strip() for word in entry.rpartition("="))
+        if not (name and flag):
+            raise InputError(
+                f"data.quality_columns has {entry!r}. Write CHANNEL=COLUMN, as in temp=temp_flag."
+            )
+        if not (pair := table.named_by("quality_columns", [name, flag])):
+            absent = flag if table.find(name) else name
+            warning = "%s has no column %r, so the flags of %s are not applied."
+            log.warning(warning, table.name, absent, name)
+            continue
+        name, flag = pair
+        if flag in dict(table.flags) or flag in map(table.find, schema.channels or ()):
+            raise InputError(
+                f"{flag!r} is both a channel and a column of flags. Correct data.quality_columns, "
+                "or data.channels."
+            )
+        problem = "is no flag. Write 0 or nothing for a good reading, and 1 for a bad one."
+        table.require_all(flag, ~table.is_filled(flag) | table.is_numeric(flag), problem)
+        flagged = np.nan_to_num(table.numbers(flag))[table.is_filled(name)] != 0
+        if 2 * flagged.sum() > len(flagged):
+            log.warning(
+                "%s: %r makes %.0f%% of the readings of %r missing. Only 0 or an empty cell marks "
+                "a good one; if its flags mean otherwise, convert them.",
+                table.name, flag, 100 * flagged.mean(), name,
+            )  # fmt: skip

@@ -1,100 +1,135 @@
-"""A table as it was found, before any column has been given a meaning."""
+"""A table as it was found, before any column has been given a meaning.
+
+A file, a folder of files, a DataFrame and a list of them are each one `Table`.
+"""
 
 import dataclasses
 import functools
 import re
 import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tst_jax.errors import InputError, listing, suggestion
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables.numbers import DECORATED, MISSING, Style, matches, narrowed, surveyed
+from tst_jax.io import limits
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables.numbers import DECORATED, MISSING, Style, Survey, matches, narrowed, surveyed
 from tst_jax.series import folded
 from tst_jax.series.labels import in_one_form
 
 MOST_LISTED_WORDS = 12
-Fetch = Callable[[], pa.Array]
+SAMPLED_CELLS = 2000
 
 
-class Columns(Mapping[str, pa.Array]):
-    """Cells in Arrow, made on demand where a copy of them all would be too much.
-
-    So a frame's floats stay in NumPy, and a large file's text is fetched by a function.
-    """
-
-    def __init__(self, columns: Mapping[str, pa.Array | np.ndarray | Fetch]) -> None:
-        self._columns = columns
-        self.floats = {name: x for name, x in columns.items() if isinstance(x, np.ndarray)}
-        self.on_disk = any(map(callable, columns.values()))
-
-    def __getitem__(self, name: str) -> pa.Array:
-        cells = self._columns[name]
-        if callable(cells):
-            return cells()
-        return pa.array(cells, from_pandas=True) if name in self.floats else cells
-
-    def type_of(self, name: str) -> pa.DataType:
-        if name in self.floats:
-            return pa.from_numpy_dtype(self.floats[name].dtype)
-        return pa.string() if self.on_disk else self[name].type
-
-    def with_rows(self, kept: np.ndarray) -> "Columns":
-        def cells(name: str) -> pa.Array:
-            return self[name].filter(kept)
-
-        return Columns({c: functools.partial(cells, c) if self.on_disk else cells(c) for c in self})
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._columns
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
+class BadCell(InputError):
+    """A mistake in one cell, which no further row could put right."""
 
 
-@dataclasses.dataclass(eq=False)
+def remembered(method: Callable[..., Any]) -> Any:
+    """Keeps the results of a function of a table with that table, so that they go with it."""
+
+    @functools.wraps(method)
+    def lookup(table: "Table", *arguments: Any) -> Any:
+        key = method, arguments
+        if key not in table.memory:
+            table.memory[key] = method(table, *arguments)
+        return table.memory[key]
+
+    return lookup
+
+
+@dataclass(eq=False)
 class Table:
     """Gives each column as labels or as numbers. One column's spelling can settle another's."""
 
     name: str
-    columns: Columns  # text is trimmed, and never null
-    places: dict[str, int]  # of each column in the source
+    # Text is trimmed, and never null. A frame's floats stay in NumPy, so that they are not copied.
+    columns: dict[str, pa.Array | np.ndarray]
     named: bool  # without a header, the columns are called "0", "1", …
-    lines: np.ndarray  # where each row is in the source, counted from 1
-    home: Any  # the source itself, to write it back in its own form
-    reading: Reading  # says how numbers are spelt, and whether this is a model's input
+    lines: np.ndarray  # where each row is in its source, counted from 1
+    schema: Schema  # says how numbers are spelt, and whether this is a model's input
+    home: Any = None  # the source itself, to write it back in its own form
+    places: dict[str, int] = field(default_factory=dict)  # of each column in the source
     delimiter: str | None = None
+    # If it joins several files or frames: those, any ids of theirs, and which each row is from.
+    parts: Sequence["Table"] = ()
+    part_ids: Any = None
+    part: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        cached = functools.lru_cache(2 if self.columns.on_disk else None)
-        self._survey = cached(lambda column: surveyed(self._nulled(column)))
-        self._converted = cached(self._convert)
-        self._marks_used: set[str] = set()
+        self.part = np.zeros(len(self), int) if self.part is None else self.part
+        self.memory: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return len(self.lines)
 
+    replace = dataclasses.replace
+
+    @classmethod
+    def joined(cls, name: str, tables: Sequence["Table"]) -> "Table":
+        """Returns the rows of all, under the union of their columns, as each is first spelt."""
+        first = tables[0]
+        spellings: dict[str, str] = {}
+        pieces = []
+        for table in tables:
+            if table.named != first.named:
+                raise InputError(f"Only one of {first.name} and {table.name} has a header.")
+            names = [spellings.setdefault(folded(column), column) for column in table.columns]
+            names = names if len(set(names)) == len(names) else list(table.columns)  # T and t
+            cells = table.cells if table.delimiter == first.delimiter else table.with_points
+            pieces.append(pa.table(list(map(cells, table.columns)), names))
+        limits.check_cells(name, sum(map(len, tables)) * len(spellings))
+        try:
+            whole = pa.concat_tables(pieces, promote_options="permissive")
+        except pa.ArrowException:  # such as dates in Parquet, and in text
+            texts = (x.cast(pa.schema(dict.fromkeys(x.column_names, pa.string()))) for x in pieces)
+            whole = pa.concat_tables(texts, promote_options="default")
+        columns = {
+            column: (cells.fill_null("") if cells.type == pa.string() else cells).combine_chunks()
+            for column, cells in zip(whole.column_names, whole.columns, strict=True)
+        }
+        lines = np.concatenate([table.lines for table in tables])
+        places = {column: place for table in tables for column, place in table.places.items()}
+        return cls(name, columns, first.named, lines, first.schema, None, places, first.delimiter)
+
+    @classmethod
+    def of_parts(cls, name: str, parts: Sequence["Table"], ids: Any) -> "Table":
+        """Returns the `joined` table of several files or frames, which knows whose each row is."""
+        for odd in (x for x in parts if not x.named and len(x.columns) != len(parts[0].columns)):
+            raise InputError(
+                f"{odd.name} has {len(odd.columns)} columns, and {parts[0].name} has "
+                f"{len(parts[0].columns)}. Give them headers, or the same columns."
+            )
+        part = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        return cls.joined(name, parts).replace(parts=parts, part_ids=ids, part=part)
+
     def with_rows(self, kept: np.ndarray) -> "Table":
-        return dataclasses.replace(
-            self, columns=self.columns.with_rows(kept), lines=self.lines[kept]
-        )
+        columns = {column: self.cells(column).filter(kept) for column in self.columns}
+        return self.replace(columns=columns, lines=self.lines[kept], part=self.part[kept])
+
+    @functools.cached_property
+    def dense(self) -> "Table":
+        """The table without its empty rows."""
+        filled = np.zeros(len(self), bool)
+        for column in self.columns:
+            filled |= self.is_filled(column)
+            if filled.all():
+                return self
+        return self.with_rows(filled) if filled.any() else self
 
     def find(self, name: str) -> str | None:
-        """The column of that name, if need be ignoring case, spacing and Unicode form."""
+        """Returns the column of that name, if need be ignoring case, spacing and Unicode form."""
         if name in self.columns:
             return name
-        wanted = folded(name)
-        alike = (own for own in self.columns if folded(own) == wanted)
         if re.fullmatch(r"-[1-9]\d*", name) and -int(name) <= len(self.columns):
             return list(self.columns)[int(name)]
-        return next(alike, None)
+        return next((column for column in self.columns if folded(column) == folded(name)), None)
 
     def require(self, name: str, wanted_by: str) -> str:
         if (found := self.find(name)) is None:
@@ -105,187 +140,223 @@ class Table:
         return found
 
     def named_by(self, key: str, names: Sequence[str] | None) -> tuple[str, ...] | None:
-        """The columns that a config key names. None if unset, or if a model's input lacks one."""
-        if names is None or (self.reading.expected and not all(map(self.find, names))):
+        """Returns the columns that a key names. None if unset, or if a model's input lacks one."""
+        if names is None or (self.schema.expected and not all(map(self.find, names))):
             return None
-        return tuple(self.require(name, f"{key} names") for name in names)
+        return tuple(self.require(name, f"data.{key} names") for name in names)
 
-    def is_text(self, column: str) -> bool:
-        return pa.types.is_string(self.columns.type_of(column))
+    def where(self, row: Any) -> str:
+        """Returns a row's file and line, as messages name them."""
+        source = self.parts[self.part[row]] if self.parts else self
+        return f"{source.name}, {'line' if source.delimiter else 'row'} {self.lines[row]}"
 
-    def labels(self, column: str) -> np.ndarray:
-        """A column of ids or labels in its own spelling and type, with None or NaN where empty."""
-        cells = self.columns[column]
-        if self.is_text(column):
-            coded = cells.dictionary_encode()  # no-break and doubled spaces look like one space
-            words = [" ".join(word.split()) or None for word in coded.dictionary.to_pylist()]
-            return in_one_form(np.array(words, object))[coded.indices.to_numpy()]
-        return cells.to_numpy(zero_copy_only=False)
+    def refuse(self, row: Any, column: str, problem: str, kind: type = BadCell) -> InputError:
+        return kind(f"{self.where(row)}, column {column!r}: {problem}")
 
-    def is_filled(self, column: str) -> np.ndarray:
-        cells = self.columns[column]
-        empty = pc.equal(cells, "") if self.is_text(column) else cells.is_null(nan_is_null=True)
-        return ~empty.to_numpy(zero_copy_only=False)
-
-    def require_all(self, column: str, good: np.ndarray, problem: str) -> None:
+    def require_all(self, column: str, good: Any, problem: str) -> None:
         """Refuses the first cell that is not good."""
         for row in np.flatnonzero(~np.asarray(good))[:1]:
-            cell = self.columns[column][row].as_py()
+            cell = self.cells(column)[row].as_py()
             shown = "an empty cell" if cell in ("", None) else repr(cell)
             raise self.refuse(row, column, f"{shown} {problem}")
 
-    def refuse(self, row: int, column: str, problem: str) -> InputError:
-        where = "line" if self.delimiter else "row"
-        return InputError(f"{self.name}, {where} {self.lines[row]}, column {column!r}: {problem}")
+    # A column's cells.
 
+    def cells(self, column: str) -> pa.Array:
+        cells = self.columns[column]
+        return pa.array(cells, from_pandas=True) if isinstance(cells, np.ndarray) else cells
+
+    def type_of(self, column: str) -> pa.DataType:
+        return getattr(self.columns[column], "type", pa.float64())
+
+    def is_text(self, column: str) -> bool:
+        return self.type_of(column) == pa.string()
+
+    def is_filled(self, column: str) -> np.ndarray:
+        cells = self.cells(column)
+        empty = pc.equal(cells, "") if self.is_text(column) else cells.is_null(nan_is_null=True)
+        return ~np.asarray(empty)
+
+    def labels(self, column: str) -> np.ndarray:
+        """Returns ids or labels in their own spelling and type, with None or NaN where empty."""
+        if not self.is_text(column):
+            return self.cells(column).to_numpy(zero_copy_only=False)
+        coded = self.cells(column).dictionary_encode()
+        # No-break and doubled spaces look like one space.
+        words = [" ".join(word.split()) or None for word in coded.dictionary.to_pylist()]
+        return in_one_form(np.array(words, object))[coded.indices.to_numpy()]
+
+    @remembered
+    def codes(self, *columns: str) -> np.ndarray:
+        """Returns a number for each row's cells in these columns, in order of appearance."""
+        if len(columns) == 1:
+            return pd.factorize(self.labels(*columns), use_na_sentinel=False)[0]
+        return combined(np.zeros(len(self), int), *map(self.codes, columns))
+
+    # A column's numbers.
+
+    @remembered
     def is_numeric(self, column: str) -> bool:
-        """Whether at least half of the column's filled cells are numbers."""
-        if column in self.columns.floats or self._plain(column) is not None:
+        """Returns whether at least half of the column's filled cells are numbers."""
+        if isinstance(self.columns[column], np.ndarray) or self._plain(column) is not None:
             return True
-        return self.is_text(column) and self._survey(column).numeric
+        # A sample is enough to rule out words and dates.
+        worth_a_look = self.is_text(column) and surveyed(self._sampled(column)).words.mean() < 0.9
+        return worth_a_look and self._survey(column).numeric
 
     def style(self, column: str) -> Style:
-        plain = column in self.columns.floats or self._plain(column) is not None
-        return Style() if plain else self._survey(column).style
+        return Style() if self._plain(column) is not None else self._survey(column).style
 
     def looks_measured(self, column: str) -> bool:
-        """Whether a column of text holds enough numbers, in any dress, to be missed."""
-        cells = self._nulled(column).drop_null()
-        return bool(len(cells)) and matches(cells[:2000], DECORATED).mean() > 0.2
+        """Returns whether a column of text holds enough numbers, in any dress, to be missed."""
+        return self.is_text(column) and matches(self._sampled(column), DECORATED).mean() > 0.2
 
     def whole(self, column: str) -> np.ndarray | None:
-        """The column, if it holds nothing but whole numbers."""
+        """Returns the column, if it holds nothing but whole numbers."""
         plain = self._plain(column)
-        if plain is None or not np.isfinite(plain).all():
-            return None
-        return plain if (np.rint(plain) == plain).all() else None
+        whole = plain is not None and np.isfinite(plain).all() and (np.rint(plain) == plain).all()
+        return plain if whole else None
 
     def has_fractions(self, column: str) -> bool:
         plain = self._plain(column)
         return plain is not None and bool((np.nan_to_num(plain) % 1).any())
 
     @functools.cached_property
-    def flags(self) -> dict[str, list[str]]:
-        """The columns of `data.quality_columns` that are here, by the column that they judge."""
-        found: dict[str, list[str]] = {}
-        for name, _, flag in (entry.rpartition("=") for entry in self.reading.quality_columns):
-            if (column := self.find(name.strip())) and (own := self.find(flag.strip())):
-                found.setdefault(column, []).append(own)
-        return found
-
-    @property
-    def flag_columns(self) -> set[str]:
-        return {flag for own in self.flags.values() for flag in own}
-
-    def flagged(self, column: str) -> np.ndarray:
-        return np.any([np.nan_to_num(self.numbers(flag)) != 0 for flag in self.flags[column]], 0)
+    def flags(self) -> list[tuple[str, str]]:
+        """The pairs of `data.quality_columns` that are here: a column of readings, and of flags."""
+        entries = (entry.rpartition("=")[::2] for entry in self.schema.quality_columns)
+        pairs = ((self.find(name.strip()), self.find(flag.strip())) for name, flag in entries)
+        return [(name, flag) for name, flag in pairs if name and flag]
 
     def readings(self, column: str) -> np.ndarray:
-        """Its numbers, with NaN also where a quality flag is set."""
-        values, floats = self.numbers(column), self.columns.floats.get(column)
-        if column in self.flags:
-            values = np.where(self.flagged(column), np.nan, values)
-        if floats is None or not self.reading.in_place:
-            return values
-        unchanged = column not in self.flags and not self.reading.missing_words(column)
-        return floats if unchanged else values.astype(floats.dtype, copy=False)
+        """Returns its numbers, with NaN also where a quality flag is set."""
+        values = self.numbers(column)
+        for flag in (flag for name, flag in self.flags if name == column):
+            values = np.where(np.nan_to_num(self.numbers(flag)) != 0, np.nan, values)
+        return values
 
     def numbers(self, column: str) -> np.ndarray:
-        """The column as floats, with NaN for missing. Anything else in it is refused."""
+        """Returns the column as floats, with NaN for missing. Anything else in it is refused."""
         values = self._plain(column)
         if values is None or (self.is_text(column) and self._commas_possible):
-            values = self._spelled(column)
-        for row in np.flatnonzero(np.isinf(values))[:1]:
-            problem = "the value is infinite. Empty the cell if it is missing."
-            raise self.refuse(row, column, problem)
-        return self.reading.without_codes(values, column)
+            values = self._spelled(column)[0]
+        self.require_all(column, ~np.isinf(values), "is infinite. Empty the cell if it is missing.")
+        return self.schema.without_codes(values, column)
 
-    @property
-    def decimal(self) -> str | None:
-        """The one decimal mark of the columns read so far, if there is one."""
-        return next(iter(self._marks_used)) if len(self._marks_used) == 1 else None
+    def with_points(self, column: str) -> pa.Array:
+        """Returns the cells with plain decimal points, to be joined to those of another dialect."""
+        cells = self.cells(column)
+        if self.is_text(column) and self.is_numeric(column) and matches(cells, "[.,]").any():
+            return pa.array(self.numbers(column), from_pandas=True).cast(pa.string())
+        return cells
+
+    def decimal(self, columns: Sequence[str]) -> str | None:
+        """Returns the one decimal mark of these columns, if the cells say which it is."""
+        odd = (c for c in columns if self._plain(c) is None or self._commas_possible)
+        marks = {self._spelled(column)[1] for column in filter(self.is_text, odd)} - {None}
+        return marks.pop() if len(marks) == 1 else None
 
     def _nulled(self, column: str) -> pa.Array:
-        cells = narrowed(self.columns[column].cast(pa.string()))
-        words = MISSING | {word.lower() for word in self.reading.missing_words(column)}
+        cells = narrowed(self.cells(column).cast(pa.string()))
+        words = MISSING | {word.lower() for word in self.schema.missing_words(column)}
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(words)), None, cells)
 
-    def _plain(self, column: str) -> np.ndarray | None:
-        floats = self.columns.floats.get(column)
-        return self._converted(column) if floats is None else floats.astype(float, copy=False)
+    def _sampled(self, column: str) -> pa.Array:
+        cells = self._nulled(column).drop_null()
+        return cells[:: 1 + len(cells) // SAMPLED_CELLS]
 
-    def _convert(self, column: str) -> np.ndarray | None:
-        cells = self._nulled(column) if self.is_text(column) else self.columns[column]
+    def _plain(self, column: str) -> np.ndarray | None:
+        cells = self.columns[column]
+        if not isinstance(cells, np.ndarray):
+            return self._converted(column)
+        return cells if self.schema.in_place else cells.astype(float, copy=False)
+
+    @remembered
+    def _converted(self, column: str) -> np.ndarray | None:
+        cells = self._nulled(column) if self.is_text(column) else self.cells(column)
+        if pa.types.is_duration(cells.type):
+            return cells.to_pandas().dt.total_seconds().to_numpy()
         try:
             return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return None
 
+    @remembered
+    def _survey(self, column: str) -> Survey:
+        return surveyed(self._nulled(column))
+
+    def _marks(self, columns: Any) -> set[str | None]:
+        numeric = filter(self.is_numeric, filter(self.is_text, columns))
+        return {self._survey(column).mark for column in numeric} - {None}
+
     @functools.cached_property
     def _commas_possible(self) -> bool:
         """Whether 1.234 might be a thousand and more. If not, plain numbers need no second look."""
-        if self.delimiter == ";" or self.reading.decimal == ",":
-            return True
-        odd = (self._survey(c) for c in self.columns if self.is_text(c) and self._plain(c) is None)
-        return any(survey.numeric and survey.mark == "," for survey in odd)
+        odd = (c for c in self.columns if self.is_text(c) and self._plain(c) is None)
+        return self.delimiter == ";" or self.schema.decimal == "," or "," in self._marks(odd)
 
     @functools.cached_property
     def _file_mark(self) -> str | None:
-        surveys = map(self._survey, filter(self.is_text, self.columns))
-        marks = {survey.mark for survey in surveys if survey.numeric} - {None}
+        marks = self._marks(self.columns)
         return marks.pop() if len(marks) == 1 else None
 
-    def _spelled(self, column: str) -> np.ndarray:
-        survey, setting = self._survey(column), self.reading.decimal
+    @remembered
+    def _spelled(self, column: str) -> tuple[np.ndarray, str | None]:
+        """Returns the numbers in a column of text, and their decimal mark if that is known."""
+        survey = self._survey(column)
+        setting = self.schema.decimal
         # A model's saved setting describes another file, so this file's own evidence comes first.
-        first = self._file_mark if self.reading.expected else setting
-        mark = survey.mark or first or setting or self._file_mark
-        if mark:
-            self._marks_used.add(mark)
-        else:
-            doubtful = matches(survey.cells, "[.,]" if self.delimiter == ";" else ",")
-            for row in np.flatnonzero(doubtful & survey.fits["."])[:1]:
-                raise self.refuse(
-                    row, column,
-                    f"{survey.cells[row].as_py()} could have a decimal mark or a thousands "
-                    "separator. Name the file's decimal mark: --config.data.decimal=, or "
-                    "--config.data.decimal=.",
-                )  # fmt: skip
+        first = survey.mark or (self._file_mark if self.schema.expected else setting)
+        mark = first or setting or self._file_mark
+        doubtful = matches(survey.cells, "[.,]" if self.delimiter == ";" else ",")
+        for row in () if mark else np.flatnonzero(doubtful & survey.fits["."])[:1]:
+            problem = (
+                f"{survey.cells[row].as_py()} could have a decimal mark or a thousands separator. "
+                "Name the file's decimal mark: --config.data.decimal=, or --config.data.decimal=."
+            )
+            raise self.refuse(row, column, problem, InputError)
         for row in np.flatnonzero(survey.present & ~survey.fits[mark or "."])[:1]:
             raise self._refusal_of_words(row, column)
         digits = pc.replace_substring_regex(survey.cells, rf"[^-+\w{mark or '.'}]", "")
         digits = pc.replace_substring(digits, ",", ".")
         values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if survey.bounds is None:
-            return values
-        if not self.reading.detection_limit:
-            self.require_all(
-                column, survey.bounds == "",
-                "is beyond a limit of measurement. To count such cells as the limit or half of it, "
-                "and leave them as they are, pass --config.data.detection_limit=limit or half.",
-            )  # fmt: skip
-        halved = np.isin(survey.bounds, ["<", "≤"]) & (self.reading.detection_limit == "half")
-        return np.where(halved, values / 2, values)
+            return values, mark
+        self.require_all(
+            column, (survey.bounds == "") | bool(self.schema.detection_limit),
+            "is beyond a limit of measurement. To count such cells as the limit or half of it, "
+            "and leave them as they are, pass --config.data.detection_limit=limit or half.",
+        )  # fmt: skip
+        halved = np.isin(survey.bounds, ["<", "≤"]) & (self.schema.detection_limit == "half")
+        return np.where(halved, values / 2, values), mark
 
     def _refusal_of_words(self, row: int, column: str) -> InputError:
         """Names the words of all columns at once, so that one more attempt will do."""
         untidy = (c for c in self.columns if self._plain(c) is None and self.is_numeric(c))
         surveys = map(self._survey, {column, *untidy})
         words = {word for s in surveys for word in s.cells.filter(s.words).unique().to_pylist()}
-        word = self.columns[column][row].as_py()
+        word = str(self.cells(column)[row].as_py())
         problem = f"{word[:40]!r} is not a number like the others. Correct it"
         listable = len(words) <= MOST_LISTED_WORDS and not re.search(r"[,\d]", "".join(words))
         if word not in words or not listable:
             return self.refuse(row, column, f"{problem}, or list it in data.missing_value.")
-        setting = ",".join([*(self.reading.missing_value or ()), *sorted(words)])
+        setting = ",".join([*(self.schema.missing_value or ()), *sorted(words)])
         flag = shlex.quote(f"--config.data.missing_value={setting}")
         remedy = f"or, if {listing(sorted(words))} can be taken for missing, pass {flag}"
         return self.refuse(row, column, f"{problem} {remedy}")
 
 
-def column_names(name: str, header: list[str]) -> list[str]:
-    names = [cell.strip() or f"Unnamed: {i}" for i, cell in enumerate(header)]
+def combined(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Returns a number for each combination of some numbers, in order of appearance."""
+    for codes in others:
+        first = pd.factorize(first * (codes.max() + 1) + codes)[0]
+    return first
+
+
+def column_names(name: str, header: dict[int, str]) -> dict[str, int]:
+    """Returns the place of each column, by its name."""
+    names = [cell.strip() or f"Unnamed: {place}" for place, cell in header.items()]
     if len(set(names)) < len(names):
-        twice = next(own for own in names if names.count(own) > 1)
+        twice = next(column for column in names if names.count(column) > 1)
         raise InputError(f"{name} has two columns called {twice!r}. Rename one of them.")
-    return names
+    return dict(zip(names, header, strict=True))

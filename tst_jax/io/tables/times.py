@@ -1,103 +1,209 @@
-"""Finding the columns that hold a table's time."""
+"""Finding a table's clock: the columns that hold its time, and the kind of each."""
 
+import logging
 import re
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables import clocks, dates, parts
-from tst_jax.io.tables.clocks import TIME_OF_DAY, Clock, mostly
+from tst_jax.errors import InputError
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables import clocks
+from tst_jax.io.tables.clocks import COUNTS, DURATION, NUMBER, TIMESTAMP, ZONES, Clock
 from tst_jax.io.tables.numbers import matches
 from tst_jax.io.tables.table import Table
+from tst_jax.series.time import DAY, ticks
 
+log = logging.getLogger(__name__)
+
+PLAIN = ("year", "month", "day", "hour", "minute", "second")
 _TIME_NAME = re.compile(
     r"(?i)(date[ _]?time|time[ _]?stamp|time[ _]?step|timepoints?|time|date|unix[ _]?(time)?"
     r"|yyyymm(dd(hh(mm(ss)?)?)?)?|(.*[ _])?(date|datum)|fecha|zeit)"
     r"([ _(\[]+([mun]?s|sec|seconds|min|h|utc|index|idx|epoch|unix)[)\]]?)?"
 )
 # These name measurements too: T is often a temperature. Their values have to count like a time.
-_MAYBE_TIME = ("t", "ts", "ds", "step", "epoch", "frame", "seconds", *parts.PLAIN)
+_MAYBE_TIME = ("t", "ts", "ds", "step", "epoch", "frame", "seconds", *PLAIN)
+# Each part's names and range. Short ones name measurements too (mm, min), so their values must fit.
+_PARTS = {
+    "year": ("year|yy|yyyy|yr|jahr|a[ñn]o|ann[ée]e|anno|jaar", 0, 2200),
+    "month": ("month|mm|mo|mon|mnth|mth|monat|mes|mois|mese|maand", 1, 12),
+    "day": ("day|dd|dy|tag|d[ií]a|jour|giorno|dag", 1, 31),
+    "day of the year": ("doy|day.?of.?year|[jy]day|julian(.?day)?|jd|dy", 1, 366),
+    "quarter": ("quarter|qtr|q", 1, 4),
+    "week": ("week|wk|kw", 1, 53),
+    "hour": ("hours?|hh|hr|he|hour.?ending|stunde|hora|heure|uur|time|hhmm(ss)?|hrmn", 0, 240_000),
+    "minute": ("minutes?|mm|mn|min|mi", 0, 59),
+    "second": ("seconds?|ss|sec", 0, 60),
+}
+_DATE_PARTS = ("month", "day"), ("day of the year",), ("month",), ("week",), ("quarter",)
+_YEAR_LAST = r"^\D*\d\d?[-/.]\d\d?[-/.]\d\d"
 
 
-def find_clock(table: Table, reading: Reading, taken: set[str], by_values: bool) -> Clock | None:
-    """With `by_values`, numbers under any name are taken for the time if they run like it."""
-    chosen = table.named_by("data.time_column", reading.time_column)
+def find_clock(table: Table, schema: Schema, taken: Collection[str], by_values: bool) -> Clock:
+    """Returns the clock, which is empty if the table has no time.
+
+    Args:
+        table: Without empty rows.
+        schema: The user's settings, or a model's.
+        taken: The columns that have another role.
+        by_values: Whether numbers under any name are the time if they run like it.
+    """
+    chosen = table.named_by("time_column", schema.time_column)
     pool = [column for column in table.columns if column not in taken] if chosen is None else chosen
-    split = parts.find_parts(table, pool)
+    parts = _parts(table, pool)
     texts = [column for column in pool if table.is_text(column) and not table.is_numeric(column)]
-    dated = [column for column in pool if pa.types.is_temporal(table.columns.type_of(column))]
-    dated += [column for column in texts if mostly(table, column, dates.DATE)]
-    dated.sort(key=lambda column: not _TIME_NAME.fullmatch(column))  # stable: else the leftmost
-    hours = [column for column in texts if mostly(table, column, TIME_OF_DAY)]
-    dated = [column for column in dated if column not in hours or not _surely_hours(table, column)]
-    hours = [column for column in hours if column not in dated[:1]]
+    hours = [column for column in texts if _mostly(table, column, "elapsed time")]
+    typed = [column for column in pool if pa.types.is_temporal(table.type_of(column))]
+    durations = [column for column in typed if pa.types.is_duration(table.type_of(column))]
+    dated = [column for column in typed if column not in durations]
+    dated += [c for c in texts if _mostly(table, c, "date, day first", "fiscal year")]
+    # 10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise.
+    surely = (
+        c for c in hours if c.lower() == "time" or matches(table.cells(c), r"^00|\.00\.").any()
+    )
+    dated = sorted(
+        {*dated} - {*surely}, key=lambda c: (not _TIME_NAME.fullmatch(c), dated.index(c))
+    )
     numeric = [column for column in pool if table.is_numeric(column)]
-    counted = [column for column in numeric if chosen or counts_time(table, column)]
-    stamped = [c for c in (numeric if by_values else counted) if is_stamp(table, c)]
+    counted = [column for column in numeric if chosen or _counts_time(table, column)]
+    counted += [column for column in durations if re.search("(?i)^index$|elapsed", column)]
+    stamped = [column for column in (numeric if by_values else counted) if _is_stamp(table, column)]
+    split = next((("year", *x) for x in _DATE_PARTS if {"year", *x} <= {*parts}), None)
 
     if dated:
-        clock = dates.from_dates(table, dated[0], reading)
-    elif parts.date_parts(split) and split.get("month") not in stamped:
-        clock = parts.from_parts(table, parts.date_parts(split))
+        clock = {dated[0]: TIMESTAMP if dated[0] in typed else _date_kind(table, dated[0], schema)}
+    elif split and parts.get("month") not in stamped:
+        clock = {parts[part]: part for part in split}
     elif stamped or counted:
-        clock = clocks.from_numbers(table, (stamped or counted)[0])
+        column = (stamped or counted)[0]
+        clock = {column: DURATION if column in durations else _number_kind(table, column)}
     elif hours:
-        clock = clocks.from_time_of_day(table, hours[0])
+        fields, _ = clocks.fields_of(table.cells(hours[0]), "elapsed time")
+        elapsed = "D" in fields or np.any(clocks.from_fields(fields)[0] > DAY)
+        elapsed |= "elapsed time" in schema.clock.values()
+        return {hours[0]: "elapsed time" if elapsed else "time of day"}
     elif chosen:
         problem = "these are not dates, times or numbers. Correct data.time_column."
         raise table.refuse(0, chosen[0], problem)
     else:
-        return None
-    if clock.times.dtype.kind != "M":
+        return {}
+    stamps = clocks.written(table, clock, table.part)
+    if stamps.times.dtype.kind != "M":
         return clock
-    if (clock.times == clock.times.astype("M8[D]")).all():
-        if hours and hours[0] not in clock.columns:
-            clock = clocks.plus(clock, table, (hours[0],), *clocks.seconds_of_day(table, hours[0]))
-        elif "hour" in split and split["hour"] not in clock.columns:
-            clock = parts.plus_parts(clock, table, split)
-    return clock if clock.zoned else _with_zone_column(table, clock, texts)
+    if not (ticks(stamps.times) % DAY).any():
+        hours = [column for column in hours if column not in clock]
+        clock |= {hours[0]: "time of day"} if hours else _time_of_day(table, clock, parts)
+    # A column of names such as EST matters only if the clocks change within the table.
+    for column in (
+        c for c in texts if table.cells(c)[0].as_py() in ZONES and stamps.offsets is None
+    ):
+        zones = set(table.labels(column))
+        return clock | ({column: "zone"} if len(zones) > 1 and zones <= {*ZONES} else {})
+    return clock
 
 
-def _with_zone_column(table: Table, clock: Clock, texts: list[str]) -> Clock:
-    """A column of names such as EST matters only if the clocks change within the table."""
-    named = (column for column in texts if table.columns[column][0].as_py() in dates.ZONES)
-    column = next(named, "")
-    zones = table.labels(column) if column else np.array([])
-    if len(set(zones)) < 2 or not set(zones) <= set(dates.ZONES):
-        return clock
-    moved, zone = dates.in_named_zones(clock, zones)
-    return replace(
-        moved,
-        columns=(*clock.columns, column),
-        spell=lambda new: moved.spell(new) | {column: np.full(len(new), zone)},
-    )
+def _mostly(table: Table, column: str, *kinds: str) -> bool:
+    cells = table.cells(column)[:500]
+    return any(clocks.fields_of(cells, kind)[1].mean() > 0.5 for kind in kinds)
 
 
-def is_stamp(table: Table, column: str) -> bool:
-    """Whether whole numbers are dates in digits or Unix times, most of them a step apart."""
+def _all_valid(cells: pa.Array, kind: str) -> bool:
+    fields, fits = clocks.fields_of(cells, kind)
+    return bool(fits.all() and np.all(clocks.from_fields(fields)[1]))
+
+
+def _date_kind(table: Table, column: str, schema: Schema) -> str:
+    """Returns the kind of a column of dates in text. All its cells settle whether days are first."""
+    cells = table.cells(column)
+    distinct = cells.unique()
+    years, fits = clocks.fields_of(distinct[:500], "fiscal year")
+    if fits.all() and len(fits) > 1 and not ((years["Y"] + 1 - years["n"]) % 100).any():
+        return "fiscal year"
+    months = pd.Series(distinct[:500].to_pylist()).str[:3]
+    if matches(distinct[:500], r"^\D+-\d\d$").all() and (months == months.shift()).mean() > 0.5:
+        # Jan-19, Jan-20: these are days.
+        raise table.refuse(0, column, "the dates lack a year. Add it, or set data.time_column=.")
+    open_order = matches(cells, _YEAR_LAST)
+    if not open_order.any():
+        return "date"
+    fields, _ = clocks.fields_of(cells, "date, day first")
+    year, first, second = (np.where(open_order, fields.get(name, 1), 1) for name in "Ydm")
+    if (first > 12).any() or (second > 12).any():
+        day_first = (first > 12).sum() > (second > 12).sum()
+        problem = "has day and month the other way round from most rows. Correct it."
+        table.require_all(column, ~((second if day_first else first) > 12), problem)
+    elif schema.day_first is not None or (first == second).all():
+        day_first = schema.day_first is not False
+    elif (day_first := _is_even(year, second, first)) != _is_even(year, first, second):
+        log.info(
+            "%s: the dates in %r are read with the %s first, since only then are they evenly "
+            "spaced. If that is wrong, pass --config.data.day_first=%s.",
+            table.name, column, "day" if day_first else "month", str(not day_first).lower(),
+        )  # fmt: skip
+    else:
+        row = (first != second).argmax()
+        problem = (
+            f"{cells[row].as_py()} could have the day or the month first, as could every date "
+            "here. Pass --config.data.day_first=true or false."
+        )
+        raise table.refuse(row, column, problem, InputError)
+    return f"date, {'day' if day_first else 'month'} first"
+
+
+def day_first(table: Table, clock: Clock) -> bool | None:
+    """Returns the order of day and month, unless the dates are the same either way."""
+    for column, kind in clock.items():
+        if kind.endswith("first"):
+            fields, _ = clocks.fields_of(table.cells(column), kind)
+            return "day" in kind if (fields["d"] != fields["m"]).any() else None
+    return None
+
+
+def _is_even(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> bool:
+    """Returns whether dates are about as far apart, but for one that is missing here and there."""
+    gaps = np.diff(np.unique(365.25 * year + 30.44 * month + day))
+    return len(gaps) > 2 and bool(gaps.max() < 3.5 * gaps.min())
+
+
+def _number_kind(table: Table, column: str) -> str:
+    """Returns that of a date in digits, Unix time in any unit, Excel's days, or a plain count."""
+    values = table.numbers(column)
+    low, high = np.quantile(np.nan_to_num(values), [0.01, 0.99], method="nearest")
+    digits = len(str(int(high)))
+    kinds = []
+    if 1800 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
+        kinds += ["yyyymm"] if digits == 6 else ["date"] * (digits in (8, 10, 12, 14))
+    if re.search("(?i)dat", column):
+        kinds += {6: ["yymmdd"], 7: ["yyyyddd"]}.get(digits, [])
+    for kind in kinds:
+        if _all_valid(clocks.as_text(table, column, kind), kind):
+            return kind
+    for kind, (unit, start) in COUNTS.items():
+        if not start and 1e14 <= low * unit <= high * unit < 5e15:
+            return kind
+    excel = 20_000 <= low <= high < 80_000 and re.search("(?i)date|time", column)
+    return "Excel time" if excel else NUMBER
+
+
+def _is_stamp(table: Table, column: str) -> bool:
+    """Returns whether whole numbers are dates in digits or Unix times, mostly a step apart."""
     values = table.whole(column)
-    if values is None or values.min() < 180_000 or len(distinct := np.unique(values)) < 3:
+    if values is None or np.median(values) < 180_000 or len(times := np.unique(values)) < 3:
         return False
-    times = clocks.from_digits(distinct)
-    if times is None:
-        unix = any(6e8 * n < distinct[0] < distinct[-1] < 2.5e9 * n for n in (1, 1000))
-        if not unix or len(distinct) < 8:
-            return False
-        times = distinct
-    elif distinct[-1] < 1e6:
-        times = times.astype("M8[M]")
+    kind = _number_kind(table, column)
+    if kind in ("date", "yyyymm"):
+        times = np.unique(clocks.written(table, {column: kind}, table.part).times)
+        times = times.astype("M8[M]") if kind == "yyyymm" else times
+    elif len(times) < 8 or not any(6e8 * n < times[0] < times[-1] < 2.5e9 * n for n in (1, 1000)):
+        return False
     return bool(np.unique(np.diff(times), return_counts=True)[1].max() > (len(times) - 1) / 2)
 
 
-def _surely_hours(table: Table, column: str) -> bool:
-    """10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise."""
-    return column.lower() == "time" or bool(matches(table.columns[column], r"^00|\.00\.").any())
-
-
-def counts_time(table: Table, column: str) -> bool:
-    """Whether a column of numbers is a time, by its name and, if that leaves doubt, its values."""
+def _counts_time(table: Table, column: str) -> bool:
+    """Returns whether numbers are a time, by their name and, if that leaves doubt, their values."""
     if column.lower() not in _MAYBE_TIME:
         return bool(_TIME_NAME.fullmatch(column))
     values = table.numbers(column)
@@ -106,5 +212,62 @@ def counts_time(table: Table, column: str) -> bool:
     if not len(gaps) or counts[0] != counts.max():  # every series has the first step
         return column.lower() in ("ts", "epoch") and values.min() >= 1e8
     yearly = column.lower() == "year" and (np.diff(values) != 0).mean() > 0.5
-    repeats_fit = counts.max() == 1 or yearly or column.lower() not in parts.PLAIN
+    repeats_fit = counts.max() <= table.part.max() + 1 or yearly or column.lower() not in PLAIN
     return bool(values.min() >= 1e8 or (repeats_fit and np.allclose(gaps, gaps[0], rtol=1e-3)))
+
+
+def _parts(table: Table, pool: Sequence[str]) -> dict[str, str]:
+    """Returns the column of each part of a time that has one."""
+
+    def fits(column: str, part: str, low: int, high: int) -> bool:
+        if not table.is_numeric(column):  # such as Mar, or Q1
+            return part in ("month", "quarter") and _all_valid(
+                clocks.as_text(table, column, ""), part
+            )
+        values = table.whole(column)
+        return column.lower() in PLAIN or (
+            values is not None and low <= values.min() <= values.max() <= high
+        )
+
+    parts: dict[str, str] = {}
+    for part, (names, *bounds) in _PARTS.items():
+        free = [c for c in pool if re.fullmatch(names, c.lower()) and c not in parts.values()]
+        free.sort(key=lambda column: column.lower() != part)
+        if column := next((column for column in free if fits(column, part, *bounds)), None):
+            parts[part] = column
+    if "day" in parts and "month" not in parts:
+        parts.setdefault("day of the year", parts.pop("day"))
+    return parts
+
+
+def _time_of_day(table: Table, date: Clock, parts: dict[str, str]) -> Clock:
+    """Returns the parts of the day: columns with plain names, or that follow on, or are needed."""
+    clock = dict(date)
+    order = list(table.columns)
+    for part in PLAIN[3:]:
+        column = parts.get(part)
+        if not column or column in clock:
+            break
+        last = list(clock)[-1]
+        follows = order.index(column) == order.index(last) + 1 and last in parts.values()
+        needed = not pd.Index(clocks.written(table, clock, table.part).times).is_unique
+        most = np.nanmax(table.numbers(column))
+        # An hour may have its minutes, and seconds, attached: 1330. A heart rate has no such form.
+        kind = "hhmmss" if most > 2400 else "hhmm" if most > 24 and part == "hour" else part
+        fits = kind == part or _all_valid(clocks.as_text(table, column, kind), kind)
+        if not (fits and (column.lower() in PLAIN or needed or follows)):
+            break
+        clock[column] = kind
+    return clock
+
+
+def repeats_time(table: Table, column: str, times: np.ndarray) -> bool:
+    """Returns whether a column of numbers is a further time, or only spells a part of it again."""
+    if column.lower() in PLAIN or _counts_time(table, column) or _is_stamp(table, column):
+        return True
+    for part in (
+        _parts(table, [column]).keys() - {"quarter", "week"} if times.dtype.kind == "M" else ()
+    ):
+        own = getattr(pd.DatetimeIndex(times), part.replace(" of the ", "_of_"))
+        return own.nunique() > 1 and bool((own == table.numbers(column)).all())
+    return False

@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tst_jax.io.tables.dates import MONTHS
+from tst_jax.io.tables.clocks import MONTHS
 from tst_jax.io.tables.header import is_value
 
 _STEP_FIRST = re.compile(r"(?i)(?:t|time|step|frame)[ _]?(\d+)[ _.-]+(.+)")
@@ -20,7 +21,7 @@ _HOUR = re.compile(r"(?i)(\d\d?):(\d\d)(?::00)?|(?:h|hr|he|hour)[ _]?(\d\d?)")
 
 @dataclass(frozen=True)
 class Steps:
-    grid: dict[str, list[str | None]]  # for each channel, the column of each step
+    grid: dict[str, list[Any]]  # for each channel, the column of each step
     certain: bool  # x_1, x_2, … could be channels too; t1, t2, … or dates could not
     in_order: bool = False  # the names are not step numbers, and may differ between files
 
@@ -79,13 +80,13 @@ def _by_channel_and_value(columns: list[str]) -> Steps | None:
 
 
 def times_of_day(columns: list[str]) -> np.ndarray | None:
-    """Each header's time since midnight, if they are all such, and evenly divide a day."""
+    """Each header's minutes since midnight, if they are all such, and evenly divide a day."""
     found = [match for match in map(_HOUR.fullmatch, columns) if match]
     if len(found) < len(columns) or len(columns) < 4:
         return None
     minutes = np.array([60 * int(match[1] or match[3]) + int(match[2] or 0) for match in found])
     minutes[-1] = minutes[-1] or 1440
-    return minutes.astype("m8[m]") if (np.diff(minutes) * len(columns) == 1440).all() else None
+    return minutes if (np.diff(minutes) * len(columns) == 1440).all() else None
 
 
 def divide_a_period(columns: list[str]) -> bool:

@@ -12,19 +12,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tst_jax.errors import InputError, listing, suggestion
-from tst_jax.io.reading import Reading
-from tst_jax.io.tables.grid import Record, to_table
+from tst_jax.io.schema import Schema
+from tst_jax.io.tables import grid
 from tst_jax.io.tables.header import is_value
 from tst_jax.io.tables.inputs import column_of
-from tst_jax.io.tables.spool import Spool
 from tst_jax.io.tables.table import Table
 from tst_jax.io.text import check_archive
 
 log = logging.getLogger(__name__)
 
-WORKBOOKS = (".xlsx", ".xlsm")
 DAY = datetime.timedelta(days=1)
 RECALCULATE = "Open it in a spreadsheet and save it, which stores their values."
 
@@ -36,16 +35,15 @@ class Sheet:
     path: Path
     title: str
     formulas: set[Place] = field(default_factory=set)
-    header_line: int | None = None
+    header = grid.Header()
     delimiter = None
-    spool = Spool()  # a workbook is small enough for memory
 
 
-def open_workbook(path: Path, reading: Reading) -> Table:
+def open_workbook(path: Path, schema: Schema) -> Table:
     check_archive(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles that openpyxl does not know
-            home, rows, uncomputed = _read_sheet(path, reading)
+            home, rows, uncomputed = _read_sheet(path, schema)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML parser raises
@@ -56,12 +54,15 @@ def open_workbook(path: Path, reading: Reading) -> Table:
         uncomputed
     ):
         raise InputError(f"{path} has mostly formulas without a stored value. {RECALCULATE}")
-    table = to_table(str(path), _records(rows), reading, home)
+    cells = pa.array(_records(rows or [()]), pa.list_(pa.string()))
+    lines = 1 + np.arange(len(cells))
+    home.header = grid.header_of(str(path), cells, lines, schema)
+    table = grid.to_table(str(path), cells, lines, home.header, schema, home)
     _check_formulas(table, uncomputed)
     return table
 
 
-def _read_sheet(path: Path, reading: Reading) -> tuple[Sheet, list[tuple], set[Place]]:
+def _read_sheet(path: Path, schema: Schema) -> tuple[Sheet, list[tuple], set[Place]]:
     """Returns the sheet, its values, and the formulas whose value it does not store."""
     import openpyxl
 
@@ -71,7 +72,7 @@ def _read_sheet(path: Path, reading: Reading) -> tuple[Sheet, list[tuple], set[P
 
     with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        home, rows, blank = Sheet(path, _chosen_sheet(path, book, reading).title), [], set[Place]()
+        home, rows, blank = Sheet(path, _chosen_sheet(path, book, schema).title), [], set[Place]()
         for line, row in enumerate(cells(book[home.title]), 1):
             rows.append(tuple(cell.value for cell in row))
             # The type tells a formula that gave empty text from one that was never worked out.
@@ -93,12 +94,12 @@ def _has_formulas(path: Path) -> bool:
 
 def _check_formulas(table: Table, uncomputed: set[Place]) -> None:
     """A few count as gaps. A column of them would be lost, unless the model does without it."""
-    reading, lines = table.reading, set(table.lines.tolist())
+    schema, lines = table.schema, set(table.lines.tolist())
     counts = collections.Counter(place for line, place in uncomputed if line in lines)
-    keys = reading.channels, reading.target_column, reading.known_columns, reading.time_column
+    keys = schema.channels, schema.target_column, schema.known_columns, schema.time_column
     asked = {column_of(table, name) for names in keys for name in names or ()}
     for column, place in table.places.items():
-        if not counts[place] or (reading.channels and table.named and column not in asked):
+        if not counts[place] or (schema.channels and table.named and column not in asked):
             continue
         formulas = f"{counts[place]:,} formula{'s' * (counts[place] > 1)} without a stored value"
         if counts[place] > np.count_nonzero(table.is_filled(column)):
@@ -108,13 +109,13 @@ def _check_formulas(table: Table, uncomputed: set[Place]) -> None:
         )
 
 
-def _chosen_sheet(path: Path, book: Any, reading: Reading) -> Any:
-    if reading.sheet in book.sheetnames:
-        return book[reading.sheet]
+def _chosen_sheet(path: Path, book: Any, schema: Schema) -> Any:
+    if schema.sheet in book.sheetnames:
+        return book[schema.sheet]
     filled = list(filter(_has_numbers, book.worksheets))
-    if reading.sheet and not reading.expected:
+    if schema.sheet and not schema.expected:
         raise InputError(
-            f"{path} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, book.sheetnames)}"
+            f"{path} has no sheet {schema.sheet!r}. {suggestion(schema.sheet, book.sheetnames)}"
         )
     if len(filled) > 1:
         raise InputError(
@@ -129,17 +130,17 @@ def _has_numbers(sheet: Any) -> bool:
     return sum(any(is_value(_as_text(cell)) for cell in row) for row in rows) > 1
 
 
-def _records(rows: list[tuple]) -> Iterator[Record]:
+def _records(rows: list[tuple]) -> Iterator[list[str]]:
     """Beside dates, durations of over a day are no time of day. They are numbers of days."""
     dated = any(isinstance(cell, datetime.date) for row in rows[:200] for cell in row)
     durations = (x for row in rows for x in enumerate(row) if isinstance(x[1], datetime.timedelta))
     amounts = {place for place, cell in durations if cell > DAY} if dated else set()
-    for line, row in enumerate(rows, 1):
-        cells = list(row)
+    for row in rows:
+        cells = list(row) or [None]
         for place in amounts.intersection(range(len(row))):
             if isinstance(row[place], datetime.timedelta):
                 cells[place] /= DAY
-        yield line, list(map(_as_text, cells))
+        yield list(map(_as_text, cells))
 
 
 def _as_text(cell: Any) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from tst_jax.core import plots
-from tst_jax.core.answers import Cutting, key_columns
+from tst_jax.core.answers import Cutting
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure
@@ -133,11 +133,11 @@ class Detection(OfImputer):
 
     def _moments(self, sample: Positions, step: Positions) -> Any:
         """Returns times as the source spells them, if it does so in one column."""
-        times = self.source.series.times
-        if times is None or not len(step):
+        series = self.source.series
+        if series.times is None or not len(step):
             return step
-        _, *spelt = key_columns(self.source, sample, step).values()
-        return spelt[0] if len(spelt) == 1 else times[sample, step]
+        first, *others = series.stamps(sample, step).values()
+        return series.times[sample, step] if others else first
 
     def _channels(self, sample: int, start: int, stop: int) -> str:
         """Names an event's channels. Those that are blamed in most rows come first."""
@@ -159,7 +159,7 @@ class Detection(OfImputer):
         if not self.spans:
             return ["No step alarms."]
         alarms = self.blamed.any(axis=2).sum()
-        steps = self.source.series.lengths.sum()
+        steps = max(self.source.series.observed_steps.sum(), alarms)
         events = f"{len(self.spans):,} events. The worst are:" if self.spans[1:] else "one event:"
         lines = [f"{alarms:,} of the {steps:,} steps ({alarms / steps:.1%}) alarm, in {events}"]
         for event, row in enumerate(self.events(WORST).itertuples()):

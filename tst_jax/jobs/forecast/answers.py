@@ -20,15 +20,14 @@ from tst_jax.core.answers import Answer, Cutting, checked_levels, window_at
 from tst_jax.core.model import concatenated
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.errors import InputError, listing
-from tst_jax.io.source import Source, named_bands
-from tst_jax.io.tables.cadence import Cadence
-from tst_jax.io.tables.frames import PARQUET
-from tst_jax.io.tables.timetable import Timetable
+from tst_jax.io.finding import PARQUET
+from tst_jax.io.source import named_bands
+from tst_jax.io.tables.clocks import in_zone, offsets_of
 from tst_jax.io.text import named_suffix
 from tst_jax.jobs.forecast import backtests, members
 from tst_jax.jobs.forecast.members import Forecaster, ForecasterState, Future
-from tst_jax.series import seasons, wild
-from tst_jax.series.windows import Positions, Spans, Windows, ending_at
+from tst_jax.series import Series, in_words, seasons, wild
+from tst_jax.series.windows import Positions, Windows, ending_at
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +76,7 @@ class Forecast(Answer[ForecasterState]):
     @cached_property
     def times(self) -> np.ndarray | None:
         """Returns those of each series' horizon, as the series has them."""
-        return future_times(self.source, self.origins, self.horizon)
+        return future_times(self.source.series, self.origins, self.horizon)
 
     @cached_property
     def horizons(self) -> Windows:
@@ -113,16 +112,19 @@ class Forecast(Answer[ForecasterState]):
         return future, left_out, leaps, unread
 
     @cached_property
-    def future(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Returns the forecast and each quantile, stacked; and their times, in UTC if zoned."""
+    def future(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """Returns the forecast and each quantile, stacked; their times; and any UTC offsets."""
+        series = self.source.series
         self._require_known()
         future, left_out, leaps, unread = self._predicted(self.horizons, self.levels)
         self._warn(left_out, leaps, unread)
         results = np.where(unread[:, None], np.nan, future)
-        if self.times is None or not self.source.origin.local_clock:
-            return results, self.times
-        times, steps = _as_the_clocks_go(self.source, self.origins, self.times)
-        return np.take_along_axis(results, steps[None, ..., None], axis=2), times
+        if self.times is None or series.utc_offsets is None:
+            return results, self.times, None
+        instants, steps = _as_the_clocks_go(series, self.origins, self.times)
+        offsets = _offsets_at(series, instants)
+        results = np.take_along_axis(results, steps[None, ..., None], axis=2)
+        return results, instants + offsets, offsets.ravel()
 
     def array(self) -> np.ndarray:
         """Returns (samples, horizon, targets), or with quantiles those along a further axis."""
@@ -136,13 +138,11 @@ class Forecast(Answer[ForecasterState]):
 
     def table(self, as_text: bool = False) -> pd.DataFrame:
         """Returns a row for each step. In text, a column of whole numbers has no decimals."""
-        (value, *bands), times = self.future
+        series = self.source.series
+        (value, *bands), times, offsets = self.future
         sample, step = self.horizons.spans.steps
-        spelt = self.source.origin.key_columns
-        if times is None:
-            columns = spelt(self.source.series, sample, None) | {"step": step}
-        else:
-            columns = spelt(self.source.series, sample, times.ravel())
+        columns = self.source.origin.id_columns(series, sample)
+        columns |= {"step": step} if times is None else series.spelt(times.ravel(), offsets)
         for ending, values in {"": value, **named_bands(self.levels, bands)}.items():
             by_target = np.concatenate(self._rounded(values)).T
             for target, column in zip(self.model.state.targets, by_target, strict=True):
@@ -228,6 +228,8 @@ class Forecast(Answer[ForecasterState]):
         series = self.source.series
         targets = np.array(self.model.state.targets)
         last = self.origins - 1
+        if series.axis.step and (series.axis.binned or not series.axis.regular):
+            log.info("%s is forecast in steps of %s.", series.name, series.axis.step_in_words)
         wild.warn(series, left_out, "Forecasts do not rest on such readings.")
         if leaps.any():
             sample, target = np.nonzero(leaps)
@@ -265,20 +267,27 @@ class Forecast(Answer[ForecasterState]):
         known = self.model.state.known
         times = self.times
         absent = np.isnan(self.horizons.values[..., known])
-        clock = self.source.origin.local_clock
-        if times is not None and clock:  # it may skip an hour
-            every = np.arange(len(series))[:, None]
-            absent &= (clock.local(every, clock.instants(every, times)) == times)[..., None]
+        offsets = None
+        if times is not None and series.utc_offsets is not None and known:
+            instants = _instants(series, times)
+            offsets = _offsets_at(series, instants)
+            absent &= (instants + offsets == times)[..., None]  # the clock may skip an hour
         for sample in np.flatnonzero(absent.any(axis=(1, 2))):
-            rows = (self.horizons.steps if times is None else times)[sample, absent[sample].any(1)]
-            rows = rows.astype("M8[s]") if rows.dtype.kind == "M" else [f"{x:.12g}" for x in rows]
+            rows = np.flatnonzero(absent[sample].any(axis=1))
+            first, last = self.horizons.steps[sample, rows[[0, -1]]]
+            if times is not None:
+                ends = ((sample, [row]) for row in rows[[0, -1]])
+                first, last = (
+                    in_words(series.spelt(times[at], None if offsets is None else offsets[at]))
+                    for at in ends
+                )
             names = np.take(self.model.names, known)[absent[sample].any(axis=0)]
             columns = dict.fromkeys(name.partition("=")[0] for name in names)
             raise InputError(
                 f"A forecast needs {self.horizon} rows after the last target, with the known "
                 f"columns filled in and the target left empty. In {series.name}, add "
                 f"{listing(columns)} for the {len(rows)} rows{series.whose(sample, 'of series')} "
-                f"from {rows[0]} to {rows[-1]}."
+                f"from {first} to {last}."
             )
 
 
@@ -290,45 +299,52 @@ def _ends_with_leap(past: members.Past) -> np.ndarray:
     return enough & (largest > 0) & (changes[:, -1] > LEAP * largest)
 
 
-def future_times(source: Source, origins: Positions, horizon: int) -> np.ndarray | None:
-    """Returns the times of the rows that are there, and then by a timetable or each series' pace.
+def future_times(series: Series, origins: Positions, horizon: int) -> np.ndarray | None:
+    """Returns the times of the rows that are there, and then those of the series' axis.
 
     Args:
-        source: The series.
+        series: The data.
         origins: Each one's first step that is forecast.
         horizon: How many steps are.
 
     Returns:
         Times of (samples, horizon); or None if there are none, or too few to go on from.
     """
-    series = source.series
-    if series.times is None:
+    if series.times is None or not series.axis.step:
         return None
-    sample, step = Spans.whole(series).steps
-    timetable = series.dated and Timetable.saved(source.reading.timetable)
-    shared = timetable or Cadence.of(series.times[sample, step], np.diff(sample) == 0)
+    steps = origins[:, None] + np.arange(horizon)
+    known = np.minimum(steps, series.lengths[:, None] - 1)
+    times = np.take_along_axis(series.times, known, axis=1)
+    return np.where(steps > known, series.axis.after(times, steps - known), times)
+
+
+def _offsets_at(series: Series, instants: np.ndarray) -> np.ndarray:
+    """Returns the UTC offsets at (samples, n) instants. Without a zone, the latest row's holds."""
+    if series.axis.zone:
+        return offsets_of(in_zone(instants.ravel(), series.axis.zone)).reshape(instants.shape)
     rows = []
-    for times, length, origin in zip(series.times, series.lengths, origins, strict=True):
-        cadence = timetable or Cadence.of(times[:length], np.ones(length - 1, bool)) or shared
-        if not cadence:
-            return None
-        later = cadence.after(times[length - 1].repeat(horizon), np.arange(horizon) + 1)
-        rows.append(np.append(times[origin:length], later)[:horizon])
+    for sample, length in enumerate(series.lengths):
+        offsets = np.asarray(series.utc_offsets)[sample, :length]
+        known = np.asarray(series.times)[sample, :length] - offsets
+        rows.append(offsets[(np.searchsorted(known, instants[sample], "right") - 1).clip(0)])
     return np.stack(rows)
 
 
+def _instants(series: Series, local: np.ndarray) -> np.ndarray:
+    """Returns (samples, n) times of the local clock in UTC."""
+    return local - _offsets_at(series, local - _offsets_at(series, local))
+
+
 def _as_the_clocks_go(
-    source: Source, origins: Positions, local: np.ndarray
+    series: Series, origins: Positions, local: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the instants to forecast and their steps. A clock change skips or repeats a step."""
-    clock = source.origin.local_clock
-    sample, steps = np.mgrid[: len(local), : local.shape[1]]
-    last = np.asarray(source.series.times)[sample[:, :1], origins[:, None] - 1]
+    last = np.take_along_axis(np.asarray(series.times), origins[:, None] - 1, axis=1)
     paces = np.diff(local, prepend=last)
-    if source.reading.timetable or np.ptp(paces) or paces.max() > seasons.HOUR:
-        return clock.instants(sample, local), steps
-    instants = clock.instants(sample[:, :1], last) + paces.cumsum(axis=1)
-    steps = (clock.local(sample, instants) - local[:, :1]) // paces
+    if series.axis.slots or np.ptp(paces) or paces.max() > seasons.HOUR:
+        return _instants(series, local), np.indices(local.shape)[1]
+    instants = _instants(series, last) + paces.cumsum(axis=1)
+    steps = (instants + _offsets_at(series, instants) - local[:, :1]) // paces
     return instants, steps.clip(0, local.shape[1] - 1)
 
 

@@ -3,7 +3,6 @@
 Some gaps stay empty: the long ones and the outer ones if asked, and hours that training never saw.
 """
 
-import contextlib
 import datetime
 import logging
 import numbers
@@ -26,7 +25,8 @@ from tst_jax.core.model import Fitted
 from tst_jax.core.network import Calendar, Cells
 from tst_jax.core.plots import BLUE, GREY, ORANGE, Figure
 from tst_jax.errors import InputError, listing
-from tst_jax.io.reading import Reading
+from tst_jax.io.axes import duration
+from tst_jax.io.schema import Schema
 from tst_jax.io.source import Bands, Content, named_bands
 from tst_jax.jobs.impute import filling, scores
 from tst_jax.jobs.impute.filling import Imputer, ImputerState
@@ -46,8 +46,8 @@ class OfImputer(Answer[ImputerState]):
     CONTINUES = True
 
     @property
-    def reading(self) -> Reading:
-        return self.model.schema.reading.replace(task="imputation", in_place=True)
+    def schema(self) -> Schema:
+        return self.model.schema.replace(task="imputation", in_place=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Imputation(OfImputer):
     insert_missing: bool = False
 
     def __post_init__(self) -> None:
-        if self.longest[1] < np.inf and self.source and not self.source.times_like.dated:
+        if self.longest[1] < np.inf and self.source and not self.source.series.axis.dated:
             raise InputError(
                 f"{self.source.series.name} has no dates or times of day, so its gaps have no "
                 "duration. Give the longest gap to fill as a number of steps."
@@ -110,7 +110,7 @@ class Imputation(OfImputer):
     def _blank_beyond_limits(self, results: Sequence[Values]) -> None:
         """Puts NaN into the results throughout each gap that is too long, or not `inside`."""
         series = self.source.series
-        step = self.source.times_like.step or 0
+        step = self.source.series.axis.step or 0
         most_steps, most_seconds = self.longest
         for block in whole_channels(series.values):
             readings = np.asarray(series.values[block], float)
@@ -122,7 +122,8 @@ class Imputation(OfImputer):
             seconds = steps * step
             if series.times is not None and most_seconds < np.inf:
                 # From reading to reading, less the step that lies between any two.
-                times = series.times[block[0], :, None]
+                offsets = 0 if series.utc_offsets is None else series.utc_offsets[block[0], :, None]
+                times = series.times[block[0], :, None] - offsets
                 first, last = (gaps.at(times, at.clip(0, lengths - 1)) for at in (before, after))
                 seconds = (last - first) / SECOND + (open_ends - 1) * step
             too_long = (steps > most_steps) | (seconds > most_seconds + SLACK * step)
@@ -147,7 +148,7 @@ class Imputation(OfImputer):
         source = self.source
         filled, left = source.origin.count_gaps(source.series, self.filled[0], self.insert_missing)
         notes = [f"Filled {filled:,} cells{f', and left {left:,} as they were' if left else ''}."]
-        if source.rows and not self.insert_missing:
+        if source.rows and source.series.axis.regular and not self.insert_missing:
             present = np.zeros(source.series.values.shape[:2], bool)
             present[source.rows] = True
             absent = source.series.lengths.sum() - present.sum()
@@ -186,26 +187,14 @@ def _parsed_gap(max_gap: Any) -> tuple[float, float]:
     text = str(max_gap).strip()
     if re.fullmatch(r"\d+(\.0)?" if counted else r"\d+", text):
         return float(text), np.inf
-    with contextlib.suppress(TypeError, ValueError):
-        is_duration = isinstance(max_gap, datetime.timedelta | np.timedelta64)
-        duration = pd.Timedelta(max_gap if is_duration else _spelt_for_pandas(text))
-        if duration >= pd.Timedelta(0):
-            return np.inf, duration.total_seconds()
+    is_duration = isinstance(max_gap, datetime.timedelta | np.timedelta64)
+    seconds = pd.Timedelta(max_gap).total_seconds() if is_duration else duration(text)
+    if seconds >= 0:
+        return np.inf, seconds
     raise InputError(
         f"The longest gap to fill cannot be {max_gap!r}. Give a whole number of steps, or "
         "a time such as 90s, 30min, 6h, 2d or 1w."
     )
-
-
-def _spelt_for_pandas(duration: str) -> str:
-    """Returns a duration in pandas' units, or "NaT" for what it would misread.
-
-    It takes a bare number for nanoseconds, and M for minutes.
-    """
-    if not re.fullmatch(r"(\d+\.?\d*\s*(?!M\b)[a-zA-Z]+\s*)+", duration):
-        return "NaT"
-    singular = re.sub(r"(sec|min|hr)s", r"\1", duration.lower())
-    return re.sub(r"(?<![a-z])(w(eeks?)?|d)\b", lambda unit: unit[0][0].upper(), singular)
 
 
 def _blank_unseen(

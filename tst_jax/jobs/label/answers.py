@@ -47,7 +47,7 @@ def true_values(windows: Windows) -> Float[np.ndarray, "n targets"]:
 def target_names(model: Labeller) -> tuple[str, ...]:
     """Returns the columns that a regressor learnt, or else stand-ins."""
     numbered = tuple(f"target_{i}" for i in range(model.state.network.outputs))
-    return model.schema.reading.target_column or (("target",) if len(numbered) == 1 else numbered)
+    return model.schema.target_column or (("target",) if len(numbered) == 1 else numbered)
 
 
 class OfLabeller(answers.Answer[LabellerState]):
