@@ -3,7 +3,6 @@
 import errno
 import importlib
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
@@ -12,8 +11,9 @@ import pytest
 
 from tests.stand_in import Bucket
 from tst_jax import InputError, TrainingStopped, files, waiting
-from tst_jax.corpus import finding, pack
+from tst_jax.corpus import pack
 from tst_jax.corpus.reader import read
+from tst_jax.io import finding
 from tst_jax.io.schema import Schema
 
 TABLE = "x\n1\n2\n"
@@ -65,8 +65,8 @@ def test_a_source_names_the_same_files_on_a_disk_and_in_a_bucket(root, source, n
     others = [".git/d.csv", "m/_temporary/e.csv", "m/README.csv", "m/~$f.csv", "g.zarr/h.csv", "i"]
     for name in data + others:
         files.write(f"{root}/.fleet/{name}", TABLE)
-    found, _ = finding.find([f"{root}/.fleet{source}"], None)
-    assert [(file.name, file.in_folder) for file in found] == [(x, in_folder) for x in names]
+    found = finding.find([f"{root}/.fleet{source}"], None)
+    assert (list(found.names.values()), found.in_folders) == (names, in_folder)
 
 
 def test_a_pattern_follows_links(tmp_path):
@@ -74,8 +74,8 @@ def test_a_pattern_follows_links(tmp_path):
     (tmp_path / "fleet").mkdir()
     (tmp_path / "fleet/linked").symlink_to(tmp_path / "elsewhere")
     (tmp_path / "fleet/b.csv").symlink_to(tmp_path / "elsewhere/a.csv")
-    found, _ = finding.find([f"{tmp_path}/fleet//**/*.csv"], None)
-    assert [file.name for file in found] == ["b", "linked/a"]
+    found = finding.find([f"{tmp_path}/fleet//**/*.csv"], None).names
+    assert list(found.values()) == ["b", "linked/a"]
 
 
 def test_a_folder_with_placeholders_is_read(bucket):
@@ -108,7 +108,6 @@ def test_a_copy_downloads_only_what_has_changed(bucket):
 
 def test_pack_downloads_each_file_once(bucket, tmp_path, monkeypatch):
     # Another process would not see the stand-in.
-    monkeypatch.setattr(pack._Reader, "_pool", lambda *_: ThreadPoolExecutor(1))
     for name in "ab":
         files.write(f"{bucket}/raw/{name}.csv", TABLE)
     pack.pack([f"{bucket}/raw"], str(tmp_path / "a.zarr"), Schema())

@@ -176,7 +176,7 @@ def test_an_elapsed_time_of_several_days_is_a_time(user):
     np.testing.assert_allclose(future.level, 10 + wave(2), atol=0.1)
 
 
-def test_a_series_called_total_keeps_its_last_row_and_a_row_of_totals_is_skipped(user):
+def test_a_series_called_total_keeps_its_last_row_and_a_row_of_totals_is_named(user):
     parts = (
         timed("W", units=size + noise(30)).assign(id=id) for id, size in (("web", 9), ("Total", 20))
     )
@@ -184,7 +184,7 @@ def test_a_series_called_total_keeps_its_last_row_and_a_row_of_totals_is_skipped
     future = user.train("forecasting", table, horizon=1).answer("forecast", table)
     assert future.time.tolist() == ["2024-01-07"] * 2
     Path("x.csv").write_text(table[:30].to_csv(index=False) + "Total,,270\n")
-    assert user.answer("forecast", "x.csv").id.tolist() == ["web"]
+    assert "line 32" in user.run("forecast", user.workdir, "x.csv", "--out=y.csv", status=2)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_a_slip_in_a_folder_is_named_also_when_it_is_packed(user):
     Path("takes").mkdir()
     for name, own in table.groupby("id"):
         own.drop(columns="id").to_csv(f"takes/{name}.csv", index=False)
-    assert "t001.csv: 'dirll'" in user.refused("classification", "takes")
+    assert "t001.csv, line 7, column 'label': 'dirll'" in user.refused("classification", "takes")
     assert "t001" in user.run("pack", "takes", "--out=x.zarr", "--task=classification", status=2)
 
 

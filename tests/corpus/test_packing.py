@@ -12,10 +12,11 @@ import pytest
 from tests import support
 from tst_jax import InputError, TrainingStopped, series
 from tst_jax.corpus import pack as packing
-from tst_jax.corpus import parts, pieces, writing
+from tst_jax.corpus import parts, writing
 from tst_jax.corpus.reader import Corpus, read
-from tst_jax.io import limits
+from tst_jax.io import limits, text
 from tst_jax.io.schema import Schema
+from tst_jax.io.tables import frames
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans
 
@@ -24,8 +25,9 @@ pytestmark = pytest.mark.usefixtures("small_corpora")
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch, tmp_path):
-    monkeypatch.setattr(pieces, "PIECE_CELLS", 700)
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 4000)
+    monkeypatch.setattr(frames, "PIECE_CELLS", 700)
+    monkeypatch.setattr(text, "PIECE_BYTES", 4000)
+    monkeypatch.setattr(text, "_BLOCK", 2000)
     monkeypatch.setattr(series, "CHUNK_CELLS", 200)
     monkeypatch.chdir(tmp_path)
 
@@ -86,7 +88,7 @@ def test_files_that_overlap_must_agree():
     whole = read(frame).series
     assert_same(packed("b.csv", "a.csv"), read(pd.concat([frame[380:], frame[:380]])).series)
     frame[380:].assign(heat=frame["heat"] + 2).to_csv("b.csv", index=False)
-    with pytest.raises(InputError, match=r"In a\.csv, b\.csv, series north has different values"):
+    with pytest.raises(InputError, match=r"b\.csv has other values than an earlier file"):
         packed("a.csv", "b.csv")
     moved = (packed("a.csv", "b.csv", duplicates="mean").values - whole.values)[..., 0]
     assert np.unique(moved[~np.isnan(moved)].round(6)).tolist() == [0, 1, 2]
@@ -196,25 +198,43 @@ def test_a_folder_of_samples(tmp_path, labelled_by):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (
-            lambda x: x.drop(columns="rain"),
-            r"have the channels heat, pressure, rain, but odd\.csv has no rain",
-        ),
-        (lambda x: x.assign(wind=1.5), r"odd\.csv has wind too"),
-        (lambda x: x.rename(columns={"rain": "wind"}), r"odd\.csv has wind but no rain"),
-        (lambda x: x[::2], r"have a step of 1 hour, but odd\.csv has a step of 2 hours"),
-        (lambda x: x.drop(columns="time"), r"odd\.csv has no times"),
-    ],
+    "change", [lambda x: x.drop(columns="rain"), lambda x: x.assign(wind=1.5), lambda x: x[::2]]
 )
-def test_files_that_disagree_are_named(tmp_path, change, message):
+def test_files_with_other_channels_or_fewer_rows_give_the_folders_series(tmp_path, change):
+    (tmp_path / "all").mkdir()
+    for seed, name in enumerate("abcde"):
+        frame = support.sensors(60, seed).query("station == 'north'").drop(columns="station")
+        (change(frame) if name == "d" else frame).to_csv(f"all/{name}.csv", index=False)
+    assert_same(packed("all"), read("all").series)
+
+
+def test_a_file_without_the_time_is_named(tmp_path):
     for name in ("a", "b"):
         support.sensors(30).to_csv(f"{name}.csv", index=False)
-    change(support.sensors(30)).to_csv("odd.csv", index=False)
-    with pytest.raises(InputError, match=message):
+    support.sensors(30).drop(columns="time").to_csv("odd.csv", index=False)
+    with pytest.raises(InputError, match=r"odd\.csv has no column 'time'"):
         packed("*.csv")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "b.csv", "odd.csv"]
+
+
+def test_a_step_whose_rows_lie_in_two_pieces_has_their_mean_and_their_last_state():
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024", periods=900, freq="7min")
+    frame = pd.DataFrame(
+        {"time": times, "x": rng.normal(size=900), "on": rng.integers(2, size=900)}
+    )
+    frame.to_csv("a.csv", index=False)
+    expected = frame.resample("1h", on="time").agg({"x": "mean", "on": "last"})
+    np.testing.assert_allclose(packed("a.csv", step="1h").values[0], expected, atol=1e-12)
+
+
+def test_a_slip_beyond_the_sample_is_refused():
+    frame = pd.DataFrame({"id": np.arange(4000) // 20, "x": np.arange(4000) / 7, "label": "a"})
+    frame.loc[frame["id"] % 2 == 0, "label"] = "b"
+    frame.loc[3905, "label"] = "c"
+    frame.to_csv("a.csv", index=False)
+    with pytest.raises(InputError, match="Series 195 has several labels"):
+        packed("a.csv", task="classification")
 
 
 def test_a_mistake_is_found_by_its_line_in_the_file(tmp_path):

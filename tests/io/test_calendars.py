@@ -1,7 +1,5 @@
 """Model.calendar gives what the model reads of a file's times."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,12 +16,12 @@ from tst_jax.series.windows import Spans, Windows
 )
 def test_it_is_the_calendar_of_the_file(imputer_run, tmp_path, written_in, timezone):
     trained = load_model(imputer_run)
-    reading = trained.schema.replace(timezone=timezone)
-    trained = trained.replace(schema=dataclasses.replace(trained.schema, reading=reading))
+    schema = trained.schema.replace(timezone=timezone)
+    trained = trained.replace(schema=schema)
     times = pd.date_range("2024-10-26", periods=48, freq="h", tz=written_in or timezone)
     times = times if written_in else times.tz_localize(None)  # in Rome, an hour occurs twice
     support.sensors(48)[:48].assign(time=times).to_csv(tmp_path / "x.csv", index=False)
-    series = support.series_of(tmp_path / "x.csv", reading=reading)
+    series = support.series_of(tmp_path / "x.csv", schema=schema)
     expected = seasons.calendar(Windows(series, Spans.whole(series), 48), trained.network.cycles)
     assert expected.size
     np.testing.assert_array_equal(tst_jax.Model(trained).calendar(times), expected[0])

@@ -91,10 +91,11 @@ def test_another_step(warnings_of):
 @pytest.mark.parametrize(
     ("then", "now", "said"),
     [
-        (None, "Asia/Tokyo", "with UTC+09:00, and the training data had no zone"),
-        ("Asia/Tokyo", None, "with no zone, and the training data had UTC+09:00"),
-        ("Asia/Tokyo", "Europe/Rome", "with UTC+01:00"),
-        ("Asia/Tokyo", "UTC", None),
+        (None, "UTC", "with UTC, and the training data had no zone"),
+        ("Asia/Tokyo", "UTC", "with UTC, and the training data had UTC+09:00"),
+        ("UTC", "Europe/Rome", "with UTC+01:00, and the training data had UTC"),
+        (None, "Asia/Tokyo", None),  # each is read on its own clock
+        ("Asia/Tokyo", "Europe/Rome", None),
         ("Etc/GMT-2", "Europe/Rome", None),  # as summer and winter time differ
     ],
 )

@@ -171,8 +171,9 @@ def test_channels_of_unequal_length_or_with_their_own_times(tmp_path):
     series = read(
         written(tmp_path, "x.ts", "@timestamps true\n" + HEADER + "(0,1),(10,2):(2,3),(10,4):a")
     ).series
-    np.testing.assert_array_equal(series.values, [[[1, np.nan], [np.nan, 3], [2, 4]]])
-    assert series.times.tolist() == [[0, 2, 10]]
+    assert series.times.tolist() == [[0, 2, 4, 6, 8, 10]]
+    expected = [[1, np.nan], [np.nan, 3], *[[np.nan, np.nan]] * 3, [2, 4]]
+    np.testing.assert_array_equal(series.values[0], expected)
 
 
 def test_flat_arff_and_a_sentinel(tmp_path):

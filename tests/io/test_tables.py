@@ -97,7 +97,7 @@ def test_one_series(table, text, settings, expected):
             "line 2, column 'a': 'E'",
         ),
         ("1,2,3 / 4,5,6 / 7,8", {"layout": "rows"}, "line 3: it has 2 cells where 3 .* cut off"),
-        ("a,b / 1,2 / 3,-Inf", {}, "line 3, column 'b': the value is infinite"),
+        ("a,b / 1,2 / 3,-Inf", {}, "line 3, column 'b': '-Inf' is infinite"),
         ("a,b,c / 1,2,3 / 4,5,6 / 7,8", {}, "line 4: it has 2 cells where 3 .* cut off"),
         ("a,b / 1,2 / 3,4,5 / 6,7", {}, "line 3: it has 3 cells where 2"),
         ('a,b / 1,2 / 3,"4 / 5,6', {}, "line 3: a quote is never closed"),
@@ -268,10 +268,11 @@ def test_the_limits_admit_the_largest_public_sets():
     assert read(np.zeros((2, 17984, 6))).series.lengths.tolist() == [17984] * 2
 
 
-def test_a_stray_byte_in_utf8_is_reported(tmp_path):
+def test_a_stray_byte_in_utf8_is_reported(tmp_path, caplog):
     (tmp_path / "x.csv").write_bytes("été,é\n1,2\n".encode() + b"3,\xff\n")
-    with pytest.raises(InputError, match="line 3: this is not utf-8 text"):
+    with pytest.raises(InputError, match="line 3"):
         read(tmp_path / "x.csv")
+    assert "is not Unicode" in caplog.text
 
 
 def test_a_sheet_of_notes_is_passed_over_and_two_of_data_need_a_choice(tmp_path):

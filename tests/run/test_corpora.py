@@ -70,7 +70,7 @@ SITES = {"site": lambda unit, _: unit % 7}
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("frame", "reading", "split", "unit"),
+    ("frame", "schema", "split", "unit"),
     [
         (numbered(1500, 8, None, **CLASSES), {}, "stratified", lambda x: x[:, 0] // 8),
         (

@@ -1,6 +1,5 @@
 """Joining a corpus's parts: which of their samples form one series, and where each lies."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
 from tst_jax.series import Series, composed, folded, labels
 
-log = logging.getLogger(__name__)
+MOST_SLIPS = 1 / 3  # of the series
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ def join(parts: Sequence[Part], asked: Schema, found: finding.Found, given: Any)
         source = source.grouped(each["group"].first().to_numpy(object))
     source = read.with_outer_labels(source, given, found)
     source = source if asked.group_column else targets.with_telling_groups(source)
-    outline, classes, recoded = _labelled(source, parts, runs)
+    outline, classes, recoded = _labelled(source, parts, runs, asked.labels_steps is False)
     return Layout(parts, runs, outline, source.schema, classes, recoded)
 
 
@@ -140,9 +139,12 @@ def _recoded(table: np.ndarray | None, own: np.ndarray) -> np.ndarray:
 
 
 def _labelled(
-    source: Source, parts: Sequence[Part], runs: pd.DataFrame
+    source: Source, parts: Sequence[Part], runs: pd.DataFrame, seem_whole: bool
 ) -> tuple[Series, Any, list]:
-    """Returns the outline with a row of labels for each series; their classes; and `recoded`."""
+    """Returns the outline with a row of labels for each series; their classes; and `recoded`.
+
+    If the sampled series `seem_whole`, with one label each, then a few with more have a slip.
+    """
     outline = source.series
     schema = source.schema
     having = [part for part in parts if part.labels]
@@ -176,7 +178,12 @@ def _labelled(
     by_part = (np.array(x.labels or absent.repeat(len(x.samples["length"]), 0)) for x in parts)
     of_runs = np.concatenate(list(map(_recoded, recoded, by_part)))[runs["number"]]
     each = pd.DataFrame(of_runs).groupby(runs["series"])
-    by_step = bool(having[0].schema.labels_steps)
+    counts = each.nunique().max(axis=1)
+    by_step = "mixed" in runs
+    if by_step and seem_whole:
+        counts += runs.groupby("series")["mixed"].any()
+        episodes = each.max()[counts <= 1].nunique().max() <= 1  # as in `labels.strays`
+        by_step = bool((counts > 1).mean() > (0 if episodes else MOST_SLIPS))
     if not by_step:
-        _require_one(each.nunique().max(axis=1), outline, "has several labels", "data.window")
+        _require_one(counts, outline, "has several labels", "data.window")
     return outline.replace(targets=each.max().to_numpy(), labels_steps=by_step), classes, recoded

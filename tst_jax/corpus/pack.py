@@ -74,12 +74,17 @@ def pack(
         with _named_as_given(batches[0].copies):
             own = _settled(batches, own)
         cores_used = cores if sum(sizes) > FEW_BYTES or len(sizes) > FEW_FILES else 1
-        read_parts = _read_parts(batches, own, scratch / f"parts-{origin}", cores_used, progress)
+        # A label may prove to change within a series that the sample did not show.
+        by_step = own.replace(labels_steps=bool(own.having("label")) or own.labels_steps)
+        read_parts = _read_parts(
+            batches, by_step, scratch / f"parts-{origin}", cores_used, progress
+        )
         if not read_parts:
             raise InputError(
                 "The files have no rows of data. Check that they were copied completely."
             )
         _tell(read_parts)
+        asked = asked.replace(labels_steps=own.labels_steps)
         writer = writing.Writer(joining.join(read_parts, asked, found, labels))
         # A bucket cannot rename, so there the record that is written last makes the corpus whole.
         folder = out if files.is_remote(out) else str(scratch / "corpus")

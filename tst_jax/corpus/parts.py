@@ -105,7 +105,8 @@ class Part:
     exact_in_float32: bool
     classes: list[Any] | None  # that its labels are the numbers of
     notes: list[tuple[int, str, str]]  # a level, a template and a message
-    # For each of its samples: "length"; and "id", "group", "first" and "last" if it has them.
+    # For each of its samples: "length"; and any "id", "group", "first" and "last" time, and
+    # whether its labels are "mixed".
     samples: dict[str, list[Any]]
     labels: list[Any] | None  # each sample's; or with one at every step, its highest
 
@@ -139,8 +140,8 @@ def save(stem: Path, source: Source, notes: list[tuple[int, str, str]]) -> None:
         if series.utc_offsets is not None:
             fields["utc_offsets"] = series.utc_offsets[real].astype("m8[s]").astype(np.int32)
             samples["utc_offset"] = fields["utc_offsets"][firsts + series.lengths - 1]
-        recorded = np.zeros(real.shape, bool)
-        recorded[source.rows or Spans.whole(series).steps] = True
+        recorded = np.zeros(real.shape, np.int32)
+        np.add.at(recorded, source.rows or Spans.whole(series).steps, 1)
         fields["recorded"] = recorded[real]
     numbers = classes = None
     if series.targets is not None:
@@ -148,7 +149,9 @@ def save(stem: Path, source: Source, notes: list[tuple[int, str, str]]) -> None:
         numbers, classes = numbered(given, source.schema.needs.labels, series.name)
         if series.labels_steps:
             fields["labels"] = numbers
+            least = np.fmin.reduceat(numbers, firsts)
             numbers = np.fmax.reduceat(numbers, firsts)
+            samples["mixed"] = (least < numbers).any(axis=1)
     steps = np.empty(len(values), [(name, x.dtype, x.shape[1:]) for name, x in fields.items()])
     for name, field in fields.items():
         steps[name] = field

@@ -149,7 +149,8 @@ class Writer:
         block = {name: np.zeros(stop - start, kind) for name, kind in self.by_step.items()}
         for name in block.keys() & {"values", "labels"}:
             block[name][:] = np.nan
-        written = np.zeros(stop - start, bool)
+        written = np.zeros(stop - start, int)  # the rows that each step has had
+        covered = np.zeros(stop - start, bool)
         runs = np.arange(
             np.searchsorted(self._reach, start, "right"), np.searchsorted(self._spans.start, stop)
         )
@@ -159,6 +160,8 @@ class Writer:
             run, row = Spans(own.to_numpy(), *np.clip([spans.start, spans.stop], start, stop)).steps
             steps = part.steps[layout.runs["offset"].to_numpy()[run] + row - self._spans.start[run]]
             row -= start
+            counts = steps["recorded"] if "times" in block else 1
+            share = (counts / (written[row] + counts).clip(1))[:, None]
             for name in block.keys() & set(steps.dtype.names or ()):
                 new = steps[name]
                 if name in ("values", "labels"):
@@ -168,14 +171,15 @@ class Writer:
                         else layout.labels_of(number, new)
                     )
                     new = (
-                        self._overlaid(part, block[name][row], new, name)
+                        self._overlaid(part, block[name][row], new, share, name)
                         if written[row].any()
                         else new
                     )
                 block[name][row] = new.astype(block[name].dtype, copy=False)
-            written[row] = True
-        if not written.all():
-            self._fill_times(block, np.flatnonzero(~written), start)
+            written[row] += counts
+            covered[row] = True
+        if not covered.all():
+            self._fill_times(block, np.flatnonzero(~covered), start)
         if (most := layout.schema.remaining_life) and "labels" in block:
             rows = np.arange(start, stop)
             left = self._ends[np.searchsorted(self._ends, rows, "right")] - 1 - rows
@@ -211,17 +215,19 @@ class Writer:
                 ordered[:, i] = 0 * values[:, kin[0]]
         return ordered
 
-    def _overlaid(self, part: Part, old: np.ndarray, new: np.ndarray, name: str) -> np.ndarray:
-        """Returns the cells of steps that an earlier part has too."""
+    def _overlaid(self, part: Part, old: Any, new: Any, share: Any, name: str) -> np.ndarray:
+        """Returns the cells of steps that an earlier part has too. This has a `share` of the rows."""
+        schema = self.layout.schema
         differs = abs(old - new) > 0
-        averages = self.layout.schema.duplicates == "mean" or self.axis.binned
-        if differs.any() and (name == "labels" or not averages):
+        if differs.any() and not (schema.duplicates == "mean" or self.axis.binned):
             raise InputError(
                 f"{part.name} has other {name} than an earlier file or row has for the same series "
                 "and time. Correct that, or set data.duplicates to mean. If they are several "
                 "series, set data.id_column."
             )
-        return np.where(differs, (old + new) / 2, np.where(np.isnan(new), old, new))
+        averaged = name == "values" and ~np.isin(self.layout.outline.channel_names, schema.states)
+        last = np.where(np.isnan(new), old, new)
+        return np.where(differs & averaged, old + share * (new - old), last)
 
 
 def _as_bytes(words: Iterable[Any]) -> np.ndarray:

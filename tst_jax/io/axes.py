@@ -66,11 +66,10 @@ def find(times: Times, sample: Counts, pooled: bool, before: TimeAxis | None = N
     if not before:
         return axis
     ratio = axis.size / before.size
-    few = len(pairs) < FEW_ROWS
-    if axis.regular and before.regular:
-        keeps = few and ratio > ALIKE
+    if axis.regular and before.regular:  # a few rows may be further apart by chance
+        keeps = ratio > ALIKE and len(pairs) * np.log(ratio) < 7
     else:
-        keeps = few or 1 / PACE <= ratio <= PACE
+        keeps = len(pairs) < FEW_ROWS or 1 / PACE <= ratio <= PACE
     if not keeps:
         return axis
     own = axis._replace(step=before.step, origin=None, binned=False)

@@ -178,7 +178,7 @@ def _with_schema(record: Record) -> Record:
     """Uneven rows were successive steps, as were all of a recording; only forecasters were local."""
     reading = record["reading"]
     period, *slots = reading.get("timetable") or [""]
-    axis = TimeAxis(*reading.get("timing") or (), period=period, slots=tuple(slots))
+    axis = TimeAxis(*reading.get("timing") or ())._replace(period=period, slots=tuple(slots))
     recordings = reading["task"] in ("classification", "regression") and not reading.get("window")
     schema = reading | {
         "names": record["channels"],

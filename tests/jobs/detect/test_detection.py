@@ -179,7 +179,7 @@ def test_the_command_lists_events_with_what_was_expected(cli, run, found, tmp_pa
     assert (status, list(scores.alarm)) == (0, list(found.alarm))
     assert events.score.is_monotonic_decreasing
     spike = events[events.peak == str(dirty().index[500])].squeeze()
-    assert (spike.suspect, spike.schema) == ("a", pytest.approx(dirty().a.iloc[500]))
+    assert (spike.suspect, spike.reading) == ("a", pytest.approx(dirty().a.iloc[500]))
     assert spike.expected == pytest.approx(plant().a.iloc[500], abs=0.6)
     offset = events[events.start.between(*map(str, dirty().index[[2198, 2202]]))].squeeze()
     assert offset.channels == "c"

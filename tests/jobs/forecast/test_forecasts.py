@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from tst_jax.io.tables.cadence import Cadence
 
 import tst_jax
 from tests import support
@@ -151,7 +150,7 @@ def test_seasons_come_from_the_timestamps_or_else_from_the_values(frequency, exp
 
 def test_business_days_continue_over_the_weekend_though_a_holiday_is_absent():
     days = pd.bdate_range("2024-04-01", "2024-05-31").drop(pd.Timestamp("2024-05-01")).to_numpy()
-    after = Cadence.of(days, np.ones(len(days) - 1, bool)).after(days[-1:], np.array([1]))
+    after = support.series_of(pd.Series(1.5, days)).axis.after(days[-1:], 1)
     assert after.astype("M8[D]").astype(str).tolist() == ["2024-06-03"]
 
 

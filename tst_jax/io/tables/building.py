@@ -15,7 +15,9 @@ from tst_jax.io.tables.frames import Frame
 from tst_jax.io.tables.table import Table
 from tst_jax.series import Series, Values, folded, labels
 
-ONE_VALUE = "name what tells the series apart in data.id_column"
+ONE_VALUE = (
+    "name what tells the series apart in data.id_column, since it takes one value per series"
+)
 
 
 def to_series(table: Table, schema: Schema) -> Source:

@@ -177,7 +177,7 @@ def _counts_rows(table: Table, column: str) -> bool:
 
 def warn_of_losses(table: Table, roles: Roles, schema: Schema) -> None:
     """Warns of columns that a user is likely to have meant otherwise."""
-    for column in (c for c, reason in roles.left_out.items() if reason == "text"):
+    for column in (c for c, reason in schema.columns.items() if reason == "text"):
         example = table.cells(column)[table.is_filled(column).argmax()].as_py()
         if _TIME_WORD.search(column) and not roles.clock:
             log.warning(

@@ -156,6 +156,8 @@ class Table:
     def require_all(self, column: str, good: Any, problem: str) -> None:
         """Refuses the first cell that is not good."""
         for row in np.flatnonzero(~np.asarray(good))[:1]:
+            if self.parts and not (part := self.parts[self.part[row]]).find(column):
+                raise BadCell(f"{part.name} has no column {column!r}, which other files have.")
             cell = self.cells(column)[row].as_py()
             shown = "an empty cell" if cell in ("", None) else repr(cell)
             raise self.refuse(row, column, f"{shown} {problem}")
@@ -253,7 +255,8 @@ class Table:
     def decimal(self, columns: Sequence[str]) -> str | None:
         """Returns the one decimal mark of these columns, if the cells say which it is."""
         odd = (c for c in columns if self._plain(c) is None or self._commas_possible)
-        marks = {self._spelled(column)[1] for column in filter(self.is_text, odd)} - {None}
+        numbers = filter(self.is_numeric, filter(self.is_text, odd))
+        marks = {self._spelled(column)[1] for column in numbers} - {None}
         return marks.pop() if len(marks) == 1 else None
 
     def _nulled(self, column: str) -> pa.Array:
