@@ -172,7 +172,8 @@ class Explanation(OfLabeller):
         """Returns the weights within some windows, by running so many `copies` of them at a time.
 
         A stretch is taken away by moving it to the usual values. Its effect is shared among its
-        cells by how far each was moved.
+        cells by how far each was moved. Then a sparse channel's readings are dropped by a move of
+        NaN, all together since any one shows that it was measured, and share that effect evenly.
         """
         model = self.model
         values = windows.values
@@ -181,21 +182,27 @@ class Explanation(OfLabeller):
             usual = model.scaler.offset.take(range(windows.length), axis=0, mode="clip")
         unusual = np.nan_to_num(values - usual).swapaxes(1, 2)
         tents = _tents(windows.spans.sizes, stretches, windows.length)
-        moves = tents[:, :, None] * unusual[:, None]
-        removals = np.argwhere(moves.any(axis=3))
+        ways = [(values, tents[:, :, None] * unusual[:, None])]
+        # Among usual values, a line across a gap changes nothing, and only the counts fall.
+        counted = model.state.sparse & ~np.isnan(values)
+        if counted.any():
+            drops = np.where(counted, np.nan, 0).mT[:, None]
+            ways.append((np.where(counted, usual, values), drops))
 
-        whole = _outputs_with(model, windows, values)
-        chosen = whole.argmax(axis=1)
-        support = self._support(whole, chosen)
+        chosen = _outputs_with(model, windows, values).argmax(axis=1)
         weights = np.zeros_like(unusual)
-        for first in range(0, len(removals), copies):
-            sample, stretch, channel = removals[first : first + copies].T
-            move = moves[sample, stretch, channel]
-            moved = values[sample]
-            moved[range(len(move)), :, channel] -= move
-            left = self._support(_outputs_with(model, windows[sample], moved), chosen[sample])
-            shares = abs(move) / abs(move).sum(axis=1, keepdims=True)
-            np.add.at(weights, (sample, channel), (support[sample] - left)[:, None] * shares)
+        for start, moves in ways:
+            support = self._support(_outputs_with(model, windows, start), chosen)
+            removals = np.argwhere(moves.any(axis=3))
+            for first in range(0, len(removals), copies):
+                sample, stretch, channel = removals[first : first + copies].T
+                move = moves[sample, stretch, channel]
+                moved = start[sample]
+                moved[range(len(move)), :, channel] -= move
+                left = self._support(_outputs_with(model, windows[sample], moved), chosen[sample])
+                sizes = np.nan_to_num(abs(move), nan=1)
+                shares = sizes / sizes.sum(axis=1, keepdims=True)
+                np.add.at(weights, (sample, channel), (support[sample] - left)[:, None] * shares)
         return weights.swapaxes(1, 2)
 
     def _support(self, outputs: Outputs, chosen: Positions) -> Float[np.ndarray, " n"]:
@@ -376,7 +383,7 @@ def reliance(model: Labeller, windows: Windows) -> Figure:
     few = windows.at_most(max(FEWEST_SAMPLES, MOST_SWAPPED // len(swaps)))
     values = few.values
     others = np.roll(values, len(few) // 2, axis=0)
-    others = np.where(np.isnan(others + values), values, others)
+    others = np.where(np.isnan(others + values) & ~model.state.sparse, values, others)
     together = SWAPPED_CELLS // values.size + 1
     outputs = []
     for first in range(0, len(swaps), together):

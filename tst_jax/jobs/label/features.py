@@ -14,6 +14,9 @@ Three families find patterns. A patch is a few steps at an even distance, its *d
 
 A regressor's target often follows extremes, or several levels together. So it also gets *amounts*:
 how far a random mix of channels, or of their statistics, rises above a floor.
+
+All of those read straight lines through the gaps. But that a test was ordered can say more than its
+result, so a *sparse* channel, which is often missing, also gives *counts* of its readings.
 """
 
 from collections.abc import Iterator
@@ -51,6 +54,9 @@ QUANTILES = 5  # among a channel's statistics
 PARTS = 4  # of a sample, whose means are statistics too
 DATES_SHARE = 0.25  # of what is mixed, where the model has a calendar
 
+SPARSE = 0.1  # a channel is, if it lacks more than this share of its cells
+MOMENTS = 8  # of a sample, at which its readings are counted
+
 Cells = Float[Any, "batch time channels"]  # with straight lines through any gaps
 Valid = Bool[Any, "batch time"]  # false on padding
 Features = Float[Any, "batch _features"]
@@ -85,21 +91,30 @@ def draw(rng: Generator, inputs: Inputs, count: int, numbers: bool) -> PyTree:
     return detectors
 
 
+def sparse_channels(inputs: Inputs) -> Positions:
+    """Returns the channels that are often missing within these samples, but not always."""
+    missing = np.isnan(inputs.values[inputs.valid]).mean(axis=0)
+    return np.flatnonzero((missing > SPARSE) & (missing < 1))
+
+
 def by_kind(detectors: PyTree, inputs: Inputs) -> list[Features]:
     """Returns the features of samples, in kinds that each get a separate ridge regression.
 
     Args:
-        detectors: What `draw` returned.
+        detectors: What `draw` returned, and any `sparse_channels` under "sparse".
         inputs: Scaled samples, whose calendar may have no columns.
 
     Returns:
-        The values and the patterns; for a regressor, also two kinds of peaks and the interactions.
+        The values, any counts, and the patterns; for a regressor, also two kinds of peaks and the
+        interactions.
     """
     valid = inputs.valid
     x = without_gaps(inputs.values, valid)
     values = (x * valid[..., None]).reshape(x.shape[0], -1)
     patterns = [*_matches(detectors["patches"], x, valid), _summaries(detectors["edges"], x)]
     kinds = [values, x.__array_namespace__().hstack(patterns)]
+    if "sparse" in detectors:
+        kinds.insert(1, _counts(inputs.values[..., detectors["sparse"]], valid))
     if "interactions" in detectors:
         kinds += _peaks(detectors, x)
         kinds.append(_interactions(detectors["interactions"], x, _dates(inputs)))
@@ -123,6 +138,14 @@ def _evenly(last: int, count: int) -> Positions:
 def _places(time: int) -> Positions:
     """Returns the steps at which a sample is read: all, or an even choice."""
     return _evenly(time - 1, min(time, MOST_PLACES))
+
+
+def _counts(readings: Cells, valid: Valid) -> Features:
+    """Returns each channel's number of readings up to some moments, and if any are on each side."""
+    xp = readings.__array_namespace__()
+    so_far = (valid[..., None] & ~xp.isnan(readings)).cumsum(axis=1, dtype=np.float32)
+    before = so_far[:, _evenly(valid.shape[1] - 1, MOMENTS)]
+    return xp.hstack([before, before > 0, before < so_far[:, -1:]]).reshape(valid.shape[0], -1)
 
 
 # Kernels and shapelets.

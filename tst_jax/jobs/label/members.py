@@ -6,6 +6,7 @@ predictions decide the weights. They also decide how sure a classifier should be
 """
 
 import logging
+import math
 import weakref
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from tst_jax.nn import PredictionHead
 from tst_jax.nn.layers import Seeds, Valid
 from tst_jax.series import marked
 from tst_jax.series.examples import Batch, Inputs
-from tst_jax.series.splits import Split
+from tst_jax.series.splits import Split, drawn
 from tst_jax.series.windows import Windows
 from tst_jax.training import devices
 from tst_jax.training.loop import BLEND, Apply, Context, ensemble, entropy, members_of
@@ -42,6 +43,7 @@ REGRESSIONS = "closed_form"
 
 NETWORKS_SHARE = 0.6  # of the safe blend
 THRESHOLD_SAMPLES = 64  # that the features' thresholds are drawn from
+SURVEYED_CELLS = 2**22  # that show which channels are sparse
 FEATURE_ROWS = 32  # whose responses stay in the cache
 MOST_FEATURE_CELLS = 2**26  # that the regressions learn from
 LEAST_ROWS = 64  # likewise
@@ -129,6 +131,11 @@ class LabellerState(State):
     def regression_targets(self, windows: Windows) -> Targets:
         """Returns the same as the regressions and the blend take them."""
         return self.encode(windows)
+
+    @property
+    def sparse(self) -> Bool[np.ndarray, " channels"]:
+        """Flags the channels whose readings the regressions count."""
+        return marked(self.variables.get(BLEND, {}).get("sparse", []), self.network.channels)
 
     @cached_property
     def remembered(self) -> MutableMapping[Windows, dict[str, Outputs]]:
@@ -265,6 +272,10 @@ def fit_regressions(model: Labeller, held_out: HeldOut) -> Regressions | None:
 
     rng = np.random.default_rng(entropy(config.seed, "train/kernels"))
     detectors = _draw(model, rng, [training, *pool], config.model.features)
+    surveyed = drawn(training, SURVEYED_CELLS // math.prod(training.shape))
+    sparse = features.sparse_channels(model.inputs(surveyed))
+    if sparse.size:
+        detectors["sparse"] = sparse
     sizes = [kind.size for kind in _tables(model, detectors, [training[:1]])]
     most = max(MOST_FEATURE_CELLS // sum(sizes), LEAST_ROWS)
     if sizes[0] > ridge.LARGEST or pool:
@@ -369,9 +380,10 @@ def _blended(
     regressions: Regressions, networks: list[Outputs], truth: Targets, classes: bool
 ) -> tuple[PyTree, Outputs]:
     """Returns one linear map for all kinds of features, and the blend's held-out predictions."""
-    _, ridges, self_trained, _ = regressions
-    # The first kind is the plain values, which must earn their weight.
-    safe = np.append(0, np.full(len(ridges) - 1, 1 / (len(ridges) - 1)))
+    detectors, ridges, self_trained, _ = regressions
+    # The first kinds are the plain values and any counts of readings, which must earn their weight.
+    trusted = np.arange(len(ridges)) > ("sparse" in detectors)
+    safe = trusted / trusted.sum()
     fits = ridges
     if self_trained:  # it leans on the labels already, so they too must earn more
         fits = [*ridges, self_trained]
