@@ -64,19 +64,23 @@ class Edges(NamedTuple):
 
     start: Any
     end: Any
-    behind: Any  # steps since `start`
-    length: Any  # steps from `start` to `end`, at least 1
+    behind: Any  # steps since `start`, which may be fractions
+    length: Any  # steps from `start` to `end`, above 0
 
     @classmethod
-    def of(cls, readings: Any) -> "Edges":
-        """Returns the edges of every cell's gap."""
+    def of(cls, readings: Any, clock: Any = None) -> "Edges":
+        """Returns the edges of every cell's gap. A `clock` has the steps' times, if uneven."""
         xp = readings.__array_namespace__()
         time = readings.shape[1]
         before, after = neighbours(readings)
         left = xp.where(before < 0, after, before)
         right = xp.where(after == time, before, after)
-        behind = xp.arange(time)[:, None] - left
-        return cls(at(readings, left), at(readings, right), behind, xp.maximum(right - left, 1))
+        ends = at(readings, left), at(readings, right)
+        if clock is None:
+            return cls(*ends, xp.arange(time)[:, None] - left, xp.maximum(right - left, 1))
+        since = at(clock, left)
+        length = (at(clock, right) - since).clip(1e-9)
+        return cls(*ends, (clock - since).clip(0, length), length)  # a clock may be put back
 
     def line(self, rise: Any = None) -> Any:
         """Returns straight lines from each `start`: to its `end`, or by another `rise`."""

@@ -6,6 +6,7 @@
 
 All three are found in the training readings, and applied in NumPy or JAX. The `estimates` and
 `readings` that their methods take are (samples, time, channels), and readings have NaN for gaps.
+A `clock` is that of `gaps.Edges`.
 """
 
 import itertools
@@ -99,7 +100,9 @@ class Kinds:
         lapses = (before <= after) & ((counts < before - rates) | (counts > after + rates))
         return xp.where(_replaced(xp.zeros_like(readings), self.meters, lapses), np.nan, readings)
 
-    def estimated(self, estimates: Any, readings: Any, modelled: Sequence[int] = ()) -> Any:
+    def estimated(
+        self, estimates: Any, readings: Any, modelled: Sequence[int] = (), clock: Any = None
+    ) -> Any:
         """Returns the estimates, with meters that count from reading to reading.
 
         Angles are put on their circle. They go the short way round, unless they are `modelled`.
@@ -108,7 +111,7 @@ class Kinds:
         if self.angles:
             read = readings[..., self.angles]
             start, turn = np.transpose(self.circles)
-            edges = Edges.of(read)
+            edges = Edges.of(read, clock)
             short_way = edges.line(_wrapped(edges.end - edges.start, -turn / 2, turn))
             is_modelled = np.isin(self.angles, modelled)
             angles = xp.where(is_modelled, estimates[..., self.angles], short_way)
@@ -117,17 +120,17 @@ class Kinds:
             start = xp.where(_ever(read < 0), -turn / 2, start)
             estimates = _replaced(estimates, self.angles, _wrapped(angles, start, turn))
         if self.meters:
-            estimates = _replaced(estimates, self.meters, self._counted(readings)[0])
+            estimates = _replaced(estimates, self.meters, self._counted(readings, clock)[0])
         return estimates
 
-    def bounded(self, estimates: Any, readings: Any) -> Any:
+    def bounded(self, estimates: Any, readings: Any, clock: Any = None) -> Any:
         """Returns the estimates, with meters between their readings and states at a known value.
 
         A state is left as it is in a sample whose readings have some other value.
         """
         xp = estimates.__array_namespace__()
         if self.meters:
-            _, low, high = self._counted(readings)
+            _, low, high = self._counted(readings, clock)
             counts = xp.clip(estimates[..., self.meters], low, high)
             estimates = _replaced(estimates, self.meters, counts)
         if self.states:
@@ -145,14 +148,14 @@ class Kinds:
             errors[..., i] = _wrapped(errors[..., i], -turn / 2, turn)
         return errors
 
-    def _counted(self, readings: Any) -> tuple[Any, Any, Any]:
+    def _counted(self, readings: Any, clock: Any) -> tuple[Any, Any, Any]:
         """Returns each meter's count, and the least and most that it can be.
 
         One that fell has wrapped, if it was about to, and otherwise has started again from 0.
         """
         xp = readings.__array_namespace__()
         rate = np.array(self.rates)
-        edges = Edges.of(readings[..., self.meters])
+        edges = Edges.of(readings[..., self.meters], clock)
         start, end, behind, length = edges
         fell = (rate > 0) & (end >= 0) & (end < start / 2)
         capacity = xp.asarray(CAPACITIES)[xp.searchsorted(CAPACITIES[:-1], start, side="right")]

@@ -2,7 +2,8 @@
 
 1. Wild readings are set aside (`trusted`).
 2. The network estimates every cell of overlapping windows, which are averaged (`estimate`). In each
-   window, it makes a linear fill (`autoregression.py`) and corrects that (`network.py`).
+   window, it makes a linear fill (`autoregression.py`) and corrects that (`network.py`). It counts
+   in steps, so where those are uneven its estimate is moved to the real time (`_retiming`).
 3. The correction is blended with the linear fill, and returned to the user's units (`blended`).
 4. The fill and its quantiles are kept to what each channel can be (`fills`, with `channels.py`).
 
@@ -23,11 +24,13 @@ from jaxtyping import Float, PyTree
 
 from tst_jax.core import answers, blend
 from tst_jax.core.model import Fitted, State
-from tst_jax.core.network import Calendar, Cells
+from tst_jax.core.network import CLOSED_FORM, Calendar, Cells
 from tst_jax.core.saved import saveable
+from tst_jax.jobs.impute import fitting
 from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced
 from tst_jax.jobs.impute.network import Estimate, ImputerNetwork
 from tst_jax.series import Series, Values, chunks, gaps, marked, whole_channels, wild
+from tst_jax.series.time import ticks
 from tst_jax.series.windows import Spans, sliding
 
 # The steps to the nearest reading, at which a new class of distances begins.
@@ -90,7 +93,7 @@ def impute(
         centre = centres[block].copy()
         spread = spreads[block].copy()
         readings = np.where(flags[block], np.nan, values)
-        filled = fills(model, centre, spread, readings, levels, channels)
+        filled = fills(model, centre, spread, readings, levels, channels, clock_of(series, samples))
         for result, fill in zip(results, filled, strict=True):
             result[block] = np.where(np.isnan(values) & real, fill, values)
     return results
@@ -173,7 +176,34 @@ def estimate(model: Imputer, series: Series) -> Estimate:
     has_gap = np.isnan(series.values).any(axis=2)
     outputs = model.outputs(_method(model), windows[windows.count(has_gap) > 0])
     parts = ((part, _fields(model, output)) for part, output in outputs)
-    return Estimate(*answers.overlap_add(windows, parts, _widths(model)))
+    value, spread, linear, sines = answers.overlap_add(windows, parts, _widths(model))
+    if not series.axis.even:
+        shift = _retiming(model, series)
+        value, linear = value + shift, linear + shift
+    return Estimate(value, spread, linear, sines)
+
+
+def clock_of(series: Series, samples: slice = slice(None)) -> Values | None:
+    """Returns the times of uneven steps, as `gaps.Edges` takes them. Even ones need none."""
+    if series.axis.even or series.times is None:
+        return None
+    return ticks(series.times[samples, :, None]) / series.axis.size
+
+
+def _retiming(model: Imputer, series: Series) -> Values:
+    """Returns how far a straight line in real time lies from one in steps, scaled.
+
+    Moving a fill by this keeps its curve, and what the other channels say. A blend with the line
+    itself would lose both.
+    """
+    x = model.channel_scaler.apply(series.values)
+    shift = gaps.Edges.of(x, clock_of(series)).line() - gaps.Edges.of(x).line()
+    shift[..., _angles(model)] = 0  # their estimates are cosines
+    if isinstance(model.network, ImputerNetwork):
+        # The readings of a row have its time in common, so what they explain is timed already.
+        fit = model.state.variables[CLOSED_FORM]["fill"]
+        shift[series.observed_steps] *= fitting.own_shares(model.network.filler, fit)
+    return np.nan_to_num(shift)
 
 
 def _of_chunk(
@@ -186,7 +216,7 @@ def _of_chunk(
     readings = np.where(flags[reach], np.nan, np.asarray(series.values[reach], float))
     lengths = (series.lengths[samples] - first).clip(0, readings.shape[1])
     times = None if series.times is None else series.times[reach]
-    stretch = Series(readings, lengths, times=times)
+    stretch = Series(readings, lengths, times=times, axis=series.axis)
     inner = np.s_[:, steps.start - first : steps.stop - first]
     fields = (cells[inner] for cells in estimate(model, stretch)[:4])
     return blended(model, Estimate(*fields), readings[inner])
@@ -261,6 +291,7 @@ def fills(
     readings: Any,
     levels: Sequence[float] = (),
     channels: slice = ALL_CHANNELS,
+    clock: Values | None = None,
 ) -> Iterator[Any]:
     """Keeps estimates possible. A channel needs all its steps for this, and no other channel.
 
@@ -271,6 +302,7 @@ def fills(
         readings: The trusted ones.
         levels: Those of any quantiles.
         channels: Those that the three arrays have.
+        clock: The series' `clock_of`.
 
     Yields:
         The fill and then each quantile, for the gaps between the readings.
@@ -282,13 +314,13 @@ def fills(
     def possible(estimates: Any, quantile: bool) -> Any:
         """Returns the estimates within each channel's range."""
         if state.ranges:
-            bounded = kinds.bounded(estimates, readings)
+            bounded = kinds.bounded(estimates, readings, clock)
             return state.ranges[channels].kept(bounded, readings, quantile)
         plausible = model.statistics[channels].plausible(estimates, readings)
         circular = marked(kinds.angles, readings.shape[2])
-        return kinds.bounded(xp.where(circular, estimates, plausible), readings)
+        return kinds.bounded(xp.where(circular, estimates, plausible), readings, clock)
 
-    centre = by_kind(model, centre, readings, channels)
+    centre = by_kind(model, centre, readings, channels, clock)
     yield possible(centre, quantile=False)
     if levels and state.calibration:
         errors, widths = state.calibration
@@ -297,10 +329,12 @@ def fills(
             yield possible(centre + size * blend.quantile(errors[channels], level), quantile=True)
 
 
-def by_kind(model: Imputer, centre: Any, readings: Any, channels: slice = ALL_CHANNELS) -> Any:
+def by_kind(
+    model: Imputer, centre: Any, readings: Any, channels: slice = ALL_CHANNELS, clock: Any = None
+) -> Any:
     """Returns the estimates of some channels, with meters counted on and angles on their circle."""
     modelled = [i - channels.start for i in _angles(model)]
-    return _kinds(model)[channels].estimated(centre, readings, modelled)
+    return _kinds(model)[channels].estimated(centre, readings, modelled, clock)
 
 
 def _kinds(model: Imputer) -> Kinds:

@@ -383,6 +383,13 @@ def precisions(
     return np.maximum(of_taps.T @ products.reshape(-1, len(of_taps)).T, 1e-3)
 
 
+def own_shares(problem: Problem, fitted: PyTree) -> Float[np.ndarray, " channels"]:
+    """Returns the share of each channel's surprises that the rest of its row does not explain."""
+    present = _split_weights(problem, fitted)[0][:, 0]
+    inflation = (present**2).sum(axis=2) * (np.linalg.inv(present) ** 2).sum(axis=1)
+    return 1 / inflation.ravel()[autoregression.places(problem, fitted)[0]]
+
+
 def _split_weights(problem: Problem, fitted: PyTree) -> list[Weights]:
     """Returns the weights of each group's channels, and those of its sums."""
     groups, members, _ = problem.grouping

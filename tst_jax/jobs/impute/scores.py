@@ -1,6 +1,7 @@
 """Blending, calibrating and scoring an imputer.
 
-All three cut gaps into held-out stretches, and fill them as a user's would be filled.
+All three cut gaps into held-out stretches, and fill them as a user's would be filled. Where steps
+are uneven, the length of a gap is counted in rows, and the straight line goes by the real times.
 """
 
 import math
@@ -25,6 +26,8 @@ from tst_jax.series.windows import Windows, sliding
 # Steps without a reading, and how many times the stretches are damaged anew.
 OUTAGES = {"short": (3, 2), "medium": (24, 2), "long": (168, 6), "whole rows": (12, 1)}
 PERIOD = 8  # a channel is out for one step in this many
+# Among uneven steps even one blank is a long gap, and its errors are unlike an outage's.
+UNEVEN_OUTAGES = {"single": (1, PERIOD)} | OUTAGES  # so each reading is hidden once
 BLOCKS = 8  # the most pieces of evidence in a stretch
 STRETCH = 1152  # steps that outages are cut into, at least
 MOST_STEPS = 4608  # of all stretches together
@@ -55,15 +58,16 @@ class Trial(NamedTuple):
     readings: Values
     truth: Values  # which keeps even the readings that the model distrusts
     estimate: Estimate
+    clock: Values | None = None
 
     def fills(self, model: Imputer, levels: Sequence[float] = ()) -> Iterator[Values]:
         """Yields the fill and then each quantile."""
         centre, spread = filling.blended(model, self.estimate, self.readings)
-        return filling.fills(model, centre, spread, self.readings, levels)
+        return filling.fills(model, centre, spread, self.readings, levels, clock=self.clock)
 
     def errors(self, model: Imputer) -> dict[str, Values]:
         """Returns the errors of the straight line, of the model, and of any linear fill alone."""
-        line = Edges.of(self.readings).line()
+        line = Edges.of(self.readings, self.clock).line()
         filled = {"line": np.where(np.isnan(line), model.statistics.mean, line)}
         filled["model"] = next(self.fills(model))
         if model.network.filler and model.network.encoder:
@@ -77,7 +81,13 @@ def _tried(model: Imputer, name: str, gap: int, windows: Windows, hidden: np.nda
     truth = np.where(hidden, wild.blanked(series.values, model.bounds), np.nan)
     readings = np.where(hidden, np.nan, filling.trusted(model, series.values))
     estimate = filling.estimate(model, series.replace(values=readings))
-    return Trial(name, gap, readings, truth, estimate)
+    return Trial(name, gap, readings, truth, estimate, filling.clock_of(series))
+
+
+def _rows(windows: Windows) -> np.ndarray:
+    """Numbers each window's steps. Uneven ones count only if read, since most never had a row."""
+    counted = windows.as_series().observed_steps | windows.series.axis.even
+    return counted.cumsum(axis=1)[..., None] - 1
 
 
 def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
@@ -92,13 +102,14 @@ def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
         hidden = marked(model.hidden_channels, channels)
         yield _tried(model, "whole channels", length, stretches, hidden)
         return
-    for name, (gap, rounds) in OUTAGES.items():
+    rows = _rows(stretches)
+    for name, (gap, rounds) in (OUTAGES if windows.series.axis.even else UNEVEN_OUTAGES).items():
         rng = np.random.default_rng(gap)
-        gap = max(1, min(gap, length // 3))
+        gap = max(1, min(gap, int(rows.max() + 1) // 3))
         shape = len(stretches), 1, 1 if name == "whole rows" else channels
         later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
-        shift = np.concatenate(later + rng.integers(PERIOD * gap, size=shape))
-        hidden = (np.arange(length)[:, None] + shift) % (PERIOD * gap) < gap
+        shift = later + rng.integers(PERIOD * gap, size=shape)
+        hidden = np.concatenate(rows + shift) % (PERIOD * gap) < gap
         repeated = stretches[np.tile(np.arange(len(stretches)), rounds)]
         yield _tried(model, name, gap, repeated, hidden)
 
@@ -109,9 +120,9 @@ def holes(model: Imputer, windows: Windows, share: float, gap: int) -> np.ndarra
     if model.hidden_channels:
         return marked(model.hidden_channels, channels)
     masks = []
-    for number in range(len(windows)):
+    for number, rows in enumerate(_rows(windows)):
         rng = np.random.default_rng([number, gap, round(share * 1000)])
-        blocks = (np.arange(time)[:, None] + rng.integers(gap, size=channels)) // gap
+        blocks = (rows + rng.integers(gap, size=channels)) // gap
         masks.append(np.take_along_axis(rng.random((time + 1, channels)) < share, blocks, axis=0))
     return np.stack(masks)
 
@@ -145,7 +156,7 @@ def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarr
     It is shrunk towards that of all channels, and that towards a half.
     """
     sums = []
-    for _, gap, _, truth, estimate in trials:
+    for _, gap, _, truth, estimate, _ in trials:
         wanted = scaler.apply(truth) - estimate.linear
         correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.linear)
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
@@ -163,7 +174,7 @@ def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]
     parts = []
     for trial in trials:
         centre, spread = filling.blended(model, trial.estimate, trial.readings)
-        centre = filling.by_kind(model, centre, trial.readings)
+        centre = filling.by_kind(model, centre, trial.readings, clock=trial.clock)
         with np.errstate(all="ignore"):
             errors = -model.state.kinds.errors(centre, trial.truth) / spread
         scored = np.isfinite(errors)
