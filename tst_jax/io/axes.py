@@ -21,6 +21,7 @@ LEAST_FIT = 0.45  # which stamps have that are anywhere within 0.3 steps of thei
 LEAST_DRIFTING_FIT = 0.75  # of the times between them, where no one phase suits them all
 EXACT_FIT = 0.998
 MOST_SHARED = 0.05  # of the rows, that may fall on the step of another
+MOST_ROWS = 100_000  # that are looked at, in stretches from all over
 FEW_ROWS = 30  # say little of their pace
 PACE = 4  # by which uneven rows may be quicker or slower than in training, and their steps too
 STEPS_PER_ROW = 20  # at most; longer pauses are shortened, which bounds the memory
@@ -53,6 +54,8 @@ def find(times: Times, sample: Counts, pooled: bool, before: TimeAxis | None = N
     before = before if before and before.step and before.dated == axis.dated else None
     if not len(pairs):
         return before or axis
+    stretch = np.arange(len(pairs)) // (MOST_ROWS // 100)
+    pairs = pairs[stretch % (1 + len(pairs) // MOST_ROWS) == 0]
     stamps = times[pairs], times[pairs + 1]
     gaps = ticks(stamps[1]) - ticks(stamps[0])
     median, quartile = np.quantile(gaps, [0.5, 0.25], method="lower")
@@ -61,29 +64,31 @@ def find(times: Times, sample: Counts, pooled: bool, before: TimeAxis | None = N
     # Rows with steps of their own need a fine one, and pooled rows one that is seldom empty.
     mean = gaps.clip(max=np.quantile(gaps, 0.99)).mean()
     pace = _rounded(axis, mean if pooled else max(quartile, mean / PACE))
-    uneven = _sized(axis, pace)._replace(regular=False, even=pooled, binned=pooled, origin=0)
-    axis = next(filter(None, fitted), uneven)
-    if not before:
+    axis = next(filter(None, fitted), _uneven(_sized(axis, pace)))
+    if not (before and _suits(before, axis, len(pairs))):
         return axis
-    ratio = axis.size / before.size
-    if axis.regular and before.regular:  # a few rows may be further apart by chance
-        keeps = ratio > ALIKE and len(pairs) * np.log(ratio) < 7
-    else:
-        keeps = len(pairs) < FEW_ROWS or 1 / PACE <= ratio <= PACE
-    if not keeps:
-        return axis
-    own = axis._replace(step=before.step, origin=None, binned=False)
-    as_before = own._replace(regular=False, even=pooled, binned=pooled, origin=0)
-    return (before.regular and _fitted(own, *stamps)) or as_before
+    as_before = TimeAxis(before.step, axis.dated, pooled=pooled)
+    return (before.regular and _fitted(as_before, *stamps)) or _uneven(as_before)
+
+
+def _uneven(axis: TimeAxis) -> TimeAxis:
+    """Returns the axis for rows that do not keep to its steps."""
+    return axis._replace(regular=False, even=axis.pooled, binned=axis.pooled, origin=0)
+
+
+def _suits(trained: TimeAxis, found: TimeAxis, count: int) -> bool:
+    """Returns whether a model's step may be that of so many rows, which seem to have another."""
+    ratio = found.size / trained.size
+    if found.regular and trained.regular:  # a few may be further apart by chance
+        return ratio > ALIKE and count * np.log(ratio) < 7
+    return count < FEW_ROWS or 1 / PACE <= ratio <= PACE
 
 
 def of_step(step: str, dated: bool) -> TimeAxis:
     """Returns the axis that `data.step` asks for: a length of time, or else a number."""
     size = duration(step) if dated else pd.to_numeric(step, errors="coerce")
     if not size > 0:
-        remedy = (
-            "a time such as 10s, 15min, 1h, 1d or 1w" if dated else "a number, as the times are"
-        )
+        remedy = "a time such as 10s, 15min, 1h or 1d" if dated else "a number, as the times are"
         raise InputError(f"data.step cannot be {step!r}. Give {remedy}.")
     origin = _MONDAY if dated and not size * SECOND % WEEK else 0
     return TimeAxis(float(size), dated, origin=origin, pooled=True, binned=True)
@@ -127,9 +132,8 @@ def _fitted(axis: TimeAxis, before: Times, after: Times) -> TimeAxis | None:
     fit, least = drifting, LEAST_DRIFTING_FIT
     if abs(phase) > drifting + 1e-6:
         fit, least = abs(phase), LEAST_FIT
-        axis = axis._replace(
-            origin=_origin(stamps % size, np.angle(phase) / 2 / np.pi * size, size)
-        )
+        centre = np.angle(phase) / 2 / np.pi * size
+        axis = axis._replace(origin=_origin(stamps % size, centre, size))
     chance = 1.5 / np.sqrt(len(stamps))
     shared = np.mean(_unshared(axis.moves(before, after))[0] == 0)
     if fit < min(least + chance, 0.97) or shared > MOST_SHARED:
@@ -167,10 +171,12 @@ def with_timetable(axis: TimeAxis, times: Times, before: TimeAxis | None) -> Tim
 
 def on_working_days(axis: TimeAxis, times: Times) -> TimeAxis:
     """Returns a daily axis without weekends, if they have no rows. Few rows need no other gap."""
+    if axis.size != DAY or axis.slots:
+        return axis
     times = np.unique(times)
     slots = DAY * np.array([0, 1, 4, 5, 6]) + int(ticks(times[0]) % DAY)
     working = axis._replace(period="week", slots=tuple(slots.tolist()))
-    if axis.size != DAY or axis.slots or off_timetable(working, times).any():
+    if off_timetable(working, times).any():
         return axis
     weekends = (np.diff(ticks(times)) >= 3 * DAY).any()
     complete = (working.moves(times[:-1], times[1:]) == 1).all()

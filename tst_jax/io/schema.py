@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,7 +60,7 @@ class Schema:
     axis: TimeAxis | None = None
     inputs: tuple[str, ...] = ()  # the columns or categories that a long table's values are in
     # Where a row is a sample, each column's step and channel; where it is a day, its minute and 0.
-    cells: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    cells: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
     names: tuple[str, ...] | None = None  # of the series' channels, if they have any
     sparse: tuple[str, ...] = ()  # the channels that a file may lack
     states: tuple[str, ...] = ()  # those of which a step has the last reading, and not the mean
@@ -79,8 +79,9 @@ class Schema:
         """Returns the schema in a config's `data`, or in a `record`."""
         known = {f.name: settings[f.name] for f in dataclasses.fields(cls) if f.name in settings}
         known = {name: _as_tuples(value) for name, value in known.items()}
-        axis = known.get("axis")
-        return cls(**known | {"axis": axis and TimeAxis(*axis)})
+        if known.get("axis"):
+            known["axis"] = TimeAxis(*known["axis"])
+        return cls(**known)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -105,6 +106,10 @@ class Schema:
     def having(self, *roles: str) -> tuple[str, ...]:
         """Returns the columns with these roles."""
         return tuple(column for column, role in self.columns.items() if role in roles)
+
+    def with_role(self, role: str, columns: Iterable[str | None]) -> "Schema":
+        """Returns it with this role, or reason, for some columns."""
+        return self.replace(columns={**self.columns, **dict.fromkeys(filter(None, columns), role)})
 
     @property
     def left_out(self) -> str:

@@ -175,7 +175,7 @@ def _checkpoint(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
 
 
 def _with_schema(record: Record) -> Record:
-    """Uneven rows were successive steps, as were all of a recording; only forecasters were local."""
+    """Uneven rows were successive steps, as were a recording's. Only forecasters were local."""
     reading = record["reading"]
     period, *slots = reading.get("timetable") or [""]
     axis = TimeAxis(*reading.get("timing") or ())._replace(period=period, slots=tuple(slots))

@@ -190,7 +190,8 @@ def _describe(model: Fitted, job: Job, asked: ConfigDict) -> None:
     log.info("Channels: %s", channels)
     flat = [name for name, std in zip(model.names, model.statistics.std, strict=True) if not std]
     if flat:
-        log.warning("Constant or empty in the training part, so not learnt: %s", listing(flat))
+        warning = "Constant or empty in the training part, so their values are not learnt: %s"
+        log.warning(warning, listing(flat))
     for note in job.notes(model):
         log.info(note)
     if asked.model.network is None and config.effort != "quick" and not config.model.network:

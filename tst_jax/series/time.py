@@ -22,7 +22,9 @@ ALIKE = 1.15  # the ratio of two steps that count as one
 
 def ticks(times: Times) -> Float[np.ndarray, "..."]:
     """Returns dates as microseconds since 1970, and numbers as they are."""
-    return (times.astype("M8[us]") if times.dtype.kind == "M" else times).astype(float)
+    if times.dtype.kind == "M":
+        times = times.astype("M8[us]", copy=False).view(np.int64)
+    return times.astype(float)
 
 
 class TimeAxis(NamedTuple):
@@ -45,6 +47,7 @@ class TimeAxis(NamedTuple):
         slots: That timetable's ticks since the period began. Only these times are steps.
         roll: For steps of months that keep to the month's "end", or to its first or last working
             day, "forward" and "backward".
+        shortened: Whether some pauses have fewer steps than they lasted, to bound the memory.
     """
 
     step: float | None = None
@@ -60,6 +63,12 @@ class TimeAxis(NamedTuple):
     period: str = ""
     slots: tuple[int, ...] = ()
     roll: str = ""
+    shortened: bool = False
+
+    @property
+    def complete(self) -> bool:
+        """Whether the steps without a row are just the times that a regular table lacks."""
+        return bool(self.step) and self.regular and not self.shortened
 
     @property
     def size(self) -> float:
@@ -158,5 +167,5 @@ class TimeAxis(NamedTuple):
         if self.roll:
             later = first if self.roll == "forward" else last
         if self.roll in ("forward", "backward"):
-            later = np.busday_offset(later, 0, self.roll)  # type: ignore[call-overload]
+            later = np.busday_offset(later, 0, "forward" if self.roll == "forward" else "backward")
         return later + (times - days)

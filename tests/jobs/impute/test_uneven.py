@@ -7,6 +7,8 @@ import pytest
 import tst_jax
 from tst_jax.series.gaps import Edges
 
+pytestmark = pytest.mark.slow
+
 ROWS = 1500
 ROW = np.arange(ROWS)
 BLANK = ROW % 10 == 5

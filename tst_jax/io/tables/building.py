@@ -1,4 +1,4 @@
-"""The second step of reading: from a table and its schema to a `Series`. Nothing is guessed here."""
+"""The second step of reading: from a table and its schema to a `Series`, without a guess."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,13 +11,10 @@ from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source, channel_places
 from tst_jax.io.tables import inputs, rows
 from tst_jax.io.tables.filling import TableOrigin
-from tst_jax.io.tables.frames import Frame
 from tst_jax.io.tables.table import Table
 from tst_jax.series import Series, Values, folded, labels
 
-ONE_VALUE = (
-    "name what tells the series apart in data.id_column, since it takes one value per series"
-)
+ONE_VALUE = "set data.id_column, since this column takes one value per series"
 
 
 def to_series(table: Table, schema: Schema) -> Source:
@@ -64,9 +61,8 @@ def _of_rows(table: Table, schema: Schema) -> Source:
         values[:, step, channel] = table.readings(column)
     sample = np.arange(len(table))
     ids = rows.series_ids(table, schema, sample)
-    series = Series(
-        values, np.full(len(table), length), table.name, row_targets(table, schema), ids=ids
-    )
+    lengths = np.full(len(table), length)
+    series = Series(values, lengths, table.name, row_targets(table, schema), ids=ids)
     series = series if schema.needs.fills else series.without_padding()
     origin = TableOrigin(table, schema, sample, dict(schema.cells))
     return _completed(table, Source(series, schema, origin), sample)
@@ -92,10 +88,11 @@ def _of_steps(table: Table, schema: Schema) -> Source:
 
     at = records.sample, placement.step
     shape = len(placement.lengths), int(placement.lengths.max())
-    values = _view(table, schema, at, shape)
     cells = np.ravel_multi_index(at, shape)
-    if values is None:
+    if schema.having("variable") or not np.array_equal(cells, np.arange(np.prod(shape))):
         values = _values(schema, names, columns, channels, cells, placement.order, shape)
+    else:  # a row for each step, in order
+        values = _side_by_side(table, schema, columns).reshape(*shape, -1)
     if given is not None:
         given = _labels(table, schema, given, cells, placement.order, shape)
     series = Series(
@@ -111,15 +108,10 @@ def _of_steps(table: Table, schema: Schema) -> Source:
         spelling=spelling,
     )
     sample = records.sample[: len(table)]
-    steps = placement.step.reshape(-1, len(table))
-    places = (
-        zip(steps, [0] * len(steps), strict=True)
-        if schema.cells
-        else ((steps[0], x) for x in channels)
-    )
-    holders = {
-        c: place for c, place in zip(schema.inputs, places, strict=True) if c in table.columns
-    }
+    places = [(placement.step, channel) for channel in channels]
+    if schema.cells:
+        places = [(steps, 0) for steps in placement.step.reshape(-1, len(table))]
+    holders = {c: x for c, x in zip(schema.inputs, places, strict=True) if c in table.columns}
     origin = TableOrigin(table, schema, sample, holders, None if schema.cells else at)
     return _completed(full, Source(series, schema, origin, origin.rows), sample)
 
@@ -128,15 +120,13 @@ def variable_channels(table: Table, schema: Schema, column: str) -> list[str]:
     """Returns the name of each variable's channel, for one of the columns of values."""
     (variable,) = schema.having("variable")
     table.require_all(variable, table.is_filled(variable), "names no variable.")
-    several = len(schema.inputs) > 1
-    return [
-        f"{name}/{column}" if several else str(name) for name in pd.unique(table.labels(variable))
-    ]
+    ending = f"/{column}" if len(schema.inputs) > 1 else ""
+    return [f"{name}{ending}" for name in pd.unique(table.labels(variable))]
 
 
 def row_channels(table: Table, schema: Schema, names: Sequence[str], column: str) -> Any:
     """Returns the channel of one of the inputs; or each row's, with -1 if its variable is none."""
-    if not schema.variable_column or not schema.having("variable"):
+    if not schema.having("variable"):
         return schema.inputs.index(column)
     present = variable_channels(table, schema, column)
     known = [i for i, name in enumerate(names) if folded(name) in map(folded, present)]
@@ -145,22 +135,12 @@ def row_channels(table: Table, schema: Schema, names: Sequence[str], column: str
     return places[table.codes(*schema.having("variable"))]
 
 
-def _view(table: Table, schema: Schema, at: tuple, shape: tuple[int, int]) -> Values | None:
-    """Returns a frame's own memory as the values, if it has a row for each step, in order."""
-    columns = [table.columns.get(column) for column in schema.inputs]
-    plain = schema.in_place and not (
-        table.flags or schema.missing_value or schema.having("variable")
-    )
-    if not (plain and all(isinstance(column, np.ndarray) for column in columns)):
-        return None
-    if not np.array_equal(at[0] * shape[1] + at[1], np.arange(shape[0] * shape[1])):
-        return None
-    for column in schema.inputs:
-        table.numbers(column)  # refuses what is infinite
-    home: Frame = table.home
-    return (
-        home.flat.iloc[:, [table.places[c] for c in schema.inputs]].to_numpy().reshape(*shape, -1)
-    )
+def _side_by_side(table: Table, schema: Schema, columns: list[np.ndarray]) -> np.ndarray:
+    """Returns the columns as one array. That is a frame's own memory, if they are unchanged."""
+    pairs = zip(schema.inputs, columns, strict=False)
+    if schema.in_place and all(table.columns.get(name) is column for name, column in pairs):
+        return table.home.flat.iloc[:, [table.places[name] for name in schema.inputs]].to_numpy()
+    return np.stack(columns, axis=1)
 
 
 def _values(
@@ -225,9 +205,8 @@ def _labels(
         each = [inputs.per_series(table, *pair, cells // shape[1], remedy) for pair in pairs]
         return np.stack(each, axis=1).reshape(-1, *given.shape[1:])
     known = order[labels.is_known(given)[order]]
-    laid_out = np.full(
-        (np.prod(shape), *given.shape[1:]), np.nan if given.dtype.kind == "f" else None
-    )
+    unknown = np.nan if given.dtype.kind == "f" else None
+    laid_out = np.full((np.prod(shape), *given.shape[1:]), unknown)
     laid_out[cells[known]] = given[known]
     return laid_out.reshape(*shape, *given.shape[1:])
 
@@ -240,14 +219,10 @@ def _completed(table: Table, source: Source, sample: np.ndarray) -> Source:
         pairs = zip(schema.static_columns, inputs.read(table, schema.static_columns), strict=True)
         each = np.stack([inputs.per_series(table, *pair, sample, ONE_VALUE) for pair in pairs], 1)
         real = np.arange(series.values.shape[1])[:, None] < series.lengths[:, None, None]
-        series = series.replace(
-            values=np.dstack([series.values, np.where(real, each[:, None], np.nan)])
-        )
+        levels = np.where(real, each[:, None], np.nan)
+        series = series.replace(values=np.dstack([series.values, levels]))
     source = source.replace(series=series.replace(channels=schema.names))
-    if (
-        not schema.group_column
-        or schema.expected
-        or not (column := table.find(schema.group_column))
-    ):
+    column = schema.group_column and table.find(schema.group_column)
+    if schema.expected or not column:
         return source
     return source.grouped(inputs.per_series(table, column, table.labels(column), sample, ONE_VALUE))

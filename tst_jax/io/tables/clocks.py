@@ -101,9 +101,8 @@ def as_text(table: Table, column: str, kind: str) -> pa.Array:
     """Returns a column as text. Whole numbers are plain digits, with any zeros that they lost."""
     cells = table.cells(column)
     whole = table.whole(column)
-    if whole is not None and not (
-        table.is_text(column) and pc.all(pc.ascii_is_decimal(cells)).as_py()
-    ):
+    digits = table.is_text(column) and pc.all(pc.ascii_is_decimal(cells)).as_py()
+    if whole is not None and not digits:
         cells = pa.array(whole.astype(np.int64))
     cells = cells.cast(pa.string()).fill_null("")
     return pc.ascii_lpad(cells, len(kind), "0") if kind in ("hhmm", "hhmmss", "yymmdd") else cells
@@ -121,9 +120,7 @@ def fields_of(cells: pa.Array, kind: str) -> tuple[Fields, np.ndarray]:
         found = found.filter(fits)
         for name in (field.name for field in found.type if len(found) and field.name != "a"):
             words = found.field(name).dictionary_encode()
-            values = np.array(
-                [field_value(name, word) for word in words.dictionary.to_pylist()], float
-            )
+            values = np.array([field_value(name, x) for x in words.dictionary.to_pylist()], float)
             field = fields.setdefault(_STANDS_FOR.get(name, name), np.full(len(distinct), np.nan))
             field[unread[fits]] = np.fmax(field[unread[fits]], values[words.indices])
         if not len(unread := unread[~fits]):
@@ -147,7 +144,7 @@ def field_value(name: str, word: str) -> float:
 
 
 def from_fields(fields: Fields) -> tuple[Any, np.ndarray]:
-    """Returns the ticks of some fields, which count from 1970 without a year; and which are valid."""
+    """Returns the ticks of some fields, and which are valid. Without a year, it is 1970."""
 
     def field(name: str, default: int = 0) -> Any:
         return np.nan_to_num(fields.get(name, np.nan), nan=default)

@@ -77,7 +77,7 @@ def by_name_or_time(
     counts = [column for column in pool if is_id(table, column) and holds_counts(table, column)]
     named = [c for c in pool if (is_id(table, c) or c in {*text} & {*maybe}) and c not in counts]
     numbered = [c for c in maybe if c not in named and table.whole(c) is not None]
-    if times is not None:
+    if times is not None and (named or numbered or text or counts):
         moments = combined(table.part, pd.factorize(times)[0], table.codes(*variable))
         if repeats := _repeated(moments):
             # A few repeats are a change of clocks or a fault, and are explained later.
@@ -155,7 +155,7 @@ def numbered_owner(table: Table, pool: list[str]) -> Names:
 
 
 def _parts_runs(table: Table, column: str) -> bool:
-    return table.codes(column).any() and _in_runs(table.codes(column))  # type: ignore[return-value]
+    return table.codes(column).max() > 0 and _in_runs(table.codes(column))
 
 
 def warn_of_likely_ids(table: Table, channels: Sequence[str]) -> None:

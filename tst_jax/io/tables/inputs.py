@@ -80,15 +80,14 @@ def read(table: Table, names: Sequence[str]) -> list[np.ndarray]:
             )  # fmt: skip
         words = [*("" if x in unseen else x for x in words), "" if "" in known else None]  # for -1
         for word, name in known.items():
-            channels[name] = np.array([np.nan if x is None else x == word for x in words], float)[
-                codes
-            ]
+            by_word = np.array([np.nan if x is None else x == word for x in words], float)
+            channels[name] = by_word[codes]
     return list(channels.values())
 
 
 @remembered
 def with_static_variables(table: Table, variable: str, value: str, *static: str) -> Table:
-    """Returns the table with a column for each static input that is a variable, in rows of its own."""
+    """Returns the table with a column for each static input that has rows of its own."""
     columns = dict(table.columns)
     names = pd.Series(table.labels(variable), dtype="category").map(folded, "ignore")
     for name in {name.partition("=")[0] for name in static if not column_of(table, name)}:

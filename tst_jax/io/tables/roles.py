@@ -56,9 +56,7 @@ def assign_roles(table: Table, schema: Schema) -> Roles:
         return [column for column in table.columns if column not in taken | asked | apart]
 
     by_values = _may_hold_keys(table, schema, [c for c in free() if c != group])
-    no_times = [
-        c for c in table.columns if c not in free() or c == group or ids.ID_NAME.fullmatch(c)
-    ]
+    no_times = {*taken, *asked, *apart, group, *filter(ids.ID_NAME.fullmatch, table.columns)}
     clock = times.find_clock(table, schema, no_times, by_values)
     moments = _moments(table, clock)
     taken |= {*clock}
@@ -119,10 +117,8 @@ def _chosen_ids(table: Table, schema: Schema) -> Names:
     if not schema.id_column:
         return ()
     names = [schema.id_column] if table.find(schema.id_column) else schema.id_column.split(",")
-    return (
-        table.named_by("id_column", list(filter(table.find, names)) if schema.expected else names)
-        or ()
-    )
+    names = list(filter(table.find, names)) if schema.expected else names
+    return table.named_by("id_column", names) or ()
 
 
 def _may_hold_keys(table: Table, schema: Schema, pool: list[str]) -> bool:
@@ -149,9 +145,8 @@ def _variable(table: Table, schema: Schema, moments: np.ndarray | None, pool: li
     repeats = pd.Index(moments).has_duplicates
     # In sparse records, no two readings need have the same time.
     sparse = table.parts and combined(table.part, table.codes(*named)).max() > table.part.max()
-    return tuple(column for column in named if table.codes(column).any() and (repeats or sparse))[
-        :1
-    ]
+    varying = tuple(column for column in named if table.codes(column).any())
+    return varying[:1] if repeats or sparse else ()
 
 
 def _why_no_channel(table: Table, column: str, moments: np.ndarray | None) -> str | None:
@@ -233,3 +228,31 @@ def check_flags(table: Table, schema: Schema) -> None:
                 "a good one; if its flags mean otherwise, convert them.",
                 table.name, flag, 100 * flagged.mean(), name,
             )  # fmt: skip
+
+
+def without_static(schema: Schema) -> Schema:
+    """Returns a model's schema without its static channels, which come last."""
+    static = schema.static_columns
+    return schema.replace(
+        channels=tuple(name for name in schema.channels or () if name not in static) or None,
+        expected=schema.expected and (schema.expected[0], schema.expected[1] - len(static)),
+    )
+
+
+def chosen_channels(table: Table, roles: Roles, schema: Schema) -> tuple[str, ...]:
+    """Returns the channels' columns: by name if both sides have names, and else by position."""
+    wanted = without_static(schema).channels or ()
+    by_number = all(name.isdecimal() and not table.find(name) for name in wanted)
+    names = list(roles.measurements if not table.named or by_number else wanted)
+    if not schema.expected:
+        forecast = schema.target_column if schema.needs.forecasts else None
+        names += table.named_by("target_column", forecast) or ()
+        names += table.named_by("known_columns", schema.known_columns) or ()
+    wanted_by = "the model takes" if schema.expected else "data.channels names"
+    chosen = inputs.expanded(table, names, schema, wanted_by)
+    for column in {*chosen} & {*roles.targets}:
+        raise InputError(
+            f"{column!r} is both a channel and the target, which would give the answer away. "
+            "Remove it from data.channels."
+        )
+    return chosen

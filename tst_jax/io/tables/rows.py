@@ -32,7 +32,8 @@ class Records(NamedTuple):
     offsets: Any = None  # from UTC, if they are known
 
     def take(self, which: np.ndarray) -> "Records":
-        return Records(*(None if field is None else field[which] for field in self))
+        present = {name: x[which] for name, x in self._asdict().items() if x is not None}
+        return Records(**present)
 
     def counted(self, by_clock: bool) -> Times:
         """Returns the times on the clock that steps are counted on."""
@@ -54,9 +55,9 @@ def series_numbers(table: Table, schema: Schema) -> Counts:
 
 def series_ids(table: Table, schema: Schema, rows: Counts) -> np.ndarray | None:
     """Returns the ids of some rows. That of several columns is their cells, joined by slashes."""
-    cells = (
-        [table.part_ids[table.part[rows]]] if schema.by_file and table.part_ids is not None else []
-    )
+    cells = []
+    if schema.by_file and table.part_ids is not None:
+        cells.append(table.part_ids[table.part[rows]])
     for column in schema.having("id"):
         remedy = "Fill it in, or set data.id_column to another column or to nothing."
         table.require_all(column, table.is_filled(column), f"is no id. {remedy}")
@@ -104,11 +105,8 @@ def find_axis(name: str, records: Records, zone: Any, schema: Schema) -> TimeAxi
         if dated and (forecasts or not before or before.slots or not schema.local_clock):
             axis = axes.on_working_days(axis, records.times)
     if not (axis.regular or schema.step == "" or schema.expected):
-        log.info(
-            "%s has uneven times, which are put on steps of %s. data.step sets another.",
-            name,
-            axis.step_in_words,
-        )
+        note = "%s has uneven times, which are put on steps of %s. data.step sets another."
+        log.info(note, name, axis.step_in_words)
     elif forecasts and axis.slots and not (before and before.slots == axis.slots):
         log.info("%s has rows at %s, so only those are forecast.", name, axis)
     latest = None if records.offsets is None else records.offsets[records.times.argmax()] / HOUR
@@ -169,7 +167,7 @@ def placed(name: str, records: Records, schema: Schema, channels: int) -> Placem
         moves, times, shortened = axes.place(axis, times, distinct.sample, most)
         if shortened:
             log.info("%s has pauses far longer than its steps, which count as shorter ones.", name)
-            axis = axis._replace(even=False)
+            axis = axis._replace(even=False, shortened=True)
 
     position = np.append(0, np.cumsum(moves))
     firsts = np.flatnonzero(np.diff(distinct.sample, prepend=-1))
@@ -195,6 +193,8 @@ def placed(name: str, records: Records, schema: Schema, channels: int) -> Placem
     if offsets is not None and not axis.by_clock:
         grid += offsets
     grid[padding] = None
+    if offsets is not None:
+        offsets[padding] = None
     return placement._replace(times=grid, offsets=offsets)
 
 

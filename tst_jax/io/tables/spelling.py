@@ -30,17 +30,16 @@ class Speller:
 
     @classmethod
     def of(cls, table: Table, clock: Clock, written: Stamps, local: Stamps) -> "Speller":
-        """Returns that of a table, whose times are `written` so and are these on the local clock."""
+        """Returns that of a table, from its times as written and on the local clock."""
         order = np.argsort(ticks(written.times), kind="stable")[::-1]
         rows = np.append(order[:8], order[:: 1 + len(order) // EXAMPLES])
         texts = [column for column, kind in clock.items() if kind in FORMS]
         examples = {c: clocks.as_text(table, c, clock[c]).take(rows).to_pylist() for c in texts}
         padded = [c for c in filter(table.is_text, texts) if matches(table.cells(c), r"^0\d").any()]
         numeric = [c for c in texts if c not in padded and table.is_numeric(c)]
-        follows = (
-            written.offsets is None or written.zone or (written.offsets == local.offsets).all()
-        )
-        offset = None if follows else np.asarray(written.offsets)[order[0]]
+        offset = None
+        if written.offsets is not None and np.any(written.offsets != local.offsets):
+            offset = None if written.zone else written.offsets[order[0]]
         return cls(clock, examples, numeric, written.zone, offset, written.late)
 
     def __call__(self, times: Times, offsets: Any) -> dict[str, Any]:
@@ -54,9 +53,7 @@ class Speller:
         found = {column: self._matches(column) for column in self.examples}
         used = {name for match, *_ in found.values() for name in _groups(match)}
         fields = _fields(times, used, self.late, "elapsed time" in self.clock.values())
-        fields["z"] = (
-            np.zeros(len(times), int) if offsets is None else offsets.astype("m8[s]").astype(int)
-        )
+        fields["z"] = 0 * fields["f"] if offsets is None else offsets.astype("m8[s]").astype(int)
         base = fields["day"] if "H" in used else times  # of a column that is no text
         columns = {}
         for column, kind in self.clock.items():
@@ -68,18 +65,17 @@ class Speller:
                 columns[column] = _plain((ticks(base) - start) / unit)
             elif self.zone:
                 columns[column] = clocks.in_zone(instants, self.zone).array
+            elif kind == DURATION:
+                columns[column] = pd.array(base - np.datetime64(0, "us"))
             else:
-                columns[column] = (
-                    pd.array(base - np.datetime64(0, "us")) if kind == DURATION else base
-                )
+                columns[column] = base
         return columns
 
     def _matches(self, column: str) -> list[re.Match]:
         """Returns the matches of a column's examples: first the fullest of the latest cells."""
         patterns = list(map(re.compile, clocks.patterns(self.clock[column])))
-        found = [
-            next(filter(None, (x.match(cell) for x in patterns))) for cell in self.examples[column]
-        ]
+        cells = self.examples[column]
+        found = [next(filter(None, (x.match(cell) for x in patterns))) for cell in cells]
         return [max(found[:8], key=lambda match: len(_groups(match))), *found]
 
 
@@ -137,8 +133,8 @@ def _word(name: str, value: float, seen: list[str]) -> str:
         minutes = f"{abs(number) // 3600:02}{':' * (len(like) != 5)}{abs(number) // 60 % 60:02}"
         return next(known, "-+"[number >= 0] + minutes)
     if name in "abp":
-        names = {"a": calendar.day_name, "b": calendar.month_name, "p": ["Am", "Pm"]}
-        word = names[name][number][: 3 if max(map(len, seen)) <= 4 else None]  # type: ignore[index]
+        names: Any = {"a": calendar.day_name, "b": calendar.month_name, "p": ["Am", "Pm"]}
+        word = names[name][number][: 3 if max(map(len, seen)) <= 4 else None]
         return word.upper() if like.isupper() else word.lower() if like.islower() else word
     if name == "f":
         return f"{number:06}".rstrip("0").ljust(len(like), "0")

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ _DATE_PARTS = ("month", "day"), ("day of the year",), ("month",), ("week",), ("q
 _YEAR_LAST = r"^\D*\d\d?[-/.]\d\d?[-/.]\d\d"
 
 
-def find_clock(table: Table, schema: Schema, taken: Collection[str], by_values: bool) -> Clock:
+def find_clock(table: Table, schema: Schema, taken: Container[object], by_values: bool) -> Clock:
     """Returns the clock, which is empty if the table has no time.
 
     Args:
@@ -61,12 +61,9 @@ def find_clock(table: Table, schema: Schema, taken: Collection[str], by_values: 
     dated = [column for column in typed if column not in durations]
     dated += [c for c in texts if _mostly(table, c, "date, day first", "fiscal year")]
     # 10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise.
-    surely = (
-        c for c in hours if c.lower() == "time" or matches(table.cells(c), r"^00|\.00\.").any()
-    )
-    dated = sorted(
-        {*dated} - {*surely}, key=lambda c: (not _TIME_NAME.fullmatch(c), dated.index(c))
-    )
+    zeros = [column for column in hours if matches(table.cells(column), r"^00|\.00\.").any()]
+    dated = [c for c in dated if not (c in zeros or (c in hours and c.lower() == "time"))]
+    dated.sort(key=lambda column: not _TIME_NAME.fullmatch(column))
     numeric = [column for column in pool if table.is_numeric(column)]
     counted = [column for column in numeric if chosen or _counts_time(table, column)]
     counted += [column for column in durations if re.search("(?i)^index$|elapsed", column)]
@@ -83,8 +80,8 @@ def find_clock(table: Table, schema: Schema, taken: Collection[str], by_values: 
     elif hours:
         fields, _ = clocks.fields_of(table.cells(hours[0]), "elapsed time")
         elapsed = "D" in fields or np.any(clocks.from_fields(fields)[0] > DAY)
-        elapsed |= "elapsed time" in schema.clock.values()
-        return {hours[0]: "elapsed time" if elapsed else "time of day"}
+        as_before = "elapsed time" in schema.clock.values()
+        return {hours[0]: "elapsed time" if elapsed or as_before else "time of day"}
     elif chosen:
         problem = "these are not dates, times or numbers. Correct data.time_column."
         raise table.refuse(0, chosen[0], problem)
@@ -97,11 +94,10 @@ def find_clock(table: Table, schema: Schema, taken: Collection[str], by_values: 
         hours = [column for column in hours if column not in clock]
         clock |= {hours[0]: "time of day"} if hours else _time_of_day(table, clock, parts)
     # A column of names such as EST matters only if the clocks change within the table.
-    for column in (
-        c for c in texts if table.cells(c)[0].as_py() in ZONES and stamps.offsets is None
-    ):
-        zones = set(table.labels(column))
-        return clock | ({column: "zone"} if len(zones) > 1 and zones <= {*ZONES} else {})
+    for column in texts if stamps.offsets is None else ():
+        zones = set(table.labels(column)) if table.cells(column)[0].as_py() in ZONES else set()
+        if len(zones) > 1 and zones <= {*ZONES}:
+            return clock | {column: "zone"}
     return clock
 
 
@@ -116,7 +112,7 @@ def _all_valid(cells: pa.Array, kind: str) -> bool:
 
 
 def _date_kind(table: Table, column: str, schema: Schema) -> str:
-    """Returns the kind of a column of dates in text. All its cells settle whether days are first."""
+    """Returns the kind of a column of dates. All its cells settle whether days are first."""
     cells = table.cells(column)
     distinct = cells.unique()
     years, fits = clocks.fields_of(distinct[:500], "fiscal year")
@@ -221,13 +217,11 @@ def _parts(table: Table, pool: Sequence[str]) -> dict[str, str]:
 
     def fits(column: str, part: str, low: int, high: int) -> bool:
         if not table.is_numeric(column):  # such as Mar, or Q1
-            return part in ("month", "quarter") and _all_valid(
-                clocks.as_text(table, column, ""), part
-            )
+            cells = clocks.as_text(table, column, part)
+            return part in ("month", "quarter") and _all_valid(cells, part)
         values = table.whole(column)
-        return column.lower() in PLAIN or (
-            values is not None and low <= values.min() <= values.max() <= high
-        )
+        in_range = values is not None and low <= values.min() <= values.max() <= high
+        return in_range or column.lower() in PLAIN
 
     parts: dict[str, str] = {}
     for part, (names, *bounds) in _PARTS.items():
@@ -265,9 +259,8 @@ def repeats_time(table: Table, column: str, times: np.ndarray) -> bool:
     """Returns whether a column of numbers is a further time, or only spells a part of it again."""
     if column.lower() in PLAIN or _counts_time(table, column) or _is_stamp(table, column):
         return True
-    for part in (
-        _parts(table, [column]).keys() - {"quarter", "week"} if times.dtype.kind == "M" else ()
-    ):
-        own = getattr(pd.DatetimeIndex(times), part.replace(" of the ", "_of_"))
-        return own.nunique() > 1 and bool((own == table.numbers(column)).all())
-    return False
+    part = "".join(_parts(table, [column]))
+    if times.dtype.kind != "M" or part in ("", "quarter", "week"):
+        return False
+    own = getattr(pd.DatetimeIndex(times), part.replace(" of the ", "_of_"))
+    return own.nunique() > 1 and bool((own == table.numbers(column)).all())

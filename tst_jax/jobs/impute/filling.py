@@ -187,7 +187,8 @@ def clock_of(series: Series, samples: slice = slice(None)) -> Values | None:
     """Returns the times of uneven steps, as `gaps.Edges` takes them. Even ones need none."""
     if series.axis.even or series.times is None:
         return None
-    return ticks(series.times[samples, :, None]) / series.axis.size
+    offsets = 0 if series.utc_offsets is None else series.utc_offsets[samples]
+    return ticks(series.times[samples] - offsets)[..., None] / series.axis.size
 
 
 def _retiming(model: Imputer, series: Series) -> Values:
@@ -216,7 +217,8 @@ def _of_chunk(
     readings = np.where(flags[reach], np.nan, np.asarray(series.values[reach], float))
     lengths = (series.lengths[samples] - first).clip(0, readings.shape[1])
     times = None if series.times is None else series.times[reach]
-    stretch = Series(readings, lengths, times=times, axis=series.axis)
+    offsets = None if series.utc_offsets is None else series.utc_offsets[reach]
+    stretch = Series(readings, lengths, times=times, axis=series.axis, utc_offsets=offsets)
     inner = np.s_[:, steps.start - first : steps.stop - first]
     fields = (cells[inner] for cells in estimate(model, stretch)[:4])
     return blended(model, Estimate(*fields), readings[inner])
