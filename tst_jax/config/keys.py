@@ -45,7 +45,7 @@ def task_for(labels: str | None) -> str:
 
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
-RECIPE_VERSION = 6  # raised whenever defaults change, so that a study does not mix old and new
+RECIPE_VERSION = 7  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
 OPTIMIZERS = ("adamw", "radam", "muon")

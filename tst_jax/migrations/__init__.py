@@ -108,12 +108,12 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
         record.pop("parent", None)  # whose arrays were laid out otherwise
     reading = {}
     if "data.step" not in config:
-        sized.add("data.step")
-        recordings = (
-            config["task"] in ("classification", "regression") and not config["data.window"]
-        )
-        if recordings and not is_corpus(config["data.train"]):
-            reading["data.step"] = ""  # their rows were their steps
+        del upgraded["data.step"]  # the user may empty it, to go on with uneven rows as steps
+        sized.discard("data.step")
+        labelled = config["task"] in ("classification", "regression")
+        if labelled and not (config["data.window"] or is_corpus(config["data.train"])):
+            reading["data.step"] = ""  # a recording's rows were its steps
+            sized.add("data.step")
     if "version" not in record:
         if config.get("data.group_column") is None and not is_corpus(config["data.train"]):
             reading["data.group_column"] = ""  # groups were not looked for

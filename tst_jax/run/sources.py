@@ -264,7 +264,8 @@ def _fingerprint(series: Series | None) -> str | None:
     if not series:
         return None
     targets = None if series.targets is None else series.targets.tolist()
-    layout = [part for part in (series.lengths, series.times) if part is not None]
+    times = series.times if series.axis.by_clock else series.instants
+    layout = [part for part in (series.lengths, times) if part is not None]
     values = (series.values[piece] for piece in chunks(series.values))
     checksum = _checksum(itertools.chain(layout, values), repr((series.channels, targets)))
     return f"{' × '.join(map(str, series.values.shape))}, {checksum}"

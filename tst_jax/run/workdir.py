@@ -238,5 +238,5 @@ def _changes(before: dict[str, Any], config: dict[str, Any], ignored: Sequence[s
     return "; ".join(
         f"{key} was {before[key]} and is now {value}"
         for key, value in config.items()
-        if key not in (*FREE_KEYS, *ignored) and before[key] != value
+        if key not in (*FREE_KEYS, *ignored) and before.get(key, value) != value
     )

@@ -63,6 +63,13 @@ class Series:
         return self.times is not None and self.times.dtype.kind == "M"
 
     @property
+    def instants(self) -> Times | None:
+        """Returns its times without their changes of clock: in UTC, if their offsets are known."""
+        if self.times is None or self.utc_offsets is None:
+            return self.times
+        return self.times - self.utc_offsets
+
+    @property
     def sample_ids(self) -> Shaped[np.ndarray, " samples"]:
         """Returns the samples' ids, or else their numbers."""
         return np.arange(len(self)) if self.ids is None else self.ids

@@ -185,10 +185,9 @@ def estimate(model: Imputer, series: Series) -> Estimate:
 
 def clock_of(series: Series, samples: slice = slice(None)) -> Values | None:
     """Returns the times of uneven steps, as `gaps.Edges` takes them. Even ones need none."""
-    if series.axis.even or series.times is None:
+    if series.axis.even or (instants := series.instants) is None:
         return None
-    offsets = 0 if series.utc_offsets is None else series.utc_offsets[samples]
-    return ticks(series.times[samples] - offsets)[..., None] / series.axis.size
+    return ticks(instants[samples, :, None]) / series.axis.size
 
 
 def _retiming(model: Imputer, series: Series) -> Values:
