@@ -143,7 +143,7 @@ def test_the_command_that_inspect_suggests_trains_on_labelled_windows(
         "samples         2",
         "length          400",
         "2: pressure, rain",
-        "every 1:00:00",
+        "every 1 hour",
         "id column       station",
         "ignored columns note",
     ):

@@ -127,7 +127,7 @@ def test_columns_go_by_name_and_labels_by_id():
     np.testing.assert_array_equal(
         classifier.predict_proba(frame[["b", "a"]]), classifier.predict_proba(frame)
     )
-    with pytest.raises(tst_jax.InputError, match="no channel 'b'"):
+    with pytest.raises(tst_jax.InputError, match="no column 'b'"):
         classifier.predict(frame.rename(columns={"b": "c"}))
     with pytest.raises(tst_jax.InputError, match=r"\(samples, channels, time\)"):
         classifier.predict(X.swapaxes(1, 2))

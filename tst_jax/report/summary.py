@@ -143,7 +143,7 @@ def tables(metrics: Metrics) -> Iterator[Table]:
         if key in scores:
             yield _compared([title, *names], [method[key] for method in methods], {})
     for kind, outage in scores.get("outages", {}).items():
-        title = f"RMSE by channel, {kind} ({outage['steps']} steps)"
+        title = f"RMSE by channel, {kind} ({outage['steps']} rows)"
         errors = [method["outages"][kind]["rmse_by_channel"] for method in methods]
         yield _compared([title, *names], errors, outage.get("coverage_by_channel"))
     for key, title in BY_STEP.items():

@@ -121,7 +121,7 @@ def _labels_steps(table: Table, schema: Schema) -> bool:
 
 def _states(table: Table, schema: Schema) -> tuple[str, ...]:
     """Returns the channels of which a step takes the last reading, and not the mean."""
-    if not (schema.axis and schema.axis.pooled) or schema.cells:
+    if not (schema.axis and schema.axis.binned) or schema.cells:
         return ()
     names = schema.names or schema.inputs
     declared = {folded(name): kind for name, _, kind in (x.rpartition("=") for x in schema.kinds)}
