@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 from tests.io.written import as_bytes
+from tst_jax.io import text
 from tst_jax.io.read import read
 from tst_jax.io.schema import Schema
-from tst_jax.io.tables import frames, output
+from tst_jax.io.tables import output
 
 IMPUTE = Schema(task="imputation", in_place=True)
 TABLE = pd.DataFrame({"step": range(5), "v": [1, np.nan, 3, np.nan, -200]})
@@ -22,17 +23,17 @@ def with_first_gap_filled(source):
 
 
 @pytest.mark.parametrize(
-    ("name", "text"),
+    ("name", "content"),
     [
         ("x.csv", "step,v\n0,1\n1,{}\n2,3\n3,NA\n4,-200\n"),
         ("x.ts", "@problemName x\n@univariate true\n@classLabel false\n@data\n1,{},3,?,4\n"),
     ],
 )
-def test_a_gap_that_stays_keeps_its_spelling(tmp_path, name, text):
-    (path := tmp_path / name).write_text(text.format("?"))
+def test_a_gap_that_stays_keeps_its_spelling(tmp_path, name, content):
+    (path := tmp_path / name).write_text(content.format("?"))
     source = read(path, IMPUTE.replace(missing_value=("-200",)))
     written = as_bytes(source.filled_file(with_first_gap_filled(source), path))
-    assert written.decode() == text.format(2)
+    assert written.decode() == content.format(2)
 
 
 @pytest.mark.parametrize("given", ["csv", "xlsx", "parquet"])
@@ -94,8 +95,38 @@ def test_parquet_in_pieces_is_parquet_at_once(tmp_path, monkeypatch, index):
     frame = wide_frame(50).assign(note="ok", count=3, single=np.float32(1.5))
     frame = frame if index else frame.reset_index()
     frame.to_parquet(path := tmp_path / "x.parquet")
-    monkeypatch.setattr(frames, "CHUNK_CELLS", 400)
     monkeypatch.setattr(output, "GROUP_CELLS", 2000)
     source = read(path, IMPUTE)
     path.write_bytes(as_bytes(source.filled_file(np.nan_to_num(source.series.values), path)))
     pd.testing.assert_frame_equal(pd.read_parquet(path), frame.fillna(0), check_freq=False)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "cp1252"])
+def test_a_file_of_many_pieces_keeps_its_encoding(tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(text, "PIECE_BYTES", 4000)
+    monkeypatch.setattr(text, "_BLOCK", 2000)
+    content = "v,note\n1,ok\n{},ok\n" + "3,ok\n4,ok\n" * 1000 + "5,café\n"
+    (path := tmp_path / "x.csv").write_bytes(content.format("").encode(encoding))
+    source = read(path, IMPUTE)
+    written = as_bytes(source.filled_file(with_first_gap_filled(source), path))
+    assert written == content.format(2).encode(encoding)
+
+
+@pytest.mark.parametrize("gap", ["{0 ?}", "?,0,{2.5}"], ids=["sparse", "weighted"])
+def test_an_arff_row_is_filled_whatever_its_form(tmp_path, gap):
+    header = "@attribute a numeric\n@attribute b numeric\n@data\n"
+    (path := tmp_path / "x.arff").write_text(f"{header}1,5\n{gap}\n3,4\n")
+    schema = IMPUTE.replace(layout="long")
+    source = read(path, schema)
+    path.write_bytes(as_bytes(source.filled_file(np.nan_to_num(source.series.values, nan=2), path)))
+    assert read(path, schema).series.values.tolist() == [[[1, 5], [2, 0], [3, 4]]]
+    assert ("{2.5}" in path.read_text()) == ("{2.5}" in gap)
+
+
+def test_an_empty_row_of_a_frame_with_mixed_cells_stays_empty():
+    times = pd.date_range("2024-01-01", periods=3)
+    frame = pd.DataFrame({"time": times, "v": [1, np.nan, 3], "note": ["x", "y", 2]})
+    frame = frame.reindex([0, 9, 1, 2])
+    source = read(frame, IMPUTE)
+    filled = source.filled(with_first_gap_filled(source))
+    np.testing.assert_array_equal(filled.v, [1, np.nan, 2, 3])

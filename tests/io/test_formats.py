@@ -225,6 +225,15 @@ def test_other_code_pages(tmp_path, encoding, name):
     assert read(path).series.values.tolist() == [[[1.5, 2], [2.5, 3]]]
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("name", ["µg/m³", "Größe °C", "måling sø", "prix €", "é"])
+@pytest.mark.parametrize("rows", [2, 2000])
+def test_a_few_accents_among_numbers(tmp_path, caplog, encoding, name, rows):
+    content = f"{name},b\n" + "1.5,2\n2.5,3\n" * rows
+    assert read(save(tmp_path / "x.csv", content.encode(encoding))).series.channels == (name, "b")
+    assert ("is not Unicode" in caplog.text) == (encoding == "cp1252")
+
+
 def test_air_quality_as_csv_and_as_workbook(shared, caplog):
     schema = Schema(missing_value=("-200",))
     text, book = (

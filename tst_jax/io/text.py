@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import functools
 import gzip
 import itertools
 import logging
@@ -12,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import Any, BinaryIO
 
 from charset_normalizer import from_bytes
 
@@ -23,7 +22,8 @@ log = logging.getLogger(__name__)
 
 PIECE_BYTES = 2**23
 _BLOCK = 2**22
-UNICODE = ("utf_8", "utf_32_le", "utf_32_be", "utf_16_le", "utf_16_be")
+_UNICODE = ("utf_8", "utf_32_le", "utf_32_be", "utf_16_le", "utf_16_be")
+_WESTERN = ("cp1252", "latin_1")  # the second has a letter for every byte
 
 
 class NoRows(InputError):
@@ -35,6 +35,10 @@ class Text:
     content: str
     encoding: str
     mark: bytes = b""  # the byte-order mark that the file began with
+
+    @property
+    def code_page(self) -> str | None:
+        return None if self.encoding.startswith("utf") else self.encoding
 
     def encode(self, content: str) -> bytes:
         return b"".join(self.encoded([content]))
@@ -55,7 +59,7 @@ def inner_suffix(path: Path) -> str:
     """The extension of the content: `.csv` for `x.csv.gz`, or for a zip that holds `x.csv`."""
     if path.suffix.lower() == ".zip":
         with _damage_explained(path), zipfile.ZipFile(path) as archive:
-            return Path(_only_member(path, archive).filename).suffix.lower()
+            return Path(_only_member(path, archive)).suffix.lower()
     return named_suffix(path)
 
 
@@ -79,55 +83,47 @@ def read_text(path: Path, encoding: str | None = None) -> Text:
 
 
 def decoded(path: Path, data: bytes, code_page: str | None) -> Text:
-    """Returns some bytes of a file as text: Unicode, or else in the named or likeliest code page."""
+    """Returns a file's bytes as text: Unicode, or else in the named or a Western code page."""
     try:
-        named = code_page and codecs.lookup(code_page).name
+        code_pages = [codecs.lookup(code_page).name] if code_page else _WESTERN
     except LookupError:
         raise InputError(f"data.encoding={code_page} is no known encoding. Try cp1252.") from None
-    allowed = [*UNICODE, "ascii", "utf_16", "utf_32", named] if named else None
-    # Numbers look like chaos to a detector of prose, and a few accents like any code page. So no
-    # reading is ruled out for its chaos, and the usual ones are preferred.
-    readings = from_bytes(data, threshold=10, cp_isolation=allowed, preemptive_behaviour=False)
-    credit = {"ascii": 1, "utf_8": 1, "cp1252": 0.1, "utf_16_le": -0.01, "utf_16_be": -0.01}
-    best = min(
-        readings,
-        key=lambda x: x.chaos - max(credit.get(name, 0) for name in x.could_be_from_charset),
-        default=None,
-    )
-    content = str(best or "")
-    if data and (not best or "\0" in content):
+    # Among numbers, a few accents fit almost any code page, so the choice is narrowed. Numbers
+    # also look like chaos to a judge of prose, so the threshold rules nothing out.
+    allowed = ["ascii", "utf_16", "utf_32", *_UNICODE, *code_pages]
+    best = from_bytes(data, threshold=10, cp_isolation=allowed, preemptive_behaviour=False).best()
+    content = str(best)
+    if best is None or "\0" in content:
         raise InputError(
             f"{path} is not {code_page or 'a'} text file. Save it as CSV in UTF-8, .xlsx, Parquet "
             "or .npz, or set data.encoding."
         )
-    if not best or not content or content.isspace():
+    if not content.strip():
         raise NoRows(f"{path} is empty. Check that it was saved or copied completely.")
-    for name in UNICODE:
+    for name in _UNICODE:  # the library does not tell the order of bytes, which writing needs
         if data.startswith(mark := "\ufeff".encode(name)):
             return Text(content.removeprefix("\ufeff"), name, mark)
-    encoding = best.encoding.replace("ascii", "utf_8")
-    if not (code_page or encoding.startswith("utf")):
-        shown = next((line for line in split_lines(content) if not line.isascii()), "")[:80]
+    if best.encoding in _WESTERN and not code_page:
+        shown = next(itertools.filterfalse(str.isascii, split_lines(content)), "")[:80]
         warning = "%s is not Unicode. Read as %s, it has %r; if that is wrong, set data.encoding."
-        log.warning(warning, path, encoding, shown)
-    return Text(content, encoding)
+        log.warning(warning, path, best.encoding, shown)
+    return Text(content, best.encoding.replace("ascii", "utf_8"))
 
 
 def in_pieces(path: Path) -> Iterator[tuple[int, bytes]]:
     """Yields a file of any length in pieces that end with a record, after the lines before each."""
     blocks = _blocks(path)
-    start = list(itertools.islice(blocks, 2))
-    blocks = itertools.chain(start, blocks)
-    # In UTF-16 and UTF-32, a byte of any letter may look like a line end.
-    if start[1:] and b"\0" in start[0]:
-        first = decoded(path, start[0][:4096], None)
-        rest = itertools.chain([next(blocks).removeprefix(first.mark)], blocks)
-        blocks = map(str.encode, codecs.iterdecode(rest, first.encoding))
+    held = next(blocks, b"")
+    # In UTF-16 and UTF-32, a byte of any letter may look like a line end. So they are cut as UTF-8.
+    if len(held) == _BLOCK and b"\0" in held:
+        start = decoded(path, held[:4096], None)
+        blocks = itertools.chain([held.removeprefix(start.mark)], blocks)
+        blocks = map(str.encode, codecs.iterdecode(blocks, start.encoding))
+        held = b""
     lines = 0
-    held = b""
     for block in blocks:
         held += block
-        while len(held) > 1.5 * PIECE_BYTES and b"\0" not in held and (end := _record_end(held)):
+        while len(held) > 1.5 * PIECE_BYTES and (end := _record_end(held)):
             yield lines, held[:end]
             lines += held.count(b"\n", 0, end) or held.count(b"\r", 0, end)
             held = held[end:]
@@ -151,8 +147,8 @@ def _record_end(data: bytes) -> int:
 
 def require_small(path: Path) -> None:
     """Refuses a file that is too large to be read whole, before any of it is held."""
-    sizes = itertools.accumulate(map(len, _blocks(path)))
-    for size in itertools.chain([path.stat().st_size], sizes if is_packed(path) else ()):
+    unpacked = itertools.accumulate(map(len, _blocks(path)))
+    for size in unpacked if is_packed(path) else [path.stat().st_size]:
         limits.check_unpacked(str(path), size)
 
 
@@ -168,14 +164,16 @@ def check_archive(path: Path) -> None:
 
 def write(file: BinaryIO, path: Path, pieces: Iterable[bytes]) -> None:
     """Compresses them if the name in `path` asks for it."""
-    with contextlib.ExitStack() as stack:
-        stream: IO[bytes] | gzip.GzipFile = file
-        if path.suffix.lower() == ".gz":
-            stream = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
-        elif path.suffix.lower() == ".zip":
-            archive = stack.enter_context(zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED))
-            stream = stack.enter_context(archive.open(path.stem, "w", force_zip64=True))
-        stream.writelines(pieces)
+    suffix = path.suffix.lower()
+    if suffix == ".gz":
+        with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
+            packed.writelines(pieces)
+    elif suffix == ".zip":
+        archive = zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED)
+        with archive, archive.open(path.stem, "w", force_zip64=True) as member:
+            member.writelines(pieces)
+    else:
+        file.writelines(pieces)
 
 
 @contextlib.contextmanager
@@ -188,28 +186,26 @@ def _damage_explained(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    files = (member for member in archive.infolist() if not member.is_dir())
-    members = [file for file in files if not Path(file.filename).name.startswith(".")]
+def _only_member(path: Path, archive: zipfile.ZipFile) -> str:
+    """Returns the name of an archive's file. Folders and hidden files do not count."""
+    members = [x for x in archive.namelist() if not re.search(r"/$|(^|/)\.[^/]*$", x)]
     if len(members) != 1:
-        found = listing(member.filename for member in members) or "nothing"
+        found = listing(members) or "nothing"
         raise InputError(f"{path} should hold one file, but holds {found}. Unpack it first.")
     return members[0]
 
 
 def _blocks(path: Path) -> Iterator[bytes]:
     """Yields the unpacked bytes, and refuses a line that is too long."""
-    with _damage_explained(path), contextlib.ExitStack() as stack:
-        stream: IO[bytes] | gzip.GzipFile = stack.enter_context(path.open("rb"))
-        magic = stream.read(4)
-        stream.seek(0)
-        if magic.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stream)
-        elif magic == b"PK\x03\x04":
-            archive = zipfile.ZipFile(stream)
+    with _damage_explained(path), path.open("rb") as file:
+        stream: Any = file
+        if file.peek().startswith(b"\x1f\x8b"):
+            stream = gzip.open(file)  # noqa: SIM115
+        elif file.peek().startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(file)
             stream = archive.open(_only_member(path, archive))
-        line = 0
-        for block in iter(functools.partial(stream.read, min(_BLOCK, limits.LINE_BYTES)), b""):
+        line = 0  # the length of the one that is not yet ended
+        while block := stream.read(min(_BLOCK, limits.LINE_BYTES)):
             end = max(block.rfind(b"\n"), block.rfind(b"\r"))
             line = len(block) - 1 - end + line * (end < 0)
             if line > limits.LINE_BYTES:

@@ -5,9 +5,10 @@ import functools
 import itertools
 import re
 import statistics
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,11 +18,13 @@ from tst_jax.errors import InputError
 from tst_jax.io import text
 from tst_jax.io.schema import Schema
 from tst_jax.io.tables import grid
-from tst_jax.io.tables.header import is_value
+from tst_jax.io.tables.header import Header, find_header, is_value
+from tst_jax.io.tables.numbers import Integers
 from tst_jax.io.tables.table import Table
 from tst_jax.io.text import Text, split_lines
 
 NO_DELIMITER = "\x1f"  # for a single column; and between cells, once their quotes are read
+_reader = functools.partial(csv.reader, skipinitialspace=True)
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,13 @@ class DelimitedFile:
     """How a file of text is written."""
 
     path: Path
-    head: Text  # what stands above its data
+    text: Text  # with content only if that is not the file's own
     delimiter: str
-    header: grid.Header
+    header: Header
+    above: Sequence[str] = ()  # the lines above its data
 
-    def records(self) -> list[str]:
+    def records(self, content: str) -> list[str]:
         """Returns the file's lines with their ends. One that a record runs on into is empty."""
-        content = text.read_text(self.path, self.head.encoding).content
         lines = split_lines(content, keep_ends=True)
         for start, stop, _ in _quoted(self.path, lines, self.delimiter, 0):
             lines[start:stop] = ["".join(lines[start:stop])] + [""] * (stop - start - 1)
@@ -43,8 +46,6 @@ class DelimitedFile:
 
     def with_cells(self, record: str, cells: dict[int, str]) -> str:
         """Returns the record with the cells at some places replaced or added."""
-        if not cells:
-            return record
         body = record.rstrip("\r\n")
         mark = re.escape(self.delimiter)
         if self.delimiter == " ":
@@ -54,7 +55,7 @@ class DelimitedFile:
             fields = re.findall(f"{mark}({field})", self.delimiter + body)
         fields += [""] * (max(cells) + 1 - len(fields))
         for place, cell in cells.items():
-            needs_quotes = any(sign in cell for sign in (self.delimiter, '"', "\n", "\r"))
+            needs_quotes = {self.delimiter, *'"\r\n'}.intersection(cell)
             fields[place] = '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
         if self.delimiter == " ":
             fields = [field or '""' for field in fields]
@@ -71,25 +72,18 @@ def pieces(path: Path, schema: Schema, like: object = None) -> Iterator[Callable
     """
 
     def opened(before: int, data: bytes) -> Table:
-        home = first().home if before else like
-        known = home.head.encoding if before and home.head.encoding not in text.UNICODE else None  # type: ignore[attr-defined]
-        own = text.decoded(path, data, schema.encoding or known)
+        home: Any = first().home if before else like
+        guessed = home.text.code_page if before else None  # and warned of, once
+        own = text.decoded(path, data, schema.encoding or guessed)
         lines = split_lines(own.content)
         titled = isinstance(home, DelimitedFile) and home.header.titles
-        if before or (titled and own.content.startswith(home.head.content)):  # type: ignore[attr-defined]
-            assert isinstance(home, DelimitedFile)
-            home = replace(home, path=path)
-            rows, numbers = _cells(path, lines, home.delimiter, before)
-        else:
-            delimiter = _delimiter(lines, schema)
-            rows, numbers = _cells(path, lines, delimiter, 0)
-            quoted = [line[:1] for line in lines[: 20 * grid.SAMPLED_ROWS]]
-            header = grid.header_of(
-                str(path), rows, numbers, schema, lambda line: quoted[line - 1 : line] == ['"']
-            )
-            above = re.match(rf"(?:[^\r\n]*(?:\r\n|\r|\n|$)){{{header.start - 1}}}", own.content)
-            home = DelimitedFile(path, replace(own, content=above[0]), delimiter, header)  # type: ignore[index]
-        return grid.to_table(str(path), rows, numbers, home.header, schema, home)
+        alike = before or (titled and lines[: len(home.above)] == home.above)
+        delimiter = home.delimiter if alike else _delimiter(lines, schema)
+        rows, numbers = _cells(path, lines, delimiter, before)
+        header = home.header if alike else find_header(path, rows, numbers, schema, lines)
+        above = lines[: header.start - 1]
+        home = DelimitedFile(path, replace(own, content=""), delimiter, header, above)
+        return grid.to_table(rows, numbers, schema, home, delimiter)
 
     openers = (functools.partial(opened, *piece) for piece in text.in_pieces(path))
     first = functools.cache(next(openers))
@@ -99,7 +93,7 @@ def pieces(path: Path, schema: Schema, like: object = None) -> Iterator[Callable
 
 def _cells(
     path: Path, lines: list[str], delimiter: str, before: int
-) -> tuple[pa.ListArray, np.ndarray]:
+) -> tuple[pa.ListArray, Integers]:
     """Returns each record's cells and line. Arrow splits those without quotes, which is quick."""
     records = pa.array(lines)
     if delimiter == " ":
@@ -129,12 +123,12 @@ def _quoted(
         nonlocal stop
         while stop < len(lines):
             stop += 1
-            yield lines[stop - 1].strip(" " if delimiter == " " else "").rstrip("\r\n") + "\n"
+            yield lines[stop - 1].rstrip("\r\n").rstrip(" " if delimiter == " " else "") + "\n"
         raise csv.Error("a quote is never closed")
 
-    reader = csv.reader(remaining(), delimiter=delimiter, skipinitialspace=True)
-    for start in [number for number, line in enumerate(lines) if '"' in line]:
-        if start < stop:
+    reader = _reader(remaining(), delimiter=delimiter)
+    for start, line in enumerate(lines):
+        if '"' not in line or start < stop:
             continue
         stop = start
         try:
@@ -147,17 +141,15 @@ def _quoted(
         yield start, stop, cells
 
 
-def _delimiter(lines: Iterable[str], schema: Schema) -> str:
+def _delimiter(lines: list[str], schema: Schema) -> str:
     """Returns the delimiter under which most cells come out as numbers or dates."""
     filled = itertools.islice(filter(str.strip, lines), 100)
-    sample = [line.strip("\r\n")[:4000] for line in filled]
+    sample = [line[:4000] for line in filled]
     body = sample[len(sample) // 2 :]
 
     def merit(delimiter: str) -> float:
-        rows = [
-            next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
-            for line in body
-        ]
+        # A line at a time, so that a quote that is left open takes in no others.
+        rows = [next(_reader([line.strip(" ")], delimiter=delimiter)) for line in body]
         if statistics.median(map(len, rows)) < 2:
             return -1
         cells = [cell.strip() for row in rows for cell in row if cell.strip()]
@@ -176,4 +168,6 @@ def _delimiter(lines: Iterable[str], schema: Schema) -> str:
         return NO_DELIMITER  # one column, with decimal commas
     if merit(best) >= 0:
         return best
-    return " " if merit(" ") > 0.5 else best if any(best in line for line in body) else ","
+    if merit(" ") > 0.5:
+        return " "
+    return best if best in "".join(body) else ","

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,12 +18,11 @@ from pyarrow import types
 from tst_jax.errors import InputError
 from tst_jax.io import limits
 from tst_jax.io.schema import Schema
+from tst_jax.io.tables.numbers import Numbers
 from tst_jax.io.tables.table import Table, column_names
 from tst_jax.io.text import NoRows
-from tst_jax.series import CHUNK_CELLS
 
 PIECE_CELLS = 2**20
-_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _KEPT_TYPES = (
     types.is_integer, types.is_floating, types.is_boolean, types.is_decimal,
     types.is_timestamp, types.is_date, types.is_duration,
@@ -69,110 +69,73 @@ def frame_table(name: str, source: Any, schema: Schema) -> Table:
     with in_many_blocks():
         flat = frame.reset_index(drop=not meaningful, allow_duplicates=True)
     places = column_names(name, dict(enumerate(map(str, flat.columns))))
-    columns = {
-        column: _cells(cells) for column, (_, cells) in zip(places, flat.items(), strict=True)
-    }
-    return Table(
-        name, columns, named, 1 + np.arange(len(flat)), schema, Frame(source, flat), places
-    )
+    columns = dict(zip(places, (_cells(cells) for _, cells in flat.items()), strict=True))
+    lines = 1 + np.arange(len(flat))
+    return Table(name, columns, named, lines, schema, Frame(source, flat), places)
 
 
-def _is_float(kind: Any) -> bool:
-    return isinstance(kind, np.dtype) and kind in _FLOATS
-
-
-def _cells(column: pd.Series) -> pa.Array | np.ndarray:
-    return column.to_numpy() if _is_float(column.dtype) else _arrow(column)
-
-
-def _arrow(column: pd.Series) -> pa.Array:
+def _cells(column: pd.Series) -> pa.Array | Numbers:
+    """Returns numbers and times in their own type, and all else as text."""
+    if column.dtype in (np.float32, np.float64):
+        return column.to_numpy()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    try:
-        cells = pa.array(column)
-        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    except (pa.ArrowException, OverflowError):
-        cells = None
-    if cells is not None and any(is_kind(cells.type) for is_kind in _KEPT_TYPES):
-        return cells
-    if cells is None or cells.type not in (pa.string(), pa.large_string()):
-        words = [None if cell is None or cell is pd.NA else str(cell) for cell in column]
-        cells = pa.array(words, pa.string())
-    return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+    with contextlib.suppress(pa.ArrowException, OverflowError):
+        cells = _arrow(column)
+        if any(is_kind(cells.type) for is_kind in _KEPT_TYPES):
+            return cells
+    words = _arrow(column.astype("string[pyarrow]")).cast("string")
+    return pc.utf8_trim_whitespace(words.fill_null(""))
+
+
+def _arrow(column: pd.Series) -> pa.Array:
+    cells = pa.array(column)
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
 
 def open_parquet(path: Path, schema: Schema) -> Table:
-    import pyarrow.parquet as pq
-
-    with _damage_explained(path):
-        file = pq.ParquetFile(path)
-        meta, rows = file.metadata, _count_rows(path, file)
-        cells = rows * meta.num_columns
+    with _parquet(path) as file:
+        meta = file.metadata
+        cells = meta.num_rows * meta.num_columns
         declared = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
         # Floats are held once, as an array's are, so the limit on cells is theirs.
-        floats = rows * sum(types.is_floating(field.type) for field in file.schema_arrow)
+        floats = meta.num_rows * sum(map(types.is_floating, file.schema_arrow.types))
         limits.check_cells(str(path), cells)
         limits.check_unpacked(str(path), max(8 * cells, declared - floats) - 8 * floats)
-        frame = _large_frame(path, file) if floats > CHUNK_CELLS else file.read().to_pandas()
+        frame = file.read(use_threads=False).to_pandas(self_destruct=True)
+    pa.default_memory_pool().release_unused()  # or the table would go on being held twice
     return frame_table(str(path), frame, schema)
 
 
 def parquet_pieces(path: Path, schema: Schema) -> Iterator[Callable[[], Table]]:
     """Yields a function for each piece of a Parquet file of any length."""
-    import pyarrow.parquet as pq
 
     def opened(before: int, rows: pa.RecordBatch) -> Table:
         table = frame_table(str(path), rows.to_pandas(), schema)
         table.lines += before
         return table
 
-    with _damage_explained(path):
-        file = pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
-        total = _count_rows(path, file)
-        count = -(-total * file.metadata.num_columns // PIECE_CELLS)
+    with _parquet(path) as file:
+        total = file.metadata.num_rows
+        count = math.ceil(total * file.metadata.num_columns / PIECE_CELLS)
         before = 0
-        for batch in file.iter_batches(-(-total // count), use_threads=False):
+        for batch in file.iter_batches(math.ceil(total / count), use_threads=False):
             yield functools.partial(opened, before, batch)
             before += len(batch)
 
 
-def _count_rows(path: Path, file: Any) -> int:
-    if not (file.metadata.num_rows and file.metadata.num_columns):
-        raise NoRows(f"{path} has no rows of data. Check that it was saved completely.")
-    return file.metadata.num_rows
-
-
 @contextlib.contextmanager
-def _damage_explained(path: Path) -> Iterator[None]:
+def _parquet(path: Path) -> Iterator[Any]:
+    import pyarrow.parquet as pq
+
     try:
-        yield
+        with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
+            if not (file.metadata.num_rows and file.metadata.num_columns):
+                raise NoRows(f"{path} has no rows of data. Check that it was saved completely.")
+            yield file
     except (pa.ArrowException, OSError) as error:
         raise InputError(
             f"{path} is cut off, damaged or not Parquet ({str(error)[:80]}). Save or copy it again."
         ) from None
-
-
-def _large_frame(path: Path, file: Any) -> pd.DataFrame:
-    """Floats go into their block a few columns at a time, where `to_pandas` holds them twice."""
-    schema, rows = file.schema_arrow, file.metadata.num_rows
-    empty = schema.empty_table().to_pandas()
-    index = (schema.pandas_metadata or {}).get("index_columns", ())
-    fields = [name for name in schema.names if name not in index]
-    column_names(str(path), dict(enumerate(fields)))  # refuses two of one name
-    kinds = dict(zip(fields, empty.dtypes, strict=True))
-    others = [name for name, kind in kinds.items() if not _is_float(kind)]
-    rest = file.read(others, use_pandas_metadata=True).to_pandas()
-    columns = {name: rest.iloc[:, i].array for i, name in enumerate(others)}
-    for kind in _FLOATS:
-        names = [name for name in fields if name not in others and kinds[name] == kind]
-        block, together = np.empty((len(names), rows), kind), max(1, CHUNK_CELLS // rows)
-        columns |= dict(zip(names, block, strict=True))
-        for first in range(0, len(names), together):
-            part = file.read(names[first : first + together])
-            for name in part.column_names:
-                columns[name][:] = part[name].to_numpy()
-    frame = pd.DataFrame({name: columns[name] for name in fields}, rest.index, copy=False)
-    frame.columns = empty.columns
-    return frame

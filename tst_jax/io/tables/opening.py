@@ -18,6 +18,7 @@ from tst_jax.io import arrays, panel_syntax, text
 from tst_jax.io.finding import PARQUET, WORKBOOKS
 from tst_jax.io.schema import Schema
 from tst_jax.io.tables import delimited, frames, grid
+from tst_jax.io.tables.header import Header
 from tst_jax.io.tables.table import Table
 from tst_jax.io.tables.workbooks import open_workbook
 
@@ -113,10 +114,12 @@ def among_many(name: str, tables: Mapping[str, Table]) -> Table:
 def _with_partition(table: Table) -> Table:
     """Adds the id column, if it stands in a folder's name, as in `machine=7/day1.csv`."""
     key = table.schema.id_column
-    for folder in Path(table.name).absolute().parts[-2::-1] if key and not table.find(key) else ():
+    if not key or table.find(key):
+        return table
+    for folder in reversed(Path(table.name).absolute().parent.parts):
         if folder.startswith(f"{key}="):
             cells = pa.repeat(unquote(folder.partition("=")[2]), len(table))
-            return table.replace(columns={str(key): cells} | table.columns)
+            return table.replace(columns={key: cells} | table.columns)
     return table
 
 
@@ -127,9 +130,9 @@ def open_arff(path: Path, own: text.Text, header: panel_syntax.Header, schema: S
     numbers = [i for i in below if lines[i].strip()[:1] not in ("", "%")]
     records = (panel_syntax.WEIGHT.sub("", lines[i]) for i in numbers)
     rows = [next(csv.reader([x], quotechar="'" if "'" in x else '"')) for x in records]
-    home = delimited.DelimitedFile(path, own, ",", grid.Header(list(header.names)))
+    home = delimited.DelimitedFile(path, own, ",", Header(list(header.names)))
     cells = pa.array(rows, pa.list_(pa.string()))
-    return grid.to_table(str(path), cells, 1 + np.array(numbers, int), home.header, schema, home)
+    return grid.to_table(cells, 1 + np.array(numbers, int), schema, home, ",")
 
 
 def open_frames(source: Any, schema: Schema) -> tuple[Table, Schema]:

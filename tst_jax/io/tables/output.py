@@ -1,6 +1,5 @@
 """New tables, in any format, with text that stays text."""
 
-import io
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ import pyarrow as pa
 from tst_jax.errors import InputError
 from tst_jax.io import text
 from tst_jax.io.finding import PARQUET, WORKBOOKS
-from tst_jax.io.source import Content, content_of, text_content
+from tst_jax.io.source import Content, text_content
 
 GROUP_CELLS = 2**23  # of a row group in Parquet
 SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
@@ -35,7 +34,7 @@ def frame_content(
         return lambda file: _write_parquet(frame.rename(columns=str), file)
     if suffix in WORKBOOKS:
         require_room(path, *frame.shape)
-        return content_of(_workbook_bytes(frame))
+        return lambda file: _write_workbook(frame, file)
     safe = _with_text(frame, as_text)
     delimiter = "\t" if suffix == ".tsv" else dialect.delimiter
     content = safe.to_csv(sep=delimiter, decimal=dialect.decimal, index=False, lineterminator="\n")
@@ -69,22 +68,18 @@ def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
     """A row group at a time, since Arrow copies what it converts."""
     import pyarrow.parquet as pq
 
-    if frame.size <= GROUP_CELLS:
-        frame.to_parquet(file)
-        return
-    schema, rows = pa.Schema.from_pandas(frame), max(1, GROUP_CELLS // frame.shape[1])
+    schema = pa.Schema.from_pandas(frame)
+    rows = 1 + GROUP_CELLS // frame.shape[1]
     with pq.ParquetWriter(file, schema) as writer:
         for start in range(0, len(frame), rows):
             writer.write_table(pa.Table.from_pandas(frame.iloc[start : start + rows], schema))
 
 
-def _workbook_bytes(frame: pd.DataFrame) -> bytes:
+def _write_workbook(frame: pd.DataFrame, file: BinaryIO) -> None:
     zoned = frame.select_dtypes("datetimetz").columns  # Excel has no time zones
-    buffer = io.BytesIO()
-    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
         _with_text(frame.astype(dict.fromkeys(zoned, str)), escaped).to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():
             for cell in row:
                 if cell.data_type in "fe":  # text that looks like a formula, or like #N/A
                     cell.data_type = "s"
-    return buffer.getvalue()

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import re
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,12 +19,20 @@ import pyarrow.compute as pc
 from tst_jax.errors import InputError, listing, suggestion
 from tst_jax.io import limits
 from tst_jax.io.schema import Schema
-from tst_jax.io.tables.numbers import DECORATED, MISSING, Style, Survey, matches, narrowed, surveyed
+from tst_jax.io.tables.numbers import (
+    DECORATED,
+    Column,
+    Flags,
+    Integers,
+    Numbers,
+    Style,
+    Survey,
+    matches,
+)
 from tst_jax.series import folded
 from tst_jax.series.labels import in_one_form
 
 MOST_LISTED_WORDS = 12
-SAMPLED_CELLS = 2000
 
 
 class BadCell(InputError):
@@ -50,9 +58,9 @@ class Table:
 
     name: str
     # Text is trimmed, and never null. A frame's floats stay in NumPy, so that they are not copied.
-    columns: dict[str, pa.Array | np.ndarray]
+    columns: dict[str, pa.Array | Numbers]
     named: bool  # without a header, the columns are called "0", "1", …
-    lines: np.ndarray  # where each row is in its source, counted from 1
+    lines: Integers  # where each row is in its source, counted from 1
     schema: Schema  # says how numbers are spelt, and whether this is a model's input
     home: Any = None  # the source itself, to write it back in its own form
     places: dict[str, int] = field(default_factory=dict)  # of each column in the source
@@ -60,10 +68,11 @@ class Table:
     # If it joins several files or frames: those, any ids of theirs, and which each row is from.
     parts: Sequence["Table"] = ()
     part_ids: Any = None
-    part: np.ndarray = None  # type: ignore[assignment]
+    part: Any = None
 
     def __post_init__(self) -> None:
-        self.part = np.zeros(len(self), int) if self.part is None else self.part
+        if self.part is None:
+            self.part = np.zeros(len(self), int)
         self.memory: dict[Any, Any] = {}
 
     def __len__(self) -> int:
@@ -81,17 +90,18 @@ class Table:
             if table.named != first.named:
                 raise InputError(f"Only one of {first.name} and {table.name} has a header.")
             names = [spellings.setdefault(folded(column), column) for column in table.columns]
-            names = names if len(set(names)) == len(names) else list(table.columns)  # T and t
+            if len(set(names)) < len(names):  # T and t
+                names = list(table.columns)
             cells = table.cells if table.delimiter == first.delimiter else table.with_points
             pieces.append(pa.table(list(map(cells, table.columns)), names))
         limits.check_cells(name, sum(map(len, tables)) * len(spellings))
         try:
             whole = pa.concat_tables(pieces, promote_options="permissive")
         except pa.ArrowException:  # such as dates in Parquet, and in text
-            texts = (x.cast(pa.schema(dict.fromkeys(x.column_names, pa.string()))) for x in pieces)
+            texts = (x.cast(pa.schema(dict.fromkeys(x.column_names, "string"))) for x in pieces)
             whole = pa.concat_tables(texts, promote_options="default")
         columns = {
-            column: (cells.fill_null("") if cells.type == pa.string() else cells).combine_chunks()
+            column: (cells.fill_null("") if cells.type == "string" else cells).combine_chunks()
             for column, cells in zip(whole.column_names, whole.columns, strict=True)
         }
         lines = np.concatenate([table.lines for table in tables])
@@ -101,15 +111,16 @@ class Table:
     @classmethod
     def of_parts(cls, name: str, parts: Sequence["Table"], ids: Any) -> "Table":
         """Returns the `joined` table of several files or frames, which knows whose each row is."""
-        for odd in (x for x in parts if not x.named and len(x.columns) != len(parts[0].columns)):
-            raise InputError(
-                f"{odd.name} has {len(odd.columns)} columns, and {parts[0].name} has "
-                f"{len(parts[0].columns)}. Give them headers, or the same columns."
-            )
+        for table in parts:
+            if not table.named and len(table.columns) != len(parts[0].columns):
+                raise InputError(
+                    f"{table.name} has {len(table.columns)} columns, and {parts[0].name} has "
+                    f"{len(parts[0].columns)}. Give them headers, or the same columns."
+                )
         part = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         return cls.joined(name, parts).replace(parts=parts, part_ids=ids, part=part)
 
-    def with_rows(self, kept: np.ndarray) -> "Table":
+    def with_rows(self, kept: Flags) -> "Table":
         columns = {column: self.cells(column).filter(kept) for column in self.columns}
         return self.replace(columns=columns, lines=self.lines[kept], part=self.part[kept])
 
@@ -155,7 +166,7 @@ class Table:
 
     def require_all(self, column: str, good: Any, problem: str) -> None:
         """Refuses the first cell that is not good."""
-        for row in np.flatnonzero(~np.asarray(good))[:1]:
+        for row in np.flatnonzero(~np.asarray(good)):
             if self.parts and not (part := self.parts[self.part[row]]).find(column):
                 raise BadCell(f"{part.name} has no column {column!r}, which other files have.")
             cell = self.cells(column)[row].as_py()
@@ -172,9 +183,9 @@ class Table:
         return getattr(self.columns[column], "type", pa.float64())
 
     def is_text(self, column: str) -> bool:
-        return self.type_of(column) == pa.string()
+        return self._column(column).is_text
 
-    def is_filled(self, column: str) -> np.ndarray:
+    def is_filled(self, column: str) -> Flags:
         cells = self.cells(column)
         empty = pc.equal(cells, "") if self.is_text(column) else cells.is_null(nan_is_null=True)
         return ~np.asarray(empty)
@@ -189,7 +200,7 @@ class Table:
         return in_one_form(np.array(words, object))[coded.indices.to_numpy()]
 
     @remembered
-    def codes(self, *columns: str) -> np.ndarray:
+    def codes(self, *columns: str) -> Integers:
         """Returns a number for each row's cells in these columns, in order of appearance."""
         if len(columns) == 1:
             return pd.factorize(self.labels(*columns), use_na_sentinel=False)[0]
@@ -197,23 +208,19 @@ class Table:
 
     # A column's numbers.
 
-    @remembered
     def is_numeric(self, column: str) -> bool:
         """Returns whether at least half of the column's filled cells are numbers."""
-        if isinstance(self.columns[column], np.ndarray) or self._plain(column) is not None:
-            return True
-        # A sample is enough to rule out words and dates.
-        worth_a_look = self.is_text(column) and surveyed(self._sampled(column)).words.mean() < 0.9
-        return worth_a_look and self._survey(column).numeric
+        return self._column(column).is_numeric
 
     def style(self, column: str) -> Style:
-        return Style() if self._plain(column) is not None else self._survey(column).style
+        return self._survey(column).style if self._column(column).plain is None else Style()
 
     def looks_measured(self, column: str) -> bool:
         """Returns whether a column of text holds enough numbers, in any dress, to be missed."""
-        return self.is_text(column) and matches(self._sampled(column), DECORATED).mean() > 0.2
+        own = self._column(column)
+        return own.is_text and matches(own.sample(), DECORATED).mean() > 0.2
 
-    def whole(self, column: str) -> np.ndarray | None:
+    def whole(self, column: str) -> Numbers | None:
         """Returns the column, if it holds nothing but whole numbers."""
         plain = self._plain(column)
         whole = plain is not None and np.isfinite(plain).all() and (np.rint(plain) == plain).all()
@@ -230,18 +237,19 @@ class Table:
         pairs = ((self.find(name.strip()), self.find(flag.strip())) for name, flag in entries)
         return [(name, flag) for name, flag in pairs if name and flag]
 
-    def readings(self, column: str) -> np.ndarray:
+    def readings(self, column: str) -> Numbers:
         """Returns its numbers, with NaN also where a quality flag is set."""
         values = self.numbers(column)
-        for flag in (flag for name, flag in self.flags if name == column):
-            values = np.where(np.nan_to_num(self.numbers(flag)) != 0, np.nan, values)
+        for name, flag in self.flags:
+            if name == column:
+                values = np.where(abs(self.numbers(flag)) > 0, np.nan, values)
         return values
 
-    def numbers(self, column: str) -> np.ndarray:
+    def numbers(self, column: str) -> Numbers:
         """Returns the column as floats, with NaN for missing. Anything else in it is refused."""
         values = self._plain(column)
-        if values is None or (self.is_text(column) and self._commas_possible):
-            values = self._spelled(column)[0]
+        if values is None or (self.is_text(column) and column in self._spelt):
+            values = self._spelled(column)
         self.require_all(column, ~np.isinf(values), "is infinite. Empty the cell if it is missing.")
         return self.schema.without_codes(values, column)
 
@@ -249,107 +257,98 @@ class Table:
         """Returns the cells with plain decimal points, to be joined to those of another dialect."""
         cells = self.cells(column)
         if self.is_text(column) and self.is_numeric(column) and matches(cells, "[.,]").any():
-            return pa.array(self.numbers(column), from_pandas=True).cast(pa.string())
+            return pa.array(self.numbers(column), from_pandas=True).cast("string")
         return cells
 
     def decimal(self, columns: Sequence[str]) -> str | None:
         """Returns the one decimal mark of these columns, if the cells say which it is."""
-        odd = (c for c in columns if self._plain(c) is None or self._commas_possible)
-        numbers = filter(self.is_numeric, filter(self.is_text, odd))
-        marks = {self._spelled(column)[1] for column in numbers} - {None}
-        return marks.pop() if len(marks) == 1 else None
-
-    def _nulled(self, column: str) -> pa.Array:
-        cells = narrowed(self.cells(column).cast(pa.string()))
-        words = MISSING | {word.lower() for word in self.schema.missing_words(column)}
-        return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(words)), None, cells)
-
-    def _sampled(self, column: str) -> pa.Array:
-        cells = self._nulled(column).drop_null()
-        return cells[:: 1 + len(cells) // SAMPLED_CELLS]
-
-    def _plain(self, column: str) -> np.ndarray | None:
-        cells = self.columns[column]
-        if not isinstance(cells, np.ndarray):
-            return self._converted(column)
-        return cells if self.schema.in_place else cells.astype(float, copy=False)
+        return _only(map(self._mark, self._spelt.intersection(columns)))
 
     @remembered
-    def _converted(self, column: str) -> np.ndarray | None:
-        cells = self._nulled(column) if self.is_text(column) else self.cells(column)
-        if pa.types.is_duration(cells.type):
-            return cells.to_pandas().dt.total_seconds().to_numpy()
-        try:
-            return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            return None
+    def _column(self, column: str) -> Column:
+        return Column(self.columns[column], self.schema.missing_words(column))
 
-    @remembered
-    def _survey(self, column: str) -> Survey:
-        return surveyed(self._nulled(column))
-
-    def _marks(self, columns: Any) -> set[str | None]:
-        numeric = filter(self.is_numeric, filter(self.is_text, columns))
-        return {self._survey(column).mark for column in numeric} - {None}
+    def _plain(self, column: str) -> Numbers | None:
+        plain = self._column(column).plain
+        return plain if plain is None or self.schema.in_place else np.asarray(plain, float)
 
     @functools.cached_property
-    def _commas_possible(self) -> bool:
-        """Whether 1.234 might be a thousand and more. If not, plain numbers need no second look."""
-        odd = (c for c in self.columns if self.is_text(c) and self._plain(c) is None)
-        return self.delimiter == ";" or self.schema.decimal == "," or "," in self._marks(odd)
+    def _numeric_texts(self) -> list[str]:
+        return list(filter(self.is_numeric, filter(self.is_text, self.columns)))
+
+    @functools.cached_property
+    def _spelt(self) -> set[str]:
+        """The columns whose numbers need a closer look. Beside decimal commas, even 1.234 does."""
+        odd = {column for column in self._numeric_texts if self._plain(column) is None}
+        marks = [self.schema.decimal, *(self._survey(column).mark for column in odd)]
+        return set(self._numeric_texts) if self.delimiter == ";" or "," in marks else odd
 
     @functools.cached_property
     def _file_mark(self) -> str | None:
-        marks = self._marks(self.columns)
-        return marks.pop() if len(marks) == 1 else None
+        return _only(self._survey(column).mark for column in self._numeric_texts)
+
+    def _survey(self, column: str) -> Survey:
+        return self._column(column).survey
+
+    def _mark(self, column: str) -> str | None:
+        """Returns a column's decimal mark, if that is known."""
+        own = self._survey(column).mark
+        # A model's saved setting describes another file, so this file's own evidence comes first.
+        if self.schema.expected:
+            return own or self._file_mark or self.schema.decimal
+        return own or self.schema.decimal or self._file_mark
 
     @remembered
-    def _spelled(self, column: str) -> tuple[np.ndarray, str | None]:
-        """Returns the numbers in a column of text, and their decimal mark if that is known."""
+    def _spelled(self, column: str) -> Numbers:
+        """Returns the numbers in a column of text."""
         survey = self._survey(column)
-        setting = self.schema.decimal
-        # A model's saved setting describes another file, so this file's own evidence comes first.
-        first = survey.mark or (self._file_mark if self.schema.expected else setting)
-        mark = first or setting or self._file_mark
-        doubtful = matches(survey.cells, "[.,]" if self.delimiter == ";" else ",")
-        for row in () if mark else np.flatnonzero(doubtful & survey.fits["."])[:1]:
-            problem = (
-                f"{survey.cells[row].as_py()} could have a decimal mark or a thousands separator. "
-                "Name the file's decimal mark: --config.data.decimal=, or --config.data.decimal=."
-            )
-            raise self.refuse(row, column, problem, InputError)
-        for row in np.flatnonzero(survey.present & ~survey.fits[mark or "."])[:1]:
+        mark = self._mark(column)
+        if not mark:
+            mark = "."
+            doubtful = matches(survey.cells, "[.,]" if self.delimiter == ";" else ",")
+            for row in np.flatnonzero(doubtful & survey.fits[mark]):
+                problem = (
+                    f"{survey.cells[row]} could have a decimal mark or a thousands separator. Name "
+                    "the file's decimal mark: --config.data.decimal=, or --config.data.decimal=."
+                )
+                raise self.refuse(row, column, problem, InputError)
+        for row in np.flatnonzero(survey.present & ~survey.fits[mark]):
             raise self._refusal_of_words(row, column)
-        digits = pc.replace_substring_regex(survey.cells, rf"[^-+\w{mark or '.'}]", "")
-        digits = pc.replace_substring(digits, ",", ".")
-        values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        if survey.bounds is None:
-            return values, mark
-        self.require_all(
-            column, (survey.bounds == "") | bool(self.schema.detection_limit),
-            "is beyond a limit of measurement. To count such cells as the limit or half of it, "
-            "and leave them as they are, pass --config.data.detection_limit=limit or half.",
-        )  # fmt: skip
-        halved = np.isin(survey.bounds, ["<", "≤"]) & (self.schema.detection_limit == "half")
-        return np.where(halved, values / 2, values), mark
+        values = survey.values(mark)
+        if survey.style.bounds and not self.schema.detection_limit:
+            problem = (
+                "is beyond a limit of measurement. To count such cells as the limit or half of it, "
+                "and leave them as they are, pass --config.data.detection_limit=limit or half."
+            )
+            self.require_all(column, matches(survey.bounds, "^$"), problem)
+        if survey.style.bounds and self.schema.detection_limit == "half":
+            return np.where(matches(survey.bounds, "[<≤]"), values / 2, values)
+        return values
 
-    def _refusal_of_words(self, row: int, column: str) -> InputError:
+    def _refusal_of_words(self, row: Any, column: str) -> InputError:
         """Names the words of all columns at once, so that one more attempt will do."""
-        untidy = (c for c in self.columns if self._plain(c) is None and self.is_numeric(c))
-        surveys = map(self._survey, {column, *untidy})
-        words = {word for s in surveys for word in s.cells.filter(s.words).unique().to_pylist()}
-        word = str(self.cells(column)[row].as_py())
+        surveys = map(self._survey, {column, *self._spelt})
+        words = sorted({x for s in surveys for x in s.cells.filter(s.words).unique().to_pylist()})
+        word = str(self.cells(column)[row])
         problem = f"{word[:40]!r} is not a number like the others. Correct it"
-        listable = len(words) <= MOST_LISTED_WORDS and not re.search(r"[,\d]", "".join(words))
-        if word not in words or not listable:
+        if (
+            word not in words
+            or len(words) > MOST_LISTED_WORDS
+            or re.search(r"[,\d]", "".join(words))
+        ):
             return self.refuse(row, column, f"{problem}, or list it in data.missing_value.")
-        setting = ",".join([*(self.schema.missing_value or ()), *sorted(words)])
+        setting = ",".join([*(self.schema.missing_value or ()), *words])
         flag = shlex.quote(f"--config.data.missing_value={setting}")
-        remedy = f"or, if {listing(sorted(words))} can be taken for missing, pass {flag}"
+        remedy = f"or, if {listing(words)} can be taken for missing, pass {flag}"
         return self.refuse(row, column, f"{problem} {remedy}")
 
 
-def combined(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+def _only(marks: Iterable[str | None]) -> str | None:
+    known = set(marks) - {None}
+    return known.pop() if len(known) == 1 else None
+
+
+def combined(first: Integers, *others: Integers) -> Integers:
     """Returns a number for each combination of some numbers, in order of appearance."""
     for codes in others:
         first = pd.factorize(first * (codes.max() + 1) + codes)[0]
