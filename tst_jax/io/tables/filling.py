@@ -159,7 +159,7 @@ class Filling:
         origin = self.origin
         series = self.series
         several_a_step = origin.schema.having("variable") or origin.table.parts
-        if several_a_step or not (origin.rows and series.axis.step and series.axis.regular):
+        if several_a_step or not (origin.rows and series.axis.complete):
             raise InputError(
                 f"{series.name} is not a regular series with a row per step, so none can be "
                 "inserted. Leave out --insert-missing."

@@ -148,7 +148,7 @@ class Imputation(OfImputer):
         source = self.source
         filled, left = source.origin.count_gaps(source.series, self.filled[0], self.insert_missing)
         notes = [f"Filled {filled:,} cells{f', and left {left:,} as they were' if left else ''}."]
-        if source.rows and source.series.axis.regular and not self.insert_missing:
+        if source.rows and source.series.axis.complete and not self.insert_missing:
             present = np.zeros(source.series.values.shape[:2], bool)
             present[source.rows] = True
             absent = source.series.lengths.sum() - present.sum()
