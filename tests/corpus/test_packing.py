@@ -361,3 +361,56 @@ def test_an_id_in_the_folders_names_joins_their_files(tmp_path, dropped):
     series = packed("fleet", id_column="station")
     assert_same(series, read(frame, Schema(id_column="station")).series, ids=False)
     assert list(map(str, series.ids)) == ["1", "2"]
+
+
+@pytest.mark.parametrize("cells", [(31.0, 45.0), ("old", "young")])
+def test_a_static_value_in_one_piece_holds_for_its_whole_series(cells):
+    frame = fleet()
+    frame["age"] = pd.Series(cells, [3, len(frame) - 3])
+    frame.to_csv("a.csv", index=False)
+    expected = read("a.csv", Schema(static_columns=("age",))).series
+    assert_same(packed("a.csv", static_columns=("age",)), expected)
+    frame.loc[300, "age"] = cells[1]
+    frame.to_csv("a.csv", index=False)
+    with pytest.raises(InputError, match="north has several values of a static column"):
+        packed("a.csv", static_columns=("age",))
+
+
+@pytest.mark.parametrize("task", [None, "regression"])
+@pytest.mark.parametrize("by_step", [False, True])
+def test_given_lifetimes_are_capped(task, by_step):
+    row = np.arange(600)
+    life = 100 - row % 100 if by_step else row // 100 * 20
+    frame = pd.DataFrame({"id": row // 100, "x": row / 7, "label": life})
+    frame.to_csv("a.csv", index=False)
+    expected = read("a.csv", Schema(task, remaining_life=30)).series
+    assert_same(packed("a.csv", task=task, remaining_life=30), expected)
+
+
+def test_groups_that_each_have_their_own_class_are_dropped():
+    row = np.arange(600)
+    frame = pd.DataFrame({"id": row // 20, "subject": row // 100, "x": row / 7})
+    frame.assign(label=np.array([*"abcdef"])[row // 100]).to_csv("a.csv", index=False)
+    assert packed("a.csv", task="classification").groups is None
+
+
+def test_rows_after_many_empty_ones_are_kept(tmp_path):
+    lines = fleet().to_csv(index=False).splitlines()
+    empty = "," * lines[0].count(",")
+    (tmp_path / "a.csv").write_text("\n".join([*lines[:200], *[empty] * 4000, *lines[200:]]))
+    assert_same(packed("a.csv"), read(fleet()).series)
+
+
+def test_channels_that_differ_in_case_stay_apart_if_a_later_file_has_both():
+    frame = pd.DataFrame({"time": pd.date_range("2024", periods=600, freq="h"), "V": 1.5})
+    frame[:300].to_csv("a.csv", index=False)
+    frame[300:].assign(v=2.5).to_csv("b.csv", index=False)
+    series = packed("a.csv", "b.csv", id_column="")
+    assert (series.channels, series.values[0, -1].tolist()) == (("V", "v"), [1.5, 2.5])
+
+
+def test_a_pause_between_files_that_is_shortened_makes_the_axis_uneven(tmp_path):
+    for year in (2014, 2024):
+        times = pd.date_range(str(year), periods=300, freq="h")
+        pd.DataFrame({"time": times, "x": np.arange(300) / 7}).to_csv(f"{year}.csv", index=False)
+    assert not packed("*.csv", id_column="").axis.even

@@ -1,15 +1,18 @@
 """A packed corpus: series end to end in a Zarr store. `docs/reference/corpus.md` has the format."""
 
+import contextlib
 import copy
 import dataclasses
 import json
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped, UInt8
 
 from tst_jax import files
 from tst_jax.errors import InputError, listing
@@ -25,30 +28,44 @@ from tst_jax.series import Series, Values
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.store import Sample
 from tst_jax.series.time import TimeAxis
-from tst_jax.series.windows import Spans
+from tst_jax.series.windows import Positions, Spans
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-ROOT, OWN = "zarr.json", "tst_jax"  # the store's metadata, and our attribute there
+ROOT = "zarr.json"  # the store's metadata
+OWN = "tst_jax"  # our attribute there
 # The settings that are still open once the files have been read.
 OPEN_KEYS = (
-    "task",
-    "channels",
-    "window",
-    "horizon",
-    "known_columns",
-    "kinds",
-    "expected",
-    "in_place",
-)
+    "task", "channels", "window", "horizon", "known_columns", "kinds", "expected", "in_place",
+)  # fmt: skip
 
 
 def is_corpus(given: Any) -> bool:
-    if not isinstance(given, str | Path) and not hasattr(given, "__fspath__"):
+    """Returns whether something is the path of a corpus."""
+    if not isinstance(given, str | os.PathLike):
         return False
     named = str(given).rstrip("/\\").lower().endswith(".zarr")
-    return named or (not files.is_remote(given) and (Path(given).expanduser() / ROOT).is_file())
+    return named or (not files.is_remote(given) and Path(given, ROOT).expanduser().is_file())
+
+
+def record_of(path: str) -> dict[str, Any] | None:
+    """Returns a corpus's record. It is None if there is no Zarr store, and empty for another's."""
+    content = files.read(f"{path.rstrip('/')}/{ROOT}")
+    if content is None:
+        return None
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        return dict(json.loads(content)["attributes"][OWN])
+    return {}
+
+
+def decoded(
+    numbers: Float[np.ndarray, "*shape"], classes: list[Any] | None, kind: type
+) -> Shaped[np.ndarray, "*shape"]:
+    """Returns the classes that stored labels stand for, as a `kind`; or amounts as they are."""
+    if classes is None:
+        return numbers
+    return np.array([*classes, None], kind)[np.nan_to_num(numbers, nan=-1).astype(int)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,11 +75,12 @@ class CorpusOrigin(Origin):
     id_name: str
     formats = "a table, "
 
-    def id_columns(self, series: Series, sample: np.ndarray) -> dict[str, Any]:
+    def id_columns(self, series: Series, sample: Positions) -> dict[str, Any]:
+        """Returns the column that says whose some rows are."""
         return {self.id_name: series.sample_ids[sample]}
 
     def frame(
-        self, series: Series, values: Values, bands: Bands, mark: bool, rows: tuple[np.ndarray, ...]
+        self, series: Series, values: Values, bands: Bands, mark: bool, rows: tuple[Positions, ...]
     ) -> pd.DataFrame:
         """Returns the table of some steps."""
         columns = self.id_columns(series, rows[0]) | series.stamps(*rows)
@@ -78,99 +96,96 @@ class CorpusOrigin(Origin):
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
     ) -> Content:
+        """Returns the content of a file, with `values` in the gaps."""
         if named_suffix(path) not in TABLES:
             return super().filled_file(series, values, path, mark, insert, bands)
-        rows = _recorded(series)
-        return output.frame_content(self.frame(series, values, bands, mark, rows), path)
+        return output.frame_content(self.frame(series, values, bands, mark, _rows(series)), path)
 
 
 class Corpus:
     """A `Store`. Opening it reads a few numbers for each series, and none of their steps."""
 
-    def __init__(self, path: files.PathLike) -> None:
-        from tst_jax.corpus import arrays  # TensorStore is slow to load
+    def __init__(self, path: files.PathLike, local_clock: bool = True) -> None:
+        """Opens a corpus. Times with a zone are given on their `local_clock`, or else in UTC."""
+        from tst_jax.corpus import arrays
 
         self.name = str(path)
-        self.record = record = self._record()
+        self.local_clock = local_clock
+        self.record = record = _required_record(self.name)
         self._arrays = arrays.open_all(self.name, record["arrays"])
         self.shape: tuple[int, int] = self._arrays["values"].shape
         self.chunks: int = self._arrays["values"].chunk_layout.read_chunk.shape[0]
         self.fingerprint: str = record["fingerprint"]
         self.statistics = Statistics(**{k: np.array(x) for k, x in record["statistics"].items()})
-        self.schema = Schema.of(
-            record["reading"] | {"columns": record["columns"], "axis": record["timing"]}
-        )
-        self.axis: Any = self.schema.axis
-        if record["step_hours"]:  # that a file without times declared
-            self.axis = TimeAxis(3600 * record["step_hours"], dated=True)
-        self.local_clock = True  # as in `Schema`
         self.landmarks = np.array(record["class_rows"], int)
-        self._places: Sequence[int] | None = None
+        found = {"columns": record["columns"], "axis": record["timing"]}
+        self.schema = Schema.of(record["reading"] | found)
+        self.axis = self.schema.axis or TimeAxis()
+        if record["step_hours"]:  # that a file without times declared, to an earlier release
+            self.axis = TimeAxis(3600 * record["step_hours"], dated=True)
+        self._places: Any = slice(None)  # of its channels, among those that are stored
 
-        lengths, by_step = self._whole("lengths"), record["labels_steps"]
+        self._by_step = ["values", "times", "utc_offsets", "recorded"]
+        if record["labels_steps"]:
+            self._by_step.append("labels")
+        whole = {
+            name: self._as_read(name, self._intact(array.read))
+            for name, array in self._arrays.items()
+            if name not in (*self._by_step, "ids")
+        }
+        lengths = whole["lengths"]
         self._starts = np.cumsum(lengths) - lengths
-        has = self._arrays.keys()
-        self.labelled = self._whole("labelled") if "labels" in has else np.zeros(len(lengths), bool)
+        self.labelled = whole.get("labelled", np.zeros(len(lengths), bool))
         self.outline = Series(
             np.empty((len(lengths), 0, self.shape[1])),
             lengths,
             self.name,
-            self._labels(self._whole("labels")) if "labels" in has and not by_step else None,
-            by_step,
+            whole.get("labels"),
+            record["labels_steps"],
             record["channels"] and tuple(record["channels"]),
-            times=self._times(self._whole("time_ranges")) if "times" in has else None,
-            groups=_text(self._whole("groups")) if "groups" in has else None,
+            times=whole.get("time_ranges"),
+            groups=whole.get("groups"),
             axis=self.axis,
             spelling=self._spelt,
         )
 
     def with_channels(self, places: Sequence[int], names: tuple[str, ...] | None) -> "Corpus":
-        other, values = copy.copy(self), self.outline.values[..., places]
-        other._places = [self._places[i] for i in places] if self._places else list(places)
-        other.shape, other.statistics = (self.shape[0], len(places)), self.statistics[places]
+        """Returns a view of the channels at these places, under these names."""
+        other = copy.copy(self)
+        other._places = np.arange(len(self.record["readings"]))[self._places][list(places)]
+        other.shape = self.shape[0], len(places)
+        other.statistics = self.statistics[places]
+        values = self.outline.values[..., places]
         other.outline = self.outline.replace(values=values, channels=names)
         return other
 
     def take(self, spans: Spans, ids: bool = True) -> Series:
-        outline, sizes = self.outline, spans.sizes
-        firsts = self._starts[spans.sample] + spans.start
-        names = [
-            name for name in ("values", "times", "utc_offsets", "recorded") if name in self._arrays
-        ]
-        names += ["labels"] * outline.labels_steps
-        rows = dict(zip(names, self._read(names, firsts, firsts + sizes), strict=True))
-
-        def padded(flat: np.ndarray) -> np.ndarray:
-            if sizes.min() == sizes.max():
-                return flat.reshape(len(sizes), -1, *flat.shape[1:])
-            laid_out = np.full((len(sizes), sizes.max(), *flat.shape[1:]), None, flat.dtype)
-            laid_out[np.arange(sizes.max()) < sizes[:, None]] = flat
-            return laid_out
-
-        times = padded(self._times(rows["times"])) if "times" in rows else None
-        offsets = None
-        if self.local_clock and "utc_offsets" in rows:
-            offsets = padded(rows["utc_offsets"].astype("m8[s]"))
-            times = times + offsets
+        """Returns a sample for each span. Their `ids` take a further read."""
+        outline = self.outline
+        first = self._starts[spans.sample] + spans.start
+        steps: dict[str, Any] = {
+            name: _padded(self._read(name, first, first + spans.sizes), spans.sizes)
+            for name in self._arrays.keys() & self._by_step
+        }
+        offsets = steps.get("utc_offsets") if self.local_clock else None
         targets = None if outline.targets is None else outline.targets[spans.sample]
         return outline.replace(
-            values=padded(rows["values"][:, self._places] if self._places else rows["values"]),
-            lengths=sizes,
-            targets=padded(self._labels(rows["labels"])) if "labels" in rows else targets,
-            times=times,
+            values=steps["values"],
+            lengths=spans.sizes,
+            targets=steps.get("labels", targets),
+            times=steps.get("times") if offsets is None else steps["times"] + offsets,
             utc_offsets=offsets,
-            recorded=padded(rows["recorded"]) if "recorded" in rows else None,
+            recorded=steps.get("recorded"),
             groups=None if outline.groups is None else outline.groups[spans.sample],
-            ids=self._ids(spans.sample) if ids else None,
+            ids=self._read("ids", spans.sample, spans.sample + 1) if ids else None,
         )
 
     def source(self, series: Series, schema: Schema) -> Source:
-        """Some of its series, as if they had been read from its files."""
-        own = {key: getattr(schema, key) for key in OPEN_KEYS}
+        """Returns some of its series as if they had been read from its files, by this schema."""
+        own = {key: getattr(schema, key) for key in _open_keys(schema)}
         own["channels"] = self.outline.channels or self.schema.channels
-        own |= {"target_column": schema.target_column} if schema.needs.forecasts else {}
+        rows = None if series.recorded is None else _rows(series)
         origin = CorpusOrigin(self._column_for("id"))
-        rows = None if series.recorded is None else _recorded(series)
         return Source(series, self.schema.replace(**own), origin, rows)
 
     def _column_for(self, role: str) -> str:
@@ -187,89 +202,103 @@ class Corpus:
             cells = pd.array(cells - np.datetime64(0, "us"))
         return {self._column_for("time"): cells}
 
-    def _record(self) -> dict[str, Any]:
-        content = files.read(f"{self.name.rstrip('/')}/{ROOT}")
-        if content is None:
-            raise InputError(
-                f"{self.name} does not exist, or its packing has not finished. Check the path, or "
-                "run the same `tst-jax pack` command again."
-            )
-        try:
-            record = json.loads(content)["attributes"][OWN]
-            version = int(record["format_version"])
-        except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{self.name} is damaged, or is a Zarr store that `tst-jax pack` did not write. "
-                "Save its series as Parquet or .npy files, and pack those."
-            ) from None
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{self.name} has format version {version}, and this tst-jax reads up to "
-                f"{FORMAT_VERSION}. Upgrade tst-jax."
-            )
-        return record
+    def _read(self, name: str, start: Positions, stop: Positions) -> Shaped[np.ndarray, "rows ..."]:
+        """Returns some ranges of an array's rows, one after another."""
+        from tst_jax.corpus import arrays
 
-    def _whole(self, name: str) -> np.ndarray:
-        return self._intact(self._arrays[name].read)
+        view = arrays.ranges(self._arrays[name], start, stop)
+        return self._as_read(name, self._intact(view.read))
 
-    def _read(self, names: list[str], start: np.ndarray, stop: np.ndarray) -> list[np.ndarray]:
-        """The rows of some ranges, one after another. Ranges that adjoin are read as one."""
-        import tensorstore
-
-        breaks = np.flatnonzero(start[1:] != stop[:-1])
-        ranges = list(map(slice, start[np.append(0, breaks + 1)], stop[np.append(breaks, -1)]))
-        joined = (
-            tensorstore.concat([array[own].translate_to[0] for own in ranges], axis=0)
-            if len(ranges) > 1
-            else array[ranges[0]]
-            for array in map(self._arrays.__getitem__, names)
-        )
-        return [self._intact(rows.read) for rows in joined]
-
-    def _intact(self, request: Any) -> Any:
+    def _intact(self, request: Callable[[], Any]) -> Any:
         """Returns the result of a read, and refuses a damaged corpus."""
         from tst_jax.corpus import arrays
 
         return arrays.result(self.name, request)
 
-    def _ids(self, series: np.ndarray) -> np.ndarray:
-        ids = _text(self._read(["ids"], series, series + 1)[0])
-        return ids.astype(int) if self.record["whole_ids"] else ids.astype(object)
+    def _as_read(self, name: str, rows: Shaped[np.ndarray, "rows ..."]) -> np.ndarray:
+        """Returns the stored rows of an array as a `Series` holds them."""
+        match name:
+            case "values":
+                return rows[:, self._places]
+            case "times" | "time_ranges" if self.axis.dated:
+                return rows.view("M8[us]")
+            case "utc_offsets":
+                return rows.astype("m8[s]")
+            case "labels":
+                rows = rows[:, 0] if rows.shape[1] == 1 else rows
+                return decoded(rows, self.record["classes"], object)
+            case "groups":
+                return _text(rows)
+            case "ids":
+                return _text(rows).astype(int if self.record["whole_ids"] else object)
+        return rows
 
-    def _times(self, stored: np.ndarray) -> np.ndarray:
-        return stored.view("M8[us]") if self.axis.dated else stored
 
-    def _labels(self, stored: np.ndarray) -> np.ndarray:
-        if (classes := self.record["classes"]) is not None:
-            stored = np.array([*classes, None], object)[np.nan_to_num(stored, nan=-1).astype(int)]
-        return stored[:, 0] if stored.shape[1] == 1 else stored
+def _required_record(path: str) -> dict[str, Any]:
+    record = record_of(path)
+    if record is None:
+        raise InputError(
+            f"{path} does not exist, or its packing has not finished. Check the path, or "
+            "run the same `tst-jax pack` command again."
+        )
+    version = record.get("format_version")
+    if not isinstance(version, int):
+        raise InputError(
+            f"{path} is damaged, or is a Zarr store that `tst-jax pack` did not write. "
+            "Save its series as Parquet or .npy files, and pack those."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this tst-jax reads up to "
+            f"{FORMAT_VERSION}. Upgrade tst-jax."
+        )
+    return record
 
 
-def _recorded(series: Series) -> tuple[np.ndarray, ...]:
-    """Returns the (sample, step) of the rows that answers have: all steps, unless times are uneven."""
+def _padded(
+    rows: Shaped[np.ndarray, "rows ..."], sizes: Positions
+) -> Shaped[np.ndarray, "samples time ..."]:
+    """Returns samples that lie end to end, side by side."""
+    shape = len(sizes), sizes.max(), *rows.shape[1:]
+    if sizes.min() == sizes.max():
+        return rows.reshape(shape)
+    padded = np.full(shape, None, rows.dtype)
+    padded[np.arange(sizes.max()) < sizes[:, None]] = rows
+    return padded
+
+
+def _rows(series: Series) -> Any:
+    """Returns the (sample, step) of an answer's rows: all steps, unless the times are uneven."""
     return Spans.whole(series).steps if series.recorded is None else np.nonzero(series.recorded)
 
 
-def _text(rows: np.ndarray) -> np.ndarray:
+def _text(rows: UInt8[np.ndarray, "n bytes"]) -> Shaped[np.ndarray, " n"]:
     return np.strings.decode(np.ascontiguousarray(rows).view(f"S{rows.shape[1]}")[:, 0], "utf-8")
 
 
+def _open_keys(schema: Schema) -> tuple[str, ...]:
+    """A forecaster's targets are among the channels, so they too can be chosen later."""
+    return (*OPEN_KEYS, "target_column") if schema.needs.forecasts else OPEN_KEYS
+
+
 def open_for(path: files.PathLike, schema: Schema) -> Corpus:
-    """With the channels that the reading asks for."""
-    corpus = Corpus(path)
-    corpus.local_clock = schema.local_clock
-    outline, wanted, expected = corpus.outline, schema.channels or (), schema.expected
-    if not expected:
+    """Returns a corpus with the channels that the user's settings, or a model's, ask for."""
+    corpus = Corpus(path, schema.local_clock)
+    outline = corpus.outline
+    wanted = schema.channels or ()
+    expected = schema.expected
+    if expected:  # as with an array, channels without names go by their places
+        settled = not outline.channels and corpus.shape[1] == expected[1]
+    else:
         _require_as_packed(corpus, schema)
         settled = list(wanted) == corpus.record["given"]["channels"]
-    else:  # as with an array, channels without names go by their places
-        settled = not outline.channels and corpus.shape[1] == expected[1]
     if wanted and not settled:
-        names = (*wanted, *(name for name in schema.static_columns if name not in wanted))
-        by_number = all(name.isdecimal() and name not in outline.channel_names for name in names)
-        known = [str(i) for i in range(corpus.shape[1])] if by_number else outline.channel_names
+        names = tuple(dict.fromkeys([*wanted, *schema.static_columns]))
+        known = outline.channel_names
+        if all(name.isdecimal() and name not in known for name in names):
+            places = channel_places(corpus.name, list(map(str, range(len(known)))), names)
+            names = tuple(known[place] for place in places)
         places = channel_places(corpus.name, known, names)
-        names = tuple(outline.channel_names[i] for i in places) if by_number else names
         corpus = corpus.with_channels(places, outline.channels and names)
     if expected and corpus.shape[1] != expected[1]:
         raise InputError(
@@ -288,7 +317,8 @@ def read(
     """
     if not is_corpus(given):
         return read_file(given, schema, labels)
-    source = read_corpus(given, schema, bounded)
+    corpus = open_for(given, schema)
+    source = _sampled(corpus, schema) if bounded else _whole(corpus, schema)
     if labels is None:
         return source
     if source.sample:
@@ -297,35 +327,40 @@ def read(
     return source.replace(series=read_file(source, plain, labels).series)
 
 
-def read_corpus(path: files.PathLike, schema: Schema, bounded: bool) -> Source:
-    """All of it or, if `bounded` and it is large, a sample."""
-    corpus = open_for(path, schema)
-    outline = corpus.outline
-    if not bounded:
-        if len(outline) * int(outline.lengths.max()) * corpus.shape[1] > limits.CELLS:
-            raise InputError(
-                f"{path} is too large to answer in memory. The commands predict, impute, forecast "
-                "and embed stream it, if --out names a folder."
-            )
-        return corpus.source(corpus.take(Spans.whole(outline)), schema)
+def _whole(corpus: Corpus, schema: Schema) -> Source:
+    lengths = corpus.outline.lengths
+    if len(lengths) * int(lengths.max()) * corpus.shape[1] > limits.CELLS:
+        raise InputError(
+            f"{corpus.name} is too large to answer in memory. The commands predict, impute, "
+            "forecast and embed stream it, if --out names a folder."
+        )
+    return corpus.source(corpus.take(Spans.whole(corpus.outline)), schema)
+
+
+def _sampled(corpus: Corpus, schema: Schema) -> Source:
     reach = (schema.window or 0) + (schema.horizon or 0)
     sample = Sample.of(corpus, schema.supervised, reach, schema.needs.forecasts)
     source = corpus.source(sample.read(), schema)
     if sample.is_everything:
         return source
     log.info(
-        "%s has %s series and %s steps. A sample of %s steps is held in memory.",
-        path, f"{len(outline):,}", f"{corpus.shape[0]:,}", f"{sample.spans.sizes.sum():,}",
-    )  # fmt: skip
+        f"{corpus.name} has {len(corpus.outline):,} series and {corpus.shape[0]:,} steps. "
+        f"A sample of {sample.spans.sizes.sum():,} steps is held in memory."
+    )
     return source.replace(sample=sample)
 
 
 def _require_as_packed(corpus: Corpus, schema: Schema) -> None:
+    """Refuses settings for reading files, unless those were read with them."""
     accepted = Schema(), corpus.schema, Schema.of(corpus.record["given"])
-    still_open = (*OPEN_KEYS, *["target_column"] * schema.needs.forecasts)
-    keys = [key for key in SETTINGS if key not in still_open]
-    if late := [k for k in keys if getattr(schema, k) not in [getattr(x, k) for x in accepted]]:
+    late = [
+        f"data.{key}"
+        for key in SETTINGS
+        if key not in _open_keys(schema)
+        and all(getattr(schema, key) != getattr(other, key) for other in accepted)
+    ]
+    if late:
         raise InputError(
-            f"{listing(f'data.{key}' for key in late)} says how to read files, and those of "
-            f"{corpus.name} were read without it. Leave it out, or pass it to `tst-jax pack`."
+            f"{listing(late)} says how to read files, and those of {corpus.name} were read "
+            "without it. Leave it out, or pass it to `tst-jax pack`."
         )
