@@ -115,6 +115,22 @@ def test_pack_downloads_each_file_once(bucket, tmp_path, monkeypatch):
     np.testing.assert_array_equal(read(tmp_path / "a.zarr").series.values[..., 0], [[1, 2]] * 2)
 
 
+def test_a_pack_into_a_bucket_goes_on_and_names_its_files_as_given(bucket, tmp_path, monkeypatch):
+    source, out = f"{bucket}/a.csv", f"{bucket}/a.zarr"
+    files.write(source, "time,x\n2024-01-01,1\n2024-01-01,2\n")
+    with pytest.raises(InputError, match=f"^{source}, line 3"):
+        pack.pack([source], out, Schema())
+    files.write(source, TABLE)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(pack.Writer, "finish", lambda *_, **__: 1 / 0)
+        pack.pack([source], out, Schema())
+    assert not files.exists(f"{out}/zarr.json")
+    for name in (out, str(tmp_path / "a.zarr")):
+        pack.pack([source], name, Schema())
+    for name in files.listing(tmp_path / "a.zarr"):
+        assert files.read(f"{out}/{name}") == files.read(tmp_path / "a.zarr" / name)
+
+
 def test_a_buckets_listings_are_not_kept(bucket):
     assert not files.filesystem(bucket).dircache.use_listings_cache
     assert not fsspec.filesystem("gcs").dircache.use_listings_cache  # as Orbax asks for it

@@ -89,7 +89,7 @@ class Batch:
         def wanted(number: int) -> bool:
             return number % turns == turn and not record(number).exists()
 
-        with read.quietly() as notes:
+        with read.quietly() as notes, contextlib.suppress(text.NoRows):
             if self.holds_tables():
                 for number, table in self.tables(schema, wanted):
                     source = read.checked(read.of_table(table, schema), schema, True)
