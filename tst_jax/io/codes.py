@@ -1,5 +1,6 @@
 """Numbers such as -999 that stand for a missing reading or target."""
 
+import collections
 import contextlib
 import logging
 from collections.abc import Mapping, Sequence
@@ -26,7 +27,7 @@ Found = Mapping[str, Sequence[float]]  # by the name of the channel or target
 Column = Float[np.ndarray, " n"]
 
 
-def is_usual(values: np.ndarray) -> np.ndarray:
+def _is_usual(values: np.ndarray) -> np.ndarray:
     """Flags the numbers that loggers use as codes, whether or not they are one here."""
     usual = CODES.astype(np.float32) if values.dtype == np.float32 else CODES
     return usual.take(np.searchsorted(usual, values), mode="clip") == values
@@ -37,26 +38,23 @@ def among(column: Column, earlier: Sequence[float] = ()) -> list[float]:
 
     A code must be repeated, unless it is as unmistakable as -999.
     """
-    column = np.asarray(column, np.float32 if column.dtype == np.float32 else float)
-    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    usual, found = is_usual(values), []
-    readings = np.union1d(values, earlier)
-    readings = readings[~is_usual(readings.astype(values.dtype)) | (abs(readings) < LARGE)]
-    for code, count in zip(values[usual], counts[usual], strict=True):
-        unmistakable, others = code <= -LARGE, readings[readings != code]
-        if code > -LARGE and code in np.array(earlier, values.dtype):
-            continue
-        if len(others) < 2:  # 0 and 99 are a switch
-            found += [code] if unmistakable else []
-        elif (unmistakable or count > 1) and _lies_apart(code, others):
-            found.append(code)
-    return [float(str(code)) for code in found]
+    kind = np.float32 if column.dtype == np.float32 else float
+    values, counts = np.unique(column[~np.isnan(column)].astype(kind), return_counts=True)
+    known = np.array(earlier, kind)
+    readings = np.union1d(values, known)
+    readings = readings[~_is_usual(readings) | (abs(readings) < LARGE)]
+    suspects = (values <= -LARGE) | ((counts > 1) & ~np.isin(values, known))
+    found = (x for x in values[suspects & _is_usual(values)] if _lies_apart(x, readings))
+    return [float(str(code)) for code in found]  # so that float32's -999.9 is that
 
 
-def _lies_apart(code: float, others: Column) -> bool:
-    """Whether it alone is negative, or is further from all the others than those spread."""
+def _lies_apart(code: float, readings: Column) -> bool:
+    """Returns whether it alone is negative, or is further from all others than those spread."""
+    others = readings[readings != code]
+    if len(others) < 2:  # 0 and 99 are a switch
+        return code <= -LARGE
     if code < 0 <= others.min():  # but -200, 0 and 200 are settings
-        return bool(code <= -LARGE or len(others) >= MANY_VALUES or -code > 1.5 * others.max())
+        return code <= -LARGE or len(others) >= MANY_VALUES or -code > 1.5 * others.max()
     low, high = np.quantile(others, [0.01, 0.99])
     apart = abs(others - code).min() > (1 if abs(code) >= LARGE else 3) * (high - low)
     apart &= not 0 < code < low  # such as 99 among prices of 120
@@ -66,12 +64,13 @@ def _lies_apart(code: float, others: Column) -> bool:
 
 def find(series: Series, schema: Schema, spans: Spans | None = None) -> Found:
     """Returns the codes of each channel and numeric target, going by the `spans` alone."""
-    every, found = slice(None), {}
     spans = Spans.whole(series) if spans is None else spans
-    names, inside = _channel_names(series, schema), spans.covers(series, every, every)
+    inside = spans.covers(series, slice(None), slice(None))
+    names = _channel_names(series, schema)
+    training = schema.expected and schema.statistics
+    found = {}
     for channel in _suspects(series):
         # Training's extremes count among the readings, so that no later one passes for a code.
-        training = schema.expected and schema.statistics
         earlier = (training.minimum[channel], training.maximum[channel]) if training else ()
         found[names[channel]] = among(series.values[..., channel][inside], earlier)
     for name, column in _targets(series, schema).items():
@@ -80,13 +79,13 @@ def find(series: Series, schema: Schema, spans: Spans | None = None) -> Found:
 
 
 def _suspects(series: Series) -> np.ndarray:
-    """The channels that have a usual code early on, or at an extreme. That spares large data."""
+    """Returns the channels with a usual code early on, or at an extreme. That is quick to see."""
     if series.values.size > limits.CELLS:
         return np.zeros(0, int)
-    suspect = is_usual(series.values[next(chunks(series.values))]).any(axis=(0, 1))
+    suspect = _is_usual(series.values[next(chunks(series.values))]).any(axis=(0, 1))
     for part in chunks(series.values):
         for extreme in (np.fmin, np.fmax):
-            suspect |= is_usual(extreme.reduce(series.values[part], axis=(0, 1)))
+            suspect |= _is_usual(extreme.reduce(series.values[part], axis=(0, 1)))
     return np.flatnonzero(suspect)
 
 
@@ -100,51 +99,53 @@ def taken(found: Found, schema: Schema) -> Found:
 def without(series: Series, schema: Schema, found: Found) -> Series:
     """Returns the series with NaN in place of these codes."""
 
-    def blanked(column: np.ndarray, name: str) -> np.ndarray:
-        column = column if column.dtype.kind == "f" else column.astype(float)
-        coded = np.isin(column, np.array(found.get(name, ()), column.dtype))
-        return np.where(coded, np.nan, column)
+    def blanked(name: str, column: np.ndarray) -> np.ndarray:
+        kind = column.dtype if column.dtype.kind == "f" else float
+        return np.where(np.isin(column, np.array(found.get(name, ()), kind)), np.nan, column)
 
     names, targets = _channel_names(series, schema), _targets(series, schema)
-    if found.keys() & set(names):
-        columns = [blanked(series.values[..., i], name) for i, name in enumerate(names)]
-        series = series.replace(values=np.stack(columns, axis=-1))
-    if found.keys() & targets.keys():
-        columns = [blanked(column, name) for name, column in targets.items()]
-        shape = np.asarray(series.targets).shape
-        series = series.replace(targets=np.stack(columns, axis=-1).reshape(shape))
+    if found.keys() & names:
+        columns = list(map(blanked, names, np.moveaxis(series.values, -1, 0)))
+        series = series.replace(values=np.dstack(columns))
+    if series.targets is not None and found.keys() & targets:
+        columns = list(map(blanked, targets, targets.values()))
+        series = series.replace(targets=np.stack(columns, -1).reshape(series.targets.shape))
     return series
+
+
+def without_listed(series: Series, schema: Schema) -> Series:
+    """Returns the series with NaN for the numbers in `data.missing_value`, as tables have it."""
+    if not schema.missing_value:
+        return series
+    columns = np.moveaxis(series.values, -1, 0)
+    blanked = map(schema.without_codes, columns, _channel_names(series, schema))
+    return series.replace(values=np.dstack(list(blanked)))
 
 
 def tell(series: Series, schema: Schema, found: Found) -> None:
     """Says which of these codes count as missing, and which `data.missing_value` has left in."""
-
-    def in_words(names: list[str]) -> str:
-        codes = sorted({code for name in names for code in found[name]})
-        where = ((code, [name for name in names if code in found[name]]) for code in codes)
-        return "; ".join(f"{code:.12g} in {listing(owners, 5)}" for code, owners in where)
-
-    if missing := [name for name in found if schema.finds_codes(name)]:
-        log.warning(
-            "%s: %s is taken as a code for missing. If it is real, pass "
-            "--config.data.missing_value= with no value.",
-            series.name, in_words(missing),
-        )  # fmt: skip
-    if schema.missing_value and (kept := [name for name in found if name not in missing]):
-        log.warning(
-            "%s: %s looks like a code for missing. If it is one, add it to data.missing_value.",
-            series.name, in_words(kept),
-        )  # fmt: skip
+    owners = collections.defaultdict(list)
+    for name, codes in found.items():
+        for code in codes:
+            owners[code, schema.finds_codes(name)].append(name)
+    for (code, is_taken), names in owners.items():
+        where = f"{series.name}: {code:.12g} in {listing(names, 5)}"
+        if is_taken:
+            remedy = "If it is real, pass --config.data.missing_value= with no value."
+            log.warning("%s is taken as a code for missing. %s", where, remedy)
+        elif not schema.literal:
+            remedy = "If it is one, add it to data.missing_value."
+            log.warning("%s looks like a code for missing. %s", where, remedy)
 
 
 def _channel_names(series: Series, schema: Schema) -> Sequence[str]:
-    """A model's own names, where it has one for each channel, so that its codes match."""
+    """Returns a model's own names, where it has one for each channel, so that its codes match."""
     own = schema.channels if schema.expected else None
     return own if own and len(own) == series.num_channels else series.channel_names
 
 
 def _targets(series: Series, schema: Schema) -> dict[str, np.ndarray]:
-    """Each of a regressor's targets, with a value for each sample or each step."""
+    """Returns each of a regressor's targets, with a value for each sample or each step."""
     if series.targets is None or schema.needs.labels != "numbers":
         return {}
     shape = series.targets.shape[: 1 + series.labels_steps]

@@ -16,46 +16,39 @@ STEPS = 50_000_000  # of one long series
 CELLS = 2**29  # samples × longest length × channels, unless memory-mapped
 
 
-def use_pack(name: str) -> str:
-    out = name.replace("\\", "/").rstrip("/").rpartition("/")[2].partition(".")[0]
-    command = shlex.join(["tst-jax", "pack", name, f"--out={out}.zarr"])
-    if name.startswith("the "):  # an object in Python
-        command = "tst-jax pack 'folder/*.parquet' --out=corpus.zarr"
-    return (
-        f"Pack it into a corpus, which may have any size, and use that: {command} "
-        "(only CSV, Parquet and .npy files are read in pieces, so split any other first)."
+def _too_large(name: str, problem: str) -> InputError:
+    """Returns the error for data that only a corpus could hold."""
+    given = "folder/*.parquet" if name.startswith("the ") else name  # "the array" is no file
+    return InputError(
+        f"{name} {problem}. Pack it into a corpus, which may have any size, and use that: "
+        f"tst-jax pack {shlex.quote(given)} --out=corpus.zarr (only CSV, Parquet and .npy files "
+        "are read in pieces, so split any other first)."
     )
 
 
 def check_unpacked(name: str, size: int) -> None:
+    """Refuses a file of too many bytes."""
     if size > UNPACKED_BYTES:
-        raise InputError(
-            f"{name} unpacks to more than the limit of {UNPACKED_BYTES:,} bytes. {use_pack(name)}"
-        )
+        raise _too_large(name, f"unpacks to more than the limit of {UNPACKED_BYTES:,} bytes")
+
+
+def check_cells(name: str, cells: int) -> None:
+    """Refuses too many cells, of a table or of series that are padded to the longest."""
+    if cells > CELLS:
+        raise _too_large(name, f"comes to {cells:,} cells, over the limit of {CELLS:,} cells")
 
 
 def check_shape(name: str, samples: int, time: int, channels: int, in_memory: bool = True) -> None:
+    """Refuses series that are too wide or too long, or too large to be held."""
     if channels > CHANNELS:
         raise InputError(
             f"{name} has {channels:,} channels, over the limit of {CHANNELS:,}. "
             "Check that time and channels are not swapped, and data.layout for a table."
         )
     if time > STEPS:
-        raise InputError(
-            f"{name} has a series of {time:,} steps, over the limit of {STEPS:,}. {use_pack(name)}"
-        )
-    if in_memory and samples * time * channels > CELLS:
-        raise InputError(
-            f"{name} comes to {samples:,} samples × {time:,} steps × {channels:,} channels once "
-            f"padded to its longest series, over the limit of {CELLS:,} cells. {use_pack(name)}"
-        )
-
-
-def check_cells(name: str, cells: int) -> None:
-    if cells > CELLS:
-        raise InputError(
-            f"{name} has {cells:,} cells, over the limit of {CELLS:,} cells. {use_pack(name)}"
-        )
+        raise _too_large(name, f"has a series of {time:,} steps, over the limit of {STEPS:,}")
+    if in_memory:
+        check_cells(name, samples * time * channels)
 
 
 def blank(name: str, samples: int, time: int, channels: int) -> Values:

@@ -1,16 +1,19 @@
 """The `.tsf` format of the Monash forecasting archive: a header, and a line per series."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tst_jax.config.keys import TASKS
 from tst_jax.errors import InputError
-from tst_jax.io.limits import padded
+from tst_jax.io import codes, panels
+from tst_jax.io.panel_syntax import Document, Header
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
-from tst_jax.io.text import read_text, split_lines
+from tst_jax.io.text import read_text
+from tst_jax.series import Series
 from tst_jax.series.time import MONTH, SECOND, TimeAxis
 
 # A frequency is one of these, in seconds, or a number of one, as in 10_minutes.
@@ -23,60 +26,57 @@ STEPS = {
 
 
 def read_tsf(path: Path, schema: Schema) -> Source:
+    """Returns the series of a `.tsf` file, with the task and horizon that it implies."""
     text = read_text(path, schema.encoding or "latin-1")  # as the archive's comments are
-    lines = enumerate(split_lines(text.content), 1)
-    header, kinds, samples, ids, starts = dict[str, str](), [], [], list[str](), []
-    names, horizons = [], []
-    for number, line in ((n, own.strip()) for n, own in lines if own.strip()[:1] not in ("", "#")):
+    document = Document.of(path, text, comments="#")
+    header = dict(document.directives)
+    # Attributes are known by their type, except for the horizon.
+    roles = [
+        re.sub(r"^(horizon)\s.*|.*\s", r"\1", rest.lower())
+        for keyword, rest in document.directives
+        if keyword == "@attribute"
+    ]
+    horizons = [int(header["@horizon"])] if header.get("@horizon", "").isdecimal() else []
+    bodies, ids, starts = [], [], []
+    for sample, line in enumerate(document.lines):
+        *cells, body = map(str.strip, line.split(":"))
+        bodies.append(body)
         try:
-            if "@data" not in header:
-                tag, *words = line.lower().split()
-                header[tag] = words[-1] if tag != "@data" else ""
-                kinds += words[-1:] if tag == "@attribute" else []
-                names += words[:1] if tag == "@attribute" else []
-                continue
-            *cells, values = (cell.strip() for cell in line.split(":"))
-            if len(cells) != len(kinds):
-                raise ValueError(f"it has {len(cells)} attributes, and the header {len(kinds)}")
-            samples.append(np.array(re.sub(r"\?", "nan", values).split(","), float)[:, None])
-            ids.append(cells[kinds.index("string")] if "string" in kinds else str(len(ids)))
-            horizons += [int(float(cells[names.index("horizon")]))] if "horizon" in names else []
-            if "date" in kinds:
-                day, _, time = cells[kinds.index("date")].partition(" ")
+            if len(cells) != len(roles):
+                raise ValueError(f"it has {len(cells)} attributes, and the header {len(roles)}")
+            ids.append(cells[roles.index("string")] if "string" in roles else str(sample))
+            if "horizon" in roles:
+                horizons.append(int(float(cells[roles.index("horizon")])))
+            if "date" in roles:
+                day, _, time = cells[roles.index("date")].partition(" ")
                 starts.append(np.datetime64(f"{day}T{time.replace('-', ':') or '00'}", "us"))
-        except (ValueError, IndexError) as error:
-            raise InputError(
-                f"{path}, line {number}: {error}. Correct that line, or copy the file again."
-            ) from None
-    if not samples:
-        raise InputError(f"{path} has no series after @data. Check that it was copied completely.")
+        except ValueError as error:
+            raise document.refuse(sample, str(error)) from None
 
-    series = padded(str(path), samples)
-    readings = schema.without_codes(series.values)
-    series = series.replace(values=readings, ids=np.array(ids, object), channels=("value",))
+    series = panels.parse(replace(document, lines=bodies), Header(), schema)[0]
+    series = series.replace(ids=np.array(ids, object), channels=("value",))
     if "@frequency" in header and (starts or schema.local_clock):
-        axis = _axis(path, header["@frequency"])
-        series = series.replace(axis=axis)
-        if starts:
-            first = np.array(starts)[:, None]
-            steps = np.arange(series.values.shape[1])
-            ends = axis._replace(roll="end")  # which a series keeps to if it starts at one
-            times = np.where(
-                ends.after(first, 0) == first, ends.after(first, steps), axis.after(first, steps)
-            )
-            times[steps >= series.lengths[:, None]] = "NaT"
-            ending = (ends.after(first, 0) == first).all()
-            series = series.replace(times=times, axis=ends if ending else axis)
-    horizons += [int(header["@horizon"])] if header.get("@horizon", "").isdecimal() else []
-    horizon = max(horizons, default=None)
+        series = series.replace(axis=_axis(path, header["@frequency"]))
+        series = _with_times(series, np.array(starts)[:, None]) if starts else series
     task = schema.task or next(name for name, entry in TASKS.items() if entry.forecasts)
-    return Source(series, schema.replace(task=task, horizon=schema.horizon or horizon))
+    schema = schema.replace(task=task, horizon=schema.horizon or max(horizons, default=None))
+    return Source(codes.without_listed(series, schema), schema)
 
 
 def _axis(path: Path, frequency: str) -> TimeAxis:
-    count, name = re.findall(r"^(?:(\d+)_)?(.*?)s?$", frequency)[0]
+    count, name = re.findall(r"^(?:(\d+)_)?(.*?)s?$", frequency.lower())[0]
     if name not in STEPS:
         raise InputError(
             f"{path} has @frequency {frequency}. Write one such as hourly or 10_minutes."
         )
     return TimeAxis(STEPS[name] * int(count or 1), dated=True, by_clock=True)
+
+
+def _with_times(series: Series, starts: np.ndarray) -> Series:
+    """Returns the series with their times. One that starts at a month's end keeps to the ends."""
+    steps = np.arange(series.values.shape[1])
+    ends = series.axis._replace(roll="end")
+    at_end = ends.after(starts, 0) == starts
+    times = np.where(at_end, ends.after(starts, steps), series.axis.after(starts, steps))
+    times[steps >= series.lengths[:, None]] = "NaT"
+    return series.replace(times=times, axis=ends if at_end.all() else series.axis)

@@ -6,26 +6,23 @@ Lines are split and converted by Arrow, a block at a time, so no Python code run
 import contextlib
 import logging
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from jaxtyping import Bool, Float, Int
 
 from tst_jax.config.keys import task_for
 from tst_jax.errors import InputError
-from tst_jax.io import limits, panel_syntax
-from tst_jax.io.codes import is_usual
-from tst_jax.io.limits import blank
-from tst_jax.io.panel_syntax import Header
+from tst_jax.io import codes, limits, panel_syntax
+from tst_jax.io.panel_syntax import Document, Header
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import Bands, Content, Origin, Source, text_content
-from tst_jax.io.tables import opening, rows
-from tst_jax.io.tables.building import to_series
-from tst_jax.io.tables.inference import infer_schema
-from tst_jax.io.text import Text, named_suffix, read_text, split_lines
+from tst_jax.io.tables import building, inference, opening, rows
+from tst_jax.io.text import named_suffix, read_text, split_lines
 from tst_jax.series import Series, Values, composed
 
 log = logging.getLogger(__name__)
@@ -33,18 +30,22 @@ log = logging.getLogger(__name__)
 BLOCK_CHARACTERS = 2**22
 _MISSING = ["?", "", "NA", "N/A", "null", "NULL", "None"]  # and NaN, which parses as a number
 _NUMBER = r"(?i)^[-+]?(nan|inf|infinity|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)$"
-_BETWEEN_PAIRS = r"\),\s*\(|\)\s*:\s*\(|,"
-_FIRST_WORD = re.compile(r"""^(\s*['"]?\s*)[^\s)'"]*""")
+_VALUE = re.compile(r"""^([ \t'"]*)[^\s)'"]*""")  # in a cell, without what surrounds it
+
+# A line has a run of values for each channel. These arrays keep that order, with padding.
+Written = Bool[np.ndarray, "samples channels run"]
+Steps = Int[np.ndarray, "samples channels run"]
 
 
 @dataclass(frozen=True)
 class PanelOrigin(Origin):
-    """The text, and each possible gap's (line, ordinal in the line, sample, step, channel)."""
+    """The text, and the step that each of its values went to."""
 
     suffix: str
-    text: Text
+    document: Document
     header: Header
-    gaps: np.ndarray
+    written: Written
+    steps: Steps
     formats: str
     declares_classes: bool
 
@@ -54,232 +55,195 @@ class PanelOrigin(Origin):
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
     ) -> Content:
-        """The same text, with only the missing values replaced."""
+        """Returns the same text, with only the missing values replaced."""
         if named_suffix(path) != self.suffix or mark or insert or bands:
             return super().filled_file(series, values, path, mark, insert, bands)
         if series.rejected is not None:
             raise InputError(f"--repair cannot write a {self.suffix} file. Use .npy or .npz.")
-        lines = split_lines(self.text.content, keep_ends=True)
-        plain = rf",|{re.escape(self.header.separator)}"
-        separators = _BETWEEN_PAIRS if self.header.timestamps else plain
-        cells = tuple(self.gaps[:, 2:].T)
-        filled = self.gaps[np.isnan(series.values[cells]) & ~np.isnan(values[cells])]
-        starts = np.flatnonzero(np.diff(filled[:, 0], prepend=-1))
-        for gaps in np.split(filled, starts)[1:]:
-            parts = re.split(f"({separators})", lines[gaps[0, 0]])
-            for _, ordinal, *cell in gaps.tolist():
-                at = 2 * (2 * ordinal + 1 if self.header.timestamps else ordinal)
-                parts[at] = _FIRST_WORD.sub(rf"\g<1>{values[tuple(cell)]:.7g}", parts[at], count=1)
-            lines[gaps[0, 0]] = "".join(parts)
-        return text_content(path, self.text.encoded(lines))
+        text, stamped = self.document.text, self.header.timestamps
+        lines = split_lines(text.content, keep_ends=True)
+        separator = r"\) ?:" if stamped else re.escape(self.header.separator)
+        filled = series.marks(values)["filled"]
+        for sample in np.flatnonzero(filled.any(axis=(1, 2))):
+            place, written = self.document.places[sample], self.written[sample]
+            cells = sample, self.steps[sample][written], written.nonzero()[0]
+            parts = re.split(f"(,|{separator})", lines[place])
+            own = values[cells]
+            for count in np.flatnonzero(filled[cells]):
+                at = 4 * count + 2 if stamped else 2 * count  # past separators and times
+                parts[at] = _VALUE.sub(rf"\g<1>{own[count]:.7g}", parts[at])
+            lines[place] = "".join(parts)
+        return text_content(path, text.encoded(lines))
 
 
 def read_panel(path: Path, suffix: str, schema: Schema) -> Source:
-    text = read_text(path, schema.encoding)
-    lines = split_lines(text.content)
+    """Returns the samples of a `.ts` or `.arff` file."""
+    document = Document.of(path, read_text(path, schema.encoding))
     if suffix == ".ts":
-        header, split = panel_syntax.ts_header(path, lines), panel_syntax.split_ts_line
+        header, split = panel_syntax.ts_header(document), panel_syntax.split_ts_line
     else:
-        header, split = panel_syntax.arff_header(path, lines, schema), panel_syntax.split_arff_line
-        if any("{" in line for line in lines[header.first_line :]):
-            text = replace(text, content=panel_syntax.dense(path, text.content, header))
-            lines = split_lines(text.content)
-    if header.names and (header.has_keys or schema.layout == "long" or schema.target_column):
-        if header.target and schema.target_column is None and not schema.needs.continuous:
-            task = schema.task or task_for(header.target)
-            schema = schema.replace(task=task, target_column=header.names[-1:])
-        table = opening.open_arff(path, text, header, schema)
-        return to_series(table, infer_schema(table, schema))
-    if header.names and not schema.expected:
-        log.info(
-            "%s is read with a sample per row%s. For a step per row, pass "
-            "--config.data.layout=long.",
-            path, f", and {header.names[-1]!r} as the target" if header.target else "",
-        )  # fmt: skip
-    below = range(header.first_line, len(lines))
-    numbers = [i for i in below if lines[i].lstrip()[:1] not in ("", "#", "%")]
-    if not numbers:
-        raise InputError(f"{path} has no samples after @data. Check that it was copied completely.")
-    bodies, labels = zip(*(split(lines[i].strip(), header) for i in numbers), strict=True)
-    del lines
-
-    parser = _Parser(path, header, schema, np.array(numbers))
-    blocks = [parser.parse(first, bodies[first:stop]) for first, stop in _block_bounds(bodies)]
-    lengths = np.concatenate([block.lengths for block in blocks])
-    values = blank(str(path), len(lengths), int(lengths.max()), parser.channels)
-    stamps = np.full(values.shape[:2], -1) if header.timestamps else None
-    for block in blocks:
-        at = slice(block.first, block.first + len(block.values)), slice(block.values.shape[1])
-        values[at] = block.values
-        if stamps is not None:
-            stamps[at] = block.stamps
-    if any(block.ragged for block in blocks):
-        log.warning(
-            "%s has channels of unequal length; the steps that one lacks count as missing.", path
-        )
-    gaps = np.concatenate([block.gaps for block in blocks])
-    origin = PanelOrigin(suffix, text, header, gaps, f"{suffix}, ", bool(header.classes))
-    if header.target and not schema.task:
+        header, split = panel_syntax.arff_header(document, schema), panel_syntax.split_arff_line
+        document = panel_syntax.dense(document, header)
+    if header.target and not (schema.task or (header.names and schema.target_column)):
         schema = schema.replace(task=task_for(header.target))
-    times = None if stamps is None else parser.times(stamps)
-    series = Series(values, lengths, str(path), parser.targets(labels), times=times)
-    series, steps = rows.in_real_time(series, schema)
-    gaps[:, 3] = steps[gaps[:, 2], gaps[:, 3]]
-    padded = suffix == ".arff" and not schema.needs.fills
-    return Source(series.without_padding() if padded else series, schema, origin)
+    has_keys = not all(re.match("(?i)numeric|real|integer", kind) for kind in header.kinds[:-1])
+    if header.names and (has_keys or schema.layout == "long" or schema.target_column):
+        if header.target and schema.target_column is None and not schema.needs.continuous:
+            schema = schema.replace(target_column=header.names[-1:])
+        table = opening.open_arff(path, document.text, header, schema)
+        return building.to_series(table, inference.infer_schema(table, schema))
+    if header.names and not schema.expected:
+        target = f", and {header.names[-1]!r} as the target" if header.target else ""
+        remedy = "For a step per row, pass --config.data.layout=long."
+        log.info("%s is read with a sample per row%s. %s", path, target, remedy)
+
+    bodies, labels = zip(*(split(line, header) for line in document.lines), strict=True)
+    document = replace(document, lines=bodies)
+    series, written, steps = parse(document, header, schema)
+    if header.target == "classes":
+        series = series.replace(targets=_classes(document, header, labels))
+    elif header.target:
+        samples = np.arange(len(labels))
+        series = series.replace(targets=_numbers(document, pa.array(labels), samples, schema))
+    series = codes.without_listed(series, schema)
+    if header.timestamps:
+        series, moved = rows.in_real_time(series, schema)
+        steps = np.take_along_axis(moved[:, None], steps, axis=2)
+    if suffix == ".arff" and not schema.needs.fills:
+        series = series.without_padding()
+    document = replace(document, lines=())  # to spare memory
+    declares = bool(header.classes)
+    origin = PanelOrigin(suffix, document, header, written, steps, f"{suffix}, ", declares)
+    return Source(series, schema, origin)
 
 
-def _block_bounds(bodies: tuple[str, ...]) -> Iterator[tuple[int, int]]:
-    first = size = 0
-    for stop, body in enumerate(bodies, 1):
-        size += len(body)
-        if size >= BLOCK_CHARACTERS or stop == len(bodies):
-            yield first, stop
-            first, size = stop, 0
+def parse(document: Document, header: Header, schema: Schema) -> tuple[Series, Written, Steps]:
+    """Reads lines that hold nothing but values, and any times of those.
 
-
-@dataclass(frozen=True)
-class _Block:
-    first: int
-    values: Values
-    lengths: np.ndarray
-    stamps: np.ndarray | None  # (samples, time) numbers of the parser's timestamps
-    gaps: np.ndarray
-    ragged: bool
-
-
-class _Parser:
-    def __init__(self, path: Path, header: Header, schema: Schema, lines: np.ndarray) -> None:
-        self.path, self.header, self.lines = path, header, lines
-        self.missing = pa.array([*_MISSING, *schema.missing_words()])
-        self.schema = schema
-        self.channels = header.channels or 0
-        self.stamp_numbers: dict[str, int] = {}
-
-    def refuse(self, sample: int, problem: str) -> InputError:
-        remedy = "Correct or remove that line."
-        if sample == len(self.lines) - 1:
-            remedy = "The file may be cut off: copy it again, or correct that line."
-        return InputError(f"{self.path}, line {self.lines[sample] + 1}: {problem}. {remedy}")
-
-    def parse(self, first: int, bodies: tuple[str, ...]) -> _Block:
-        header, text = self.header, pa.array(bodies)
-        if header.timestamps:  # their colons do not separate channels
-            split = pc.split_pattern(pc.replace_substring(text, ") :", "):"), "):")
-        else:
-            split = pc.split_pattern(text, header.separator)
-        counts = pc.list_value_length(split).to_numpy()
-        self.channels = self.channels or int(counts[0])
-        limits.check_shape(str(self.path), 1, 1, self.channels)
-        for wrong in np.flatnonzero(counts != self.channels)[:1]:
-            problem = f"it has {counts[wrong]} channels where {self.channels} are expected"
-            raise self.refuse(first + wrong, problem)
-
-        runs = pc.split_pattern(split.flatten(), ",")
-        sizes = pc.list_value_length(runs).to_numpy().reshape(-1, self.channels).astype(int)
-        tokens = runs.flatten()
+    Returns:
+        The series, which values the lines have, and the step of each.
+    """
+    name, lines = str(document.path), document.lines
+    sizes = _run_sizes(document, header)
+    values = limits.blank(name, len(sizes), sizes.max(), sizes.shape[1])
+    written = np.arange(sizes.max()) < sizes[..., None]
+    stamps = []
+    per_block = 1 + BLOCK_CHARACTERS // (1 + max(map(len, lines)))
+    for first in range(0, len(lines), per_block):
+        block = slice(first, first + per_block)
+        cells = pc.split_pattern(",".join(lines[block]).replace(header.separator, ","), ",").values
         if header.timestamps:
-            for wrong in np.flatnonzero((sizes % 2).any(axis=1))[:1]:
-                raise self.refuse(first + wrong, "a (time,value) pair is incomplete")
-            sizes //= 2
-            stamps = pc.ascii_trim(tokens.take(np.arange(0, len(tokens), 2)), "( \t")
-            tokens = pc.ascii_rtrim(tokens.take(np.arange(1, len(tokens), 2)), ") \t")
-        if header.length:
-            for wrong in np.flatnonzero(sizes.max(axis=1) != header.length)[:1]:
-                problem = f"it has {sizes[wrong].max()} steps where the header says {header.length}"
-                raise self.refuse(first + wrong, problem)
+            stamps.append(pc.ascii_trim(cells[::2], "( \t").dictionary_encode())
+            cells = pc.ascii_rtrim(cells[1::2], ") \t")
+        samples = first + written[block].nonzero()[0]
+        values[block].swapaxes(1, 2)[written[block]] = _numbers(document, cells, samples, schema)
 
-        limits.check_shape(str(self.path), len(sizes), int(sizes.max()), self.channels)
-        counts = sizes.ravel()
-        starts = np.cumsum(counts) - counts
-        sample, channel = (np.repeat(index.ravel(), counts) for index in np.indices(sizes.shape))
-        step = np.arange(len(sample)) - np.repeat(starts, counts)
-        numbers = self.numbers(tokens, first, sample)
-        for own in range(self.channels if self.schema.columns_with_codes else 0):
-            blanked = self.schema.without_codes(numbers, str(own))
-            numbers = np.where(channel == own, blanked, numbers)
-        lengths, stamp_table = sizes.max(axis=1), None
-        if header.timestamps:
-            step, stamp_table = self.align(stamps, first, sample, step)
-            lengths = (stamp_table >= 0).sum(axis=1)
-
-        values = blank(str(self.path), len(bodies), int(lengths.max()), self.channels)
-        values[sample, step, channel] = numbers
-        at = np.flatnonzero(np.isnan(numbers) | is_usual(numbers))
-        ordinal, owner = at - starts[sample[at] * self.channels], first + sample[at]
-        gaps = np.stack([self.lines[owner], ordinal, owner, step[at], channel[at]], axis=1)
-        ragged = bool((sizes != lengths[:, None]).any())
-        return _Block(first, values, lengths, stamp_table, gaps, ragged)
-
-    def numbers(self, tokens: pa.Array, first: int, samples: np.ndarray) -> np.ndarray:
-        try:
-            numbers = tokens.cast(pa.float64()).to_numpy()  # most files need no tidying
-        except pa.ArrowInvalid:
-            numbers = self.untidy_numbers(tokens, first, samples)
-        for at in np.flatnonzero(np.isinf(numbers))[:1]:
-            raise self.refuse(first + samples[at], "a value is infinite (write ? if it is missing)")
-        return self.schema.without_codes(numbers)
-
-    def untidy_numbers(self, tokens: pa.Array, first: int, samples: np.ndarray) -> np.ndarray:
-        tokens = pc.ascii_trim_whitespace(tokens)
-        tokens = pc.if_else(pc.is_in(tokens, self.missing), "nan", tokens)
-        try:
-            return tokens.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            at = max(pc.index(pc.match_substring_regex(tokens, _NUMBER), False).as_py(), 0)
-            word = tokens[at].as_py()[:40]
-            problem = f"{word!r} is not a number (if it means missing, set data.missing_value)"
-            raise self.refuse(first + samples[at], problem) from None
-
-    def align(
-        self, stamps: pa.Array, first: int, sample: np.ndarray, step: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Steps and timestamps. Channels sampled at different times share the union of them."""
-        coded = stamps.dictionary_encode()
-        known = self.stamp_numbers
-        renumber = np.array([known.setdefault(s, len(known)) for s in coded.dictionary.to_pylist()])
-        codes = renumber[coded.indices.to_numpy()]
-        table = np.full((sample.max() + 1, step.max() + 1), -1)
-        table[sample, step] = codes
-        if (table[sample, step] == codes).all():
-            return step, table
-
-        times = self.times(codes)
-        if times is None:
-            problem = "its channels have different timestamps, which cannot be read as times"
-            raise self.refuse(first + sample[table[sample, step] != codes][0], problem)
-        rank = np.unique(times, return_inverse=True)[1]
-        pairs, slot = np.unique(sample * len(codes) + rank, return_inverse=True)
-        lengths = np.bincount(pairs // len(codes))
-        step = slot - (np.cumsum(lengths) - lengths)[sample]
-        limits.check_shape(str(self.path), len(lengths), int(lengths.max()), self.channels)
-        table = np.full((len(lengths), lengths.max()), -1)
-        table[sample, step] = codes
-        return step, table
-
-    def times(self, codes: np.ndarray) -> np.ndarray | None:
-        """The timestamps as numbers or ISO dates; None if they are neither. Code -1 is padding."""
-        stamps = pa.array([*self.stamp_numbers, None], pa.string())
-        for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
-            with contextlib.suppress(pa.ArrowInvalid):
-                return stamps.cast(kind).to_numpy(zero_copy_only=False)[codes]
-        return None
-
-    def targets(self, labels: tuple[str, ...]) -> np.ndarray | None:
-        header = self.header
-        if not header.target:
-            return None
-        classes = set(map(composed, header.classes))
-        declared = {name.casefold(): name for name in classes}  # sktime ignores their case
-        labels = tuple(
-            x if composed(x) in classes else declared.get(composed(x).casefold(), x) for x in labels
+    series = Series(values, sizes.max(axis=1), name)
+    steps = np.broadcast_to(np.arange(sizes.max()), written.shape)
+    if stamps:
+        series, steps = _with_times(document, series, written, steps, pa.concat_arrays(stamps))
+    if (sizes < series.lengths[:, None]).any():
+        log.warning(
+            "%s has channels of unequal length; the steps that one lacks count as missing.", name
         )
-        for sample, label in enumerate(map(composed, labels)):
-            if not label:
-                raise self.refuse(sample, "the label is absent (write ? if it is unknown)")
-            if classes and label != "?" and not (label in classes or set(label.split()) <= classes):
+    return series, written, steps
+
+
+def _run_sizes(document: Document, header: Header) -> Int[np.ndarray, "samples channels"]:
+    """Returns how many values each channel has on each line, which must be as the header says."""
+    channels = header.channels or document.lines[0].count(header.separator) + 1
+    cells_per_value = 1 + header.timestamps
+    sizes = []
+    for sample, line in enumerate(document.lines):
+        cells = [run.count(",") + 1 for run in line.split(header.separator)]
+        length = max(cells) // cells_per_value
+        if len(cells) != channels:
+            raise document.refuse(
+                sample, f"it has {len(cells)} channels where {channels} are expected"
+            )
+        if header.timestamps and any(count % 2 for count in cells):
+            raise document.refuse(sample, "a (time,value) pair is incomplete")
+        if header.length and length != header.length:
+            raise document.refuse(
+                sample, f"it has {length} steps where the header says {header.length}"
+            )
+        sizes.append(cells)
+    return np.array(sizes) // cells_per_value
+
+
+def _numbers(
+    document: Document, cells: pa.Array, samples: Int[np.ndarray, " n"], schema: Schema
+) -> Float[np.ndarray, " n"]:
+    """Returns cells as numbers. `samples` says whose each is, for messages."""
+    try:
+        numbers = cells.cast(pa.float64())  # most files need no tidying
+    except pa.ArrowInvalid:
+        cells = pc.ascii_trim_whitespace(cells)
+        missing = pc.is_in(cells, pa.array(_MISSING + schema.missing_words()))
+        cells = pc.if_else(missing, "nan", cells)
+        try:
+            numbers = cells.cast(pa.float64())
+        except pa.ArrowInvalid:
+            at = np.argmin(pc.match_substring_regex(cells, _NUMBER))
+            word = cells[at].as_py()[:40]
+            problem = f"{word!r} is not a number (if it means missing, set data.missing_value)"
+            raise document.refuse(samples[at], problem) from None
+    for sample in samples[np.isinf(numbers)]:
+        raise document.refuse(sample, "a value is infinite (write ? if it is missing)")
+    return np.array(numbers)
+
+
+def _with_times(
+    document: Document, series: Series, written: Written, steps: Steps, stamps: pa.DictionaryArray
+) -> tuple[Series, Steps]:
+    """Returns the series with its times. Channels that each have their own share their union."""
+    times = _as_times(stamps.dictionary)
+    numbers = np.full(written.shape, -1, np.int32)  # of each value's stamp
+    numbers[written] = stamps.indices
+    shared = numbers.max(axis=1)
+    differs = (written & (numbers != shared[:, None])).any(axis=(1, 2))
+    if not differs.any():
+        return series.replace(times=None if times is None else times[shared]), steps
+    if times is None:
+        problem = "its channels have different timestamps, which cannot be read as times"
+        raise document.refuse(differs.argmax(), problem)
+
+    sample, channel, place = written.nonzero()
+    step = pd.Series(times[stamps.indices]).groupby(sample).rank("dense").to_numpy(int) - 1
+    for late in sample[(place > 0) & (np.diff(step, prepend=0) <= 0)]:
+        raise document.refuse(late, "the timestamps of a channel repeat or go back")
+    values = limits.blank(series.name, len(series), step.max() + 1, series.num_channels)
+    values[sample, step, channel] = series.values[sample, place, channel]
+    shared = np.full(values.shape[:2], -1)
+    shared[sample, step] = stamps.indices
+    steps = steps.copy()
+    steps[written] = step
+    return Series(values, (shared >= 0).sum(axis=1), series.name, times=times[shared]), steps
+
+
+def _as_times(stamps: pa.Array) -> np.ndarray | None:
+    """Returns stamps as numbers or ISO dates, and then a blank for padding; or None if neither."""
+    stamps = pa.array([*stamps.to_pylist(), None])
+    for kind in (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        with contextlib.suppress(pa.ArrowInvalid):
+            times = np.array(stamps.cast(kind))
+            return times if np.isfinite(times[:-1]).all() else None
+    return None
+
+
+def _classes(document: Document, header: Header, labels: tuple[str, ...]) -> np.ndarray:
+    """Returns each sample's class, which must be among any that the header declares."""
+    declared = set(map(composed, header.classes))
+    caseless = {name.casefold(): name for name in declared}  # as sktime reads them
+    classes = np.array(labels, object)
+    for sample, label in enumerate(map(composed, labels)):
+        if not label:
+            raise document.refuse(sample, "the label is absent (write ? if it is unknown)")
+        if label == "?":
+            classes[sample] = None
+        elif declared and label not in declared and not set(label.split()) <= declared:
+            if label.casefold() not in caseless:
                 problem = f"the label {label[:40]!r} is not among those that the header declares"
-                raise self.refuse(sample, problem)
-        if header.target == "classes":
-            return np.array([None if label == "?" else label for label in labels], object)
-        return self.numbers(pa.array(labels), 0, np.arange(len(labels)))
+                raise document.refuse(sample, problem)
+            classes[sample] = caseless[label.casefold()]
+    return classes

@@ -8,10 +8,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from tst_jax import files
 from tst_jax.errors import InputError, suggestion
 from tst_jax.io import text
 from tst_jax.io.schema import Schema
-from tst_jax.series import Series, Values, chunks, labels
+from tst_jax.series import Series, Values, chunks, composed, folded, labels
 from tst_jax.series.store import Sample
 
 ARRAYS = (".npy", ".npz")
@@ -22,12 +23,8 @@ Content = Callable[[BinaryIO], object]  # writes a file, which may be too large 
 
 
 def named_bands(levels: Sequence[float], bands: Sequence[Values]) -> dict[str, Values]:
+    """Returns quantiles by the ending of their columns' names."""
     return {f"_q{level:g}": own for level, own in zip(levels, bands, strict=True)}
-
-
-def stacked(values: Values, bands: Bands, shaped: Callable[[Values], Any] = np.asarray) -> Any:
-    """As an array has them: the quantiles along a last axis, or else the values."""
-    return np.stack(list(map(shaped, bands.values())), axis=-1) if bands else shaped(values)
 
 
 class Origin:
@@ -38,18 +35,30 @@ class Origin:
     swap: str | None = None  # how to exchange time and channels, where that is a likely mistake
     dialect = text.Dialect()  # of tables that continue it
 
+    def shaped(self, values: Values) -> np.ndarray:
+        """Returns values with the source's own axes."""
+        return values
+
+    def as_array(self, values: Values, bands: Bands) -> np.ndarray:
+        """Returns the quantiles along a last axis, or else the values."""
+        if bands:
+            return np.stack([self.shaped(band) for band in bands.values()], axis=-1)
+        return self.shaped(values)
+
     def filled(self, series: Series, values: Values, bands: Bands) -> Any:
-        """The source as a Python object, with `values` in its gaps."""
-        return stacked(values, bands, self.shaped) if bands else self.as_given(self.shaped(values))
+        """Returns the source as a Python object, with `values` in its gaps."""
+        return self.as_array(values, bands)
 
     def filled_file(
         self, series: Series, values: Values, path: Path, mark: bool, insert: bool, bands: Bands
     ) -> Content:
-        """The same as the content of a file."""
+        """Returns the same as the content of a file."""
         suffix = text.named_suffix(path)
         if insert or (mark and suffix != ".npz"):
-            needs = "--insert-missing needs a table" if insert else "--mark needs a table or .npz"
-            raise InputError(f"{needs} as the output. Leave the option out.")
+            raise InputError(
+                "--insert-missing needs a table as the output, and --mark a table or .npz. Leave "
+                "the option out."
+            )
         if suffix not in ARRAYS:
             formats = "" if bands else self.formats
             raise InputError(
@@ -57,41 +66,35 @@ class Origin:
             )
         marks = series.marks(values) if mark else {}
         more = {name: own.reshape(self.shaped(values).shape) for name, own in marks.items()}
-        array = Origin.filled(self, series, values, bands)
         if (targets := series.targets) is not None:
             more["y"] = targets.astype(str) if targets.dtype == object else targets
-        return array_content(array, path, **more)
+        return array_content(self.as_array(values, bands), path, **more)
 
     def keeps_all(self, bands: bool, insert: bool) -> bool:
-        """Whether the filled file has all that the source had, so that it may replace it."""
+        """Returns whether the filled file has all that the source had, and so may replace it."""
         return False
 
     def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
-        """How many of the output's gaps are filled, and how many are left."""
+        """Returns how many of the output's gaps are filled, and how many are left."""
         gaps = left = int(series.lengths.sum()) * series.num_channels - values.size  # less padding
         for part in chunks(values):
             gaps += int(np.isnan(series.values[part]).sum())
             left += int(np.isnan(values[part]).sum())
         return gaps - left, left
 
-    def as_given(self, array: np.ndarray) -> np.ndarray:
-        """With the source's own codes for missing, in the gaps that stay."""
-        return array
-
-    def shaped(self, values: Values) -> np.ndarray:
-        return values
-
     def id_columns(self, series: Series, sample: np.ndarray) -> dict[str, Any]:
-        """The columns that say whose some new rows are."""
+        """Returns the columns that say whose some new rows are."""
         return {"id": series.sample_ids[sample]}
 
     def stamps(self, series: Series, sample: np.ndarray, step: np.ndarray) -> dict[str, Any]:
-        """The columns that say when the rows of an answer are."""
+        """Returns the columns that say when the rows of an answer are."""
         return series.stamps(sample, step)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """What a reader returns."""
+
     series: Series
     schema: Schema  # by which it was read
     origin: Origin = field(default_factory=Origin)
@@ -105,28 +108,33 @@ class Source:
         return self.replace(series=self.series.replace(**changes))
 
     def labelled(self, targets: np.ndarray) -> "Source":
-        """With a label, or a row of targets, for each sample in order; or for each step."""
-        series = self.series
-        samples, time = series.values.shape[:2]
-        if self.rows and samples == 1 < len(self.rows[1]) == len(np.atleast_1d(targets)):
-            places = np.full(time, -1)  # a label for each row of a table
-            places[self.rows[1]] = np.arange(len(targets))
-            targets = labels.taken(targets, places)
-        if samples == 1 < time == len(np.atleast_1d(targets)):
-            return self.with_series(targets=targets[None], labels_steps=True)
+        """Returns it with a label, or a row of targets, for each sample in order; or each step."""
+        samples, time = self.series.values.shape[:2]
+        targets = np.atleast_1d(targets)
+        if samples == 1 < len(targets):  # which can only be those of its steps
+            if self.rows and len(targets) == len(self.rows[1]):
+                row_at = np.full(time, -1)
+                row_at[self.rows[1]] = np.arange(len(targets))
+                targets = labels.taken(targets, row_at)
+            if len(targets) == time:
+                return self.with_series(targets=targets[None], labels_steps=True)
         # Without a window, a regressor's (samples, time) are that many targets per sample.
         several = targets.ndim == 2 and self.schema.needs.labels != "classes"
-        per_step = targets.shape[:2] == (samples, time) and time > 1
-        if per_step and (self.schema.window or not several):
+        if (
+            targets.shape[:2] == (samples, time)
+            and time > 1
+            and (self.schema.window or not several)
+        ):
             return self.with_series(targets=targets, labels_steps=True)
-        if targets.ndim not in (1, 2) or len(targets) != len(series):
+        if targets.ndim > 2 or len(targets) != samples:
             raise InputError(
-                f"{series.name} has {len(series)} samples, but its labels have shape "
+                f"{self.series.name} has {samples} samples, but its labels have shape "
                 f"{targets.shape}. Give one label, or one row of targets, per sample."
             )
         return self.with_series(targets=targets, labels_steps=False)
 
     def grouped(self, groups: np.ndarray) -> "Source":
+        """Returns it with a group for each sample."""
         if groups.shape != (len(self.series),):
             raise InputError(
                 f"{self.series.name} has {len(self.series)} samples, but its groups have shape "
@@ -164,13 +172,24 @@ class Source:
         )
 
 
+def existing_copy(name: files.PathLike) -> Path:
+    """Returns a local path of a file or folder, which is refused if it is absent or empty."""
+    path = files.local_copy(name)
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if path.is_file() and not path.stat().st_size:
+        raise text.NoRows(f"{path} is empty. Check that it was saved or copied completely.")
+    return path
+
+
 def channel_places(owner: str, names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """The closest spelling wins, so that T and t can be two channels."""
-    forms = (labels.folded, labels.composed, str)
+    """Returns where the wanted channels are. The closest spelling wins, so T and t can be two."""
+    forms = (folded, composed, str)
     places = {form(name): i for form in forms for i, name in enumerate(names)}
-    for name in (name for name in wanted if labels.folded(name) not in places):
-        raise InputError(f"{owner} has no channel {name!r}. {suggestion(name, names)}")
-    return [places[[form(name) for form in forms if form(name) in places][-1]] for name in wanted]
+    for name in wanted:
+        if folded(name) not in places:
+            raise InputError(f"{owner} has no channel {name!r}. {suggestion(name, names)}")
+    return [places.get(name, places.get(composed(name), places[folded(name)])) for name in wanted]
 
 
 def array_content(array: np.ndarray, path: Path, **more: Any) -> Content:

@@ -5,13 +5,11 @@ import functools
 import logging
 import re
 import shlex
-from collections.abc import Set
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tst_jax.errors import InputError, listing
+from tst_jax.errors import InputError
 from tst_jax.io import codes
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source
@@ -34,44 +32,34 @@ STRAY = (
 
 
 def with_given(source: Source, targets: Any, rows: Any = None) -> Source:
-    """Labels from Python. Those of pandas go by their index, to ids or to a frame's own `rows`."""
+    """Returns the source with labels from Python.
+
+    Args:
+        source: The series.
+        targets: An array or a list, in order. Or those of pandas, which go by their index.
+        rows: The index of the frame that the series came in, if they did.
+    """
     if not hasattr(targets, "iloc"):
         mixed = isinstance(targets, list | tuple) and len(set(map(type, targets))) > 1
         return source.labelled(np.asarray(targets, object if mixed else None))
     series, index, values = source.series, targets.index, targets.to_numpy()
-    by_id = index.names[0] in source.schema.having("id")
-    if rows is not None and len(rows) == len(series) and not by_id:
+    # A frame's row is a sample, or a step of the only series.
+    by_row = rows is not None and len(series) in (1, len(rows))
+    if by_row and index.names[0] not in source.schema.having("id"):
         if index.equals(rows):
             return source.labelled(values)
         own, rows = index.map(labels.composed), rows.map(labels.composed)
         if own.is_unique and rows.is_unique and rows.isin(own).all():
             return source.labelled(values[own.get_indexer(rows)])
-    if series.ids is None:
-        return source.labelled(values)
-    keys = ["/".join(map(str, key)) if isinstance(key, tuple) else key for key in index]
-    places = np.array([-1])
-    if index.is_unique:
-        places = labels.class_numbers(np.asarray(series.ids, object), keys, "The ids")
-    counts = index.names == [None] and keys == list(range(len(keys)))  # as if it had no index
-    if (places >= 0).all() or ((places >= 0).any() and not counts):
-        return source.labelled(labels.taken(values, places))
-    if not counts:
-        log.warning("The labels' index has none of the ids of %s: taken in order.", series.name)
+    if series.ids is not None:
+        keys = ["/".join(map(str, key)) if isinstance(key, tuple) else key for key in index]
+        counts = index.names == [None] and keys == list(range(len(keys)))  # as if it had no index
+        places = labels.class_numbers(series.ids, keys if index.is_unique else [], "The ids")
+        if (places.min() if counts else places.max()) >= 0:
+            values = labels.taken(values, places)
+        elif not counts:
+            log.warning("The labels' index has none of the ids of %s: taken in order.", series.name)
     return source.labelled(values)
-
-
-def from_numpy_file(path: Path) -> np.ndarray:
-    try:
-        loaded = np.load(path, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return loaded
-        with loaded:
-            return loaded[next((n for n in loaded.files if n.lower() == "y"), loaded.files[0])]
-    except Exception:  # NumPy, zipfile and zlib raise many kinds
-        raise InputError(
-            f"{path} is damaged, or holds pickled objects, which are never loaded. "
-            "Save the labels again, as text with y.astype(str)."
-        ) from None
 
 
 def tidied(series: Series, schema: Schema, declared: bool) -> Series:
@@ -85,7 +73,8 @@ def tidied(series: Series, schema: Schema, declared: bool) -> Series:
         targets = schema.without_codes(targets)
     series = series.replace(targets=targets)
     if schema.supervised and not schema.expected and not series.labels_steps:
-        _note_absent(series.name, targets)
+        if absent := np.sum(~labels.is_known(targets)):
+            log.info("%s: %d of %d samples have no label.", series.name, absent, len(series))
         _warn_of_leaks(series, targets)
     return series
 
@@ -98,31 +87,37 @@ def plain(targets: np.ndarray, schema: Schema, name: str, declared: bool = False
     targets = targets.astype(str) if targets.dtype.kind in "Mm" else targets
     if targets.dtype.kind not in "SUO":
         return targets
-    words = schema.missing_words(*(schema.target_column or ())[:1])
+    words = schema.missing_words(_column(schema))
     unknown = UNKNOWN | {word for word in words if not re.fullmatch(r"[-+\d.]+", word)}
-    unlabelled = set()
 
-    @functools.lru_cache(None, typed=True)
+    @functools.lru_cache(None, typed=True)  # which also warns just once
     def read(label: Any) -> Any:
-        label = _plain(label, frozenset() if declared else unknown)
-        if str(label).strip().lower() in UNLABELLED and not (declared or schema.literal):
-            return unlabelled.add(label)
-        return label
+        label = _plain(label)
+        if declared or not isinstance(label, str):
+            return label
+        if label.strip().lower() in UNLABELLED and not schema.literal:
+            log.warning(NO_LABEL, name, repr(label))
+            return None
+        return None if label.strip() in unknown else label
 
-    targets = np.frompyfunc(read, 1, 1)(targets)
-    if unlabelled:
-        log.warning(NO_LABEL, name, listing(map(repr, sorted(unlabelled))))
-    return labels.unified(targets, name, by_case=declared)
+    cells = np.fromiter(map(read, targets.ravel().tolist()), object)
+    return labels.unified(cells.reshape(targets.shape), name, by_case=declared)
+
+
+def _column(schema: Schema) -> str:
+    """Returns the column of labels, if it is known."""
+    return schema.target_column[0] if schema.target_column else ""
 
 
 def without_negative_code(targets: np.ndarray, schema: Schema, name: str) -> np.ndarray:
-    """A lone negative class beside two or more others may mean no label. -999 does."""
-    classes = set(targets[labels.is_known(targets.ravel()).reshape(targets.shape)].tolist())
+    """Returns classes without -999. Beside two or more others, -1 could be one or mean none."""
+    cells = targets.ravel()
+    classes = set(cells[labels.is_known(cells)].tolist())
     negative = [label for label in classes if re.fullmatch(r"-\d+\.?0*", str(label))]
     if len(negative) != 1 or len(classes) < 3 or schema.literal:
         return targets
-    (label,), column = negative, (*(schema.target_column or ()), "")[0]
-    listed = np.isnan(schema.without_codes(np.array([float(label)]), column)).all()
+    label, column = negative[0], _column(schema)
+    listed = np.isnan(schema.without_codes(np.array(float(label)), column))
     if listed or (float(label) in codes.CODES and str(label)[1:] not in map(str, classes)):
         if not listed:
             log.warning(NO_LABEL, name, label)
@@ -136,51 +131,43 @@ def without_negative_code(targets: np.ndarray, schema: Schema, name: str) -> np.
     return targets
 
 
-def _plain(label: Any, unknown: Set[str]) -> Any:
-    """What a saved model can hold. Of other objects, such as dates, that is their text."""
+def _plain(label: Any) -> Any:
+    """Returns what a saved model can hold. Of other objects, such as dates, that is their text."""
     if isinstance(label, np.generic) and label.dtype.kind not in "Mm":
         label = label.item()
     if label is None or type(label) in (bool, int, float):
         return label if label == label else None
     if type(label).__name__ == "Interval" and isinstance(label.left, int | float | np.number):
         return label  # from pandas.cut
-    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    return None if text.strip() in unknown else text
-
-
-def _note_absent(name: str, targets: np.ndarray) -> None:
-    known = labels.is_known(targets)
-    if not known.all():
-        log.info("%s: %d of %d samples have no label.", name, (~known).sum(), len(known))
-    complete = labels.is_known(targets.ravel()).reshape(len(targets), -1).all(axis=1)
-    if partial := (known & ~complete).sum():
-        log.info("%s: %d samples lack some targets, and teach the others.", name, partial)
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def _warn_of_leaks(series: Series, targets: np.ndarray) -> None:
+    """Warns of channels that are only another spelling of the label."""
     samples, steps = next(chunks(series.values))
     known = labels.is_known(targets[samples])
-    if targets.size != len(targets) or known.sum() < 4:
+    names = targets[samples][known].ravel().tolist()
+    classes = len(set(names))
+    telling = 1 < classes < len(names) and known.sum() > 3 and series.values.shape[1] > 1
+    if not telling or targets.size != len(targets):
         return
-    values, names = series.values[samples, steps][known], targets[samples][known].ravel().tolist()
-    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-    leaks, classes = [], len(set(names))
+    values = series.values[samples, steps]
+    low, high = np.fmin.reduce(values, axis=1)[known], np.fmax.reduce(values, axis=1)[known]
     for channel in np.flatnonzero((low == high).all(axis=0)):
-        if len(set(zip(low[:, channel], names, strict=True))) == len({*low[:, channel]}) == classes:
-            leaks.append(series.channel_names[channel])
-    if leaks and 1 < classes < len(names) and values.shape[1] > 1:
-        log.warning(
-            "%s: channel %s is constant in each sample, and gives its label away. "
-            "If it will not be known, leave it out with data.channels.",
-            series.name, listing(leaks),
-        )  # fmt: skip
+        levels = low[:, channel]
+        if len(set(zip(levels, names, strict=True))) == len(set(levels)) == classes:
+            log.warning(
+                "%s: channel %s is constant in each sample, and gives its label away. "
+                "If it will not be known, leave it out with data.channels.",
+                series.name, series.channel_names[channel],
+            )  # fmt: skip
 
 
 def with_remaining_life(source: Source, most: int) -> Source:
-    """Training series end in failure. Others have their labels, which get the same cap."""
+    """Returns the source with the steps left until each series ends, or its own labels; capped."""
     series = source.series
     if series.targets is not None:
-        numbers = labels.real_numbers(series.targets.reshape(-1), series.name)
+        numbers = labels.real_numbers(series.targets, series.name)
         return source.with_series(targets=np.minimum(numbers.reshape(series.targets.shape), most))
     if source.schema.expected:
         return source
@@ -191,8 +178,7 @@ def with_remaining_life(source: Source, most: int) -> Source:
 
 def with_telling_groups(source: Source) -> Source:
     """Returns the source without groups that were found unasked, if they could give no score."""
-    series = source.series
-    schema = source.schema
+    series, schema = source.series, source.schema
     column = schema.group_column or "".join(schema.having("group"))
     if series.groups is None or not column:
         return source
@@ -216,7 +202,7 @@ def with_telling_groups(source: Source) -> Source:
 
 
 def _classes_recur(series: Series, groups: np.ndarray) -> bool:
-    """Returns whether most classes occur in several groups. One that does not cannot be held out."""
+    """Returns whether most classes occur in several groups, and so can be held out."""
     if series.targets is None or series.labels_steps:
         return True
     known = labels.is_known(series.targets)
