@@ -176,6 +176,36 @@ def test_channels_of_unequal_length_or_with_their_own_times(tmp_path):
     np.testing.assert_array_equal(series.values[0], expected)
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "@timestamps true\n" + HEADER + "(0,1),(2,{}),(4,3):(0,{}),(3,5):a\n",
+        "@timestamps true\n" + HEADER + "(0, 1), (1, {}) : (0, {}), (1, 5) : a\n",
+        "@timestamps true\n" + HEADER + "(x,1),(y,{}):(x,{}):a\n",
+        "@classLabel false\n@data\n1,2,{}\r\n3,{},4\r\n",
+    ],
+    ids=["own times", "spaces", "names", "line end"],
+)
+@pytest.mark.parametrize("gap", ["?", ""])
+def test_a_gap_is_filled_where_it_stands(tmp_path, lines, gap):
+    path = written(tmp_path, "x.ts", lines.format(gap, gap))
+    source = read(path)
+    content = source.filled_file(np.nan_to_num(source.series.values, nan=7), path)
+    assert as_bytes(content).decode() == lines.format(7, 7)
+
+
+def test_a_channel_with_its_own_times_loses_no_value_to_a_repeated_one(tmp_path):
+    text = "@timestamps true\n" + HEADER + "(0,1),(0,2):(0,3),(1,4):a"
+    with pytest.raises(InputError, match="line 4: the timestamps of a channel repeat"):
+        read(written(tmp_path, "x.ts", text))
+
+
+def test_a_code_for_the_channel_of_a_tsf(tmp_path):
+    path = written(tmp_path, "x.tsf", "@attribute name string\n@data\na:1,-5,3\n")
+    series = read(path, Schema(missing_value=("value=-5",))).series
+    np.testing.assert_array_equal(series.values.ravel(), [1, np.nan, 3])
+
+
 def test_flat_arff_and_a_sentinel(tmp_path):
     text = "@relation r\n@attribute a numeric\n@attribute b numeric\n@attribute c {x,'y, z'}\n"
     text += "@data\n-9,2,x\n3,4,'y, z'\n"

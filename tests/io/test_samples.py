@@ -193,6 +193,20 @@ def test_labels_go_by_id_where_there_are_ids():
     assert read(rows, CLASSIFY, pd.Series(Y)).series.targets.tolist() == Y[rows.index].tolist()
 
 
+def test_the_labels_of_steps_go_by_the_frames_index():
+    frame = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=12), "u": X[:, 0, 0]})
+    series = read(frame, CLASSIFY.replace(window=3), pd.Series(Y)[::-1]).series
+    assert series.targets.tolist() == [Y.tolist()]
+
+
+def test_channels_of_an_array_are_chosen_by_number_or_named_in_order():
+    assert read(X, Schema(channels=("1",))).series.values.tolist() == X[..., 1:].tolist()
+    assert read(X, Schema(channels=("u", "w"))).series.channels == ("u", "w")
+    for channels, message in ((("2",), "no channel '2'"), (("u",), "each of its 2 channels")):
+        with pytest.raises(InputError, match=message):
+            read(X, Schema(channels=channels))
+
+
 @pytest.mark.parametrize("place", [0, -1])
 def test_no_header_and_the_label_at_either_end(place):
     frame = pd.DataFrame(np.insert(ONE[..., 0], 6 if place else 0, np.arange(12) % 2, axis=1))

@@ -51,11 +51,11 @@ UEA_RECORDS = {
     "UWaveGestureLibrary": 11206282,
 }
 ZENODO_RECORDS = MONASH_RECORDS | UEA_RECORDS
-# Single tables: address and SHA-256.
+# Single tables: address and hash.
 TABLES = {
     "ETTh1": (
         "https://raw.githubusercontent.com/zhouhaoyi/ETDataset/main/ETT-small/ETTh1.csv",
-        "f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066",
+        "sha256:f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066",
     )
 }
 # Tables that a config names and that none of these archives has, and who publishes them.
@@ -86,8 +86,7 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
     sktime = importlib.util.find_spec("sktime")
     bundled = [Path(sktime.origin).parent / "datasets" / "data"] if sktime and sktime.origin else []
     for folder in (home, *bundled, cache):
-        paths = _files(folder / name, name)
-        if paths:
+        if paths := _files(folder / name):
             return paths
     remedy = "or set TST_DATA_DIR to the folder that holds the data sets."
     if name in ELSEWHERE:
@@ -98,8 +97,8 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
     try:
         # The hosts of a pod may share this folder. One downloads, and the others find it done.
         with filelock.FileLock(files.cache_folder() / f"locks/{name}"):
-            if not _files(cache / name, name):
-                _download(name, cache / name)
+            if not _files(cache / name):
+                _download(cache / name)
     except FAILURES as error:
         cause = re.sub(r"\s*(for|with) url.*|https?://\S+| the known hash.*", "", str(error))[:120]
         raise InputError(
@@ -109,13 +108,16 @@ def locate(name: str, root: str | None = None) -> tuple[Path, Path | None]:
     return locate(name, str(cache))
 
 
-def _files(folder: Path, name: str) -> tuple[Path, Path | None] | None:
-    def first(stem: str) -> Path | None:
-        paths = (folder / f"{stem}.{ext}{packing}" for ext in EXTENSIONS for packing in PACKINGS)
-        return next((path for path in paths if path.is_file()), None)
+def _files(folder: Path) -> tuple[Path, Path | None] | None:
+    """Returns the training and test file of the data set that a folder is named after."""
 
-    train = first(f"{name}_TRAIN") or first(name)
-    return (train, first(f"{name}_TEST")) if train else None
+    def first(split: str) -> Path | None:
+        stem = folder.name + split
+        paths = (folder / f"{stem}.{ext}{packing}" for ext in EXTENSIONS for packing in PACKINGS)
+        return next(filter(Path.is_file, paths), None)
+
+    train = first("_TRAIN") or first("")
+    return (train, first("_TEST")) if train else None
 
 
 def _what_to_get(name: str) -> str:
@@ -130,48 +132,40 @@ def _what_to_get(name: str) -> str:
     )
 
 
-def _download(name: str, folder: Path) -> None:
+def _download(folder: Path) -> None:
     """Fills a scratch folder and renames it, so that a data set is there whole or not at all."""
+    name = folder.name
     folder.parent.mkdir(parents=True, exist_ok=True)
-    splits = [f"{name}_TRAIN.ts", f"{name}_TEST.ts"]
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".partial-") as scratch:
-        staged = Path(scratch) / name
+        staged = Path(scratch, "whole")
         staged.mkdir()
         if name in TABLES:
-            _fetch(TABLES[name][0], f"sha256:{TABLES[name][1]}", staged / f"{name}.csv")
+            _fetch(staged / f"{name}.csv", *TABLES[name])
         else:
-            try:
-                _from_zenodo(name, splits, staged)
-            except FAILURES:
-                if name in MONASH_RECORDS:
-                    raise
-                _from_uea(name, splits, staged)
-        if not _files(folder, name):  # on a file system without locks, another may have been faster
+            _fetch_splits(name, staged, Path(scratch))
+        if not _files(folder):  # on a file system without locks, another may have been faster
             staged.rename(folder)
 
 
-def _from_zenodo(name: str, splits: list[str], folder: Path) -> None:
-    """Downloads the splits that a Zenodo record lists, and checks them against its hashes."""
-    record = _fetch(ZENODO_URL.format(record=ZENODO_RECORDS[name]), None, folder.parent / ".json")
-    listed = {entry["key"]: entry for entry in json.loads(record.read_bytes())["files"]}
-    for split in splits:
-        _fetch(listed[split]["links"]["self"], listed[split]["checksum"], folder / split)
-
-
-def _from_uea(name: str, splits: list[str], folder: Path) -> None:
-    """Takes the splits, and nothing else, from the UEA archive's zip.
-
-    The archive publishes no hashes, but unpacking checks the zip's own checksums.
-    """
-    with zipfile.ZipFile(
-        _fetch(UEA_URL.format(name=name), None, folder.parent / ".zip")
-    ) as archive:
-        members = {Path(member).name: member for member in archive.namelist()}
+def _fetch_splits(name: str, folder: Path, scratch: Path) -> None:
+    """Downloads a set's two files from its Zenodo record, or else from the UEA archive's zip."""
+    splits = [f"{name}_TRAIN.ts", f"{name}_TEST.ts"]
+    try:
+        record = _fetch(scratch / "record", ZENODO_URL.format(record=ZENODO_RECORDS[name]))
+        listed = {entry["key"]: entry for entry in json.loads(record.read_bytes())["files"]}
         for split in splits:
-            os.replace(archive.extract(members[split], folder.parent), folder / split)
+            _fetch(folder / split, listed[split]["links"]["self"], listed[split]["checksum"])
+    except FAILURES:
+        if name in MONASH_RECORDS:
+            raise
+        # That archive publishes no hashes, but unpacking checks the zip's own checksums.
+        with zipfile.ZipFile(_fetch(scratch / "zip", UEA_URL.format(name=name))) as archive:
+            members = {Path(member).name: member for member in archive.namelist()}
+            for split in splits:
+                os.replace(archive.extract(members[split], scratch), folder / split)
 
 
-def _fetch(url: str, checksum: str | None, target: Path) -> Path:
+def _fetch(target: Path, url: str, checksum: str | None = None) -> Path:
     """Downloads a file to `target`, which is returned, and checks a hash such as "md5:…".
 
     Zenodo refuses the User-Agent of `requests`, and asks busy clients to come back later.

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 _QUOTES = "'\""
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_CELL = re.compile(rf"(?:{_QUOTED}|[^,])+")
+_ATTRIBUTE = re.compile(rf"({_QUOTED}|[^\s{{]+)\s*(\{{.*|\w*)")  # its name and type
 WEIGHT = re.compile(r"(?<=.)\s*,\s*\{\s*[\d.eE+-]+\s*\}\s*$")  # with which an ARFF row may end
 
 
@@ -69,8 +69,8 @@ class Header:
     timestamps: bool = False
     # Of an `.arff`.
     first_line: int = 0  # the place of the first sample's
-    names: tuple[str, ...] = ()  # of the attributes, if it is flat
-    kinds: tuple[str, ...] = ()  # their types
+    names: Sequence[str] = ()  # of the attributes, if it is flat
+    kinds: Sequence[str] = ()  # their types
 
 
 def ts_header(document: Document) -> Header:
@@ -92,8 +92,9 @@ def ts_header(document: Document) -> Header:
             f"{document.path} does not say whether it has labels. Add @classLabel or "
             "@targetLabel, with true or false."
         )
+    after_pair = ") :" if ") :" in document.lines[0] else "):"  # times have colons too
     return Header(
-        separator="):" if flag("@timestamps") else ":",  # times have colons too
+        separator=after_pair if flag("@timestamps") else ":",
         target="classes" if flag("@classlabel") else "numbers" if flag("@targetlabel") else None,
         classes=tuple(words.get("@classlabel", ())[1:]),
         length=count("@serieslength") if flag("@equallength") else None,
@@ -105,7 +106,7 @@ def ts_header(document: Document) -> Header:
 def split_ts_line(line: str, header: Header) -> tuple[str, str]:
     """Returns a line's values, and its label."""
     body, _, label = line.rpartition(":") if header.target else (line.removesuffix(":"), "", "")
-    return body.rstrip().replace(") :", "):"), label.strip()
+    return body.rstrip(), label.strip()
 
 
 def arff_header(document: Document, schema: Schema) -> Header:
@@ -113,7 +114,7 @@ def arff_header(document: Document, schema: Schema) -> Header:
     names, kinds = [], []
     steps = 0
     for keyword, rest in document.directives:
-        if keyword == "@attribute" and (match := re.match(rf"({_QUOTED}|[^\s{{]+)\s*(.*)", rest)):
+        if keyword == "@attribute" and (match := _ATTRIBUTE.match(rest)):
             names.append(_unquoted(match[1]))
             kinds.append(match[2].lower() if match[2].isalpha() else match[2])
         elif keyword == "@end" and kinds[:1] == ["relational"]:
@@ -137,7 +138,7 @@ def arff_header(document: Document, schema: Schema) -> Header:
     header = replace(header, target=target, classes=classes)
     if steps:
         return header
-    return replace(header, length=len(names) - bool(target), names=(*names,), kinds=(*kinds,))
+    return replace(header, length=len(names) - bool(target), names=names, kinds=kinds)
 
 
 def _ends_with_target(names: list[str], schema: Schema) -> bool:
@@ -152,7 +153,8 @@ def _ends_with_target(names: list[str], schema: Schema) -> bool:
 
 def _nominal(kind: str) -> list[str]:
     """Returns the words that a type such as {yes, no} allows."""
-    return _CELL.findall(kind.strip("{}")) if kind.startswith("{") else []
+    words = kind.strip("{}") if kind.startswith("{") else ""
+    return re.findall(rf"\s*({_QUOTED}|[^,]+)\s*,?", words)
 
 
 def _unquoted(word: str) -> str:
@@ -175,7 +177,7 @@ def dense(document: Document, header: Header) -> Document:
         if not re.fullmatch(r"\{.*\}", row):
             continue
         cells = omitted.copy()
-        for entry in _CELL.findall(row[1:-1].strip()):
+        for entry in re.findall(rf"(?:{_QUOTED}|[^,])+", row[1:-1].strip()):
             try:
                 number, value = re.findall(r"^\s*(\d+)\s+(.*\S)", entry)[0]
                 cells[int(number)] = value

@@ -34,7 +34,7 @@ _VALUE = re.compile(r"""^([ \t'"]*)[^\s)'"]*""")  # in a cell, without what surr
 
 # A line has a run of values for each channel. These arrays keep that order, with padding.
 Written = Bool[np.ndarray, "samples channels run"]
-Steps = Int[np.ndarray, "samples channels run"]
+Steps = Int[np.ndarray, "#samples #channels run"]  # an axis of 1 holds for all
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class PanelOrigin(Origin):
             return super().filled_file(series, values, path, mark, insert, bands)
         if series.rejected is not None:
             raise InputError(f"--repair cannot write a {self.suffix} file. Use .npy or .npz.")
-        text, stamped = self.document.text, self.header.timestamps
+        text = self.document.text
         lines = split_lines(text.content, keep_ends=True)
-        separator = r"\) ?:" if stamped else re.escape(self.header.separator)
+        separator = re.escape(self.header.separator)
         filled = series.marks(values)["filled"]
         for sample in np.flatnonzero(filled.any(axis=(1, 2))):
             place, written = self.document.places[sample], self.written[sample]
@@ -70,7 +70,7 @@ class PanelOrigin(Origin):
             parts = re.split(f"(,|{separator})", lines[place])
             own = values[cells]
             for count in np.flatnonzero(filled[cells]):
-                at = 4 * count + 2 if stamped else 2 * count  # past separators and times
+                at = 4 * count + 2 if self.header.timestamps else 2 * count  # past any times
                 parts[at] = _VALUE.sub(rf"\g<1>{own[count]:.7g}", parts[at])
             lines[place] = "".join(parts)
         return text_content(path, text.encoded(lines))
@@ -89,7 +89,7 @@ def read_panel(path: Path, suffix: str, schema: Schema) -> Source:
     has_keys = not all(re.match("(?i)numeric|real|integer", kind) for kind in header.kinds[:-1])
     if header.names and (has_keys or schema.layout == "long" or schema.target_column):
         if header.target and schema.target_column is None and not schema.needs.continuous:
-            schema = schema.replace(target_column=header.names[-1:])
+            schema = schema.replace(target_column=(header.names[-1],))
         table = opening.open_arff(path, document.text, header, schema)
         return building.to_series(table, inference.infer_schema(table, schema))
     if header.names and not schema.expected:
@@ -112,6 +112,7 @@ def read_panel(path: Path, suffix: str, schema: Schema) -> Source:
     if suffix == ".arff" and not schema.needs.fills:
         series = series.without_padding()
     document = replace(document, lines=())  # to spare memory
+    steps = np.broadcast_to(steps, written.shape)
     declares = bool(header.classes)
     origin = PanelOrigin(suffix, document, header, written, steps, f"{suffix}, ", declares)
     return Source(series, schema, origin)
@@ -126,20 +127,21 @@ def parse(document: Document, header: Header, schema: Schema) -> tuple[Series, W
     name, lines = str(document.path), document.lines
     sizes = _run_sizes(document, header)
     values = limits.blank(name, len(sizes), sizes.max(), sizes.shape[1])
-    written = np.arange(sizes.max()) < sizes[..., None]
+    steps = np.arange(sizes.max()).reshape(1, 1, -1)
+    written = steps < sizes[..., None]
     stamps = []
     per_block = 1 + BLOCK_CHARACTERS // (1 + max(map(len, lines)))
     for first in range(0, len(lines), per_block):
         block = slice(first, first + per_block)
-        cells = pc.split_pattern(",".join(lines[block]).replace(header.separator, ","), ",").values
+        runs = pc.split_pattern(pa.array(lines[block]), header.separator).flatten()
+        cells = pc.split_pattern(runs, ",").flatten()
         if header.timestamps:
             stamps.append(pc.ascii_trim(cells[::2], "( \t").dictionary_encode())
             cells = pc.ascii_rtrim(cells[1::2], ") \t")
-        samples = first + written[block].nonzero()[0]
+        samples = np.repeat(np.arange(len(lines))[block], sizes[block].sum(axis=1))
         values[block].swapaxes(1, 2)[written[block]] = _numbers(document, cells, samples, schema)
 
     series = Series(values, sizes.max(axis=1), name)
-    steps = np.broadcast_to(np.arange(sizes.max()), written.shape)
     if stamps:
         series, steps = _with_times(document, series, written, steps, pa.concat_arrays(stamps))
     if (sizes < series.lengths[:, None]).any():
@@ -158,16 +160,15 @@ def _run_sizes(document: Document, header: Header) -> Int[np.ndarray, "samples c
         cells = [run.count(",") + 1 for run in line.split(header.separator)]
         length = max(cells) // cells_per_value
         if len(cells) != channels:
-            raise document.refuse(
-                sample, f"it has {len(cells)} channels where {channels} are expected"
-            )
-        if header.timestamps and any(count % 2 for count in cells):
-            raise document.refuse(sample, "a (time,value) pair is incomplete")
-        if header.length and length != header.length:
-            raise document.refuse(
-                sample, f"it has {length} steps where the header says {header.length}"
-            )
-        sizes.append(cells)
+            problem = f"it has {len(cells)} channels where {channels} are expected"
+        elif header.timestamps and any(count % 2 for count in cells):
+            problem = "a (time,value) pair is incomplete"
+        elif header.length and length != header.length:
+            problem = f"it has {length} steps where the header says {header.length}"
+        else:
+            sizes.append(cells)
+            continue
+        raise document.refuse(sample, problem)
     return np.array(sizes) // cells_per_value
 
 
@@ -216,7 +217,7 @@ def _with_times(
     values[sample, step, channel] = series.values[sample, place, channel]
     shared = np.full(values.shape[:2], -1)
     shared[sample, step] = stamps.indices
-    steps = steps.copy()
+    steps = np.zeros(written.shape, int)
     steps[written] = step
     return Series(values, (shared >= 0).sum(axis=1), series.name, times=times[shared]), steps
 

@@ -120,11 +120,8 @@ class Source:
                 return self.with_series(targets=targets[None], labels_steps=True)
         # Without a window, a regressor's (samples, time) are that many targets per sample.
         several = targets.ndim == 2 and self.schema.needs.labels != "classes"
-        if (
-            targets.shape[:2] == (samples, time)
-            and time > 1
-            and (self.schema.window or not several)
-        ):
+        per_step = targets.shape[:2] == (samples, time) and time > 1
+        if per_step and (self.schema.window or not several):
             return self.with_series(targets=targets, labels_steps=True)
         if targets.ndim > 2 or len(targets) != samples:
             raise InputError(
