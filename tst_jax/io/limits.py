@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
@@ -19,10 +20,11 @@ CELLS = 2**29  # samples × longest length × channels, unless memory-mapped
 def _too_large(name: str, problem: str) -> InputError:
     """Returns the error for data that only a corpus could hold."""
     given = "folder/*.parquet" if name.startswith("the ") else name  # "the array" is no file
+    command = shlex.join(["tst-jax", "pack", given, f"--out={Path(name).stem}.zarr"])
     return InputError(
         f"{name} {problem}. Pack it into a corpus, which may have any size, and use that: "
-        f"tst-jax pack {shlex.quote(given)} --out=corpus.zarr (only CSV, Parquet and .npy files "
-        "are read in pieces, so split any other first)."
+        f"{command} (only CSV, Parquet and .npy files are read in pieces, so split any other "
+        "first)."
     )
 
 
