@@ -223,6 +223,7 @@ def test_a_step_whose_rows_lie_in_two_pieces_has_their_mean_and_their_last_state
     frame = pd.DataFrame(
         {"time": times, "x": rng.normal(size=900), "on": rng.integers(2, size=900)}
     )
+    frame["x"] = frame["x"].mask(rng.random(900) < 0.4)
     frame.to_csv("a.csv", index=False)
     expected = frame.resample("1h", on="time").agg({"x": "mean", "on": "last"})
     np.testing.assert_allclose(packed("a.csv", step="1h").values[0], expected, atol=1e-12)

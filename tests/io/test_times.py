@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from tst_jax import InputError
+from tst_jax.core import plots
 from tst_jax.io import axes
 from tst_jax.io.read import read
 from tst_jax.io.schema import Schema
@@ -128,3 +129,13 @@ def test_times_are_on_the_local_clock_and_spelt_as_they_were(task):
     source = read("x.csv", Schema(task))
     np.testing.assert_array_equal(source.series.times[source.rows], times.tz_localize(None))
     assert source.series.moment(0, source.rows[1][-1]) == "2023-03-28T04:00+0100"
+
+
+def test_a_picture_of_elapsed_times_has_no_dates():
+    Path("x.csv").write_text("Time,pulse\n00:00,60.5\n18:00,61\n36:00,62\n")
+    series = read("x.csv").series
+    figure, panels = plots.panels(1, 1, (9, 3))
+    panels[0].plot(series.times[0], series.values[0], label="pulse")
+    plots.finish_series(figure, panels, series.times[0], series.axis.elapsed)
+    figure.draw_without_rendering()
+    assert {"0:00", "28:00"} <= {label.get_text() for label in panels[0].get_xticklabels()}

@@ -57,16 +57,22 @@ def panels(
     return figure, axes
 
 
-def finish_series(figure: Figure, axes: list[Axes], x: np.ndarray) -> Figure:
+def finish_series(figure: Figure, axes: list[Axes], x: np.ndarray, elapsed: bool) -> Figure:
     """Gives panels of series over `x` one legend, aligned labels, and short dates."""
     from matplotlib.dates import ConciseDateFormatter
 
     for axis in axes if x.dtype.kind == "M" else ():
-        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+        dates = ConciseDateFormatter(axis.xaxis.get_major_locator())
+        axis.xaxis.set_major_formatter(_duration if elapsed else dates)
     lines, labels = axes[0].get_legend_handles_labels()
     figure.legend(lines, labels, loc="outside upper center", ncols=4, frameon=False)
     figure.align_ylabels()
     return figure
+
+
+def _duration(days: float, _: object) -> str:
+    minutes, seconds = divmod(round(86_400 * days), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}".removesuffix(":00")
 
 
 def titles(windows: Windows, windowed: bool) -> list[str]:

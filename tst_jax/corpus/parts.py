@@ -24,6 +24,7 @@ from tst_jax.io import finding, read, text
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source, channel_places
 from tst_jax.io.tables import opening
+from tst_jax.io.tables.filling import TableOrigin
 from tst_jax.io.tables.inference import infer_schema
 from tst_jax.io.tables.table import Table
 from tst_jax.series import chunks, labels
@@ -134,9 +135,10 @@ def settled(batches: Sequence[Batch], schema: Schema) -> Schema:
     """Returns the schema that a sample of the tables shows. Later ones may add channels to it."""
     spread = np.unique(np.linspace(0, len(batches) - 1, SAMPLED_PIECES, dtype=int))
     tables = []
-    for batch in filter(Batch.holds_tables, [batches[i] for i in spread]):
-        pieces = batch.tables(schema, lambda _: True)
-        tables += [table for _, table in itertools.islice(pieces, SAMPLED_PIECES // len(spread))]
+    with read.quietly():  # the parts will tell of their own files
+        for batch in filter(Batch.holds_tables, [batches[i] for i in spread]):
+            pieces = batch.tables(schema, lambda _: True)
+            tables += [x for _, x in itertools.islice(pieces, SAMPLED_PIECES // len(spread))]
     if not tables:
         return schema
     if batches[0].several:
@@ -196,9 +198,11 @@ class Part:
         """Returns some rows of one of its arrays, in which the samples lie end to end."""
         return np.load(self.path.with_suffix(f".{name}.npy"), mmap_mode="r")[rows]
 
-    def values(self, rows: Positions, names: tuple[str, ...]) -> Float[np.ndarray, "rows names"]:
-        """Returns some of its values by the corpus's channels. A category that it lacks is 0."""
-        own = self.take("values", rows)
+    def values(
+        self, rows: Positions, names: tuple[str, ...], array: str = "values"
+    ) -> Float[np.ndarray, "rows names"]:
+        """Returns some of its cells by the corpus's channels. A category that it lacks is 0."""
+        own = self.take(array, rows)
         if tuple(self.channels) == names:
             return own
         values = np.full((len(rows), len(names)), np.nan)
@@ -254,10 +258,13 @@ def save(
         counted = local if series.axis.by_clock else utc
         samples["first"], samples["last"] = ticks(counted[[firsts, lasts]])
         samples["earliest"], samples["latest"] = ticks(utc[[firsts, lasts]])
-        rows = np.full(real.shape, not source.rows, np.int32)  # that each step has had
+        recorded = np.full(real.shape, not source.rows)
         if source.rows:  # of a table, which is one block
-            np.add.at(rows, source.rows, 1)
-        arrays |= {"times": utc, "recorded": rows[real]}
+            recorded[source.rows] = True
+        arrays |= {"times": utc, "recorded": recorded[real]}
+        averages = series.axis.binned or source.schema.duplicates == "mean"
+        if averages and isinstance(source.origin, TableOrigin):  # a step may go on in another part
+            arrays["counts"] = source.origin.counts(series)[real].astype(np.float32)
 
     numbers, classes = np.zeros(0), None
     if series.targets is not None:

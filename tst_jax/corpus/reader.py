@@ -198,7 +198,7 @@ class Corpus:
         cells: Any = times if utc_offsets is None else times - utc_offsets
         if self.axis.utc_offset is not None:
             cells = in_zone(cells, self.axis.zone or "UTC").array
-        elif {*self.schema.clock.values()} & {"elapsed time", "duration"}:
+        elif self.axis.elapsed:
             cells = pd.array(cells - np.datetime64(0, "us"))
         return {self._column_for("time"): cells}
 

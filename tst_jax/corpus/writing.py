@@ -136,7 +136,7 @@ class Writer:
         block = {name: np.zeros(stop - start, kind) for name, kind in self.types.items()}
         for name in block.keys() & {"values", "labels"}:
             block[name][:] = np.nan
-        had = np.zeros(stop - start, int)  # how many of the files' rows each step has had
+        had = np.zeros(block["values"].shape, np.float32)  # the readings in each cell
         covered = np.zeros(stop - start, bool)
 
         first_run = self.reach.searchsorted(start, "right")
@@ -148,9 +148,11 @@ class Writer:
             shift, step = Spans(shifts, *inside).steps
             taken = step + shift  # in the part
             at = step - start  # in the block
-            counts = part.take("recorded", taken) if "times" in block else 1
-            overlaps = had[at].any()
-            had[at] += counts
+            counts: Any = 1
+            if "counts" in part.arrays:
+                counts = np.nan_to_num(part.values(taken, self.outline.channel_names, "counts"))
+                had[at] += counts
+            overlaps = covered[at].any()
             covered[at] = True
             for name in block.keys() & part.arrays:
                 if name == "values":
@@ -160,7 +162,8 @@ class Writer:
                 if name == "labels":
                     new = decoded(new, part.classes, float)
                 if overlaps and new.ndim > 1:
-                    new = self._overlaid(part, name, block[name][at], new, counts / had[at].clip(1))
+                    share = counts / had[at].clip(1).astype(float)
+                    new = self._overlaid(part, name, block[name][at], new, share)
                 block[name][at] = new
 
         if not covered.all():
@@ -175,10 +178,8 @@ class Writer:
                 block["labels"][:, 0] = left.clip(max=self.schema.remaining_life)
         return block
 
-    def _overlaid(
-        self, part: Part, name: str, old: Cells, new: Cells, share: Float[np.ndarray, " steps"]
-    ) -> Cells:
-        """Returns the cells of steps that earlier parts have too. This has a `share` of rows."""
+    def _overlaid(self, part: Part, name: str, old: Cells, new: Cells, share: Cells) -> Cells:
+        """Returns the cells of steps that earlier parts have too, of which this has a `share`."""
         differs = abs(old - new) > 0
         if differs.any() and not (self.schema.duplicates == "mean" or self.outline.axis.binned):
             raise InputError(
@@ -186,9 +187,11 @@ class Writer:
                 "and time. Correct that, or set data.duplicates to mean. If they are several "
                 "series, set data.id_column."
             )
-        averaged = name == "values" and ~np.isin(self.outline.channel_names, self.schema.states)
         last = np.where(np.isnan(new), old, new)
-        return np.where(differs & averaged, old + share[:, None] * (new - old), last)
+        if name == "labels":
+            return last
+        averaged = differs & ~np.isin(self.outline.channel_names, self.schema.states)
+        return np.where(averaged, old + share * (new - old), last)
 
     def _fill_times(self, block: Block, start: int, absent: Positions) -> None:
         """Gives the steps between two runs their times, which go on from the earlier one."""

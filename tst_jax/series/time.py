@@ -48,6 +48,7 @@ class TimeAxis(NamedTuple):
         roll: For steps of months that keep to the month's "end", or to its first or last working
             day, "forward" and "backward".
         shortened: Whether some pauses have fewer steps than they lasted, to bound the memory.
+        elapsed: Whether the times are durations, which are kept as dates from 1970 on.
     """
 
     step: float | None = None
@@ -64,6 +65,7 @@ class TimeAxis(NamedTuple):
     slots: tuple[int, ...] = ()
     roll: str = ""
     shortened: bool = False
+    elapsed: bool = False
 
     @property
     def complete(self) -> bool:

@@ -59,6 +59,14 @@ class TableOrigin(Origin):
             return nested(frames, table.home.index)
         return frames if table.parts else frames[0]
 
+    def counts(self, series: Series) -> Values:
+        """Returns how many of the table's readings each cell of the series stands for."""
+        counts = np.zeros(series.values.shape)
+        for column, (step, channel) in self.cells.items():
+            read = ~np.isnan(self.table.readings(column)) & (channel >= 0)
+            np.add.at(counts, (self.sample, step, channel), read)
+        return counts
+
     def _of_part(self, number: int) -> "TableOrigin":
         """Returns the origin of one frame of a list."""
         table = self.table

@@ -1,5 +1,6 @@
 """Opening whatever holds a table: a file of any format, many files, frames, or sktime's panels."""
 
+import contextlib
 import csv
 import functools
 import logging
@@ -41,7 +42,12 @@ def open_table(path: Path, schema: Schema, like: Table | None = None) -> Table:
     if suffix in PARQUET:
         return frames.open_parquet(path, schema)
     text.require_small(path)
-    first, *others = (piece() for piece in pieces(path, schema, like))
+    openers = pieces(path, schema, like)
+    first = next(openers)()
+    others = []
+    for opener in openers:
+        with contextlib.suppress(text.NoRows):  # a stretch of empty rows
+            others.append(opener())
     return Table.joined(first.name, [first, *others]).replace(home=first.home) if others else first
 
 

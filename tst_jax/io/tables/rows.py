@@ -111,7 +111,10 @@ def find_axis(name: str, records: Records, zone: Any, schema: Schema) -> TimeAxi
         log.info("%s has rows at %s, so only those are forecast.", name, axis)
     latest = None if records.offsets is None else records.offsets[records.times.argmax()] / HOUR
     return axis._replace(
-        by_clock=by_clock, utc_offset=latest and float(latest), zone=zone and str(zone)
+        by_clock=by_clock,
+        utc_offset=latest and float(latest),
+        zone=zone and str(zone),
+        elapsed=[*schema.clock.values()] in (["elapsed time"], [clocks.DURATION]),
     )
 
 
@@ -240,7 +243,7 @@ def in_real_time(series: Series, schema: Schema) -> tuple[Series, Counts]:
     if (placement.step == at[1]).all():
         return series, steps
     means = pd.DataFrame(series.values[at]).groupby([at[0], placement.step]).mean()
-    values = limits.blank(series.name, *placement.times.shape, series.num_channels)
+    values = limits.blank(series.name, len(series), placement.lengths.max(), series.num_channels)
     values[tuple(means.index.to_frame().to_numpy().T)] = means
     steps = steps.copy()
     steps[at] = placement.step

@@ -197,7 +197,7 @@ class Detection(OfImputer):
             title = f"{self._when(event)}, score {self.scores[sample, peak, channel]:.1f}"
             axis.set_title(plots.literal(title, 90), fontsize=10, loc="left")
             axis.set_ylabel(plots.channel_label(self.names[channel]))
-        return plots.finish_series(figure, axes, x)
+        return plots.finish_series(figure, axes, x, series.axis.elapsed)
 
     def cutting(self, step_seconds: float) -> Cutting:
         return Cutting(detector.HOP)

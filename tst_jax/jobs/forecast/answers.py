@@ -192,7 +192,7 @@ class Forecast(Answer[ForecasterState]):
                 _draw_band(axis, x[origin:], future, row, target, plots.ORANGE, "forecast")
             whose = f"{series.sample_ids[row]}: " if len(series) > 1 else ""
             axis.set_ylabel(plots.literal(whose + model.names[channel]))
-        return plots.finish_series(figure, axes, x)
+        return plots.finish_series(figure, axes, x, series.axis.elapsed)
 
     def cutting(self, step_seconds: float) -> Cutting:
         """Says that only the end of a long series is read."""

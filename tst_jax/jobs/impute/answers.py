@@ -290,4 +290,4 @@ def _overlay(
     count = series.num_channels
     part = f"; {len(channels)} of {count} channels" if len(channels) < count else ""
     axes[-1].set_xlabel(f"{'time' if series.dated else 'step'} (values in original units{part})")
-    return plots.finish_series(figure, axes, x)
+    return plots.finish_series(figure, axes, x, series.axis.elapsed)
