@@ -114,3 +114,20 @@ def test_answers_come_back_at_the_rows_of_a_finer_table(user):
     assert filled.time.tolist() == table.time.astype(str).tolist()
     np.testing.assert_array_equal(filled.level[given.level.notna()], given.level.dropna())
     assert abs(filled.level - table.level)[given.level.isna()].mean() < 0.5
+
+    given = table.assign(level=table.level.mask(np.arange(3000) % 7 == 0))
+    bands = user.answer("impute", given, "--quantiles=0.05,0.95")
+    inside = table.level.between(bands["level_q0.05"], bands["level_q0.95"])
+    assert 0.8 < inside[given.level.isna()].mean() < 0.97
+
+    spiked = table.assign(level=table.level + 60 * (table.index == 1502))
+    changed = (user.answer("impute", spiked, "--repair").level - spiked.level).abs() > 1e-6
+    assert changed[1500:1506].tolist() == [False, False, True, False, False, False]
+
+
+def test_a_forecasting_estimator_gives_uneven_rows_the_step_that_a_table_gets():
+    minutes = np.random.default_rng(0).exponential(60, 1200).cumsum()
+    y = logged(START + pd.to_timedelta(minutes, "min").round("s")).set_index("time").kw
+    future = tst_jax.TSTForecaster(config={"effort": "quick"}).fit(y, fh=[1, 2, 3]).predict()
+    assert future.index.tolist() == list(y.index[-1].floor("h") + pd.to_timedelta([1, 2, 3], "h"))
+    assert abs(future - demand(future.index)).max() < 1.5

@@ -140,5 +140,8 @@ def test_one_table_is_the_same_series_in_every_form(seed):
     assert len(expected) == 3 and expected.dated
     for name, series in found.items():
         assert (series.channels, series.axis.step) == (expected.channels, expected.axis.step), name
-        for field in ("values", "lengths", "times", "utc_offsets"):
+        for field in ("values", "lengths", "instants"):
             np.testing.assert_array_equal(getattr(series, field), getattr(expected, field), name)
+        # Text has no name for its zone, so it cannot say where in a gap the clocks changed.
+        seen = expected.observed_steps
+        np.testing.assert_array_equal(series.times[seen], expected.times[seen], name)

@@ -59,12 +59,50 @@ def test_a_stray_stamp_is_named_and_changes_nothing(task, stray, caplog):
     assert "x.csv, line 11" in caplog.text
 
 
-def test_an_imputer_keeps_a_stray_row_and_the_steps_of_the_others():
+def test_an_imputer_answers_for_stray_rows_apart_from_the_others():
     clean = numbered(QUARTERS.delete([5, 6, 70]))
     schema = read(clean, Schema("imputation")).schema_for_more()
-    odd = pd.DataFrame({"time": [pd.Timestamp("1970")], "level": 3.0})
-    steps = steps_of(read(pd.concat([odd, clean]), schema))
-    np.testing.assert_array_equal(steps[1:] - steps[1], steps_of(read(clean, schema)))
+    odd = pd.DataFrame({"time": pd.to_datetime(["1970", "2099"]), "level": [3.0, 4.0]})
+    source = read(pd.concat([odd, clean]), schema)
+    np.testing.assert_array_equal(source.series.values[:1], read(clean, schema).series.values)
+    assert source.series.values[source.rows][:2, 0].tolist() == [3, 4]
+    assert source.series.sample_ids.tolist() == [0, 0, 0] and source.series.axis.complete
+
+
+def test_rows_that_go_on_after_a_long_outage_are_no_strays():
+    later = pd.date_range("2024-01-01", periods=8, freq="15min")
+    series = read(numbered(QUARTERS.append(later)), Schema("forecasting")).series
+    assert series.times[0, -1] == later[-1]
+
+
+@pytest.mark.parametrize("step", ["7min", "10min", "1h"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_logger_that_is_always_late_and_skips_rows_keeps_its_step(step, seed):
+    rng = np.random.default_rng(seed)
+    times = pd.date_range("2023-06-01", periods=1500, freq=step)[rng.random(1500) < 0.9]
+    delays = pd.to_timedelta(rng.integers(90, size=len(times)), "s")
+    series = read(numbered(times + delays), Schema("forecasting")).series
+    ahead = series.axis.after(series.times[0, -1], 200) - (times[-1] + 200 * pd.Timedelta(step))
+    assert abs(ahead) <= pd.Timedelta("90s")
+
+
+def test_one_late_last_row_does_not_move_the_steps_after_it():
+    times = QUARTERS[:-1].append(QUARTERS[-1:] + pd.Timedelta("2min"))
+    series = read(numbered(times), Schema("forecasting")).series
+    np.testing.assert_array_equal(series.times[0], QUARTERS)
+
+
+def test_loggers_with_their_own_phases_keep_no_common_timetable():
+    hours = pd.date_range("2023-06-01", periods=300, freq="h")
+    loggers = [numbered(hours + pd.Timedelta(minutes=m)).assign(id=f"m{m}") for m in (0, 17, 40)]
+    series = read(pd.concat(loggers), Schema("forecasting")).series
+    assert series.lengths.tolist() == [300] * 3 and not series.axis.slots
+
+
+def test_absent_steps_follow_a_change_of_the_clocks():
+    times = pd.date_range("2023-10-28", periods=60, freq="h", tz="Europe/Rome")
+    series = read(numbered(times.delete([26, 27, 28])), Schema("imputation")).series
+    np.testing.assert_array_equal(series.times[0], times.tz_localize(None))
 
 
 def test_uneven_rows_keep_their_own_times_within_bounded_memory():

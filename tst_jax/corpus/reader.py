@@ -79,6 +79,13 @@ class CorpusOrigin(Origin):
         """Returns the column that says whose some rows are."""
         return {self.id_name: series.sample_ids[sample]}
 
+    def count_gaps(self, series: Series, values: Values, insert: bool) -> tuple[int, int]:
+        """Counts only in the steps that the answer has a row for."""
+        if series.recorded is not None:
+            values = np.where(series.recorded[..., None], values, np.nan)
+        filled, left = super().count_gaps(series, values, insert)
+        return filled, left - int(series.lengths.sum() - len(_rows(series)[0])) * values.shape[2]
+
     def frame(
         self, series: Series, values: Values, bands: Bands, mark: bool, rows: tuple[Positions, ...]
     ) -> pd.DataFrame:

@@ -289,9 +289,13 @@ class TSTForecaster(_Settings, BaseForecaster):
         inputs = {} if X is None else _by_key(X)
         parts = []
         for key, part in _by_key(y.rename(columns=str)).items():
-            part = part.reindex(self._completed(part.index, ahead))
+            steps = self._completed(part.index, ahead)
+            moved = not part.index.isin(steps).all()
+            part = _pooled(part, steps[: len(steps) - ahead]) if moved else part
+            part = part.reindex(steps)
             if X is not None:
-                known = inputs.get(key, X[:0]).reindex(part.index).bfill()
+                known = inputs.get(key, X[:0])
+                known = (_pooled(known, steps) if moved else known).reindex(steps).bfill()
                 names = [f"{name} (X)" if str(name) in part else str(name) for name in known]
                 part = pd.concat([part, known.set_axis(names, axis=1)], axis=1)
             parts.append(part)
@@ -305,8 +309,8 @@ class TSTForecaster(_Settings, BaseForecaster):
             if not isinstance(index, pd.DatetimeIndex):
                 return Source(series, Schema())
             row[: len(index)] = index.tz_localize(None)
-        steps = Spans.whole(series).steps
-        axis = axes.on_working_days(axes.find(times[steps], steps[0], pooled=True), times[steps])
+        at = Spans.whole(series).steps
+        axis = axes.on_working_days(axes.find(times[at], at[0], pooled=True), times[at])
         return Source(series.replace(times=times, axis=axis), Schema())
 
     def _completed(self, index: pd.Index, ahead: int) -> pd.Index:
@@ -443,6 +447,12 @@ def _counted_columns(frame: pd.DataFrame) -> list[Any]:
     return columns if count else []
 
 
+def _pooled(frame: pd.DataFrame, steps: pd.Index) -> pd.DataFrame:
+    """Returns the mean of the late or uneven rows that are nearest to each step."""
+    nearest = steps.get_indexer(frame.index, "nearest", tolerance=steps.diff().max())
+    return frame[nearest >= 0].groupby(steps[nearest[nearest >= 0]]).mean()
+
+
 def _completed_dates(index: pd.DatetimeIndex, ahead: int, frequency: Any) -> pd.DatetimeIndex:
     """Returns the dates with those that they skip, and `ahead` more.
 
@@ -453,7 +463,7 @@ def _completed_dates(index: pd.DatetimeIndex, ahead: int, frequency: Any) -> pd.
         if index.isin(past).all():
             count = len(past) + ahead
             return pd.date_range(index[0], periods=count, freq=frequency, unit=index.unit)
-    schema = Schema(task="forecasting", duplicates="keep")  # so that each row keeps its own date
+    schema = Schema(task="forecasting")
     for zone in (index.tz, index.tz and "UTC"):  # hours go on through a change of the clocks
         local = index.tz_convert(zone).tz_localize(None) if zone else index
         series = read(pd.Series(0.0, local.rename(None)), schema).series

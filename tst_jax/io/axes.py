@@ -54,12 +54,12 @@ def find(times: Times, sample: Counts, pooled: bool, before: TimeAxis | None = N
     before = before if before and before.step and before.dated == axis.dated else None
     if not len(pairs):
         return before or axis
-    stretch = np.arange(len(pairs)) // (MOST_ROWS // 100)
+    stretch = np.arange(len(pairs))[::-1] // (MOST_ROWS // 100)
     pairs = pairs[stretch % (1 + len(pairs) // MOST_ROWS) == 0]
     stamps = times[pairs], times[pairs + 1]
     gaps = ticks(stamps[1]) - ticks(stamps[0])
     median, quartile = np.quantile(gaps, [0.5, 0.25], method="lower")
-    sizes = median, _rounded(axis, median), quartile, _rounded(axis, quartile)
+    sizes = [x for size in (median, quartile) for x in _steps_near(axis, size, gaps)]
     fitted = (_fitted(_sized(axis, size, gaps), *stamps) for size in dict.fromkeys(sizes))
     # Rows with steps of their own need a fine one, and pooled rows one that is seldom empty.
     mean = gaps.clip(max=np.quantile(gaps, 0.99)).mean()
@@ -113,6 +113,22 @@ def _rounded(axis: TimeAxis, size: float) -> float:
     return options[abs(np.log(options / size)).argmin()]
 
 
+def _steps_near(axis: TimeAxis, size: float, gaps: np.ndarray) -> tuple[float, float]:
+    """Returns two steps to try, where one of the gaps between rows has this size.
+
+    Late rows make any one gap inexact, but not their mean. A round step is preferred to that mean,
+    and so is the gap itself, if they are within its error.
+    """
+    moves = np.rint(gaps / size)
+    gaps, moves = gaps[moves <= 3], moves[moves <= 3]
+    mean = gaps.sum() / moves.sum()
+    error = 3 * np.std(gaps - moves * mean) / np.sqrt(len(gaps)) + 1e-9 * mean
+    rounded = _rounded(axis, size)
+    whole = [unit * round(mean / unit) for unit in (60 * SECOND, SECOND) if axis.dated]
+    near = (x for x in (rounded, *whole, size, mean) if x and abs(x - mean) <= error)
+    return next(near), rounded
+
+
 def _sized(axis: TimeAxis, size: float, gaps: np.ndarray | None = None) -> TimeAxis:
     """Returns the axis with a step of so many ticks, or of the months that the `gaps` mean."""
     months = round(size / MONTH)
@@ -130,7 +146,7 @@ def _fitted(axis: TimeAxis, before: Times, after: Times) -> TimeAxis | None:
         return axis._replace(roll=_roll(after)) if drifting > LEAST_DRIFTING_FIT else None
     phase = np.exp(2j * np.pi * (np.append(stamps, ticks(before[:1])) % size) / size).mean()
     fit, least = drifting, LEAST_DRIFTING_FIT
-    if abs(phase) > drifting + 1e-6:
+    if drifting < min(abs(phase) + 1e-9, 1 - 1e-9):
         fit, least = abs(phase), LEAST_FIT
         centre = np.angle(phase) / 2 / np.pi * size
         axis = axis._replace(origin=_origin(stamps % size, centre, size))
@@ -162,11 +178,12 @@ def with_timetable(axis: TimeAxis, times: Times, before: TimeAxis | None) -> Tim
     times = np.unique(times)
     exact = axis._replace(regular=True, even=True, binned=False)
     exact = exact if axis.regular else exact._replace(origin=None)
-    if before and before.slots:
+    if before and before.slots and axis.is_like(before):
         known = exact._replace(period=before.period, slots=before.slots)
         if off_timetable(known, times).mean() <= 4 * MOST_STRAYS:
             return known
-    return next(_timetables(exact, times), axis)
+    # Series that each have their own phase fill slots between each other's steps.
+    return next(_timetables(exact, times, 0.6 * axis.size * axis.regular), axis)
 
 
 def on_working_days(axis: TimeAxis, times: Times) -> TimeAxis:
@@ -188,7 +205,7 @@ def off_timetable(axis: TimeAxis, times: Times) -> Bool[np.ndarray, " rows"]:
     return ~np.isin(axis.place(times)[1], axis.slots)
 
 
-def _timetables(axis: TimeAxis, times: Times) -> Iterator[TimeAxis]:
+def _timetables(axis: TimeAxis, times: Times, least_gap: float) -> Iterator[TimeAxis]:
     """Yields those whose breaks recur, and too often to be rows that are missing by chance."""
     for period, most in MOST_SLOTS.items():
         number, place = axis._replace(period=period).place(times)
@@ -202,9 +219,9 @@ def _timetables(axis: TimeAxis, times: Times) -> Iterator[TimeAxis]:
         filled = len(kept) / steps
         repeats = steps // len(found.slots)
         chance = max(1 - filled, 1 / steps) ** repeats * len(found.slots)
-        breaks = np.ptp(np.diff(found.after(kept[0], np.arange(2 * len(found.slots)))))
+        gaps = np.diff(ticks(found.after(kept[0], np.arange(2 * len(found.slots)))))
         recurs = np.ptp(number) >= 2 if period == "month" else repeats >= 2 and chance < 0.1
-        if breaks and recurs and filled >= LEAST_FILLED:
+        if np.ptp(gaps) and np.median(gaps) >= least_gap and recurs and filled >= LEAST_FILLED:
             yield found
 
 
@@ -215,7 +232,7 @@ def strays(times: Times, sample: Counts, reach: float) -> Bool[np.ndarray, " row
     few = np.maximum(counts // 100, counts >= 20)
     moments = ticks(times)
     low = moments[stop - counts + few][sample]
-    high = moments[stop - 1 - few][sample]
+    high = moments[stop - 1 - few.clip(max=2)][sample]  # more late rows are a series that goes on
     return (np.maximum(low - moments, moments - high) > reach * (high - low)) & (high > low)
 
 

@@ -1,11 +1,13 @@
 """The second step of reading: from a table and its schema to a `Series`, without a guess."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tst_jax.errors import listing
 from tst_jax.io import codes, limits, targets
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import Source, channel_places
@@ -14,6 +16,9 @@ from tst_jax.io.tables.filling import TableOrigin
 from tst_jax.io.tables.table import Table
 from tst_jax.series import Series, Values, folded, labels
 
+log = logging.getLogger(__name__)
+
+STRAYS = "Rows whose times are unlike all the others' are %s: %s."
 ONE_VALUE = "set data.id_column, since this column takes one value per series"
 
 
@@ -71,9 +76,18 @@ def _of_rows(table: Table, schema: Schema) -> Source:
 def _of_steps(table: Table, schema: Schema) -> Source:
     """Returns series whose rows each hold a step of all channels, or of one, or a day of one."""
     records, spelling, _ = rows.records_of(table, schema)
-    if (strays := rows.strays(table, records, schema)).any():
-        table = table.with_rows(~strays)
-        records, spelling, _ = rows.records_of(table, schema)
+    owners = None
+    if (strays := rows.strays(records, schema)).any():
+        odd = np.unique(records.row[strays])
+        per_row = schema.expected and (schema.needs.fills or schema.labels_steps)
+        fate = "answered on their own" if per_row else "left out"
+        log.warning(STRAYS, fate, listing(map(table.where, odd), 3))
+        if per_row:
+            owners = records.sample
+            records = rows.set_apart(records, np.isin(records.row, odd))
+        else:
+            table = table.with_rows(~np.isin(np.arange(len(table)), odd))
+            records, spelling, _ = rows.records_of(table, schema)
     full = with_statics(table, schema)
     columns = inputs.read(full, schema.inputs)
     names = [name for name in schema.names or schema.inputs if name not in schema.static_columns]
@@ -95,13 +109,15 @@ def _of_steps(table: Table, schema: Schema) -> Source:
         values = _side_by_side(table, schema, columns).reshape(*shape, -1)
     if given is not None:
         given = _labels(table, schema, given, cells, placement.order, shape)
+    firsts = np.unique(records.sample, return_index=True)[1]
+    ids = rows.series_ids(table, schema, firsts)
     series = Series(
         values,
         placement.lengths,
         table.name,
         given,
         bool(schema.labels_steps),
-        ids=rows.series_ids(table, schema, np.unique(records.sample, return_index=True)[1]),
+        ids=owners[firsts] if ids is None and owners is not None else ids,
         times=placement.times,
         axis=placement.axis,
         utc_offsets=placement.offsets,

@@ -170,7 +170,7 @@ class Filling:
         if several_a_step or not (origin.rows and series.axis.complete):
             raise InputError(
                 f"{series.name} is not a regular series with a row per step, so none can be "
-                "inserted. Leave out --insert-missing."
+                "inserted. Leave out --insert-missing, or give uneven times a data.step in training."
             )
         row_at: np.ndarray = np.full(series.values.shape[:2], -1)
         row_at[origin.rows] = np.arange(len(origin.table))
@@ -191,6 +191,11 @@ class Filling:
         absent = np.isnan(self.series.values[sample, step, channel])  # codes, and repairs
         if self.series.axis.pooled and origin.schema.finds_codes(column):  # beside a reading
             absent |= np.isin(given, codes.among(given))
+        if self.series.axis.pooled and self.series.rejected is not None:
+            # Of a rejected step's readings, those that agree with its repair stay.
+            off = pd.Series(abs(given - self.values[sample, step, channel]))
+            agrees = off < off.groupby([sample, step, channel]).transform("mean") / 2
+            absent &= ~(agrees.to_numpy() & self.series.rejected[sample, step, channel])
         given = np.where(absent & asked, np.nan, given.astype(float))
         if isinstance(table.home, Sheet):  # whose formulas are kept
             lines = [line for line, place in table.home.formulas if place == table.places[column]]
@@ -236,8 +241,27 @@ class Filling:
                 if series.rejected is not None:
                     yield f"{column}_repaired", _marks(rows, new.index[wrong])
             for ending, band in self.bands.items():
-                given[gaps] = list(map(rounded, np.where(new.isna(), np.nan, band[at]).tolist()))
+                cells = self._for_rows(column, ending, band[at], at)
+                given[gaps] = list(map(rounded, np.where(new.isna(), np.nan, cells).tolist()))
                 yield column + ending, pd.Series(given, rows, copy=True)
+
+    def _for_rows(self, column: str, ending: str, band: Numbers, at: tuple) -> Numbers:
+        """Returns the quantile of some steps, widened by how far the rows that share one differ."""
+        if not self.series.axis.binned:
+            return band
+        level = float(ending.removeprefix("_q"))
+        given = pd.Series(self.gaps(column)[0][len(self.step) :])
+        steps = given.groupby(
+            [*np.broadcast_arrays(self.origin.sample, *self.origin.cells[column])]
+        )
+        count = steps.transform("count")
+        errors = (given - steps.transform("mean")) * count / (count - 1)  # from the others' mean
+        channels = np.broadcast_to(self.origin.cells[column][1], len(given))
+        spread = errors.groupby(channels).quantile(level).reindex(at[2]).fillna(0).to_numpy()
+        low, high = given.groupby(channels).agg(["min", "max"]).reindex(at[2]).to_numpy().T
+        value = self.values[at]
+        wider = value + np.sign(level - 0.5) * np.hypot(band - value, spread)
+        return wider.clip(np.fmin(low, band), np.fmax(high, band))
 
     def frame(self) -> Any:
         """Returns a DataFrame shaped like the source if that was one, or else with its columns."""

@@ -118,25 +118,26 @@ def find_axis(name: str, records: Records, zone: Any, schema: Schema) -> TimeAxi
     )
 
 
-def strays(table: Table, records: Records, schema: Schema) -> np.ndarray:
-    """Flags the rows that are left out: at times far from all others, or off a timetable.
-
-    A model that answers for each row keeps them all.
-    """
-    flags = np.zeros(len(table), bool)
-    if not schema.axis or schema.step == "" or (schema.expected and not schema.needs.forecasts):
+def strays(records: Records, schema: Schema) -> np.ndarray:
+    """Flags the records at times far from all others of their series, or off a timetable."""
+    flags = np.zeros(len(records.row), bool)
+    if not schema.axis or schema.step == "":
         return flags
-    records = records.take(records.in_order(True))
-    far = axes.strays(records.times, records.sample, 100 if schema.whole_samples else 2)
+    order = records.in_order(True)
+    times = records.times[order]
+    flags[order] = axes.strays(times, records.sample[order], 100 if schema.whole_samples else 2)
     if schema.axis.slots and schema.needs.forecasts:
-        far |= axes.off_timetable(schema.axis, records.times)
-    flags[records.row[far]] = True
-    if flags.any():
-        log.warning(
-            "Rows whose times are unlike all the others' are left out: %s.",
-            listing(map(table.where, np.flatnonzero(flags)), 3),
-        )  # fmt: skip
+        flags |= axes.off_timetable(schema.axis, records.times)
     return flags
+
+
+def set_apart(records: Records, flags: np.ndarray) -> Records:
+    """Returns the records with a new series for each one's early strays, and for its late ones."""
+    moments = pd.Series(ticks(records.times))
+    late = moments > moments.groupby(records.sample).transform("median")
+    side = flags * (1 + late.to_numpy())
+    sample = records.sample + side * (records.sample.max() + 1)
+    return records._replace(sample=np.unique(sample, return_inverse=True)[1])
 
 
 class Placement(NamedTuple):
@@ -194,6 +195,8 @@ def placed(name: str, records: Records, schema: Schema, channels: int) -> Placem
     grid[absent] = axis.after(grid[absent], since[absent])
     offsets = None if distinct.offsets is None else distinct.offsets[latest]
     if offsets is not None and not axis.by_clock:
+        if axis.zone:  # whose clocks may change among the absent steps
+            offsets[absent] = clocks.offsets_of(clocks.in_zone(grid[absent], axis.zone))
         grid += offsets
     grid[padding] = None
     if offsets is not None:
