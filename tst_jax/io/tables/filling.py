@@ -170,7 +170,7 @@ class Filling:
         if several_a_step or not (origin.rows and series.axis.complete):
             raise InputError(
                 f"{series.name} is not a regular series with a row per step, so none can be "
-                "inserted. Leave out --insert-missing, or give uneven times a data.step in training."
+                "inserted. Leave out --insert-missing or, for uneven times, train with data.step."
             )
         row_at: np.ndarray = np.full(series.values.shape[:2], -1)
         row_at[origin.rows] = np.arange(len(origin.table))
