@@ -60,6 +60,15 @@ CLOCKS = {
     "hours 1 to 24": (HOURS, {"YYYYMMDD": BEFORE.strftime("%Y%m%d"), "HH": BEFORE.hour + 1}),
     "2400": (HOURS, {"When": BEFORE.strftime("%d%b%Y ") + [f"{h + 1:02}00" for h in BEFORE.hour]}),
     "24:00": (HOURS, {"t": BEFORE.strftime("%Y-%m-%d ") + [f"{h + 1:02}:00" for h in BEFORE.hour]}),
+    "no leading zeros": split(HOURS, time="%Y-%m-%d %-H:%-M:%-S"),
+    "18h00": split(HOURS, time="%d/%m/%Y %Hh%M"),
+    "a dash before the time": split(HOURS, time="%d/%m/%Y - %H:%M"),
+    "the time first": split(HOURS, time="%H:%M %d %b %Y"),
+    "a last full stop": split(DAYS + pd.Timedelta(days=20), date="%d.%m.%Y."),
+    "the weekday last": split(DAYS, date="%Y-%m-%d %a"),
+    "date and 6 PM": split(HOURS, date="%Y-%m-%d", time="%I %p"),
+    "GMT+1": (BEFORE, split(HOURS, time="%Y-%m-%d %H:%M GMT+1")[1]),
+    "an offset and a name": split(HOURS, time="%Y-%m-%d %H:%M:%S +0000 UTC"),
     "month names": split(MONTHS, year="%Y", month="%b"),
     "2020M10": split(MONTHS, period="%YM%m"),
     "weeks": split(WEEKS, period="%G-W%V"),
@@ -84,6 +93,28 @@ def test_a_time_is_no_channel_and_continues_in_its_spelling(table, spelling):
     following = future_times(series, series.lengths, 2)[0]
     keys = series.spelt(following, None if offsets is None else offsets[0, -2:])
     assert pd.DataFrame(keys).astype(str).to_numpy().tolist() == frame[10:].to_numpy().tolist()
+
+
+@pytest.mark.parametrize("time", ["13:00 XYZ", "13-30"])
+def test_a_date_with_an_unreadable_time_is_refused(table, time):
+    with pytest.raises(InputError, match=r"line 2.*is not a time"):
+        table(f"when,v / 2024-01-01 {time},1.5 / 2024-01-02 {time},2.5")
+
+
+def test_a_forecaster_does_not_take_a_label_for_a_channel(table):
+    source = table("step,v,label / 0,1.5,a / 1,2.5,b / 2,0.5,a", task="forecasting")
+    assert source.series.channels == ("v",)
+    assert source.schema.target_column is None
+
+
+@pytest.mark.parametrize(
+    ("layout", "channel", "message"),
+    [("long", "label", "give the answer away"), ("rows", "sky", "'sun' is not a number")],
+)
+def test_words_that_cannot_be_an_input_are_refused(table, layout, channel, message):
+    settings = {"layout": layout, "channels": ("v", channel), "target_column": ("label",)}
+    with pytest.raises(InputError, match=message):
+        table("v,sky,label / 1.5,sun,a / 2.5,fog,b", task="classification", **settings)
 
 
 def test_measurements_that_are_named_like_times_stay_channels(table):

@@ -24,23 +24,13 @@ def infer_schema(table: Table, overrides: Schema) -> Schema:
     roles = assign_roles(table, without_static(schema))
     steps = wide.find_steps(roles.measurements, table.named)
     layout = schema.layout or layouts.find_layout(table, roles, steps, without_static(schema))
+    schema = schema.replace(layout=layout)
     settled = roles.ids or roles.variable or table.parts or schema.id_column == ""
     if layout == "long" and not settled:
         pool = [column for column, reason in roles.left_out.items() if reason in ("text", "an id")]
         roles.ids = ids.taking_turns(table, schema, roles.times, pool, roles.measurements)
     labelled = bool(schema.supervised or (not schema.task and (roles.targets or schema.labels)))
-    found = roles.ids
-    schema = schema.replace(layout=layout)
-    roles.ids, by_file = ids.by_file(table, schema, found, roles.times, labelled)
-    schema = schema.replace(
-        id_column=",".join(roles.ids) or schema.id_column,
-        variable_column="".join(roles.variable) or schema.variable_column,
-        time_column=tuple(roles.clock) if roles.clock and not table.named else schema.time_column,
-        target_column=(not schema.labels and roles.targets) or schema.target_column,
-        clock=roles.clock,
-        columns=_columns(table, schema, roles, found),
-        by_file=by_file,
-    )
+    schema = _with_roles(table, schema, roles, labelled)
     schema = _with_group(table, schema, roles, labelled)
     keys = schema.having("id", "group")
     roles.measurements = [c for c in roles.measurements if c not in keys] or roles.measurements
@@ -51,49 +41,65 @@ def infer_schema(table: Table, overrides: Schema) -> Schema:
     schema = _with_static(table, schema)
     if not overrides.channels:
         warn_of_losses(table, roles, schema)
-    day_first = times.day_first(table, schema.clock)
     return schema.replace(
         decimal=table.decimal(schema.having("channel")) or schema.decimal,
-        day_first=schema.day_first if day_first is None else day_first,
+        day_first=times.day_first(table, schema),
     )
 
 
-def _columns(table: Table, schema: Schema, roles: Roles, found: ids.Names) -> dict[str, str]:
-    """Returns every column's role, or why it has none. The channels are still to be chosen."""
+def _with_roles(table: Table, schema: Schema, roles: Roles, labelled: bool) -> Schema:
+    """Settles every column's role, or why it has none. The channels are still to be chosen."""
+    found = roles.ids
+    roles.ids, by_file = ids.by_file(table, schema, found, roles.times, labelled)
     label = "a label, unused in this task" if schema.needs.continuous else "label"
-    known = (
-        dict.fromkeys(found, "an id")
-        | roles.left_out
-        | dict.fromkeys(roles.measurements, "not among the channels")
-        | dict.fromkeys(roles.clock, "time")
-        | {flag: "quality" for _, flag in table.flags}
-        | dict.fromkeys(roles.ids, "id")
-        | dict.fromkeys(roles.targets, label)
-        | dict.fromkeys(roles.variable, "variable")
+    by_role = {
+        "an id": found,
+        "not among the channels": roles.measurements,
+        "time": roles.clock,
+        "quality": [flag for _, flag in table.flags],
+        "id": roles.ids,
+        label: roles.targets,
+        "variable": roles.variable,
+    }
+    columns = dict.fromkeys(table.columns, "not the value of a variable") | roles.left_out
+    columns |= {column: role for role, own in by_role.items() for column in own}
+    # The key may instead name columns in a file of labels, or the channels to be forecast.
+    targets = () if schema.labels or schema.needs.forecasts else roles.targets
+    return schema.replace(
+        id_column=",".join(roles.ids) or schema.id_column,
+        variable_column="".join(roles.variable) or schema.variable_column,
+        time_column=tuple(roles.clock) if roles.clock and not table.named else schema.time_column,
+        target_column=targets or schema.target_column,
+        clock=roles.clock,
+        columns=columns,
+        by_file=by_file,
     )
-    return {column: known.get(column, "not the value of a variable") for column in table.columns}
 
 
 def _with_group(table: Table, schema: Schema, roles: Roles, labelled: bool) -> Schema:
     """Settles the column that says whose each recording of labelled training data is."""
-    if schema.expected or schema.group_column == "":
+    if schema.expected or schema.group_column == "" or not (schema.group_column or labelled):
         return schema
-    if schema.group_column and schema.labels:  # in whose file it may stand
+    if not schema.group_column:
+        group = _likely_group(table, schema, roles)
+    elif schema.labels:  # in whose file it may stand
         group = table.find(schema.group_column)
-    elif schema.group_column:
-        group = table.require(schema.group_column, "data.group_column names")
     else:
-        asked = (*(schema.channels or ()), *schema.static_columns)
-        taken = {*roles.targets, *roles.variable, *(inputs.column_of(table, x) for x in asked)}
-        taken |= {*roles.measurements} if len(roles.measurements) == 1 else set()
-        sample = np.arange(len(table))
-        if schema.layout == "long":
-            sample = rows.series_numbers(table, schema)
-            taken |= {*roles.ids} if len(roles.ids) == 1 else set()  # no series is split anyway
-        group = ids.find_group(table, sample, taken) if labelled else None
-    if not group:
-        return schema
-    return schema.with_role("group", {group} - {*roles.ids}).replace(group_column=group)
+        group = table.require(schema.group_column, "data.group_column names")
+    schema = schema.with_role("group", {group} - {*roles.ids})
+    return schema.replace(group_column=group or schema.group_column)
+
+
+def _likely_group(table: Table, schema: Schema, roles: Roles) -> str | None:
+    asked = (*(schema.channels or ()), *schema.static_columns)
+    taken = {*roles.targets, *roles.variable, *(inputs.column_of(table, name) for name in asked)}
+    if len(roles.measurements) == 1:
+        taken.update(roles.measurements)
+    if schema.layout == "rows":
+        return ids.find_group(table, np.arange(len(table)), taken)
+    if len(roles.ids) == 1:  # no series is split anyway
+        taken.update(roles.ids)
+    return ids.find_group(table, rows.series_numbers(table, schema), taken)
 
 
 def _with_static(table: Table, schema: Schema) -> Schema:

@@ -10,9 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
+from jaxtyping import Shaped
 
 from tst_jax.errors import InputError, listing
 from tst_jax.io.schema import Schema
+from tst_jax.io.tables.numbers import Integers, Numbers
 from tst_jax.io.tables.table import Table, remembered
 from tst_jax.io.targets import UNKNOWN
 from tst_jax.series import composed, folded
@@ -39,27 +41,28 @@ def expanded(table: Table, names: Sequence[str], schema: Schema, wanted_by: str)
         if table.is_numeric(column) or schema.expected or schema.needs.fills:
             channels.append(column)
             continue
-        codes, words = _words(table, column)
+        words = _words(table, column)
         found = sorted({composed(word): word for word in words[::-1] if word}.values())
         if len(found) > MOST_CATEGORIES:
             raise InputError(
                 f"{table.name}: column {column!r} has {len(found):,} different words, and an input "
                 f"may have {MOST_CATEGORIES}. Merge some of them, or leave the column out."
             )
-        blank = schema.needs.forecasts and name not in schema.static_columns and (codes < 0).any()
-        channels += [f"{column}={word}" for word in found + [""] * bool(blank)]
+        if "" in words and schema.needs.forecasts and name not in schema.static_columns:
+            found.append("")
+        channels += [f"{column}={word}" for word in found]
     return tuple(dict.fromkeys(channels))
 
 
 @remembered
-def _words(table: Table, column: str) -> tuple[np.ndarray, list[str | None]]:
-    """Returns each row's place among a column's words, which have no case; or -1 if it is blank."""
-    codes, words = pd.factorize(table.labels(column))
+def _words(table: Table, column: str) -> list[str | None]:
+    """Returns the word of each of a column's `codes`, without case; or None if it means missing."""
     absent = UNKNOWN | set(table.schema.missing_words(column))
-    return codes, [None if str(word) in absent else str(word).casefold() for word in words]
+    words = ["" if pd.isna(word) else str(word) for word in pd.unique(table.labels(column))]
+    return [None if word and word in absent else word.casefold() for word in words]
 
 
-def read(table: Table, names: Sequence[str]) -> list[np.ndarray]:
+def read(table: Table, names: Sequence[str]) -> list[Numbers]:
     """Returns each channel's value in every row. One that the table lacks is missing."""
     channels = dict.fromkeys(names, np.broadcast_to(np.nan, len(table)))
     categories: dict[str, dict[str, str]] = {}
@@ -70,18 +73,18 @@ def read(table: Table, names: Sequence[str]) -> list[np.ndarray]:
             word = name.split("=", column.count("=") + 1)[-1]
             categories.setdefault(column, {})[composed(word)] = name
     for column, known in categories.items():
-        codes, words = _words(table, column)
-        words = list(map(composed, words))
-        if unseen := set(words) - {None, *known}:
+        words = list(map(composed, _words(table, column)))
+        missing = [None] if "" in known else [None, ""]
+        if unseen := set(words) - {*missing, *known}:
             log.warning(
                 "%s: column %r has categories that training never saw (%s). They count as %s.",
-                table.name, column, listing(sorted(map(str, unseen))),
+                table.name, column, listing(sorted(unseen)),
                 "blank" if "" in known else "none of the known ones",
             )  # fmt: skip
-        words = [*("" if x in unseen else x for x in words), "" if "" in known else None]  # for -1
         for word, name in known.items():
-            by_word = np.array([np.nan if x is None else x == word for x in words], float)
-            channels[name] = by_word[codes]
+            meant = {word} if word else {"", *unseen}
+            by_code = np.array([np.nan if x in missing else x in meant for x in words], float)
+            channels[name] = by_code[table.codes(column)]
     return list(channels.values())
 
 
@@ -100,8 +103,8 @@ def with_static_variables(table: Table, variable: str, value: str, *static: str)
 
 
 def per_series(
-    table: Table, name: str, cells: np.ndarray, sample: np.ndarray, problem: str
-) -> np.ndarray:
+    table: Table, name: str, cells: Shaped[np.ndarray, " rows"], sample: Integers, problem: str
+) -> Shaped[np.ndarray, " samples"]:
     """Returns each series' one value, which any of its rows may give."""
     first = pd.Series(cells).groupby(sample).first().to_numpy()
     table.require_all(

@@ -8,7 +8,7 @@ import numpy as np
 from tst_jax.errors import listing
 from tst_jax.io.schema import Schema
 from tst_jax.io.source import channel_places
-from tst_jax.io.tables import opening, wide
+from tst_jax.io.tables import inputs, opening, wide
 from tst_jax.io.tables.roles import Roles, chosen_channels, without_static
 from tst_jax.io.tables.table import Table
 
@@ -18,32 +18,35 @@ log = logging.getLogger(__name__)
 def of_the_archive(table: Table, schema: Schema) -> Schema:
     """Settles the layout of a table without a header, whose rows may be labelled samples."""
     length, channels = schema.expected or (0, 1)
-    may_be_ucr = not table.named and opening.may_be_ucr(Path(table.name), schema)
-    if table.named or channels > 1 or not (schema.layout == "rows" or may_be_ucr):
+    if table.named or channels > 1:
+        return schema
+    may_be_ucr = opening.may_be_ucr(Path(table.name), schema)
+    if not (may_be_ucr or schema.layout == "rows"):
         return schema
     target = schema.target_column
-    if may_be_ucr and target is None and not schema.labels:
+    if len(table.columns) == length:  # a model's steps, and no label
+        target = ()
+    elif may_be_ucr and target is None and not schema.labels:
         target = ("0",)
         log.info(
             "%s has no header, so column 0 is taken as the target. Name another with "
             "data.target_column, or a file of labels with data.labels.",
             table.name,
         )
-    target = () if len(table.columns) == length else target
     return schema.replace(layout="rows", target_column=target)
 
 
 def find_layout(table: Table, roles: Roles, steps: wide.Steps | None, schema: Schema) -> str:
     """Returns "long" or "rows"."""
+    if schema.window:
+        return "long"
     repeated_ids = roles.ids and table.codes(*roles.ids).max() + 1 < len(table)
     if repeated_ids or (roles.clock and not roles.ids):
-        labelled = roles.targets and not (schema.window or schema.needs.continuous)
+        labelled = roles.targets and not schema.needs.continuous
         if not (steps and labelled and table.named) or len(steps.columns) < 4:
             return "long"
         samples = steps.certain or (not roles.clock and _rows_are_samples(table, roles))
         return _noted(table, "rows" if samples else "long")
-    if schema.window:
-        return "long"
     if steps and steps.in_order:
         return "rows"
     if schema.expected:
@@ -54,11 +57,13 @@ def find_layout(table: Table, roles: Roles, steps: wide.Steps | None, schema: Sc
 
 
 def _noted(table: Table, layout: str) -> str:
-    taken, other = ("sample", "long") if layout == "rows" else ("time step", "rows")
-    remedy = f"If that is wrong, pass --config.data.layout={other}."
+    note = "a time step per row. If that is wrong, pass --config.data.layout=rows."
     if layout == "rows":
-        remedy += " If a column tells recordings apart, name it in --config.data.id_column instead."
-    log.info("%s is read with a %s per row. %s", table.name, taken, remedy)
+        note = (
+            "a sample per row. If that is wrong, pass --config.data.layout=long. If a column tells "
+            "recordings apart, name it in --config.data.id_column instead."
+        )
+    log.info("%s is read with %s", table.name, note)
     return layout
 
 
@@ -81,7 +86,9 @@ def with_samples(table: Table, schema: Schema, roles: Roles, steps: wide.Steps |
     by_name = asked and (not schema.expected or all(map(table.find, asked)))
     if steps is None or (steps.in_order and by_name):
         # The columns are the steps of one channel. A later file may have other dates.
-        grid = [list(chosen_channels(table, roles, schema))]
+        chosen = chosen_channels(table, roles, schema)
+        # Words are no steps: their column is taken as it is, and then refused for its cells.
+        grid = [list(dict.fromkeys(inputs.column_of(table, name) or name for name in chosen))]
         schema = schema.replace(channels=tuple(grid[0]) if table.named else None)
     else:
         found = list(steps.grid)
@@ -90,7 +97,8 @@ def with_samples(table: Table, schema: Schema, roles: Roles, steps: wide.Steps |
             names = tuple(found)
         grid = [steps.grid[name] for name in found]
         schema = schema.replace(channels=tuple(steps.columns)) if steps.in_order else schema
-        others = [column for column in roles.measurements if column not in set(steps.columns)]
+        of_steps = set(steps.columns)
+        others = [column for column in roles.measurements if column not in of_steps]
         schema = schema.with_role("not one of the steps", others)
         if others and not schema.expected:
             log.warning("%s: %s is no step, and is not used.", table.name, listing(others))

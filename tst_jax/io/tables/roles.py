@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from tst_jax.io.tables import clocks, ids, inputs, times, wide
 from tst_jax.io.tables.clocks import NUMBER, Clock
 from tst_jax.io.tables.ids import Names
 from tst_jax.io.tables.table import Table, combined
+from tst_jax.series.time import Times
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ class Roles:
     """The columns of a table by what they hold."""
 
     clock: Clock
-    times: np.ndarray | None  # of each row, as far as they are known before the ids are
+    times: Times | None  # of each row, as far as they are known before the ids are
     ids: Names
     variable: Names  # the column that names the channel of each row's value, if there is one
     targets: Names
@@ -45,45 +47,37 @@ def assign_roles(table: Table, schema: Schema) -> Roles:
     """Returns the roles that the schema gives, and for the rest, those that the table suggests."""
     targets = _targets(table, schema)
     id_columns = _chosen_ids(table, schema)
+    group = table.find(schema.group_column) if schema.group_column else None
+    statics = [inputs.column_of(table, name) for name in schema.static_columns]
+    rest = _without(table.columns, *targets, *id_columns, *statics, *(x for _, x in table.flags))
     asked = {inputs.column_of(table, name) for name in schema.channels or () if table.named}
     asked -= {*map(table.find, schema.known_columns)}  # an hour may be known, and a time
-    apart = {inputs.column_of(table, name) for name in schema.static_columns}
-    apart |= {flag for _, flag in table.flags}
-    group = table.find(schema.group_column) if schema.group_column else None
-    taken = {*targets, *id_columns}
+    free = _without(rest, *asked)  # the columns whose role is still open
 
-    def free() -> list[str]:
-        return [column for column in table.columns if column not in taken | asked | apart]
-
-    by_values = _may_hold_keys(table, schema, [c for c in free() if c != group])
-    no_times = {*taken, *asked, *apart, group, *filter(ids.ID_NAME.fullmatch, table.columns)}
-    clock = times.find_clock(table, schema, no_times, by_values)
+    by_values = _may_hold_keys(table, schema, _without(free, group))
+    pool = [column for column in free if column != group and not ids.ID_NAME.fullmatch(column)]
+    clock = times.find_clock(table, schema, pool, by_values)
     moments = _moments(table, clock)
-    taken |= {*clock}
-    variable = _variable(table, schema, moments, free())
-    taken |= {*variable}
-    id_columns = tuple(column for column in id_columns if column not in variable)
+    variable = _variable(table, schema, moments, _without(free, *clock))
+    free = _without(free, *clock, *variable)
+    id_columns = tuple(_without(id_columns, *variable))
     if not id_columns and schema.id_column != "":
-        id_columns = ids.by_name_or_time(table, schema, moments, variable, free())
+        id_columns = ids.by_name_or_time(table, schema, moments, variable, free)
         if by_values and not (id_columns or clock or table.parts):
-            pair = ids.restarting_counter(table, free())
-            clock = dict.fromkeys(pair[1:], NUMBER)
+            per_step = schema.window or schema.needs.continuous
+            id_columns, counter = ids.by_values(table, free, () if per_step else targets)
+            clock = dict.fromkeys(counter, NUMBER)
             moments = _moments(table, clock)
-            labelled = targets and not (schema.window or schema.needs.continuous)
-            if labelled and len(free()) > 1 and not (pair or wide.find_steps(free(), table.named)):
-                pair = ids.labelled_blocks(table, free(), targets)
-            id_columns = pair[: 1 if clock else 2] or ids.numbered_owner(table, free())
         if group and not id_columns and (clock or schema.window or schema.layout == "long"):
             id_columns = (group,)  # no series runs on from one group into the next
-        taken |= {*id_columns, *clock}
 
-    left_out = {c: why for c in free() if (why := _why_no_channel(table, c, moments))}
-    rest = [column for column in table.columns if column not in taken | apart | {group}]
-    measurements = [column for column in rest if column not in left_out]
-    measurements = measurements or list(filter(table.is_numeric, rest))
+    free = _without(free, *clock, *id_columns)
+    left_out = {column: why for column in free if (why := _why_no_channel(table, column, moments))}
+    rest = _without(rest, *clock, *id_columns, *variable, group)
+    measurements = _without(rest, *left_out) or list(filter(table.is_numeric, rest))
     if variable:
-        values = (c for c in measurements if VALUE_NAME.fullmatch(c) and table.is_filled(c).any())
-        measurements = list(values)[:1] or measurements
+        values = [c for c in measurements if VALUE_NAME.fullmatch(c) and table.is_filled(c).any()]
+        measurements = values[:1] or measurements
     if not measurements:
         raise InputError(
             f"{table.name} has no column of numbers among {listing(table.columns)}. "
@@ -92,7 +86,12 @@ def assign_roles(table: Table, schema: Schema) -> Roles:
     return Roles(clock, moments, id_columns, variable, targets, measurements, left_out)
 
 
-def _moments(table: Table, clock: Clock) -> np.ndarray | None:
+def _without(columns: Iterable[str], *taken: str | None) -> list[str]:
+    gone = set(taken)
+    return [column for column in columns if column not in gone]
+
+
+def _moments(table: Table, clock: Clock) -> Times | None:
     if not clock:
         return None
     stamps = clocks.written(table, clock, table.part)
@@ -131,7 +130,7 @@ def _may_hold_keys(table: Table, schema: Schema, pool: list[str]) -> bool:
     return not steps or (table.named and len(pool) - len(steps.columns) > 1)
 
 
-def _variable(table: Table, schema: Schema, moments: np.ndarray | None, pool: list[str]) -> Names:
+def _variable(table: Table, schema: Schema, moments: Times | None, pool: list[str]) -> Names:
     if schema.variable_column:
         found = table.named_by("variable_column", [schema.variable_column])
         if found and moments is None:
@@ -149,10 +148,10 @@ def _variable(table: Table, schema: Schema, moments: np.ndarray | None, pool: li
     return varying[:1] if repeats or sparse else ()
 
 
-def _why_no_channel(table: Table, column: str, moments: np.ndarray | None) -> str | None:
+def _why_no_channel(table: Table, column: str, moments: Times | None) -> str | None:
     if not table.is_numeric(column):
         return "text"
-    if ids.is_id(table, column) and not ids.holds_counts(table, column):
+    if ids.is_id(table, column):
         return "an id"
     if moments is not None and times.repeats_time(table, column, moments):
         return "a further time"
@@ -172,7 +171,7 @@ def _counts_rows(table: Table, column: str) -> bool:
 
 def warn_of_losses(table: Table, roles: Roles, schema: Schema) -> None:
     """Warns of columns that a user is likely to have meant otherwise."""
-    for column in (c for c, reason in schema.columns.items() if reason == "text"):
+    for column in schema.having("text"):
         example = table.cells(column)[table.is_filled(column).argmax()].as_py()
         if _TIME_WORD.search(column) and not roles.clock:
             log.warning(
@@ -250,7 +249,7 @@ def chosen_channels(table: Table, roles: Roles, schema: Schema) -> tuple[str, ..
         names += table.named_by("known_columns", schema.known_columns) or ()
     wanted_by = "the model takes" if schema.expected else "data.channels names"
     chosen = inputs.expanded(table, names, schema, wanted_by)
-    for column in {*chosen} & {*roles.targets}:
+    for column in {inputs.column_of(table, name) for name in chosen} & {*roles.targets}:
         raise InputError(
             f"{column!r} is both a channel and the target, which would give the answer away. "
             "Remove it from data.channels."

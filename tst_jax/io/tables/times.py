@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from tst_jax.errors import InputError
 from tst_jax.io.schema import Schema
 from tst_jax.io.tables import clocks
 from tst_jax.io.tables.clocks import COUNTS, DURATION, NUMBER, TIMESTAMP, ZONES, Clock
-from tst_jax.io.tables.numbers import matches
+from tst_jax.io.tables.numbers import Numbers, matches
 from tst_jax.io.tables.table import Table
-from tst_jax.series.time import DAY, ticks
+from tst_jax.series.time import DAY, Times, ticks
 
 log = logging.getLogger(__name__)
 
@@ -38,40 +38,38 @@ _PARTS = {
     "minute": ("minutes?|mm|mn|min|mi", 0, 59),
     "second": ("seconds?|ss|sec", 0, 60),
 }
+# With a year, these make a date.
 _DATE_PARTS = ("month", "day"), ("day of the year",), ("month",), ("week",), ("quarter",)
 _YEAR_LAST = r"^\D*\d\d?[-/.]\d\d?[-/.]\d\d"
+_STARTS_WITH_DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})(\D|$)"
+SAMPLE = 500  # cells, which show what a column holds
 
 
-def find_clock(table: Table, schema: Schema, taken: Container[object], by_values: bool) -> Clock:
+def find_clock(table: Table, schema: Schema, free: list[str], by_values: bool) -> Clock:
     """Returns the clock, which is empty if the table has no time.
 
     Args:
         table: Without empty rows.
         schema: The user's settings, or a model's.
-        taken: The columns that have another role.
+        free: The columns that have no other role.
         by_values: Whether numbers under any name are the time if they run like it.
     """
     chosen = table.named_by("time_column", schema.time_column)
-    pool = [column for column in table.columns if column not in taken] if chosen is None else chosen
+    pool = free if chosen is None else chosen
     parts = _parts(table, pool)
+    numeric = list(filter(table.is_numeric, pool))
     texts = [column for column in pool if table.is_text(column) and not table.is_numeric(column)]
     hours = [column for column in texts if _mostly(table, column, "elapsed time")]
-    typed = [column for column in pool if pa.types.is_temporal(table.type_of(column))]
-    durations = [column for column in typed if pa.types.is_duration(table.type_of(column))]
-    dated = [column for column in typed if column not in durations]
-    dated += [c for c in texts if _mostly(table, c, "date, day first", "fiscal year")]
-    # 10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise.
-    zeros = [column for column in hours if matches(table.cells(column), r"^00|\.00\.").any()]
-    dated = [c for c in dated if not (c in zeros or (c in hours and c.lower() == "time"))]
-    dated.sort(key=lambda column: not _TIME_NAME.fullmatch(column))
-    numeric = [column for column in pool if table.is_numeric(column)]
+    dated = [column for column in pool if _holds_dates(table, column, column in hours)]
+    dated.sort(key=lambda column: (not _TIME_NAME.fullmatch(column), column in texts))
+    durations = [column for column in pool if pa.types.is_duration(table.type_of(column))]
     counted = [column for column in numeric if chosen or _counts_time(table, column)]
     counted += [column for column in durations if re.search("(?i)^index$|elapsed", column)]
     stamped = [column for column in (numeric if by_values else counted) if _is_stamp(table, column)]
     split = next((("year", *x) for x in _DATE_PARTS if {"year", *x} <= {*parts}), None)
 
     if dated:
-        clock = {dated[0]: TIMESTAMP if dated[0] in typed else _date_kind(table, dated[0], schema)}
+        clock = {dated[0]: _date_kind(table, dated[0], schema)}
     elif split and parts.get("month") not in stamped:
         clock = {parts[part]: part for part in split}
     elif stamped or counted:
@@ -79,7 +77,7 @@ def find_clock(table: Table, schema: Schema, taken: Container[object], by_values
         clock = {column: DURATION if column in durations else _number_kind(table, column)}
     elif hours:
         fields, _ = clocks.fields_of(table.cells(hours[0]), "elapsed time")
-        elapsed = "D" in fields or np.any(clocks.from_fields(fields)[0] > DAY)
+        elapsed = "D" in fields or clocks.from_fields(fields)[0].max() > DAY
         as_before = "elapsed time" in schema.clock.values()
         return {hours[0]: "elapsed time" if elapsed or as_before else "time of day"}
     elif chosen:
@@ -95,87 +93,106 @@ def find_clock(table: Table, schema: Schema, taken: Container[object], by_values
         clock |= {hours[0]: "time of day"} if hours else _time_of_day(table, clock, parts)
     # A column of names such as EST matters only if the clocks change within the table.
     for column in texts if stamps.offsets is None else ():
-        zones = set(table.labels(column)) if table.cells(column)[0].as_py() in ZONES else set()
-        if len(zones) > 1 and zones <= {*ZONES}:
-            return clock | {column: "zone"}
+        if table.cells(column)[0].as_py() in ZONES:
+            zones = set(table.labels(column))
+            if len(zones) > 1 and zones <= {*ZONES}:
+                return clock | {column: "zone"}
     return clock
 
 
 def _mostly(table: Table, column: str, *kinds: str) -> bool:
-    cells = table.cells(column)[:500]
+    cells = table.cells(column)[:SAMPLE]
     return any(clocks.fields_of(cells, kind)[1].mean() > 0.5 for kind in kinds)
 
 
-def _all_valid(cells: pa.Array, kind: str) -> bool:
-    fields, fits = clocks.fields_of(cells, kind)
-    return bool(fits.all() and np.all(clocks.from_fields(fields)[1]))
+def _holds_dates(table: Table, column: str, like_hours: bool) -> bool:
+    """Returns whether it does, even if in a spelling that then has to be refused."""
+    if table.is_numeric(column):
+        return False
+    cells = table.cells(column)
+    if not table.is_text(column):
+        return pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type)
+    # 10.03.04 could be a time of day, but is a date unless its name or a zero says otherwise.
+    if like_hours and (column.lower() == "time" or matches(cells, r"^00|\.00\.").any()):
+        return False
+    plain = matches(cells[:SAMPLE], _STARTS_WITH_DATE).mean() > 0.5
+    return plain or _mostly(table, column, "date, day first", "fiscal year")
 
 
 def _date_kind(table: Table, column: str, schema: Schema) -> str:
-    """Returns the kind of a column of dates. All its cells settle whether days are first."""
-    cells = table.cells(column)
-    distinct = cells.unique()
-    years, fits = clocks.fields_of(distinct[:500], "fiscal year")
+    """Returns the kind of a column of dates."""
+    if not table.is_text(column):
+        return TIMESTAMP
+    sample = table.cells(column).unique()[:SAMPLE]
+    years, fits = clocks.fields_of(sample, "fiscal year")
     if fits.all() and len(fits) > 1 and not ((years["Y"] + 1 - years["n"]) % 100).any():
         return "fiscal year"
-    months = pd.Series(distinct[:500].to_pylist()).str[:3]
-    if matches(distinct[:500], r"^\D+-\d\d$").all() and (months == months.shift()).mean() > 0.5:
+    months = sample.to_pandas().str[:3]
+    if matches(sample, r"^\D+-\d\d$").all() and (months == months.shift()).mean() > 0.5:
         # Jan-19, Jan-20: these are days.
         raise table.refuse(0, column, "the dates lack a year. Add it, or set data.time_column=.")
-    open_order = matches(cells, _YEAR_LAST)
-    if not open_order.any():
+    if not matches(table.cells(column), _YEAR_LAST).any():
         return "date"
-    fields, _ = clocks.fields_of(cells, "date, day first")
+    return "date, day first" if _has_day_first(table, column, schema) else "date, month first"
+
+
+def _has_day_first(table: Table, column: str, schema: Schema) -> bool:
+    """Returns the order in dates such as 01/02/2024. Their own evidence counts before a setting."""
+    cells = table.cells(column)
+    fields, fits = clocks.fields_of(cells, "date, day first")
+    open_order = fits & matches(cells, _YEAR_LAST)
     year, first, second = (np.where(open_order, fields.get(name, 1), 1) for name in "Ydm")
-    if (first > 12).any() or (second > 12).any():
+    if np.maximum(first, second).max() > 12:
         day_first = (first > 12).sum() > (second > 12).sum()
         problem = "has day and month the other way round from most rows. Correct it."
-        table.require_all(column, ~((second if day_first else first) > 12), problem)
-    elif schema.day_first is not None or (first == second).all():
-        day_first = schema.day_first is not False
-    elif (day_first := _is_even(year, second, first)) != _is_even(year, first, second):
-        log.info(
-            "%s: the dates in %r are read with the %s first, since only then are they evenly "
-            "spaced. If that is wrong, pass --config.data.day_first=%s.",
-            table.name, column, "day" if day_first else "month", str(not day_first).lower(),
-        )  # fmt: skip
-    else:
+        table.require_all(column, (second if day_first else first) <= 12, problem)
+        return day_first
+    if schema.day_first is not None or (first == second).all():
+        return schema.day_first is not False
+    day_first = _is_even(year, second, first)
+    if day_first == _is_even(year, first, second):
         row = (first != second).argmax()
         problem = (
-            f"{cells[row].as_py()} could have the day or the month first, as could every date "
-            "here. Pass --config.data.day_first=true or false."
+            f"{cells[row]} could have the day or the month first, as could every date here. Pass "
+            "--config.data.day_first=true or false."
         )
         raise table.refuse(row, column, problem, InputError)
-    return f"date, {'day' if day_first else 'month'} first"
+    log.info(
+        "%s: the dates in %r are read with the %s first, since only then are they evenly spaced. "
+        "If that is wrong, pass --config.data.day_first=%s.",
+        table.name, column, *(("day", "false") if day_first else ("month", "true")),
+    )  # fmt: skip
+    return day_first
 
 
-def day_first(table: Table, clock: Clock) -> bool | None:
-    """Returns the order of day and month, unless the dates are the same either way."""
-    for column, kind in clock.items():
+def day_first(table: Table, schema: Schema) -> bool | None:
+    """Returns the order of day and month: the clock's, unless its dates are the same either way."""
+    for column, kind in schema.clock.items():
         if kind.endswith("first"):
             fields, _ = clocks.fields_of(table.cells(column), kind)
-            return "day" in kind if (fields["d"] != fields["m"]).any() else None
-    return None
+            if (fields["d"] != fields["m"]).any():
+                return "day" in kind
+    return schema.day_first
 
 
-def _is_even(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> bool:
+def _is_even(year: Numbers, month: Numbers, day: Numbers) -> bool:
     """Returns whether dates are about as far apart, but for one that is missing here and there."""
     gaps = np.diff(np.unique(365.25 * year + 30.44 * month + day))
-    return len(gaps) > 2 and bool(gaps.max() < 3.5 * gaps.min())
+    return len(gaps) > 2 and gaps.max() < 3.5 * gaps.min()
 
 
 def _number_kind(table: Table, column: str) -> str:
     """Returns that of a date in digits, Unix time in any unit, Excel's days, or a plain count."""
-    values = table.numbers(column)
-    low, high = np.quantile(np.nan_to_num(values), [0.01, 0.99], method="nearest")
+    low, high = np.quantile(np.nan_to_num(table.numbers(column)), [0.01, 0.99], method="nearest")
     digits = len(str(int(high)))
     kinds = []
-    if 1800 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
-        kinds += ["yyyymm"] if digits == 6 else ["date"] * (digits in (8, 10, 12, 14))
-    if re.search("(?i)dat", column):
-        kinds += {6: ["yymmdd"], 7: ["yyyyddd"]}.get(digits, [])
+    year = 10 ** (digits - 4)  # if the first four are one
+    if digits in (6, 8, 10, 12, 14) and 1800 * year <= low <= high < 2100 * year:
+        kinds.append("yyyymm" if digits == 6 else "date")
+    if digits in (6, 7) and "dat" in column.lower():
+        kinds.append("yymmdd" if digits == 6 else "yyyyddd")
     for kind in kinds:
-        if _all_valid(clocks.as_text(table, column, kind), kind):
+        if clocks.is_kind(table, column, kind):
             return kind
     for kind, (unit, start) in COUNTS.items():
         if not start and 1e14 <= low * unit <= high * unit < 5e15:
@@ -214,21 +231,18 @@ def _counts_time(table: Table, column: str) -> bool:
 
 def _parts(table: Table, pool: Sequence[str]) -> dict[str, str]:
     """Returns the column of each part of a time that has one."""
-
-    def fits(column: str, part: str, low: int, high: int) -> bool:
-        if not table.is_numeric(column):  # such as Mar, or Q1
-            cells = clocks.as_text(table, column, part)
-            return part in ("month", "quarter") and _all_valid(cells, part)
-        values = table.whole(column)
-        in_range = values is not None and low <= values.min() <= values.max() <= high
-        return in_range or column.lower() in PLAIN
-
     parts: dict[str, str] = {}
-    for part, (names, *bounds) in _PARTS.items():
-        free = [c for c in pool if re.fullmatch(names, c.lower()) and c not in parts.values()]
-        free.sort(key=lambda column: column.lower() != part)
-        if column := next((column for column in free if fits(column, part, *bounds)), None):
-            parts[part] = column
+    for part, (names, low, high) in _PARTS.items():
+        named = [c for c in pool if re.fullmatch(names, c.lower()) and c not in parts.values()]
+        for column in sorted(named, key=lambda column: column.lower() != part):
+            if table.is_numeric(column):
+                values = table.whole(column)
+                in_range = values is not None and low <= values.min() <= values.max() <= high
+                fits = in_range or column.lower() in PLAIN
+            else:  # such as Mar, or Q1
+                fits = part in ("month", "quarter") and clocks.is_kind(table, column, part)
+            if fits:
+                parts.setdefault(part, column)
     if "day" in parts and "month" not in parts:
         parts.setdefault("day of the year", parts.pop("day"))
     return parts
@@ -248,14 +262,14 @@ def _time_of_day(table: Table, date: Clock, parts: dict[str, str]) -> Clock:
         most = np.nanmax(table.numbers(column))
         # An hour may have its minutes, and seconds, attached: 1330. A heart rate has no such form.
         kind = "hhmmss" if most > 2400 else "hhmm" if most > 24 and part == "hour" else part
-        fits = kind == part or _all_valid(clocks.as_text(table, column, kind), kind)
+        fits = kind == part or clocks.is_kind(table, column, kind)
         if not (fits and (column.lower() in PLAIN or needed or follows)):
             break
         clock[column] = kind
     return clock
 
 
-def repeats_time(table: Table, column: str, times: np.ndarray) -> bool:
+def repeats_time(table: Table, column: str, times: Times) -> bool:
     """Returns whether a column of numbers is a further time, or only spells a part of it again."""
     if column.lower() in PLAIN or _counts_time(table, column) or _is_stamp(table, column):
         return True
