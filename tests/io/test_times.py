@@ -177,3 +177,11 @@ def test_a_picture_of_elapsed_times_has_no_dates():
     plots.finish_series(figure, panels, series.times[0], series.axis.elapsed)
     figure.draw_without_rendering()
     assert {"0:00", "28:00"} <= {label.get_text() for label in panels[0].get_xticklabels()}
+
+
+def test_variables_that_never_share_a_time_are_not_mixed():
+    rows = "00:07,Pulse,80\n00:50,Heat,37.5\n01:20,Pulse,84\n02:45,Heat,38\n03:05,Pulse,90\n"
+    Path("x.csv").write_text("Time,Parameter,Value\n" + rows)
+    series = read("x.csv").series
+    assert series.channels == ("Pulse", "Heat")
+    assert np.nanmean(series.values[0], axis=0).round(2).tolist() == [84.67, 37.75]
