@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from tst_jax.config.keys import task_for
 from tst_jax.corpus.parts import Part, numbered
 from tst_jax.corpus.reader import decoded
 from tst_jax.errors import InputError, listing
@@ -203,7 +204,7 @@ def _number_alike(parts: Sequence[Part], schema: Schema) -> list[Any] | None:
     if all(part.classes is not None for part in parts):
         words = labels.unified(labels.in_one_form(words), NAME)
         words = targets.without_negative_code(words, schema, NAME)
-        numbers, classes = numbered(words, Schema("classification"), NAME)
+        numbers, classes = numbered(words, Schema(task_for("classes")), NAME)
     else:  # a part that has only a few whole amounts took them for classes
         numbers = labels.real_numbers(words, NAME)
     number = dict(zip(own, numbers[:, 0], strict=True))
