@@ -95,7 +95,7 @@ def test_progress_is_shown_and_a_mistake_ends_the_reading(monkeypatch, caplog):
 
 def random_table(rng):
     """A few series in one table, with blanks and absent rows, and perhaps late or uneven ones."""
-    step = pd.Timedelta(rng.choice(["1s", "10min", "1h", "1D"]))
+    step = pd.Timedelta(str(rng.choice(["1s", "10min", "1h", "1D"])))
     pace = rng.choice(["even", "late", "uneven"])
     parts = []
     for name in ("east", "north", "west"):

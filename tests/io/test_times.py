@@ -185,3 +185,21 @@ def test_variables_that_never_share_a_time_are_not_mixed():
     series = read("x.csv").series
     assert series.channels == ("Pulse", "Heat")
     assert np.nanmean(series.values[0], axis=0).round(2).tolist() == [84.67, 37.75]
+
+
+@pytest.mark.parametrize("hours", [(8, 14, 22), (0, 72), (9, 10, 11, 12, 14, 15, 16)])
+def test_a_timetable_keeps_its_own_times(hours):
+    periods = pd.date_range("2023-06-05", periods=60, freq="7D" if 72 in hours else "D")
+    times = pd.DatetimeIndex([x + pd.Timedelta(hours=hour) for x in periods for hour in hours])
+    first = read(numbered(times[:-20]), Schema("forecasting"))
+    for series in (first.series, read(numbered(times[30:-20]), first.schema_for_more()).series):
+        future = series.axis.after(series.times[0, -1], 1 + np.arange(20))
+        np.testing.assert_array_equal(future, times[-20:])
+
+
+def test_late_rows_keep_their_places_in_a_timetable():
+    times = QUARTERS[(QUARTERS.hour >= 8) & (QUARTERS.hour < 17)]
+    late = times + pd.to_timedelta(4 * (np.arange(len(times)) % 31 == 7), "min")
+    np.testing.assert_array_equal(
+        read(numbered(late), Schema("forecasting")).series.times[0], times
+    )

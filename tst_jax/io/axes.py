@@ -176,14 +176,23 @@ def _roll(times: Times) -> str:
 def with_timetable(axis: TimeAxis, times: Times, before: TimeAxis | None) -> TimeAxis:
     """Returns the axis with any timetable that these dates keep: that from `before`, or another."""
     times = np.unique(times)
-    exact = axis._replace(regular=True, even=True, binned=False)
-    exact = exact if axis.regular else exact._replace(origin=None)
-    if before and before.slots and axis.is_like(before):
-        known = exact._replace(period=before.period, slots=before.slots)
-        if off_timetable(known, times).mean() <= 4 * MOST_STRAYS:
-            return known
+    as_written = axis._replace(regular=True, even=True, binned=False, origin=None)
+    rounded = as_written._replace(origin=axis.origin) if axis.regular else as_written
     # Series that each have their own phase fill slots between each other's steps.
-    return next(_timetables(exact, times, 0.6 * axis.size * axis.regular), axis)
+    least_gap = 0.6 * axis.size * axis.regular
+    if before and before.slots and axis.is_like(before):
+        known = [
+            x._replace(period=before.period, slots=before.slots) for x in (as_written, rounded)
+        ]
+        best = min(known, key=lambda x: off_timetable(x, times).sum())
+        if off_timetable(best, times).mean() <= 4 * MOST_STRAYS:
+            return best
+    # Late rows are rounded to their steps, but a timetable's own times may lie between those.
+    if found := next(_timetables(as_written, times, least_gap), None):
+        kept = times[~off_timetable(found, times)]
+        if rounded.origin is None or np.mean(rounded.after(kept, 0) != kept) > RARE:
+            return found
+    return next(_timetables(rounded, times, least_gap), axis)
 
 
 def on_working_days(axis: TimeAxis, times: Times) -> TimeAxis:
