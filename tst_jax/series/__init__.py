@@ -62,7 +62,7 @@ class Series:
         """Returns whether its times are dates, and not numbers or absent."""
         return self.times is not None and self.times.dtype.kind == "M"
 
-    @property
+    @functools.cached_property
     def instants(self) -> Times | None:
         """Returns its times without their changes of clock: in UTC, if their offsets are known."""
         if self.times is None or self.utc_offsets is None:

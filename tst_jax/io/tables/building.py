@@ -14,7 +14,7 @@ from tst_jax.io.source import Source, channel_places
 from tst_jax.io.tables import inputs, rows
 from tst_jax.io.tables.filling import TableOrigin
 from tst_jax.io.tables.table import Table
-from tst_jax.series import Series, Values, folded, labels
+from tst_jax.series import Series, Values, folded, labels, marked
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def _of_steps(table: Table, schema: Schema) -> Source:
             owners = records.sample
             records = rows.set_apart(records, np.isin(records.row, odd))
         else:
-            table = table.with_rows(~np.isin(np.arange(len(table)), odd))
+            table = table.with_rows(~marked(odd, len(table)))
             records, spelling, _ = rows.records_of(table, schema)
     full = with_statics(table, schema)
     columns = inputs.read(full, schema.inputs)

@@ -240,28 +240,28 @@ class Filling:
                 yield f"{column}_filled", _marks(rows, new.index[new.notna() & ~wrong])
                 if series.rejected is not None:
                     yield f"{column}_repaired", _marks(rows, new.index[wrong])
-            for ending, band in self.bands.items():
-                cells = self._for_rows(column, ending, band[at], at)
-                given[gaps] = list(map(rounded, np.where(new.isna(), np.nan, cells).tolist()))
+            for ending, band in self._bands(column, given[len(self.step) :], at).items():
+                given[gaps] = list(map(rounded, np.where(new.isna(), np.nan, band).tolist()))
                 yield column + ending, pd.Series(given, rows, copy=True)
 
-    def _for_rows(self, column: str, ending: str, band: Numbers, at: tuple) -> Numbers:
-        """Returns the quantile of some steps, widened by how far the rows that share one differ."""
-        if not self.series.axis.binned:
-            return band
-        level = float(ending.removeprefix("_q"))
-        given = pd.Series(self.gaps(column)[0][len(self.step) :])
-        steps = given.groupby(
-            [*np.broadcast_arrays(self.origin.sample, *self.origin.cells[column])]
-        )
+    def _bands(self, column: str, readings: Numbers, at: tuple) -> dict[str, Numbers]:
+        """Returns the quantiles of some steps, widened by how far rows that share one differ."""
+        bands = {ending: band[at] for ending, band in self.bands.items()}
+        if not (bands and self.series.axis.binned):
+            return bands
+        given = pd.Series(readings)
+        sample, step, channel = np.broadcast_arrays(self.origin.sample, *self.origin.cells[column])
+        steps = given.groupby([sample, step, channel])
         count = steps.transform("count")
         errors = (given - steps.transform("mean")) * count / (count - 1)  # from the others' mean
-        channels = np.broadcast_to(self.origin.cells[column][1], len(given))
-        spread = errors.groupby(channels).quantile(level).reindex(at[2]).fillna(0).to_numpy()
-        low, high = given.groupby(channels).agg(["min", "max"]).reindex(at[2]).to_numpy().T
+        low, high = given.groupby(channel).agg(["min", "max"]).reindex(at[2]).to_numpy().T
         value = self.values[at]
-        wider = value + np.sign(level - 0.5) * np.hypot(band - value, spread)
-        return wider.clip(np.fmin(low, band), np.fmax(high, band))
+        for ending, band in bands.items():
+            level = float(ending.removeprefix("_q"))
+            spread = errors.groupby(channel).quantile(level).reindex(at[2]).fillna(0).to_numpy()
+            wider = value + np.sign(level - 0.5) * np.hypot(band - value, spread)
+            bands[ending] = wider.clip(np.fmin(low, band), np.fmax(high, band))
+        return bands
 
     def frame(self) -> Any:
         """Returns a DataFrame shaped like the source if that was one, or else with its columns."""

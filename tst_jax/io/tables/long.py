@@ -18,7 +18,7 @@ from tst_jax.io.tables.roles import (
 )
 from tst_jax.io.tables.table import Table
 from tst_jax.io.targets import STRAY
-from tst_jax.series import folded, labels
+from tst_jax.series import folded, labels, marked
 from tst_jax.series.time import ticks
 
 log = logging.getLogger(__name__)
@@ -114,7 +114,7 @@ def _labels_steps(table: Table, schema: Schema) -> bool:
         codes = pd.factorize(cells[known])[0]
         if (pd.Series(codes).groupby(sample[known]).nunique() > 1).any():
             slips = known[labels.strays(codes, sample[known])]
-            table.require_all(column, ~np.isin(np.arange(len(table)), slips), STRAY)
+            table.require_all(column, ~marked(slips, len(table)), STRAY)
             mixed = True
     return mixed
 

@@ -145,11 +145,13 @@ def _variable(table: Table, schema: Schema, moments: Times | None, pool: list[st
     # In sparse records, no two readings need have the same time.
     sparse = table.parts and combined(table.part, table.codes(*named)).max() > table.part.max()
     varying = tuple(column for column in named if table.codes(column).any())
-    for column in () if repeats or sparse or schema.expected else varying:
+    if repeats or sparse:
+        return varying[:1]
+    for column in () if schema.expected else varying:
         takes_turns = np.count_nonzero(np.diff(table.codes(column))) > len(table) / 4
         if takes_turns and table.is_filled(column).all():
             return (column,)
-    return varying[:1] if repeats or sparse else ()
+    return ()
 
 
 def _why_no_channel(table: Table, column: str, moments: Times | None) -> str | None:

@@ -120,10 +120,9 @@ class Imputation(OfImputer):
             steps = after - before - 1
             open_ends = (before < 0).astype(int) + (after == lengths)
             seconds = steps * step
-            if series.times is not None and most_seconds < np.inf:
+            if most_seconds < np.inf and series.instants is not None:
                 # From reading to reading, less the step that lies between any two.
-                offsets = 0 if series.utc_offsets is None else series.utc_offsets[block[0], :, None]
-                times = series.times[block[0], :, None] - offsets
+                times = series.instants[block[0], :, None]
                 first, last = (gaps.at(times, at.clip(0, lengths - 1)) for at in (before, after))
                 seconds = (last - first) / SECOND + (open_ends - 1) * step
             too_long = (steps > most_steps) | (seconds > most_seconds + SLACK * step)

@@ -185,9 +185,9 @@ def estimate(model: Imputer, series: Series) -> Estimate:
 
 def clock_of(series: Series, samples: slice = slice(None)) -> Values | None:
     """Returns the times of uneven steps, as `gaps.Edges` takes them. Even ones need none."""
-    if series.axis.even or (instants := series.instants) is None:
+    if series.axis.even or series.instants is None:
         return None
-    return ticks(instants[samples, :, None]) / series.axis.size
+    return ticks(series.instants[samples, :, None]) / series.axis.size
 
 
 def _retiming(model: Imputer, series: Series) -> Values:
