@@ -54,7 +54,7 @@ def attention(
     """Computes dropout(softmax(q kᵀ / √width)) v.
 
     Args:
-        q: The queries.
+        q: The queries. In full attention, they may be fewer than the keys.
         k: The keys.
         v: The values.
         valid: False for the keys that are padding.
@@ -71,7 +71,7 @@ def attention(
     if seeds is None and not window and not backend and _suits_cudnn(q):
         return _by_cudnn(q, k, v, valid)
     q = q * width**-0.5
-    q, k, v = (x.swapaxes(1, 2).reshape(batch * heads, time, width) for x in (q, k, v))
+    q, k, v = (jax.lax.collapse(x.swapaxes(1, 2), 0, 2) for x in (q, k, v))
     bias = jnp.repeat(_bias(valid), heads, axis=0)
     groups = Groups(q, k, v, bias, None if seeds is None else seeds.reshape(bias.shape))
 
