@@ -12,12 +12,13 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 from ml_collections import ConfigDict
 
-from tst_jax import files, jobs, migrations, report
-from tst_jax.config import checked
+from tst_jax import files, jobs, migrations, pretrained, report
+from tst_jax.config import checked, flatten
 from tst_jax.core import saved
 from tst_jax.core.model import Fitted
 from tst_jax.errors import InputError
 from tst_jax.io import calendars
+from tst_jax.jobs.zero_shot import ZeroShot
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.run import checkpoint, plan_for, run
 from tst_jax.run.workdir import load_config
@@ -63,16 +64,23 @@ def train(
     return Model(result.model)
 
 
-def load(path: files.PathLike) -> "Model":
-    """Opens a saved model of any release.
+def load(path: files.PathLike, settings: Mapping[str, Any] | None = None) -> "Model":
+    """Opens a saved model of any release, or a pre-trained one that needs no training.
 
     Args:
-        path: A workdir, or its `model/` folder.
+        path: A workdir, or its `model/` folder; or `hf://amazon/chronos-2`, or a folder with its
+            files.
+        settings: Config keys for reading data. A pre-trained model also takes such keys as
+            `data.horizon`.
 
     Returns:
         The model.
     """
-    return Model(checkpoint.load_model(path))
+    flat = flatten(settings or {})
+    if pretrained.is_published(path):
+        return _ZeroShotModel(str(path), flat)
+    model = checkpoint.load_model(path)
+    return Model(model.replace(schema=model.schema.changed(flat)))
 
 
 class Model:
@@ -98,7 +106,7 @@ class Model:
     @property
     def task(self) -> str:
         """What the model was trained for."""
-        return self._fitted.config.task
+        return self.config.task
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -254,7 +262,7 @@ class Model:
         Returns:
             `{"test": …, "baseline": …}`, as in a run's `metrics.json`.
         """
-        return jobs.evaluate(self._fitted, x, y)
+        return jobs.evaluate(self._for("evaluate", x), x, y)
 
     def pure_function(
         self, method: str, quantiles: Sequence[float] | None = None, causal: bool = False
@@ -306,7 +314,49 @@ class Model:
 
     def _ask(self, verb: str, x: Any, **options: Any) -> Any:
         """Returns the `Answer` to a verb for some data."""
-        return jobs.ask(self._fitted, verb, **options).read(x)
+        return jobs.ask(self._for(verb, x), verb, **options).read(x)
+
+    def _for(self, verb: str, x: Any) -> Fitted:
+        """Returns the model that answers a verb for some data."""
+        return self._fitted
+
+
+class _ZeroShotModel(Model):
+    """A pre-trained model, which takes its channels from each input."""
+
+    def __init__(self, name: str, settings: dict[str, Any]) -> None:
+        self._arguments = name, settings
+        self._published = ZeroShot.load(name, settings)
+
+    def __repr__(self) -> str:
+        return f"<tst_jax.Model {self._arguments[0]}>"
+
+    def __reduce__(self) -> tuple:
+        return load, self._arguments
+
+    @property
+    def _fitted(self) -> Fitted:  # type: ignore[override]
+        raise InputError(
+            f"{self._arguments[0]} has no channels or layers of its own. Train a model."
+        )
+
+    @property
+    def config(self) -> ConfigDict:
+        return checked(self._published.config)
+
+    def _for(self, verb: str, x: Any) -> Fitted:
+        return self._published.for_data(verb, x)
+
+    def pure_function(
+        self, method: str, quantiles: Sequence[float] | None = None, causal: bool = False
+    ) -> tuple[Callable[..., Array], PyTree]:
+        self._published.task_of(method)
+
+        def function(variables: PyTree, x: Array, calendar: Array | None = None) -> Array:
+            model = Model(self._published.for_shape(method, x.shape))
+            return model.pure_function(method, quantiles, causal)[0](variables, x)
+
+        return function, {"foundation": self._published.foundation.variables}
 
 
 def _by_step(x: Any, rows: np.ndarray) -> np.ndarray:

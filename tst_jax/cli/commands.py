@@ -84,7 +84,7 @@ def evaluate(model: str, input: str, /, *, json: bool = False, overrides: Overri
       tst-jax evaluate runs/pm25 test.ts
 
     Args:
-        model: A workdir, or its model/ folder.
+        model: A workdir, its model/ folder, or hf://amazon/chronos-2.
         input: A data file, a folder or a corpus.
         json: Print the metrics as JSON.
     """
@@ -93,7 +93,7 @@ def evaluate(model: str, input: str, /, *, json: bool = False, overrides: Overri
         from tst_jax.cli import outputs
         from tst_jax.report import summary
 
-    fitted = outputs.load(model, overrides)
+    fitted = outputs.load(model, overrides, "evaluate", input)
     metrics = jobs.evaluate(fitted, input)
     judged_by = jobs.find(fitted.config.task).metrics
     print(dumps(metrics, indent=2) if json else summary.as_text(metrics, judged_by))
@@ -152,7 +152,7 @@ def impute(
       tst-jax impute runs/sensors sensors.csv --out=filled.csv
 
     Args:
-        model: A workdir, or its model/ folder.
+        model: A workdir, its model/ folder, or hf://amazon/chronos-2.
         input: A data file, a folder or a corpus.
         out: The filled copy.
             For a corpus, a folder: on a disk, gs:// or s3://.
@@ -256,9 +256,10 @@ def forecast(
 
     For example:
       tst-jax forecast runs/load load.csv --out=next.csv
+      tst-jax forecast hf://amazon/chronos-2 load.csv --config.data.horizon=12 --out=next.csv
 
     Args:
-        model: A workdir, or its model/ folder.
+        model: A workdir, its model/ folder, or hf://amazon/chronos-2.
         input: A data file, a folder or a corpus.
         out: A .csv, .tsv, .xlsx, .parquet or .npy file.
             For a corpus, a folder: on a disk, gs:// or s3://.
@@ -424,7 +425,7 @@ def export(
         from tst_jax.cli import outputs
 
     outputs.check_path(out, overwrite, model)
-    fitted = outputs.load(model, {})
+    fitted = outputs.load(model, {}, "export")
     verb = method or jobs.find(fitted.config.task).verb.NAME
     answer = jobs.ask(fitted, verb, quantiles=quantiles, causal=causal)
     artifact, notes = interop.export(answer, calendar)

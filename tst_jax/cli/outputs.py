@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from tst_jax import files, jobs
+from tst_jax import files, jobs, pretrained
 from tst_jax.cli import ONE_HOST, Cluster, Overrides, local_path, runtime
 from tst_jax.cli.progress import Progress
 from tst_jax.core import plots
@@ -23,6 +23,7 @@ from tst_jax.io.finding import PARQUET, TABLES
 from tst_jax.io.source import ARRAYS, Content, content_of
 from tst_jax.io.tables.output import frame_content, require_room
 from tst_jax.io.text import named_suffix
+from tst_jax.jobs.zero_shot import ZeroShot
 from tst_jax.run import checkpoint
 from tst_jax.training import devices, hosts
 
@@ -31,10 +32,12 @@ log = logging.getLogger(__name__)
 MODEL_PARTS = ("model", "arrays", "record")  # of a workdir, and of a model's own folder
 
 
-def load(path: str, overrides: Overrides) -> Fitted:
-    """Readies this process to compute, and returns the model at `path`, read with `overrides`."""
+def load(path: str, overrides: Overrides, verb: str, input: str | None = None) -> Fitted:
+    """Readies this process to compute, and returns the model at `path` for a command's input."""
     runtime.cache_compilations()
     devices.use_all_cores()
+    if pretrained.is_published(path):
+        return ZeroShot.load(path, overrides).for_data(verb, input)
     model = checkpoint.load_model(path)
     return model.replace(schema=model.schema.changed(overrides))
 
@@ -72,7 +75,7 @@ def write_answer(
                 "out; or, if the corpus fits in memory, name a .csv file as --out."
             )
         with runtime.joined(cluster):
-            _write_parts(load(model, overrides), verb, options, input, out, overwrite)
+            _write_parts(load(model, overrides, verb, input), verb, options, input, out, overwrite)
         return
     if cluster != ONE_HOST:
         raise InputError("Hosts can share only a corpus, with a folder as --out. Use one host.")
@@ -90,7 +93,7 @@ def write_answer(
     _check_formats(verb, input_suffix, path, events)
     plot_format = plots.check_format(plot.suffix) if plot else ""
 
-    answer: Any = jobs.ask(load(model, overrides), verb, **options)
+    answer: Any = jobs.ask(load(model, overrides, verb, input), verb, **options)
     if verb == "detect":
         devices.in_background(answer.precompile)
     answer = answer.read(input)

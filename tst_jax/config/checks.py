@@ -44,7 +44,7 @@ OF_NETWORKS = {
     *section("model", "mask", "augment", "pretrain", "train", "checkpoint"), "data.unlabelled",
     *keys("every tolerance", "validation"),
 } - {
-    *keys("network closed_form features max_length fill forecast_head", "model"),
+    *keys("network closed_form features max_length fill forecast_head pretrained dtype", "model"),
     *keys("folds refit catch_up class_weight self_training", "train"), "mask.hide_channels",
 }  # fmt: skip
 OF_TABLES = keys(
@@ -106,6 +106,8 @@ def _conflicts(config: ConfigDict, validated: bool) -> Iterator[str]:
     if not (model.network or (model.closed_form if task.labels else task.continuous and corrects)):
         remedy = "Use --effort=normal." if config.effort == "quick" else "Unset model.network."
         yield f"This run of {config.task} has no closed form, so it needs a network. {remedy}"
+    if model.pretrained != "none" and not (task.continuous and corrects):
+        yield "model.pretrained joins the default forecaster or imputer. Leave it out here."
     if train.catch_up and train.refit:
         yield "train.catch_up takes the place of train.refit. Set only one of them."
     fills = task.fills or config.pretrain.init_from
@@ -135,7 +137,11 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
             unread.remove("model.calendar")
         if train.folds:
             unread.add("train.refit")
+        if model.pretrained == "none":
+            unread.add("model.dtype")
         yield unread, "the model has no network"
+    if model.pretrained == "none" or not config.finetune.blocks:
+        yield section("finetune"), "it takes model.pretrained and finetune.blocks"
     read = {*read, *guessed, *(PRETRAINING if config.pretrain.epochs else ())}
     yield {*PRETRAINING} - read, f"{config.task} without pre-training has no use for that"
     yield {*OPTIONAL} - read, f"{config.task} has no use for that"

@@ -45,9 +45,10 @@ def task_for(labels: str | None) -> str:
 
 
 RECIPES = ("tuned", "paper", "paper_scratch")  # the last two differ in named configs only
-RECIPE_VERSION = 7  # raised whenever defaults change, so that a study does not mix old and new
+RECIPE_VERSION = 8  # raised whenever defaults change, so that a study does not mix old and new
 # An effort is values for keys that are left unset. Those that depend on the data come from sizing.
 EFFORTS = {name: {"model.network": name != "quick"} for name in ("quick", "normal", "thorough")}
+CHRONOS_2 = "hf://amazon/chronos-2"
 OPTIMIZERS = ("adamw", "radam", "muon")
 # Values that are still accepted, and those that they now stand for.
 RETIRED = {("model.fill", "linear"): "autoregression", ("model.features", 0): 7680}
@@ -100,7 +101,7 @@ Share = partial(Key, float, at_least=0, below=1)
 # fmt: off
 KEYS = {
     "task": Key(TASKS, "What to learn. Unset, it follows from the labels of a `.ts` or `.arff` file."),
-    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more of them, for longer. The same as `--effort`.", "normal"),
+    "effort": Key(EFFORTS, "`quick` fits the closed forms alone, in seconds; `normal` trains networks too; `thorough` trains more of them, for longer, and adds a pre-trained model to a forecaster or imputer. The same as `--effort`.", "normal"),
     "seed": Whole("The only source of randomness.", 0),
 
     "data.name": Text("A named data set, such as `JapaneseVowels`."),
@@ -148,6 +149,7 @@ KEYS = {
     "validation.every": Whole("Epochs between validations; with 0 the last epoch is kept. Unset: 1, or a tenth of the stage with `train.folds`; but 0 for an imputer, and for a classifier on folds.", None, 1),
     "validation.tolerance": Amount("The best epoch is the last whose validation loss is within this share of the lowest. Unset: 0, or more where a few labelled samples make that loss noisy.", None, 0.0),
 
+    "model.pretrained": Text("A pre-trained model that joins a forecaster's or imputer's blend: `hf://amazon/chronos-2`, or a folder with its files. `none` leaves it out. Unset: that one if the effort is `thorough`.", None, "none"),
     "model.network": Switch("Whether the model has a network beside its closed forms. Unset: yes, unless the effort is `quick`, or a forecaster has too little data for one."),
     "model.d_model": Key(int, "Width of the encoder.", None, 128, at_least=2),
     "model.num_heads": Positive("Attention heads; must divide `d_model`.", None, 16),
@@ -171,7 +173,7 @@ KEYS = {
     "model.calendar": Switch("The network, and a regressor's closed form, also read the time of day, week and year from the timestamps. Given data without any, it does without. Unset: for imputers and forecasters."),
     "model.attention_window": Whole("A token attends to those at most this far away, which makes time linear in length. 0: to all.", 0),
     "model.max_length": Positive("The longest sample that the model takes. Unset: the longest in the run's files; on folds, rounded up if their lengths are uneven. Unlabelled samples over 1.5 times the longest labelled one do not count, and are cut. For a forecaster, the horizon and the steps before it that the network reads."),
-    "model.dtype": Key(("float32", "bfloat16"), "Precision of the encoder's matrix products. Weights, statistics and loss stay float32.", "float32"),
+    "model.dtype": Key(("float32", "bfloat16"), "Precision of an encoder's matrix products. In training, weights, statistics and loss stay float32. Unset: float32, but bfloat16 for a pre-trained model where the hardware has it."),
     "model.remat": Switch("Recomputes blocks in the backward pass to save memory. Unset: when a batch would not fit."),
 
     "mask.kind": Key(("geometric", "bernoulli", "mixed", "outages"), "Hides runs; single cells; a per-sample mix of rates and gap lengths; or that mix with long outages, some like the data's own.", None, "geometric"),
@@ -216,6 +218,10 @@ KEYS = {
     "train.refit": Switch("Trains again, on training and validation data, for the chosen number of epochs; with `train.folds`, each member goes on briefly with all the data. Unset: yes, with labels."),
     "train.catch_up": Switch("Once scored, an imputer or forecaster goes on briefly with the whole file, its held-out parts too. Unset: yes, unless `train.refit` is true.", None, False),
     "train.ensemble": Positive("Without `train.folds`: classifiers or regressors that are refitted, each from its own random start, and averaged. Unset: 3 where there is such a refit.", None, 1),
+
+    "finetune.blocks": Whole("How many of the last blocks of `model.pretrained` learn from the training data, with its output layers. With all of them, 12 in Chronos-2, the whole model does.", 0),
+    "finetune.steps": Positive("Steps of that fine-tuning.", 100),
+    "finetune.learning_rate": Amount("Its learning rate, which falls to 0.", 3e-5),
 
     "checkpoint.every_seconds": Amount("Least time between checkpoints; 0 saves after every epoch.", 60.0),
 }

@@ -127,7 +127,7 @@ class Answer(Generic[S]):
     @property
     def variables(self) -> PyTree:
         """Those that `pure` takes."""
-        return self.model.state.variables
+        return self.model.variables
 
     @property
     def steps(self) -> tuple[int, int]:

@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 
 from tst_jax.core.network import Network
 from tst_jax.io.schema import Schema
+from tst_jax.pretrained import Foundation
 from tst_jax.series import Series, channel_numbers, wild
 from tst_jax.series.examples import Inputs
 from tst_jax.series.scaling import Scaler, Statistics
@@ -34,6 +35,7 @@ class State:
     network: Network
     variables: PyTree = field(default_factory=dict)  # those of several members as an `ensemble`
     pretrained: "State | None" = None  # of pre-training, if that had another head
+    foundation: Foundation | None = None  # the member that `model.pretrained` names
 
 
 S = TypeVar("S", bound=State, covariant=True)
@@ -57,6 +59,19 @@ class Fitted(Generic[S]):
         """Returns the model with a job's own state, which has these further fields."""
         shared = {name: getattr(self.state, name) for name in State.__annotations__}
         return self.replace(state=kind(**shared | fields))
+
+    @property
+    def variables(self) -> PyTree:
+        """Those of all its members, as a pure function takes them."""
+        foundation = self.state.foundation
+        return self.state.variables | ({"foundation": foundation.variables} if foundation else {})
+
+    def with_variables(self, variables: PyTree) -> Self:
+        """Undoes `variables`."""
+        foundation = self.state.foundation
+        foundation = foundation and foundation.replace(variables=variables["foundation"])
+        own = {name: tree for name, tree in variables.items() if name != "foundation"}
+        return self.with_state(variables=own, foundation=foundation)
 
     @property
     def network(self) -> Network:

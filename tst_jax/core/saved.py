@@ -12,17 +12,19 @@ import numpy as np
 
 from tst_jax.config import checked, flatten
 from tst_jax.core.model import Fitted, State
-from tst_jax.core.network import Restorer
+from tst_jax.core.network import Network, Restorer
 from tst_jax.errors import InputError
 from tst_jax.io.schema import Schema
 from tst_jax.nn import TimeSeriesTransformer
+from tst_jax.pretrained import Chronos2, Foundation
 from tst_jax.series.scaling import Scaler, Statistics
 
 Arrays = dict[str, Any]  # nested, with NumPy leaves
 Record = dict[str, Any]
 T = TypeVar("T", bound=type)
 
-_CLASSES = {kind.__name__: kind for kind in (State, Restorer, TimeSeriesTransformer, Scaler)}
+_SHARED = State, Network, Restorer, TimeSeriesTransformer, Scaler, Foundation, Chronos2
+_CLASSES = {kind.__name__: kind for kind in _SHARED}
 _UNSAVED = ("parent", "name", "variables")  # Flax's own fields, and what is stored apart
 
 
@@ -38,6 +40,8 @@ def to_record(model: Fitted) -> tuple[Arrays, Record]:
     variables = {"task": state.variables}
     if state.pretrained:
         variables["reconstruction"] = state.pretrained.variables
+    if state.foundation:
+        variables["foundation"] = state.foundation.variables
     arrays = {"variables": variables, "statistics": vars(model.statistics), "state": {}}
     return arrays, {
         "config": flatten(model.config),
@@ -57,7 +61,10 @@ def from_record(arrays: Arrays, record: Record) -> Fitted:
     )
     scaler = _decode(record["scaler"], arrays["state"])
     model = Fitted(schema_of(arrays, record), scaler, checked(record["config"]), state)
-    return model.with_state(variables=variables["task"], pretrained=pretrained)
+    foundation = state.foundation and state.foundation.replace(variables=variables["foundation"])
+    return model.with_state(
+        variables=variables["task"], pretrained=pretrained, foundation=foundation
+    )
 
 
 def schema_of(arrays: Arrays, record: Record) -> Schema:

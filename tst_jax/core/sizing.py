@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ml_collections import ConfigDict
 
 from tst_jax.config import from_section
+from tst_jax.config.keys import CHRONOS_2
 from tst_jax.config.sizing import MANY_SAMPLES, Description, Rule, Values, padded
 from tst_jax.core.network import Network
 from tst_jax.nn import TimeSeriesTransformer, attention, stems
@@ -27,6 +28,7 @@ COMMON: Values = {
     "model.closed_form": False,
     "model.features": 7680,
     "model.calendar": False,
+    "model.pretrained": "none",
     "pretrain.always": False,
     "pretrain.objective": "masked",
     "train.self_training": False,
@@ -60,9 +62,15 @@ Flops = Callable[[TimeSeriesTransformer], int]  # of a sample's forward pass, gi
 def encoder_of(config: ConfigDict) -> TimeSeriesTransformer:
     """Returns the encoder that the `model.*` keys describe."""
     model = config.model
-    return from_section(
-        TimeSeriesTransformer, model, stem=model.input, kernel_size=model.kernel, remat=False
-    )
+    renamed = {"stem": model.input, "kernel_size": model.kernel}
+    dtype = model.dtype or "float32"
+    return from_section(TimeSeriesTransformer, model, remat=False, dtype=dtype, **renamed)
+
+
+def pretrained(config: ConfigDict, data: Description) -> Values:
+    """Adds a pre-trained member only on request, since it is a large download and slow to run."""
+    blends = config.model.forecast_head == "corrected" or config.model.fill == "autoregression"
+    return {"model.pretrained": CHRONOS_2} if blends and config.effort == "thorough" else {}
 
 
 def encoder_flops(encoder: TimeSeriesTransformer, channels: int, rows: int = 1) -> int:

@@ -16,7 +16,7 @@ from sktime.forecasting.base import BaseForecaster
 from sktime.regression.base import BaseRegressor
 from sktime.transformations.base import BaseTransformer
 
-from tst_jax.api import Model, train
+from tst_jax.api import Model, load, train
 from tst_jax.config import checked, default_config
 from tst_jax.errors import InputError
 from tst_jax.io import axes
@@ -67,6 +67,9 @@ _PARAMETERS = """
         More series to pre-train on, in any of sktime's containers.
     init_from : path, optional
         A workdir or saved model whose encoder to start from.
+    pretrained : str, optional
+        For a forecaster or imputer, ``"hf://amazon/chronos-2"`` or a folder with its files. That
+        model then answers alone, and `fit` trains nothing.
     random_state : int, RandomState or Generator, optional
         The seed, or what each fit draws its seed from; None is 0.
 
@@ -108,6 +111,7 @@ class _Settings:
         unlabelled: Any = None,
         init_from: str | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        pretrained: str | None = None,
     ) -> None:
         self.epochs = epochs
         self.pretrain_epochs = pretrain_epochs
@@ -120,6 +124,7 @@ class _Settings:
         self.unlabelled = unlabelled
         self.init_from = init_from
         self.random_state = random_state
+        self.pretrained = pretrained
         super().__init__()
 
     def __sklearn_tags__(self) -> Tags:
@@ -145,6 +150,11 @@ class _Settings:
             arguments["seed"] = int.from_bytes(self.random_state.bytes(3))
         if isinstance(samples, pd.DataFrame) and isinstance(samples.columns[0], str):
             data_keys["channels"] = tuple(samples)  # whatever their names suggest
+        if self.pretrained:
+            self.model_ = load(
+                self.pretrained, {"task": task, "data": data_keys} | (self.config or {})
+            )
+            return self
         # Testing is the caller's business, so none of the data is kept back for it.
         config = checked(default_config(self.recipe), {"data": {"test_fraction": 0} | data_keys})
         config = checked(checked(config, self.config), arguments)
@@ -154,7 +164,9 @@ class _Settings:
 
     def _input(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         """Returns the table of some samples for the fitted model."""
-        if frames[0].shape[1] != len(self.model_.channels) == len(frames[0]):
+        if not self.pretrained and frames[0].shape[1] != len(self.model_.channels) == len(
+            frames[0]
+        ):
             raise InputError(f"The axes look swapped: {_SWAP}.")
         return _samples(frames)
 

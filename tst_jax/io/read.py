@@ -59,6 +59,15 @@ def read(given: Any, schema: Schema = Schema(), labels: Any = None) -> Source:
     return targets.with_telling_groups(source) if schema.group_column is None else source
 
 
+def tell_roles(schema: Schema) -> None:
+    """Logs what each column that is no channel was taken for."""
+    for role in ("id", "time", "variable", "label", "static", "group", "quality"):
+        if schema.having(role):
+            log.info("%s: %s", role.capitalize(), listing(schema.having(role)))
+    if schema.left_out:
+        log.info("Not used: %s", schema.left_out)
+
+
 def of_table(table: Table, overrides: Schema) -> Source:
     """Returns the series in a table, by the two steps that every table goes through."""
     return to_series(table, infer_schema(table, overrides))

@@ -70,8 +70,11 @@ def upgrade(arrays: Arrays, record: Record) -> tuple[Arrays, Record]:
 def upgrade_config(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Returns a saved config with the keys that it lacks. One written by hand is left as it is."""
     by_a_run = flat.get("model.remat") is not None and "checkpoint.every_seconds" in flat
-    if "effort" in flat or not by_a_run:
+    if not by_a_run:
         return dict(flat)
+    flat = {"model.pretrained": "none", **flat}
+    if "effort" in flat:
+        return flat
     # These always read the calendar, whatever the key said.
     imputes = (flat.get("task"), flat.get("model.fill")) == ("imputation", "linear")
     forecasts = (flat.get("task"), flat.get("model.forecast_head")) == ("forecasting", "corrected")
@@ -101,6 +104,8 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
     """Returns the contents of a config.json and a data.json of any release in today's form."""
     upgraded = _quietly_checked(config)
     sized = {*record.get("sized", upgraded)}
+    if "model.pretrained" not in config:
+        sized |= {"model.pretrained", "model.dtype"}
     if "effort" not in config:
         sized |= upgraded.keys() - config.keys() | ONCE_FIXED
     record = {"train": None, "validation": None, **record, "sized": sized}

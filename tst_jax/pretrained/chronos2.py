@@ -101,6 +101,11 @@ def standardisation(past: Cells) -> tuple[Cells, Cells]:
     return centre, jnp.where(spread > 0, spread, LEAST_SPREAD)
 
 
+def products_in(dtype: Any) -> Any:
+    """Returns a context in which float32 means that, also on an accelerator."""
+    return jax.default_matmul_precision("highest" if jnp.dtype(dtype) == "float32" else "default")
+
+
 class Linear(nn.Module):
     """A dense layer with weights of (outputs, inputs), as published. Its sums are float32."""
 
@@ -113,7 +118,8 @@ class Linear(nn.Module):
         shape = self.features, x.shape[-1]
         weight = self.param("weight", nn.initializers.normal(shape[1] ** -0.5), shape)
         rows = x.reshape(-1, shape[1]).astype(self.dtype)
-        y = jnp.inner(rows, weight.astype(self.dtype), preferred_element_type=jnp.float32)
+        with products_in(self.dtype):
+            y = jnp.inner(rows, weight.astype(self.dtype), preferred_element_type=jnp.float32)
         y = y.reshape(*x.shape[:-1], self.features)
         return y + self.param("bias", nn.initializers.zeros, shape[:1]) if self.use_bias else y
 
@@ -153,7 +159,8 @@ class Block(nn.Module):
 
         def attend(q: Heads, k: Heads, v: Heads, valid: Valid) -> Array:
             """The scores are not scaled, so the scaling in `attention` is undone."""
-            mixed = attention(q * self.d_kv**0.5, k, v, jax.lax.collapse(valid, 0, 2))
+            with products_in(self.dtype):
+                mixed = attention(q * self.d_kv**0.5, k, v, jax.lax.collapse(valid, 0, 2))
             return mixed.reshape(*valid.shape[:2], -1, width)
 
         x = nn.RMSNorm(EPSILON, name="time_norm")(z)
@@ -165,9 +172,9 @@ class Block(nn.Module):
         x = nn.RMSNorm(EPSILON, name="group_norm")(z)
         v = linear("group_v", x)
         if z.shape[1] > 1 or self.is_initializing():  # a lone series attends only to itself
-            qkv = linear("group_q", x), linear("group_k", x), v
-            v = attend(*(heads(x.swapaxes(1, 2)) for x in qkv), valid[..., -wanted:].mT)
-            v = v.swapaxes(1, 2)
+            projections = linear("group_q", x), linear("group_k", x), v
+            q, k, v = (heads(x.swapaxes(1, 2)) for x in projections)
+            v = attend(q, k, v, valid[..., -wanted:].mT).swapaxes(1, 2)
         z += linear("group_o", v, z.shape[3])
 
         x = nn.RMSNorm(EPSILON, name="mlp_norm")(z)

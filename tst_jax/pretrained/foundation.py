@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
+from tqdm import tqdm
 
 from tst_jax.pretrained.chronos2 import Chronos2
 from tst_jax.series.gaps import latest
@@ -21,6 +23,7 @@ ACCELERATOR_TOKENS = 2**15
 
 Cells = Float[Any, "groups time series"]  # NumPy's or JAX's
 Quantiles = Float[Any, "groups horizon series levels"]
+Mixture = Float[np.ndarray, "own_levels levels"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +32,15 @@ class Foundation:
 
     Attributes:
         module: The Flax module.
-        variables: Its weights, as `module.apply` takes them.
-        origin: Their `name`, and where known their `revision` and `sha256` checksum.
+        origin: The `name` of its weights, and where known their `revision` and `sha256` checksum.
+        context: The most steps of the past that it is given.
+        variables: Those weights, as `module.apply` takes them.
     """
 
     module: Chronos2
-    variables: PyTree
     origin: dict[str, str]
+    context: int
+    variables: PyTree = None
 
     replace = dataclasses.replace
 
@@ -43,25 +48,29 @@ class Foundation:
         """Returns the tokens of a series with so many steps of past and horizon."""
         return steps // self.module.patch + 2
 
-    def quantiles(self, past: Cells, future: Cells) -> Quantiles:
+    def quantiles(self, past: Cells, future: Cells, levels: Sequence[float]) -> Quantiles:
         """Forecasts any number of groups: in JAX as one batch, and in NumPy on all devices.
 
         Args:
-            past: The readings, with NaN for gaps.
+            past: The readings, with NaN for gaps. The last `context` steps are read.
             future: What is known of the horizon, and NaN elsewhere.
+            levels: Those that are wanted. Any between the module's own are interpolated.
 
         Returns:
-            The quantiles at `module.levels`, in order. A constant series stays exactly as it is.
+            The quantiles, which never cross. A constant series stays exactly as it is.
         """
         xp = past.__array_namespace__()
+        past = past[:, -self.context :]
+        rows = np.eye(len(self.module.levels))
+        mixture = np.array([np.interp(levels, self.module.levels, row) for row in rows], "f")
         # Measured from the last reading, large numbers lose no digits in float32.
         last = xp.nan_to_num(latest(past)[:, -1:])
         size = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
         cells = (((x - last) / xp.where(size > 0, size, 1)).astype("f") for x in (past, future))
-        run = self._in_batches if xp is np else functools.partial(self.module.apply, self.variables)
-        return xp.sort(run(*cells)) * size[..., None] + last[..., None]
+        run = self._in_batches if xp is np else partial(_interpolated, self.module, self.variables)
+        return run(mixture, *cells) * size[..., None] + last[..., None]
 
-    def _in_batches(self, past: Cells, future: Cells) -> Quantiles:
+    def _in_batches(self, mixture: Mixture, past: Cells, future: Cells) -> Quantiles:
         """Runs the longest pasts first. A batch leaves out the steps before all of its begin."""
         count, time, series = past.shape
         patch = self.module.patch
@@ -69,7 +78,9 @@ class Foundation:
         waiting = np.argsort(-lengths, kind="stable")
         spanned = jax.local_device_count() if count > 1 else 1
         room = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
-        results = np.empty((*future.shape, len(self.module.levels)), "f")
+        results = np.empty((*future.shape, mixture.shape[1]), "f")
+        program = _program(self.module, spanned)
+        progress = tqdm(desc="pretrained", total=count, leave=False, disable=None, delay=3)
         steps = math.inf
         while len(waiting):
             needed = patch * _rounded_up(-(-lengths[waiting[0]] // patch))
@@ -84,8 +95,10 @@ class Foundation:
             padding = (0, 0), (steps - recent.shape[1], 0), (0, 0)
             recent = np.pad(recent, padding, constant_values=np.nan)
             with devices.single_precision():
-                output = _program(self.module, spanned)(self._placed(spanned), recent, future[rows])
+                output = program(self._placed(spanned), mixture, recent, future[rows])
             results[batch] = np.asarray(output)[: len(batch)]
+            progress.update(len(batch))
+        progress.close()
         return results
 
     @functools.cached_property
@@ -95,6 +108,14 @@ class Foundation:
         return functools.cache(
             lambda count: jax.device_put(variables, jax.NamedSharding(_mesh(count), jax.P()))
         )
+
+
+def _interpolated(
+    module: Chronos2, variables: PyTree, mixture: Mixture, *cells: Cells
+) -> Quantiles:
+    """Returns the module's quantiles at other levels."""
+    quantiles: Any = module.apply(variables, *cells)
+    return jax.numpy.matmul(quantiles.sort(), mixture, precision="highest")
 
 
 def _rounded_up(number: int) -> int:
@@ -108,7 +129,8 @@ def _mesh(count: int) -> jax.sharding.Mesh:
 
 @functools.cache
 def _program(module: Chronos2, count: int) -> Callable[..., Quantiles]:
-    """Returns the module's `apply`, with a share of the groups on each of `count` devices."""
+    """Returns `_interpolated`, with a share of the groups on each of `count` devices."""
     shared = jax.P(devices.AXIS)
-    layout = {"mesh": _mesh(count), "in_specs": (jax.P(), shared, shared), "out_specs": shared}
-    return jax.jit(jax.shard_map(module.apply, check_vma=False, **layout))
+    inputs = jax.P(), jax.P(), shared, shared
+    spread = jax.shard_map(mesh=_mesh(count), in_specs=inputs, out_specs=shared, check_vma=False)
+    return jax.jit(spread(partial(_interpolated, module)))

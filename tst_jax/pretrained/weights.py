@@ -55,7 +55,7 @@ def load(name: str, dtype: str | None = None, checksum: bool = False) -> Foundat
     if checksum:
         with (folder / WEIGHTS).open("rb") as file:
             origin["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
-    return Foundation(module, {"params": params}, origin)
+    return Foundation(module, origin, module.context, {"params": params})
 
 
 def _downloaded(name: str) -> Path:
@@ -64,7 +64,9 @@ def _downloaded(name: str) -> Path:
 
     repository, _, revision = name.removeprefix(HUB).partition("@")
     try:
-        config = Path(huggingface_hub.hf_hub_download(repository, CONFIG, revision=revision or None))
+        config = Path(
+            huggingface_hub.hf_hub_download(repository, CONFIG, revision=revision or None)
+        )
         huggingface_hub.hf_hub_download(repository, WEIGHTS, revision=config.parent.name)
     except Exception as error:  # the client and its transport raise many kinds
         raise InputError(
@@ -117,7 +119,9 @@ def _params(path: Path, dtype: str) -> dict:
             lambda match: f"block_{match[1]}.{PARTS[int(match[2])]}_",
             key.removeprefix("encoder."),
         )
-        name = name.replace("norm.weight", "norm.scale").replace("shared.weight", "shared.embedding")
+        name = name.replace("norm.weight", "norm.scale").replace(
+            "shared.weight", "shared.embedding"
+        )
         tensor = tensor.astype(dtype if "block" in name and tensor.ndim > 1 else "float32")
         # JAX's memory is aligned, so that CPU devices share it and make no copies.
         params[name] = np.asarray(jax.device_put(tensor))

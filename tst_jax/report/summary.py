@@ -76,6 +76,9 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
     if "network" in scores:
         alone = f"{first.words} {number(scores['network'][first.key])}"
         lines.append(f"It blends networks and closed forms. The networks alone have {alone}.")
+    if "pretrained" in scores:
+        alone = f"{first.words} {number(scores['pretrained'][first.key])}"
+        lines.append(f"Its pre-trained member alone has {alone}.")
     sign = -1 if first.higher_is_better else 1
     error = sign * scores[first.key]
     unbeaten = [other["name"] for other in others if error >= sign * other[first.key]]

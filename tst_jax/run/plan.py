@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 from tst_jax import jobs
 from tst_jax.config import checks, from_section, settled, unset
 from tst_jax.config.sizing import Description, apply, cut
-from tst_jax.core import objectives, saved, sizing
+from tst_jax.core import foundation, objectives, saved, sizing
 from tst_jax.core.job import HeldOut, Job
 from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import CLOSED_FORM, Network, Restorer
@@ -98,6 +98,7 @@ def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
     data = job.survey(parts.config, parts.data, parts.fit, statistics) if job.survey else parts.data
     config = resolve(parts.config, data)
     checks.require_consistent(config, validated=data.validation > 0)
+    member = foundation.member(config, data)
     if sources.parent:  # the scaling that its weights are used to
         statistics = sources.parent.statistics.completed_by(statistics)
 
@@ -112,7 +113,7 @@ def make_plan(asked: ConfigDict, sources: Sources, earlier: Earlier = Earlier())
         kind = config.data.scaling
         scaler = known.step_scaler(parts.fit) if kind == "step" else known.scaler(kind)
         schema = sources.schema.replace(window=config.data.window, statistics=known)
-        model = Fitted(schema, scaler, config, State(network=network))
+        model = Fitted(schema, scaler, config, State(network=network, foundation=member))
         return job.prepare(model, parts.fit, windows, data)
 
     validated = prepared(config, _network(config, data, sources.parent), learnt_spans, parts.learnt)
@@ -197,7 +198,7 @@ def _describe(model: Fitted, job: Job, asked: ConfigDict) -> None:
     if asked.model.network is None and config.effort != "quick" and not config.model.network:
         log.info(
             "There is too little data for a network to help, so none is trained. "
-            "To train one anyway, pass --effort=thorough or --config.train.epochs=N."
+            "To train one anyway, pass --config.train.epochs=N."
         )
     if config.model.network and config.data.stride > (config.data.window or 1):
         log.info(f"An epoch draws one example in {config.data.stride:,} (data.stride).")

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from tst_jax.core import foundation
 from tst_jax.core.job import Finished
 from tst_jax.core.model import Fitted
 from tst_jax.core.network import CLOSED_FORM, Restorer
@@ -115,11 +116,12 @@ class Progress:
             first = last = closed_form(job, plan.held_out.validated, plan.parts.fit)
             if plan.config.train.refit or plan.config.train.catch_up:
                 last = closed_form(job, plan.model, plan.parts.whole)
-        validated = plan.held_out.validated.with_state(variables=first)
+        member = foundation.finetuned(plan.held_out.validated, plan.parts.fit)
+        validated = plan.held_out.validated.with_state(variables=first, foundation=member)
         held_out = replace(plan.held_out, validated=validated, alongside=self._alongside.result)
         pretrained = plan.model.state.pretrained
         pretrained = pretrained and replace(pretrained, variables=self.best["pretrain"])
-        model = plan.model.with_state(variables=last, pretrained=pretrained)
+        model = plan.model.with_state(variables=last, pretrained=pretrained, foundation=member)
         if not plan.learns_from_test:
             finished = job.finish(model, held_out)
             return Outcome(finished.model, self.history, lambda: finished)

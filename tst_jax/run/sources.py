@@ -21,6 +21,7 @@ from tst_jax.core.model import Fitted
 from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError, listing
 from tst_jax.io import archives, codes, mismatch
+from tst_jax.io.read import tell_roles
 from tst_jax.io.schema import Schema
 from tst_jax.run.checkpoint import load_model
 from tst_jax.series import Series, chunks, folded
@@ -154,11 +155,7 @@ def read_sources(
             f"Say what to learn from {source.series.name}: "
             f"pass --task with one of {listing(TASKS)}."
         )
-    for role in ("id", "time", "variable", "label", "static", "group", "quality"):
-        if source.schema.having(role):
-            log.info("%s: %s", role.capitalize(), listing(source.schema.having(role)))
-    if source.schema.left_out:
-        log.info("Not used: %s", source.schema.left_out)
+    tell_roles(source.schema)
     schema = source.schema_for_more()
     if source.series.labels_steps:  # so has the test file, though the window is not yet sized
         schema = schema.replace(window=schema.window or 1)

@@ -12,15 +12,16 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
-from tst_jax.config.sizing import WITHOUT_LABELS, Description, Values, catching_up
+from tst_jax.config import changed
+from tst_jax.config.sizing import MANY_SERIES, WITHOUT_LABELS, Description, Values, catching_up
 from tst_jax.core import sizing
 from tst_jax.core.job import MSE, Job, Metric, Picture, Shown, fit_filler
 from tst_jax.core.model import Fitted
 from tst_jax.core.objectives import Estimation, Masking, Reconstruction
 from tst_jax.errors import InputError, listing
-from tst_jax.jobs.forecast import backtests, ridge
+from tst_jax.jobs.forecast import backtests, dynamic, members, ridge
 from tst_jax.jobs.forecast.answers import Forecast
-from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState
+from tst_jax.jobs.forecast.members import BlendedState, Forecaster, ForecasterState, ZeroShotState
 from tst_jax.jobs.forecast.network import CorrectedRidge, Extrapolator, StepsAhead, correction_flops
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.series import Series, channel_number, folded, seasons, wild
@@ -48,6 +49,8 @@ LONGEST_SEASON = 200  # of which the look-back holds two
 LEAST_HISTORY = 256  # steps for the classical forecasters, if the series has them
 LEAST_READINGS = 3000  # of the targets, for a network to be trained
 FEW_ORIGINS = 24
+LONGEST_ZERO_SHOT = 2048  # twice the longest horizon that Chronos-2 was trained for
+LEAST_HORIZONS = 4  # in a series of at least `LEAST_HISTORY` steps, for a dynamic regression
 SEASONS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288)  # for a repeat, where none is looked for
 
 
@@ -74,7 +77,7 @@ def _network(config: ConfigDict, data: Description) -> Values:
 
     It would learn only noise, and the held-out ones could not show that.
     """
-    asked = config.effort == "thorough" or config.train.epochs or config.pretrain.epochs
+    asked = config.train.epochs or config.pretrain.epochs
     asked = asked or config.pretrain.init_from or config.data.unlabelled
     readings = data.series * data.typical_length * _targets(config, data)
     futile = config.model.closed_form and readings < LEAST_READINGS and not asked
@@ -87,18 +90,24 @@ def _window(config: ConfigDict, data: Description) -> Values:
     The ridge regression and the network read two seasons and a few horizons, if that leaves enough
     origins to learn from. The classical forecasters read more. All read a user's whole window.
     """
-    usual = int(np.clip(data.typical_length // (5 if data.many else 20), 1, 24))
-    horizon = config.data.horizon or data.horizon or usual
+    horizon = config.data.horizon or data.horizon or _usual_horizon(data.typical_length, data.many)
     room = (data.typical_length - horizon) * (3 if data.many else 1) // 4
     # Where the window decides which series are tested, their readings may not decide the window.
     free = not data.many or config.validation.split in ("ends", "group")
     twice = [2 * season for season in data.seasons if free and season <= LONGEST_SEASON]
     window = recent = max(1, min(max(96, 7 * horizon // 2, *twice), room))
     if config.model.closed_form:
-        cycles = [4 * season for season in data.seasons if season <= seasons.LONGEST_FOUND]
+        cycles = [
+            dynamic.CYCLES * season for season in data.seasons if season <= seasons.LONGEST_FOUND
+        ]
         window = max(recent, min(data.longest, max((LEAST_HISTORY, *cycles))))
     recent = recent if config.data.window in (None, window) else config.data.window
     return {"data.horizon": horizon, "data.window": window, "model.max_length": recent + horizon}
+
+
+def _usual_horizon(length: int, many: bool) -> int:
+    """Returns a horizon that leaves room for several in a series of this length."""
+    return int(np.clip(length // (5 if many else 20), 1, 24))
 
 
 def _origins(config: ConfigDict, data: Description) -> Values:
@@ -259,9 +268,40 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         )
     kind = BlendedState if head == "corrected" else ForecasterState
     model = model.as_kind(kind, network=network, targets=targets, seasons=data.seasons)
+    if config.model.closed_form:
+        least = max(LEAST_HISTORY, LEAST_HORIZONS * config.data.horizon)
+        model = model.with_state(long=data.typical_length >= least)
     options = data.seasons if config.model.closed_form else SEASONS
     windows = (everything if config.train.refit else fit).at_most(1000)
     return model.with_state(repeat=backtests.best_season(model, windows, options))
+
+
+def zero_shot(model: Fitted, series: Series) -> Forecaster:
+    """Returns the forecaster of these series whose only member is the pre-trained model."""
+    data = model.config.data
+    usual = _usual_horizon(np.median(series.lengths), len(series) >= MANY_SERIES)
+    horizon = data.horizon or model.schema.horizon or usual
+    foundation: Any = model.state.foundation
+    window = data.window or int(min(series.lengths.max(), foundation.context))
+    sizes = {"data.horizon": horizon, "data.window": window, "model.max_length": window + horizon}
+    config = changed(model.config, sizes | {"model.closed_form": True})
+    if horizon > LONGEST_ZERO_SHOT:
+        raise InputError(
+            f"A pre-trained model forecasts at most {LONGEST_ZERO_SHOT:,} steps, and not "
+            f"{horizon:,}. Lower data.horizon, or take longer steps with data.step."
+        )
+    _require_filled_plans(config, series)
+    targets, known = channels_of(config, series)
+    periods = seasons.find(series, Spans.whole(series))
+    network = model.network.as_kind(CorrectedRidge, length=window + horizon, horizon=horizon)
+    return model.replace(config=config).as_kind(
+        ZeroShotState,
+        network=network.clone(known=known),
+        targets=targets,
+        seasons=periods,
+        repeat=min((season for season in periods if season <= window), default=1),
+        calibration=foundation.module.levels,
+    )
 
 
 def closed_form(model: Forecaster, windows: Windows, scale: Scale) -> PyTree:
@@ -269,7 +309,11 @@ def closed_form(model: Forecaster, windows: Windows, scale: Scale) -> PyTree:
     if not isinstance(model.network, CorrectedRidge):
         return fit_filler(model, windows, scale)
     means = model.scaler.apply(model.statistics.mean).astype(np.float32)
-    return {"ridge": ridge.fit(model.network.problem, means, windows, scale)}
+    fits = {"ridge": ridge.fit(model.network.problem, means, windows, scale)}
+    if model.state.long:
+        longer = windows.longer(model.config.data.window + model.network.horizon)
+        fits["dynamic"] = dynamic.fit(members.dynamic_problem(model), longer)
+    return fits
 
 
 def objective(model: Forecaster) -> Reconstruction:
@@ -302,8 +346,9 @@ JOB = Job(
     cutting=(_head, _network, _window, _origins, catching_up),
     screen=screen,
     examples=examples,
-    rules=(_correction, RECIPE, sizing.COMMON, _encoder, _schedule),
+    rules=(sizing.pretrained, _correction, RECIPE, sizing.COMMON, _encoder, _schedule),
     prepare=prepare,
+    zero_shot=zero_shot,
     closed_form=closed_form,
     objective=objective,
     finish=backtests.finish,

@@ -122,6 +122,10 @@ class Forecast(Answer[ForecasterState]):
         if self.times is None or series.utc_offsets is None:
             return results, self.times, None
         instants, steps = _as_the_clocks_go(series, self.origins, self.times)
+        # A skipped hour makes room for one more step, which takes after its like a season before.
+        steps = (steps - (steps >= self.horizon) * self.model.state.season).clip(
+            0, self.horizon - 1
+        )
         offsets = _offsets_at(series, instants)
         results = np.take_along_axis(results, steps[None, ..., None], axis=2)
         return results, instants + offsets, offsets.ravel()
@@ -203,11 +207,11 @@ class Forecast(Answer[ForecasterState]):
     def steps(self) -> tuple[int, int]:
         """Returns the steps of an input and those beyond. Known inputs span the horizon too."""
         rows = self.horizon if self.model.state.known else 0
-        return self.model.config.data.window + rows, self.horizon - rows
+        return members.history(self.model) + rows, self.horizon - rows
 
     def pure(self, variables: PyTree, x: Cells, calendar: Calendar, dated: bool) -> Array:
         """Returns `array` in JAX."""
-        model = self.model
+        model = self.model.with_variables(variables)
         steps = sum(self.steps)
 
         def ending(cells: Cells) -> Cells:
@@ -217,7 +221,8 @@ class Forecast(Answer[ForecasterState]):
 
         cells = model.state.screened(model, ending(x))
         inputs = window_at(model, cells, ending(calendar), steps - model.network.length)
-        ahead: Any = model.network.apply(variables, *inputs, method="forecast")
+        own = model.state.variables
+        ahead: Any = own and model.network.apply(own, *inputs, method="forecast")
         unread = jnp.isnan(model.state.split(cells)[0]).all(axis=1, keepdims=True)
         future = jnp.stack(model.state.forecast(model, cells, ahead, self.levels))
         value, *bands = jnp.where(unread, jnp.nan, future)
@@ -345,7 +350,7 @@ def _as_the_clocks_go(
         return _instants(series, local), np.indices(local.shape)[1]
     instants = _instants(series, last) + paces.cumsum(axis=1)
     steps = (instants + _offsets_at(series, instants) - local[:, :1]) // paces
-    return instants, steps.clip(0, local.shape[1] - 1)
+    return instants, steps
 
 
 def _draw_backtest(axis: plots.Axes, x: np.ndarray, trial: backtests.Trial, target: int) -> None:

@@ -6,7 +6,7 @@ counted in horizons that do not overlap, since neighbouring origins make the sam
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_tota
 from tst_jax.core.model import concatenated
 from tst_jax.jobs.forecast import classical, members
 from tst_jax.jobs.forecast.members import (
+    DYNAMIC,
     MEMBERS,
     NETWORK,
     RIDGE,
@@ -36,8 +37,11 @@ from tst_jax.series.windows import Positions, Spans, Windows
 MOST_CELLS = 2**27  # that the windows of a backtest have, in all channels
 MOST_HISTORY = 2**24  # cells that the classical forecasters read in it
 SHARE = 0.25  # of those, for weighing the members
+MOST_TOKENS = 2**16  # that a pre-trained model reads in one
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
+LONG_WEIGHTS = np.array([0.025] * 4 + [0, 0, 0.05, 0.3, 0.55])  # with the dynamic regression
+FOUNDATION_WEIGHTS = 0.5, 0, 0  # by kind of series
 MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
 # The horizons of evidence at which a band's width, its growth and its shape are half believed.
@@ -51,7 +55,11 @@ def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows
     most = MOST_CELLS // (windows.length * model.network.channels)
     if isinstance(model.state, BlendedState):
         most = min(most, MOST_HISTORY // (model.config.data.window * len(model.state.targets)))
-    return windows.at_most(round(share * most))
+    most = round(share * most)
+    if model.state.foundation:  # which is too slow to take less than all of its own allowance
+        steps = min(members.history(model), windows.series.lengths.mean()) + model.network.horizon
+        most = min(most, MOST_TOKENS // (model.state.foundation.tokens(steps) * windows.shape[1]))
+    return windows.at_most(int(most))
 
 
 def _before(model: Forecaster, windows: Windows) -> Spans:
@@ -118,37 +126,78 @@ def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     """
     if not isinstance(model.state, BlendedState):
         return unchanged(model, held_out)
-    validated = held_out.validated
+    validated = held_out.validated.with_state(foundation=None)
     parts = held_out.validation or [held_out.training]
-    held = concatenated([_held(validated, part, SHARE / len(parts)) for part in parts])
-    held = _without_wild_series(validated, held)
-    # Without `model.closed_form`, the weights of the classical members are held at 0.
-    first = 0 if model.config.model.closed_form else RIDGE
-    safe = np.eye(len(MEMBERS))[[RIDGE] * len(SAFE_WEIGHTS)] if first else SAFE_WEIGHTS
-    weights = without_network = safe
+    held = _held_out(validated, parts)
+    safe = _safe_weights(len(held.members.values))
+    free = np.arange(safe.shape[1])
+    if not model.config.model.closed_form:  # then the classical members are held at 0
+        free = free[RIDGE:]
+        safe = np.eye(safe.shape[1])[[RIDGE] * len(safe)]
+    closed_forms = safe.copy()
+    closed_forms[:, NETWORK] = 0
+    closed_forms /= closed_forms.sum(axis=1, keepdims=True)
+    values = held.members.values
     if held_out.validation or model.network.encoder:
-        weights = without_network = _weights(validated, held, safe, slice(first, NETWORK))
+        closed_forms = _weights(validated, held, values, closed_forms, free[free != NETWORK])
+    weights = closed_forms
     if model.network.encoder:
-        weights = _weights(validated, held, safe, slice(first, None))
-    bands = _bands(held, _in_spreads(validated, held, weights))
-    learnt = {"calibration": members.ForecastCalibration(weights, without_network, *bands)}
+        weights = _weights(validated, held, values, safe, free)
+    spread_weights = _spread_weights(validated, held, weights) if model.state.long else None
+    bands = _bands(held, _in_spreads(validated, held, weights, spread_weights))
+    calibration = members.ForecastCalibration(weights, closed_forms, *bands, spread_weights)
+    validated = held_out.validated.with_state(calibration=calibration)
+    if model.state.foundation:
+        calibration = _with_foundation(validated, _held_out(validated, parts))
     windows = held_out.windows and affordable(validated, held_out.windows, SHARE)
+    learnt = {"calibration": calibration}
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), windows)
+
+
+def _safe_weights(count: int) -> Weights:
+    """Returns those of so many members. Series with a dynamic regression have enough to learn."""
+    safe = np.pad(SAFE_WEIGHTS, ((0, 0), (0, count - SAFE_WEIGHTS.shape[1])))
+    if count > DYNAMIC:
+        safe[STEADY] = LONG_WEIGHTS
+    return safe
+
+
+def _with_foundation(model: Forecaster, held: _Held) -> members.ForecastCalibration:
+    """Weighs the pre-trained member against the blend of the others, and sizes their joint band."""
+    calibration = model.state.calibration
+    values = [members.combined(model, held.members)[0], held.members.pretrained[0]]
+    safe = np.array([(1 - weight, weight) for weight in FOUNDATION_WEIGHTS])
+    weights = _weights(model, held, values, safe, np.arange(2))
+    calibration = calibration._replace(foundation_weights=weights[:, 1])
+    blended = model.with_state(calibration=calibration)
+    value, low, high = members.combined(blended, held.members, blend.BAND)
+    reach = np.where(held.truth > value, high, low) - value
+    scored = (held.members.kind == STEADY) & (abs(reach) > 0) & ~np.isnan(held.truth)
+    if not scored.any():
+        return calibration
+    stretch = _size((held.truth - value)[scored] / reach[scored])
+    believed = shrinkage(held.horizons[scored].sum(), FOR_GROWTH)
+    return calibration._replace(stretch=float(stretch**believed))
+
+
+def _held_out(model: Forecaster, parts: Sequence[Windows]) -> _Held:
+    """Returns the members' forecasts in all the parts."""
+    held = concatenated([_held(model, part, SHARE / len(parts)) for part in parts])
+    return _without_wild_series(model, held)
 
 
 def _held(model: Forecaster, windows: Windows, share: float) -> _Held:
     """Returns the members' forecasts from as many of these origins as `share` affords."""
     state = model.state
     windows = affordable(model, windows, share)
-    outcomes = [
-        (members.members_of(model, *members.run(model, part, cells)), state.split(cells)[1].copy())
-        for part, cells in members.chunks(model, windows)
-    ]
+    outcomes = []
+    for part, cells in members.chunks(model, windows):
+        forecasts = members.members_of(model, *members.run(model, part, cells), blend.BAND)
+        outcomes.append((forecasts, state.split(cells)[1].copy()))
     forecasts, truth = concatenated(outcomes)
     sample = windows.spans.sample
-    relative = getattr(model.network, "relative", False)
     scale = model.scaler[state.targets].scale + 0 * truth
-    units = mase_units(model, windows, state.season)[sample] if relative else scale
+    units = mase_units(model, windows, state.season)[sample] if model.network.relative else scale
 
     steps = windows.longer(model.network.horizon).steps[..., None]
     steps += sample[:, None, None] * (steps.max() + 1)
@@ -159,30 +208,54 @@ def _held(model: Forecaster, windows: Windows, share: float) -> _Held:
 
 def _without_wild_series(model: Forecaster, held: _Held) -> _Held:
     """Drops the series that stop or explode, since they say nothing of the others."""
-    sizes = np.concatenate(abs(_in_spreads(model, held, SAFE_WEIGHTS)))
+    sizes = np.concatenate(abs(_in_spreads(model, held, _safe_weights(len(held.members.values)))))
     means = pd.DataFrame(sizes).groupby(held.sample.repeat(model.network.horizon)).mean()
     exploded = means.loc[held.sample].to_numpy() > WILD * means.median(axis=None)
     return held._replace(truth=np.where(exploded[:, None], np.nan, held.truth))
 
 
-def _in_spreads(model: Forecaster, held: _Held, weights: Weights) -> Future:
+def _spread_weights(model: Forecaster, held: _Held, weights: Weights) -> np.ndarray | None:
+    """Fits the spread to the sizes of the errors, by their likelihood. All signs start alike."""
+    value, _ = members.weighed(model, held.members, weights)
+    sizes = abs(held.truth - value) / held.unit
+    cells = (held.members.kind == STEADY) & np.isfinite(sizes)
+    if not sizes[cells].any():
+        return None
+    signs = (members.signs_of_doubt(model, held.members, value) / held.unit)[:, cells]
+    units = sizes[cells].mean() / (signs.mean(axis=1) + 1e-12) * signs.any(axis=1)
+    safe = np.full(len(signs), 1 / len(signs))
+    penalty = blend.L2_PENALTY / held.horizons[cells].sum()
+
+    def cost(shares: np.ndarray) -> float:
+        expected = shares * units @ signs + 1e-9
+        misfit = np.log(expected) + sizes[cells] / expected
+        return misfit.mean() + penalty * np.square(shares - safe).sum()
+
+    shares = scipy.optimize.minimize(cost, safe, bounds=[(0.02, 2)] * len(safe)).x
+    return blend.STD_PER_MAE * shares * units
+
+
+def _in_spreads(model: Forecaster, held: _Held, *weights: Any) -> Future:
     """Returns the errors of this blend, for the steady series."""
-    value, spread = members.weighed(model, held.members, weights)
+    value, spread = members.weighed(model, held.members, *weights)
     usable = (held.members.kind == STEADY) & (spread > 0)
     return (held.truth - value) / np.where(usable, spread, np.nan)
 
 
-def _weights(model: Forecaster, held: _Held, safe: Weights, free: slice) -> Weights:
+def _weights(
+    model: Forecaster, held: _Held, values: list[Future], safe: Weights, free: np.ndarray
+) -> Weights:
     """Fits those of the `free` members. Only squared errors lead to a mean rate of demand."""
     weights = safe.copy()
-    errors = np.stack((held.members.values[free] - held.truth) / held.unit, axis=3)
+    errors = np.stack([(values[i] - held.truth) / held.unit for i in free], axis=3)
     for kind in (STEADY, members.INTERMITTENT):
         cells = (held.members.kind == kind) & np.isfinite(errors).all(axis=3)
         if cells.any():
             origin, target = np.nonzero(cells.any(axis=1))
             series = len(np.unique(held.sample[origin] * cells.shape[2] + target))
             n_effective = held.horizons[cells].sum() * min(1, MOST_SERIES / series)
-            power = 1 if getattr(model.network, "relative", False) and kind == STEADY else 2
+            absolute = model.state.long or model.network.relative
+            power = 1 if absolute and kind == STEADY else 2
             prior = safe[kind, free]
             weights[kind, free] = blend.convex_weights(errors[cells], prior, n_effective, power)
     return weights
@@ -228,7 +301,7 @@ class Trial(NamedTuple):
     truth: Future
     model: list[Future]  # with any 90% band
     rivals: dict[str, Future]  # by name
-    variants: dict[str, Future]  # the model's without its network, if it has one among others
+    variants: dict[str, Future]  # the model's without its networks, and any pre-trained one's
 
 
 def trials(model: Forecaster, windows: Windows) -> Iterator[Trial]:
@@ -242,7 +315,9 @@ def trials(model: Forecaster, windows: Windows) -> Iterator[Trial]:
         rivals = {"the last value": last, f"a repeat of the last {state.repeat} steps": repeat}
         variants = {}
         if isinstance(state, BlendedState):
-            forecasts = members.members_of(model, cells, ahead)
+            forecasts = members.members_of(model, cells, ahead, levels)
+            if forecasts.pretrained:
+                variants["pretrained"] = forecasts.pretrained[0]
             for i in (RIDGE, *range(len(classical.NAMES))):
                 rivals[MEMBERS[i]] = forecasts.values[i]
             if model.network.encoder:

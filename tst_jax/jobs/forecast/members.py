@@ -2,9 +2,10 @@
 
 1. Wild readings are taken out of the history (`BlendedState.screened`, by `series/wild.py`).
 2. Each member forecasts (`members_of`): the classical forecasters of `classical.py`, a seasonal
-   repeat, the regression of `ridge.py`, and the network of `network.py` that corrects it.
-3. They are blended, and the quantiles are placed around that (`combined`). The weights and the
-   bands were learnt in `backtests.py`.
+   repeat, the regression of `ridge.py`, the network of `network.py` that corrects it, and on long
+   series the regression of `dynamic.py`.
+3. They are blended, and the quantiles are placed around that (`combined`). Any pre-trained model
+   has quantiles of its own, and joins last. The weights and bands were learnt in `backtests.py`.
 
 `answers.py` asks for a forecast from each series' end. What takes no windows works in NumPy and in
 JAX, so the commands and the pure function share it.
@@ -12,6 +13,7 @@ JAX, so the commands and the pure function share it.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -20,19 +22,21 @@ from jaxtyping import Float, Int
 
 from tst_jax.core import blend
 from tst_jax.core.model import Fitted, State
+from tst_jax.core.network import CLOSED_FORM
 from tst_jax.core.saved import saveable
-from tst_jax.jobs.forecast import classical
+from tst_jax.jobs.forecast import classical, dynamic
 from tst_jax.jobs.forecast.network import Ahead, CorrectedRidge
 from tst_jax.series import marked, wild
 from tst_jax.series.gaps import count, latest
 from tst_jax.series.seasons import repeated
 from tst_jax.series.windows import Windows
 
-MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the network")
-REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
+MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the network", "dynamic")
+REPEAT, RIDGE, NETWORK, DYNAMIC = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and keeps the safe ones.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
+EVEN_LEVELS = (np.arange(25) + 0.5) / 25  # whose quantiles average to the mean
 CHUNK_HISTORY = 2**20  # cells of the targets that are forecast from at a time
 CHUNK_CELLS = 2**23  # and of all channels
 
@@ -50,6 +54,9 @@ class ForecastCalibration(NamedTuple):
     weights_without_network: Weights
     errors: Float[np.ndarray, "targets levels"]  # in widths
     widths: Float[np.ndarray, " horizon"]  # in spreads
+    spread_weights: Float[np.ndarray, " signs"] | None = None  # of `signs_of_doubt`
+    foundation_weights: Float[np.ndarray, " kinds"] | None = None
+    stretch: float = 1.0  # of the band, once that member has joined
 
 
 @saveable
@@ -60,6 +67,7 @@ class ForecasterState(State):
     targets: tuple[int, ...]
     seasons: tuple[int, ...] = ()  # in steps, the shortest first
     repeat: int = 1  # the season that does best when it is just repeated
+    long: bool = False  # whether its series are, so that it has a dynamic regression
     calibration: Any = None
 
     @property
@@ -135,7 +143,27 @@ class BlendedState(ForecasterState):
         self, model: "Forecaster", cells: Cells, ahead: Ahead, levels: Sequence[float]
     ) -> list[Future]:
         """Returns the blend of all members, and then each quantile."""
-        return combined(model, members_of(model, cells, ahead), levels)
+        return combined(model, members_of(model, cells, ahead, levels), levels)
+
+
+@saveable
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ZeroShotState(ForecasterState):
+    """The state of a pre-trained model that forecasts alone."""
+
+    screened = BlendedState.screened
+
+    def forecast(
+        self, model: "Forecaster", cells: Cells, ahead: Ahead, levels: Sequence[float]
+    ) -> list[Future]:
+        """Returns its forecast, and then each quantile. A few readings get a wider band."""
+        xp = cells.__array_namespace__()
+        past, _ = self.split(cells)
+        readings = count(past == past)
+        doubt = (readings <= FEW_READINGS) * abs(latest(past)[:, -1:]) / 4 / readings.clip(1)
+        normal = np.array([NormalDist().inv_cdf(level) for level in (0.5, *levels)])
+        future = xp.stack(pretrained(model, cells, levels)) + normal[:, None, None, None] * doubt
+        return list(_possible(model, future, past))
 
 
 Forecaster = Fitted[ForecasterState]
@@ -149,11 +177,19 @@ class Members(NamedTuple):
     learnt_spread: Future  # the network's
     kind: Int[Any, "n 1 targets"]
     past: Past
+    pretrained: list[Future]  # the forecast and quantiles of such a member, if there is one
+
+
+def history(model: Forecaster) -> int:
+    """Returns the most steps of the past that any member reads."""
+    state = model.state
+    beside_others = state.foundation.context if state.foundation and state.variables else 0
+    return max(model.config.data.window, beside_others)
 
 
 def chunks(model: Forecaster, windows: Windows) -> Iterator[tuple[Windows, Cells]]:
     """Yields a bounded number of windows at a time, and their cells with all their history."""
-    steps = model.config.data.window + model.network.horizon
+    steps = history(model) + model.network.horizon
     by_targets = CHUNK_HISTORY // len(model.state.targets)
     for part in windows.batches(min(by_targets, CHUNK_CELLS // model.network.channels) // steps):
         yield part, part.longer(steps).values
@@ -162,19 +198,25 @@ def chunks(model: Forecaster, windows: Windows) -> Iterator[tuple[Windows, Cells
 def run(model: Forecaster, windows: Windows, cells: Cells) -> tuple[Cells, Ahead]:
     """Returns the windows' cells once screened, and what the network makes of their last steps."""
     cells = model.state.screened(model, cells)
-    return cells, model.apply("forecast", windows.with_values(cells[:, -windows.length :]))
+    recent = windows.with_values(cells[:, -windows.length :])
+    return cells, model.state.variables and model.apply("forecast", recent)
 
 
-def members_of(model: Forecaster, cells: Cells, ahead: Ahead) -> Members:
+def members_of(
+    model: Forecaster, cells: Cells, ahead: Ahead, levels: Sequence[float] = ()
+) -> Members:
     """Returns every member's forecast, in original units.
 
     Args:
         model: A default forecaster.
         cells: The history and the horizon, once screened.
         ahead: What the network made of them.
+        levels: Those of a pre-trained member's quantiles.
     """
     xp = cells.__array_namespace__()
     state = model.state
+    foreign = pretrained(model, cells, levels) if state.foundation else []
+    cells = cells[:, -model.config.data.window - model.network.horizon :]
     past, _ = state.split(cells)
     last = xp.nan_to_num(latest(past)[:, -1:])
     values, spread = _classical(model, past, last, cells[..., np.array(state.known, int)])
@@ -182,13 +224,42 @@ def members_of(model: Forecaster, cells: Cells, ahead: Ahead) -> Members:
     values.append(xp.where(repeat == repeat, repeat, values[0]))
     scaler = model.scaler[state.targets]
     values += [scaler.undo(ahead.linear), scaler.undo(ahead.value)]
+    if "dynamic" in state.variables[CLOSED_FORM]:
+        weights = state.variables[CLOSED_FORM]["dynamic"]
+        values.append(dynamic.apply(dynamic_problem(model), xp.asarray(weights), cells))
 
     recent = past[:, -max(model.network.window, 2 * FEW_READINGS) :]
     varies = (count(abs(recent - last) > 0) > 0) & scaler.varies
     kind = xp.where(varies & (count(recent == recent) > FEW_READINGS), STEADY, UNFAMILIAR)
     kind = xp.where(classical.intermittent(past, state.season), INTERMITTENT, kind)
     values = list(_possible(model, xp.stack(values), past))
-    return Members(values, spread, ahead.spread * scaler.scale * scaler.varies, kind, past)
+    return Members(values, spread, ahead.spread * scaler.scale * scaler.varies, kind, past, foreign)
+
+
+def dynamic_problem(model: Forecaster) -> dynamic.Problem:
+    """Returns what the dynamic regression forecasts, and from what."""
+    network: Any = model.network
+    roles = network.targets, network.known, network.seasons
+    return dynamic.Problem(network.horizon, *roles, model.statistics, network.relative)
+
+
+def pretrained(model: Forecaster, cells: Cells, levels: Sequence[float]) -> list[Future]:
+    """Returns the pre-trained model's forecast, and then each quantile.
+
+    A sample's channels are one group. The forecast is the median, or for intermittent demand the
+    mean, so that totals are right.
+    """
+    xp = cells.__array_namespace__()
+    state: Any = model.state
+    horizon = model.network.horizon
+    known = marked(state.known, cells.shape[2])
+    future = xp.where(known, cells[:, -horizon:], np.nan)
+    wanted = 0.5, *levels, *EVEN_LEVELS
+    quantiles = state.foundation.quantiles(cells[:, :-horizon], future, wanted)
+    median, *quantiles = xp.moveaxis(quantiles[:, :, state.targets], 3, 0)
+    mean = xp.stack(quantiles[len(levels) :]).clip(0).mean(axis=0)
+    intermittent = classical.intermittent(state.split(cells)[0], state.season)
+    return [xp.where(intermittent, mean, median), *quantiles[: len(levels)]]
 
 
 def _classical(
@@ -230,28 +301,62 @@ def combined(
         model: A default forecaster that has been calibrated.
         members: Their forecasts.
         levels: Those of the quantiles.
-        network: Whether the network is among the members that are blended.
+        network: Whether the networks are among the members that are blended.
     """
     past = members.past
     xp = past.__array_namespace__()
     fitted = model.state.calibration
     weights = fitted.weights if network else fitted.weights_without_network
-    value, spread = weighed(model, members, weights)
+    value, spread = weighed(model, members, weights, fitted.spread_weights)
     size = _widening(spread * fitted.widths[:, None], model.state.season)
     results = [value]
     for level in levels:
         band = value + size * blend.quantile(fitted.errors, level)
         demand = classical.demand_quantile(past, value, level)
-        results.append(_possible(model, xp.where(members.kind == INTERMITTENT, demand, band), past))
-    return list(xp.where(count(past == past) > 0, xp.stack(results), np.nan))
+        results.append(xp.where(members.kind == INTERMITTENT, demand, band))
+    future = _possible(model, xp.stack(results), past)
+    if members.pretrained and network and fitted.foundation_weights is not None:
+        weight = xp.asarray(fitted.foundation_weights)[members.kind]
+        future = blend.combine([weight], [xp.stack(members.pretrained)], origin=future)
+        stretch = xp.where(members.kind == STEADY, fitted.stretch, 1)
+        future = _possible(model, future[0] + stretch * (future - future[0]), past)
+    return list(xp.where(count(past == past) > 0, future, np.nan))
 
 
-def weighed(model: Forecaster, members: Members, weights: Weights) -> tuple[Future, Future]:
-    """Returns the blend and its spread. The network's counts as far as it and the ridge do."""
-    by_member = members.kind.__array_namespace__().asarray(weights.T)[:, members.kind]
+def weighed(
+    model: Forecaster, members: Members, weights: Weights, spread_weights: np.ndarray | None = None
+) -> tuple[Future, Future]:
+    """Returns the blend and its spread.
+
+    Without weights of its own, that is the classical one, moved to the network's as far as the
+    learnt members count.
+    """
+    xp = members.kind.__array_namespace__()
+    by_member = xp.asarray(weights.T)[:, members.kind]
+    value = blend.combine(by_member, members.values, origin=members.values[0])
     learnt = sum(by_member[RIDGE:]) if model.network.encoder else 0
     spread = members.spread + learnt * (blend.STD_PER_MAE * members.learnt_spread - members.spread)
-    return blend.combine(by_member, members.values, origin=members.values[0]), spread
+    if spread_weights is not None:
+        fitted = blend.combine(spread_weights, signs_of_doubt(model, members, value))
+        spread = xp.where(members.kind == STEADY, fitted, spread)
+    return value, spread
+
+
+def signs_of_doubt(model: Forecaster, members: Members, value: Future) -> list[Future]:
+    """Returns what the size of a forecast's error may be in proportion to.
+
+    That is the spread that a member expects, how far the learnt ones disagree, how far the forecast
+    lies above the lowest reading, and how much the series varies.
+    """
+    xp = value.__array_namespace__()
+    past = xp.where(xp.isnan(members.past), value[:, :1], members.past)
+    others = xp.stack([members.values[0], *members.values[NETWORK:]])
+    return [
+        members.learnt_spread if model.network.encoder else members.spread,
+        abs(others - value).mean(axis=0),
+        (value - past.min(axis=1, keepdims=True)).clip(0),
+        past.std(axis=1, keepdims=True) + 0 * value,
+    ]
 
 
 def _widening(size: Future, season: int) -> Future:

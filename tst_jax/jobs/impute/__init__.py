@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax.config import checks
+from tst_jax.config import checks, settled
 from tst_jax.config.sizing import WITHOUT_LABELS, Description, Values, catching_up
 from tst_jax.core import sizing
 from tst_jax.core.job import MSE, Job, Metric
@@ -131,17 +131,12 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
     """
     config = model.config
     network = model.network
-    stretches = surveyed(everything.series, everything.covered)
-    readings = stretches.values
-    season = next((season for season in data.seasons if season < network.length), 1)
-    named = parsed_kinds(config.data.kinds, model.names)
-    # The fill of an encoder that is taken over stays as it is, and so do its angles.
-    inherited = dict.fromkeys(getattr(network.filler, "angles", ()), "angle")
-    kinds = Kinds.of(readings, model.names, named | inherited)
-
+    model = _with_channels(model, surveyed(everything.series, everything.covered), data.seasons)
+    kinds = model.state.kinds
     if network.filler:
         network = network.as_kind(ImputerNetwork, cycles=network.filler.cycles)
     elif _corrects(config):
+        season = _season(model, data.seasons)
         cycles = seasons.cycles(fit) if config.model.calendar else ()
         turns = zip(kinds.angles, kinds.circles, strict=True)
         radians = tuple(2 * np.pi * float(model.scaler.scale[i]) / turn for i, (_, turn) in turns)
@@ -150,16 +145,41 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
         network = network.as_kind(ImputerNetwork, filler=filler, cycles=cycles)
     else:
         network = network.as_kind(Restorer)
+    return model.with_state(network=network, gap_lengths=_gap_lengths(fit))
+
+
+def zero_shot(model: Fitted, series: Series) -> Imputer:
+    """Returns the imputer of these series whose only member is the pre-trained model."""
+    window = int(np.clip(series.lengths.max() // 4, 1, LONGEST_LINEAR_WINDOW))
+    config = settled(model.config, {"data.window": window})
+    model = model.replace(config=config)
+    model = model.with_state(network=model.network.clone(length=config.data.window))
+    spans = Spans.whole(series)
+    model = _with_channels(model, surveyed(series, spans), seasons.find(series, spans))
+    return model.with_state(calibration=scores.uncalibrated(series.num_channels))
+
+
+def _season(model: Fitted, periods: tuple[int, ...]) -> int:
+    """Returns the shortest season, if a window outlasts it."""
+    return next((season for season in periods if season < model.network.length), 1)
+
+
+def _with_channels(model: Fitted, stretches: Windows, periods: tuple[int, ...]) -> Imputer:
+    """Returns the model as an imputer that knows what each channel can be."""
+    readings = stretches.values
+    network = model.network
+    named = parsed_kinds(model.config.data.kinds, model.names)
+    # The fill of an encoder that is taken over stays as it is, and so do its angles.
+    inherited = dict.fromkeys(getattr(network.filler, "angles", ()), "angle")
+    kinds = Kinds.of(readings, model.names, named | inherited)
     unseen = seasons.unseen_hours(stretches)
     return model.as_kind(
         ImputerState,
-        network=network,
-        seasons=data.seasons,
+        seasons=periods,
         kinds=kinds,
-        ranges=Ranges.of(readings, model.bounds, season, kinds),
+        ranges=Ranges.of(readings, model.bounds, _season(model, periods), kinds),
         sums=find_sums(readings.reshape(-1, network.channels)),
         unseen_hours=[[] if i in named else hours for i, hours in enumerate(unseen)],
-        gap_lengths=_gap_lengths(fit),
     )
 
 
@@ -202,8 +222,17 @@ JOB = Job(
     keys=(*checks.MASKS, "train.huber_delta", "model.calendar", "data.kinds", "data.bounds"),
     cutting=(_fill, _window, catching_up),
     screen=screen,
-    rules=(_correction, RECIPE, sizing.COMMON, _encoder, _schedule, _validations),
+    rules=(
+        sizing.pretrained,
+        _correction,
+        RECIPE,
+        sizing.COMMON,
+        _encoder,
+        _schedule,
+        _validations,
+    ),
     prepare=prepare,
+    zero_shot=zero_shot,
     notes=notes,
     scale=mask_outliers,
     objective=objective,

@@ -4,7 +4,8 @@
 2. The network estimates every cell of overlapping windows, which are averaged (`estimate`). In each
    window, it makes a linear fill (`autoregression.py`) and corrects that (`network.py`). It counts
    in steps, so where those are uneven its estimate is moved to the real time (`_retiming`).
-3. The correction is blended with the linear fill, and returned to the user's units (`blended`).
+   Any pre-trained member forecasts into each gap from both sides (`passes.py`).
+3. The members are blended, and returned to the user's units (`blended`).
 4. The fill and its quantiles are kept to what each channel can be (`fills`, with `channels.py`).
 
 `answers.py` hands the result to the user. The other three files are about training: `__init__.py`
@@ -15,6 +16,7 @@ What takes no windows works in NumPy and in JAX, so the commands and the pure fu
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +28,7 @@ from tst_jax.core import answers, blend
 from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import CLOSED_FORM, Calendar, Cells
 from tst_jax.core.saved import saveable
-from tst_jax.jobs.impute import fitting
+from tst_jax.jobs.impute import fitting, passes
 from tst_jax.jobs.impute.channels import Kinds, Ranges, Sum, balanced
 from tst_jax.jobs.impute.network import Estimate, ImputerNetwork
 from tst_jax.series import Series, Values, chunks, gaps, marked, whole_channels, wild
@@ -58,6 +60,7 @@ class ImputerState(State):
     unseen_hours: Sequence[Sequence[int]] = ()  # of the day, by channel
     gap_lengths: tuple[int, ...] = ()  # in the training data
     correction_weight: Float[np.ndarray, " channels"] | float = 1.0
+    foundation_weights: Float[np.ndarray, "rounds channels"] | None = None
     calibration: GapCalibration | None = None
 
 
@@ -114,8 +117,17 @@ def pure_impute(
     Returns:
         The filled values, and then each quantile.
     """
-    batch, time, _ = x.shape
+    model = model.with_variables(variables)
     readings = trusted(model, x)
+    windowed = _pure_estimate(model, readings, calendar) if model.state.variables else None
+    estimate = _with_foundation(model, windowed, readings, jnp.ones_like(x[..., :1], bool))
+    filled = fills(model, *blended(model, estimate, readings), readings, levels)
+    return [jnp.where(jnp.isnan(x), fill, x) for fill in filled]
+
+
+def _pure_estimate(model: Imputer, x: Cells, calendar: Calendar) -> Estimate:
+    """Returns the mean estimate of the windows over each step, in JAX."""
+    batch, time, _ = x.shape
     slack = max(time - model.network.window, 0)
     starts = np.arange(0, slack + hop(model), hop(model)).clip(max=slack)
     fade = answers.taper(model.network.length)[:time]
@@ -125,17 +137,15 @@ def pure_impute(
 
     def add(totals: list[Cells], start: Any) -> tuple[list[Cells], None]:
         """Adds one window's estimate to the totals."""
-        inputs = answers.window_at(model, readings, calendar, start)
-        output = model.network.apply(variables, *inputs, method=_method(model))
+        inputs = answers.window_at(model, x, calendar, start)
+        output = model.network.apply(model.state.variables, *inputs, method=_method(model))
         faded = [(fade * field[:, :time]).astype(x.dtype) for field in _fields(model, output)]
         pairs = zip(totals, faded, strict=True)
         return [total.at[:, start + steps].add(new) for total, new in pairs], None
 
     zeros = [jnp.zeros_like(x, shape=(batch, time, width)) for width in _widths(model)]
     totals, _ = jax.lax.scan(add, zeros, starts)
-    centre, spread = blended(model, Estimate(*(total / weight for total in totals)), readings)
-    filled = fills(model, centre, spread, readings, levels)
-    return [jnp.where(jnp.isnan(x), fill, x) for fill in filled]
+    return Estimate(*(total / weight for total in totals))
 
 
 # 1. Wild readings.
@@ -171,16 +181,51 @@ def hop(model: Imputer) -> int:
 
 
 def estimate(model: Imputer, series: Series) -> Estimate:
+    """Returns the members' estimates of every cell."""
+    windowed = _windowed(model, series) if model.state.variables else None
+    result = _with_foundation(model, windowed, series.values, real_steps(series))
+    if series.axis.even:
+        return result
+    shift = _retiming(model, series)
+    return result._replace(value=result.value + shift, linear=result.linear + shift)
+
+
+def real_steps(series: Series) -> np.ndarray:
+    """Flags the (samples, time, 1) steps that are not padding."""
+    return np.arange(series.values.shape[1])[:, None] < series.lengths[:, None, None]
+
+
+def _windowed(model: Imputer, series: Series) -> Estimate:
     """Returns the mean estimate of the windows over each step. Only those with a gap are run."""
     windows = sliding(series, Spans.whole(series), model.network.window, hop(model))
     has_gap = np.isnan(series.values).any(axis=2)
     outputs = model.outputs(_method(model), windows[windows.count(has_gap) > 0])
     parts = ((part, _fields(model, output)) for part, output in outputs)
-    value, spread, linear, sines = answers.overlap_add(windows, parts, _widths(model))
-    if not series.axis.even:
-        shift = _retiming(model, series)
-        value, linear = value + shift, linear + shift
-    return Estimate(value, spread, linear, sines)
+    return Estimate(*answers.overlap_add(windows, parts, _widths(model)))
+
+
+def _with_foundation(model: Imputer, others: Estimate | None, readings: Any, real: Any) -> Estimate:
+    """Adds any pre-trained member to the estimate of the others.
+
+    Without others it answers alone, and a straight line does where it cannot.
+    """
+    xp = readings.__array_namespace__()
+    state: Any = model.state
+    if others and state.foundation_weights is None:
+        return others
+    x = model.channel_scaler.apply(readings)
+    fill = partial(passes.fill, state.foundation, x, real, model.network.window)
+    if others:
+        rounds = zip(passes.ROUNDS, state.foundation_weights, strict=True)
+        centre = corrected(model, others)
+        shifts = (w * xp.nan_to_num(fill(kind)[0] - centre) for kind, w in rounds if w.any())
+        return others._replace(shift=sum(shifts))
+    value = gaps.Edges.of(x).line()
+    spread = xp.zeros_like(x)
+    for estimates, sizes in map(fill, passes.ROUNDS):
+        value = xp.where(xp.isnan(estimates), value, estimates)
+        spread += xp.nan_to_num(sizes)
+    return Estimate(value, spread, value, value[..., :0])
 
 
 def clock_of(series: Series, samples: slice = slice(None)) -> Values | None:
@@ -210,16 +255,16 @@ def _of_chunk(
     model: Imputer, series: Series, flags: wild.Flags, samples: slice, steps: slice
 ) -> tuple[Values, Values]:
     """Returns `blended` for some steps, from a stretch with the same windows over them."""
-    window = model.network.window
-    first = max(steps.start - window, 0) // hop(model) * hop(model)
-    reach = samples, slice(first, steps.stop + window)
+    margin = model.network.window * (2 if model.state.foundation else 1)
+    first = max(steps.start - margin, 0) // hop(model) * hop(model)
+    reach = samples, slice(first, steps.stop + margin)
     readings = np.where(flags[reach], np.nan, np.asarray(series.values[reach], float))
     lengths = (series.lengths[samples] - first).clip(0, readings.shape[1])
     times = None if series.times is None else series.times[reach]
     offsets = None if series.utc_offsets is None else series.utc_offsets[reach]
     stretch = Series(readings, lengths, times=times, axis=series.axis, utc_offsets=offsets)
     inner = np.s_[:, steps.start - first : steps.stop - first]
-    fields = (cells[inner] for cells in estimate(model, stretch)[:4])
+    fields = (cells[inner] if np.ndim(cells) else cells for cells in estimate(model, stretch))
     return blended(model, Estimate(*fields), readings[inner])
 
 
@@ -254,6 +299,11 @@ def _angles(model: Imputer) -> tuple[int, ...]:
 # 3. The blend.
 
 
+def corrected(model: Imputer, estimate: Estimate) -> Any:
+    """Returns the linear fill with its share of the network's correction, scaled."""
+    return blend.combine([model.state.correction_weight], [estimate.value], origin=estimate.linear)
+
+
 def blended(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any]:
     """Returns the blended estimates in original units. A step needs no other steps for this.
 
@@ -268,7 +318,7 @@ def blended(model: Imputer, estimate: Estimate, readings: Any) -> tuple[Any, Any
     xp = readings.__array_namespace__()
     state = model.state
     scaler = model.channel_scaler
-    centre = blend.combine([state.correction_weight], [estimate.value], origin=estimate.linear)
+    centre = corrected(model, estimate) + estimate.shift
     spread = estimate.spread * scaler.scale * scaler.varies
     if _angles(model):
         filler: Any = model.network.filler

@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
     linear: Any  # the linear fill
     sines: Any  # of the angles
     unit: Any = 1.0  # in which errors count in training; 0 if they do not
+    shift: Any = 0.0  # what a pre-trained member adds to the blend of the others
 
 
 @saveable

@@ -15,12 +15,11 @@ from jaxtyping import Float
 
 from tst_jax.core import blend
 from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_totals, unchanged
-from tst_jax.jobs.impute import filling
+from tst_jax.jobs.impute import filling, passes
 from tst_jax.jobs.impute.filling import DISTANCES, GapCalibration, Imputer
 from tst_jax.jobs.impute.network import Estimate
 from tst_jax.series import Values, marked, wild
 from tst_jax.series.gaps import Edges, distances
-from tst_jax.series.scaling import Scaler
 from tst_jax.series.windows import Windows, sliding
 
 # Steps without a reading, and how many times the stretches are damaged anew.
@@ -32,6 +31,10 @@ BLOCKS = 8  # the most pieces of evidence in a stretch
 STRETCH = 1152  # steps that outages are cut into, at least
 MOST_STEPS = 4608  # of all stretches together
 MOST_CELLS = 2**18
+SLOW_CELLS = 2**14  # with a pre-trained member, which also gets half of the rounds
+SAFE_CORRECTION = 0.5  # the share of the network's correction, given ample data
+SAFE_FOUNDATION = 0.25
+LEAST_FOUNDATION = 0.05  # a smaller weight does not repay the passes
 LEAST_ERRORS = 100  # of a channel or a distance, for it to be calibrated on its own
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
 # Scattered holes, as benchmarks have them: (share of cells, steps per gap).
@@ -59,6 +62,7 @@ class Trial(NamedTuple):
     truth: Values  # which keeps even the readings that the model distrusts
     estimate: Estimate
     clock: Values | None = None
+    real: np.ndarray | None = None  # false for padding
 
     def fills(self, model: Imputer, levels: Sequence[float] = ()) -> Iterator[Values]:
         """Yields the fill and then each quantile."""
@@ -70,8 +74,9 @@ class Trial(NamedTuple):
         line = Edges.of(self.readings, self.clock).line()
         filled = {"line": np.where(np.isnan(line), model.statistics.mean, line)}
         filled["model"] = next(self.fills(model))
-        if model.network.filler and model.network.encoder:
-            filled["linear"] = next(self.fills(model.with_state(correction_weight=0.0)))
+        if model.network.filler and (model.network.encoder or model.state.foundation):
+            alone = self._replace(estimate=self.estimate._replace(shift=0.0))
+            filled["linear"] = next(alone.fills(model.with_state(correction_weight=0.0)))
         return {name: model.state.kinds.errors(x, self.truth) for name, x in filled.items()}
 
 
@@ -81,7 +86,9 @@ def _tried(model: Imputer, name: str, gap: int, windows: Windows, hidden: np.nda
     truth = np.where(hidden, wild.blanked(series.values, model.bounds), np.nan)
     readings = np.where(hidden, np.nan, filling.trusted(model, series.values))
     estimate = filling.estimate(model, series.replace(values=readings))
-    return Trial(name, gap, readings, truth, estimate, filling.clock_of(series))
+    return Trial(
+        name, gap, readings, truth, estimate, filling.clock_of(series), filling.real_steps(series)
+    )
 
 
 def _rows(windows: Windows) -> np.ndarray:
@@ -97,7 +104,9 @@ def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
     longest = int(spans.sizes.max())
     length = math.ceil(longest / max(1, longest // max(STRETCH, windows.length)))
     stretches = sliding(windows.series, spans, length, length)
-    stretches = stretches.at_most(min(MOST_STEPS, MOST_CELLS // channels) // length)
+    slow = model.state.foundation is not None
+    cells = SLOW_CELLS if slow else MOST_CELLS
+    stretches = stretches.at_most(min(MOST_STEPS, cells // channels) // length)
     if model.hidden_channels:
         hidden = marked(model.hidden_channels, channels)
         yield _tried(model, "whole channels", length, stretches, hidden)
@@ -105,6 +114,7 @@ def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
     rows = _rows(stretches)
     for name, (gap, rounds) in (OUTAGES if windows.series.axis.even else UNEVEN_OUTAGES).items():
         rng = np.random.default_rng(gap)
+        rounds = -(-rounds // 2) if slow else rounds
         gap = max(1, min(gap, int(rows.max() + 1) // 3))
         shape = len(stretches), 1, 1 if name == "whole rows" else channels
         later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
@@ -142,30 +152,65 @@ def finish(model: Imputer, held_out: HeldOut) -> Finished:
         return unchanged(model, held_out)
     validated = held_out.validated
     parts = held_out.validation or [held_out.training]
-    trials = [trial for part in parts for trial in outages(validated, part)]
-    weight = correction_weight(validated.channel_scaler, trials)
-    errors, channel, far = _in_spreads(validated.with_state(correction_weight=weight), trials)
-    calibration = calibrate(errors, channel, far, model.network.channels)
-    learnt = {"correction_weight": weight, "calibration": calibration}
+    trials = [x for part in parts for x in outages(validated.with_state(foundation=None), part)]
+    steps = [(trial, trial.estimate.linear, trial.estimate.value) for trial in trials]
+    learnt: dict[str, Any] = {"correction_weight": shares(validated, steps, SAFE_CORRECTION)}
+    validated = validated.with_state(**learnt)
+    errors, channel, far = _in_spreads(validated, trials)
+    learnt["calibration"] = calibrate(errors, channel, far, model.network.channels)
+    if model.state.foundation:
+        trials = [trial for part in parts for trial in outages(validated, part)]
+        learnt |= _with_foundation(validated, trials, learnt["calibration"])
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), held_out.windows)
 
 
-def correction_weight(scaler: Scaler, trials: Sequence[Trial]) -> Float[np.ndarray, " channels"]:
-    """Returns the share of the network's correction that each channel takes.
+def _with_foundation(
+    model: Imputer, trials: Sequence[Trial], calibration: GapCalibration
+) -> dict[str, Any]:
+    """Weighs the pre-trained member in each round of passes, and scales the intervals to suit."""
+    state: Any = model.state
+    modelled = ~marked([*state.kinds.angles, *state.kinds.meters], model.network.channels)
+    weights = []
+    joined = []
+    for kind in passes.ROUNDS:
+        steps = []
+        for trial in (x for x in trials if (x.gap >= passes.LONG_GAP) == kind.long):
+            x = model.channel_scaler.apply(trial.readings)
+            value, _ = passes.fill(state.foundation, x, trial.real, model.network.window, kind)
+            value = np.where(modelled, value, np.nan)
+            steps.append((trial, filling.corrected(model, trial.estimate), value))
+        weight = modelled * (shares(model, steps, SAFE_FOUNDATION) if steps else SAFE_FOUNDATION)
+        weights.append(weight * (weight >= LEAST_FOUNDATION))
+        for trial, start, end in steps:
+            estimate = trial.estimate._replace(shift=weights[-1] * np.nan_to_num(end - start))
+            joined.append(trial._replace(estimate=estimate))
+    after, before = (abs(next(_in_spreads(model, x))) for x in (joined, trials))
+    narrowing = after.sum() / before.sum() if before.any() else 1
+    calibration = calibration._replace(widths=calibration.widths * narrowing)
+    return {"foundation_weights": np.array(weights, "f"), "calibration": calibration}
 
-    It is shrunk towards that of all channels, and that towards a half.
+
+def shares(
+    model: Imputer, steps: Sequence[tuple[Trial, Values, Values]], safe: float
+) -> Float[np.ndarray, " channels"]:
+    """Returns how far each channel should go from one estimate to another.
+
+    Args:
+        model: The imputer.
+        steps: Each trial, and its two estimates, scaled. The second may have NaN.
+        safe: What the share of all channels is shrunk towards. Each one's is shrunk towards that.
     """
     sums = []
-    for _, gap, _, truth, estimate, _ in trials:
-        wanted = scaler.apply(truth) - estimate.linear
-        correction = np.where(np.isnan(wanted), 0, estimate.value - estimate.linear)
+    for (_, gap, _, truth, *_), start, end in steps:
+        wanted = model.channel_scaler.apply(truth) - start
+        correction = np.where(np.isnan(wanted + end), 0, end - start)
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
         blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
         size = (np.ma.masked_invalid(wanted**2).mean(axis=(0, 1)).filled(1) + 1e-12) * gap**0.5
         terms = np.stack([correction * np.nan_to_num(wanted), correction**2]) / size
         sums.append(np.add.reduceat(terms, blocks, axis=2).reshape(2, -1, len(size)))
     product, square = np.concatenate(sums, axis=1)
-    overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), 0.5)
+    overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), safe)
     return blend.correction_weights(product, square, overall).astype(np.float32)
 
 
@@ -194,9 +239,8 @@ def calibrate(
         far: Its class among `DISTANCES`.
         channels: How many there are.
     """
-    if len(errors) < 20:  # a spread is then taken at its word, as the mean size of a normal error
-        normal = [blend.STD_PER_MAE * NormalDist().inv_cdf(level) for level in blend.LEVELS]
-        return GapCalibration(np.tile(normal, (channels, 1)), np.ones(len(DISTANCES)))
+    if len(errors) < 20:
+        return uncalibrated(channels)
 
     sizes = _quantiles_by(abs(errors), far, len(DISTANCES), 0.9)
     met = np.flatnonzero(np.bincount(far) >= LEAST_ERRORS)
@@ -205,6 +249,12 @@ def calibrate(
     by_channel = _quantiles_by(errors, channel, channels, blend.LEVELS)
     by_channel += POOLED * (np.quantile(errors, blend.LEVELS) - by_channel)
     return GapCalibration(by_channel, widths)
+
+
+def uncalibrated(channels: int) -> GapCalibration:
+    """Takes a spread at its word, as the mean size of a normal error."""
+    normal = [blend.STD_PER_MAE * NormalDist().inv_cdf(level) for level in blend.LEVELS]
+    return GapCalibration(np.tile(normal, (channels, 1)), np.ones(len(DISTANCES)))
 
 
 def _quantiles_by(
@@ -280,6 +330,7 @@ def _in_holes(model: Imputer, windows: Windows) -> dict[str, Metrics]:
     """Returns each method's errors in all `HOLES` together, and its MSE in each kind."""
     short = windows.length <= SHORT_WINDOW or not model.network.filler
     most_cells = IN_SHORT_WINDOWS if short else IN_LONG_WINDOWS
+    most_cells = SLOW_CELLS // 4 if model.state.foundation else most_cells
     windows = windows.at_most(min(MOST_WINDOWS, MOST_WINDOW_STEPS // windows.length))
     windows = windows.at_most(most_cells // math.prod(windows.shape))
     kinds = {"whole channels": (1, 1)} if model.hidden_channels else HOLES
