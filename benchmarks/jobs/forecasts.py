@@ -1,8 +1,8 @@
-"""The last horizon of real series, beside statsforecast's AutoETS and AutoTheta.
+"""The last horizon of real series, beside statsforecast's AutoETS and AutoTheta, and Chronos-2.
 
 A set is a single series, trained alone, or a whole collection. The error is MASE, so for a single
 series a ratio of errors is one of MAEs. statsforecast is no dependency and pins other versions, so
-TST_RIVALS_PYTHON names the interpreter of an environment that has it.
+TST_RIVALS_PYTHON names the interpreter of an environment that has it and chronos-forecasting.
 """
 
 import json
@@ -99,10 +99,10 @@ def ours(files, run):
 
 
 def rivals(files, run):
-    """AutoETS is the rival of a single series, and the better of the two that of a collection."""
+    """AutoTheta is a rival only for collections."""
     (choice,), rows = files, []
     (season, horizon, _), pasts = FILES[choice.path.name], split(choice)[0]
-    for method in ("AutoETS", "AutoTheta")[: len(pasts)]:
+    for method in ("Chronos-2", "AutoETS", "AutoTheta")[: 1 + len(pasts)]:
         answers, cost = ask_rival(run, method, season, pasts, horizon)
         rows.append({"method": method} | scores(choice, *answers) | cost)
     return rows
@@ -118,14 +118,23 @@ def ask_rival(run, method, season, pasts, horizon):
     return np.load(out), cost
 
 
-def statsforecast(problem, out):
+def chronos(horizon, pasts):
+    from chronos import Chronos2Pipeline
+
+    pipeline = Chronos2Pipeline.from_pretrained("amazon/chronos-2")
+    series = [np.array(past, "f") for past in pasts]
+    quantiles, _ = pipeline.predict_quantiles(series, horizon, [0.5, 0.05, 0.95])
+    return np.concatenate(quantiles).transpose(2, 0, 1)
+
+
+def statsforecast(method, season, horizon, pasts):
     from statsforecast import models
 
-    method, season, horizon, pasts = json.loads(Path(problem).read_text())
     model = getattr(models, method)(season_length=season)
     answers = [model.forecast(np.array(past), horizon, level=[90]) for past in pasts]
-    np.save(out, [[answer[name] for answer in answers] for name in ("mean", "lo-90", "hi-90")])
+    return [[answer[name] for answer in answers] for name in ("mean", "lo-90", "hi-90")]
 
 
 if __name__ == "__main__":
-    statsforecast(*sys.argv[1:])
+    problem = json.loads(Path(sys.argv[1]).read_text())
+    np.save(sys.argv[2], statsforecast(*problem) if "Auto" in problem[0] else chronos(*problem[2:]))

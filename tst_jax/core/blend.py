@@ -21,7 +21,7 @@ from tst_jax.core.ridge import Targets
 # logits, for scores of unit size.
 PRIOR_STD = 0.4
 WARY_PRIOR_STD = 0.15  # times the weights' sum, if less: a few labels' faint scores prove little
-CORRECTION_PRIOR_STD = 0.3
+CORRECTION_PRIOR_STD = 0.2
 L2_PENALTY = 1.0  # what it costs, in log-likelihood, to move a whole convex weight
 LEAST_WEIGHT = 0.05  # times the safe share, so that a classifier never answers with a tie
 NEWTON_STEPS = 12

@@ -20,6 +20,7 @@ from tst_jax.training import devices
 # Tokens that a device takes together: on a CPU, few enough to stay in its cache.
 CPU_TOKENS = 640
 ACCELERATOR_TOKENS = 2**15
+EVEN = np.linspace(0.005, 0.995, 100)  # levels whose quantiles average to the mean
 
 Cells = Float[Any, "groups time series"]  # NumPy's or JAX's
 Quantiles = Float[Any, "groups horizon series levels"]
@@ -57,18 +58,21 @@ class Foundation:
             levels: Those that are wanted. Any between the module's own are interpolated.
 
         Returns:
-            The quantiles, which never cross. A constant series stays exactly as it is.
+            The quantiles, sorted where they would cross, and then the mean. A constant series stays exactly as it is.
         """
         xp = past.__array_namespace__()
         past = past[:, -self.context :]
         rows = np.eye(len(self.module.levels))
-        mixture = np.array([np.interp(levels, self.module.levels, row) for row in rows], "f")
+        mixture = np.array([np.interp([*levels, *EVEN], self.module.levels, row) for row in rows])
+        mixture = np.c_[mixture[:, : len(levels)], mixture[:, len(levels) :].mean(axis=1)]
         # Measured from the last reading, large numbers lose no digits in float32.
         last = xp.nan_to_num(latest(past)[:, -1:])
         size = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
         cells = (((x - last) / xp.where(size > 0, size, 1)).astype("f") for x in (past, future))
         run = self._in_batches if xp is np else partial(_interpolated, self.module, self.variables)
-        return run(mixture, *cells) * size[..., None] + last[..., None]
+        quantiles, mean = xp.split(run(mixture.astype("f"), *cells), [-1], axis=3)
+        ordered = xp.sort(quantiles)[..., np.argsort(np.argsort(levels))]
+        return xp.concatenate([ordered, mean], axis=3) * size[..., None] + last[..., None]
 
     def _in_batches(self, mixture: Mixture, past: Cells, future: Cells) -> Quantiles:
         """Runs the longest pasts first. A batch leaves out the steps before all of its begin."""
@@ -113,9 +117,9 @@ class Foundation:
 def _interpolated(
     module: Chronos2, variables: PyTree, mixture: Mixture, *cells: Cells
 ) -> Quantiles:
-    """Returns the module's quantiles at other levels."""
+    """Returns mixtures of the module's quantiles."""
     quantiles: Any = module.apply(variables, *cells)
-    return jax.numpy.matmul(quantiles.sort(), mixture, precision="highest")
+    return jax.numpy.matmul(quantiles, mixture, precision="highest")
 
 
 def _rounded_up(number: int) -> int:

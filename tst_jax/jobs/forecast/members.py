@@ -36,7 +36,6 @@ REPEAT, RIDGE, NETWORK, DYNAMIC = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and keeps the safe ones.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
-EVEN_LEVELS = (np.arange(25) + 0.5) / 25  # whose quantiles average to the mean
 CHUNK_HISTORY = 2**20  # cells of the targets that are forecast from at a time
 CHUNK_CELLS = 2**23  # and of all channels
 
@@ -254,12 +253,10 @@ def pretrained(model: Forecaster, cells: Cells, levels: Sequence[float]) -> list
     horizon = model.network.horizon
     known = marked(state.known, cells.shape[2])
     future = xp.where(known, cells[:, -horizon:], np.nan)
-    wanted = 0.5, *levels, *EVEN_LEVELS
-    quantiles = state.foundation.quantiles(cells[:, :-horizon], future, wanted)
-    median, *quantiles = xp.moveaxis(quantiles[:, :, state.targets], 3, 0)
-    mean = xp.stack(quantiles[len(levels) :]).clip(0).mean(axis=0)
+    quantiles = state.foundation.quantiles(cells[:, :-horizon], future, (0.5, *levels))
+    median, *quantiles, mean = xp.moveaxis(quantiles[:, :, state.targets], 3, 0)
     intermittent = classical.intermittent(state.split(cells)[0], state.season)
-    return [xp.where(intermittent, mean, median), *quantiles[: len(levels)]]
+    return [xp.where(intermittent, mean, median), *quantiles]
 
 
 def _classical(

@@ -94,11 +94,11 @@ def _forwards(
     if xp is np:
         needed = hidden.any(axis=(1, 2))
         past = cut(x, np.arange(-context, 0), needed)
-        quantiles = np.full((*future.shape, len(LEVELS)), np.nan, "f")
+        quantiles = np.full((*future.shape, len(LEVELS) + 1), np.nan, "f")
         quantiles[needed] = foundation.quantiles(past, future[needed], LEVELS)
     else:
         quantiles = foundation.quantiles(cut(x, np.arange(-context, 0)), future, LEVELS)
-    low, median, high = xp.moveaxis(quantiles, 3, 0)
+    low, median, high, _ = xp.moveaxis(quantiles, 3, 0)
     shift, doubt = _bridge(cut(x, ahead) - median)
 
     steps = np.arange(time)

@@ -32,8 +32,7 @@ STRETCH = 1152  # steps that outages are cut into, at least
 MOST_STEPS = 4608  # of all stretches together
 MOST_CELLS = 2**18
 SLOW_CELLS = 2**14  # with a pre-trained member, which also gets half of the rounds
-SAFE_CORRECTION = 0.5  # the share of the network's correction, given ample data
-SAFE_FOUNDATION = 0.25
+SAFE_SHARE = 0.25  # of a network's departure from the fill, before any evidence
 LEAST_FOUNDATION = 0.05  # a smaller weight does not repay the passes
 LEAST_ERRORS = 100  # of a channel or a distance, for it to be calibrated on its own
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
@@ -154,7 +153,7 @@ def finish(model: Imputer, held_out: HeldOut) -> Finished:
     parts = held_out.validation or [held_out.training]
     trials = [x for part in parts for x in outages(validated.with_state(foundation=None), part)]
     steps = [(trial, trial.estimate.linear, trial.estimate.value) for trial in trials]
-    learnt: dict[str, Any] = {"correction_weight": shares(validated, steps, SAFE_CORRECTION)}
+    learnt: dict[str, Any] = {"correction_weight": shares(validated, steps)}
     validated = validated.with_state(**learnt)
     errors, channel, far = _in_spreads(validated, trials)
     learnt["calibration"] = calibrate(errors, channel, far, model.network.channels)
@@ -179,7 +178,7 @@ def _with_foundation(
             value, _ = passes.fill(state.foundation, x, trial.real, model.network.window, kind)
             value = np.where(modelled, value, np.nan)
             steps.append((trial, filling.corrected(model, trial.estimate), value))
-        weight = modelled * (shares(model, steps, SAFE_FOUNDATION) if steps else SAFE_FOUNDATION)
+        weight = modelled * (shares(model, steps) if steps else 0)
         weights.append(weight * (weight >= LEAST_FOUNDATION))
         for trial, start, end in steps:
             estimate = trial.estimate._replace(shift=weights[-1] * np.nan_to_num(end - start))
@@ -191,14 +190,16 @@ def _with_foundation(
 
 
 def shares(
-    model: Imputer, steps: Sequence[tuple[Trial, Values, Values]], safe: float
+    model: Imputer, steps: Sequence[tuple[Trial, Values, Values]]
 ) -> Float[np.ndarray, " channels"]:
     """Returns how far each channel should go from one estimate to another.
+
+    That is shrunk towards the share of all channels, and that towards a safe one. A state takes
+    none: it is rounded, so a slight correction can only tip a close call.
 
     Args:
         model: The imputer.
         steps: Each trial, and its two estimates, scaled. The second may have NaN.
-        safe: What the share of all channels is shrunk towards. Each one's is shrunk towards that.
     """
     sums = []
     for (_, gap, _, truth, *_), start, end in steps:
@@ -210,8 +211,9 @@ def shares(
         terms = np.stack([correction * np.nan_to_num(wanted), correction**2]) / size
         sums.append(np.add.reduceat(terms, blocks, axis=2).reshape(2, -1, len(size)))
     product, square = np.concatenate(sums, axis=1)
-    overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), safe)
-    return blend.correction_weights(product, square, overall).astype(np.float32)
+    overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), SAFE_SHARE)
+    states = marked(model.state.kinds.states, model.network.channels)
+    return (blend.correction_weights(product, square, overall) * ~states).astype(np.float32)
 
 
 def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
