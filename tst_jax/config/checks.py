@@ -129,7 +129,7 @@ def idle(config: ConfigDict, data: Description, read: Collection[str]) -> Iterat
     labelled = TASKS[config.task].labels
     contrasts = config.pretrain.objective == "contrastive"
     guessed = UNLABELLED if train.self_training else ()
-    if EFFORTS[config.effort]["model.network"] != model.network:
+    if EFFORTS[config.effort]["model.network"] != model.network and model.pretrained == "none":
         yield ["effort"], "model.network is set"
     if not model.network:
         unread = OF_NETWORKS - {*guessed}

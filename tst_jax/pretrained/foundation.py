@@ -58,7 +58,8 @@ class Foundation:
             levels: Those that are wanted. Any between the module's own are interpolated.
 
         Returns:
-            The quantiles, sorted where they would cross, and then the mean. A constant series stays exactly as it is.
+            The quantiles, sorted where they would cross, and then the mean. A constant series
+            stays exactly as it is.
         """
         xp = past.__array_namespace__()
         past = past[:, -self.context :]
