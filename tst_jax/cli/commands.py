@@ -69,7 +69,8 @@ def train(
     if lead:
         judged = result.metrics, plan.job.metrics
         print(*report.summary.verdict(*judged), sep="\n")
-        print(report.summary.advice(*judged, result.model.config), end="", flush=True)
+        gains = plan.job.gains(result.model)
+        print(report.summary.advice(*judged, result.model.config, gains), end="", flush=True)
         report.write(plan, result, workdir)
         print(f"The model is in {workdir}, and report.html there has the details. Next, try:")
         print(f"  {_next_command(config, plan.job.verb.NAME, workdir)}")

@@ -121,6 +121,7 @@ class Job:
             see what the model is scored on.
         score: `(model, windows)` to the model's metrics and its baselines'.
         metrics: The first that was scored is the headline, and studies use the last.
+        gains: From a model to whether its data is of the kind that a pre-trained member helps.
         verb: What answers with such a model.
         pictures: `(model, shown)` to those of its report, the most telling first.
     """
@@ -143,6 +144,7 @@ class Job:
     finish: Callable[[Fitted, HeldOut], Finished] = unchanged
     score: Callable[[Fitted, Windows], tuple[Metrics, Metrics]]
     metrics: Sequence[Metric]
+    gains: Callable[[Fitted], bool] = lambda _: False
     verb: type[Answer]
     pictures: Callable[[Fitted, Shown], Iterable[Picture]] = lambda *_: ()
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +19,7 @@ from tst_jax.training import devices
 # Tokens that a device takes together: on a CPU, few enough to stay in its cache.
 CPU_TOKENS = 640
 ACCELERATOR_TOKENS = 2**15
+COMPILING = 16  # such batches take about as long as another program does
 EVEN = np.linspace(0.005, 0.995, 100)  # levels whose quantiles average to the mean
 
 Cells = Float[Any, "groups time series"]  # NumPy's or JAX's
@@ -76,35 +76,37 @@ class Foundation:
         return xp.concatenate([ordered, mean], axis=3) * size[..., None] + last[..., None]
 
     def _in_batches(self, mixture: Mixture, past: Cells, future: Cells) -> Quantiles:
-        """Runs the longest pasts first. A batch leaves out the steps before all of its begin."""
+        """Runs the longest pasts first, in few shapes, since each takes seconds to compile."""
         count, time, series = past.shape
-        patch = self.module.patch
         lengths = time - (~np.isnan(past)).any(axis=2).argmax(axis=1)
         waiting = np.argsort(-lengths, kind="stable")
         spanned = jax.local_device_count() if count > 1 else 1
         room = CPU_TOKENS if jax.default_backend() == "cpu" else ACCELERATOR_TOKENS
+        program = partial(_program(self.module, spanned), self._placed(spanned), mixture)
         results = np.empty((*future.shape, mixture.shape[1]), "f")
-        program = _program(self.module, spanned)
-        progress = tqdm(desc="pretrained", total=count, leave=False, disable=None, delay=3)
-        steps = math.inf
-        while len(waiting):
-            needed = patch * _rounded_up(-(-lengths[waiting[0]] // patch))
-            if 2 * needed <= steps:  # a smaller saving would not repay another program
-                steps = needed
+        steps = self._rounded_up(time)
+        with tqdm(None, "pretrained", count, False, disable=None, delay=3) as progress:
+            while len(waiting):
+                needed = self._rounded_up(lengths[waiting[0]])
+                if len(waiting) * series * self.tokens(steps - needed) > COMPILING * room:
+                    steps = needed if 2 * needed <= steps else steps
                 most = max(1, room // (series * self.tokens(steps + future.shape[1])))
-                batches = -(-len(waiting) // (most * spanned))
-                size = spanned * _rounded_up(-(-len(waiting) // (batches * spanned)))
-            batch, waiting = np.split(waiting, [size])
-            rows = np.resize(batch, size)
-            recent = past[rows, -steps:]
-            padding = (0, 0), (steps - recent.shape[1], 0), (0, 0)
-            recent = np.pad(recent, padding, constant_values=np.nan)
-            with devices.single_precision():
-                output = program(self._placed(spanned), mixture, recent, future[rows])
-            results[batch] = np.asarray(output)[: len(batch)]
-            progress.update(len(batch))
-        progress.close()
+                size = 2 ** (most.bit_length() - 1)
+                while size // 4 * spanned >= count:
+                    size //= 4
+                batch, waiting = np.split(waiting, [size * spanned])
+                rows = np.resize(batch, size * spanned)
+                padding = (0, 0), (max(steps - time, 0), 0), (0, 0)
+                recent = np.pad(past[rows, -steps:], padding, constant_values=np.nan)
+                with devices.single_precision():
+                    results[batch] = np.asarray(program(recent, future[rows]))[: len(batch)]
+                progress.update(len(batch))
         return results
+
+    def _rounded_up(self, steps: int) -> int:
+        """Returns the steps of a number of patches with three binary digits."""
+        patches = -(-int(steps) // self.module.patch)
+        return self.module.patch * (patches + -patches % 2 ** max(patches.bit_length() - 3, 0))
 
     @functools.cached_property
     def _placed(self) -> Callable[[int], PyTree]:
@@ -121,11 +123,6 @@ def _interpolated(
     """Returns mixtures of the module's quantiles."""
     quantiles: Any = module.apply(variables, *cells)
     return jax.numpy.matmul(quantiles, mixture, precision="highest")
-
-
-def _rounded_up(number: int) -> int:
-    """Returns the next size with three binary digits, so that like inputs share a program."""
-    return int(number + -number % 2 ** max(int(number).bit_length() - 3, 0))
 
 
 def _mesh(count: int) -> jax.sharding.Mesh:

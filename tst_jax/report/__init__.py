@@ -80,7 +80,8 @@ def render(plan: Plan, result: Result, workdir: PurePath) -> str:
     name = config["data.name"] or PurePath(plan.sources.train.name).name
     title = escape(f"{config['task'].capitalize()} on {name}")
     headline, *figures = summary.verdict(metrics, plan.job.metrics)
-    figures.append(summary.advice(metrics, plan.job.metrics, result.model.config))
+    gains = plan.job.gains(result.model)
+    figures.append(summary.advice(metrics, plan.job.metrics, result.model.config, gains))
     sections = list(map(_section, _pictures(plan, result, workdir)))
 
     flags = f"--config={workdir / 'config.json'}", f"--workdir={workdir}_again"

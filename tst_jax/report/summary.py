@@ -18,6 +18,10 @@ TABLES = {"mse_by_gaps": "MSE by gaps", "rmse_by_channel": "RMSE by channel"}
 BY_STEP = {"mae_in_units": "MAE by steps ahead", "mase": "MASE by steps ahead"}
 # Further baselines that a job may give within its first. The last is a part of the model itself.
 BASELINES = "seasonal", "ridge", "classical", "linear"
+PRETRAINED = (
+    "Such data often gains from a pre-trained model. --effort=thorough adds one, in a new workdir, "
+    "and downloads 478 MB for it.\n"
+)
 
 Table = list[list[str]]  # with its header as the first row
 
@@ -94,24 +98,28 @@ def verdict(metrics: Metrics, judged_by: Sequence[Metric]) -> list[str]:
     return lines
 
 
-def advice(metrics: Metrics, judged_by: Sequence[Metric], config: ConfigDict) -> str:
+def advice(
+    metrics: Metrics, judged_by: Sequence[Metric], config: ConfigDict, gains: bool = False
+) -> str:
     """Says what the networks add on validation data, to decide the next effort by.
 
     Args:
         metrics: As in `metrics.json`.
         judged_by: The job's metrics.
         config: The run's.
+        gains: Whether its data is of the kind that a pre-trained member helps.
 
     Returns:
-        A line with its line break, or nothing.
+        Lines with their line breaks, or nothing.
     """
-    if not config["model.network"]:
-        if config["effort"] != "quick":
-            return ""  # the user's own choice, or one that the log has explained
-        return "It has only closed forms. To add networks, use --effort=normal and a new workdir.\n"
+    alone = config["model.pretrained"] == "none"
+    offer = PRETRAINED if gains and alone and config["effort"] != "thorough" else ""
     scores = metrics.get("validation", {})
-    if not scores.get("closed_form"):
-        return ""
+    if config["effort"] == "quick" and not config["model.network"] and alone:
+        remedy = "To add networks, use --effort=normal and a new workdir"
+        return f"It has only closed forms. {remedy}.\n{offer}"
+    if not (config["model.network"] and scores.get("closed_form")):
+        return offer
     errors = [Metric("log_loss", "log loss"), *judged_by]  # accuracy is too coarse on few samples
     key, words, *_ = next(metric for metric in errors if metric.key in scores)
     whole = scores[key]
@@ -127,7 +135,9 @@ def advice(metrics: Metrics, judged_by: Sequence[Metric], config: ConfigDict) ->
         thorough = config["effort"] == "thorough"
         remedy = "They are worth their time" if thorough else "--effort=thorough may gain more"
     figures = f"{words}: {number(whole)} with them, {number(without)} without"
-    return f"The networks {effect}. Validation {figures}. {remedy}.\n"
+    return f"The networks {effect}. Validation {figures}." + (
+        f"\n{offer}" if offer else f" {remedy}.\n"
+    )
 
 
 def tables(metrics: Metrics) -> Iterator[Table]:

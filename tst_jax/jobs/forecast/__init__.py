@@ -354,6 +354,7 @@ JOB = Job(
     finish=backtests.finish,
     score=backtests.score,
     metrics=(Metric("mase", "MASE"), MSE),
+    gains=lambda model: model.state.long,
     verb=Forecast,
     pictures=report_pictures,
 )

@@ -41,7 +41,6 @@ MOST_TOKENS = 2**16  # that a pre-trained model reads in one
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 LONG_WEIGHTS = np.array([0.025] * 4 + [0, 0, 0.05, 0.3, 0.55])  # with the dynamic regression
-FOUNDATION_WEIGHTS = 0.5, 0, 0  # by kind of series
 MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
 # The horizons of evidence at which a band's width, its growth and its shape are half believed.
@@ -166,7 +165,8 @@ def _with_foundation(model: Forecaster, held: _Held) -> members.ForecastCalibrat
     """Weighs the pre-trained member against the blend of the others, and sizes their joint band."""
     calibration = model.state.calibration
     values = [members.combined(model, held.members)[0], held.members.pretrained[0]]
-    safe = np.array([(1 - weight, weight) for weight in FOUNDATION_WEIGHTS])
+    share = 0.5 if model.state.long else 0.3  # it is weaker at trends than the classical methods
+    safe = np.array([(1 - share, share), (1, 0), (1, 0)])
     weights = _weights(model, held, values, safe, np.arange(2))
     calibration = calibration._replace(foundation_weights=weights[:, 1])
     blended = model.with_state(calibration=calibration)

@@ -18,7 +18,7 @@ from tst_jax.core.model import Fitted
 from tst_jax.core.network import Restorer
 from tst_jax.core.objectives import Estimation, Masking, Reconstruction
 from tst_jax.errors import listing
-from tst_jax.jobs.impute import scores
+from tst_jax.jobs.impute import passes, scores
 from tst_jax.jobs.impute.answers import Imputation, report_pictures
 from tst_jax.jobs.impute.channels import Kinds, Ranges, find_sums, parsed_kinds
 from tst_jax.jobs.impute.filling import Imputer, ImputerState
@@ -203,6 +203,11 @@ def notes(model: Imputer) -> Iterator[str]:
             yield f"Filled as {kind}: {listing(names)} (data.kinds changes that)"
 
 
+def has_outages(model: Imputer) -> bool:
+    """Returns whether a default imputer's data has long gaps, where a pre-trained member helps."""
+    return _corrects(model.config) and max(model.state.gap_lengths, default=0) >= passes.LONG_GAP
+
+
 def mask_outliers(model: Imputer) -> Scale:
     """Returns a scaling that drops wild readings, since a corpus is never screened as a whole."""
     ranges: Any = model.state.ranges
@@ -239,6 +244,7 @@ JOB = Job(
     finish=scores.finish,
     score=scores.score,
     metrics=(Metric("relative_error", "RMSE over interpolation's, median channel"), MSE),
+    gains=has_outages,
     verb=Imputation,
     pictures=report_pictures,
 )

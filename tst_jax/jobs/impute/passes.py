@@ -19,7 +19,9 @@ LONG_GAP = 8  # steps
 LEAST_TILE = 8
 MEMORY = 12  # steps over which a forecast's error at a reading fades by e
 LEVELS = 0.1, 0.5, 0.9
-WIDTH_PER_MAE = 3.2  # from the first of those to the last, for normal errors
+WIDTH_PER_MAE = (
+    2.8  # from the first of those to the last: 3.2 for normal errors, less for real ones
+)
 
 Cells = Float[Any, "samples time channels"]
 Lengths = Int[Any, "samples time channels"]  # of the gap that a cell is in, or 0

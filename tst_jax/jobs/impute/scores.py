@@ -33,7 +33,7 @@ MOST_STEPS = 4608  # of all stretches together
 MOST_CELLS = 2**18
 SLOW_CELLS = 2**14  # with a pre-trained member, which also gets half of the rounds
 SAFE_SHARE = 0.25  # of a network's departure from the fill, before any evidence
-LEAST_FOUNDATION = 0.05  # a smaller weight does not repay the passes
+LEAST_FOUNDATION = 0.1  # a smaller mean weight does not repay a round of passes
 LEAST_ERRORS = 100  # of a channel or a distance, for it to be calibrated on its own
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
 # Scattered holes, as benchmarks have them: (share of cells, steps per gap).
@@ -179,7 +179,7 @@ def _with_foundation(
             value = np.where(modelled, value, np.nan)
             steps.append((trial, filling.corrected(model, trial.estimate), value))
         weight = modelled * (shares(model, steps) if steps else 0)
-        weights.append(weight * (weight >= LEAST_FOUNDATION))
+        weights.append(weight * (weight.mean() >= LEAST_FOUNDATION))
         for trial, start, end in steps:
             estimate = trial.estimate._replace(shift=weights[-1] * np.nan_to_num(end - start))
             joined.append(trial._replace(estimate=estimate))
