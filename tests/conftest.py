@@ -35,7 +35,9 @@ from tst_jax.training import devices  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
-def loopback_only(monkeypatch):
+def loopback_only(monkeypatch, request):
+    if request.node.get_closest_marker("downloads"):
+        return
     resolve = socket.getaddrinfo
 
     def guarded(host, *args, **kwargs):
@@ -128,6 +130,12 @@ def write_sensors(stem, seed):
 @pytest.fixture(scope="session")
 def sensors_csv(tmp_path_factory):
     return write_sensors(tmp_path_factory.mktemp("sensors") / "sensors", 0)
+
+
+@pytest.fixture(scope="session")
+def tiny_chronos():
+    """A folder with random weights in the published form."""
+    return support.made_once("chronos", support.write_chronos)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Small synthetic data, and settings that train on it in seconds."""
 
+import json
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import filelock
 import jax
 import numpy as np
 import pandas as pd
+from safetensors.numpy import save_file
 
 from tst_jax.config import checked
 from tst_jax.core import answers as parts
@@ -111,6 +113,43 @@ def made_once(name, make):
             make(folder)
             (folder / "done").touch()
     return folder
+
+
+def write_chronos(folder, width=16, blocks=2, patch=8):
+    """Chronos-2's two files, with its tensors' names, at a tiny size."""
+    levels = [0.01, 0.1, 0.5, 0.9, 0.99]
+    series = {"input_patch_size": patch, "input_patch_stride": patch}
+    series |= {"output_patch_size": patch, "context_length": 64, "time_encoding_scale": 64}
+    series |= {"quantiles": levels, "use_arcsinh": True, "use_reg_token": True}
+    config = {"d_model": width, "d_kv": width // 2, "d_ff": 32, "num_heads": 2}
+    config |= {"num_layers": blocks, "rope_theta": 100.0, "dense_act_fn": "relu"}
+    (folder / "config.json").write_text(json.dumps(config | {"chronos_config": series}))
+
+    shapes = {"shared.weight": (2, width), "encoder.final_layer_norm.weight": (width,)}
+    ends = {"input": (3 * patch, width), "output": (width, len(levels) * patch)}
+    for end, (inputs, outputs) in ends.items():
+        layers = {"hidden": (32, inputs), "output": (outputs, 32), "residual": (outputs, inputs)}
+        for name, shape in layers.items():
+            shapes[f"{end}_patch_embedding.{name}_layer.weight"] = shape
+            shapes[f"{end}_patch_embedding.{name}_layer.bias"] = shape[:1]
+    for block in range(blocks):
+        stem = f"encoder.block.{block}.layer"
+        shapes |= {f"{stem}.{i}.layer_norm.weight": (width,) for i in range(3)}
+        shapes |= {
+            f"{stem}.{i}.self_attention.{name}.weight": (width, width)
+            for i in range(2)
+            for name in "qkvo"
+        }
+        shapes |= {f"{stem}.2.mlp.wi.weight": (32, width), f"{stem}.2.mlp.wo.weight": (width, 32)}
+    rng = np.random.default_rng(0)
+    tensors = {
+        name: np.float32(("norm" in name) + 0.5 * rng.normal(size=shape) / shape[-1] ** 0.5)
+        for name, shape in shapes.items()
+    }
+    tensors["output_patch_embedding.output_layer.bias"] = np.float32(
+        2 * np.repeat(levels, patch) - 1
+    )
+    save_file(tensors, folder / "model.safetensors")
 
 
 def shrink_corpora(set_attribute=setattr):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import tst_jax
+from tests import support
 from tests.black_box.data import noise, room, takes, timed, wave
 
 SMALL = {"model.d_model": 8, "model.d_ff": 16, "model.num_blocks": 1, "train.epochs": 8}
@@ -17,6 +18,8 @@ every_effort = pytest.mark.parametrize("effort", ["quick", *TRAINED])
 def trained(user, task, effort, data, **keys):
     pretrains = effort == "thorough" and task in ("classification", "regression")
     small = {} if effort == "quick" else SMALL | ({"pretrain.epochs": 2} if pretrains else {})
+    if effort == "thorough" and not pretrains and task != "pretraining":
+        small["model.pretrained"] = support.made_once("chronos", support.write_chronos)
     flags = (f"--config.{key}={value}" for key, value in small.items())
     user.train(task, data, f"--effort={effort}", *flags, **keys)
     assert (user.workdir / "report.html").stat().st_size > 1000

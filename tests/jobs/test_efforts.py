@@ -81,7 +81,7 @@ def test_an_effort_fills_only_the_keys_that_are_unset():
 )
 def test_a_run_says_what_its_networks_add(task, key, whole, effort, words):
     metrics = {"validation": {key: whole, "closed_form": {key: 0.5}}}
-    config = {"effort": effort, "model.network": effort != "quick"}
+    config = {"effort": effort, "model.network": effort != "quick", "model.pretrained": "none"}
     assert words in advice(metrics, jobs.find(task).metrics, config)
 
 

@@ -70,7 +70,8 @@ def test_sizing_is_pure_complete_and_final(task, series):
     assert flatten(given) == before
     assert (resolved.model.num_heads, resolved.model.d_model % 3) == (3, 0)
     unset = {key for key, value in flatten(resolved).items() if value is None}
-    assert {key for key in unset if key.startswith(("model.", "train."))} == {"model.remat"}
+    by_machine = {"model.remat", "model.dtype"}
+    assert {key for key in unset if key.startswith(("model.", "train."))} == by_machine
     assert resolve(resolved, dataclasses.replace(data, examples=7)) == resolved
 
 

@@ -153,11 +153,10 @@ def test_three_years_of_months_are_scored_and_beat_a_repeat_without_a_network(pl
     assert plan.metrics["test"]["mae_in_units"] < plan.metrics["baseline"]["mae_in_units"]
 
 
-@pytest.mark.parametrize("asked", [{"train.epochs": 1}, {"effort": "thorough"}])
-def test_a_network_is_trained_on_little_data_if_it_is_asked_for(asked):
+def test_a_network_is_trained_on_little_data_if_it_is_asked_for():
     settings = {"task": "forecasting", "data.horizon": 6}
     assert not support.plan_of(settings, monthly(60)).config.model.network
-    assert support.plan_of(settings | asked, monthly(60)).config.model.network
+    assert support.plan_of(settings | {"train.epochs": 1}, monthly(60)).config.model.network
 
 
 @pytest.mark.parametrize("gaps", [0, 0.3])

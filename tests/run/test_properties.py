@@ -140,6 +140,7 @@ def test_setting_keys_to_what_sizing_chose_changes_nothing(case, plan):
 def another(key, value):
     """A value that differs from this one."""
     kind, special = KEYS[key].kind, {"data.kinds": "0=angle", "train.decay_at": 0.5}
+    special |= {"model.dtype": "bfloat16", "model.pretrained": "nowhere"}
     special["train.batch_size"] = 5  # twice the whole set would be no other batch
     if key in special or isinstance(kind, list):
         return special.get(key, "0")

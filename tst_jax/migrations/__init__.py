@@ -129,6 +129,8 @@ def upgrade_run(config: Mapping[str, Any], record: Mapping[str, Any]) -> Run:
 
     def network(today: Any) -> Network:
         filler = today.filler
+        if isinstance(today, CorrectedRidge) and "model.pretrained" not in config:
+            return today.clone(dynamic=False)
         if config["model.fill"] != "linear" or not isinstance(filler, VectorAutoregression):
             return today
         return today.clone(filler=LaggedRegression(filler.channels, filler.season, filler.cycles))

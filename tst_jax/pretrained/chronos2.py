@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tst_jax.nn.attention import Heads, attention
+from tst_jax.series.gaps import count
 
 EPSILON = 1e-6
 LEAST_SPREAD = 1e-5  # which a constant series is given
@@ -68,12 +69,12 @@ class Chronos2(nn.Module):
         before = -(-past.shape[1] // self.patch)
         ahead = -(-horizon // self.patch)
         padding = (0, 0), (-past.shape[1] % self.patch, -horizon % self.patch), (0, 0)
-        x = jnp.arcsinh((jnp.hstack([past, future]) - centre) / spread)
-        x = jnp.pad(x, padding, constant_values=jnp.nan).mT.reshape(groups, series, -1, self.patch)
-        seen = ~jnp.isnan(x)
+        x = jnp.pad(jnp.hstack([past, future]), padding, constant_values=jnp.nan)
+        values = jnp.arcsinh((jnp.where(x == x, x, centre) - centre) / spread)
+        x, seen = (a.mT.reshape(groups, series, before + ahead, -1) for a in (values, x == x))
         steps = np.arange(-before * self.patch, ahead * self.patch, dtype="f")
         time = jnp.broadcast_to(steps.reshape(-1, self.patch) / self.time_scale, x.shape)
-        patches = jnp.concatenate([time, jnp.where(seen, x, 0), seen], axis=3)
+        patches = jnp.concatenate([time, x, seen], axis=3)
 
         z = Embedding(self.d_ff, self.d_model, name="input_patch_embedding")(patches)
         register = nn.Embed(2, self.d_model, name="shared").embedding[REGISTER]
@@ -95,10 +96,12 @@ class Chronos2(nn.Module):
 
 def standardisation(past: Cells) -> tuple[Cells, Cells]:
     """Returns each series' mean and standard deviation."""
-    centre = jnp.nan_to_num(jnp.nanmean(past, axis=1, keepdims=True))
-    variance = jnp.nanmean(jnp.square(past - centre), axis=1, keepdims=True)
-    spread = jnp.sqrt(jnp.nan_to_num(variance, nan=1))
-    return centre, jnp.where(spread > 0, spread, LEAST_SPREAD)
+    seen = past == past
+    readings = count(seen).clip(1)
+    centre = count(jnp.where(seen, past, 0)) / readings
+    variance = count(jnp.square(jnp.where(seen, past, centre) - centre)) / readings
+    variance = jnp.where(variance > 0, variance, jnp.where(count(seen), LEAST_SPREAD**2, 1))
+    return centre, jnp.sqrt(variance)
 
 
 def products_in(dtype: Any) -> Any:

@@ -69,6 +69,8 @@ class Foundation:
         # Measured from the last reading, large numbers lose no digits in float32.
         last = xp.nan_to_num(latest(past)[:, -1:])
         size = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
+        if xp is not np:  # the result does not depend on these, and gaps would spoil the gradient
+            last, size = jax.lax.stop_gradient((last, size))
         cells = (((x - last) / xp.where(size > 0, size, 1)).astype("f") for x in (past, future))
         run = self._in_batches if xp is np else partial(_interpolated, self.module, self.variables)
         quantiles, mean = xp.split(run(mixture.astype("f"), *cells), [-1], axis=3)

@@ -71,7 +71,7 @@ class Plan:
 
 
 def resolve(config: ConfigDict, data: Description) -> ConfigDict:
-    """Returns the config with all its keys sized. `model.remat` alone is left to the machine."""
+    """Returns the config with all its keys sized. The machine decides `model.remat` and `dtype`."""
     job = jobs.find(config.task)
     config = cut(config, data, job.fixed, job.cutting)
     return apply((sizing.on_many_devices, *job.rules, sizing.validations), config, data)

@@ -1,6 +1,7 @@
 """The linear fill, intervals and kinds of channel."""
 
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -142,15 +143,21 @@ def test_calibration_recovers_each_channels_shape_and_each_distances_size(monkey
 
 
 def test_a_blend_weight_follows_much_evidence_and_not_a_little():
-    def weights(steps):
+    def weights(steps, states=()):
         correction, noise = np.random.default_rng(0).normal(size=(2, 4, steps, 3))
         truth = correction * [1, 0, 0.5] + noise
         estimate = Estimate(correction, 1 + 0 * noise, 0 * noise, noise[..., :0])
         trial = scores.Trial("short", 1, truth * NAN, truth, estimate)
-        return scores.correction_weight(Scaler(np.zeros(3), np.ones(3), np.ones(3, bool)), [trial])
+        model = SimpleNamespace(
+            channel_scaler=Scaler(np.zeros(3), np.ones(3)),
+            state=SimpleNamespace(kinds=SimpleNamespace(states=states)),
+            network=SimpleNamespace(channels=3),
+        )
+        return scores.shares(model, [(trial, estimate.linear, estimate.value)])
 
     np.testing.assert_allclose(weights(4000), [1, 0, 0.5], atol=0.04)
     assert np.ptp(weights(1)) < 0.6
+    np.testing.assert_allclose(weights(4000, states=[0]), [0, 0, 0.5], atol=0.04)
 
 
 def test_quantiles_become_columns_beside_the_usual_ones(cli, imputer_run, sensors_csv, tmp_path):

@@ -257,6 +257,7 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
     targets, known = channels_of(config, fit.series)
     head = config.model.forecast_head
     network: Any = model.network.as_kind(Extrapolator if head == "direct" else StepsAhead)
+    long = data.typical_length >= max(LEAST_HISTORY, LEAST_HORIZONS * config.data.horizon)
     if head == "corrected":
         network = model.network.as_kind(
             CorrectedRidge,
@@ -265,12 +266,10 @@ def prepare(model: Fitted, fit: Windows, everything: Windows, data: Description)
             targets=targets,
             known=known,
             relative=len(set(fit.series.sample_ids)) > 1,  # a corpus's sample has many of each
+            dynamic=config.model.closed_form and long,
         )
     kind = BlendedState if head == "corrected" else ForecasterState
     model = model.as_kind(kind, network=network, targets=targets, seasons=data.seasons)
-    if config.model.closed_form:
-        least = max(LEAST_HISTORY, LEAST_HORIZONS * config.data.horizon)
-        model = model.with_state(long=data.typical_length >= least)
     options = data.seasons if config.model.closed_form else SEASONS
     windows = (everything if config.train.refit else fit).at_most(1000)
     return model.with_state(repeat=backtests.best_season(model, windows, options))
@@ -310,10 +309,7 @@ def closed_form(model: Forecaster, windows: Windows, scale: Scale) -> PyTree:
         return fit_filler(model, windows, scale)
     means = model.scaler.apply(model.statistics.mean).astype(np.float32)
     fits = {"ridge": ridge.fit(model.network.problem, means, windows, scale)}
-    if model.state.long:
-        longer = windows.longer(model.config.data.window + model.network.horizon)
-        fits["dynamic"] = dynamic.fit(members.dynamic_problem(model), longer)
-    return fits
+    return fits | ({"dynamic": dynamic.fit(model, windows)} if model.network.dynamic else {})
 
 
 def objective(model: Forecaster) -> Reconstruction:
@@ -354,7 +350,7 @@ JOB = Job(
     finish=backtests.finish,
     score=backtests.score,
     metrics=(Metric("mase", "MASE"), MSE),
-    gains=lambda model: model.state.long,
+    gains=members.is_long,
     verb=Forecast,
     pictures=report_pictures,
 )

@@ -19,7 +19,6 @@ from tst_jax.core.job import Finished, HeldOut, Metrics, cell_scores, error_tota
 from tst_jax.core.model import concatenated
 from tst_jax.jobs.forecast import classical, members
 from tst_jax.jobs.forecast.members import (
-    DYNAMIC,
     MEMBERS,
     NETWORK,
     RIDGE,
@@ -40,7 +39,8 @@ SHARE = 0.25  # of those, for weighing the members
 MOST_TOKENS = 2**16  # that a pre-trained model reads in one
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
-LONG_WEIGHTS = np.array([0.025] * 4 + [0, 0, 0.05, 0.3, 0.55])  # with the dynamic regression
+LONG_WEIGHTS = np.pad(SAFE_WEIGHTS, ((0, 0), (0, 1)))  # with the dynamic regression
+LONG_WEIGHTS[STEADY] = 0.025, 0.025, 0.025, 0.025, 0, 0, 0.05, 0.3, 0.55
 MOST_SERIES = 8  # that count as independent, since all live through the same booms and slumps
 WILD = 8  # times the usual error, in spreads, from which a series counts as stopped or exploded
 # The horizons of evidence at which a band's width, its growth and its shape are half believed.
@@ -128,7 +128,7 @@ def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     validated = held_out.validated.with_state(foundation=None)
     parts = held_out.validation or [held_out.training]
     held = _held_out(validated, parts)
-    safe = _safe_weights(len(held.members.values))
+    safe = _safe_weights(model)
     free = np.arange(safe.shape[1])
     if not model.config.model.closed_form:  # then the classical members are held at 0
         free = free[RIDGE:]
@@ -142,7 +142,7 @@ def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     weights = closed_forms
     if model.network.encoder:
         weights = _weights(validated, held, values, safe, free)
-    spread_weights = _spread_weights(validated, held, weights) if model.state.long else None
+    spread_weights = _spread_weights(validated, held, weights) if members.is_long(model) else None
     bands = _bands(held, _in_spreads(validated, held, weights, spread_weights))
     calibration = members.ForecastCalibration(weights, closed_forms, *bands, spread_weights)
     validated = held_out.validated.with_state(calibration=calibration)
@@ -153,19 +153,18 @@ def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), windows)
 
 
-def _safe_weights(count: int) -> Weights:
-    """Returns those of so many members. Series with a dynamic regression have enough to learn."""
-    safe = np.pad(SAFE_WEIGHTS, ((0, 0), (0, count - SAFE_WEIGHTS.shape[1])))
-    if count > DYNAMIC:
-        safe[STEADY] = LONG_WEIGHTS
-    return safe
+def _safe_weights(model: Forecaster) -> Weights:
+    """Returns those of the model's members. On long series, the learnt ones are the safer."""
+    return LONG_WEIGHTS if members.is_long(model) else SAFE_WEIGHTS
 
 
 def _with_foundation(model: Forecaster, held: _Held) -> members.ForecastCalibration:
     """Weighs the pre-trained member against the blend of the others, and sizes their joint band."""
     calibration = model.state.calibration
     values = [members.combined(model, held.members)[0], held.members.pretrained[0]]
-    share = 0.5 if model.state.long else 0.3  # it is weaker at trends than the classical methods
+    share = (
+        0.5 if members.is_long(model) else 0.3
+    )  # it is weaker at trends than the classical methods
     safe = np.array([(1 - share, share), (1, 0), (1, 0)])
     weights = _weights(model, held, values, safe, np.arange(2))
     calibration = calibration._replace(foundation_weights=weights[:, 1])
@@ -208,7 +207,7 @@ def _held(model: Forecaster, windows: Windows, share: float) -> _Held:
 
 def _without_wild_series(model: Forecaster, held: _Held) -> _Held:
     """Drops the series that stop or explode, since they say nothing of the others."""
-    sizes = np.concatenate(abs(_in_spreads(model, held, _safe_weights(len(held.members.values)))))
+    sizes = np.concatenate(abs(_in_spreads(model, held, _safe_weights(model))))
     means = pd.DataFrame(sizes).groupby(held.sample.repeat(model.network.horizon)).mean()
     exploded = means.loc[held.sample].to_numpy() > WILD * means.median(axis=None)
     return held._replace(truth=np.where(exploded[:, None], np.nan, held.truth))
@@ -254,7 +253,7 @@ def _weights(
             origin, target = np.nonzero(cells.any(axis=1))
             series = len(np.unique(held.sample[origin] * cells.shape[2] + target))
             n_effective = held.horizons[cells].sum() * min(1, MOST_SERIES / series)
-            absolute = model.state.long or model.network.relative
+            absolute = members.is_long(model) or model.network.relative
             power = 1 if absolute and kind == STEADY else 2
             prior = safe[kind, free]
             weights[kind, free] = blend.convex_weights(errors[cells], prior, n_effective, power)

@@ -31,8 +31,8 @@ from tst_jax.series.gaps import count, latest
 from tst_jax.series.seasons import repeated
 from tst_jax.series.windows import Windows
 
-MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the network", "dynamic")
-REPEAT, RIDGE, NETWORK, DYNAMIC = range(len(classical.NAMES), len(MEMBERS))
+MEMBERS = (*classical.NAMES, "a seasonal repeat", "ridge regression", "the network")
+REPEAT, RIDGE, NETWORK = range(len(classical.NAMES), len(MEMBERS))
 # Each kind of series has its own weights. The last is flat or new, and keeps the safe ones.
 STEADY, INTERMITTENT, UNFAMILIAR = range(3)
 FEW_READINGS = 3  # up to which a series says nothing of its trend or noise
@@ -66,7 +66,6 @@ class ForecasterState(State):
     targets: tuple[int, ...]
     seasons: tuple[int, ...] = ()  # in steps, the shortest first
     repeat: int = 1  # the season that does best when it is just repeated
-    long: bool = False  # whether its series are, so that it has a dynamic regression
     calibration: Any = None
 
     @property
@@ -171,12 +170,17 @@ Forecaster = Fitted[ForecasterState]
 class Members(NamedTuple):
     """Each member's forecast, and what decides how they are blended."""
 
-    values: list[Future]  # in the order of `MEMBERS`
+    values: list[Future]  # in the order of `MEMBERS`, and then any dynamic regression's
     spread: Future  # the classical forecasters' standard deviation
     learnt_spread: Future  # the network's
     kind: Int[Any, "n 1 targets"]
     past: Past
     pretrained: list[Future]  # the forecast and quantiles of such a member, if there is one
+
+
+def is_long(model: Forecaster) -> bool:
+    """Returns whether its series are long enough to have given it a dynamic regression."""
+    return getattr(model.network, "dynamic", False)
 
 
 def history(model: Forecaster) -> int:
@@ -223,9 +227,9 @@ def members_of(
     values.append(xp.where(repeat == repeat, repeat, values[0]))
     scaler = model.scaler[state.targets]
     values += [scaler.undo(ahead.linear), scaler.undo(ahead.value)]
-    if "dynamic" in state.variables[CLOSED_FORM]:
-        weights = state.variables[CLOSED_FORM]["dynamic"]
-        values.append(dynamic.apply(dynamic_problem(model), xp.asarray(weights), cells))
+    if is_long(model):
+        weights = xp.asarray(state.variables[CLOSED_FORM]["dynamic"])
+        values.append(dynamic.apply(model, weights, cells))
 
     recent = past[:, -max(model.network.window, 2 * FEW_READINGS) :]
     varies = (count(abs(recent - last) > 0) > 0) & scaler.varies
@@ -233,13 +237,6 @@ def members_of(
     kind = xp.where(classical.intermittent(past, state.season), INTERMITTENT, kind)
     values = list(_possible(model, xp.stack(values), past))
     return Members(values, spread, ahead.spread * scaler.scale * scaler.varies, kind, past, foreign)
-
-
-def dynamic_problem(model: Forecaster) -> dynamic.Problem:
-    """Returns what the dynamic regression forecasts, and from what."""
-    network: Any = model.network
-    roles = network.targets, network.known, network.seasons
-    return dynamic.Problem(network.horizon, *roles, model.statistics, network.relative)
 
 
 def pretrained(model: Forecaster, cells: Cells, levels: Sequence[float]) -> list[Future]:

@@ -53,6 +53,7 @@ class CorrectedRidge(Network):
     targets: tuple[int, ...] = ()
     known: tuple[int, ...] = ()
     relative: bool = False
+    dynamic: bool = False  # whether the closed form has that regression too
 
     @property
     def problem(self) -> ridge.Problem:
