@@ -187,21 +187,22 @@ def convex_weights(
     return weights / weights.sum()
 
 
-def correction_weights(
-    products: Float[np.ndarray, "blocks n"], squares: Float[np.ndarray, "blocks n"], safe: Any
-) -> Float[np.ndarray, " n"]:
+def correction_weights(sums: Float[np.ndarray, "3 blocks n"], safe: Any) -> Float[np.ndarray, " n"]:
     """Returns the share that each column takes of a correction, shrunk by its standard error.
 
     Args:
-        products: Of the correction and what it should have been, summed over independent blocks.
-        squares: Of the correction, likewise.
+        sums: Over independent blocks: of the correction times what it should have been, and of the
+            squares of each.
         safe: The share to shrink towards.
 
     Returns:
         A share from 0 to 1 for each column.
     """
+    products, squares, wanted = sums
     total = squares.sum(axis=0) + 1e-12
     slope = products.sum(axis=0) / total
     variance = ((products - slope * squares) ** 2).sum(axis=0) / total**2
-    variance += 1 / ((squares > 0).sum(axis=0) + 1e-3) ** 2  # a few blocks may agree by luck
+    # A few blocks may agree by luck, but not about a correction that dwarfs the errors.
+    luck = (wanted.sum(axis=0) + 1e-12) / total
+    variance += luck.clip(max=1) / ((squares > 0).sum(axis=0) + 1e-3) ** 2
     return (safe + shrinkage(CORRECTION_PRIOR_STD**2, variance) * (slope - safe)).clip(0, 1)

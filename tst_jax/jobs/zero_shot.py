@@ -69,8 +69,6 @@ class ZeroShot(NamedTuple):
         tell_roles(source.schema)
         series = source.series if surveyed else source.series.replace(values=x * np.nan)
         statistics = Statistics.of(series, Spans.whole(series))
-        # No channel is beyond it for having been constant.
-        statistics = Statistics(**vars(statistics) | {"std": statistics.scaler().scale})
         schema = source.schema_for_more().replace(statistics=statistics)
         network = Network(encoder=None, channels=series.num_channels, length=0)
         state = State(network=network, foundation=self.foundation)

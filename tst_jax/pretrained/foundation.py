@@ -58,7 +58,7 @@ class Foundation:
             levels: Those that are wanted. Any between the module's own are interpolated.
 
         Returns:
-            The quantiles, sorted where they would cross, and then the mean. A constant series
+            The quantiles, which never cross, and then the mean. A constant series
             stays exactly as it is.
         """
         xp = past.__array_namespace__()
@@ -73,8 +73,8 @@ class Foundation:
             last, size = jax.lax.stop_gradient((last, size))
         cells = (((x - last) / xp.where(size > 0, size, 1)).astype("f") for x in (past, future))
         run = self._in_batches if xp is np else partial(_interpolated, self.module, self.variables)
-        quantiles, mean = xp.split(run(mixture.astype("f"), *cells), [-1], axis=3)
-        ordered = xp.sort(quantiles)[..., np.argsort(np.argsort(levels))]
+        quantiles, mean = xp.split(run(mixture.astype("f"), *cells), [len(levels)], axis=3)
+        ordered = _uncrossed(quantiles, np.array(levels) - 0.5)
         return xp.concatenate([ordered, mean], axis=3) * size[..., None] + last[..., None]
 
     def _in_batches(self, mixture: Mixture, past: Cells, future: Cells) -> Quantiles:
@@ -117,6 +117,14 @@ class Foundation:
         return functools.cache(
             lambda count: jax.device_put(variables, jax.NamedSharding(_mesh(count), jax.P()))
         )
+
+
+def _uncrossed(quantiles: Quantiles, offsets: np.ndarray) -> Quantiles:
+    """Moves a quantile out to any that it has crossed nearer to the median, at an offset of 0."""
+    side = np.where(offsets < 0, -1, 1)[:, None]
+    nearer = (side * offsets >= 0) & (abs(offsets) <= abs(offsets)[:, None])
+    outwards = side * quantiles[..., None, :] + np.where(nearer, 0, -np.inf)
+    return outwards.max(axis=4) * side[:, 0]
 
 
 def _interpolated(

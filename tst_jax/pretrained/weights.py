@@ -11,6 +11,7 @@ import numpy as np
 import safetensors
 from flax import traverse_util
 
+from tst_jax.config.keys import CHRONOS_2
 from tst_jax.errors import InputError
 from tst_jax.pretrained.chronos2 import Chronos2
 from tst_jax.pretrained.foundation import Foundation
@@ -46,6 +47,8 @@ def load(name: str, dtype: str | None = None, checksum: bool = False) -> Foundat
     try:
         module = _module(json.loads((folder / CONFIG).read_bytes()), dtype)
         params = _params(folder / WEIGHTS, dtype)
+        if name != CHRONOS_2:  # which is known to pass, and this takes a third of a second
+            _require_shapes(module, params)
     except (OSError, LookupError, TypeError, ValueError, safetensors.SafetensorError) as error:
         raise InputError(
             f"{name} does not have the {CONFIG} and {WEIGHTS} of a Chronos-2 model, whole "
@@ -103,6 +106,14 @@ def _module(config: dict, dtype: str) -> Chronos2:
         dtype=dtype,
         **{key: config[key] for key in SIZES},
     )
+
+
+def _require_shapes(module: Chronos2, params: dict) -> None:
+    """Refuses tensors that are not those of the module."""
+    x = np.ones((1, 1, 1), "f")
+    expected = jax.eval_shape(module.init, jax.random.key(0), x, x)["params"]
+    if jax.tree.map(np.shape, expected) != jax.tree.map(np.shape, params):
+        raise ValueError("the tensors do not have the config's sizes")
 
 
 @devices.on_host()

@@ -5,6 +5,7 @@ To see how a gap is filled, start at `filling.py`.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,9 @@ def zero_shot(model: Fitted, series: Series) -> Imputer:
     """Returns the imputer of these series whose only member is the pre-trained model."""
     window = int(np.clip(series.lengths.max() // 4, 1, LONGEST_LINEAR_WINDOW))
     config = settled(model.config, {"data.window": window})
-    model = model.replace(config=config)
+    # No channel is beyond it for having been constant, or not yet known.
+    statistics = replace(model.statistics, std=model.scaler.scale)
+    model = model.replace(config=config, schema=model.schema.replace(statistics=statistics))
     model = model.with_state(network=model.network.clone(length=config.data.window))
     spans = Spans.whole(series)
     model = _with_channels(model, surveyed(series, spans), seasons.find(series, spans))

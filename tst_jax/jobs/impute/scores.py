@@ -208,12 +208,12 @@ def shares(
         # Errors within an outage go together, so a block of steps counts as one piece of evidence.
         blocks = np.arange(0, truth.shape[1], max(PERIOD * gap, truth.shape[1] // BLOCKS))
         size = (np.ma.masked_invalid(wanted**2).mean(axis=(0, 1)).filled(1) + 1e-12) * gap**0.5
-        terms = np.stack([correction * np.nan_to_num(wanted), correction**2]) / size
-        sums.append(np.add.reduceat(terms, blocks, axis=2).reshape(2, -1, len(size)))
-    product, square = np.concatenate(sums, axis=1)
-    overall = blend.correction_weights(product.reshape(-1, 1), square.reshape(-1, 1), SAFE_SHARE)
+        terms = np.nan_to_num([correction * wanted, correction**2, wanted**2]) / size
+        sums.append(np.add.reduceat(terms, blocks, axis=2).reshape(3, -1, len(size)))
+    by_block = np.concatenate(sums, axis=1)
+    overall = blend.correction_weights(by_block.reshape(3, -1, 1), SAFE_SHARE)
     states = marked(model.state.kinds.states, model.network.channels)
-    return (blend.correction_weights(product, square, overall) * ~states).astype(np.float32)
+    return (blend.correction_weights(by_block, overall) * ~states).astype(np.float32)
 
 
 def _in_spreads(model: Imputer, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
