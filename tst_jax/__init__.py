@@ -35,7 +35,7 @@ __all__ = ["InputError", "TrainingStopped", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("nn", "masks", "training"):
+    if name in ("nn", "masks", "training", "pretrained"):
         return importlib.import_module(f"tst_jax.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'tst_jax' has no attribute {name!r}")

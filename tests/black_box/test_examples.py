@@ -95,6 +95,7 @@ def readme(run):
     assert run.names["loss"] < 0.5 * run.names["x"].var()  # which filling with the mean would give
     for check in (filled, scored, forecast, classified, regression, embedded):
         check(run)
+    close(pd.read_csv("tomorrow.csv").rentals, RENTALS[240:], 3)
     assert np.load("why.npy").sum(axis=(0, 1)).argmax() == 0
 
 
@@ -117,6 +118,13 @@ def detection(run):
 def forecasting(run):
     forecast(run)
     close(pd.read_csv("next_year.csv").total, range(148, 160), 3)
+
+
+def pretrained(run):
+    forecast(run)
+    filled(run)
+    close(run.names["tomorrow"].ravel(), RENTALS[240:], 3)
+    assert "Test MASE" in run.outputs[-1]
 
 
 def classification(run):
@@ -223,7 +231,11 @@ def small(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {"sh", "python"} & {x[0] for x in BLOCK.findall(read(page))}],
+    [
+        pytest.param(page, marks=[pytest.mark.downloads] * (page.stem in ("README", "pretrained")))
+        for page in PAGES
+        if {"sh", "python"} & {x[0] for x in BLOCK.findall(read(page))}
+    ],
     ids=lambda page: page.name,
 )
 def test_the_examples_of_a_page(page, user, small, capsys):

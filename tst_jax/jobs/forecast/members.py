@@ -266,9 +266,15 @@ def _classical(
     xp = past.__array_namespace__()
     state = model.state
     samples, history, targets = past.shape
-    deviation = abs(xp.nan_to_num(past - last)).max(axis=1, keepdims=True)
+    changes = xp.nan_to_num(past - last)  # dividing a gap would spoil the gradient
+    deviation = abs(changes).max(axis=1, keepdims=True)
     unit = xp.where(deviation > 0, deviation, 1)
-    x = ((past - last) / unit).swapaxes(0, 1).reshape(history, -1).astype("f")
+    x = (
+        xp.where(past == past, changes / unit, np.nan)
+        .swapaxes(0, 1)
+        .reshape(history, -1)
+        .astype("f")
+    )
     zero = (-last / unit).ravel().clip(-1e12, 1e12).astype("f")
     known = model.statistics[state.known].scaler().apply(known)
     known = xp.repeat(known.swapaxes(0, 1).astype("f"), targets, axis=1)
