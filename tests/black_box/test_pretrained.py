@@ -67,6 +67,28 @@ def test_gaps_are_filled_and_readings_stay(user, tiny_chronos):
     np.testing.assert_allclose(tst_jax.load(tiny_chronos).impute(given).air, filled.air, atol=1e-3)
 
 
+def test_the_middle_of_a_gap_beyond_its_context_has_a_band(tiny_chronos):
+    x = noise((1, 300, 1))
+    x[0, 50:250] = np.nan
+    low, high = tst_jax.load(tiny_chronos).impute(x, [0.05, 0.95])[0, 50:250, 0].T
+    assert (high - low).min() > 0.1 and (high - low)[100] > 2
+
+
+def test_a_series_that_was_never_negative_stays_so_beside_one_that_was(tiny_chronos):
+    x = np.stack([noise((40, 1)) ** 4, noise((40, 1))])
+    low = tst_jax.load(tiny_chronos, {"data.horizon": 3}).forecast(x, [0.01])
+    assert (low[0] == 0).all() and (low[1] < 0).all()
+
+
+@pytest.mark.parametrize(("horizon", "like"), [(24, 0), (12, 10)])
+def test_the_step_that_a_skipped_hour_adds_is_like_the_one_a_season_before(horizon, like, user):
+    times = pd.date_range(end="2024-03-30 20:00", periods=240, freq="h", tz="Europe/Berlin")
+    table = pd.DataFrame({"time": times, "y": 9 + wave(240) + noise(240) / 9})
+    user.train("forecasting", table, horizon=horizon, timezone="Europe/Berlin")
+    found = user.answer("forecast", table).y
+    assert len(found) == horizon and found.iloc[-1] == found[like]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("verb", ["forecast", "impute"])
 def test_the_pure_function_a_pickle_and_sktime_agree_with_the_method(verb, tiny_chronos):
@@ -76,7 +98,7 @@ def test_the_pure_function_a_pickle_and_sktime_agree_with_the_method(verb, tiny_
     function, variables = model.pure_function(verb, [0.2, 0.8])
     expected = getattr(pickle.loads(pickle.dumps(model)), verb)(x, [0.2, 0.8])
     np.testing.assert_allclose(jax.jit(function)(variables, x), expected, atol=2e-3)
-    arguments = {"pretrained": str(tiny_chronos), "config": FLOAT32}
+    arguments = {"pretrained": str(tiny_chronos), "config": FLOAT32 | {"data": {"bounds": ()}}}
     if verb == "forecast":
         found = tst_jax.TSTForecaster(**arguments).fit(table, fh=range(1, 6)).predict()
     else:

@@ -17,7 +17,7 @@ from sktime.regression.base import BaseRegressor
 from sktime.transformations.base import BaseTransformer
 
 from tst_jax.api import Model, load, train
-from tst_jax.config import checked, default_config
+from tst_jax.config import checked, default_config, flatten
 from tst_jax.errors import InputError
 from tst_jax.io import axes
 from tst_jax.io.limits import padded
@@ -151,9 +151,9 @@ class _Settings:
         if isinstance(samples, pd.DataFrame) and isinstance(samples.columns[0], str):
             data_keys["channels"] = tuple(samples)  # whatever their names suggest
         if self.pretrained:
-            self.model_ = load(
-                self.pretrained, {"task": task, "data": data_keys} | (self.config or {})
-            )
+            arguments.pop("seed", None)  # since nothing is drawn
+            settings = flatten({"task": task, "data": data_keys}) | flatten(self.config or {})
+            self.model_ = load(self.pretrained, settings | arguments)
             return self
         # Testing is the caller's business, so none of the data is kept back for it.
         config = checked(default_config(self.recipe), {"data": {"test_fraction": 0} | data_keys})

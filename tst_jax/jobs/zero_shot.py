@@ -73,4 +73,6 @@ class ZeroShot(NamedTuple):
         network = Network(encoder=None, channels=series.num_channels, length=0)
         state = State(network=network, foundation=self.foundation)
         model = Fitted(schema, statistics.scaler(), config, state)
+        if verb == "evaluate" and task == "imputation":  # or it would know the hidden cells' range
+            series = series.replace(values=series.values * np.nan)
         return jobs.find(task).zero_shot(model, series)

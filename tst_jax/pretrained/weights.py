@@ -19,7 +19,8 @@ from tst_jax.training import devices
 from tst_jax.waiting import cause
 
 HUB = "hf://"
-FILES = CONFIG, WEIGHTS = "config.json", "model.safetensors"
+CONFIG = "config.json"
+WEIGHTS = "model.safetensors"
 SIZES = ("d_model", "d_kv", "d_ff", "num_heads", "num_layers", "rope_theta")
 PARTS = ("time", "group", "mlp")  # of a block, which the published names only number
 

@@ -123,6 +123,7 @@ def _facts(plan: Plan) -> dict[str, Any]:
         **{f"the {role} data": checksum for role, checksum in plan.sources.fingerprints.items()},
         **{key: value for key, value in flatten(plan.config).items() if key not in PATH_KEYS},
         "the network": plan.model.network,
+        "the pre-trained weights": getattr(plan.model.state.foundation, "origin", None),
         **{f"the stage {x.name}": (x.epoch_size, x.batch_size) for x in plan.stages.values()},
     }
 

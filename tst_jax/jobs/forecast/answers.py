@@ -123,9 +123,9 @@ class Forecast(Answer[ForecasterState]):
             return results, self.times, None
         instants, steps = _as_the_clocks_go(series, self.origins, self.times)
         # A skipped hour makes room for one more step, which takes after its like a season before.
-        steps = (steps - (steps >= self.horizon) * self.model.state.season).clip(
-            0, self.horizon - 1
-        )
+        season = self.model.state.season
+        back = season if season <= self.horizon else 1
+        steps = np.where(steps < self.horizon, steps, steps - back).clip(0, self.horizon - 1)
         offsets = _offsets_at(series, instants)
         results = np.take_along_axis(results, steps[None, ..., None], axis=2)
         return results, instants + offsets, offsets.ravel()

@@ -37,6 +37,7 @@ MOST_CELLS = 2**27  # that the windows of a backtest have, in all channels
 MOST_HISTORY = 2**24  # cells that the classical forecasters read in it
 SHARE = 0.25  # of those, for weighing the members
 MOST_TOKENS = 2**16  # that a pre-trained model reads in one
+LEAST_ORIGINS = 16  # whatever they cost it
 _AVERAGE = (1, 1, 2, 2, 0, 0, 0, 0)  # of damped smoothing in its two forms, the drift and Theta
 SAFE_WEIGHTS = np.array([_AVERAGE, (0, 0, 0, 0, 6, 0, 0, 0), _AVERAGE]) / 6
 LONG_WEIGHTS = np.pad(SAFE_WEIGHTS, ((0, 0), (0, 1)))  # with the dynamic regression
@@ -55,9 +56,10 @@ def affordable(model: Forecaster, windows: Windows, share: float = 1) -> Windows
     if isinstance(model.state, BlendedState):
         most = min(most, MOST_HISTORY // (model.config.data.window * len(model.state.targets)))
     most = round(share * most)
-    if model.state.foundation:  # which is too slow to take less than all of its own allowance
+    if model.state.foundation:  # which affords so few origins that it takes no `share` of them
         steps = min(members.history(model), windows.series.lengths.mean()) + model.network.horizon
-        most = min(most, MOST_TOKENS // (model.state.foundation.tokens(steps) * windows.shape[1]))
+        tokens = model.state.foundation.tokens(steps) * model.network.channels
+        most = min(most, max(LEAST_ORIGINS, MOST_TOKENS // tokens))
     return windows.at_most(int(most))
 
 
@@ -147,7 +149,7 @@ def finish(model: Forecaster, held_out: HeldOut) -> Finished:
     calibration = members.ForecastCalibration(weights, closed_forms, *bands, spread_weights)
     validated = held_out.validated.with_state(calibration=calibration)
     if model.state.foundation:
-        calibration = _with_foundation(validated, _held_out(validated, parts))
+        calibration = _weighed_foundation(validated, _held_out(validated, parts))
     windows = held_out.windows and affordable(validated, held_out.windows, SHARE)
     learnt = {"calibration": calibration}
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), windows)
@@ -158,7 +160,7 @@ def _safe_weights(model: Forecaster) -> Weights:
     return LONG_WEIGHTS if members.is_long(model) else SAFE_WEIGHTS
 
 
-def _with_foundation(model: Forecaster, held: _Held) -> members.ForecastCalibration:
+def _weighed_foundation(model: Forecaster, held: _Held) -> members.ForecastCalibration:
     """Weighs the pre-trained member against the blend of the others, and sizes their joint band."""
     calibration = model.state.calibration
     values = [members.combined(model, held.members)[0], held.members.pretrained[0]]

@@ -144,8 +144,6 @@ class BlendedState(ForecasterState):
         return combined(model, members_of(model, cells, ahead, levels), levels)
 
 
-@saveable
-@dataclass(frozen=True, eq=False, kw_only=True)
 class ZeroShotState(ForecasterState):
     """The state of a pre-trained model that forecasts alone."""
 
@@ -372,5 +370,6 @@ def _possible(model: Forecaster, values: Any, past: Past) -> Any:
     """Returns values within `data.bounds`, and not negative in a channel that never was."""
     xp = past.__array_namespace__()
     targets = model.state.targets
-    signed = (model.statistics[targets].minimum < 0) | (count(past < 0) > 0)
+    learnt = bool(model.state.variables)  # or else a series is judged by itself alone
+    signed = learnt & (model.statistics[targets].minimum < 0) | (count(past < 0) > 0)
     return xp.where(signed, values, values.clip(0)).clip(*model.bounds[:, targets])

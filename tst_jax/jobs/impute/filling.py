@@ -207,7 +207,8 @@ def _windowed(model: Imputer, series: Series) -> Estimate:
 def _with_foundation(model: Imputer, others: Estimate | None, readings: Any, real: Any) -> Estimate:
     """Adds any pre-trained member to the estimate of the others.
 
-    Without others it answers alone, and a straight line does where it cannot.
+    Without others it answers alone, and where it cannot a straight line does, with the channel's
+    whole spread.
     """
     xp = readings.__array_namespace__()
     state: Any = model.state
@@ -221,10 +222,10 @@ def _with_foundation(model: Imputer, others: Estimate | None, readings: Any, rea
         shifts = (w * xp.nan_to_num(fill(kind)[0] - centre) for kind, w in rounds if w.any())
         return others._replace(shift=sum(shifts))
     value = gaps.Edges.of(x).line()
-    spread = xp.zeros_like(x)
+    spread = xp.ones_like(x) / blend.STD_PER_MAE
     for estimates, sizes in map(fill, passes.ROUNDS):
         value = xp.where(xp.isnan(estimates), value, estimates)
-        spread += xp.nan_to_num(sizes)
+        spread = xp.where(xp.isnan(sizes), spread, sizes)
     return Estimate(value, spread, value, value[..., :0])
 
 

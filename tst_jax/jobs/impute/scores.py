@@ -32,7 +32,7 @@ STRETCH = 1152  # steps that outages are cut into, at least
 MOST_STEPS = 4608  # of all stretches together
 MOST_CELLS = 2**18
 SLOW_CELLS = 2**14  # with a pre-trained member, which also gets half of the rounds
-SAFE_SHARE = 0.25  # of a network's departure from the fill, before any evidence
+SAFE_SHARE = 0.25  # of a further member's departure from the fill, before any evidence
 LEAST_FOUNDATION = 0.1  # a smaller mean weight does not repay a round of passes
 LEAST_ERRORS = 100  # of a channel or a distance, for it to be calibrated on its own
 POOLED = 0.5  # of a channel's quantiles, since one held-out stretch may not be typical of it
@@ -159,11 +159,11 @@ def finish(model: Imputer, held_out: HeldOut) -> Finished:
     learnt["calibration"] = calibrate(errors, channel, far, model.network.channels)
     if model.state.foundation:
         trials = [trial for part in parts for trial in outages(validated, part)]
-        learnt |= _with_foundation(validated, trials, learnt["calibration"])
+        learnt |= _weighed_foundation(validated, trials, learnt["calibration"])
     return Finished(model.with_state(**learnt), validated.with_state(**learnt), held_out.windows)
 
 
-def _with_foundation(
+def _weighed_foundation(
     model: Imputer, trials: Sequence[Trial], calibration: GapCalibration
 ) -> dict[str, Any]:
     """Weighs the pre-trained member in each round of passes, and scales the intervals to suit."""
