@@ -17,6 +17,7 @@ from etils import epath
 from flax import traverse_util
 
 from tst_jax import files, jobs, migrations, waiting
+from tst_jax.config.keys import CHRONOS_2
 from tst_jax.core import saved
 from tst_jax.core.model import Fitted
 from tst_jax.core.saved import Arrays, Record
@@ -150,6 +151,10 @@ def load_model(path: files.PathLike) -> Fitted:
         remedy = "Name the --workdir of a finished run."
         if files.exists(root / "config.json"):
             remedy = "Its run has not finished: run the same train command again."
+        if "chronos" in str(path).lower():
+            remedy = (
+                f"For the pre-trained model, write {CHRONOS_2}, or name a folder with its files."
+            )
         absence = "" if files.exists(root) else ": it does not exist"
         raise InputError(f"{path} is not a saved model{absence}. {remedy}")
     arrays, record = restore(folder)

@@ -116,9 +116,11 @@ def outages(model: Imputer, windows: Windows) -> Iterator[Trial]:
         rounds = -(-rounds // 2) if slow else rounds
         gap = max(1, min(gap, int(rows.max() + 1) // 3))
         shape = len(stretches), 1, 1 if name == "whole rows" else channels
+        # A pre-trained member knows only its context, and would never see hours that always hide.
+        period = PERIOD * gap + slow
         later = np.arange(rounds)[:, None, None, None] * gap * PERIOD // rounds
         shift = later + rng.integers(PERIOD * gap, size=shape)
-        hidden = np.concatenate(rows + shift) % (PERIOD * gap) < gap
+        hidden = np.concatenate(rows + shift) % period < gap
         repeated = stretches[np.tile(np.arange(len(stretches)), rounds)]
         yield _tried(model, name, gap, repeated, hidden)
 
