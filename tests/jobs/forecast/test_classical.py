@@ -94,3 +94,13 @@ def test_weights_leave_the_safe_ones_only_as_far_as_there_is_evidence():
     errors, safe = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 2], np.array([0.5, 0.5])
     few, many = (convex_weights(errors, safe, evidence, 2) for evidence in (0.01, 1e6))
     np.testing.assert_allclose([few, many], [safe, [0.8, 0.2]], atol=0.015)  # 1 over the variance
+
+
+@pytest.mark.parametrize("before", [2, 3, 40])
+def test_a_gap_of_thousands_of_steps_leaves_forecasts_finite(before):
+    x = np.random.default_rng(0).normal(size=(4000, 1)).cumsum(axis=0).astype("f") / 50
+    x[before:3900] = np.nan
+    with np.errstate(invalid="raise"):
+        values, spread = classical.forecast(x, np.float32([-9]), np.zeros((4003, 1, 0), "f"), ())
+    np.testing.assert_allclose(values, x[-1, 0], atol=0.2)
+    assert (spread > 0).all()

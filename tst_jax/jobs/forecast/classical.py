@@ -350,7 +350,9 @@ def _kalman_step(grid: Grid, now: _Belief, row: Any) -> _Belief:
 
     # Predict.
     level = now.level + now.slope
-    level_variance = now.level_variance + 2 * now.covariance + now.slope_variance + grid.level_shock
+    # After a long gap, rounding can leave a variance below 0.
+    drifted = now.level_variance + 2 * now.covariance + now.slope_variance
+    level_variance = drifted.clip(0) + grid.level_shock
     covariance = grid.damping * (now.covariance + now.slope_variance)
     slope_variance = grid.damping**2 * now.slope_variance + grid.slope_shock
 
@@ -359,12 +361,13 @@ def _kalman_step(grid: Grid, now: _Belief, row: Any) -> _Belief:
     error = reading - level
     error_variance = level_variance + grid.noise
     precision = scored / error_variance
+    kept = 1 - scored + grid.noise * precision  # 1 less the gain, without cancellation
     return _Belief(
         level + xp.where(begun, level_variance * precision, 1) * error,
         grid.damping * now.slope + covariance * precision * error,
-        xp.where(begun, level_variance - level_variance**2 * precision, grid.noise),
-        xp.where(begun, covariance - level_variance * covariance * precision, 0),
-        xp.where(begun, slope_variance - covariance**2 * precision, grid.first_slope),
+        xp.where(begun, level_variance * kept, grid.noise),
+        xp.where(begun, covariance * kept, 0),
+        xp.where(begun, (slope_variance - covariance**2 * precision).clip(0), grid.first_slope),
         now.squares + xp.square(weight * error) * precision,
         now.log_variances + scored * xp.log(error_variance),
     )
