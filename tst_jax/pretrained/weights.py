@@ -74,9 +74,9 @@ def _downloaded(name: str) -> Path:
         huggingface_hub.hf_hub_download(repository, WEIGHTS, revision=config.parent.name)
     except Exception as error:  # the client and its transport raise many kinds
         raise InputError(
-            f"Could not get {name} ({cause(error).partition('. ')[0]}). Check the name and the connection, or "
-            f"copy its {CONFIG} and {WEIGHTS} into a folder and name that. A run can also go without it, "
-            "by --config.model.pretrained=none."
+            f"Could not get {name} ({cause(error).partition('. ')[0]}). Check the name and the "
+            f"connection, or copy its {CONFIG} and {WEIGHTS} into a folder and name that. "
+            "Training can do without it, by --config.model.pretrained=none."
         ) from None
     return config.parent
 

@@ -96,7 +96,7 @@ def test_weights_leave_the_safe_ones_only_as_far_as_there_is_evidence():
     np.testing.assert_allclose([few, many], [safe, [0.8, 0.2]], atol=0.015)  # 1 over the variance
 
 
-@pytest.mark.parametrize("before", [2, 3, 40])
+@pytest.mark.parametrize("before", [1, 2, 40])
 def test_a_gap_of_thousands_of_steps_leaves_forecasts_finite(before):
     x = np.random.default_rng(0).normal(size=(4000, 1)).cumsum(axis=0).astype("f") / 50
     x[before:3900] = np.nan

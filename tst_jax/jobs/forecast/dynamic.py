@@ -209,13 +209,13 @@ def fit(model: Fitted, windows: Windows) -> Weights:
 def _least_deviations(table: Float[np.ndarray, "rows regressors+2"]) -> np.ndarray:
     """Fits absolute errors by reweighted ridge regressions. Stretches of time choose the penalty.
 
-    The table's last two columns are the target and the fold.
+    The table's first column is the level, and its last two are the target and the fold.
     """
     table = table[~np.isnan(table[:, -2])]
     folds = [table[:, -1] == fold for fold in range(FOLDS)]
     rows = table[:, :-1]
 
-    def solved(moments: np.ndarray, penalty: float) -> np.ndarray:
+    def solved(moments: np.ndarray, penalty: Any) -> np.ndarray:
         """Returns the weights and then -1, so that a product with rows gives their errors."""
         return np.append(solve(moments[:-1, :-1], moments[:-1, -1], penalty), -1).astype("f")
 
@@ -224,11 +224,18 @@ def _least_deviations(table: Float[np.ndarray, "rows regressors+2"]) -> np.ndarr
         scaled = rows * np.sqrt(weights / weights.sum())[:, None]
         moments = np.array([part.T @ part for part in (scaled[fold] for fold in folds)], float)
         total = moments.sum(axis=0)
-        errors = abs(rows @ solved(total, 1e-2))
+        errors = abs(rows @ solved(total, 0.05))
         weights = 1 / errors.clip(0.3 * np.median(np.append(errors, np.float32(0))) + 1e-6)
 
-    def held_out_error(penalty: float) -> float:
-        pairs = zip(folds, moments, strict=True)
-        return sum(abs(rows @ solved(total - left_out, penalty)) @ fold for fold, left_out in pairs)
+    def error(fold: int, learnt: np.ndarray, penalty: Any) -> float:
+        """Returns that in one fold, of a fit to these moments."""
+        return abs(rows @ solved(learnt, penalty)) @ folds[fold]
 
-    return solved(total, min(PENALTIES, key=held_out_error))[:-1]
+    penalty = min(
+        PENALTIES, key=lambda x: sum(error(i, total - moments[i], x) for i in range(FOLDS))
+    )
+    # Whether the series returns to its old level shows only in later folds, from the earlier ones.
+    options = penalty, np.where(np.arange(len(total) - 1), penalty, 1e9)
+    early = moments[: FOLDS // 2].sum(axis=0)
+    level, no_level = (sum(error(i, early, x) for i in range(FOLDS // 2, FOLDS)) for x in options)
+    return solved(total, options[0 if level < 0.98 * no_level else 1])[:-1]
