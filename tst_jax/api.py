@@ -18,7 +18,6 @@ from tst_jax.core import saved
 from tst_jax.core.model import Fitted
 from tst_jax.errors import InputError
 from tst_jax.io import calendars
-from tst_jax.jobs.zero_shot import ZeroShot
 from tst_jax.nn import TimeSeriesTransformer
 from tst_jax.run import checkpoint, plan_for, run
 from tst_jax.run.workdir import load_config
@@ -326,7 +325,7 @@ class _ZeroShotModel(Model):
 
     def __init__(self, name: str, settings: dict[str, Any]) -> None:
         self._arguments = name, settings
-        self._published = ZeroShot.load(name, settings)
+        self._published = jobs.ZeroShot.load(name, settings)
 
     def __repr__(self) -> str:
         return f"<tst_jax.Model {self._arguments[0]}>"

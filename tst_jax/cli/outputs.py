@@ -23,7 +23,6 @@ from tst_jax.io.finding import PARQUET, TABLES
 from tst_jax.io.source import ARRAYS, Content, content_of
 from tst_jax.io.tables.output import frame_content, require_room
 from tst_jax.io.text import named_suffix
-from tst_jax.jobs.zero_shot import ZeroShot
 from tst_jax.run import checkpoint
 from tst_jax.training import devices, hosts
 
@@ -37,7 +36,7 @@ def load(path: str, overrides: Overrides, verb: str, input: str | None = None) -
     runtime.cache_compilations()
     devices.use_all_cores()
     if pretrained.is_published(path):
-        return ZeroShot.load(path, overrides).for_data(verb, input)
+        return jobs.ZeroShot.load(path, overrides).for_data(verb, input)
     model = checkpoint.load_model(path)
     return model.replace(schema=model.schema.changed(overrides))
 

@@ -110,7 +110,6 @@ class Job:
         rules: Its sizing rules for the model and its training, once the examples are counted.
         prepare: `(model, fit, everything, data)` to the model with its own network and state, and
             all that is learnt before the first step.
-        zero_shot: `(model, series)` to the same, where a pre-trained model is to answer alone.
         notes: From that model to what the log should say of it.
         scale: From a model to the function that scales the windows that it learns from.
         targets: `(model, windows)` to their targets as the loss takes them.
@@ -134,7 +133,6 @@ class Job:
     survey: Callable[..., Description] | None = None
     rules: Sequence[Rule]
     prepare: Callable[[Fitted, Windows, Windows, Description], Fitted]
-    zero_shot: Callable[[Fitted, Series], Fitted] = lambda model, _: model
     notes: Callable[[Fitted], Iterable[str]] = lambda _: ()
     scale: Callable[[Fitted], Scale] = lambda model: model.scaler.apply
     targets: Callable[[Fitted, Windows], np.ndarray | None] = lambda *_: None

@@ -17,6 +17,7 @@ from tst_jax.jobs.embed import Embedding
 from tst_jax.jobs.forecast.answers import Forecast
 from tst_jax.jobs.impute.answers import Imputation
 from tst_jax.jobs.label.answers import Explanation, Prediction
+from tst_jax.jobs.zero_shot import ZeroShot as ZeroShot
 
 VERBS = (Prediction, Imputation, Forecast, Embedding, Detection, Explanation)
 

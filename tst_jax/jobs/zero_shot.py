@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from ml_collections import ConfigDict
 
-from tst_jax import jobs, pretrained
+from tst_jax import pretrained
 from tst_jax.config import checked
 from tst_jax.core.model import Fitted, State
 from tst_jax.core.network import Network
@@ -18,6 +18,7 @@ from tst_jax.corpus.reader import read
 from tst_jax.errors import InputError
 from tst_jax.io.read import quietly, tell_roles
 from tst_jax.io.schema import SETTINGS, Schema
+from tst_jax.jobs import forecast, impute
 from tst_jax.series.scaling import Statistics
 from tst_jax.series.windows import Spans
 
@@ -75,4 +76,4 @@ class ZeroShot(NamedTuple):
         model = Fitted(schema, statistics.scaler(), config, state)
         if verb == "evaluate" and task == "imputation":  # or it would know the hidden cells' range
             series = series.replace(values=series.values * np.nan)
-        return jobs.find(task).zero_shot(model, series)
+        return (forecast if task == "forecasting" else impute).zero_shot(model, series)

@@ -344,7 +344,6 @@ JOB = Job(
     examples=examples,
     rules=(sizing.pretrained, _correction, RECIPE, sizing.COMMON, _encoder, _schedule),
     prepare=prepare,
-    zero_shot=zero_shot,
     closed_form=closed_form,
     objective=objective,
     finish=backtests.finish,

@@ -240,7 +240,6 @@ JOB = Job(
         _validations,
     ),
     prepare=prepare,
-    zero_shot=zero_shot,
     notes=notes,
     scale=mask_outliers,
     objective=objective,
