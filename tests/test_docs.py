@@ -11,6 +11,7 @@ from tst_jax.cli.main import parse
 from tst_jax.config.keys import KEYS
 from tst_jax.studies import results, views
 
+FILES = "data.json", "train.npz", "model.safetensors"
 MEMBERS = "channels", "detect", "explain", "impute", "predict"  # of a `Model`, which look like keys
 
 
@@ -50,7 +51,7 @@ def test_links_and_keys_exist(page):
             text,
         )
     )
-    assert mentioned - {"data.json", "train.npz", *(f"model.{x}" for x in MEMBERS)} <= set(KEYS)
+    assert mentioned - {*FILES, *(f"model.{x}" for x in MEMBERS)} <= set(KEYS)
 
 
 @pytest.mark.parametrize("study", ["benchmark", "ablations"])

@@ -122,7 +122,9 @@ def forecasting(run):
 
 def pretrained(run):
     forecast(run)
-    filled(run)
+    errors = (table.air - ROOM.air for table in (pd.read_csv("filled.csv"), NO2.interpolate()))
+    ours, line = (abs(error).sum() for error in errors)
+    assert ours < 0.5 * line
     close(run.names["tomorrow"].ravel(), RENTALS[240:], 3)
     assert "Test MASE" in run.outputs[-1]
 

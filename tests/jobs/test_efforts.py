@@ -91,6 +91,7 @@ def test_a_forecaster_scores_its_closed_form_as_a_quick_run_does_and_keeps_its_w
 
     def train(effort, name):
         config = {"effort": effort, "data.horizon": 4, "train.epochs": 1, "model.d_model": 8}
+        config["model.pretrained"] = "none"
         tst_jax.train(config, x[None, :, None], task="forecasting", workdir=tmp_path / name)
         return json.loads((tmp_path / name / "metrics.json").read_text())["validation"]
 

@@ -156,14 +156,14 @@ def _non_negative(gram: Square, right: Weights) -> Weights:
 
 
 def convex_weights(
-    errors: Float[np.ndarray, "cells members"], safe: Weights, n_effective: float, power: int
+    errors: Float[np.ndarray, "cells members"], safe: Weights, n_effective: Any, power: int
 ) -> Weights:
     """Returns the likeliest weights that add up to 1, for errors that go together.
 
     Args:
         errors: Each member's, on held-out data.
         safe: The weights to shrink towards.
-        n_effective: How many independent errors those amount to.
+        n_effective: How many independent errors those amount to, in all or for each member.
         power: 2 for errors that are normal, and 1 for Laplacian ones.
 
     Returns:

@@ -1,4 +1,4 @@
-"""What the dynamic regression is for, each on a table of its own, without any network."""
+"""What the dynamic regression and its bands are for, each on a table of its own."""
 
 import jax
 import numpy as np
@@ -6,6 +6,9 @@ import pytest
 
 import tst_jax
 from tests.black_box.data import lagging, noise, timed, wave
+from tests.support import series_of
+from tst_jax.jobs.forecast import members
+from tst_jax.series.windows import ending_at
 
 
 def trained(table, horizon):
@@ -13,17 +16,25 @@ def trained(table, horizon):
     return tst_jax.train(settings, table[: len(table) * 3 // 4], task="forecasting", effort="quick")
 
 
-def test_an_input_that_acts_slowly_is_learnt_from_a_few_horizons():
-    on = np.repeat(noise(80) > 0, 25) * 1.0
-    inflow = on * (1 + noise(2000, 2) / 2) + noise(2000, 1) / 10
-    table = timed("10min", y=20 + 30 * lagging(inflow, 0.95), on=on)
-    model = trained(table, 144)
-    ends = np.arange(1650, 2000, 50)
-    found = model.forecast([table[:end].assign(y=table.y[: end - 144]) for end in ends])[..., 0]
-    steps = ends[:, None] + np.arange(-144, 0)
-    truth = table.y.to_numpy()[steps]
-    least = abs(20 + 30 * lagging(on, 0.95)[steps] - truth).mean()
-    assert abs(found - truth).mean() < 1.5 * least
+def pumped(seed):
+    """A level that rises while a pump runs, on most days, at a rate that differs by the day."""
+    start, stop, runs = np.random.default_rng(seed).uniform([30, 80, 0], [60, 120, 4], (20, 3)).T
+    step = np.arange(144)[:, None]
+    on = ((start < step) & (step < stop) & (runs > 1)).T.ravel() * 1.0
+    inflow = on * np.exp(noise(20, 2 + seed) / 4).repeat(144) + noise(2880, 1) / 10
+    return timed("10min", y=20 + 30 * lagging(inflow, 0.95), on=on)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_input_that_acts_slowly_is_learnt_from_fewer_horizons_than_the_ridge_needs(seed):
+    table = pumped(seed)
+    model = trained(table, 144)._fitted
+    ends = np.arange(2310, 2880, 20)
+    windows = ending_at(series_of(table), 0 * ends, ends, model.network.length)
+    ((part, cells),) = members.chunks(model, windows)
+    forecasts = members.members_of(model, *members.run(model, part, cells)).values
+    errors = abs(np.array(forecasts) - model.state.split(cells)[1]).mean(axis=(1, 2, 3))
+    assert errors[-1] < 0.85 * errors[:-1].min()
 
 
 @pytest.mark.slow

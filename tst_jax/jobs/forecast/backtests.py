@@ -258,6 +258,12 @@ def _weights(
             absolute = members.is_long(model) or model.network.relative
             power = 1 if absolute and kind == STEADY else 2
             prior = safe[kind, free]
+            if members.is_long(model) and kind == STEADY:
+                # Members differ widely here, and a poor one may offset a good one's errors by luck.
+                sizes = abs(errors[cells]).mean(axis=0) + 1e-9
+                merit = sizes.min() / sizes
+                prior = prior * merit / (prior @ merit)
+                n_effective = n_effective * merit**2 / 2
             weights[kind, free] = blend.convex_weights(errors[cells], prior, n_effective, power)
     return weights
 
