@@ -261,9 +261,9 @@ def _weights(
             if members.is_long(model) and kind == STEADY:
                 # Members differ widely here, and a poor one may offset a good one's errors by luck.
                 sizes = abs(errors[cells]).mean(axis=0) + 1e-9
-                merit = sizes.min() / sizes
+                merit = (sizes.min() / sizes) ** 2
                 prior = prior * merit / (prior @ merit)
-                n_effective = n_effective * merit**2 / 2
+                n_effective = n_effective * merit / 2
             weights[kind, free] = blend.convex_weights(errors[cells], prior, n_effective, power)
     return weights
 
