@@ -182,7 +182,12 @@ def padded(config: ConfigDict, data: Description, length: int) -> int:
     """Returns a round length for uneven samples, at which the next file reuses their programs."""
     if not (data.uneven and config.train.folds):
         return length
-    return length + -length % 2 ** max(length.bit_length() - 3, 0)
+    return rounded_up(length)
+
+
+def rounded_up(size: int) -> int:
+    """Returns the next size with three binary digits, so that like inputs share a program."""
+    return size + -size % 2 ** max(size.bit_length() - 3, 0)
 
 
 def window_for_labels(data: Description) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tst_jax.config import checked, flatten
 from tst_jax.core.model import Fitted, State
-from tst_jax.core.network import Network, Restorer
+from tst_jax.core.network import Restorer
 from tst_jax.errors import InputError
 from tst_jax.io.schema import Schema
 from tst_jax.nn import TimeSeriesTransformer
@@ -23,7 +23,7 @@ Arrays = dict[str, Any]  # nested, with NumPy leaves
 Record = dict[str, Any]
 T = TypeVar("T", bound=type)
 
-_SHARED = State, Network, Restorer, TimeSeriesTransformer, Scaler, Foundation, Chronos2
+_SHARED = State, Restorer, TimeSeriesTransformer, Scaler, Foundation, Chronos2
 _CLASSES = {kind.__name__: kind for kind in _SHARED}
 _UNSAVED = ("parent", "name", "variables")  # Flax's own fields, and what is stored apart
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from tqdm import tqdm
 
+from tst_jax.config.sizing import rounded_up
 from tst_jax.pretrained.chronos2 import Chronos2
 from tst_jax.series.gaps import latest
 from tst_jax.training import devices
@@ -107,8 +108,7 @@ class Foundation:
 
     def _rounded_up(self, steps: int) -> int:
         """Returns the steps of a number of patches with three binary digits."""
-        patches = -(-int(steps) // self.module.patch)
-        return self.module.patch * (patches + -patches % 2 ** max(patches.bit_length() - 3, 0))
+        return self.module.patch * rounded_up(-(-int(steps) // self.module.patch))
 
     @functools.cached_property
     def _placed(self) -> Callable[[int], PyTree]:

@@ -83,8 +83,8 @@ def regressors(model: Fitted, cells: Cells, steps: Steps) -> Regressors:
     level = x[..., -reach:].mean(axis=2, keepdims=True)
     x = x - level
 
-    known = xp.nan_to_num(latest(model.statistics.scaler().apply(cells)))
-    known = known[..., np.array(state.known, int)].mT.astype("f")
+    known = model.statistics[state.known].scaler().apply(cells[..., np.array(state.known, int)])
+    known = xp.nan_to_num(latest(known)).mT.astype("f")
     widths = scales[: max(1, MOST_KNOWN_MEANS // max(1, len(state.known)))]
     lately = _means(known, history + np.append(0, steps + 1), widths)
     usual = _means(known, history + 0 * steps, reach)[..., 0]

@@ -92,7 +92,7 @@ def impute(
     for block in whole_channels(series.values):
         samples, _, channels = block
         values = np.asarray(series.values[block], float)
-        real = np.arange(values.shape[1])[:, None] < series.lengths[samples, None, None]
+        real = real_steps(series, samples)
         centre = centres[block].copy()
         spread = spreads[block].copy()
         readings = np.where(flags[block], np.nan, values)
@@ -190,9 +190,9 @@ def estimate(model: Imputer, series: Series) -> Estimate:
     return result._replace(value=result.value + shift, linear=result.linear + shift)
 
 
-def real_steps(series: Series) -> np.ndarray:
+def real_steps(series: Series, samples: slice = slice(None)) -> np.ndarray:
     """Flags the (samples, time, 1) steps that are not padding."""
-    return np.arange(series.values.shape[1])[:, None] < series.lengths[:, None, None]
+    return np.arange(series.values.shape[1])[:, None] < series.lengths[samples, None, None]
 
 
 def _windowed(model: Imputer, series: Series) -> Estimate:
