@@ -6,7 +6,7 @@ import pytest
 
 import tst_jax
 from tests.black_box.data import lagging, noise, timed, wave
-from tests.support import series_of
+from tests.support import plan_of, series_of
 from tst_jax.jobs.forecast import members
 from tst_jax.series.windows import ending_at
 
@@ -35,6 +35,12 @@ def test_an_input_that_acts_slowly_is_learnt_from_fewer_horizons_than_the_ridge_
     forecasts = members.members_of(model, *members.run(model, part, cells)).values
     errors = abs(np.array(forecasts) - model.state.split(cells)[1]).mean(axis=(1, 2, 3))
     assert errors[-1] < 0.85 * errors[:-1].min()
+
+
+def test_a_day_of_minutes_is_forecast_from_several_days_but_the_ridge_reads_less():
+    table = timed("min", y=wave(1440 * 16, 1440) + noise(1440 * 16) / 10)
+    config = plan_of({"task": "forecasting", "data.horizon": 1440}, table).config
+    assert (config.data.window, config.model.max_length) == (6 * 1440, 1024 + 1440)
 
 
 @pytest.mark.slow

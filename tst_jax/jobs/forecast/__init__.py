@@ -46,6 +46,7 @@ MOST_PASSES = 7  # over every origin; neighbouring ones are so alike that more o
 MOST_TOKENS = 16
 SEVERAL = {"data.scaling": "size", "model.dropout": 0.2, "train.weight_decay": 0.3}
 LONGEST_SEASON = 200  # of which the look-back holds two
+LONGEST_LOOK_BACK = 1024  # of the ridge regression, whose cost grows with its cube
 LEAST_HISTORY = 256  # steps for the classical forecasters, if the series has them
 LEAST_READINGS = 3000  # of the targets, for a network to be trained
 FEW_ORIGINS = 24
@@ -88,7 +89,7 @@ def _window(config: ConfigDict, data: Description) -> Values:
     """Chooses the horizon, and how far back each member reads.
 
     The ridge regression and the network read two seasons and a few horizons, if that leaves enough
-    origins to learn from. The classical forecasters read more. All read a user's whole window.
+    origins to learn from. The other members read more. All read a user's whole window.
     """
     horizon = config.data.horizon or data.horizon or _usual_horizon(data.typical_length, data.many)
     room = (data.typical_length - horizon) * (3 if data.many else 1) // 4
@@ -97,10 +98,10 @@ def _window(config: ConfigDict, data: Description) -> Values:
     twice = [2 * season for season in data.seasons if free and season <= LONGEST_SEASON]
     window = recent = max(1, min(max(96, 7 * horizon // 2, *twice), room))
     if config.model.closed_form:
-        cycles = [
-            dynamic.CYCLES * season for season in data.seasons if season <= seasons.LONGEST_FOUND
-        ]
+        longest = max(seasons.LONGEST_FOUND, horizon)
+        cycles = [dynamic.CYCLES * season for season in data.seasons if season <= longest]
         window = max(recent, min(data.longest, max((LEAST_HISTORY, *cycles))))
+        recent = min(recent, LONGEST_LOOK_BACK)
     recent = recent if config.data.window in (None, window) else config.data.window
     return {"data.horizon": horizon, "data.window": window, "model.max_length": recent + horizon}
 
