@@ -40,7 +40,9 @@ def pictures(model: Imputer, shown: Shown) -> Iterator[Picture]:
         spans = Spans.whole(series)[: rows // length]
         part = Windows(series, spans, length).as_series()
         part = part.replace(ids=series.sample_ids[spans.sample], channels=series.channels)
-        detection = Detection(model, source=Source(part, shown.source.schema))
+        # A pre-trained member would fill the whole part, for the few expected values shown.
+        trained = model.with_state(foundation_weights=None)
+        detection = Detection(trained, source=Source(part, shown.source.schema))
         note = "This is what tst-jax detect finds in the training data. "
         note += "\n".join(detection.lines())
         yield Picture("Readings that look wrong", note, detection.picture)
